@@ -1,0 +1,84 @@
+"""The feather files of enterprise and discovery."""
+
+import json
+import re
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import feather
+
+from hpcpta.data.pulsar import BACKEND_FLAGS, Labels, Pulsar, backends_from_flags
+from hpcpta.errors import InputError
+from hpcpta.quantities import Vector
+
+_OWN_COLUMN = re.compile(r"(toas|stoas|residuals|toaerrs|freqs|(Mmat|sunssb|pos_t|planetssb)(_\d+)+)")
+
+
+def read_feather(path: Path, with_design: bool = True) -> list[Pulsar]:
+    table = feather.read_table(path, use_threads=False)
+    metadata = json.loads((table.schema.metadata or {}).get(b"json", "{}"))
+    names = table.column_names
+    missing = [f"column '{name}'" for name in ("toas", "residuals", "toaerrs") if name not in names]
+    missing += [f"metadata '{key}'" for key in ("name", "pos") if key not in metadata]
+    if missing:
+        raise InputError(f"{path}: the {missing[0]} is missing. Give a feather file as enterprise writes it.")
+
+    def numbers(name: str) -> Vector:
+        return np.asarray(table[name].cast(pa.float64(), safe=False), dtype=float)
+
+    def labels(name: str) -> Labels:
+        return np.array(table[name].cast(pa.string()).fill_null("").to_pylist(), dtype=str)
+
+    if "backend_flags" in names:
+        backends = labels("backend_flags")
+    else:
+        flags = {flag: labels(f"flags_{flag}") for flag in BACKEND_FLAGS if f"flags_{flag}" in names}
+        backends = backends_from_flags(flags, table.num_rows)
+    design = [numbers(name) for name in names if with_design and re.fullmatch(r"Mmat_\d+", name)]
+    extra = [f.name for f in table.schema if pa.types.is_floating(f.type) and not _OWN_COLUMN.fullmatch(f.name)]
+    pulsar = Pulsar(
+        name=str(metadata["name"]),
+        source=str(path),
+        position=np.array(metadata["pos"], dtype=float),
+        toas_s=numbers("toas"),
+        residuals_s=numbers("residuals"),
+        errors_s=numbers("toaerrs"),
+        backends=backends,
+        radio_mhz=numbers("freqs") if "freqs" in names else None,
+        design=np.column_stack(design) if design else None,
+        noise=dict(metadata.get("noisedict") or {}),
+        columns={name.lower(): numbers(name) for name in extra},
+    )
+    return [pulsar]
+
+
+def write_feather(pulsar: Pulsar, file: BinaryIO) -> None:
+    """Write a pulsar that has a design matrix and radio frequencies."""
+    assert pulsar.design is not None and pulsar.radio_mhz is not None
+    columns = {
+        "toas": pulsar.toas_s,
+        "stoas": pulsar.toas_s,
+        "residuals": pulsar.residuals_s,
+        "toaerrs": pulsar.errors_s,
+        "freqs": pulsar.radio_mhz,
+        "backend_flags": pulsar.backends,
+        "flags_f": pulsar.backends,
+        **{f"Mmat_{index}": column for index, column in enumerate(pulsar.design.T)},
+        **pulsar.columns,
+    }
+    # enterprise opens no file that lacks these. NaN keeps an ephemeris model from using them unnoticed.
+    unknown = np.full(len(pulsar.toas_s), np.nan)
+    columns |= {"sunssb_0": unknown, "planetssb_0_0": unknown}
+    columns |= {f"pos_t_{axis}": np.full(len(unknown), value) for axis, value in enumerate(pulsar.position)}
+    x, y, z = pulsar.position
+    metadata = {
+        "hpcpta_format": 1,
+        "name": pulsar.name,
+        "pos": pulsar.position.tolist(),
+        "phi": np.arctan2(y, x) % (2 * np.pi),
+        "theta": np.arccos(z),
+        "noisedict": dict(pulsar.noise),
+    }
+    feather.write_feather(pa.table(columns, metadata={"json": json.dumps(metadata)}), file)

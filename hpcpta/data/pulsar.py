@@ -1,0 +1,124 @@
+"""One pulsar's timing data, whatever file it came from."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcpta.errors import InputError
+from hpcpta.quantities import DAY_S, Mask, Matrix, Vector
+
+Labels = NDArray[np.str_]
+
+
+@dataclass(frozen=True)
+class Outline:
+    """The little that every rank knows of every pulsar: enough to build the model."""
+
+    name: str
+    source: str
+    position: Vector
+    toa_count: int
+    first_s: float
+    last_s: float
+    backends: tuple[str, ...]
+    noise: Mapping[str, object]
+
+
+@dataclass(frozen=True, eq=False)
+class Pulsar:
+    """Validated on construction. The TOAs stay in the order of their file."""
+
+    name: str
+    source: str  # where it came from, for messages
+    position: Vector  # an equatorial unit vector
+    toas_s: Vector
+    residuals_s: Vector
+    errors_s: Vector
+    backends: Labels  # "" for a TOA that names none
+    radio_mhz: Vector | None = None
+    design: Matrix | None = None  # None stands for a quadratic
+    noise: Mapping[str, object] = field(default_factory=dict)  # the file's own noise dictionary
+    columns: Mapping[str, Vector] = field(default_factory=dict)  # further numbers, one per TOA
+    lines: NDArray[np.int_] | None = None  # each TOA's line in a text file, for messages
+
+    def __post_init__(self) -> None:
+        self._check_shapes()
+        self._check_values()
+        for array in (self.position, self.toas_s, self.residuals_s, self.errors_s):
+            array.setflags(write=False)
+
+    def outline(self) -> Outline:
+        backends = tuple(np.unique(self.backends).tolist())
+        first_s, last_s = float(self.toas_s.min()), float(self.toas_s.max())
+        return Outline(self.name, self.source, self.position, len(self.toas_s), first_s, last_s, backends, self.noise)
+
+    def digest(self) -> str:
+        """Changes with anything in the data that a likelihood can depend on, and not with the file's path."""
+        digest = hashlib.sha256("\n".join(self.backends.tolist()).encode())
+        arrays = (self.position, self.toas_s, self.residuals_s, self.errors_s, self.radio_mhz, self.design)
+        for array in (*arrays, *self.columns.values()):
+            if array is not None:
+                digest.update(np.ascontiguousarray(array, dtype="<f8").data)
+        return digest.hexdigest()[:32]
+
+    def error(self, problem: str) -> InputError:
+        return InputError(f"{self.source}: pulsar {self.name}: {problem}")
+
+    def require(self, good: Mask, values: Vector, what: str, cure: str) -> None:
+        """Refuse the pulsar at its first TOA that is not `good`."""
+        bad = np.flatnonzero(~good)
+        if len(bad):
+            place = f"TOA {bad[0] + 1}" if self.lines is None else f"line {self.lines[bad[0]]}"
+            others = f" (and {len(bad) - 1} more)" if len(bad) > 1 else ""
+            value = "NaN" if np.isnan(values[bad[0]]) else f"{values[bad[0]]:g}"
+            raise self.error(f"{place}{others}: the {what} is {value}. {cure}")
+
+    def _check_shapes(self) -> None:
+        if not self.name or "/" in self.name or not self.name.isprintable():
+            raise InputError(f"{self.source}: {self.name!r} cannot be a pulsar's name. Give it one without '/'.")
+        count = self.toas_s.size
+        if count == 0:
+            raise self.error("it has no TOAs. Leave it out.")
+        per_toa = {"TOAs": self.toas_s, "residuals": self.residuals_s, "errors": self.errors_s}
+        for what, array in (per_toa | {"backends": self.backends, "radio frequencies": self.radio_mhz}).items():
+            if array is not None and array.shape != (count,):
+                raise self.error(f"it has {count} TOAs, but {what} of shape {array.shape}. Export the file again.")
+        if self.design is not None and (self.design.ndim != 2 or len(self.design) != count):
+            shape = self.design.shape
+            raise self.error(f"it has {count} TOAs, but a design matrix of shape {shape}. Export the file again.")
+
+    def _check_values(self) -> None:
+        if self.position.shape != (3,) or not abs(np.linalg.norm(self.position) - 1) < 1e-4:
+            raise self.error(f"its sky position {self.position} is not a unit vector. Correct the position.")
+        mend = "Correct or remove that TOA."
+        self.require(np.isfinite(self.toas_s), self.toas_s, "time of arrival", mend)
+        self.require(np.isfinite(self.residuals_s), self.residuals_s, "residual", mend)
+        positive = np.isfinite(self.errors_s) & (self.errors_s > 0)
+        self.require(positive, self.errors_s, "error bar", f"Error bars must be above zero. {mend}")
+        if self.design is not None and not np.isfinite(self.design).all():
+            sums = self.design.sum(axis=1)
+            self.require(np.isfinite(sums), sums, "design matrix's entry", mend)
+        if np.ptp(self.toas_s) < DAY_S and len(self.toas_s) > 3:
+            raise self.error("all its TOAs lie within one day. Check the unit of the times, or leave the pulsar out.")
+
+
+def unit_vector(ra_deg: float, dec_deg: float) -> Vector:
+    ra, dec = np.radians([ra_deg, dec_deg])
+    return np.array([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
+
+
+def backends_from_flags(flags: Mapping[str, Labels], count: int) -> Labels:
+    """Each TOA's backend: the first that it has of the flags group, g, sys, i, f, and then fe with be."""
+    backends = np.full(count, "")
+    if "fe" in flags and "be" in flags:
+        backends = np.where((flags["fe"] != "") & (flags["be"] != ""), flags["fe"] + "_" + flags["be"], "")
+    for name in ("f", "i", "sys", "g", "group"):
+        if name in flags:
+            backends = np.where(flags[name] != "", flags[name], backends)
+    return backends
+
+
+BACKEND_FLAGS = ("group", "g", "sys", "i", "f", "fe", "be")

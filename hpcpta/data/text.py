@@ -1,0 +1,60 @@
+"""Text files, however an editor or a spreadsheet saved them."""
+
+import codecs
+import json
+from pathlib import Path
+from typing import Any
+
+from hpcpta.errors import InputError
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def read_text(path: Path) -> str:
+    """The file's text, with plain newlines and spaces."""
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
+    try:
+        text = raw.decode(_encoding(raw))
+    except UnicodeDecodeError:
+        # Legacy code pages agree on all that carries meaning here: ASCII, and the micro sign.
+        text = raw.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise InputError(f"{path}: this is not a text file. Save it as UTF-8 text.")
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\u00a0", " ").rstrip("\x1a")
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """A JSON object in which no key stands twice with different values."""
+
+    def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        entries: dict[str, Any] = {}
+        for key, value in pairs:
+            if entries.setdefault(key.strip(), value) is not value and entries[key.strip()] != value:
+                raise InputError(f"{path}: the key '{key}' stands twice, with different values. Remove one.")
+        return entries
+
+    try:
+        content = json.loads(read_text(path), object_pairs_hook=without_repeats)
+    except json.JSONDecodeError as error:
+        place = f"line {error.lineno}, column {error.colno}"
+        raise InputError(f"{path}: {place}: not valid JSON ({error.msg}). Correct it there.") from None
+    if not isinstance(content, dict):
+        raise InputError(f'{path}: this JSON is not an object. Write it as {{"name": value, ...}}.')
+    return content
+
+
+def _encoding(raw: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if raw.startswith(mark):
+            return encoding
+    if raw[:2].count(0) == 1:
+        return "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    return "utf-8-sig"

@@ -1,0 +1,1 @@
+"""What is computed from a likelihood without sampling it."""

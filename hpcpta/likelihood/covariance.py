@@ -1,0 +1,111 @@
+"""The covariance of the residuals in the time domain, any block at a time."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hpcpta.data.pulsar import Pulsar
+from hpcpta.linalg.solver import Entries
+from hpcpta.model.array import PulsarModel
+from hpcpta.model.process import CommonProcess, Process
+from hpcpta.model.white import WhiteNoise
+from hpcpta.quantities import YEAR_S, Indices, Matrix, Vector
+
+
+class HarmonicCovariance:
+    def __init__(self, process: Process, pulsars: Sequence[Pulsar]) -> None:
+        self._process = process
+        self._basis = np.vstack([process.band.pulsar_basis(process.grid, pulsar) for pulsar in pulsars])
+
+    def at(self, values: Vector) -> Entries:
+        variances = self._process.variances(values)
+        return lambda rows, columns: self._basis[rows] * variances @ self._basis[columns].T
+
+
+class ContinuousCovariance:
+    """The covariance of the process less its quadratic through three anchor times, plus a random quadratic.
+
+    A power law's kernel K is positive only once quadratics are projected out. This form is positive as it stands, and
+    differs from K only within the timing model. With the anchors x and their Lagrange polynomials l, it is
+    K(t, t') - l(t) K(x, t') - K(t, x) l(t') + l(t) (K(x, x) + c) l(t').
+    """
+
+    def __init__(self, process: Process, pulsars: Sequence[Pulsar]) -> None:
+        self._process = process
+        toas_s = np.concatenate([pulsar.toas_s for pulsar in pulsars])
+        self._phases = 2 * np.pi / YEAR_S * (toas_s - toas_s.min())
+        half = self._phases.max() / 2
+        anchors, x = half * np.arange(3), self._phases / half - 1
+        self._lagrange = np.column_stack([x * (x - 1) / 2, 1 - x**2, x * (x + 1) / 2])
+        self._to_anchors = abs(np.append(self._phases, anchors)[:, None] - anchors)
+
+    def at(self, values: Vector) -> Entries:
+        to_anchors, between = np.split(self._process.kernel(self._to_anchors, values), [-3])
+        # Any c above zero keeps a TOA at an anchor from having no variance. This one has the process's own scale.
+        c = abs(3 * between[0, 0] - 4 * between[0, 1] + between[0, 2]) / 8
+        half_terms = self._lagrange @ (between + c * np.eye(3)) / 2 - to_anchors
+        left, right = np.hstack([self._lagrange, half_terms]), np.hstack([half_terms, self._lagrange])
+
+        def entries(rows: Indices, columns: Indices) -> Matrix:
+            lags = np.subtract.outer(self._phases[rows], self._phases[columns])
+            block = self._process.kernel(np.abs(lags, out=lags), values)
+            block += np.matmul(left[rows], right.take(columns, axis=0).T, out=lags)
+            return block
+
+        return entries
+
+
+def process_covariance(process: Process, pulsars: Sequence[Pulsar]) -> HarmonicCovariance | ContinuousCovariance:
+    return (ContinuousCovariance if process.band.continuous else HarmonicCovariance)(process, pulsars)
+
+
+class PulsarCovariance:
+    """Of one pulsar's own noise."""
+
+    def __init__(self, model: PulsarModel, pulsar: Pulsar) -> None:
+        self._white = WhiteNoise(model.white, pulsar)
+        self._processes = [process_covariance(process, [pulsar]) for process in model.processes]
+
+    def at(self, values: Vector) -> Entries:
+        white, processes = self._white.covariance(values), [process.at(values) for process in self._processes]
+
+        def entries(rows: Indices, columns: Indices) -> Matrix:
+            block = white.block(rows, columns)
+            for process in processes:
+                block += process(rows, columns)
+            return block
+
+        return entries
+
+
+class ArrayCovariance:
+    """Of all TOAs, pulsar after pulsar."""
+
+    def __init__(
+        self, models: Sequence[PulsarModel], commons: Sequence[CommonProcess], pulsars: Sequence[Pulsar]
+    ) -> None:
+        counts = [len(pulsar.toas_s) for pulsar in pulsars]
+        self.starts = np.cumsum([0, *counts])
+        self._owner = np.repeat(np.arange(len(pulsars)), counts)
+        self._own = [PulsarCovariance(model, pulsar) for model, pulsar in zip(models, pulsars, strict=True)]
+        self._commons = [(common.correlation, process_covariance(common.process, pulsars)) for common in commons]
+
+    def at(self, values: Vector) -> Entries:
+        own = [covariance.at(values) for covariance in self._own]
+        commons = [(correlation, covariance.at(values)) for correlation, covariance in self._commons]
+
+        def entries(rows: Indices, columns: Indices) -> Matrix:
+            row_cuts, column_cuts = np.searchsorted(rows, self.starts), np.searchsorted(columns, self.starts)
+            block = None
+            for correlation, process in commons:
+                part = process(rows, columns)
+                part *= np.repeat(correlation[self._owner[rows]], np.diff(column_cuts), axis=1)
+                block = part if block is None else block + part
+            if block is None:
+                block = np.zeros((len(rows), len(columns)))
+            for index in np.flatnonzero(np.diff(row_cuts) * np.diff(column_cuts)):
+                down, across = slice(*row_cuts[index : index + 2]), slice(*column_cuts[index : index + 2])
+                block[down, across] += own[index](rows[down] - self.starts[index], columns[across] - self.starts[index])
+            return block
+
+        return entries

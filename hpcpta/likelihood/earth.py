@@ -1,0 +1,144 @@
+"""The correlated part of the common processes: the Earth term.
+
+Each correlation matrix is split as Gamma = l0 I + U U', with l0 its least eigenvalue. The part l0 I joins the pulsars'
+own noise. The rest is e = (scales z) U', where the amplitudes z have one row per shared column and one column per
+column of U (a *mode*), and are standard normal a priori. Given z, the pulsars are independent.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from hpcpta.likelihood.layout import Layout
+from hpcpta.likelihood.own_noise import Summary
+from hpcpta.linalg import batched
+from hpcpta.linalg.compiled import compiled
+from hpcpta.linalg.lapack import inverse_form
+from hpcpta.model.process import CommonProcess
+from hpcpta.quantities import Array, Indices, Matrix, Vector
+
+TOLERANCE = 1e-7
+MAX_ITERATIONS = 300
+MAX_DIRECT_UNKNOWNS = 100
+
+
+@dataclass(frozen=True)
+class Strengths:
+    uncorrelated: Matrix  # (columns, 1): the variance that joins each pulsar's own
+    log_scales: Matrix  # (columns, processes): ln of the standard deviation of each process
+
+
+class EarthTerm:
+    def __init__(self, commons: Sequence[CommonProcess], lane_of: Indices, lanes: int) -> None:
+        layout = Layout(commons)
+        self._processes = [(common.process, layout.waves_of(common.process)) for common in commons]
+        self._waves, self._lane_of = layout.shared_waves, lane_of
+        least, modes, process_of_mode = [], [], []
+        for index, common in enumerate(commons):
+            values, vectors = linalg.eigh(common.correlation)
+            least.append(values[0] if values[0] > 1e-10 else 0.0)
+            for value, vector in zip(values - least[-1], vectors.T, strict=True):
+                if value > 1e-12 * values[-1]:
+                    modes.append(math.sqrt(value) * vector)
+                    process_of_mode.append(index)
+        self._least = np.reshape(least, (-1, 1))
+        self.process_of_mode = np.array(process_of_mode, dtype=np.intp)
+        self.modes = np.zeros((len(modes), lanes))  # U'
+        self.modes[:, lane_of] = np.reshape(modes, (len(modes), len(lane_of)))
+        self._squared_modes = (self.modes**2).T
+        self._gram = batched.empty_stack(lanes, 2 * self._waves)
+        self._linear = batched.aligned_zeros(2 * self._waves, lanes)
+        self.shape = (2 * self._waves, len(modes))
+
+    def strengths(self, values: Vector) -> Strengths:
+        variances = np.full((self._waves, len(self._processes)), 1e-100)
+        for index, (process, waves) in enumerate(self._processes):
+            variances[waves, index] += process.spectrum.variances(process.grid, values[process.slots], process.cutoff_per_yr)
+        variances = variances.repeat(2, axis=0)
+        return Strengths(variances @ self._least, np.log(variances) / 2)
+
+    def scales(self, strengths: Strengths) -> Matrix:
+        return np.exp(strengths.log_scales).take(self.process_of_mode, axis=1)
+
+    def marginal(self, summary: Summary, strengths: Strengths) -> float:
+        """ln L with the amplitudes integrated out, by one factorisation of columns x modes rows."""
+        if not len(self.modes):
+            variances = summary.variances + strengths.uncorrelated
+            each = batched.integrate(summary.gram, summary.linear, np.zeros_like(variances), variances)
+            return float((summary.constant + each).sum())
+        constant, scales = self._condition(summary, strengths), self.scales(strengths)
+        solved = inverse_form(self._precision(scales), (scales * (self._linear @ self.modes.T)).reshape(-1, 1))
+        return math.nan if solved is None else constant + (float(solved[1][0, 0]) - solved[0]) / 2
+
+    def draw(self, rng: np.random.Generator, summary: Summary, strengths: Strengths) -> tuple[Matrix, Matrix]:
+        """Amplitudes from their Gaussian conditional, and the diagonal of its precision A. NaN if it has none.
+
+        The right-hand side gets noise of covariance A, from the prior and from the data, so the solution has A^-1.
+        """
+        if not len(self.modes):
+            return np.zeros(self.shape), np.ones(self.shape)
+        self._condition(summary, strengths)
+        scales, normals = self.scales(strengths), rng.standard_normal(self._linear.shape)
+        # The data's precision may be singular, and rounding then makes it indefinite.
+        rounding = 1e-14 * batched.diagonals(summary.gram) + 1e-10 / (scales**2).max(axis=1, keepdims=True)
+        for factor in (1.0, 1e2, 1e4, 1e6):
+            if np.isfinite(noise := batched.correlate(self._gram, factor * rounding, normals)).all():
+                break
+        side = scales * ((self._linear + noise) @ self.modes.T) + rng.standard_normal(self.shape)
+        diagonal = 1 + scales**2 * (batched.diagonals(self._gram).clip(0) @ self._squared_modes)
+        if side.size > MAX_DIRECT_UNKNOWNS:
+            amplitudes, converged = _conjugate_gradients(self._gram, self.modes, scales, side, diagonal)
+            if converged:
+                return amplitudes, diagonal
+        _, solution, failed = linalg.lapack.dposv(self._precision(scales).T, side.ravel(), lower=True)
+        return np.full(self.shape, np.nan) if failed else solution.reshape(self.shape), diagonal
+
+    def _condition(self, summary: Summary, strengths: Strengths) -> float:
+        """Integrate out all that is uncorrelated, which leaves each pulsar a Gaussian in its Earth term."""
+        variances = summary.variances + strengths.uncorrelated
+        each = batched.widen(summary.gram, summary.linear, variances, self._gram, self._linear)
+        return float((summary.constant + each).sum())
+
+    def _precision(self, scales: Matrix) -> Matrix:
+        """The upper triangle of A = I + scales U' Z U scales."""
+        grams, modes = batched.unstacked(self._gram, self._lane_of), self.modes[:, self._lane_of]
+        columns, count = self.shape
+        precision = np.zeros((columns * count, columns * count))
+        scaled = modes.T[:, None, :] * scales
+        for k in range(columns):
+            right = (grams[:, k, k:, None] * scaled[:, k:]).reshape(len(grams), -1)
+            np.matmul(scaled[:, k].T, right, out=precision[k * count : (k + 1) * count, k * count :])
+        precision.flat[:: len(precision) + 1] += 1
+        return precision
+
+
+@compiled
+def _conjugate_gradients(gram: Array, modes: Matrix, scales: Matrix, side: Matrix, diagonal: Matrix) -> tuple[Matrix, bool]:
+    """Solve A z = side, with A's diagonal as the preconditioner."""
+    rows, columns = side.shape
+    back, weights, scale = np.ascontiguousarray(modes.T), 1 / diagonal.ravel(), scales.ravel()
+    solution, residual = np.zeros(side.size), side.flatten()
+    direction, scaled, image = residual * weights, np.empty(side.size), np.empty(side.size)
+    size = np.dot(residual, direction)
+    # The side's own size can be huge where the signal is strong. The error must be small beside the scatter.
+    goal = TOLERANCE**2 * side.size
+    for _ in range(MAX_ITERATIONS):
+        if not size > goal:
+            break
+        for i in range(side.size):
+            scaled[i] = scale[i] * direction[i]
+        np.dot(batched.multiply(gram, scaled.reshape(rows, columns) @ modes), back, image.reshape(rows, columns))
+        for i in range(side.size):
+            image[i] = direction[i] + scale[i] * image[i]
+        step = size / np.dot(direction, image)
+        for i in range(side.size):
+            solution[i] += step * direction[i]
+            residual[i] -= step * image[i]
+            scaled[i] = residual[i] * weights[i]
+        size, before = np.dot(residual, scaled), size
+        for i in range(side.size):
+            direction[i] = scaled[i] + size / before * direction[i]
+    return solution.reshape(rows, columns), size <= goal

@@ -1,0 +1,134 @@
+"""A numba type for one vector register, whose lanes hold the same entry of different matrices.
+
+LLVM's own vectoriser does not keep a tile of accumulators in registers. These few operations do, on any processor.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import binding, ir
+from numba import config, types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+
+def _register_width() -> int:
+    features = config.CPU_FEATURES
+    if features is None:
+        features = binding.get_host_cpu_features().flatten()
+    return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
+
+
+LANES = _register_width()
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+
+
+class _RegisterType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Register")
+
+
+_register = _RegisterType()
+
+
+@register_model(_RegisterType)
+class _RegisterModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    return builder.bitcast(builder.gep(data, [builder.mul(arguments[1], arguments[1].type(LANES))]), _VECTOR.as_pointer())
+
+
+def _call(name: str) -> Callable[..., Any]:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR] * len(arguments))
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"{name}.v{LANES}f64"), arguments)
+
+    return generate
+
+
+@intrinsic
+def load(typer: Any, array: Any, index: Any) -> Any:
+    """Register number `index` of a C-ordered array, seen as a flat run of registers."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=8, typ=_VECTOR)
+
+    return (_register(array, types.intp), generate) if array.layout == "C" else None
+
+
+@intrinsic
+def store(typer: Any, array: Any, index: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+
+    return (types.void(array, types.intp, _register), generate) if array.layout == "C" else None
+
+
+@intrinsic
+def splat(typer: Any, number: Any) -> Any:
+    """The same number in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = ir.Constant(_VECTOR, None)
+        for lane in range(LANES):
+            vector = builder.insert_element(vector, arguments[0], ir.IntType(32)(lane))
+        return vector
+
+    return _register(types.float64), generate
+
+
+@intrinsic
+def plus_product(typer: Any, total: Any, a: Any, b: Any) -> Any:
+    """total + a b, in one instruction where the processor has it."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _call("llvm.fmuladd")(context, builder, signature, [arguments[1], arguments[2], arguments[0]])
+
+    return _register(_register, _register, _register), generate
+
+
+@intrinsic
+def less_product(typer: Any, total: Any, a: Any, b: Any) -> Any:
+    """total - a b."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        negated = builder.fneg(arguments[1])
+        return _call("llvm.fmuladd")(context, builder, signature, [negated, arguments[2], arguments[0]])
+
+    return _register(_register, _register, _register), generate
+
+
+@intrinsic
+def select(typer: Any, mask: Any, chosen: Any, other: Any) -> Any:
+    """`chosen` in the lanes where a boolean array is true, and `other` in the rest."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        flags = ir.VectorType(ir.IntType(8), LANES)
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        loaded = builder.load(builder.bitcast(data, flags.as_pointer()), align=1, typ=flags)
+        return builder.select(builder.icmp_unsigned("!=", loaded, ir.Constant(flags, None)), *arguments[1:])
+
+    return _register(mask, _register, _register), generate
+
+
+@intrinsic
+def sqrt(typer: Any, value: Any) -> Any:
+    return _register(_register), _call("llvm.sqrt")
+
+
+def _define(operation: Callable[..., Any], instruction: str) -> None:
+    type_callable(operation)(lambda context: lambda a, b: _register if a == b == _register else None)
+    lower_builtin(operation, _RegisterType, _RegisterType)(
+        lambda context, builder, signature, arguments: getattr(builder, instruction)(*arguments)
+    )
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

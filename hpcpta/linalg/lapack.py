@@ -1,0 +1,46 @@
+"""Matrices that one rank holds."""
+
+import numpy as np
+from scipy import linalg
+from scipy.linalg import blas, lapack
+
+from hpcpta.linalg.solver import Entries
+from hpcpta.quantities import Matrix, Vector
+
+# Entries are computed this many at a time, so that their temporaries stay in the cache.
+PANEL_ENTRIES = 1 << 16
+
+
+def inverse_form(matrix: Matrix, sides: Matrix) -> tuple[float, Matrix] | None:
+    """ln det C and R' C^-1 R, from the upper triangle of a C-ordered matrix, which is overwritten."""
+    if not len(matrix):
+        return 0.0, np.zeros((sides.shape[1],) * 2)
+    factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False)
+    if failed or not np.isfinite(diagonal := factor.diagonal()).all():
+        return None
+    solved = blas.dtrsm(1.0, factor, sides.T, side=1, lower=True, trans_a=True)
+    return 2 * float(np.log(diagonal).sum()), solved @ solved.T
+
+
+class LapackSolver:
+    def __init__(self, size: int) -> None:
+        self._indices = np.arange(size)
+        self._matrix = np.zeros((size, size))  # pages of the unused triangle are never touched
+
+    def inverse_form(self, matrix: Entries, sides: Entries, count: int) -> tuple[float, Matrix] | None:
+        return inverse_form(self._filled(matrix), sides(self._indices, np.arange(count)))
+
+    def root_times(self, matrix: Entries, vector: Vector) -> Vector:
+        values, vectors = linalg.eigh(self._filled(matrix).T, lower=True, overwrite_a=True, driver="evd")
+        return vectors @ (np.sqrt(values.clip(0)) * (vector @ vectors))
+
+    def close(self) -> None:
+        self._matrix = np.zeros((0, 0))
+
+    def _filled(self, matrix: Entries) -> Matrix:
+        size = len(self._indices)
+        height = max(16, PANEL_ENTRIES // size)
+        for start in range(0, size, height):
+            rows = slice(start, start + height)
+            self._matrix[rows, start:] = matrix(self._indices[rows], self._indices[start:])
+        return self._matrix

@@ -1,0 +1,1 @@
+"""Draws arrays from a model."""

@@ -1,0 +1,1 @@
+"""Spectra, correlations, white noise, timing terms, priors and parameter names."""

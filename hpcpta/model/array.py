@@ -1,0 +1,146 @@
+"""The model of a whole array, built from its settings and the pulsars' outlines."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hpcpta.data.dictionary import WHITE_TERMS, NoiseDictionary, key_of
+from hpcpta.data.pulsar import Outline, Pulsar
+from hpcpta.errors import InputError, suggest
+from hpcpta.model.correlations import CORRELATIONS
+from hpcpta.model.parameters import Parameter, Parameters
+from hpcpta.model.priors import Prior
+from hpcpta.model.process import Band, CommonProcess, Process
+from hpcpta.model.settings import CHROMATIC_INDICES, ModelSettings, ProcessSettings, TimingSettings, WhiteSettings
+from hpcpta.model.timing import TimingBasis, timing_basis
+from hpcpta.model.white import WhiteSlots
+
+
+@dataclass(frozen=True, eq=False)
+class PulsarModel:
+    outline: Outline
+    processes: tuple[Process, ...]
+    white: WhiteSlots
+    has_white_noise: bool
+    timing: TimingSettings
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    pulsars: tuple[PulsarModel, ...]
+    commons: tuple[CommonProcess, ...]
+    parameters: Parameters
+    span_s: float
+
+    @property
+    def toa_count(self) -> int:
+        return sum(pulsar.outline.toa_count for pulsar in self.pulsars)
+
+    def processes(self) -> list[Process]:
+        own = [process for pulsar in self.pulsars for process in pulsar.processes]
+        return [common.process for common in self.commons] + own
+
+    def timing_basis(self, index: int, pulsar: Pulsar) -> TimingBasis:
+        processes = [*self.pulsars[index].processes, *(common.process for common in self.commons)]
+        return timing_basis(pulsar, self.pulsars[index].timing, any(p.band.continuous for p in processes))
+
+
+@dataclass
+class ModelBuilder:
+    settings: ModelSettings
+    outlines: Sequence[Outline]
+    origin: str = "run file"
+    dictionary: NoiseDictionary | None = None
+    bare_equad: str | None = None
+    _parameters: list[Parameter] = field(default_factory=list)
+
+    def build(self) -> Model:
+        names = [outline.name for outline in self.outlines]
+        if unknown := [name for name in self.settings.pulsars if name not in names]:
+            problem = f"the data hold no pulsar '{unknown[0]}'"
+            raise InputError(f"{self.origin}: model.pulsars: {problem}. {suggest(unknown[0], names)}")
+        positions = np.array([outline.position for outline in self.outlines])
+        commons = tuple(
+            CommonProcess(self._process(name, settings, None), CORRELATIONS[settings.correlation](positions))
+            for name, settings in self.settings.commons().items()
+        )
+        pulsars = tuple(self._pulsar(index) for index in range(len(names)))
+        return Model(pulsars, commons, Parameters(self._parameters), self._array_band(False).span_s)
+
+    def _add(self, name: str, value: Prior | float, pulsar: int | None, part: str) -> int:
+        self._parameters.append(Parameter(name.replace("/", "-"), value, pulsar, part))
+        return len(self._parameters) - 1
+
+    def _array_band(self, continuous: bool) -> Band:
+        return Band(min(o.first_s for o in self.outlines), max(o.last_s for o in self.outlines), continuous)
+
+    def _pulsar(self, index: int) -> PulsarModel:
+        outline = self.outlines[index]
+        settings = self.settings.of_pulsar(outline.name)
+        if outline.first_s == outline.last_s:
+            problem = f"pulsar {outline.name}: too few TOAs: they span no time"
+            raise InputError(f"{outline.source}: {problem}. Give it more TOAs, or leave it out.")
+        processes = tuple(
+            self._process(name, process, index)
+            for name, process in settings.processes().items()
+            if self._harmonics(name, process, outline) != 0
+        )
+        has_white_noise = settings.white.efac != 0 or settings.white.log10_tnequad is not None
+        if not (has_white_noise or processes or self.settings.commons()):
+            problem = f"with efac = 0, pulsar {outline.name} has no noise at all"
+            raise InputError(f"{self.origin}: model.white: {problem}. Add a process, or raise efac.")
+        return PulsarModel(outline, processes, self._white(index, settings.white), has_white_noise, settings.timing)
+
+    def _process(self, name: str, settings: ProcessSettings, index: int | None) -> Process:
+        outline = None if index is None else self.outlines[index]
+        prefix = name if outline is None else f"{outline.name}_{name}"
+        slots = [self._add(f"{prefix}_{key}", value, index, prefix) for key, value in settings.parameters().items()]
+        harmonics = self._harmonics(name, settings, outline)
+        band = self._array_band(continuous=harmonics is None)
+        if outline and CHROMATIC_INDICES[name]:
+            band = Band(outline.first_s, outline.last_s, False, CHROMATIC_INDICES[name])
+        grid = band.grid(harmonics or self.settings.max_harmonic)
+        cutoff = settings.cutoff_per_yr or 0.0
+        if cutoff > (highest := band.harmonic_per_yr):
+            problem = f"cutoff_per_yr = {cutoff:g} lies within the data's own band"
+            raise InputError(f"{self.origin}: model.{name}: {problem}. Keep it under 1/T = {highest:.3g}.")
+        return Process(name, settings.shape(), np.array(slots), band, grid, cutoff)
+
+    def _harmonics(self, name: str, settings: ProcessSettings, outline: Outline | None) -> int | None:
+        """None for a continuous spectrum, and 0 where the pulsar's dictionary turns the process off."""
+        if settings.frequencies != "from-noise":
+            return settings.frequencies
+        assert outline is not None
+        short = {"red_noise": "red", "chrom_gp": "chrom"}.get(name, name)
+        keys = [f"{outline.name}_{short}_components", f"{outline.name}_{name}_components"]
+        dictionaries = self._dictionaries(outline)
+        for source, key, count in ((d.source, k, d.entries[k]) for d in dictionaries for k in keys if k in d.entries):
+            if count is None or (isinstance(count, int | float) and count >= 0 and count % 1 == 0):
+                return int(count or 0)
+            raise InputError(f"{source}: key '{key}': {count!r} is not a count. Give a whole number, or null.")
+        cure = f"Add it (null for none), or give model.{name} a number of frequencies."
+        raise InputError(f"{dictionaries[0].source}: the noise dictionary has no key '{keys[0]}'. {cure}")
+
+    def _dictionaries(self, outline: Outline) -> list[NoiseDictionary]:
+        own = NoiseDictionary(outline.source, outline.noise)
+        return [self.dictionary, own] if self.dictionary else [own]
+
+    def _white(self, index: int, settings: WhiteSettings) -> WhiteSlots:
+        outline = self.outlines[index]
+        given = {term: value for term in WHITE_TERMS if (value := getattr(settings, term)) is not None}
+        dictionary = next((d for d in self._dictionaries(outline) if d.covers(outline.name)), None)
+        known: dict[str, dict[str, float]] = {backend: {} for backend in outline.backends}
+        if dictionary and settings.efac != 0:
+            known = dictionary.white_noise(outline, settings.efac is None, self.bare_equad)
+        slot_of: dict[str, int] = {}
+        slots: dict[str, dict[str, int]] = {backend: {} for backend in known}
+        for backend, terms in known.items():
+            if given.keys() & {"log10_t2equad", "log10_tnequad"}:
+                terms = {term: value for term, value in terms.items() if not term.endswith("equad")}
+            for term, value in ({"efac": 1.0} | terms | given).items():
+                owner = "" if term in given and settings.by == "pulsar" else backend
+                if (name := key_of(outline.name, owner, term)) not in slot_of:
+                    slot_of[name] = self._add(name, value, index, key_of(outline.name, owner, "white"))
+                slots[backend][term] = slot_of[name]
+        return slots

@@ -1,0 +1,53 @@
+"""The frequencies at which a process has a sine and a cosine."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from hpcpta.quantities import YEAR_S, Array, Matrix, Vector
+
+# The quadrature for a continuous spectrum, in units of 1/T. See docs/method.md for its accuracy.
+SPACING = 0.8
+LOG_STEP = 0.7
+LOWEST = 0.12
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Frequencies, and the width of the band that each stands for, both in 1/yr."""
+
+    frequencies: Array
+    widths: Array
+    continuous: bool
+
+    def __len__(self) -> int:
+        return len(self.frequencies)
+
+    def basis(self, times_s: Vector) -> Matrix:
+        """(TOAs, 2 x frequencies): sines and cosines in turn. Times count from the middle of the span."""
+        phase = np.outer(2 * np.pi / YEAR_S * times_s, self.frequencies)
+        basis = np.empty((len(phase), 2 * len(self)))
+        basis[:, 0::2], basis[:, 1::2] = np.sin(phase), np.cos(phase)
+        if self.continuous:
+            # The slow columns are nearly quadratics, with huge variances. The timing model takes the quadratic out.
+            slow = int(np.sum(abs(phase).max(axis=0) < 2))
+            basis[:, 0 : 2 * slow : 2] -= phase[:, :slow]
+            basis[:, 1 : 2 * slow : 2] -= 1 - phase[:, :slow] ** 2 / 2
+        return basis
+
+
+def harmonic_grid(count: int, span_s: float) -> Grid:
+    step = YEAR_S / span_s
+    return Grid(step * np.arange(1, count + 1), np.full(count, step), continuous=False)
+
+
+def continuous_grid(max_harmonic: int, span_s: float) -> Grid:
+    """The trapezoid rule in u, with f proportional to ln(1 + e^u): logarithmic below 1/T, and even above."""
+    scale = SPACING / LOG_STEP
+    first = math.log(math.expm1(LOWEST / scale))
+    pairs = math.ceil((max_harmonic / scale - first) / LOG_STEP / 2)
+    u = first + LOG_STEP * np.arange(2 * pairs)
+    unit = YEAR_S / span_s
+    return Grid(unit * scale * np.logaddexp(0, u), unit * SPACING * expit(u), continuous=True)

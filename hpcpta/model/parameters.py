@@ -1,0 +1,39 @@
+"""The model's named numbers, fixed or free."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcpta.model.priors import JointPrior, Prior
+from hpcpta.quantities import Vector
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    value: Prior | float
+    pulsar: int | None  # None for a parameter of the whole array
+    part: str  # the process or white-noise term that it belongs to
+
+
+class Parameters:
+    """Parts of the model refer to parameters by slot.
+
+    A *point* holds the free parameters alone. `expand` turns it into *values*, which has one entry per slot.
+    """
+
+    def __init__(self, every: list[Parameter]) -> None:
+        self.every = every
+        self.free_slots = np.array([slot for slot, p in enumerate(every) if isinstance(p.value, Prior)], dtype=np.intp)
+        self.free = [every[slot] for slot in self.free_slots]
+        self.names = [parameter.name for parameter in self.free]
+        self.prior = JointPrior([p.value for p in every if isinstance(p.value, Prior)])
+        self._fixed = np.array([np.nan if isinstance(p.value, Prior) else p.value for p in every], dtype=float)
+
+    def expand(self, point: Vector) -> Vector:
+        values = self._fixed.copy()
+        values[self.free_slots] = point
+        return values
+
+    def is_free(self, slot: int) -> bool:
+        return isinstance(self.every[slot].value, Prior)

@@ -1,0 +1,92 @@
+"""Priors on single parameters."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from hpcpta.quantities import Vector
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A flat, normal or Lorentzian density, cut to [low, high]."""
+
+    kind: Literal["uniform", "normal", "lorentzian"]
+    low: float = -math.inf
+    high: float = math.inf
+    centre: float = 0.0
+    width: float = 1.0
+
+    def within(self, low: float, high: float) -> "Prior":
+        return replace(self, low=max(self.low, low), high=min(self.high, high))
+
+    def quantile(self, level: float) -> float:
+        if self.kind == "uniform":
+            return self.low + level * (self.high - self.low)
+        share = self._cdf(self.low) + level * self.mass
+        standard = ndtri(share) if self.kind == "normal" else math.tan(math.pi * (share - 0.5))
+        return float(np.clip(self.centre + self.width * standard, self.low, self.high))
+
+    @property
+    def mass(self) -> float:
+        """The share of the uncut density that lies within the bounds."""
+        return 1.0 if self.kind == "uniform" else self._cdf(self.high) - self._cdf(self.low)
+
+    @property
+    def log_peak(self) -> float:
+        """ln of the density at the centre."""
+        if self.kind == "uniform":
+            return -math.log(self.high - self.low)
+        return -math.log(self.mass * self.width * (math.sqrt(2 * math.pi) if self.kind == "normal" else math.pi))
+
+    def _cdf(self, value: float) -> float:
+        standard = (value - self.centre) / self.width
+        return float(ndtr(standard)) if self.kind == "normal" else 0.5 + math.atan(standard) / math.pi
+
+    def __str__(self) -> str:
+        bounds = f"[{self.low:g}, {self.high:g}]"
+        if self.kind == "uniform":
+            return f"uniform {bounds}"
+        cut = f" within {bounds}" if math.isfinite(self.low) or math.isfinite(self.high) else ""
+        return f"{self.kind} ({self.centre:g}, {self.width:g}){cut}"
+
+
+def uniform(low: float, high: float) -> Prior:
+    return Prior("uniform", low, high)
+
+
+class JointPrior:
+    """Independent priors on the entries of a point."""
+
+    def __init__(self, priors: list[Prior]) -> None:
+        self.priors = priors
+        self.low = np.array([prior.low for prior in priors])
+        self.high = np.array([prior.high for prior in priors])
+        self.is_flat = all(prior.kind == "uniform" for prior in priors)
+        self._normal = np.array([prior.kind == "normal" for prior in priors])
+        self._centre = np.array([prior.centre for prior in priors])
+        self._precision = np.array([(prior.kind != "uniform") / prior.width**2 for prior in priors])
+        self._log_peak = np.array([prior.log_peak for prior in priors])
+
+    def log_densities(self, point: Vector) -> Vector:
+        """Of each entry, for a point within the bounds."""
+        square = self._precision * (point - self._centre) ** 2
+        return self._log_peak - np.where(self._normal, square / 2, np.log1p(square))
+
+    def log_density(self, point: Vector) -> float:
+        inside = ((point >= self.low) & (point <= self.high)).all()
+        return float(self.log_densities(point).sum()) if inside else -math.inf
+
+    def quantile(self, levels: Vector | float) -> Vector:
+        each = np.broadcast_to(levels, len(self.priors))
+        return np.array([prior.quantile(level) for prior, level in zip(self.priors, each, strict=True)])
+
+    def draw(self, rng: np.random.Generator) -> Vector:
+        return self.quantile(rng.random(len(self.priors)))
+
+    def spread(self) -> Vector:
+        """Half the width of each prior's central 68%."""
+        return (self.quantile(0.84) - self.quantile(0.16)) / 2

@@ -1,0 +1,156 @@
+"""Power spectra of timing residuals.
+
+Frequencies are in 1/yr and S in s^2 yr, so that S df is a variance in s^2. A lag is tau = 2 pi |t - t'| in years.
+The parameters `p` have one row per name in `defaults`, and rows broadcast against the frequencies.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from hpcpta.model.grids import LOG_STEP, Grid
+from hpcpta.model.priors import Prior, uniform
+from hpcpta.quantities import YEAR_S, Array, Vector
+
+Bounds = tuple[float, float]
+
+
+class Spectrum(ABC):
+    @abstractmethod
+    def defaults(self, common: bool) -> dict[str, Prior]:
+        """The parameters' names, in order, with their default priors."""
+
+    @abstractmethod
+    def density(self, frequencies: Array, p: Array) -> Array:
+        """The one-sided spectrum S(f)."""
+
+    @abstractmethod
+    def kernel(self, tau: Array, p: Vector) -> Array:
+        """The integral of S(f) cos(f tau), give or take terms in tau^0, tau^2 and tau^4."""
+
+    @abstractmethod
+    def variance_above(self, frequency: float, p: Vector) -> float:
+        """The integral of S from this frequency up."""
+
+    def domains(self, continuous: bool) -> dict[str, Bounds]:
+        """Bounds beyond which a parameter has no meaning."""
+        return {}
+
+    def variances(self, grid: Grid, p: Array, cutoff: float = 0.0) -> Array:
+        """The prior variance of the sine and the cosine at each frequency."""
+        f, density = grid.frequencies, self.density(grid.frequencies, p)
+        variances = density * grid.widths
+        if grid.continuous:
+            # Less its quadratic, a slower wave has the lowest one's shape, with (f/f_0)^6 of its power. So the
+            # lowest frequency stands for the rest of the rule: a geometric series at the spectrum's slope there.
+            exponent = 7 + np.log(density[1] / density[0]) / np.log(f[1] / f[0])
+            variances[0] /= -np.expm1(-exponent * LOG_STEP)
+            if cutoff:
+                variances[0] -= density[0] * f[0] * (cutoff / f[0]) ** exponent / exponent
+        return variances
+
+
+class PowerLaw(Spectrum):
+    """S = A^2 / (12 pi^2) f^-gamma, the community's convention."""
+
+    index_name: ClassVar[str] = "gamma"
+    index_offset: ClassVar[float] = 0.0
+
+    def defaults(self, common: bool) -> dict[str, Prior]:
+        return {"log10_A": uniform(-18 if common else -20, -11), "gamma": uniform(0, 7)}
+
+    def domains(self, continuous: bool) -> dict[str, Bounds]:
+        return {self.index_name: (1 - self.index_offset, 7 - self.index_offset)} if continuous else {}
+
+    def level(self, amplitude: Array) -> Array:
+        """S at 1/yr."""
+        return YEAR_S**2 / (12 * np.pi**2) * 100.0**amplitude
+
+    def density(self, frequencies: Array, p: Array) -> Array:
+        return self.level(p[0]) * np.exp(-(p[1] + self.index_offset) * np.log(frequencies))
+
+    def variance_above(self, frequency: float, p: Vector) -> float:
+        index = p[1] + self.index_offset
+        return float(self.level(p[0]) * frequency ** (1 - index) / (index - 1))
+
+    def kernel(self, tau: Array, p: Vector) -> Array:
+        """(-1)^(j+1) pi / (2 Gamma(s)) tau^2j expm1(e ln tau) / sin(pi e / 2), for the index s = 1 + 2j + e.
+
+        Taking off the nearest even power, tau^2j, cancels the poles at s = 3 and 5.
+        """
+        index = float(p[1]) + self.index_offset
+        if not 1 < index < 7:
+            return np.full(tau.shape, np.nan)
+        j = min(round((index - 1) / 2), 2)
+        e = (index - 1 - 2 * j) or 1e-100
+        factor = (-1) ** (j + 1) * self.level(p[0]) * math.pi / (2 * math.gamma(index) * math.sin(math.pi * e / 2))
+        at_zero = tau == 0
+        kernel = np.log(tau + at_zero)
+        kernel *= e
+        np.expm1(kernel, out=kernel)
+        if j == 0:
+            kernel -= at_zero
+        for _ in range(2 * j):
+            kernel *= tau
+        kernel *= factor
+        return kernel
+
+    def kernel_below(self, cutoff: float, tau: Array, p: Vector) -> Array:
+        """The part of `kernel` that frequencies below `cutoff` make: the paper's series, from its tau^6 term on."""
+        index = p[1] + self.index_offset
+        terms = [(-1) ** n / (math.factorial(2 * n) * (2 * n + 1 - index)) if n > 2 else 0 for n in range(24)]
+        return self.level(p[0]) * cutoff ** (1 - index) * np.polynomial.polynomial.polyval((cutoff * tau) ** 2, terms)
+
+
+class Background2009(PowerLaw):
+    """S = A^2 / (4 pi^2) f^-(gamma + 2), the 2009 paper's convention for the background."""
+
+    index_name = "gamma_2009"
+    index_offset = 2.0
+
+    def defaults(self, common: bool) -> dict[str, Prior]:
+        return {"A_2009": uniform(0, 1e-13), "gamma_2009": uniform(-2, 5)}
+
+    def domains(self, continuous: bool) -> dict[str, Bounds]:
+        return super().domains(continuous) | {"A_2009": (0, math.inf)}
+
+    def level(self, amplitude: Array) -> Array:
+        return (YEAR_S * amplitude / (2 * np.pi)) ** 2
+
+
+class Noise2009(PowerLaw):
+    """S = N^2 f^-gamma with N in seconds, the 2009 paper's convention for a pulsar's noise."""
+
+    def defaults(self, common: bool) -> dict[str, Prior]:
+        return {"N_2009": uniform(0, 1e-5), "gamma": uniform(0, 7)}
+
+    def domains(self, continuous: bool) -> dict[str, Bounds]:
+        return super().domains(continuous) | {"N_2009": (0, math.inf)}
+
+    def level(self, amplitude: Array) -> Array:
+        return amplitude**2
+
+
+class Lorentzian(Spectrum):
+    """The covariance rms^2 exp(-f0 tau)."""
+
+    def defaults(self, common: bool) -> dict[str, Prior]:
+        return {"log10_rms": uniform(-10, -4), "log10_f0": uniform(-2, 2)}
+
+    def density(self, frequencies: Array, p: Array) -> Array:
+        return 2 / np.pi * 100.0 ** p[0] * 10.0 ** p[1] / (100.0 ** p[1] + frequencies**2)
+
+    def kernel(self, tau: Array, p: Vector) -> Array:
+        # The floor keeps clear of denormal numbers, on which a factorisation crawls.
+        return 100.0 ** p[0] * np.exp(np.maximum(-(10.0 ** p[1]) * tau, -60))
+
+    def variance_above(self, frequency: float, p: Vector) -> float:
+        return float(2 / np.pi * 100.0 ** p[0] * np.arctan(10.0 ** p[1] / frequency))
+
+
+def spectrum_named(name: str, common: bool) -> Spectrum:
+    paper = Background2009 if common else Noise2009
+    spectra: dict[str, type[Spectrum]] = {"power_law": PowerLaw, "power_law_2009": paper, "lorentzian": Lorentzian}
+    return spectra[name]()

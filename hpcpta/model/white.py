@@ -1,0 +1,90 @@
+"""White noise: EFAC, both EQUADs, and ECORR."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from hpcpta.data.dictionary import WHITE_TERMS
+from hpcpta.data.pulsar import Pulsar
+from hpcpta.quantities import Indices, Matrix, Vector
+
+EPOCH_S = 1.0
+ABSENT = -1
+
+WhiteSlots = Mapping[str, Mapping[str, int]]  # backend -> term -> slot
+
+
+@dataclass(frozen=True)
+class WhiteCovariance:
+    """N = diag(variances) + U diag(epoch_variances) U', where U marks the TOAs of each epoch."""
+
+    variances: Vector
+    epochs: sparse.csr_array
+    epoch_variances: Vector
+
+    def block(self, rows: Indices, columns: Indices) -> Matrix:
+        block = (rows[:, None] == columns) * self.variances[columns]
+        if len(self.epoch_variances):
+            block += (self.epochs[rows] * self.epoch_variances @ self.epochs[columns].T).toarray()
+        return block
+
+    def whiten(self, columns: Matrix | sparse.csr_array) -> Matrix | sparse.csr_array:
+        """W x, with W'W = N^-1. Within an epoch, W takes off a share of the weighted mean."""
+        weights = sparse.diags_array(self.variances**-0.5)
+        scaled = weights @ columns
+        if not len(self.epoch_variances):
+            return scaled
+        marks = weights @ self.epochs
+        root = np.sqrt(1 + self._epoch_strengths())
+        return scaled - (marks * (self.epoch_variances / (root * (root + 1)))).tocsr() @ (marks.T @ scaled)
+
+    def log_determinant(self) -> float:
+        return float(np.log(self.variances).sum() + np.log1p(self._epoch_strengths()).sum())
+
+    def draw(self, rng: np.random.Generator) -> Vector:
+        jitter = rng.normal(scale=np.sqrt(self.epoch_variances))
+        return rng.normal(scale=np.sqrt(self.variances)) + self.epochs @ jitter
+
+    def _epoch_strengths(self) -> Vector:
+        return self.epoch_variances * (self.epochs.T @ (1 / self.variances))
+
+
+class WhiteNoise:
+    """One pulsar's: efac^2 (sigma^2 + t2equad^2) + tnequad^2 for each TOA, and ecorr^2 within each epoch."""
+
+    def __init__(self, slots: WhiteSlots, pulsar: Pulsar) -> None:
+        backends, self._backend_of_toa = np.unique(pulsar.backends, return_inverse=True)
+        self._slots = np.array([[slots[backend].get(term, ABSENT) for backend in backends] for term in WHITE_TERMS])
+        self._squared_errors = pulsar.errors_s**2
+        epochs = [
+            (backend, members)
+            for backend in np.flatnonzero(self._slots[-1] != ABSENT)
+            for members in _epochs(pulsar.toas_s, np.flatnonzero(self._backend_of_toa == backend))
+        ]
+        self._backend_of_epoch = np.array([backend for backend, _ in epochs], dtype=np.intp)
+        members = np.concatenate([np.zeros(0, np.intp), *(members for _, members in epochs)])
+        starts = np.cumsum([0, *(len(members) for _, members in epochs)])
+        shape = (len(pulsar.toas_s), len(epochs))
+        self._epochs = sparse.csc_array((np.ones(len(members)), members, starts), shape=shape).tocsr()
+
+    def covariance(self, values: Vector) -> WhiteCovariance:
+        efac = values[self._slots[0]]
+        t2equad, tnequad, ecorr = np.where(self._slots[1:] == ABSENT, 0, 100.0 ** values[self._slots[1:]])
+        each = self._backend_of_toa
+        variances = efac[each] ** 2 * (self._squared_errors + t2equad[each]) + tnequad[each]
+        return WhiteCovariance(variances, self._epochs, ecorr[self._backend_of_epoch])
+
+
+def _epochs(toas_s: Vector, members: Indices) -> list[Indices]:
+    """Groups of two or more TOAs that lie within a second of the group's first."""
+    order = members[np.argsort(toas_s[members], kind="stable")]
+    times = toas_s[order] - toas_s[order[0]]
+    ends = np.searchsorted(times, times + EPOCH_S)
+    epochs, start = [], 0
+    while start < len(order):
+        if ends[start] - start > 1:
+            epochs.append(order[start : ends[start]])
+        start = ends[start]
+    return epochs

@@ -1,0 +1,49 @@
+"""Finds the ranks that a launcher started."""
+
+import os
+import subprocess
+import sys
+from typing import Any
+
+from hpcpta.errors import InputError
+from hpcpta.parallel.ranks import Ranks
+
+# The first that is set gives the launcher's own count of ranks.
+SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "PALS_RANKID", "ALPS_APP_PE", "SLURM_PROCID")
+GET_MPI = "load your cluster's MPI module, or install one (`apt install openmpi-bin` or `pip install mpich`)"
+
+
+def ranks_of(comm: Any = None) -> Ranks:
+    """The given communicator; or else all ranks under a launcher, and this process alone without one."""
+    if comm is not None:
+        return comm if isinstance(comm, Ranks) else Ranks(comm)
+    size = next((int(os.environ[name]) for name in SIZE_VARIABLES if os.environ.get(name, "").isdigit()), None)
+    if size == 1 or (size is None and not any(name in os.environ for name in RANK_VARIABLES[:-1])):
+        return Ranks()
+    # With more ranks than cores, a rank that spins while it waits starves the one that it waits for.
+    os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError):
+        raise InputError(f"a launcher started several ranks, but no MPI library loads. To mend it, {GET_MPI}.") from None
+    if size and MPI.COMM_WORLD.Get_size() == 1:
+        library = MPI.Get_library_version().split(",")[0].splitlines()[0]
+        raise InputError(
+            f"the launcher started {size} ranks, but each sees itself alone: it does not belong to the MPI library "
+            f"that mpi4py loaded ({library}). Use that library's mpirun, or srun with --mpi=pmix or --mpi=pmi2."
+        )
+    return Ranks(MPI.COMM_WORLD)
+
+
+def launched_as_root() -> bool:
+    """Whether the launcher calls this process rank 0. It needs no MPI, so it serves when MPI is what failed."""
+    return next((os.environ[name] for name in RANK_VARIABLES if name in os.environ), "0") == "0"
+
+
+def mpi_is_installed() -> bool:
+    """Asked in a child process: importing mpi4py's MPI here would start it, or keep the user from starting it."""
+    if "mpi4py.MPI" in sys.modules:
+        return True
+    probe = "import mpi4py; mpi4py.rc.initialize = False; import mpi4py.MPI"
+    return subprocess.run([sys.executable, "-c", probe], capture_output=True, check=False).returncode == 0

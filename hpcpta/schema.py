@@ -1,0 +1,27 @@
+"""What all tables of a run file have in common."""
+
+from typing import Annotated, Any
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from hpcpta.errors import suggest
+
+Count = Annotated[int, Field(ge=1)]
+Positive = Annotated[float, Field(gt=0)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False, extra="forbid")
+
+    @classmethod
+    def known_keys(cls, table: dict[str, Any]) -> list[str]:
+        return list(cls.model_fields)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, table: Any) -> Any:
+        if isinstance(table, dict):
+            known = cls.known_keys(table)
+            if unknown := [key for key in table if key not in known]:
+                raise ValueError(f"unknown key '{unknown[0]}'. {suggest(str(unknown[0]), known)}")
+        return table

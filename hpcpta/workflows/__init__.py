@@ -1,0 +1,1 @@
+"""The run file, and the commands that join the parts."""

@@ -1,1 +1,29 @@
+"""Bayesian measurement of the gravitational-wave background in pulsar timing arrays.
+
+The names in `__all__` are the public API. All else may change between releases.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from hpcpta.errors import InputError, OutputError
+
+if TYPE_CHECKING:
+    from hpcpta.store.result import Result, load
+    from hpcpta.workflows.check import check
+    from hpcpta.workflows.fit import fit
+    from hpcpta.workflows.loglike import loglike
+    from hpcpta.workflows.run import run
+    from hpcpta.workflows.simulate import simulate
+
 __version__ = "0.1.0"
+__all__ = ["InputError", "OutputError", "Result", "check", "fit", "load", "loglike", "run", "simulate"]
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that `hpcpta --help` need not wait for numpy."""
+    if name not in __all__:
+        raise AttributeError(f"module 'hpcpta' has no attribute '{name}'")
+    return getattr(
+        import_module("hpcpta.store.result" if name in ("Result", "load") else f"hpcpta.workflows.{name}"), name
+    )

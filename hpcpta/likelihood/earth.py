@@ -56,7 +56,9 @@ class EarthTerm:
     def strengths(self, values: Vector) -> Strengths:
         variances = np.full((self._waves, len(self._processes)), 1e-100)
         for index, (process, waves) in enumerate(self._processes):
-            variances[waves, index] += process.spectrum.variances(process.grid, values[process.slots], process.cutoff_per_yr)
+            variances[waves, index] += process.spectrum.variances(
+                process.grid, values[process.slots], process.cutoff_per_yr
+            )
         variances = variances.repeat(2, axis=0)
         return Strengths(variances @ self._least, np.log(variances) / 2)
 
@@ -116,7 +118,9 @@ class EarthTerm:
 
 
 @compiled
-def _conjugate_gradients(gram: Array, modes: Matrix, scales: Matrix, side: Matrix, diagonal: Matrix) -> tuple[Matrix, bool]:
+def _conjugate_gradients(
+    gram: Array, modes: Matrix, scales: Matrix, side: Matrix, diagonal: Matrix
+) -> tuple[Matrix, bool]:
     """Solve A z = side, with A's diagonal as the preconditioner."""
     rows, columns = side.shape
     back, weights, scale = np.ascontiguousarray(modes.T), 1 / diagonal.ravel(), scales.ravel()

@@ -79,7 +79,8 @@ class ProcessSettings(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        self.parameters()
+        for name, value in self.parameters().items():
+            self.__pydantic_extra__.setdefault(name, value)
         if self.cutoff_per_yr and (self.frequencies or not isinstance(self.shape(), PowerLaw)):
             raise ValueError("cutoff_per_yr is for a continuous power law. Remove it.")
         if self.common and self.frequencies == "from-noise":

@@ -19,8 +19,8 @@ from hpcpta.sampling.pairs import PairMoves
 
 BURN_IN = 500
 LEARN_AT = (0.05, 0.1, 0.2, 0.35, 0.6, 1.0)  # shares of burn-in
-OWN_ROUNDS = 2
-COMMON_MOVES = 3
+OWN_ROUNDS = 4
+COMMON_MOVES = 2
 OWN_WALK_SHARE = 0.3
 COMMON_WALK_SHARE = 0.5
 

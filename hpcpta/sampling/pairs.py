@@ -105,7 +105,9 @@ def _place(edges: Vector, level: float) -> tuple[int, float]:
 @compiled
 def _height(edges: Vector, value: float) -> float:
     cell = _cell(edges, value)
-    return (LEVELS[cell + 1] - LEVELS[cell]) / (edges[cell + 1] - edges[cell]) if edges[0] <= value <= edges[-1] else 0.0
+    return (
+        (LEVELS[cell + 1] - LEVELS[cell]) / (edges[cell + 1] - edges[cell]) if edges[0] <= value <= edges[-1] else 0.0
+    )
 
 
 @compiled

@@ -1,0 +1,3 @@
+from hpcpta.cli import main
+
+main()

@@ -1,0 +1,54 @@
+"""The application, and the arguments that commands share."""
+
+import logging
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from hpcpta import __version__
+
+STOPPED_EARLY = 75
+
+RunFileArgument = Annotated[Path, typer.Argument(metavar="RUN.toml", help="The run file.")]
+FolderArgument = Annotated[Path, typer.Argument(metavar="DIR", help="An output folder.")]
+OutOption = Annotated[Path, typer.Option("--out", "-o", metavar="DIR", help="The output folder.")]
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+class _Lines(logging.Handler):
+    """Notes go to standard output and warnings to standard error, wherever these point at the time."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno >= logging.WARNING:
+            print(f"warning: {record.getMessage()}", file=sys.stderr, flush=True)
+        else:
+            print(record.getMessage(), flush=True)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"hpcpta {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _start(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Show the version.")] = False,
+) -> None:
+    """Measure the gravitational-wave background in pulsar timing data.
+
+    Every command works alone, and under mpirun or srun. Exit status: 0 done, 2 bad input, 75 stopped early and
+    resumable, 1 anything else.
+    """
+    log = logging.getLogger("hpcpta")
+    log.handlers, log.propagate = [_Lines()], False
+    log.setLevel(logging.INFO)

@@ -1,0 +1,82 @@
+"""Results and progress as text."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from hpcpta.store.result import Result
+    from hpcpta.workflows.progress import Progress
+
+MOST_ROWS = 12
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[str]], left: int = 1) -> str:
+    """Plain columns, of which the first `left` are set to the left. No cell is ever cut short."""
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    lines = [header, ["-" * width for width in widths], *rows]
+    return "\n".join(
+        "  ".join(cell.ljust(widths[i]) if i < left else cell.rjust(widths[i]) for i, cell in enumerate(line)).rstrip()
+        for line in lines
+    )
+
+
+def number(value: float | None, form: str = ".3f") -> str:
+    if value is None or math.isnan(value):
+        return "-"
+    return format(value, ".3e" if form == ".3f" and 0 < abs(value) < 0.01 else form)
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.0f} {unit}" if seconds >= 10 * size else f"{seconds / size:.1f} {unit}"
+    return f"{math.ceil(seconds)} s"
+
+
+def progress_line(progress: "Progress") -> str:
+    parts = [
+        f"burn-in {progress.steps:,}/{progress.burn_in:,}"
+        if progress.steps < progress.burn_in
+        else f"{progress.draws:,} draws per chain"
+    ]
+    if progress.slowest:
+        ess = f"ESS {number(progress.ess, '.0f')}/{progress.target_ess:g}"
+        parts.append(f"{ess}, R-hat {number(progress.r_hat)} ({progress.slowest})")
+    if progress.seconds_left is not None:
+        parts.append(f"about {duration(progress.seconds_left)} left")
+    return ", ".join(parts)
+
+
+def result_text(result: "Result") -> str:
+    summary, parameters = result.summary, result.parameters
+    if not parameters:
+        return "There are no draws yet."
+    slowest = min(parameters, key=lambda name: parameters[name]["ess"] or 0)
+    shown = (
+        list(parameters)
+        if len(parameters) <= MOST_ROWS
+        else list(dict.fromkeys([*summary["common_parameters"], slowest]))
+    )
+    keys = {"truth": "truth"} if "truth" in parameters[slowest] else {}
+    keys |= {"5%": "q05", "median": "median", "95%": "q95"}
+    rows = [_row(name, parameters[name], list(keys.values())) for name in shown]
+    lines = [_verdict(result, slowest), "", table(["parameter", *keys, "ESS", "R-hat"], rows)]
+    if len(shown) < len(parameters):
+        lines.append(f"The other {len(parameters) - len(shown)} are in {result.folder / 'summary.json'}.")
+    if failed := summary["failed_likelihoods"]:
+        lines.append(f"{failed:,} proposals were rejected because the covariance was not positive there.")
+    return "\n".join(lines)
+
+
+def _row(name: str, values: dict[str, Any], keys: list[str]) -> list[str]:
+    return [name, *(number(values[key]) for key in keys), number(values["ess"], ",.0f"), number(values["r_hat"])]
+
+
+def _verdict(result: "Result", slowest: str) -> str:
+    size = f"{result.summary['chains']} chains of {result.summary['draws']:,} draws"
+    ess = number(result.parameters[slowest]["ess"], ",.0f")
+    if result.converged:
+        return f"Converged: {size}, at least {ess} effective samples of every parameter."
+    cure = " Raise draws, or remove it to run until converged." if result.finished else ""
+    return f"NOT converged: {size}, with {ess} effective samples of {slowest}.{cure}"

@@ -1,0 +1,54 @@
+"""Shows a run's progress: as a bar on a terminal, and as plain lines in a batch log."""
+
+import os
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from hpcpta.cli.text import duration, progress_line
+from hpcpta.parallel.launch import launched_as_root
+
+if TYPE_CHECKING:
+    from hpcpta.workflows.progress import Progress, Watcher
+
+
+@contextmanager
+def watching() -> Iterator["Watcher"]:
+    if not (launched_as_root() and _on_terminal()):
+        yield _LogLines()
+        return
+    from rich import progress as rich
+
+    columns = rich.BarColumn(bar_width=20), rich.TextColumn("{task.description}", markup=False)
+    with rich.Progress(*columns, transient=True, refresh_per_second=4) as bar:
+        task = bar.add_task("loading", total=None)
+
+        def show(progress: "Progress") -> None:
+            total = progress.expected_steps or 3 * progress.burn_in
+            bar.update(task, description=progress_line(progress), completed=progress.steps, total=total + 1)
+
+        yield show
+
+
+class _LogLines:
+    """A line every few seconds at first, and every ten minutes in a long run."""
+
+    def __init__(self) -> None:
+        self._began = self._printed = time.monotonic()
+
+    def __call__(self, progress: "Progress") -> None:
+        now = time.monotonic()
+        if now - self._printed >= min(max((now - self._began) / 5, 3), 600):
+            self._printed = now
+            print(f"[{duration(now - self._began)}] {progress_line(progress)}", flush=True)
+
+
+def _on_terminal() -> bool:
+    """Open MPI gives each rank a terminal of its own, so ask where the launcher's output goes."""
+    if not sys.stdout.isatty() or "SLURM_JOB_ID" in os.environ:
+        return sys.stdout.isatty() and "OMPI_COMM_WORLD_SIZE" not in os.environ
+    if "OMPI_COMM_WORLD_SIZE" not in os.environ:
+        return True
+    return os.path.realpath(f"/proc/{os.getppid()}/fd/1").startswith(("/dev/pts/", "/dev/tty"))

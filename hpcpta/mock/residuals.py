@@ -1,0 +1,73 @@
+"""Draws residuals from a model."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from hpcpta.data.pulsar import Pulsar
+from hpcpta.likelihood.covariance import ArrayCovariance
+from hpcpta.linalg.solver import Solver
+from hpcpta.mock.schedule import stream
+from hpcpta.model.array import Model
+from hpcpta.model.process import Process
+from hpcpta.model.timing import quadratic
+from hpcpta.model.white import WhiteNoise
+from hpcpta.quantities import Vector
+
+QUADRATIC_S = 1e-5  # the size of the random quadratics
+MAX_HARMONIC = 1000
+
+
+def by_eigenvectors(model: Model, values: Vector, blanks: Sequence[Pulsar], seed: int, solver: Solver) -> list[Pulsar]:
+    """The paper's way: from the eigendecomposition of the whole covariance."""
+    covariance = ArrayCovariance(model.pulsars, model.commons, blanks)
+    noise = solver.root_times(covariance.at(values), stream(seed, 1).standard_normal(model.toa_count))
+    parts = np.split(noise, covariance.starts[1:-1])
+    return [_observed(blank, parts[index], stream(seed, 2, index)) for index, blank in enumerate(blanks)]
+
+
+class Synthesis:
+    """The cheap way, one pulsar at a time: a sum of waves with random coefficients.
+
+    It is exact for a harmonic spectrum. A continuous one has waves up to twice the Nyquist frequency of the best
+    sampled pulsar, or MAX_HARMONIC/T, and what power lies above is added as white noise.
+    """
+
+    def __init__(self, model: Model, values: Vector, seed: int) -> None:
+        self._model, self._values, self._seed = model, values, seed
+        self._harmonics = min(MAX_HARMONIC, max(30, *(pulsar.outline.toa_count for pulsar in model.pulsars)))
+        self._commons = []
+        for number, common in enumerate(model.commons):
+            process = self._refined(common.process)
+            eigenvalues, vectors = linalg.eigh(common.correlation)
+            root = vectors * np.sqrt(np.where(eigenvalues > 1e-12, eigenvalues, 0)) @ vectors.T
+            normals = stream(seed, 3, number).standard_normal((len(root), 2 * len(process.grid)))
+            self._commons.append((process, root @ normals))
+
+    def pulsar(self, index: int, blank: Pulsar) -> Pulsar:
+        own, rng = self._model.pulsars[index], stream(self._seed, 2, index)
+        noise = WhiteNoise(own.white, blank).covariance(self._values).draw(rng)
+        for process, normals in self._commons:
+            noise += self._waves(process, blank, normals[index], rng)
+        for process in map(self._refined, own.processes):
+            noise += self._waves(process, blank, rng.standard_normal(2 * len(process.grid)), rng)
+        return _observed(blank, noise, rng)
+
+    def _refined(self, process: Process) -> Process:
+        return replace(process, grid=process.band.grid(self._harmonics)) if process.band.continuous else process
+
+    def _waves(self, process: Process, blank: Pulsar, normals: Vector, rng: np.random.Generator) -> Vector:
+        grid = process.grid
+        waves = process.band.pulsar_basis(grid, blank) @ (np.sqrt(process.variances(self._values)) * normals)
+        if grid.continuous:
+            above = process.spectrum.variance_above(
+                grid.frequencies[-1] + grid.widths[-1] / 2, self._values[process.slots]
+            )
+            waves += rng.normal(0, np.sqrt(above), len(waves))
+        return waves
+
+
+def _observed(blank: Pulsar, noise: Vector, rng: np.random.Generator) -> Pulsar:
+    return replace(blank, residuals_s=noise + quadratic(blank.toas_s) @ rng.normal(0, QUADRATIC_S, 3))

@@ -1,0 +1,35 @@
+"""A mock array before it has residuals: where its pulsars are, and when they are observed."""
+
+import numpy as np
+
+from hpcpta.data.pulsar import Pulsar
+from hpcpta.mock.settings import MockSettings
+from hpcpta.model.timing import quadratic
+from hpcpta.quantities import DAY_S, YEAR_S
+
+FIRST_MJD = 55000.0
+RADIO_MHZ = 1400.0
+BACKEND = "mock"
+
+
+def stream(seed: int, *purpose: int) -> np.random.Generator:
+    """Random numbers of their own for each part of a mock, apart from those of a chain with the same seed."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1 << 31, *purpose)))
+
+
+def blank_pulsar(settings: MockSettings, index: int) -> Pulsar:
+    rng, count = stream(settings.seed, 0, index), settings.toa_count
+    direction = rng.standard_normal(3)
+    step_s = settings.cadence_days * DAY_S if settings.cadence_days else settings.years * YEAR_S / (count - 1)
+    toas_s = FIRST_MJD * DAY_S + step_s * np.arange(count) + settings.jitter_days * DAY_S * rng.uniform(-1, 1, count)
+    return Pulsar(
+        name=f"P{index:0{max(2, len(str(settings.pulsars - 1)))}}",
+        source="[mock]",
+        position=direction / np.linalg.norm(direction),
+        toas_s=np.sort(toas_s),
+        residuals_s=np.zeros(count),
+        errors_s=np.full(count, settings.error_ns * 1e-9),
+        backends=np.full(count, BACKEND),
+        radio_mhz=np.full(count, RADIO_MHZ),
+        design=quadratic(np.sort(toas_s)),
+    )

@@ -1,0 +1,45 @@
+"""The true value of each parameter of a mock."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from hpcpta.errors import InputError, suggest
+from hpcpta.model.array import Model
+from hpcpta.model.parameters import Parameter
+from hpcpta.model.priors import Prior
+from hpcpta.quantities import Vector
+
+
+def true_values(model: Model, truth: Mapping[str, float], origin: str) -> Vector:
+    """One per slot. The most specific name counts; a fixed parameter keeps its value, and an EFAC is 1, unless named."""
+    names = [_names(model, parameter) for parameter in model.parameters.every]
+    known = dict.fromkeys(name for each in names for name in reversed(each))
+    if unknown := [name for name in truth if name not in known]:
+        problem = f"the model has no parameter '{unknown[0]}'"
+        raise InputError(f"{origin}: mock.truth: {problem}. {suggest(unknown[0], known)}")
+    values = []
+    for parameter, each in zip(model.parameters.every, names, strict=True):
+        value = next((truth[name] for name in each if name in truth), parameter.value)
+        if isinstance(value, Prior) and each[-1] != "efac":
+            raise InputError(f"{origin}: mock.truth: {parameter.name} has no true value. Add {each[-1]} = <number>.")
+        values.append(1.0 if isinstance(value, Prior) else value)
+    for process in model.processes():
+        for slot in process.slots:
+            for key, (low, high) in process.spectrum.domains(process.band.continuous).items():
+                if names[slot][0].endswith(key) and not low < values[slot] < high:
+                    problem = f"{names[slot][0]} is {values[slot]:g}"
+                    raise InputError(f"{origin}: mock.truth: {problem}. Keep it within ({low:g}, {high:g}).")
+    return np.array(values, dtype=float)
+
+
+def _names(model: Model, parameter: Parameter) -> list[str]:
+    """Its full name, and then without its backend, its pulsar, or both."""
+    if parameter.pulsar is None:
+        return [parameter.name]
+    outline = model.pulsars[parameter.pulsar].outline
+    short = bare = parameter.name.removeprefix(f"{outline.name}_")
+    for backend in outline.backends:
+        if parameter.part == f"{outline.name}_{backend}_white":
+            bare = short.removeprefix(f"{backend}_")
+    return [parameter.name, f"{outline.name}_{bare}", short, bare]

@@ -1,0 +1,85 @@
+"""A checkpoint: every chain's state, in HDF5.
+
+The file's user block holds a SHA-256 of all that follows, so damage is found before HDF5 parses anything.
+"""
+
+import hashlib
+import io
+import json
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from hpcpta.sampling.chain import Chain
+from hpcpta.store.files import check_version, replacing
+
+FORMAT_VERSION = 1
+USER_BLOCK = 512
+
+
+class DamagedError(Exception):
+    pass
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    fingerprint: dict[str, Any]
+    chains: list[Chain]
+    draws: int  # in the journal, per chain
+    draws_checksum: int
+
+
+def write_checkpoint(checkpoint: Checkpoint, path: Path, keep_old_as: Path) -> None:
+    chains, buffer = checkpoint.chains, io.BytesIO()
+    states = [
+        {
+            "steps": chain.steps,
+            "rng": chain.rng.bit_generator.state,
+            "counts": {name: int(count) for name, count in chain.counts.items()},
+            "memory": sorted(chain.memory),
+        }
+        for chain in chains
+    ]
+    with h5py.File(buffer, "w", userblock_size=USER_BLOCK) as file:
+        file.attrs.update(
+            format_version=FORMAT_VERSION, draws=checkpoint.draws, draws_checksum=checkpoint.draws_checksum
+        )
+        file["fingerprint"], file["states"] = json.dumps(checkpoint.fingerprint), json.dumps(states)
+        file["points"] = [chain.point for chain in chains]
+        file["log_posteriors"] = [chain.log_posterior for chain in chains]
+        # One dataset for all the chains that have an array, since a thousand small datasets are slow.
+        for name in {name for chain in chains for name in chain.memory}:
+            file[f"memory/{name}"] = np.stack([chain.memory[name] for chain in chains if name in chain.memory])
+    body = buffer.getbuffer()[USER_BLOCK:]
+    with replacing(path, keep_old_as) as out:
+        out.write(_seal(body))
+        out.write(body)
+
+
+def read_checkpoint(path: Path) -> Checkpoint:
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise DamagedError(f"{path.name} cannot be read ({error.strerror})") from None
+    if content[:USER_BLOCK] != _seal(memoryview(content)[USER_BLOCK:]):
+        raise DamagedError(f"{path.name} is damaged (its checksum does not match)")
+    with h5py.File(io.BytesIO(content), "r") as file:
+        check_version(path, int(file.attrs["format_version"]), FORMAT_VERSION)
+        memories = {name: iter(dataset[()]) for name, dataset in file.get("memory", {}).items()}
+        states, points, values = json.loads(file["states"][()]), file["points"][()], file["log_posteriors"][()]
+        chains = []
+        for state, point, value in zip(states, points, values, strict=True):
+            rng = np.random.Generator(np.random.PCG64())
+            rng.bit_generator.state = state["rng"]
+            memory = {name: np.array(next(memories[name])) for name in state["memory"]}
+            chains.append(Chain(rng, point.copy(), float(value), state["steps"], memory, Counter(state["counts"])))
+        fingerprint = json.loads(file["fingerprint"][()])
+        return Checkpoint(fingerprint, chains, int(file.attrs["draws"]), int(file.attrs["draws_checksum"]))
+
+
+def _seal(body: memoryview) -> bytes:
+    return f"hpcpta checkpoint, sha256 {hashlib.sha256(body).hexdigest()}\n".encode().ljust(USER_BLOCK, b"\0")

@@ -1,0 +1,130 @@
+"""Keeps a second writer out of an output folder, and lets one in after the first has died.
+
+The lock file names its holder. On the holder's own host, the process table tells whether it lives. From another host a
+heartbeat does, since on a cluster's file system `flock` may be missing, or reach no further than the node.
+"""
+
+import fcntl
+import json
+import os
+import socket
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Self
+
+import psutil
+
+from hpcpta.errors import InputError, OutputError
+from hpcpta.store.files import writing
+
+HEARTBEAT_S = 2.0
+SILENCE_S = 20.0  # without a heartbeat, after which a holder on another host counts as dead
+
+
+class Lock:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._holder = {
+            "format_version": 1,
+            "host": socket.gethostname(),
+            "pid": os.getpid(),
+            "born": _birth(os.getpid()),
+        }
+        self._released = threading.Event()
+
+    def __enter__(self) -> Self:
+        with writing(self._path):
+            self._descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o666)
+            try:
+                self._acquire()
+            except BaseException:
+                os.close(self._descriptor)
+                raise
+        self._heart = threading.Thread(target=self._beat, daemon=True)
+        self._heart.start()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._released.set()
+        self._heart.join()
+        if self._is_mine():
+            self._path.unlink()
+        os.close(self._descriptor)
+
+    def confirm(self) -> None:
+        """Call before writing. A holder that stalled for long may have been taken for dead."""
+        if not self._is_mine():
+            raise OutputError(f"{self._path}: another job has taken over this folder, so this one ends. Let it finish.")
+
+    def _acquire(self) -> None:
+        settle_s = 0.0
+        try:
+            fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise self._refusal() from None
+        except OSError:
+            settle_s = 0.5  # without flock, the later of two claims wins
+        if is_held(self._path, patience_s=SILENCE_S):
+            raise self._refusal()
+        self._claim()
+        time.sleep(settle_s)
+        if not self._is_mine():
+            raise self._refusal()
+
+    def _claim(self) -> None:
+        os.pwrite(self._descriptor, json.dumps(self._holder | {"beat": time.time()}).ljust(400).encode(), 0)
+        os.fsync(self._descriptor)
+
+    def _beat(self) -> None:
+        while not self._released.wait(HEARTBEAT_S):
+            with suppress(OSError):
+                if self._is_mine():
+                    self._claim()
+
+    def _is_mine(self) -> bool:
+        # A second look, in case the first one met a heartbeat half written.
+        return any(self._holder.items() <= _holder_of(self._path).items() for _ in range(2))
+
+    def _refusal(self) -> InputError:
+        holder = _holder_of(self._path)
+        who = f" (process {holder['pid']} on {holder['host']})" if holder else ""
+        return InputError(
+            f"{self._path.parent}: another job{who} is writing here. Wait for it, or choose another folder."
+        )
+
+
+def is_held(path: Path, patience_s: float = 0.0) -> bool:
+    """Whether the lock's holder lives. With patience, a recent heartbeat from another host must be followed by one more."""
+    holder = _holder_of(path)
+    if not holder:
+        return False
+    if holder["host"] == socket.gethostname():
+        return _birth(holder["pid"]) == holder["born"]
+    wait_s = min(SILENCE_S, holder["beat"] + SILENCE_S - time.time())
+    deadline = time.monotonic() + min(wait_s, patience_s)
+    while time.monotonic() < deadline:
+        time.sleep(0.2)
+        if (now := _holder_of(path)) != holder:
+            return bool(now)
+    return wait_s > patience_s
+
+
+def _holder_of(path: Path) -> dict[str, Any]:
+    try:
+        holder = json.loads(path.read_bytes())
+    except (OSError, ValueError):
+        return {}
+    return holder if isinstance(holder, dict) and {"host", "pid", "born", "beat"} <= holder.keys() else {}
+
+
+def _birth(pid: int) -> float | None:
+    """Seconds from boot to a live process's start. It tells the holder from a later process with the same number."""
+    try:
+        process = psutil.Process(pid)
+        return (
+            None if process.status() == psutil.STATUS_ZOMBIE else round(process.create_time() - psutil.boot_time(), 2)
+        )
+    except psutil.Error:
+        return None

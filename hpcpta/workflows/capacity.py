@@ -1,0 +1,30 @@
+"""Refuses a matrix that cannot fit, before any of it is allocated."""
+
+import math
+
+from hpcpta.errors import InputError
+from hpcpta.parallel.memory import bytes_per_rank
+from hpcpta.parallel.ranks import Ranks
+
+BASE_BYTES = 0.3e9  # Python and its libraries, on each rank
+
+
+def matrix_bytes(size: int, matrices: float = 1.0, ranks: int = 1) -> float:
+    """On each rank of a group."""
+    return 8 * size**2 * matrices / ranks
+
+
+def require_room(size: int, matrices: float, group_size: int, ranks: Ranks, place: str, otherwise: str) -> None:
+    room = bytes_per_rank(ranks)
+    total = matrix_bytes(size, matrices)
+
+    def refuse() -> None:
+        if total / group_size > max(room - BASE_BYTES, room / 4):
+            enough = math.ceil(total / max(room - BASE_BYTES, room / 4))
+            raise InputError(
+                f"{place}: a {size:,} x {size:,} matrix needs {total / 1e9:,.1f} GB of memory, and is shared by "
+                f"{group_size} rank{'s' * (group_size > 1)} with {room / 1e9:.1f} GB each. Share it among at least "
+                f"{enough:,} such ranks (ranks_per_chain = {enough}), or {otherwise}."
+            )
+
+    ranks.agree(refuse)

@@ -1,11 +1,9 @@
-"""run and status."""
-
-import time
+"""run."""
 
 import typer
 
-from hpcpta.cli.app import STOPPED_EARLY, FolderArgument, OutOption, RunFileArgument, app
-from hpcpta.cli.text import duration, progress_line, result_text
+from hpcpta.cli.app import STOPPED_EARLY, OutOption, RunFileArgument, app
+from hpcpta.cli.text import result_text
 from hpcpta.cli.watching import watching
 from hpcpta.parallel.stopping import StopRequests
 
@@ -20,21 +18,3 @@ def run(run_file: RunFileArgument, out: OutOption) -> None:
     if not result.finished:
         raise typer.Exit(STOPPED_EARLY)
     print(f"\n{result_text(result)}\nResults are in {out}.", flush=True)
-
-
-@app.command()
-def status(folder: FolderArgument) -> None:
-    """Show a run's progress and convergence. Safe while it runs."""
-    from hpcpta.workflows.status import status
-
-    state = status(folder)
-    print(
-        f"{folder}: {'running' if state.running else 'finished' if state.finished else 'stopped, and can be resumed'}"
-    )
-    if state.starts:
-        last = state.starts[-1]
-        print(f"Last started {last['time']} on {last['ranks']} rank(s), after {len(state.starts) - 1} restart(s).")
-    if state.progress and state.saved_at and not state.finished:
-        print(f"Saved {duration(max(0, time.time() - state.saved_at))} ago: {progress_line(state.progress)}.")
-    if state.result:
-        print(f"\n{result_text(state.result)}")

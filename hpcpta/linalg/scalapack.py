@@ -11,8 +11,8 @@ from hpcpta.linalg.solver import Entries
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import Indices, Matrix, Vector
 
-BLOCK = 128
-PANEL = 32
+BLOCK = 96
+PANEL = 64
 NOT_POSITIVE = 76  # PETSc's code for an error in an external library
 HOW_TO_INSTALL = (
     "Run `make install` in hpcpta's source folder, or see docs/install.md for a cluster's own PETSc. "
@@ -112,7 +112,10 @@ class ScalapackSolver:
 
     def _set(self, matrix: Any, rows: Indices, columns: Indices, entries: Matrix) -> None:
         if entries.size:
-            matrix.setValues(rows.astype(self._petsc.IntType), columns.astype(self._petsc.IntType), entries)
+            # petsc4py would read a transposed view in the order of its memory.
+            matrix.setValues(
+                *(each.astype(self._petsc.IntType) for each in (rows, columns)), np.ascontiguousarray(entries)
+            )
 
     def _fill(self, matrix: Entries, lower_only: bool, padding: float = 1.0) -> bool:
         """Compute this rank's own blocks. False if any rank meets an entry that is not finite."""

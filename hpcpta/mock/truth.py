@@ -12,7 +12,7 @@ from hpcpta.quantities import Vector
 
 
 def true_values(model: Model, truth: Mapping[str, float], origin: str) -> Vector:
-    """One per slot. The most specific name counts; a fixed parameter keeps its value, and an EFAC is 1, unless named."""
+    """By slot. The most specific name counts. Unless named, a fixed parameter keeps its value, and an EFAC is 1."""
     names = [_names(model, parameter) for parameter in model.parameters.every]
     known = dict.fromkeys(name for each in names for name in reversed(each))
     if unknown := [name for name in truth if name not in known]:

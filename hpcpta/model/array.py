@@ -12,8 +12,8 @@ from hpcpta.model.correlations import CORRELATIONS
 from hpcpta.model.parameters import Parameter, Parameters
 from hpcpta.model.priors import Prior
 from hpcpta.model.process import Band, CommonProcess, Process
-from hpcpta.model.settings import CHROMATIC_INDICES, ModelSettings, ProcessSettings, TimingSettings, WhiteSettings
-from hpcpta.model.timing import TimingBasis, timing_basis
+from hpcpta.model.settings import CHROMATIC_INDICES, ModelSettings, ProcessSettings, WhiteSettings
+from hpcpta.model.timing import TimingBasis, TimingSettings, timing_basis
 from hpcpta.model.white import WhiteSlots
 
 

@@ -8,6 +8,7 @@ from pydantic import ConfigDict, Field, PlainSerializer, PlainValidator, field_v
 from hpcpta.errors import suggest
 from hpcpta.model.priors import Prior
 from hpcpta.model.spectra import PowerLaw, Spectrum, spectrum_named
+from hpcpta.model.timing import TimingSettings
 from hpcpta.schema import Count, Positive, Section
 
 PRIOR_KINDS = ("uniform", "normal", "lorentzian")
@@ -137,13 +138,6 @@ class WhiteSettings(Section):
         if efac is not None and (efac.low if isinstance(efac, Prior) else efac) < 0:
             raise ValueError(f"efac is {efac}. Keep it at zero or above.")
         return efac
-
-
-class TimingSettings(Section):
-    annual: bool = False
-    jumps_mjd: list[float] = Field(default_factory=list)
-    binary_period_days: Positive | None = None
-    columns: list[str] = Field(default_factory=list)
 
 
 class PulsarSettings(Section):

@@ -3,17 +3,25 @@
 from dataclasses import dataclass
 
 import numpy as np
+from pydantic import Field
 from scipy import linalg, sparse
 
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.errors import suggest
-from hpcpta.model.settings import TimingSettings
 from hpcpta.quantities import DAY_S, YEAR_S, Mask, Matrix, Vector
+from hpcpta.schema import Positive, Section
 
 # Columns of unit length count as dependent below this singular value.
 RANK_TOLERANCE = 1e-12
 # A timing package's spin columns miss an exact quadratic by far less than this angle.
 QUADRATIC_TOLERANCE = 1e-4
+
+
+class TimingSettings(Section):
+    annual: bool = False
+    jumps_mjd: list[float] = Field(default_factory=list)
+    binary_period_days: Positive | None = None
+    columns: list[str] = Field(default_factory=list)
 
 
 @dataclass(frozen=True)

@@ -96,7 +96,7 @@ class Lock:
 
 
 def is_held(path: Path, patience_s: float = 0.0) -> bool:
-    """Whether the lock's holder lives. With patience, a recent heartbeat from another host must be followed by one more."""
+    """Whether the lock's holder lives. With patience, a heartbeat from another host must be followed by one more."""
     holder = _holder_of(path)
     if not holder:
         return False

@@ -56,9 +56,7 @@ def record_start(files: RunFiles, problem: Problem, engines: Engines, hosts: lis
 
 def versions() -> dict[str, str]:
     found = {"hpcpta": __version__, "python": platform.python_version()}
-    for name in LIBRARIES:
-        found |= {name: each.version for each in metadata.distributions(name=name)}
-    return found
+    return found | {name: each.version for name in LIBRARIES for each in metadata.distributions(name=name)}
 
 
 def _flattened(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -20,8 +20,8 @@ from hpcpta.store.result import Result, load
 from hpcpta.workflows.context import working
 from hpcpta.workflows.engines import Engines, Plan, choose, engines_for
 from hpcpta.workflows.keeper import Keeper
-from hpcpta.workflows.progress import Watcher
 from hpcpta.workflows.problem import Problem, pose
+from hpcpta.workflows.progress import Watcher
 from hpcpta.workflows.provenance import fingerprint, record_start
 from hpcpta.workflows.runfile import SamplerSettings, Source, read_run_file
 from hpcpta.workflows.team import Team

@@ -16,7 +16,7 @@ from hpcpta.workflows.runfile import RunFile, Source, read_run_file
 
 
 def simulate(run_file: Source, out: str | os.PathLike[str], *, comm: Any = None) -> list[Path]:
-    """Draw the run file's [mock] into the folder `out`: a file for each pulsar, whose paths it returns, and truth.json."""
+    """Draw the run file's [mock] into `out`: truth.json, and a file for each pulsar, whose paths it returns."""
     folder = Path(out)
     with working(comm) as ranks:
         given = ranks.on_root(lambda: _with_mock(read_run_file(run_file)))

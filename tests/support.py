@@ -1,0 +1,100 @@
+"""What many tests need: the outside data, the command line, and small arrays."""
+
+import json
+import shutil
+import subprocess
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tomli_w
+
+from hpcpta.data.pulsar import Pulsar
+from hpcpta.likelihood.compression import compress
+from hpcpta.likelihood.dense import DenseLikelihood
+from hpcpta.likelihood.reduced import ReducedLikelihood
+from hpcpta.linalg.lapack import LapackSolver
+from hpcpta.model.array import ModelBuilder
+from hpcpta.model.settings import ModelSettings
+from hpcpta.parallel.ranks import Ranks
+from hpcpta.workflows.problem import pose
+from hpcpta.workflows.runfile import read_run_file
+
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = ROOT.parent / "shared"
+REFERENCES = SHARED / "references"
+MPIRUN = shutil.which("mpirun") or shutil.which("mpirun", path=Path(sys.executable).parent)
+
+needs_shared = pytest.mark.skipif(not REFERENCES.is_dir(), reason="../shared, with the outside data, is absent")
+needs_mpi = pytest.mark.skipif(not MPIRUN, reason="there is no mpirun")
+needs_petsc = pytest.mark.skipif(not (MPIRUN and find_spec("slepc4py")), reason="PETSc and SLEPc are not installed")
+
+TRUTH = {"gw_log10_A": -14.0, "gw_gamma": 4.0}
+RED_TRUTH = {"red_noise_log10_A": -14.2, "red_noise_gamma": 3.0}
+
+
+def command(*arguments, ranks=1):
+    launcher = [MPIRUN, "-n", str(ranks)] if ranks > 1 else []
+    return [*launcher, sys.executable, "-m", "hpcpta", *map(str, arguments)]
+
+
+def hpcpta(*arguments, ranks=1, expect=0, timeout=300, **options):
+    """Run the real command, and check its exit status."""
+    done = subprocess.run(command(*arguments, ranks=ranks), capture_output=True, text=True, timeout=timeout, **options)
+    assert done.returncode == expect, done.stdout + done.stderr
+    return done
+
+
+def small_run(correlation="hd", red_noise=True, **sampler):
+    """The tables of a run on a mock that takes a second or so."""
+    model = {"gw": {"correlation": correlation, "frequencies": 4}}
+    return {
+        "mock": {"pulsars": 3, "toas": 30, "jitter_days": 9.0, "truth": TRUTH | (RED_TRUTH if red_noise else {})},
+        "model": model | ({"red_noise": {"frequencies": 6}} if red_noise else {}),
+        "sampler": {"chains": 2, "burn_in": 60, "draws": 60} | sampler,
+    }
+
+
+def write_toml(path, tables):
+    path.write_text(tomli_w.dumps(tables))
+    return path
+
+
+def reference(name):
+    """A reference's run file, its points, and ln L at each less that at the first."""
+    content = json.loads((REFERENCES / f"{name}.json").read_text())
+    return REFERENCES / f"{name}.toml", content["points"], np.array(content["delta_lnl"])
+
+
+def load_array(tables):
+    problem = pose(read_run_file(tables), Ranks())
+    return problem.model, [problem.load(index) for index in range(len(problem.model.pulsars))]
+
+
+def model_of(pulsars, settings):
+    return ModelBuilder(ModelSettings.model_validate(settings), [pulsar.outline() for pulsar in pulsars]).build()
+
+
+def reduced_engine(model, pulsars):
+    return ReducedLikelihood(model, [compress(model, index, pulsar) for index, pulsar in enumerate(pulsars)])
+
+
+def dense_engine(model, pulsars):
+    return DenseLikelihood(model, pulsars, LapackSolver(model.toa_count))
+
+
+def random_pulsar(rng, name, epochs=14, channels=3, backends=("A", "B"), **fields):
+    """Uneven epochs of simultaneous TOAs, at several radio frequencies."""
+    count, direction = epochs * channels, rng.standard_normal(3)
+    epochs_s = (55000 + np.sort(rng.uniform(0, 2500, epochs))) * 86400
+    given = {
+        "position": direction / np.linalg.norm(direction),
+        "toas_s": np.repeat(epochs_s, channels) + rng.uniform(0, 0.3, count),
+        "residuals_s": rng.normal(0, 4e-7, count),
+        "errors_s": rng.uniform(1e-7, 4e-7, count),
+        "backends": np.repeat(np.resize(backends, epochs), channels),
+        "radio_mhz": rng.uniform(700, 2500, count),
+    }
+    return Pulsar(name=name, source="test", **(given | fields))

@@ -80,7 +80,7 @@ def _likeness(model: Model, index: int, pulsar: Compressed) -> Hashable:
     if not isinstance(pulsar, FixedWhite) or 2 * layout.waves > MAX_BATCHED_COLUMNS:
         return None
     processes = model.pulsars[index].processes
-    kinds = [(type(p.spectrum), p.band.continuous, p.cutoff_per_yr, *layout.waves_of(p)) for p in processes]
+    kinds = [(p.spectrum, p.band.continuous, p.cutoff_per_yr, *layout.waves_of(p)) for p in processes]
     return (pulsar.efac_slot is None, *kinds)
 
 

@@ -12,9 +12,10 @@ from hpcpta.model.correlations import CORRELATIONS
 from hpcpta.model.parameters import Parameter, Parameters
 from hpcpta.model.priors import Prior
 from hpcpta.model.process import Band, CommonProcess, Process
-from hpcpta.model.settings import CHROMATIC_INDICES, ModelSettings, ProcessSettings, WhiteSettings
+from hpcpta.model.settings import CHROMATIC_INDICES, CommonSettings, ModelSettings, ProcessSettings, WhiteSettings
 from hpcpta.model.timing import TimingBasis, TimingSettings, timing_basis
 from hpcpta.model.white import WhiteSlots
+from hpcpta.quantities import Matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +63,7 @@ class ModelBuilder:
             raise InputError(f"{self.origin}: model.pulsars: {problem}. {suggest(unknown[0], names)}")
         positions = np.array([outline.position for outline in self.outlines])
         commons = tuple(
-            CommonProcess(self._process(name, settings, None), CORRELATIONS[settings.correlation](positions))
+            CommonProcess(self._process(name, settings, None), self._correlation(name, settings, positions))
             for name, settings in self.settings.commons().items()
         )
         pulsars = tuple(self._pulsar(index) for index in range(len(names)))
@@ -71,6 +72,15 @@ class ModelBuilder:
     def _add(self, name: str, value: Prior | float, pulsar: int | None, part: str) -> int:
         self._parameters.append(Parameter(name.replace("/", "-"), value, pulsar, part))
         return len(self._parameters) - 1
+
+    def _correlation(self, name: str, settings: CommonSettings, positions: Matrix) -> Matrix:
+        if not callable(settings.correlation):
+            return CORRELATIONS[settings.correlation](positions)
+        matrix = np.array([[settings.correlation(a, b) for b in positions] for a in positions], dtype=float)
+        if not (np.allclose(matrix, matrix.T) and np.linalg.eigvalsh(matrix)[0] > -1e-10 and matrix.any()):
+            problem = "the correlation's matrix is not symmetric and positive semi-definite"
+            raise InputError(f"{self.origin}: process {name}: {problem}. Check its value for a pulsar with itself.")
+        return matrix
 
     def _array_band(self, continuous: bool) -> Band:
         return Band(min(o.first_s for o in self.outlines), max(o.last_s for o in self.outlines), continuous)
@@ -95,8 +105,10 @@ class ModelBuilder:
     def _process(self, name: str, settings: ProcessSettings, index: int | None) -> Process:
         outline = None if index is None else self.outlines[index]
         prefix = name if outline is None else f"{outline.name}_{name}"
-        slots = [self._add(f"{prefix}_{key}", value, index, prefix) for key, value in settings.parameters().items()]
-        harmonics = self._harmonics(name, settings, outline)
+        harmonics, parameters = self._harmonics(name, settings, outline), settings.parameters()
+        if settings.shape().per_frequency:
+            parameters = {f"{key}_{k}": value for key, value in parameters.items() for k in range(harmonics or 0)}
+        slots = [self._add(f"{prefix}_{key}", value, index, prefix) for key, value in parameters.items()]
         band = self._array_band(continuous=harmonics is None)
         if outline and CHROMATIC_INDICES[name]:
             band = Band(outline.first_s, outline.last_s, False, CHROMATIC_INDICES[name])
@@ -105,7 +117,7 @@ class ModelBuilder:
         if cutoff > (highest := band.harmonic_per_yr):
             problem = f"cutoff_per_yr = {cutoff:g} lies within the data's own band"
             raise InputError(f"{self.origin}: model.{name}: {problem}. Keep it under 1/T = {highest:.3g}.")
-        return Process(name, settings.shape(), np.array(slots), band, grid, cutoff)
+        return Process(name, settings.shape(), np.array(slots, dtype=np.intp), band, grid, cutoff)
 
     def _harmonics(self, name: str, settings: ProcessSettings, outline: Outline | None) -> int | None:
         """None for a continuous spectrum, and 0 where the pulsar's dictionary turns the process off."""

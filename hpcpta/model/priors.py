@@ -2,19 +2,22 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Literal
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from hpcpta.quantities import Vector
 
+BOUNDED = ("uniform", "linear_exp")  # given by their bounds; linear_exp is uniform in 10^x
+PEAKED = ("normal", "lorentzian")  # given by a centre and a width
+LN_10 = math.log(10)
+
 
 @dataclass(frozen=True)
 class Prior:
-    """A flat, normal or Lorentzian density, cut to [low, high]."""
+    """A density of one of those kinds, cut to [low, high]."""
 
-    kind: Literal["uniform", "normal", "lorentzian"]
+    kind: str
     low: float = -math.inf
     high: float = math.inf
     centre: float = 0.0
@@ -26,6 +29,8 @@ class Prior:
     def quantile(self, level: float) -> float:
         if self.kind == "uniform":
             return self.low + level * (self.high - self.low)
+        if self.kind == "linear_exp":
+            return self.high + math.log10(level + (1 - level) * 10 ** (self.low - self.high))
         share = self._cdf(self.low) + level * self.mass
         standard = ndtri(share) if self.kind == "normal" else math.tan(math.pi * (share - 0.5))
         return float(np.clip(self.centre + self.width * standard, self.low, self.high))
@@ -33,11 +38,13 @@ class Prior:
     @property
     def mass(self) -> float:
         """The share of the uncut density that lies within the bounds."""
-        return 1.0 if self.kind == "uniform" else self._cdf(self.high) - self._cdf(self.low)
+        return 1.0 if self.kind in BOUNDED else self._cdf(self.high) - self._cdf(self.low)
 
     @property
     def log_peak(self) -> float:
-        """ln of the density at the centre."""
+        """ln of the density at the centre, which is 0 for the bounded kinds."""
+        if self.kind == "linear_exp":
+            return math.log(LN_10) - LN_10 * self.high - math.log1p(-(10 ** (self.low - self.high)))
         if self.kind == "uniform":
             return -math.log(self.high - self.low)
         return -math.log(self.mass * self.width * (math.sqrt(2 * math.pi) if self.kind == "normal" else math.pi))
@@ -48,8 +55,8 @@ class Prior:
 
     def __str__(self) -> str:
         bounds = f"[{self.low:g}, {self.high:g}]"
-        if self.kind == "uniform":
-            return f"uniform {bounds}"
+        if self.kind in BOUNDED:
+            return f"{self.kind} {bounds}"
         cut = f" within {bounds}" if math.isfinite(self.low) or math.isfinite(self.high) else ""
         return f"{self.kind} ({self.centre:g}, {self.width:g}){cut}"
 
@@ -68,13 +75,14 @@ class JointPrior:
         self.is_flat = all(prior.kind == "uniform" for prior in priors)
         self._normal = np.array([prior.kind == "normal" for prior in priors])
         self._centre = np.array([prior.centre for prior in priors])
-        self._precision = np.array([(prior.kind != "uniform") / prior.width**2 for prior in priors])
+        self._precision = np.array([(prior.kind in PEAKED) / prior.width**2 for prior in priors])
+        self._slope = np.array([LN_10 * (prior.kind == "linear_exp") for prior in priors])
         self._log_peak = np.array([prior.log_peak for prior in priors])
 
     def log_densities(self, point: Vector) -> Vector:
         """Of each entry, for a point within the bounds."""
         square = self._precision * (point - self._centre) ** 2
-        return self._log_peak - np.where(self._normal, square / 2, np.log1p(square))
+        return self._log_peak + self._slope * point - np.where(self._normal, square / 2, np.log1p(square))
 
     def log_density(self, point: Vector) -> float:
         inside = ((point >= self.low) & (point <= self.high)).all()
@@ -87,6 +95,11 @@ class JointPrior:
     def draw(self, rng: np.random.Generator) -> Vector:
         return self.quantile(rng.random(len(self.priors)))
 
+    def bulk(self, levels: Vector | float) -> Vector:
+        """Like `quantile`, but even between the bounds of a bounded kind, whose posterior may lie anywhere there."""
+        even = [replace(prior, kind="uniform") if prior.kind in BOUNDED else prior for prior in self.priors]
+        return JointPrior(even).quantile(levels)
+
     def spread(self) -> Vector:
-        """Half the width of each prior's central 68%."""
-        return (self.quantile(0.84) - self.quantile(0.16)) / 2
+        """Half the width of the central 68% of each bulk."""
+        return (self.bulk(0.84) - self.bulk(0.16)) / 2

@@ -1,62 +1,57 @@
 """The [model] tables of a run file."""
 
+import hashlib
+import inspect
 import math
+import re
+from collections.abc import Callable, Iterable
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import ConfigDict, Field, PlainSerializer, PlainValidator, field_validator, model_validator
 
 from hpcpta.errors import suggest
-from hpcpta.model.priors import Prior
-from hpcpta.model.spectra import PowerLaw, Spectrum, spectrum_named
+from hpcpta.model.correlations import CORRELATIONS
+from hpcpta.model.harmonic_spectra import BrokenPowerLaw, FreeSpectrum, Turnover, UserSpectrum
+from hpcpta.model.priors import PEAKED, Prior
+from hpcpta.model.spectra import Background2009, ContinuousSpectrum, Lorentzian, Noise2009, PowerLaw, Spectrum
 from hpcpta.model.timing import TimingSettings
+from hpcpta.model.values import Value, cut_prior
 from hpcpta.schema import Count, Positive, Section
 
-PRIOR_KINDS = ("uniform", "normal", "lorentzian")
+SPECTRA: dict[str, Spectrum] = {
+    "power_law": PowerLaw(),
+    "power_law_2009": Noise2009(),
+    "lorentzian": Lorentzian(),
+    "free": FreeSpectrum(),
+    "broken_power_law": BrokenPowerLaw(),
+    "turnover": Turnover(),
+}
 CHROMATIC_INDICES = {"red_noise": 0.0, "lorentzian": 0.0, "dm_gp": 2.0, "chrom_gp": 4.0}
 
 
-def _is_number(value: object) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+def _function_name(function: Callable[..., Any]) -> str:
+    """Stands for a user's function in what a run stores, and changes with its source."""
+    try:
+        source = inspect.getsource(function)
+    except (OSError, TypeError):
+        source = ""
+    name = getattr(function, "__qualname__", type(function).__name__)
+    return f"the Python function {name} ({hashlib.sha256(source.encode()).hexdigest()[:8]})"
 
 
-def _parse_value(given: Any) -> Prior | float:
-    if _is_number(given):
-        return float(given)
-    if not isinstance(given, dict):
-        raise ValueError(f"{given!r} is neither a number nor a prior. Write a number, or {{ uniform = [low, high] }}.")
-    for key, pair in given.items():
-        if key not in (*PRIOR_KINDS, "bounds"):
-            raise ValueError(f"unknown prior '{key}'. {suggest(key, PRIOR_KINDS)}")
-        if not (isinstance(pair, list | tuple) and len(pair) == 2 and all(map(_is_number, pair))):
-            raise ValueError(f"{key} = {pair!r} is not a pair of finite numbers. Write {key} = [a, b].")
-        if key in ("uniform", "bounds") and pair[0] >= pair[1]:
-            raise ValueError(f"{key} = {pair!r} is empty. Put the lower bound first.")
-        if key in ("normal", "lorentzian") and pair[1] <= 0:
-            raise ValueError(f"{key} = {pair!r} has no width. Write [centre, width], with a width above zero.")
-    if len(kinds := [key for key in given if key != "bounds"]) != 1:
-        raise ValueError(f"a prior is of one kind. Give one of: {', '.join(PRIOR_KINDS)}.")
-    first, second = map(float, given[kinds[0]])
-    prior = Prior("uniform", first, second) if "uniform" in given else Prior(kinds[0], centre=first, width=second)
-    return _cut(prior, *given.get("bounds", (-math.inf, math.inf)))
+def _name_or_function(names: Iterable[str]) -> tuple[PlainValidator, PlainSerializer]:
+    def validate(given: Any) -> Any:
+        if not (callable(given) or (isinstance(given, str) and given in names)):
+            raise ValueError(f"{given!r} is not known. {suggest(str(given), names)}")
+        return given
+
+    return PlainValidator(validate), PlainSerializer(lambda given: _function_name(given) if callable(given) else given)
 
 
-def _cut(prior: Prior, low: float, high: float) -> Prior:
-    cut = prior.within(float(low), float(high))
-    if cut.low >= cut.high or cut.mass < 1e-9:
-        raise ValueError(f"the prior {prior} has no weight within [{low:g}, {high:g}]. Move or widen it.")
-    return cut
-
-
-def _write_value(value: Prior | float) -> Any:
-    if not isinstance(value, Prior):
-        return value
-    if value.kind == "uniform":
-        return {"uniform": [value.low, value.high]}
-    bounds = {"bounds": [value.low, value.high]} if math.isfinite(value.low) else {}
-    return {value.kind: [value.centre, value.width]} | bounds
-
-
-Value = Annotated[Prior | float, PlainValidator(_parse_value), PlainSerializer(_write_value)]
+def _spectrum(given: Any, common: bool) -> Spectrum:
+    if callable(given):
+        return UserSpectrum(given)
+    return Background2009() if common and given == "power_law_2009" else SPECTRA[given]
 
 
 class ProcessSettings(Section):
@@ -66,14 +61,14 @@ class ProcessSettings(Section):
     __pydantic_extra__: dict[str, Value] = Field(init=False)
     common: ClassVar[bool] = False
 
-    spectrum: Literal["power_law", "power_law_2009", "lorentzian"] = "power_law"
+    spectrum: Annotated[Any, *_name_or_function(SPECTRA)] = "power_law"
     frequencies: Count | Literal["from-noise"] | None = None
     cutoff_per_yr: Positive | None = None
 
     @classmethod
     def known_keys(cls, table: dict[str, Any]) -> list[str]:
         try:
-            spectrum = spectrum_named(table.get("spectrum", cls.model_fields["spectrum"].default), cls.common)
+            spectrum = _spectrum(table.get("spectrum", cls.model_fields["spectrum"].default), cls.common)
         except (KeyError, TypeError):
             return list(table)  # the field's own check names the fault
         return [*cls.model_fields, *spectrum.defaults(cls.common)]
@@ -82,6 +77,8 @@ class ProcessSettings(Section):
     def _check(self) -> Self:
         for name, value in self.parameters().items():
             self.__pydantic_extra__.setdefault(name, value)
+        if self.frequencies is None and not isinstance(self.shape(), ContinuousSpectrum):
+            raise ValueError("this spectrum has no continuous form. Give frequencies = <a count of harmonics>.")
         if self.cutoff_per_yr and (self.frequencies or not isinstance(self.shape(), PowerLaw)):
             raise ValueError("cutoff_per_yr is for a continuous power law. Remove it.")
         if self.common and self.frequencies == "from-noise":
@@ -89,7 +86,7 @@ class ProcessSettings(Section):
         return self
 
     def shape(self) -> Spectrum:
-        return spectrum_named(self.spectrum, self.common)
+        return _spectrum(self.spectrum, self.common)
 
     def parameters(self) -> dict[str, Prior | float]:
         """Every parameter of the spectrum, with defaults filled in, and priors cut to where they have meaning."""
@@ -97,9 +94,13 @@ class ProcessSettings(Section):
         parameters: dict[str, Prior | float] = {}
         for name, default in self.shape().defaults(self.common).items():
             low, high = domains.get(name, (-math.inf, math.inf))
-            value = self.__pydantic_extra__.get(name, default.within(low, high))
-            if isinstance(value, Prior) and value.kind != "uniform":
-                value = _cut(value, low, high)
+            value = self.__pydantic_extra__.get(
+                name, default.within(low, high) if isinstance(default, Prior) else default
+            )
+            if value is None:
+                raise ValueError(f"{name} has no default. Give it a number or a prior.")
+            if isinstance(value, Prior) and value.kind in PEAKED:
+                value = cut_prior(value, low, high)
             elif not (low <= value.low and value.high <= high if isinstance(value, Prior) else low < value < high):
                 why = ", or set frequencies: a continuous spectrum diverges beyond" if math.isfinite(high) else ""
                 raise ValueError(f"{name} is {value}. Keep it within ({low:g}, {high:g}){why}.")
@@ -118,7 +119,7 @@ class ChromaticSettings(ProcessSettings):
 class CommonSettings(ProcessSettings):
     common: ClassVar[bool] = True
 
-    correlation: Literal["hd", "none", "monopole", "dipole"] = "hd"
+    correlation: Annotated[Any, *_name_or_function(CORRELATIONS)] = "hd"
 
 
 class WhiteSettings(Section):
@@ -133,8 +134,8 @@ class WhiteSettings(Section):
     @field_validator("efac")
     @classmethod
     def _not_negative(cls, efac: Prior | float | None) -> Prior | float | None:
-        if isinstance(efac, Prior) and efac.kind != "uniform":
-            return efac if efac.low >= 0 else _cut(efac, 0, min(efac.high, 1e6))
+        if isinstance(efac, Prior) and efac.kind in PEAKED:
+            return efac if efac.low >= 0 else cut_prior(efac, 0, min(efac.high, 1e6))
         if efac is not None and (efac.low if isinstance(efac, Prior) else efac) < 0:
             raise ValueError(f"efac is {efac}. Keep it at zero or above.")
         return efac
@@ -154,6 +155,7 @@ class PulsarSettings(Section):
 
 class ModelSettings(PulsarSettings):
     gw: CommonSettings | None = None
+    common: dict[str, CommonSettings] = Field(default_factory=dict)
     max_harmonic: Annotated[int, Field(ge=4)] = 30
     pulsars: dict[str, PulsarSettings] = Field(default_factory=dict)
 
@@ -166,11 +168,19 @@ class ModelSettings(PulsarSettings):
         shared = {key: value for key, value in table.items() if key in PulsarSettings.model_fields}
         return table | {"pulsars": {name: _merged(shared, own) for name, own in table["pulsars"].items()}}
 
+    @field_validator("common")
+    @classmethod
+    def _plain_names(cls, common: dict[str, CommonSettings]) -> dict[str, CommonSettings]:
+        for name in common:
+            if name == "gw" or not re.fullmatch(r"[A-Za-z]\w*", name):
+                raise ValueError(f"'{name}' cannot name a process. Use letters, digits and _, and [model.gw] for gw.")
+        return common
+
     def of_pulsar(self, name: str) -> PulsarSettings:
         return self.pulsars.get(name, self)
 
     def commons(self) -> dict[str, CommonSettings]:
-        return {} if self.gw is None else {"gw": self.gw}
+        return ({} if self.gw is None else {"gw": self.gw}) | dict(sorted(self.common.items()))
 
 
 def _merged(shared: dict[str, Any], own: Any) -> Any:

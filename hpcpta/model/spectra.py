@@ -6,6 +6,7 @@ The parameters `p` have one row per name in `defaults`, and rows broadcast again
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -15,31 +16,42 @@ from hpcpta.model.priors import Prior, uniform
 from hpcpta.quantities import YEAR_S, Array, Vector
 
 Bounds = tuple[float, float]
+Defaults = dict[str, Prior | float | None]  # None for a parameter that the user must give
 
 
+@dataclass(frozen=True)
 class Spectrum(ABC):
-    @abstractmethod
-    def defaults(self, common: bool) -> dict[str, Prior]:
-        """The parameters' names, in order, with their default priors."""
+    per_frequency: ClassVar[bool] = False  # whether its one parameter comes once for each frequency
 
     @abstractmethod
-    def density(self, frequencies: Array, p: Array) -> Array:
-        """The one-sided spectrum S(f)."""
+    def defaults(self, common: bool) -> Defaults:
+        """The parameters' names, in order, with their default priors or values."""
 
     @abstractmethod
-    def kernel(self, tau: Array, p: Vector) -> Array:
-        """The integral of S(f) cos(f tau), give or take terms in tau^0, tau^2 and tau^4."""
-
-    @abstractmethod
-    def variance_above(self, frequency: float, p: Vector) -> float:
-        """The integral of S from this frequency up."""
+    def variances(self, grid: Grid, p: Array, cutoff: float = 0.0) -> Array:
+        """The prior variance of the sine and the cosine at each frequency."""
 
     def domains(self, continuous: bool) -> dict[str, Bounds]:
         """Bounds beyond which a parameter has no meaning."""
         return {}
 
+    def kernel(self, tau: Array, p: Vector) -> Array:
+        """The integral of S(f) cos(f tau), give or take terms in tau^0, tau^2 and tau^4."""
+        raise TypeError("only a continuous spectrum has a kernel")
+
+    def variance_above(self, frequency: float, p: Vector) -> float:
+        """The integral of S from this frequency up, beyond the grid."""
+        return 0.0
+
+
+class ContinuousSpectrum(Spectrum):
+    """One that can also be taken over all frequencies. It gives its own `kernel` and `variance_above`."""
+
+    @abstractmethod
+    def density(self, frequencies: Array, p: Array) -> Array:
+        """The one-sided spectrum S(f)."""
+
     def variances(self, grid: Grid, p: Array, cutoff: float = 0.0) -> Array:
-        """The prior variance of the sine and the cosine at each frequency."""
         f, density = grid.frequencies, self.density(grid.frequencies, p)
         variances = density * grid.widths
         if grid.continuous:
@@ -52,13 +64,13 @@ class Spectrum(ABC):
         return variances
 
 
-class PowerLaw(Spectrum):
+class PowerLaw(ContinuousSpectrum):
     """S = A^2 / (12 pi^2) f^-gamma, the community's convention."""
 
     index_name: ClassVar[str] = "gamma"
     index_offset: ClassVar[float] = 0.0
 
-    def defaults(self, common: bool) -> dict[str, Prior]:
+    def defaults(self, common: bool) -> Defaults:
         return {"log10_A": uniform(-18 if common else -20, -11), "gamma": uniform(0, 7)}
 
     def domains(self, continuous: bool) -> dict[str, Bounds]:
@@ -110,7 +122,7 @@ class Background2009(PowerLaw):
     index_name = "gamma_2009"
     index_offset = 2.0
 
-    def defaults(self, common: bool) -> dict[str, Prior]:
+    def defaults(self, common: bool) -> Defaults:
         return {"A_2009": uniform(0, 1e-13), "gamma_2009": uniform(-2, 5)}
 
     def domains(self, continuous: bool) -> dict[str, Bounds]:
@@ -123,7 +135,7 @@ class Background2009(PowerLaw):
 class Noise2009(PowerLaw):
     """S = N^2 f^-gamma with N in seconds, the 2009 paper's convention for a pulsar's noise."""
 
-    def defaults(self, common: bool) -> dict[str, Prior]:
+    def defaults(self, common: bool) -> Defaults:
         return {"N_2009": uniform(0, 1e-5), "gamma": uniform(0, 7)}
 
     def domains(self, continuous: bool) -> dict[str, Bounds]:
@@ -133,10 +145,10 @@ class Noise2009(PowerLaw):
         return amplitude**2
 
 
-class Lorentzian(Spectrum):
+class Lorentzian(ContinuousSpectrum):
     """The covariance rms^2 exp(-f0 tau)."""
 
-    def defaults(self, common: bool) -> dict[str, Prior]:
+    def defaults(self, common: bool) -> Defaults:
         return {"log10_rms": uniform(-10, -4), "log10_f0": uniform(-2, 2)}
 
     def density(self, frequencies: Array, p: Array) -> Array:
@@ -148,9 +160,3 @@ class Lorentzian(Spectrum):
 
     def variance_above(self, frequency: float, p: Vector) -> float:
         return float(2 / np.pi * 100.0 ** p[0] * np.arctan(10.0 ** p[1] / frequency))
-
-
-def spectrum_named(name: str, common: bool) -> Spectrum:
-    paper = Background2009 if common else Noise2009
-    spectra: dict[str, type[Spectrum]] = {"power_law": PowerLaw, "power_law_2009": paper, "lorentzian": Lorentzian}
-    return spectra[name]()

@@ -126,12 +126,12 @@ class Blocked:
         rejected = self._moves.pairs[pairs[~accepted]]
         point[rejected] = chain.point[rejected]
         chain.point = point
-        chain.counts["failed"] += np.count_nonzero(np.isnan(gains) & inside)
+        chain.counts["failed"] += int(np.count_nonzero(np.isnan(gains) & inside))
         if adapt:
             self._moves.tune_walks(chain.memory, pairs, walked, accepted)
         else:
             chain.counts["pulsar_tried"] += len(pairs)
-            chain.counts["pulsar_accepted"] += np.count_nonzero(accepted)
+            chain.counts["pulsar_accepted"] += int(np.count_nonzero(accepted))
         return given
 
     def _move_common(self, chain: Chain, given: _Given, pair: Indices, adapt: bool) -> _Given:

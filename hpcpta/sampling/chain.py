@@ -49,9 +49,9 @@ def chain_rng(seed: int, index: int) -> np.random.Generator:
 
 
 def dispersed_start(rng: np.random.Generator, prior: JointPrior, log_likelihood: Callable[[Vector], float]) -> Chain:
-    """A draw from the prior. Where the likelihood fails, further draws close in on the prior's middle."""
+    """A draw from across the prior. Where the likelihood fails, further draws close in on the prior's middle."""
     for attempt in range(START_ATTEMPTS):
-        point = prior.quantile(0.5 + (rng.random(len(prior.priors)) - 0.5) * (1 - attempt / START_ATTEMPTS))
+        point = prior.bulk(0.5 + (rng.random(len(prior.priors)) - 0.5) * (1 - attempt / START_ATTEMPTS))
         if math.isfinite(value := log_likelihood(point)):
             return Chain(rng, point, value + prior.log_density(point), counts=Counter(failed=attempt))
     problem = f"the covariance is not positive at any of {START_ATTEMPTS} draws from the prior"

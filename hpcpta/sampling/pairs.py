@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpcpta.linalg.compiled import compiled
-from hpcpta.model.priors import JointPrior
+from hpcpta.model.priors import BOUNDED, JointPrior
 from hpcpta.quantities import Array, Indices, Mask, Matrix, Vector
 
 LEVELS = np.array([0, 0.02, 0.1, 0.23, 0.41, 0.59, 0.77, 0.9, 0.98, 1])
@@ -27,7 +27,7 @@ class PairMoves:
         self.pairs = np.array([(pair[0], pair[-1]) for pair in pairs], dtype=np.intp)
         self._bounds = np.stack([prior.low, prior.high], axis=1)
         bulk = np.stack([prior.quantile(0.001), prior.quantile(0.999)], axis=1)
-        flat = np.array([each.kind == "uniform" for each in prior.priors])
+        flat = np.array([each.kind in BOUNDED for each in prior.priors])
         self._box = np.where(flat[:, None], self._bounds, bulk)[self.pairs]  # (pairs, coordinate, end)
         self._spread = prior.spread()[self.pairs]
 

@@ -18,7 +18,7 @@ from hpcpta.workflows.engines import DENSE_MATRICES, Plan
 from hpcpta.workflows.problem import Problem
 
 # Steps that a converged run takes for each effective sample that it was asked for, as seen on the reference cases.
-BLOCKED_STEPS, SURROGATE_STEPS, METROPOLIS_STEPS_PER_PARAMETER = 15, 2.5, 25
+BLOCKED_STEPS, SURROGATE_STEPS, METROPOLIS_STEPS_PER_PARAMETER = 10.0, 2.5, 25.0
 FILL_S_PER_ENTRY = 1e-8
 GROUP_EFFICIENCY = 0.75
 

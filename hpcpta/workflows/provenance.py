@@ -60,7 +60,7 @@ def versions() -> dict[str, str]:
 
 
 def _flattened(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    entries = {}
+    entries: dict[str, Any] = {}
     for key, value in table.items():
         entries |= _flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
     return entries

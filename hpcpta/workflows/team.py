@@ -40,7 +40,7 @@ class Team:
         def start_mine() -> dict[int, Chain]:
             return {index: self._sampler.start(chain_rng(seed, index)) for index in self._indices}
 
-        self._chains = self._ranks.agree(lambda: self._engines.lead(start_mine)) or {}
+        self._chains = self._ranks.agree(lambda: self._engines.lead(start_mine) or {})
 
     def resume(self, chains: list[Chain]) -> None:
         """From the root's chains."""

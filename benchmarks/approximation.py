@@ -1,0 +1,32 @@
+"""How far the reduced engine's ln L is from the dense one's, over the posterior of a continuous spectrum."""
+
+import common  # isort: skip
+
+import numpy as np
+
+from hpcpta.parallel.ranks import Ranks
+from hpcpta.sampling.blocked import Blocked
+from hpcpta.sampling.chain import advance, chain_rng
+from hpcpta.workflows.engines import choose, engines_for
+from hpcpta.workflows.problem import pose
+from hpcpta.workflows.runfile import read_run_file
+
+POINTS = 25
+OPEN1 = {"data": {"files": str(common.REFERENCES.parent / "data/mdc1/open1.csv")}, "model": {"gw": {}}}
+
+
+def differences(source):
+    """Dense less reduced ln L at draws from the posterior."""
+    problem = pose(read_run_file(source), Ranks())
+    with engines_for(problem, choose(problem, "dense", "blocked", 1, 0), Ranks(), 1) as engines:
+        sampler = Blocked(engines.reduced, burn_in=150)
+        points = advance(sampler, sampler.start(chain_rng(1, 0)), 150 + 6 * POINTS, thin=6)[:, :-1]
+        return np.array([engines.dense(point) - engines.reduced(point) for point in points])
+
+
+if __name__ == "__main__":
+    common.header("case", "mean difference", "scatter")
+    cases = {name: common.ROOT / f"jobs/paper_{name}.toml" for name in ("white", "lorentzian", "power_law")}
+    for name, source in (cases | {"open1.csv": OPEN1}).items():
+        found = differences(source)
+        common.row(name, found.mean(), found.std(ddof=1))

@@ -1,0 +1,55 @@
+"""A parameter's entry in a run file: a number, or a table that gives its prior."""
+
+import math
+from typing import Annotated, Any
+
+from pydantic import PlainSerializer, PlainValidator
+
+from hpcpta.errors import suggest
+from hpcpta.model.priors import BOUNDED, PEAKED, Prior
+
+KINDS = (*BOUNDED, *PEAKED)
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _parse_value(given: Any) -> Prior | float:
+    if _is_number(given):
+        return float(given)
+    if not isinstance(given, dict):
+        raise ValueError(f"{given!r} is neither a number nor a prior. Write a number, or {{ uniform = [low, high] }}.")
+    for key, pair in given.items():
+        if key not in (*KINDS, "bounds"):
+            raise ValueError(f"unknown prior '{key}'. {suggest(key, KINDS)}")
+        if not (isinstance(pair, list | tuple) and len(pair) == 2 and all(map(_is_number, pair))):
+            raise ValueError(f"{key} = {pair!r} is not a pair of finite numbers. Write {key} = [a, b].")
+        if key not in PEAKED and pair[0] >= pair[1]:
+            raise ValueError(f"{key} = {pair!r} is empty. Put the lower bound first.")
+        if key in PEAKED and pair[1] <= 0:
+            raise ValueError(f"{key} = {pair!r} has no width. Write [centre, width], with a width above zero.")
+    if len(kinds := [key for key in given if key != "bounds"]) != 1:
+        raise ValueError(f"a prior is of one kind. Give one of: {', '.join(KINDS)}.")
+    first, second = map(float, given[kinds[0]])
+    prior = Prior(kinds[0], first, second) if kinds[0] in BOUNDED else Prior(kinds[0], centre=first, width=second)
+    return cut_prior(prior, *given.get("bounds", (-math.inf, math.inf)))
+
+
+def cut_prior(prior: Prior, low: float, high: float) -> Prior:
+    cut = prior.within(float(low), float(high))
+    if cut.low >= cut.high or cut.mass < 1e-9:
+        raise ValueError(f"the prior {prior} has no weight within [{low:g}, {high:g}]. Move or widen it.")
+    return cut
+
+
+def _write_value(value: Prior | float) -> Any:
+    if not isinstance(value, Prior):
+        return value
+    if value.kind in BOUNDED:
+        return {value.kind: [value.low, value.high]}
+    bounds = {"bounds": [value.low, value.high]} if math.isfinite(value.low) else {}
+    return {value.kind: [value.centre, value.width]} | bounds
+
+
+Value = Annotated[Prior | float, PlainValidator(_parse_value), PlainSerializer(_write_value)]

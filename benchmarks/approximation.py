@@ -2,6 +2,8 @@
 
 import common  # isort: skip
 
+import tomllib
+
 import numpy as np
 
 from hpcpta.parallel.ranks import Ranks
@@ -26,7 +28,11 @@ def differences(source):
 
 if __name__ == "__main__":
     common.header("case", "mean difference", "scatter")
-    cases = {name: common.ROOT / f"jobs/paper_{name}.toml" for name in ("white", "lorentzian", "power_law")}
+    cases = {}
+    for name in ("white", "lorentzian", "power_law"):
+        cases[name] = tomllib.loads((common.ROOT / f"jobs/paper_{name}.toml").read_text())
+    for name, tables in list(cases.items()):
+        cases[f"{name}, dates moved by up to 3 days"] = tables | {"mock": tables["mock"] | {"jitter_days": 3}}
     for name, source in (cases | {"open1.csv": OPEN1}).items():
         found = differences(source)
         common.row(name, found.mean(), found.std(ddof=1))

@@ -56,9 +56,7 @@ class EarthTerm:
     def strengths(self, values: Vector) -> Strengths:
         variances = np.full((self._waves, len(self._processes)), 1e-100)
         for index, (process, waves) in enumerate(self._processes):
-            variances[waves, index] += process.spectrum.variances(
-                process.grid, values[process.slots], process.cutoff_per_yr
-            )
+            variances[waves, index] += process.sampled_variances(values)
         variances = variances.repeat(2, axis=0)
         return Strengths(variances @ self._least, np.log(variances) / 2)
 

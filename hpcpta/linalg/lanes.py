@@ -16,7 +16,7 @@ intrinsic: Any = extending.intrinsic  # callers pass no typing context, which a 
 
 
 def _register_width() -> int:
-    features = config.CPU_FEATURES
+    features = config.CPU_FEATURES  # type: ignore[attr-defined]
     if features is None:
         features = binding.get_host_cpu_features().flatten()
     return 8 if "+avx512f" in features else 4 if "+avx" in features else 2

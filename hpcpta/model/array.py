@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from hpcpta.data.dictionary import WHITE_TERMS, NoiseDictionary, key_of
 from hpcpta.data.pulsar import Outline, Pulsar
 from hpcpta.errors import InputError, suggest
 from hpcpta.model.correlations import CORRELATIONS
+from hpcpta.model.grids import Grid, continuous_grid
 from hpcpta.model.parameters import Parameter, Parameters
 from hpcpta.model.priors import Prior
 from hpcpta.model.process import Band, CommonProcess, Process
@@ -16,6 +18,9 @@ from hpcpta.model.settings import CHROMATIC_INDICES, CommonSettings, ModelSettin
 from hpcpta.model.timing import TimingBasis, TimingSettings, timing_basis
 from hpcpta.model.white import WhiteSlots
 from hpcpta.quantities import Matrix
+
+DEFAULT_MAX_HARMONIC = 30
+MIN_FOLDED_HARMONIC, MAX_FOLDED_HARMONIC = 4, 65
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +90,19 @@ class ModelBuilder:
     def _array_band(self, continuous: bool) -> Band:
         return Band(min(o.first_s for o in self.outlines), max(o.last_s for o in self.outlines), continuous)
 
+    @cached_property
+    def _quadrature(self) -> Grid:
+        """Without white noise to hide it, the top of the spectrum counts. Where dates are shared, it can be folded in."""
+        span_s, asked = self._array_band(True).span_s, self.settings.max_harmonic
+        ends = np.array([(o.first_s, o.last_s) for o in self.outlines])
+        cadence_s = np.diff(ends).mean() / max(1, self.outlines[0].toa_count - 1)
+        shared = len({o.toa_count for o in self.outlines}) == 1 and np.ptp(ends, axis=0).max() < cadence_s / 2
+        exposed = any(self.settings.of_pulsar(o.name).white.efac == 0 for o in self.outlines)
+        reach = asked or (MAX_FOLDED_HARMONIC if exposed else DEFAULT_MAX_HARMONIC)
+        if shared and MIN_FOLDED_HARMONIC <= (nyquist := span_s / (2 * cadence_s)) <= reach:
+            return continuous_grid(nyquist, span_s, folded=True)
+        return continuous_grid(asked or DEFAULT_MAX_HARMONIC, span_s)
+
     def _pulsar(self, index: int) -> PulsarModel:
         outline = self.outlines[index]
         settings = self.settings.of_pulsar(outline.name)
@@ -112,7 +130,7 @@ class ModelBuilder:
         band = self._array_band(continuous=harmonics is None)
         if outline and CHROMATIC_INDICES[name]:
             band = Band(outline.first_s, outline.last_s, False, CHROMATIC_INDICES[name])
-        grid = band.grid(harmonics or self.settings.max_harmonic)
+        grid = band.grid(harmonics) if harmonics else self._quadrature
         cutoff = settings.cutoff_per_yr or 0.0
         if cutoff > (highest := band.harmonic_per_yr):
             problem = f"cutoff_per_yr = {cutoff:g} lies within the data's own band"

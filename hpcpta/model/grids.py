@@ -21,6 +21,7 @@ class Grid:
     frequencies: Array
     widths: Array
     continuous: bool
+    folds_at: float | None = None  # the Nyquist frequency of even sampling, for a grid that ends there
 
     def __len__(self) -> int:
         return len(self.frequencies)
@@ -40,14 +41,14 @@ class Grid:
 
 def harmonic_grid(count: int, span_s: float) -> Grid:
     step = YEAR_S / span_s
-    return Grid(step * np.arange(1, count + 1), np.full(count, step), continuous=False)
+    return Grid(step * np.arange(1, count + 1, dtype=float), np.full(count, step), continuous=False)
 
 
-def continuous_grid(max_harmonic: int, span_s: float) -> Grid:
+def continuous_grid(max_harmonic: float, span_s: float, folded: bool = False) -> Grid:
     """The trapezoid rule in u, with f proportional to ln(1 + e^u): logarithmic below 1/T, and even above."""
-    scale = SPACING / LOG_STEP
-    first = math.log(math.expm1(LOWEST / scale))
-    pairs = math.ceil((max_harmonic / scale - first) / LOG_STEP / 2)
-    u = first + LOG_STEP * np.arange(2 * pairs)
-    unit = YEAR_S / span_s
-    return Grid(unit * scale * np.logaddexp(0, u), unit * SPACING * expit(u), continuous=True)
+    first = math.log(math.expm1(LOWEST * LOG_STEP / SPACING))
+    pairs = math.ceil((max_harmonic / SPACING - first / LOG_STEP + 0.5) / 2)
+    u: Vector = first + LOG_STEP * np.arange(2 * pairs, dtype=float)
+    end = max_harmonic * YEAR_S / span_s
+    scale = end / np.logaddexp(0, u[-1] + LOG_STEP / 2)
+    return Grid(scale * np.logaddexp(0, u), scale * LOG_STEP * expit(u), True, end if folded else None)

@@ -6,7 +6,7 @@ import numpy as np
 
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.model.grids import Grid, continuous_grid, harmonic_grid
-from hpcpta.model.spectra import PowerLaw, Spectrum
+from hpcpta.model.spectra import ContinuousSpectrum, PowerLaw, Spectrum
 from hpcpta.quantities import YEAR_S, Array, Indices, Matrix, Vector
 
 REFERENCE_MHZ = 1400.0
@@ -57,6 +57,13 @@ class Process:
     def variances(self, values: Vector) -> Vector:
         """Of each column of the basis."""
         return np.repeat(self.spectrum.variances(self.grid, values[self.slots], self.cutoff_per_yr), 2)
+
+    def sampled_variances(self, values: Vector) -> Vector:
+        """Of each wave, as the TOAs see it: with its aliases, where the grid ends at their Nyquist frequency."""
+        variances = self.spectrum.variances(self.grid, values[self.slots], self.cutoff_per_yr)
+        if self.grid.folds_at and isinstance(self.spectrum, ContinuousSpectrum):
+            variances += self.spectrum.aliased(self.grid, values[self.slots])
+        return variances
 
     def kernel(self, tau: Array, values: Vector) -> Array:
         kernel = self.spectrum.kernel(tau, values[self.slots])

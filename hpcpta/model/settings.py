@@ -156,7 +156,7 @@ class PulsarSettings(Section):
 class ModelSettings(PulsarSettings):
     gw: CommonSettings | None = None
     common: dict[str, CommonSettings] = Field(default_factory=dict)
-    max_harmonic: Annotated[int, Field(ge=4)] = 30
+    max_harmonic: Annotated[int, Field(ge=4)] | None = None
     pulsars: dict[str, PulsarSettings] = Field(default_factory=dict)
 
     @model_validator(mode="before")

@@ -15,6 +15,8 @@ from hpcpta.model.grids import LOG_STEP, Grid
 from hpcpta.model.priors import Prior, uniform
 from hpcpta.quantities import YEAR_S, Array, Vector
 
+ALIASES = 6  # pairs that are summed one by one; the rest are as good as white
+
 Bounds = tuple[float, float]
 Defaults = dict[str, Prior | float | None]  # None for a parameter that the user must give
 
@@ -62,6 +64,13 @@ class ContinuousSpectrum(Spectrum):
             if cutoff:
                 variances[0] -= density[0] * f[0] * (cutoff / f[0]) ** exponent / exponent
         return variances
+
+    def aliased(self, grid: Grid, p: Vector) -> Vector:
+        """Under even sampling, the variance that each wave gets from its aliases above the Nyquist frequency."""
+        assert grid.folds_at
+        images = 2 * grid.folds_at * np.arange(1, ALIASES + 1)[:, None]
+        near = self.density(np.vstack([images - grid.frequencies, images + grid.frequencies]), p).sum(axis=0)
+        return (near + self.variance_above((2 * ALIASES + 1) * grid.folds_at, p) / grid.folds_at) * grid.widths
 
 
 class PowerLaw(ContinuousSpectrum):

@@ -60,7 +60,7 @@ class Ranks:
 
     def on_root(self, work: Callable[[], T]) -> T:
         """Have the root do the work, and give every rank its result or its error."""
-        return self.broadcast(self.agree(work if self.is_root else lambda: None))  # type: ignore[arg-type, return-value]
+        return self.broadcast(self.agree(work if self.is_root else lambda: None))  # type: ignore[return-value]
 
     def share_out(self, work: Callable[[T], R], items: Sequence[T], costs: Sequence[float] | None = None) -> list[R]:
         """Work on each item on one rank, and give every rank all the results, in order."""

@@ -56,8 +56,8 @@ def choose(problem: Problem, engine: str, method: str, group_size: int, max_dens
         elif model.toa_count <= max_dense:
             engine, reason = "dense", "exact for a continuous spectrum"
         else:
-            harmonic = problem.run_file.settings.model.max_harmonic
-            engine, reason = "reduced", f"too many TOAs for the dense one, so the spectrum ends at {harmonic}/T"
+            top = max(process.grid.frequencies[-1] for process in model.processes() if process.band.continuous)
+            engine, reason = "reduced", f"too many TOAs for the dense one, so the spectrum ends near {top:.2g}/yr"
     if method == "auto":
         method = "metropolis" if hindrance else "blocked"
     return Plan(engine, method, reason, group_size if engine == "dense" else 1)

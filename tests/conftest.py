@@ -2,6 +2,8 @@ import os
 
 import pytest
 
+pytest_plugins = ["tests.slurm"]
+
 os.environ |= {
     "OPENBLAS_NUM_THREADS": "1",
     "OMPI_ALLOW_RUN_AS_ROOT": "1",

@@ -4,6 +4,7 @@ import json
 import shutil
 import subprocess
 import sys
+import time
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -19,6 +20,7 @@ from hpcpta.linalg.lapack import LapackSolver
 from hpcpta.model.array import ModelBuilder
 from hpcpta.model.settings import ModelSettings
 from hpcpta.parallel.ranks import Ranks
+from hpcpta.store.chains import read_chains
 from hpcpta.workflows.problem import pose
 from hpcpta.workflows.runfile import read_run_file
 
@@ -33,6 +35,26 @@ needs_petsc = pytest.mark.skipif(not (MPIRUN and find_spec("slepc4py")), reason=
 
 TRUTH = {"gw_log10_A": -14.0, "gw_gamma": 4.0}
 RED_TRUTH = {"red_noise_log10_A": -14.2, "red_noise_gamma": 3.0}
+
+
+def wait_for(condition, what, timeout=90):
+    deadline = time.monotonic() + timeout
+    while not (found := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.02)
+    return found
+
+
+def stored_draws(folder):
+    return read_chains(folder / "chains.h5") | read_chains(folder / "chains.h5", group="sample_stats")
+
+
+def assert_same_draws(folder, expected_folder):
+    """Bit for bit, ln posterior included."""
+    found, expected = stored_draws(folder), stored_draws(expected_folder)
+    assert list(found) == list(expected)
+    for name in expected:
+        np.testing.assert_array_equal(found[name], expected[name], err_msg=name, strict=True)
 
 
 def command(*arguments, ranks=1):

@@ -63,6 +63,10 @@ class EarthTerm:
     def scales(self, strengths: Strengths) -> Matrix:
         return np.exp(strengths.log_scales).take(self.process_of_mode, axis=1)
 
+    def term(self, strengths: Strengths, amplitudes: Matrix) -> Matrix:
+        """e, as (columns, lanes)."""
+        return (self.scales(strengths) * amplitudes) @ self.modes
+
     def marginal(self, summary: Summary, strengths: Strengths) -> float:
         """ln L with the amplitudes integrated out, by one factorisation of columns x modes rows."""
         if not len(self.modes):

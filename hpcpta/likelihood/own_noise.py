@@ -62,6 +62,7 @@ class OwnNoise:
             self.lane_of[index] = lane
             lane += 1
         self.lanes = batched.round_up(lane, LANES)
+        self.is_alone = np.isin(np.arange(len(pulsars)), alone)
 
     def empty_summary(self) -> Summary:
         linear, variances = (batched.aligned_zeros(self.columns, self.lanes) for _ in range(2))

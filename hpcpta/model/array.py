@@ -20,7 +20,7 @@ from hpcpta.model.white import WhiteSlots
 from hpcpta.quantities import Matrix
 
 DEFAULT_MAX_HARMONIC = 30
-MIN_FOLDED_HARMONIC, MAX_FOLDED_HARMONIC = 4, 65
+MIN_FOLDED_HARMONIC, MAX_FOLDED_HARMONIC = 4, 55
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,13 +92,12 @@ class ModelBuilder:
 
     @cached_property
     def _quadrature(self) -> Grid:
-        """Without white noise to hide it, the top of the spectrum counts. Where dates are shared, it can be folded in."""
+        """For pulsars that share a few even dates it ends at their Nyquist frequency, and nothing is left out."""
         span_s, asked = self._array_band(True).span_s, self.settings.max_harmonic
         ends = np.array([(o.first_s, o.last_s) for o in self.outlines])
         cadence_s = np.diff(ends).mean() / max(1, self.outlines[0].toa_count - 1)
         shared = len({o.toa_count for o in self.outlines}) == 1 and np.ptp(ends, axis=0).max() < cadence_s / 2
-        exposed = any(self.settings.of_pulsar(o.name).white.efac == 0 for o in self.outlines)
-        reach = asked or (MAX_FOLDED_HARMONIC if exposed else DEFAULT_MAX_HARMONIC)
+        reach = asked or MAX_FOLDED_HARMONIC
         if shared and MIN_FOLDED_HARMONIC <= (nyquist := span_s / (2 * cadence_s)) <= reach:
             return continuous_grid(nyquist, span_s, folded=True)
         return continuous_grid(asked or DEFAULT_MAX_HARMONIC, span_s)

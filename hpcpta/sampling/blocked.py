@@ -5,24 +5,25 @@ separately, and moving the common parameters together with the Earth term. See d
 """
 
 import math
-from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hpcpta.likelihood.earth import Strengths
 from hpcpta.likelihood.reduced import ReducedLikelihood
 from hpcpta.linalg import batched
-from hpcpta.quantities import Indices, Matrix, Vector
+from hpcpta.quantities import Indices, Mask, Matrix, Vector
 from hpcpta.sampling.chain import Chain, dispersed_start
 from hpcpta.sampling.pairs import PairMoves
+from hpcpta.sampling.rota import ROUNDS, Rota
 
 BURN_IN = 500
-LEARN_AT = (0.05, 0.1, 0.2, 0.35, 0.6, 1.0)  # shares of burn-in
-OWN_ROUNDS = 4
-COMMON_MOVES = 2
-OWN_WALK_SHARE = 0.3
+LEARN_AT = (0.04, 0.07, 0.1, 0.16, 0.25, 0.4, 0.65, 1.0)  # shares of burn-in
+PULSARS_ALONE_UNTIL, COMMON_ALONE_UNTIL = 0.1, 0.12
+COMMON_MOVES = 2  # in each round
+EARLY_WALK_SHARE, OWN_WALK_SHARE = 0.7, 0.35
 COMMON_WALK_SHARE = 0.5
+ARCHIVE = 64  # points from burn-in, whose differences make the jumps
 
 
 @dataclass
@@ -33,6 +34,7 @@ class _Given:
     amplitudes: Matrix
     earth: Matrix  # (columns, lanes)
     integrals: Vector  # by lane: ln L less the summary's constant
+    log_density: float  # of the amplitudes and the integrals together, but for constants
 
 
 class Blocked:
@@ -41,38 +43,24 @@ class Blocked:
         self._learn_steps = {round(share * self.burn_in) for share in LEARN_AT}
         self._own, self._earth, self._parameters = likelihood.own, likelihood.earth, likelihood.parameters
         self._prior = self._parameters.prior
+        self._rota = Rota(self._parameters, self._own.is_alone)
+        self._moves = PairMoves(self._rota.pairs, self._prior)
+        self._lanes = self._own.lane_of[self._rota.pulsars]
         self._summary, self._candidate = self._own.empty_summary(), self._own.empty_summary()
         self._summarised = np.zeros(0)  # the point that `_summary` belongs to
 
-        parts: dict[tuple[int | None, str], list[int]] = defaultdict(list)
-        for index, parameter in enumerate(self._parameters.free):
-            parts[parameter.pulsar, parameter.part].append(index)
-        pairs: list[list[int]] = []
-        pairs_of: dict[int | None, list[int]] = defaultdict(list)
-        for (pulsar, _), members in parts.items():
-            for first in range(0, len(members), 2):
-                pairs_of[pulsar].append(len(pairs))
-                pairs.append(members[first : first + 2])
-        self._moves = PairMoves(pairs, self._prior)
-        common = [np.array([pair]) for pair in pairs_of.pop(None, [])]
-        self._lanes = self._own.lane_of[np.array(list(pairs_of), dtype=np.intp)]
-        rounds = max(OWN_ROUNDS, *map(len, pairs_of.values()), 0)
-        self._plan: list[tuple[bool, Indices]] = []
-        for turn in range(rounds):
-            if pairs_of:
-                self._plan.append((True, np.array([own[turn % len(own)] for own in pairs_of.values()])))
-            self._plan += [(False, pair) for pair in common * COMMON_MOVES]
-
     def start(self, rng: np.random.Generator) -> Chain:
         def log_likelihood(point: Vector) -> float:
-            given = self._draw_earth(rng, point)[0]
-            return float(self._summary.constant.sum() + given.integrals.sum())
+            return self._draw_earth(rng, point)[0].log_density + float(self._summary.constant.sum())
 
         with np.errstate(all="ignore"):
             chain = dispersed_start(rng, self._prior, log_likelihood)
-        chain.memory = self._moves.initial_memory()
-        chain.memory["history"] = np.zeros((self.burn_in, len(chain.point)))
-        chain.memory["data_shares"] = np.zeros(self._earth.shape)
+        chain.memory = self._moves.initial_memory() | {
+            "rounds": self._rota.initial_rounds(),
+            "archive": np.array([self._prior.bulk(rng.random(len(chain.point))) for _ in range(2)]),
+            "history": np.zeros((self.burn_in, len(chain.point))),
+            "data_shares": np.zeros(self._earth.shape),
+        }
         return chain
 
     def step(self, chain: Chain) -> None:
@@ -80,59 +68,97 @@ class Blocked:
 
     def cycle(self, chain: Chain, adapt: bool = False, backwards: bool = False) -> None:
         """Every move is reversible, so the cycle backwards is the cycle's adjoint."""
+        rounds = chain.memory["rounds"].round()
+        plan = [(turn, own) for turn in range(max(ROUNDS, int(rounds.max(initial=0)))) for own in (True, False)]
         with np.errstate(all="ignore"):
-            given, precisions = self._draw_earth(chain.rng, chain.point)
-            if not math.isfinite(given.integrals.sum()):
-                # No conditional can be formed here. The amplitudes' prior mean lets the chain walk away.
-                chain.counts["failed"] += 1
-                given = self._given(given.strengths, np.zeros(self._earth.shape))
-            elif adapt:
-                memory = 1 + chain.steps / 4
-                chain.memory["data_shares"] += (1 - 1 / precisions - chain.memory["data_shares"]) / memory
-            for is_own, pairs in self._plan[:: -1 if backwards else 1]:
-                given = (self._move_pulsars if is_own else self._move_common)(chain, given, pairs, adapt)
+            if adapt and chain.steps < COMMON_ALONE_UNTIL * self.burn_in:
+                given, own_alone = self._warm_up(chain)
+                plan = [(turn, own) for turn, own in plan if own == own_alone]
+            else:
+                given = self._refresh(chain, adapt)
+            for turn, own in plan[:: -1 if backwards else 1]:
+                if own and (taking_part := rounds > turn).any():
+                    self._move_pulsars(chain, given, self._rota.own_pairs(turn), taking_part, adapt)
+                elif not own and turn < ROUNDS:
+                    for pair in (self._rota.common_pairs * COMMON_MOVES)[:: -1 if backwards else 1]:
+                        given = self._move_common(chain, given, pair, adapt)
         self._summarised = chain.point
-        joint = self._summary.constant.sum() + given.integrals.sum() - _log_normal(given.amplitudes)
-        chain.log_posterior = float(joint + self._prior.log_densities(chain.point).sum())
+        constant = self._summary.constant.sum() - given.amplitudes.size * math.log(2 * math.pi) / 2
+        chain.log_posterior = float(given.log_density + constant + self._prior.log_densities(chain.point).sum())
         if adapt:
             self._learn(chain)
 
-    def _draw_earth(self, rng: np.random.Generator, point: Vector) -> tuple[_Given, Matrix]:
+    def _warm_up(self, chain: Chain) -> tuple[_Given, bool]:
+        """With no Earth term, first the pulsars settle alone, and then the common processes take what is left.
+
+        A common process that starts out too strong would take up the pulsars' own noise, and be slow to give it back.
+        """
+        strengths = self._summarise(chain.point)
+        if own_alone := chain.steps < PULSARS_ALONE_UNTIL * self.burn_in and len(self._lanes) > 0:
+            strengths = replace(strengths, uncorrelated=0 * strengths.uncorrelated)
+        return self._given(strengths, np.zeros(self._earth.shape)), own_alone
+
+    def _refresh(self, chain: Chain, adapt: bool) -> _Given:
+        given, precisions = self._draw_earth(chain.rng, chain.point)
+        if not math.isfinite(given.log_density):
+            # No conditional can be formed here. The amplitudes' prior mean lets the chain walk away.
+            chain.counts["failed"] += 1
+            return self._given(given.strengths, np.zeros(self._earth.shape))
+        if adapt:
+            weight = 1 / (1 + (chain.steps - COMMON_ALONE_UNTIL * self.burn_in) / 4)
+            chain.memory["data_shares"] += weight * (1 - 1 / precisions - chain.memory["data_shares"])
+        return given
+
+    def _summarise(self, point: Vector) -> Strengths:
         values = self._parameters.expand(point)
         if point is not self._summarised:
             self._own.summarise(values, self._summary)
             self._summarised = point
-        strengths = self._earth.strengths(values)
+        return self._earth.strengths(values)
+
+    def _draw_earth(self, rng: np.random.Generator, point: Vector) -> tuple[_Given, Matrix]:
+        strengths = self._summarise(point)
         amplitudes, precisions = self._earth.draw(rng, self._summary, strengths)
         return self._given(strengths, amplitudes), precisions
 
     def _given(self, strengths: Strengths, amplitudes: Matrix) -> _Given:
-        earth = (self._earth.scales(strengths) * amplitudes) @ self._earth.modes
-        summary = self._summary
+        earth, summary = self._earth.term(strengths, amplitudes), self._summary
         integrals = batched.integrate(summary.gram, summary.linear, earth, summary.variances + strengths.uncorrelated)
-        return _Given(strengths, amplitudes, earth, integrals)
+        return _Given(strengths, amplitudes, earth, integrals, integrals.sum() - np.vdot(amplitudes, amplitudes) / 2)
 
-    def _move_pulsars(self, chain: Chain, given: _Given, pairs: Indices, adapt: bool) -> _Given:
-        point, log_ratios, walked = self._moves.propose(chain.rng, chain.memory, chain.point, pairs, OWN_WALK_SHARE)
+    def _move_pulsars(self, chain: Chain, given: _Given, pairs: Indices | None, taking_part: Mask, adapt: bool) -> None:
+        if pairs is None:
+            point, log_ratios = self._jump(chain)
+        else:
+            share = EARLY_WALK_SHARE if chain.steps < self.burn_in / 4 else OWN_WALK_SHARE
+            point, log_ratios, walked = self._moves.propose(chain.rng, chain.memory, chain.point, pairs, share)
         lanes, new = np.zeros(self._own.lanes, dtype=bool), self._candidate
-        lanes[self._lanes] = inside = log_ratios > -np.inf
+        lanes[self._lanes] = inside = taking_part & (log_ratios > -np.inf)
         self._own.summarise(self._parameters.expand(point), new, lanes)
         integrals = batched.integrate(new.gram, new.linear, given.earth, new.variances + given.strengths.uncorrelated)
-        gains = (new.constant - self._summary.constant + integrals - given.integrals)[self._lanes]
-        gains += log_ratios + self._prior_gains(chain.point, point, pairs)
-        lanes[self._lanes] = accepted = -chain.rng.standard_exponential(len(pairs)) < gains
+        gains = (new.constant - self._summary.constant + integrals - given.integrals)[self._lanes] + log_ratios
+        if not self._prior.is_flat:
+            gains += self._prior_gains(chain.point, point)[:-1]
+        lanes[self._lanes] = accepted = inside & (-chain.rng.standard_exponential(len(gains)) < gains)
         self._summary.take(new, lanes)
+        given.log_density += (integrals - given.integrals)[lanes].sum()
         np.copyto(given.integrals, integrals, where=lanes)
-        rejected = self._moves.pairs[pairs[~accepted]]
-        point[rejected] = chain.point[rejected]
-        chain.point = point
+        chain.point = np.where(accepted.take(self._rota.owners, mode="clip"), point, chain.point)
         chain.counts["failed"] += int(np.count_nonzero(np.isnan(gains) & inside))
-        if adapt:
-            self._moves.tune_walks(chain.memory, pairs, walked, accepted)
-        else:
-            chain.counts["pulsar_tried"] += len(pairs)
+        if not adapt:
+            chain.counts["pulsar_tried"] += int(np.count_nonzero(taking_part))
             chain.counts["pulsar_accepted"] += int(np.count_nonzero(accepted))
-        return given
+        elif pairs is not None:
+            self._moves.tune_walks(chain.memory, pairs, walked & taking_part, accepted)
+
+    def _jump(self, chain: Chain) -> tuple[Vector, Vector]:
+        """Differential evolution: each pulsar moves by a share of the difference between two archived points."""
+        owners, archive, count = self._rota.owners, chain.memory["archive"], len(self._lanes)
+        ends = chain.rng.integers(len(archive), size=(2, count + 1))[:, owners]
+        shares = np.append(np.minimum(1, 0.15 * 10 ** chain.rng.random(count)), 0)
+        point = chain.point + shares[owners] * np.subtract(*np.take_along_axis(archive, ends, axis=0))
+        outside = np.bincount(owners, (point <= self._prior.low) | (point >= self._prior.high), count + 1) > 0
+        return np.where(outside[owners], chain.point, point), np.where(outside[:-1], -np.inf, 0.0)
 
     def _move_common(self, chain: Chain, given: _Given, pair: Indices, adapt: bool) -> _Given:
         """A mode that the data pin down keeps its size, and one that they do not see keeps its amplitude."""
@@ -143,8 +169,9 @@ class Blocked:
             change = (given.strengths.log_scales - strengths.log_scales).take(self._earth.process_of_mode, axis=1)
             change *= chain.memory["data_shares"]
             new = self._given(strengths, given.amplitudes * np.exp(change))
-            gain += change.sum() + _log_normal(given.amplitudes) - _log_normal(new.amplitudes)
-            gain += (new.integrals - given.integrals).sum() + self._prior_gains(chain.point, point, pair).sum()
+            gain += change.sum() + new.log_density - given.log_density
+            if not self._prior.is_flat:
+                gain += self._prior_gains(chain.point, point)[-1]
         accepted = chain.accepts(gain, "burn_in" if adapt else "common")
         if adapt:
             self._moves.tune_walks(chain.memory, pair, walked, np.array([accepted]))
@@ -153,22 +180,19 @@ class Blocked:
         chain.point = point
         return new
 
-    def _prior_gains(self, old: Vector, new: Vector, pairs: Indices) -> Vector:
-        if self._prior.is_flat:
-            return np.zeros(len(pairs))
+    def _prior_gains(self, old: Vector, new: Vector) -> Vector:
+        """Of each pulsar, and last of the common parameters."""
         gains = self._prior.log_densities(new) - self._prior.log_densities(old)
-        first, second = self._moves.pairs[pairs].T
-        return gains[first] + gains[second] * (first != second)
+        return np.bincount(self._rota.owners, gains, len(self._lanes) + 1).astype(float)
 
     def _learn(self, chain: Chain) -> None:
-        done = chain.steps + 1
-        chain.memory["history"][chain.steps] = chain.point
+        memory, done = chain.memory, chain.steps + 1
+        memory["history"][chain.steps] = chain.point
         if done in self._learn_steps and done >= 20:
-            self._moves.learn(chain.memory, chain.memory["history"][max(done // 4, min(done // 2, 100)) : done])
+            history = memory["history"][max(done // 4, min(3 * done // 5, 100)) : done]
+            self._moves.learn(memory, history)
+            memory["archive"] = history[np.linspace(0, len(history) - 1, ARCHIVE).astype(int)]
+            if done > self.burn_in / 3:
+                memory["rounds"] = self._rota.learn(memory["rounds"], history)
         if done == self.burn_in:
-            del chain.memory["history"]
-
-
-def _log_normal(amplitudes: Matrix) -> float:
-    """Minus ln of the amplitudes' prior density."""
-    return (float(np.vdot(amplitudes, amplitudes)) + amplitudes.size * math.log(2 * math.pi)) / 2
+            del memory["history"]

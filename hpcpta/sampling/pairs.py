@@ -55,21 +55,23 @@ class PairMoves:
         memory["walk_sizes"][which] *= np.exp(0.15 * walked * (accepted - WALK_ACCEPTANCE))
 
     def learn(self, memory: Memory, history: Matrix) -> None:
-        """Fit the proposals to these points."""
-        draws = history[:, self.pairs].transpose(1, 2, 0)  # (pairs, coordinate, draw)
+        """Fit the proposals to these points. A pair that has hardly moved keeps its own."""
+        moved = np.count_nonzero(np.diff(history[:, self.pairs[:, 0]], axis=0), axis=0) >= 4
+        if not moved.any():
+            return
+        draws, box = history[:, self.pairs[moved]].transpose(1, 2, 0), self._box[moved]  # (pairs, coordinate, draw)
         centred = draws - draws.mean(axis=2, keepdims=True)
         covariance = centred @ centred.transpose(0, 2, 1) / len(history)
-        old = memory["walk_sizes"][:, None] ** 2 * (memory["walk_roots"] ** 2).sum(axis=2)
-        floor = 1e-3 * (np.einsum("pii->pi", covariance) + old)
-        memory["walk_roots"] = np.linalg.cholesky(covariance + floor[:, :, None] * np.eye(2))
-        memory["walk_sizes"] = np.ones(len(self.pairs))
-        memory["slabs"] = _edges(draws[:, 0], self._box[:, 0])
+        floor = 1e-3 * np.einsum("pii->pi", covariance)
+        memory["walk_roots"][moved] = np.linalg.cholesky(covariance + floor[:, :, None] * np.eye(2))
+        memory["walk_sizes"][moved] = 1
+        memory["slabs"][moved] = _edges(draws[:, 0], box[:, 0])
         seconds = np.take_along_axis(draws[:, 1], np.argsort(draws[:, 0], kind="stable"), axis=1)
         for slab in range(len(LEVELS) - 1):
             # A thin slab borrows draws from its neighbours.
             low, high = min(LEVELS[slab], 0.9), max(LEVELS[slab + 1], 0.1)
             within = slice(math.floor(low * len(history)), math.ceil(high * len(history)))
-            memory["cells"][:, slab] = _edges(seconds[:, within], self._box[:, 1])
+            memory["cells"][moved, slab] = _edges(seconds[:, within], box[:, 1])
 
 
 def _between(ends: Array, shares: Vector) -> Array:

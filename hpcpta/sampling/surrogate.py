@@ -10,7 +10,7 @@ from hpcpta.quantities import Vector
 from hpcpta.sampling import blocked
 from hpcpta.sampling.chain import Chain
 
-CYCLES = 10  # of the blocked sampler for each costly likelihood
+CYCLES = 8  # of the blocked sampler for each costly likelihood
 SETTLING_STEPS = 4  # the last steps of burn-in, which use the costly likelihood
 
 

@@ -1,0 +1,47 @@
+PYTHON ?= python3
+VENV ?= .venv
+RANKS ?= 2
+export PYTHON VENV
+
+BIN := $(VENV)/bin
+PEERS := $(VENV)-peers
+# Open MPI refuses root, and more ranks than cores, unless told. Other MPIs ignore these.
+export OMPI_ALLOW_RUN_AS_ROOT := 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
+export OMPI_MCA_rmaps_base_oversubscribe := 1
+export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
+export PATH := $(abspath $(BIN)):$(PATH)
+
+.PHONY: demo install install-tests test test-long lint paper benchmark
+
+demo: install
+	mpirun -n $(RANKS) $(BIN)/hpcpta run jobs/demo.toml -o out/demo
+
+install:
+	@scripts/install.sh
+
+install-tests:
+	@scripts/install.sh --tests
+
+test: install-tests
+	$(BIN)/python -m pytest
+
+test-long: install-tests
+	$(BIN)/python -m pytest -m long
+
+lint: install-tests
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+paper: install
+	$(BIN)/python jobs/paper/figures.py out/paper
+
+benchmark: install $(PEERS)/ready
+	$(BIN)/python benchmarks/peers.py $(PEERS)/bin/python
+
+$(PEERS)/ready: benchmarks/peers.txt
+	test -d /usr/include/suitesparse || apt-get install -y -qq --no-install-recommends g++ python3-dev libsuitesparse-dev
+	$(PYTHON) -m venv $(PEERS)
+	$(PEERS)/bin/pip install --quiet --requirement $<
+	touch $@

@@ -1,0 +1,127 @@
+"""enterprise and PTMCMCSampler on a reference case. It runs in the peers' own environment, and prints JSON."""
+
+import json
+import sys
+import tempfile
+import time
+import tomllib
+
+import common  # isort: skip
+
+import h5py
+import numpy as np
+from enterprise.pulsar import FeatherPulsar
+from enterprise.signals import gp_signals, parameter, selections, signal_base, utils, white_signals
+
+
+def read(path):
+    if path.suffix == ".feather":
+        return FeatherPulsar.read_feather(path)
+    pulsar = FeatherPulsar()
+    with h5py.File(path) as file:
+        order = np.argsort(file["TOAs in seconds"][()], kind="stable")
+        names = {"toas": "TOAs in seconds", "residuals": "Residuals", "toaerrs": "TOA uncertainties"}
+        for field, name in (names | {"freqs": "Radio frequencies", "Mmat": "Design matrix"}).items():
+            setattr(pulsar, field, file[name][()][order])
+        pulsar.name, pulsar.pos = file["Name"][0].decode(), file["Pulsar sky position"][()]
+        pulsar.backend_flags, pulsar.flags = file["Flags/f"][()].astype(str)[order], {}
+    pulsar.sort_data()
+    return pulsar
+
+
+def power_law(lowest=-20):
+    return utils.powerlaw(log10_A=parameter.Uniform(lowest, -11), gamma=parameter.Uniform(0, 7))
+
+
+def own_noise(pulsar, noise, tables, span):
+    by_backend, fixed = selections.Selection(selections.by_backend), parameter.Constant
+    # The marginalising timing model is enterprise's fastest for fixed white noise.
+    model = gp_signals.MarginalizingTimingModel(use_svd=True)
+    model += white_signals.MeasurementNoise(efac=fixed(), log10_t2equad=fixed(), selection=by_backend)
+    if any(key.startswith(pulsar.name) and key.endswith("ecorr") for key in noise):
+        model += white_signals.EcorrKernelNoise(log10_ecorr=fixed(), selection=by_backend)
+    for name, short, index in (("red_noise", "red", 0), ("dm_gp", "dm_gp", 2), ("chrom_gp", "chrom", 4)):
+        count = tables.get(name, {}).get("frequencies")
+        count = noise[f"{pulsar.name}_{short}_components"] if count == "from-noise" else count
+        if count and index:
+            model += gp_signals.BasisGP(
+                power_law(), utils.createfourierdesignmatrix_chromatic(nmodes=count, idx=index), name=name
+            )
+        elif count:
+            model += gp_signals.FourierBasisGP(power_law(), components=count, Tspan=span, name=name)
+    return model
+
+
+def build(case):
+    tables = tomllib.loads((common.REFERENCES / f"{case}.toml").read_text())
+    pulsars = [read(path) for path in sorted(common.REFERENCES.glob(tables["data"]["files"][0]))]
+    noise = {key: value for pulsar in pulsars for key, value in getattr(pulsar, "noisedict", {}).items()}
+    if "noise" in tables["data"]:
+        noise = json.loads((common.REFERENCES / tables["data"]["noise"]).read_text())
+    span = max(pulsar.toas.max() for pulsar in pulsars) - min(pulsar.toas.min() for pulsar in pulsars)
+    amplitude, slope = parameter.Uniform(-18, -11)("gw_log10_A"), parameter.Uniform(0, 7)("gw_gamma")
+    spectrum, gw = utils.powerlaw(log10_A=amplitude, gamma=slope), tables["model"]["gw"]
+    options = {"components": gw["frequencies"], "Tspan": span, "name": "gw"}
+    if gw["correlation"] == "hd":
+        background = gp_signals.FourierBasisCommonGP(spectrum, utils.hd_orf(), **options)
+    else:
+        background = gp_signals.FourierBasisGP(spectrum, **options)
+    pta = signal_base.PTA([(own_noise(p, noise, tables["model"], span) + background)(p) for p in pulsars])
+    pta.set_default_params(noise)
+    return pta
+
+
+def calls_per_sample(pta, start, steps):
+    """PTMCMCSampler's steps for each effective sample of the slowest parameter, and the CPU time of a step."""
+    from arviz_stats.base import array_stats
+    from PTMCMCSampler.PTMCMCSampler import PTSampler
+
+    names, size = pta.param_names, len(start)
+    groups = [list(range(size)), *([index, index + 1] for index in range(0, size, 2))]
+    groups += [[names.index("gw_gamma"), names.index("gw_log10_A")]] * 5
+    bounds = [(each.prior._defaults["pmin"], each.prior._defaults["pmax"]) for each in pta.params]
+
+    def from_prior(point, step, beta):
+        point, index = point.copy(), np.random.randint(size)
+        point[index] = np.random.uniform(*bounds[index])
+        return point, 0
+
+    with tempfile.TemporaryDirectory() as folder:
+        sampler = PTSampler(
+            size,
+            pta.get_lnlikelihood,
+            pta.get_lnprior,
+            0.01 * np.eye(size),
+            groups=groups,
+            outDir=folder,
+            verbose=False,
+            seed=1,
+        )
+        sampler.addProposalToCycle(from_prior, 20)
+        began = time.process_time()
+        sampler.sample(start, steps, SCAMweight=30, AMweight=15, DEweight=50, burn=steps // 10)
+        step_s = (time.process_time() - began) / steps
+        chain = np.loadtxt(f"{folder}/chain_1.txt")[:, :size]
+    kept = chain[len(chain) // 4 :]
+    return {"steps_per_sample": 0.75 * steps / array_stats.ess(kept.T[:, None, :]).min(), "step_s": step_s}
+
+
+def main(case, steps=0):
+    reference = json.loads((common.REFERENCES / f"{case}.json").read_text())
+    began = time.process_time()
+    pta = build(case)
+    points = [np.array([point[name] for name in pta.param_names]) for point in reference["points"]]
+    values = [pta.get_lnlikelihood(points[0])]
+    figures = {"setup_s": time.process_time() - began, "gb": common.peak_gb()}
+    times = []
+    for point in (points[1:] + points[:1]) * 3:
+        began = time.process_time()
+        values.append(pta.get_lnlikelihood(point))
+        times.append(time.process_time() - began)
+    assert np.allclose(np.array(values[: len(points)]) - values[0], reference["delta_lnl"], rtol=0, atol=1e-5)
+    figures["likelihood_s"] = float(np.median(times))
+    print(json.dumps(figures | (calls_per_sample(pta, points[2], int(steps)) if int(steps) else {})))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

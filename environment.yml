@@ -1,0 +1,19 @@
+# For clusters with conda: MPI, PETSc with ScaLAPACK, and SLEPc that belong together, with no need for root.
+#   conda env create -f environment.yml && conda activate hpcpta
+name: hpcpta
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.11
+  - openmpi
+  - mpi4py>=4.1
+  - petsc=*=*real*
+  - petsc4py
+  - slepc4py
+  - numpy>=2
+  - scipy
+  - numba
+  - h5py
+  - pip
+  - pip:
+      - .

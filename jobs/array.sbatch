@@ -1,0 +1,23 @@
+#!/bin/bash
+# A job array that takes one run file to each task, with the results in DIR/<its name>:
+#     sbatch --array=0-2 jobs/array.sbatch DIR jobs/paper_{white,lorentzian,power_law}.toml
+# For a parameter study, `hpcpta submit STUDY.toml -o DIR` writes the array.
+#SBATCH --job-name=hpcpta
+#SBATCH --ntasks=4
+#SBATCH --mem-per-cpu=2G
+#SBATCH --time=1:00:00
+#SBATCH --signal=B:USR1@120
+#SBATCH --requeue
+#SBATCH --open-mode=append
+
+files=("${@:2}")
+file=${files[SLURM_ARRAY_TASK_ID]:?there are more tasks than run files}
+
+trap 'kill -USR1 "$job"' USR1
+mpirun hpcpta run "$file" -o "$1/$(basename "$file" .toml)" &
+job=$!
+while wait "$job"; status=$?; kill -0 "$job" 2>/dev/null; do :; done
+if [ "$status" -gt 128 ]; then wait "$job"; status=$?; fi
+
+[ "$status" -ne 75 ] || scontrol requeue "${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID"
+exit "$status"

@@ -11,7 +11,7 @@ from hpcpta.model.array import Model
 from hpcpta.quantities import Vector
 
 # The quadrature can leave out what lies below a cut-off only up to this share of 1/T.
-MAX_CUTOFF = 0.1
+MAX_CUTOFF = 0.05
 
 
 class ReducedLikelihood:

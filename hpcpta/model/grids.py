@@ -45,10 +45,18 @@ def harmonic_grid(count: int, span_s: float) -> Grid:
 
 
 def continuous_grid(max_harmonic: float, span_s: float, folded: bool = False) -> Grid:
-    """The trapezoid rule in u, with f proportional to ln(1 + e^u): logarithmic below 1/T, and even above."""
+    """The trapezoid rule in u, with f proportional to ln(1 + e^u): logarithmic below 1/T, and even above.
+
+    Before it comes one very slow wave, which stands for the whole band below the rule.
+    """
     first = math.log(math.expm1(LOWEST * LOG_STEP / SPACING))
-    pairs = math.ceil((max_harmonic / SPACING - first / LOG_STEP + 0.5) / 2)
-    u: Vector = first + LOG_STEP * np.arange(2 * pairs, dtype=float)
+    pairs = math.ceil((max_harmonic / SPACING - first / LOG_STEP + 1.5) / 2)
+    u: Vector = first + LOG_STEP * np.arange(2 * pairs - 1, dtype=float)
     end = max_harmonic * YEAR_S / span_s
     scale = end / np.logaddexp(0, u[-1] + LOG_STEP / 2)
-    return Grid(scale * np.logaddexp(0, u), scale * LOG_STEP * expit(u), True, end if folded else None)
+    below = scale * np.logaddexp(0, first - LOG_STEP / 2)
+    frequencies, widths = (
+        np.append(below / 10, scale * np.logaddexp(0, u)),
+        np.append(below, scale * LOG_STEP * expit(u)),
+    )
+    return Grid(frequencies, widths, True, end if folded else None)

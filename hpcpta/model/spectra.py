@@ -11,7 +11,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from hpcpta.model.grids import LOG_STEP, Grid
+from hpcpta.model.grids import Grid
 from hpcpta.model.priors import Prior, uniform
 from hpcpta.quantities import YEAR_S, Array, Vector
 
@@ -57,12 +57,11 @@ class ContinuousSpectrum(Spectrum):
         f, density = grid.frequencies, self.density(grid.frequencies, p)
         variances = density * grid.widths
         if grid.continuous:
-            # Less its quadratic, a slower wave has the lowest one's shape, with (f/f_0)^6 of its power. So the
-            # lowest frequency stands for the rest of the rule: a geometric series at the spectrum's slope there.
-            exponent = 7 + np.log(density[1] / density[0]) / np.log(f[1] / f[0])
-            variances[0] /= -np.expm1(-exponent * LOG_STEP)
-            if cutoff:
-                variances[0] -= density[0] * f[0] * (cutoff / f[0]) ** exponent / exponent
+            # Less its quadratic, every slow wave is one cubic, with a power in proportion to f^6. So the slowest
+            # takes the integral of S f^6 over its band, at the slope that the spectrum has just above.
+            exponent, edge = 7 + np.log(density[2] / density[1]) / np.log(f[2] / f[1]), grid.widths[0]
+            integral = density[1] * f[1] * ((edge / f[1]) ** exponent - (cutoff / f[1]) ** exponent) / exponent
+            variances[0] = integral * (f[1] / f[0]) ** 6
         return variances
 
     def aliased(self, grid: Grid, p: Vector) -> Vector:

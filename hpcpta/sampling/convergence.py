@@ -10,7 +10,7 @@ from hpcpta.quantities import Matrix
 
 MAX_R_HAT = 1.01
 FALSE_ALARM = 0.01  # that the bootstrap calls converged chains apart, in any parameter
-RESAMPLES = 200
+RESAMPLES = 1000  # over all chains
 MIN_DRAWS = 8
 
 
@@ -58,9 +58,13 @@ def block_bootstrap(draws: Matrix, autocorrelation_time: float) -> tuple[float, 
     blocks = length // block
     sums = np.cumsum(np.pad(np.hstack([draws, draws[:, : block - 1]]), ((0, 0), (1, 0))), axis=1)
     block_means = (sums[:, block:] - sums[:, :-block]) / block
-    picks = np.random.default_rng(0).integers(length, size=(RESAMPLES, min(blocks, 100)))
-    variances = [chain[picks].mean(axis=1).var() * picks.shape[1] for chain in block_means]
-    variance = float(np.mean(variances)) / (length / block - 1)
+    picks = np.random.default_rng(0).integers(length, size=(chains, max(20, RESAMPLES // chains), min(blocks, 100)))
+    variances = [
+        chain[own].mean(axis=1).var(ddof=1) * own.shape[1] for chain, own in zip(block_means, picks, strict=True)
+    ]
+    # The cuts between blocks lose a share of the correlation, which is put back.
+    kept = max(0.5, 1 - (autocorrelation_time - 1 / autocorrelation_time) / (2 * block))
+    variance = float(np.mean(variances)) / (length / block - 1) / kept
     scatter = draws.mean(axis=1).var(ddof=1)
     return math.sqrt(variance / chains), float(fdtrc(chains - 1, chains * (blocks - 1), scatter / variance))
 

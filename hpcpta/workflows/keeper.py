@@ -20,7 +20,7 @@ from hpcpta.workflows.team import Team
 
 MAX_SAVE_INTERVAL_S = 60.0
 SAVING_SHARE = 0.01  # of the time, at most
-FIRST_PUBLICATION_S = 30.0
+FIRST_PUBLICATION_S = 10.0
 
 
 class Keeper:

@@ -1,0 +1,65 @@
+import time
+
+import pytest
+from mpi4py import MPI
+
+import hpcpta as api
+from hpcpta.parallel.ranks import Ranks
+from hpcpta.sampling.blocked import Blocked
+from hpcpta.workflows import problem
+from tests.support import assert_same_draws, small_run
+from tests.test_bad_input import FAULTS, lay_out
+
+pytestmark = pytest.mark.mpi(min_size=2)
+WORLD = MPI.COMM_WORLD
+
+
+def assert_same_as_alone(tables, folder):
+    api.run(tables, folder / "together", comm=WORLD)
+    if WORLD.rank == 0:
+        api.run(tables, folder / "alone", comm=MPI.COMM_SELF)
+        assert_same_draws(folder / "together", folder / "alone")
+
+
+@pytest.mark.parametrize("sampler", [{"chains": 5}, {"chains": 3, "method": "metropolis"}, {"chains": 1}])
+def test_draws_do_not_depend_on_the_ranks(folder, sampler):
+    assert_same_as_alone(small_run(draws=15, **sampler), folder)
+
+
+def test_one_slow_rank_changes_neither_the_draws_nor_where_they_end(folder, monkeypatch):
+    step = Blocked.step
+    if WORLD.rank == 1:
+        monkeypatch.setattr(Blocked, "step", lambda self, chain: time.sleep(0.003) or step(self, chain))
+    tables = small_run(chains=4, red_noise=False, target_ess=100)
+    del tables["sampler"]["draws"]
+    assert_same_as_alone(tables, folder)
+
+
+def test_halves_of_the_world_run_side_by_side(folder):
+    half = WORLD.rank % 2
+    result = api.run(small_run(seed=half, draws=15), folder / str(half), comm=WORLD.Split(half))
+    medians = WORLD.allgather(result.parameters["gw_gamma"]["median"])
+    assert medians[0] != medians[1] and medians[0::2] == medians[:1] * (WORLD.size // 2)
+
+
+def test_each_pulsar_is_read_whole_by_one_rank(folder, monkeypatch):
+    tables, read, whole = small_run(red_noise=False), problem.read_pulsars, []
+    tables["mock"]["pulsars"] = 7
+    api.simulate(tables, folder, comm=WORLD)
+
+    def noting(path, *arguments, **options):
+        pulsars = read(path, *arguments, **options)
+        whole.extend(pulsar.name for pulsar in pulsars if pulsar.design is not None)
+        return pulsars
+
+    monkeypatch.setattr(problem, "read_pulsars", noting)
+    api.loglike({"data": {"files": str(folder / "*.feather")}, "model": tables["model"]}, [], comm=WORLD)
+    assert 0 < len(whole) < 7 and sorted(WORLD.allreduce(whole)) == [f"P0{index}" for index in range(7)]
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_bad_input_is_raised_on_every_rank(folder, fault):
+    run_file = Ranks(WORLD).on_root(lambda: lay_out(folder, FAULTS[fault][0]))
+    with pytest.raises(api.InputError) as raised:
+        api.run(run_file, folder / "out", comm=WORLD)
+    assert len(set(WORLD.allgather(str(raised.value)))) == 1

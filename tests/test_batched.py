@@ -1,0 +1,81 @@
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from hpcpta.linalg import batched
+from hpcpta.linalg.lanes import LANES
+
+WIDTH = 2 * LANES
+
+
+def random_stack(rng, size):
+    stack = batched.empty_stack(WIDTH, size)
+    roots = rng.normal(size=(WIDTH, size, size + 2))
+    matrices = roots @ roots.transpose(0, 2, 1)
+    for lane, matrix in enumerate(matrices):
+        # The kernels must never read above the diagonal.
+        batched.matrix_in(stack, lane)[:] = np.where(np.tri(size), matrix, np.nan)
+    return stack, matrices
+
+
+def log_mean(gram, linear, mean, variances):
+    """ln of the mean of exp(d'c - c'Gc/2) over c ~ N(mean, variances)."""
+    pull = linear - gram @ mean
+    fitted = pull @ np.linalg.solve(gram + np.diag(1 / variances), pull)
+    return (
+        linear @ mean + (fitted - mean @ gram @ mean - np.linalg.slogdet(np.eye(len(gram)) + variances * gram)[1]) / 2
+    )
+
+
+@pytest.mark.parametrize(("leading", "rest"), [(0, 4), (4, 4), (32, 28), (16, 0)])
+def test_integrating_in_two_stages_equals_the_dense_formula(leading, rest):
+    rng = np.random.default_rng(leading)
+    stack, matrices = random_stack(rng, leading + rest)
+    linear, variances = rng.normal(size=(leading + rest, WIDTH)), rng.uniform(0.1, 2, (leading + rest, WIDTH))
+    means = np.vstack([np.zeros((leading, WIDTH)), rng.normal(size=(rest, WIDTH))])
+    expected = [log_mean(matrices[i], linear[:, i], means[:, i], variances[:, i]) for i in range(WIDTH)]
+
+    gram, side = batched.empty_stack(WIDTH, rest), np.zeros((rest, WIDTH))
+    fitted, log_root = batched.integrate_leading(stack, linear, variances[:leading], gram, side)
+    means, variances = means[leading:], variances[leading:]
+    np.testing.assert_allclose(fitted - log_root + batched.integrate(gram, side, means, variances), expected, atol=1e-9)
+
+    wide, wide_side = batched.empty_stack(WIDTH, rest), np.zeros((rest, WIDTH))
+    constant = batched.widen(gram, side, variances, wide, wide_side)
+    at_means = (means * (wide_side - batched.multiply(wide, means) / 2)).sum(axis=0)
+    np.testing.assert_allclose(fitted - log_root + constant + at_means, expected, atol=1e-9)
+
+
+def test_correlate_applies_the_cholesky_factor():
+    rng = np.random.default_rng(1)
+    stack, matrices = random_stack(rng, 12)
+    normals = rng.normal(size=(12, WIDTH))
+    expected = np.einsum("lij,jl->il", np.linalg.cholesky(matrices + 0.5 * np.eye(12)), normals)
+    np.testing.assert_allclose(batched.correlate(stack, np.full((12, WIDTH), 0.5), normals), expected, atol=1e-12)
+
+
+def test_a_matrix_that_is_not_positive_spoils_only_its_own_lane():
+    rng = np.random.default_rng(2)
+    stack, _ = random_stack(rng, 8)
+    vectors = rng.uniform(1, 2, (3, 8, WIDTH))
+    before = batched.integrate(stack, *vectors)
+    batched.matrix_in(stack, 1)[5, 5] = -100
+    after = batched.integrate(stack, *vectors)
+    assert np.isnan(after[1])
+    np.testing.assert_array_equal(np.delete(after, 1), np.delete(before, 1))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("features", "lanes"), [("+avx,+avx2,+fma", 4), ("+sse2", 2)])
+def test_narrower_registers(tmp_path, features, lanes):
+    """Two lanes is also what ARM gets."""
+    environment = os.environ | {
+        "NUMBA_CPU_NAME": "x86-64",
+        "NUMBA_CPU_FEATURES": features,
+        "NUMBA_CACHE_DIR": str(tmp_path),
+    }
+    check = f"import pytest, tests.test_batched as t; assert t.LANES == {lanes}; exit(pytest.main([t.__file__]))"
+    subprocess.run([sys.executable, "-c", check], env=environment, check=True)

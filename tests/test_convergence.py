@@ -1,0 +1,34 @@
+import numpy as np
+import pytest
+from scipy import signal, stats
+
+from hpcpta.sampling.convergence import block_bootstrap, diagnose
+
+
+def autoregressive(seed, chains=4, draws=2000, memory=0.8):
+    """Unit variance, with an autocorrelation time of (1 + memory) / (1 - memory) = 9."""
+    noise = np.random.default_rng(seed).normal(scale=(1 - memory**2) ** 0.5, size=(chains, draws + 100))
+    return signal.lfilter([1], [1, -memory], noise)[:, 100:]
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-16])
+def test_good_chains_pass_with_the_right_size_and_error(unit):
+    diagnosis = diagnose(unit * autoregressive(1))
+    assert diagnosis.ess == pytest.approx(8000 / 9, rel=0.2)
+    assert diagnosis.mean_error / unit == pytest.approx((9 / 8000) ** 0.5, rel=0.2)
+    assert diagnosis.passes(400, parameters=1) and not diagnosis.passes(2000, parameters=1)
+
+
+def test_the_bootstraps_p_values_are_uniform():
+    values = [block_bootstrap(autoregressive(seed), 9)[1] for seed in range(200)]
+    assert stats.kstest(values, "uniform").pvalue > 0.01
+
+
+def test_a_chain_elsewhere_fails_both_r_hat_and_the_bootstrap():
+    draws = autoregressive(2) + np.array([[0], [0], [0], [0.6]])
+    assert diagnose(draws).r_hat > 1.01 and block_bootstrap(draws, 9)[1] < 1e-4
+
+
+@pytest.mark.parametrize("draws", [autoregressive(3, 1) + np.linspace(0, 2, 2000), np.ones((4, 500)), np.eye(3)])
+def test_a_drifting_a_stuck_and_a_short_run_do_not_pass(draws):
+    assert not diagnose(draws).passes(1, parameters=1)

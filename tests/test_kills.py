@@ -1,0 +1,78 @@
+"""SIGKILL at seeded random moments changes no bit of the draws."""
+
+import subprocess
+import sys
+from collections import Counter
+
+import numpy as np
+import pytest
+
+import hpcpta as api
+from hpcpta.store.checkpoint import read_checkpoint
+from tests.support import MPIRUN, assert_same_draws, needs_mpi, needs_petsc, small_run, write_toml
+
+# The real command, whose root rank is killed at the n-th call of a kind. Counting calls, and not seconds, puts the
+# kill in the work and not in the start-up, on a machine of any speed.
+DOOMED = """
+import os, signal, sys
+from hpcpta.cli import main
+from hpcpta.sampling.chain import Chain
+
+kind, calls = sys.argv.pop(), int(sys.argv.pop())
+owner, name = {"step": (Chain, "accepts"), "sync": (os, "fsync"), "rename": (os, "replace")}[kind]
+real = getattr(owner, name)
+
+def counting(*arguments):
+    global calls
+    if (calls := calls - 1) == 0:
+        if kind == "sync" and os.path.isfile(f"/proc/self/fd/{arguments[0]}"):
+            if os.readlink(f"/proc/self/fd/{arguments[0]}").endswith(".partial"):
+                os.ftruncate(arguments[0], os.fstat(arguments[0]).st_size // 2)  # the write had come only half way
+        os.kill(os.getpid(), signal.SIGKILL)
+    return real(*arguments)
+
+if os.environ.get("OMPI_COMM_WORLD_RANK", os.environ.get("PMI_RANK", "0")) == "0":
+    setattr(owner, name, counting)
+main()
+"""
+CASES = {
+    "blocked": ({"burn_in": 150}, 100, 400),  # settings; draws and Metropolis tests for each kill
+    "metropolis": ({"method": "metropolis", "burn_in": 1500}, 600, 1000),
+    "dense": ({"engine": "dense", "ranks_per_chain": 2, "burn_in": 100}, 15, 400),
+}
+
+
+@pytest.mark.parametrize("kills", [3, pytest.param(50, marks=pytest.mark.long)])
+@pytest.mark.parametrize(
+    "case", [pytest.param(case, marks=needs_petsc if case == "dense" else needs_mpi) for case in CASES]
+)
+def test_killed_and_resumed_on_changing_ranks(tmp_path, case, kills):
+    settings, draws, tests = CASES[case]
+    tables = small_run(chains=3, draws=draws * max(1, kills // 3), checkpoint_seconds=1e-6, **settings)
+    run_file, out, rng = write_toml(tmp_path / "run.toml", tables), tmp_path / "out", np.random.default_rng(kills)
+
+    def launch(folder, calls, kind):
+        ranks = rng.choice([2, 4] if case == "dense" else [1, 2, 3])
+        launcher = [MPIRUN, "-n", str(ranks)] if ranks > 1 else []
+        arguments = [*launcher, sys.executable, "-c", DOOMED, "run", run_file, "-o", folder, str(calls), kind]
+        return subprocess.run(arguments, capture_output=True, text=True, timeout=600)
+
+    seen = Counter()
+    for kill in range(kills):
+        kind = ["sync", "step", "rename"][kill % 3]
+        calls = 2 if kill == 0 else rng.integers(1, tests if kind == "step" else 14)  # the first, within the first save
+        done = launch(out, calls, kind)
+        assert done.returncode in (-9, 9, 137), done.stdout + done.stderr
+        saved = [path for path in (out / "checkpoint.h5", out / "checkpoint.previous.h5") if path.exists()]
+        draws = read_checkpoint(saved[0]).draws if saved else None
+        seen["before the first save" if draws is None else "after burn-in" if draws else "in burn-in"] += 1
+        seen["in a write"] += bool(list(out.glob(".*.partial")))
+    print(dict(seen))
+    assert seen["before the first save"] and seen["in burn-in"] and seen["in a write"]
+    assert kills < 50 or seen["after burn-in"]
+    assert launch(out, -1, "step").returncode == 0
+    if case == "dense":
+        assert launch(tmp_path / "whole", -1, "step").returncode == 0
+    else:
+        api.run(run_file, tmp_path / "whole")
+    assert_same_draws(out, tmp_path / "whole")

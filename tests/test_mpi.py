@@ -1,0 +1,30 @@
+"""Starts the pytest-mpi tests in tests/ranks."""
+
+import re
+import subprocess
+import sys
+
+import pytest
+
+from tests.support import MPIRUN, ROOT, needs_mpi, needs_petsc
+
+
+def on_ranks(count, name):
+    options = ["--with-mpi", "-q", "-x", "-p", "no:cacheprovider", "-p", "no:hypothesispytest", f"tests/ranks/{name}"]
+    arguments = [MPIRUN, "-n", str(count), sys.executable, "-m", "mpi4py", "-m", "pytest", *options]
+    done = subprocess.run(arguments, cwd=ROOT, capture_output=True, text=True, timeout=400)
+    assert done.returncode == 0, done.stdout + done.stderr
+    # pytest-mpi passes when it skips everything. In CI a skip has failed already.
+    assert len(re.findall(r"\b[1-9]\d* passed", done.stdout)) == count, done.stdout
+
+
+@needs_mpi
+@pytest.mark.parametrize("count", [2, 4])
+def test_chains(count):
+    on_ranks(count, "test_chains.py")
+
+
+@needs_petsc
+@pytest.mark.parametrize("count", [2, 3, 4])
+def test_scalapack(count):
+    on_ranks(count, "test_scalapack.py")

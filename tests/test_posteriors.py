@@ -1,0 +1,73 @@
+"""Whole runs on real data, against posteriors that were computed outside the project."""
+
+import tomllib
+
+import numpy as np
+import pytest
+from arviz_stats.base import array_stats
+
+import hpcpta as api
+from tests.support import REFERENCES, SHARED, hpcpta, needs_mpi, needs_petsc, needs_shared, write_toml
+
+pytestmark = needs_shared
+
+
+def assert_quantiles(result, expected, reference_ess, rounding):
+    """Within four Monte Carlo errors, ours and the reference's together."""
+    for name, quantiles in expected.items():
+        draws = result.draws(name)
+        for level, value in zip((0.05, 0.5, 0.95), quantiles, strict=True):
+            ours = float(array_stats.mcse(draws, method="quantile", prob=level))
+            error = ours * np.sqrt(1 + result.parameters[name]["ess"] / reference_ess)
+            assert np.quantile(draws, level) == pytest.approx(value, abs=4 * error + rounding), (name, level)
+        print(name, np.quantile(draws, [0.05, 0.5, 0.95]).round(3), "ESS", round(result.parameters[name]["ess"]))
+
+
+@needs_mpi
+@pytest.mark.parametrize(
+    ("case", "expected", "reference_ess"),
+    [
+        ("ng15_hd", {"gw_log10_A": (-14.15, -13.88, -13.67), "gw_gamma": (2.02, 2.76, 3.45)}, 3000),
+        pytest.param(
+            "ng15_uncorrelated",
+            {"gw_log10_A": (-14.13, -13.91, -13.73), "gw_gamma": (2.38, 2.96, 3.50)},
+            2000,
+            marks=pytest.mark.long,
+        ),
+    ],
+)
+def test_nanograv(tmp_path, case, expected, reference_ess):
+    hpcpta("run", REFERENCES / f"{case}.toml", "-o", tmp_path, ranks=2)
+    result = api.load(tmp_path)
+    assert result.converged and len(result.parameters) == 122
+    assert min(each["ess"] for each in result.parameters.values()) >= 400
+    assert_quantiles(result, expected, reference_ess, rounding=0.005)
+
+
+@pytest.mark.long
+@needs_petsc
+def test_two_chains_of_two_ranks_recover_tempo2s_injection(tmp_path):
+    tables = {
+        "data": {"files": [str(SHARED / "data/mdc1/open1.csv")]},
+        "model": {"gw": {"correlation": "hd"}},
+        "sampler": {"chains": 2, "ranks_per_chain": 2, "draws": 120},
+    }
+    hpcpta("run", write_toml(tmp_path / "run.toml", tables), "-o", tmp_path / "out", ranks=4, timeout=3600)
+    result = api.load(tmp_path / "out")
+    expected = {"gw_log10_A": (-13.337, -13.315, -13.292), "gw_gamma": (4.285, 4.414, 4.548)}
+    assert_quantiles(result, expected, np.inf, rounding=0.001)
+    per_sample = result.summary["likelihood_calls"] / min(each["ess"] for each in result.parameters.values())
+    print(f"{per_sample:.2f} factorisations per effective sample; acceptance {result.summary['acceptance']}")
+    assert result.summary["engine"] == "dense" and per_sample <= 3
+
+
+@pytest.mark.long
+def test_the_continuous_spectrum_runs_on_nanograv(tmp_path):
+    """No reference has it. On the same data it cannot be far from the 14 harmonics, though it has more of the top."""
+    tables = tomllib.loads((REFERENCES / "ng15_hd.toml").read_text())
+    data = {"files": [str(REFERENCES / tables["data"]["files"][0])], "noise": str(REFERENCES / tables["data"]["noise"])}
+    model = {"gw": {"correlation": "hd"}, "red_noise": {}}
+    result = api.run({"data": data, "model": model, "sampler": {"chains": 2, "draws": 800}}, tmp_path)
+    print({name: result.parameters[name] for name in ("gw_log10_A", "gw_gamma")}, result.summary["seconds"])
+    assert result.summary["engine"] == "reduced" and result.parameters["gw_gamma"]["ess"] > 50
+    assert -14.15 < result.parameters["gw_log10_A"]["median"] < -13.5

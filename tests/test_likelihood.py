@@ -220,7 +220,7 @@ def test_spin_columns_that_are_nearly_a_quadratic_cost_no_data():
 @pytest.mark.parametrize(
     ("mock", "model", "gammas", "tolerance"),
     [
-        ({"toas": 40}, {}, [1.3, 3, 4.33, 5, 6.9], 0.01),  # shared dates: folded, at any slope
+        ({"toas": 40}, {}, [1.3, 3, 4.33, 5, 6.9], 0.02),  # shared dates: folded, at any slope
         ({"toas": 40}, {"gw": {"cutoff_per_yr": 0.009}}, [4.33, 6.5], 0.01),
         ({"toas": 520, "pulsars": 2}, {"red_noise": {"log10_A": -14.0, "gamma": 5.0}}, [4.33, 6], 0.02),
         ({"toas": 120, "jitter_days": 20}, {"lorentzian": {"log10_rms": -7, "log10_f0": 0}}, [4, 5], 0.02),

@@ -41,7 +41,9 @@ def diagnose(draws: Matrix) -> Diagnosis:
         draws = draws[0, draws.shape[1] % 2 :].reshape(2, -1)
     if draws.shape[1] < MIN_DRAWS or not np.ptp(draws, axis=1).all():
         return Diagnosis()
-    draws = (draws - draws.mean()) / (spread := draws.std())  # ArviZ takes values as small as 1e-15 for constants
+    # ArviZ takes values as small as 1e-15 for constants. A power of two rescales them without rounding.
+    spread = 2.0 ** round(math.log2(draws.std()))
+    draws = draws / spread
     with np.errstate(all="ignore"):
         ess, r_hat = float(array_stats.ess(draws)), float(array_stats.rhat(draws))
     error, p = block_bootstrap(draws, draws.size / ess)

@@ -240,17 +240,19 @@ def test_a_holder_on_another_host_is_judged_by_its_heartbeat(tmp_path, no_flock,
             taken.confirm()
 
 
-@pytest.mark.parametrize("limit", [5000, 30_000])
-def test_a_full_disk_is_a_clear_error_and_loses_nothing(whole, tmp_path, limit):
-    """A limit on the size of files fails a write as a full disk does: the first in a checkpoint, the second in the draws."""
+@pytest.mark.parametrize(
+    ("name", "limit", "draws"), [("checkpoint.h5", 5000, 30), ("draws.bin", 30_000, 1000), ("chains.h5", 45_000, 300)]
+)
+def test_a_full_disk_is_a_clear_error_and_loses_nothing(whole, tmp_path, name, limit, draws):
+    """A limit on the size of files fails a write as a full disk does."""
     api.run(small_run(draws=20), tmp_path / "out")
-    run_file = write_toml(tmp_path / "run.toml", small_run(draws=30 if limit == 5000 else 1000))
+    run_file = write_toml(tmp_path / "run.toml", small_run(draws=draws))
 
     def restrict():
         resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit))
 
     done = hpcpta("run", run_file, "-o", tmp_path / "out", expect=1, preexec_fn=restrict)
-    assert "cannot be written" in done.stderr and "Traceback" not in done.stderr
+    assert f"{name}: cannot be written" in done.stderr and "Traceback" not in done.stderr
     assert_goes_on_as_whole(tmp_path / "out", whole)
 
 
@@ -288,7 +290,7 @@ def test_the_death_of_one_rank_ends_the_job(start, whole, tmp_path):
 
 
 def test_an_output_of_format_version_1_opens_and_resumes(tmp_path):
-    """The fixture is never regenerated. It was stopped in burn-in under one sampler, and finished under the others."""
+    """The fixture is never regenerated. It has a finished run of each sampler, and one stopped in burn-in."""
     folder = shutil.copytree(ROOT / "tests/format_1", tmp_path / "format_1")
     for name in ("blocked", "metropolis", "surrogate"):
         before = stored_draws(folder / name)

@@ -44,7 +44,7 @@ def progress_line(progress: "Progress") -> str:
         ess = f"ESS {number(progress.ess, '.0f')}/{progress.target_ess:g}"
         parts.append(f"{ess}, R-hat {number(progress.r_hat)} ({progress.slowest})")
     if progress.seconds_left is not None:
-        parts.append(f"about {duration(progress.seconds_left)} left")
+        parts.append(f"{'about' if progress.expected_steps else 'over'} {duration(progress.seconds_left)} left")
     return ", ".join(parts)
 
 

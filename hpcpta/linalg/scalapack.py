@@ -5,6 +5,7 @@ from importlib import import_module
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from hpcpta.errors import InputError
 from hpcpta.linalg.solver import Entries
@@ -29,6 +30,7 @@ def start(package: str, group: Ranks) -> Any:
     except ImportError as error:
         problem = f"a matrix shared by {group.size} ranks needs {package.lower()}4py ({error})"
         raise InputError(f"{problem}. {HOW_TO_INSTALL}") from None
+    threadpool_limits(1)  # PETSc may have brought a BLAS of its own
     if package == "PETSc" and not module.Sys.hasExternalPackage("scalapack"):
         raise InputError(f"this PETSc was built without ScaLAPACK. {HOW_TO_INSTALL}")
     return module

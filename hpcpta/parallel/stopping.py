@@ -10,6 +10,7 @@ from typing import Self
 
 SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
 SLURM_MARGIN_S = 20.0
+LEAST_WORK_S = 5.0  # under max_minutes, so that a run gets on even if loading takes all of its time
 
 
 class StopRequests:
@@ -17,6 +18,7 @@ class StopRequests:
 
     def __init__(self) -> None:
         self._started = time.monotonic()
+        self._working_since: float | None = None
         self._signal: str | None = None
 
     def __enter__(self) -> Self:
@@ -32,7 +34,9 @@ class StopRequests:
         """Why this rank should stop, rather than begin work that takes `next_work_s`."""
         if self._signal:
             return self._signal
-        if time.monotonic() - self._started > 60 * (max_minutes or math.inf):
+        now, limit_s = time.monotonic(), 60 * (max_minutes or math.inf)
+        self._working_since = self._working_since or now
+        if now - self._started > limit_s and now - self._working_since > min(limit_s, LEAST_WORK_S):
             return "max_minutes"
         if time.time() + next_work_s + SLURM_MARGIN_S > float(os.environ.get("SLURM_JOB_END_TIME") or math.inf):
             return "SLURM's time limit"

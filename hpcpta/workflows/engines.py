@@ -56,8 +56,10 @@ def choose(problem: Problem, engine: str, method: str, group_size: int, max_dens
         elif model.toa_count <= max_dense:
             engine, reason = "dense", "exact for a continuous spectrum"
         else:
-            top = max(process.grid.frequencies[-1] for process in model.processes() if process.band.continuous)
-            engine, reason = "reduced", f"too many TOAs for the dense one, so the spectrum ends near {top:.2g}/yr"
+            engine, reason = "reduced", "too many TOAs for the dense one"
+    cut = [process.grid for process in model.processes() if process.band.continuous and not process.grid.folds_at]
+    if engine == "reduced" and cut:
+        reason += f"; it follows a continuous spectrum up to {cut[0].frequencies[-1]:.2g}/yr, which max_harmonic raises"
     if method == "auto":
         method = "metropolis" if hindrance else "blocked"
     return Plan(engine, method, reason, group_size if engine == "dense" else 1)

@@ -57,7 +57,7 @@ class Keeper:
         team, slowest = self._team, self.judge.slowest()
         needed = self._settings.draws or (slowest[2] if slowest else math.inf)
         expected = max(team.steps_for(math.ceil(needed)), team.steps) if math.isfinite(needed) else None
-        left_s = None if expected is None else (expected - team.steps) * team.step_s
+        left_s = max(0, (expected or team.burn_in) - team.steps) * team.step_s or None
         details = (slowest[0], slowest[1].ess, slowest[1].r_hat) if slowest else ()
         return Progress(team.steps, team.burn_in, team.draws, expected, left_s, self._settings.target_ess, *details)
 

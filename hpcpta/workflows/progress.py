@@ -10,7 +10,7 @@ class Progress:
     burn_in: int
     draws: int
     expected_steps: int | None  # None until it can be told
-    seconds_left: float | None
+    seconds_left: float | None  # to the expected end, or else to the end of burn-in
     target_ess: float
     slowest: str | None = None  # the parameter that is furthest from converging, at the last check
     ess: float | None = None

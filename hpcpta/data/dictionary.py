@@ -1,14 +1,19 @@
 """Noise dictionaries: the white noise of each backend, under the community's key names."""
 
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
-from hpcpta.data.pulsar import Outline
-from hpcpta.errors import InputError, some_of
+from hpcpta.data.pulsar import DIP_MARK, Outline
+from hpcpta.data.text import read_json
+from hpcpta.errors import InputError, some_of, suggest
 
 WHITE_TERMS = ("efac", "log10_t2equad", "log10_tnequad", "log10_ecorr")
 BARE_EQUADS = ("log10_equad", "equad")
+# Values of red processes come in several conventions, which no key tells apart. So none is ever used.
+_PROCESS_KEY = re.compile(r".*_(gamma|log10_A|idx|alpha|log10_rms|log10_f0|log10_rho_\d+)")
 
 
 @dataclass(frozen=True)
@@ -19,6 +24,29 @@ class NoiseDictionary:
     def covers(self, pulsar: str) -> bool:
         """Whether it has any white noise for this pulsar. Its red-noise entries are never used."""
         return any(key.startswith(f"{pulsar}_") and key.endswith((*WHITE_TERMS, "equad")) for key in self.entries)
+
+    def mentions(self, pulsar: str) -> bool:
+        """Whether it has anything for this pulsar that a run can use."""
+        return self.covers(pulsar) or any(key.startswith(f"{pulsar}_") and is_layout_key(key) for key in self.entries)
+
+    def laid_over(self, pulsar: str, own: Mapping[str, object]) -> dict[str, object]:
+        """Its entries for this pulsar, and those of the pulsar's own that it does not replace."""
+        covered = self.covers(pulsar)
+        kept = {key: value for key, value in own.items() if is_layout_key(key) or not covered}
+        return kept | {key: value for key, value in self.entries.items() if key.startswith(f"{pulsar}_")}
+
+    def strays(self, pulsar: Outline) -> tuple[str, ...]:
+        """A note on the keys that start with this pulsar's name and match nothing, since they may be misspelt."""
+        owners = ("", *pulsar.backends, *(f"basis_ecorr_{backend}" for backend in pulsar.backends))
+        known = [key_of(pulsar.name, owner, term) for owner in owners for term in (*WHITE_TERMS, *BARE_EQUADS)]
+        own = (key for key in self.entries if key.lower().startswith(f"{pulsar.name.lower()}_"))
+        if not (
+            keys := [key for key in own if not (key in known or is_layout_key(key) or _PROCESS_KEY.fullmatch(key))]
+        ):
+            return ()
+        spare = [key for key in known if key not in self.entries and key.endswith(WHITE_TERMS) and "basis_" not in key]
+        hint = suggest(keys[0], spare) if len(keys) == 1 else f"Its backends are {some_of(pulsar.backends)}."
+        return (f"{self.source} has keys that match nothing, and are ignored: {some_of(keys)}. {hint}",)
 
     def white_noise(self, pulsar: Outline, need_efac: bool, bare_equad: str | None) -> dict[str, dict[str, float]]:
         """The terms that each backend has, by backend."""
@@ -54,6 +82,21 @@ class NoiseDictionary:
         if term != "efac" and value >= 0:
             raise InputError(f"{self.source}: key '{key}': {value} is too large. Give the log10 of seconds, like -6.5.")
         return float(value)
+
+
+def read_dictionary(paths: Sequence[Path], source: str) -> NoiseDictionary:
+    """From one file, or from several, as where each pulsar has its own."""
+    entries: dict[str, object] = {}
+    for path in paths:
+        for key, value in read_json(path).items():
+            if entries.setdefault(key, value) is not value and entries[key] != value:
+                raise InputError(f"{path}: key '{key}': another of the dictionaries gives another value. Keep one.")
+    return NoiseDictionary(str(paths[0]) if len(paths) == 1 else source, entries)
+
+
+def is_layout_key(key: str) -> bool:
+    """Whether it says which parts a pulsar's model has: a count of frequencies, or a dip."""
+    return key.endswith("_components") or DIP_MARK in key
 
 
 def key_of(pulsar: str, backend: str, term: str) -> str:

@@ -9,21 +9,32 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import feather
 
+from hpcpta.data.limits import require_size
 from hpcpta.data.pulsar import BACKEND_FLAGS, Labels, Pulsar, backends_from_flags
 from hpcpta.errors import InputError
 from hpcpta.quantities import Vector
 
 _OWN_COLUMN = re.compile(r"(toas|stoas|residuals|toaerrs|freqs|(Mmat|sunssb|pos_t|planetssb)(_\d+)+)")
+_FLAGS = ("backend_flags", *(f"flags_{flag}" for flag in BACKEND_FLAGS))
 
 
-def read_feather(path: Path, with_design: bool = True) -> list[Pulsar]:
-    table = feather.read_table(path, use_threads=False)
-    metadata = json.loads((table.schema.metadata or {}).get(b"json", "{}"))
-    names = table.column_names
+def read_feather(path: Path, with_design: bool = True, with_flags: bool = False) -> list[Pulsar]:
+    with pa.OSFile(str(path)) as file:
+        schema = pa.ipc.open_file(file).schema
+    names = schema.names
+    metadata = json.loads((schema.metadata or {}).get(b"json", "{}"))
     missing = [f"column '{name}'" for name in ("toas", "residuals", "toaerrs") if name not in names]
     missing += [f"metadata '{key}'" for key in ("name", "pos") if key not in metadata]
     if missing:
         raise InputError(f"{path}: the {missing[0]} is missing. Give a feather file as enterprise writes it.")
+    design = [name for name in names if re.fullmatch(r"Mmat_\d+", name)]
+    require_size(feather.read_table(path, ["toas"], use_threads=False).num_rows, len(design), path)
+    design = design if with_design else []
+    further = [f.name for f in schema if pa.types.is_floating(f.type) and not _OWN_COLUMN.fullmatch(f.name)]
+    extras = [name for name in names if with_flags and re.fullmatch(r"flags_.+|telescope|stoas", name)]
+    wanted = {"toas", "residuals", "toaerrs", "freqs", *design, *further, *extras}
+    wanted |= {"backend_flags"} if "backend_flags" in names else set(_FLAGS)
+    table = feather.read_table(path, [name for name in names if name in wanted], use_threads=False)
 
     def numbers(name: str) -> Vector:
         return np.asarray(table[name].cast(pa.float64(), safe=False), dtype=float)
@@ -36,8 +47,6 @@ def read_feather(path: Path, with_design: bool = True) -> list[Pulsar]:
     else:
         flags = {flag: labels(f"flags_{flag}") for flag in BACKEND_FLAGS if f"flags_{flag}" in names}
         backends = backends_from_flags(flags, table.num_rows)
-    design = [numbers(name) for name in names if with_design and re.fullmatch(r"Mmat_\d+", name)]
-    extra = [f.name for f in table.schema if pa.types.is_floating(f.type) and not _OWN_COLUMN.fullmatch(f.name)]
     pulsar = Pulsar(
         name=str(metadata["name"]),
         source=str(path),
@@ -47,9 +56,11 @@ def read_feather(path: Path, with_design: bool = True) -> list[Pulsar]:
         errors_s=numbers("toaerrs"),
         backends=backends,
         radio_mhz=numbers("freqs") if "freqs" in names else None,
-        design=np.column_stack(design) if design else None,
+        design=np.column_stack([numbers(name) for name in design]) if design else None,
         noise=dict(metadata.get("noisedict") or {}),
-        columns={name.lower(): numbers(name) for name in extra},
+        columns={name.lower(): numbers(name) for name in further},
+        extras={name: numbers(name) if name == "stoas" else labels(name) for name in extras},
+        notes=tuple(map(str, metadata.get("hpcpta_notes", ()))),
     )
     return [pulsar]
 
@@ -64,9 +75,10 @@ def write_feather(pulsar: Pulsar, file: BinaryIO) -> None:
         "toaerrs": pulsar.errors_s,
         "freqs": pulsar.radio_mhz,
         "backend_flags": pulsar.backends,
-        "flags_f": pulsar.backends,
+        **({} if any(name.startswith("flags_") for name in pulsar.extras) else {"flags_f": pulsar.backends}),
         **{f"Mmat_{index}": column for index, column in enumerate(pulsar.design.T)},
         **pulsar.columns,
+        **pulsar.extras,
     }
     # enterprise opens no file that lacks these. NaN keeps an ephemeris model from using them unnoticed.
     unknown = np.full(len(pulsar.toas_s), np.nan)
@@ -75,6 +87,7 @@ def write_feather(pulsar: Pulsar, file: BinaryIO) -> None:
     x, y, z = pulsar.position
     metadata = {
         "hpcpta_format": 1,
+        "hpcpta_notes": pulsar.notes,
         "name": pulsar.name,
         "pos": pulsar.position.tolist(),
         "phi": np.arctan2(y, x) % (2 * np.pi),

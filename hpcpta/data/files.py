@@ -1,46 +1,93 @@
 """Finds data files, and picks the reader for each."""
 
 import glob
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
+from hpcpta.data.limits import require_within
 from hpcpta.data.pulsar import Outline, Pulsar
 from hpcpta.errors import InputError
+from hpcpta.quantities import Vector
+
+_PICKLE = "loading a pickle can run any code, so none is read. Load it in Python, and give hpcpta the objects."
+_WORKBOOK = "workbooks are not read. Save the sheet as CSV."
+_PACKED = "packed files are not read. Unpack it."
+REFUSED = {
+    **dict.fromkeys((".pkl", ".pickle"), _PICKLE),
+    **dict.fromkeys((".xlsx", ".xls", ".ods"), _WORKBOOK),
+    **dict.fromkeys((".gz", ".zip", ".bz2", ".xz", ".tar"), _PACKED),
+    ".tim": "a tim file needs its par file. Name the par file, and keep the tim file beside it.",
+}
 
 
-def find_files(patterns: Iterable[str], folder: Path, origin: str) -> list[Path]:
+@dataclass(frozen=True)
+class Aids:
+    """What some formats need beside the file itself."""
+
+    clock: Path | None = None
+    positions: Mapping[str, Vector] = field(default_factory=dict)
+    columns: Sequence[str] | None = None
+    with_flags: bool = False  # all of them, which only a conversion needs
+
+
+def find_files(patterns: Iterable[str], folder: Path, origin: str, key: str = "files") -> list[Path]:
     """The files that the globs match below `folder`, each once."""
     found: dict[Path, Path] = {}
     for pattern in patterns:
-        given = Path(pattern).expanduser()
-        matches = [given] if (folder / given).exists() else glob.glob(str(given), root_dir=folder, recursive=True)  # noqa: PTH207
-        files = sorted(folder / match for match in matches if (folder / match).is_file())
+        given = path_in(pattern, folder)
+        relative = str(Path(pattern.replace("\\", "/")).expanduser())
+        matches = [folder / each for each in glob.glob(relative, root_dir=folder, recursive=True)]  # noqa: PTH207
+        files = [given] if given.is_file() else sorted(match for match in matches if match.is_file())
         if not files:
-            problem = f"no file matches '{pattern}' (looked for {folder / given})"
-            raise InputError(f"{origin}: data.files: {problem}. Correct the path, which is relative to the run file.")
+            problem = f"no file matches '{pattern}' (looked for {given})"
+            cure = "Correct the path, which is relative to the run file."
+            cure = f"It is a folder: name its files, as in '{Path(pattern, '*.par')}'." if given.is_dir() else cure
+            raise InputError(f"{origin}: data.{key}: {problem}. {cure}")
         found |= {file.resolve(): file for file in files}
-    return list(found.values())
+    pars = any(path.suffix.lower() == ".par" for path in found.values())
+    return [path for path in found.values() if not (pars and path.suffix.lower() == ".tim")]
 
 
-def read_pulsars(path: Path, with_design: bool = True) -> list[Pulsar]:
+def path_in(given: str, folder: Path) -> Path:
+    """A run file from Windows has backslashes between its folders."""
+    path = folder / Path(given).expanduser()
+    return path if "\\" not in given or path.exists() else folder / Path(given.replace("\\", "/")).expanduser()
+
+
+def read_pulsars(path: Path, with_design: bool = True, aids: Aids | None = None) -> list[Pulsar]:
     """The pulsars in a file. Leaving out the design matrices makes a first look quick."""
+    if cure := REFUSED.get(path.suffix.lower()):
+        raise InputError(f"{path}: {cure}")
+    try:
+        require_within("bytes in a data file", path.stat().st_size, path, "Check that it is the right file.")
+        return _read(path, with_design, aids or Aids())
+    except InputError:
+        raise
+    except (OSError, ValueError, TypeError, LookupError, AttributeError, RuntimeError) as error:
+        cure = "Check that it is whole and of the format that its ending says."
+        raise InputError(f"{path}: cannot be read ({error}). {cure}") from None
+
+
+def _read(path: Path, with_design: bool, aids: Aids) -> list[Pulsar]:
     # Each reader's library is imported only by the runs that need it.
     match path.suffix.lower():
         case ".hdf5" | ".h5" | ".hdf":
-            from hpcpta.data.hdf5 import read_hdf5 as reader
+            from hpcpta.data.hdf5 import read_hdf5
+
+            return read_hdf5(path, with_design, aids.with_flags)
         case ".feather" | ".arrow":
-            from hpcpta.data.feather import read_feather as reader
-        case ".par" | ".tim" | ".pkl" | ".pickle":
-            raise InputError(f"{path}: {path.suffix} files are not read. Save the pulsar as a feather file.")
+            from hpcpta.data.feather import read_feather
+
+            return read_feather(path, with_design, aids.with_flags)
+        case ".par":
+            from hpcpta.data.partim import read_partim
+
+            return read_partim(path, aids.clock, aids.with_flags)
         case _:
-            from hpcpta.data.table import read_table as reader
-    try:
-        return reader(path, with_design)
-    except InputError:
-        raise
-    except (OSError, ValueError, TypeError, KeyError, AttributeError, NotImplementedError) as error:
-        cure = "Check that it is whole and of the format that its ending says."
-        raise InputError(f"{path}: cannot be read ({error}). {cure}") from None
+            from hpcpta.data.table import read_table
+
+            return read_table(path, aids.positions, aids.columns)
 
 
 def refuse_repeats(outlines: Sequence[Outline]) -> None:

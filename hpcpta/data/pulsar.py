@@ -2,15 +2,20 @@
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcpta.data.limits import require_size
 from hpcpta.errors import InputError
-from hpcpta.quantities import DAY_S, Mask, Matrix, Vector
+from hpcpta.quantities import DAY_S, Indices, Mask, Matrix, Vector
 
 Labels = NDArray[np.str_]
+
+BACKEND_FLAGS = ("group", "g", "sys", "i", "f", "fe", "be")
+DIP_MARK = "_expd"  # in the keys of a noise dictionary
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,7 @@ class Outline:
     last_s: float
     backends: tuple[str, ...]
     noise: Mapping[str, object]
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +49,9 @@ class Pulsar:
     noise: Mapping[str, object] = field(default_factory=dict)  # the file's own noise dictionary
     columns: Mapping[str, Vector] = field(default_factory=dict)  # further numbers, one per TOA
     lines: NDArray[np.int_] | None = None  # each TOA's line in a text file, for messages
+    numbers: Indices | None = None  # each TOA's count in its file, once some are left out
+    extras: Mapping[str, NDArray[Any]] = field(default_factory=dict)  # columns that only a feather file takes on
+    notes: tuple[str, ...] = ()  # what the user should know of how it was read
 
     def __post_init__(self) -> None:
         self._check_shapes()
@@ -53,7 +62,19 @@ class Pulsar:
     def outline(self) -> Outline:
         backends = tuple(np.unique(self.backends).tolist())
         first_s, last_s = float(self.toas_s.min()), float(self.toas_s.max())
-        return Outline(self.name, self.source, self.position, len(self.toas_s), first_s, last_s, backends, self.noise)
+        count = len(self.toas_s)
+        return Outline(self.name, self.source, self.position, count, first_s, last_s, backends, self.noise, self.notes)
+
+    def select(self, toas: Mask | Indices) -> "Pulsar":
+        """With these TOAs alone."""
+        names = ("toas_s", "residuals_s", "errors_s", "backends", "radio_mhz", "design", "lines")
+        return replace(
+            self,
+            numbers=(np.arange(1, len(self.toas_s) + 1) if self.numbers is None else self.numbers)[toas],
+            columns={name: values[toas] for name, values in self.columns.items()},
+            extras={name: values[toas] for name, values in self.extras.items()},
+            **{name: values[toas] for name in names if (values := getattr(self, name)) is not None},
+        )
 
     def digest(self) -> str:
         """Changes with anything in the data that a likelihood can depend on, and not with the file's path."""
@@ -62,19 +83,26 @@ class Pulsar:
         for array in (*arrays, *self.columns.values()):
             if array is not None:
                 digest.update(np.ascontiguousarray(array, dtype="<f8").data)
+        if dips := sorted((key, repr(value)) for key, value in self.noise.items() if DIP_MARK in key):
+            digest.update(repr(dips).encode())
         return digest.hexdigest()[:32]
 
     def error(self, problem: str) -> InputError:
         return InputError(f"{self.source}: pulsar {self.name}: {problem}")
 
+    def place(self, toa: int) -> str:
+        """Where its file has this TOA."""
+        if self.lines is not None:
+            return f"line {self.lines[toa]}"
+        return f"TOA {toa + 1 if self.numbers is None else self.numbers[toa]}"
+
     def require(self, good: Mask, values: Vector, what: str, cure: str) -> None:
         """Refuse the pulsar at its first TOA that is not `good`."""
         bad = np.flatnonzero(~good)
         if len(bad):
-            place = f"TOA {bad[0] + 1}" if self.lines is None else f"line {self.lines[bad[0]]}"
             others = f" (and {len(bad) - 1} more)" if len(bad) > 1 else ""
             value = "NaN" if np.isnan(values[bad[0]]) else f"{values[bad[0]]:g}"
-            raise self.error(f"{place}{others}: the {what} is {value}. {cure}")
+            raise self.error(f"{self.place(bad[0])}{others}: the {what} is {value}. {cure}")
 
     def _check_shapes(self) -> None:
         if not self.name or "/" in self.name or not self.name.isprintable():
@@ -82,6 +110,7 @@ class Pulsar:
         count = self.toas_s.size
         if count == 0:
             raise self.error("it has no TOAs. Leave it out.")
+        require_size(count, 0, self.source)
         per_toa = {"TOAs": self.toas_s, "residuals": self.residuals_s, "errors": self.errors_s}
         for what, array in (per_toa | {"backends": self.backends, "radio frequencies": self.radio_mhz}).items():
             if array is not None and array.shape != (count,):
@@ -105,11 +134,6 @@ class Pulsar:
             raise self.error("all its TOAs lie within one day. Check the unit of the times, or leave the pulsar out.")
 
 
-def unit_vector(ra_deg: float, dec_deg: float) -> Vector:
-    ra, dec = np.radians([ra_deg, dec_deg])
-    return np.array([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
-
-
 def backends_from_flags(flags: Mapping[str, Labels], count: int) -> Labels:
     """Each TOA's backend: the first that it has of the flags group, g, sys, i, f, and then fe with be."""
     backends = np.full(count, "")
@@ -121,4 +145,5 @@ def backends_from_flags(flags: Mapping[str, Labels], count: int) -> Labels:
     return backends
 
 
-BACKEND_FLAGS = ("group", "g", "sys", "i", "f", "fe", "be")
+def flag_columns(flags: Mapping[str, Labels]) -> dict[str, Labels]:
+    return {f"flags_{name}": values for name, values in flags.items()}

@@ -1,17 +1,66 @@
 """The [data] table of a run file."""
 
+import os
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, field_validator
 
+from hpcpta.data.objects import is_pint_pair, pulsar_from
+from hpcpta.data.pulsar import Pulsar
 from hpcpta.schema import Section
 
 
+def _text(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
 def _listed(value: Any) -> Any:
-    return [value] if isinstance(value, str) else value
+    return list(value) if isinstance(value, list | tuple) and not is_pint_pair(value) else [value]
+
+
+def _source(value: Any) -> str | Pulsar:
+    return os.fspath(value) if isinstance(value, str | os.PathLike) else pulsar_from(value)
+
+
+def _written(source: str | Pulsar) -> str:
+    return source if isinstance(source, str) else source.source
+
+
+def _dictionary(value: Any) -> str | dict[str, Any]:
+    if isinstance(value, dict):
+        return {str(key): entry.item() if hasattr(entry, "item") else entry for key, entry in value.items()}
+    if not isinstance(value, str | os.PathLike):
+        raise ValueError(f"{value!r} is not a path. Give the path of one JSON file.")
+    return os.fspath(value)
+
+
+Text = Annotated[str, BeforeValidator(_text)]
+Texts = Annotated[list[Text], BeforeValidator(_listed)]
+DataSource = Annotated[str | Pulsar, PlainValidator(_source), PlainSerializer(_written)]
 
 
 class DataSettings(Section):
-    files: Annotated[list[str], BeforeValidator(_listed), Field(min_length=1)]
-    noise: str | None = None
+    files: Annotated[list[DataSource], BeforeValidator(_listed), Field(min_length=1)]
+    noise: Annotated[str | dict[str, Any], PlainValidator(_dictionary)] | None = None
     equad: Literal["t2equad", "tnequad"] | None = None
+    clock: Text | None = None
+    positions: Texts | None = None
+    columns: str | list[str] | None = None
+    pulsars: Annotated[Texts, Field(min_length=1)] | None = None
+    exclude: Texts | None = None
+    mjd_range: list[float] | None = None
+    clip_sigma: float | None = None
+
+    @field_validator("mjd_range")
+    @classmethod
+    def _rising(cls, pair: list[float] | None) -> list[float] | None:
+        if pair is not None and (len(pair) != 2 or pair[0] >= pair[1]):
+            raise ValueError(f"{pair} is not a range of dates. Write [first, last], with the earlier MJD first.")
+        return pair
+
+    @field_validator("clip_sigma")
+    @classmethod
+    def _beyond_the_noise(cls, sigma: float | None) -> float | None:
+        if sigma is not None and sigma < 3:
+            raise ValueError(f"{sigma:g} would cut into the noise itself. Give at least 3; 5 is usual.")
+        return sigma

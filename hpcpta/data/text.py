@@ -5,6 +5,7 @@ import json
 from pathlib import Path
 from typing import Any
 
+from hpcpta.data.limits import require_within
 from hpcpta.errors import InputError
 
 _MARKS = {
@@ -13,11 +14,13 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_PLAIN = {"\r\n": "\n", "\r": "\n", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\ufeff": "", "\u200b": ""}
 
 
 def read_text(path: Path) -> str:
     """The file's text, with plain newlines and spaces."""
     try:
+        require_within("bytes in a text file", path.stat().st_size, path, "Check the path, or split the table.")
         raw = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
@@ -28,7 +31,9 @@ def read_text(path: Path) -> str:
         text = raw.decode("cp1252", errors="replace")
     if "\0" in text:
         raise InputError(f"{path}: this is not a text file. Save it as UTF-8 text.")
-    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\u00a0", " ").rstrip("\x1a")
+    for odd, plain in _PLAIN.items():
+        text = text.replace(odd, plain)
+    return text.rstrip("\x1a")
 
 
 def read_json(path: Path) -> dict[str, Any]:
@@ -46,6 +51,10 @@ def read_json(path: Path) -> dict[str, Any]:
     except json.JSONDecodeError as error:
         place = f"line {error.lineno}, column {error.colno}"
         raise InputError(f"{path}: {place}: not valid JSON ({error.msg}). Correct it there.") from None
+    except InputError:
+        raise
+    except (RecursionError, ValueError):
+        raise InputError(f"{path}: this JSON is nested too deeply, or has an endless number. Check the file.") from None
     if not isinstance(content, dict):
         raise InputError(f'{path}: this JSON is not an object. Write it as {{"name": value, ...}}.')
     return content

@@ -3,16 +3,17 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from hpcpta.data.pulsar import Pulsar
+from hpcpta.likelihood.backend import BackendForm
 from hpcpta.likelihood.covariance import PulsarCovariance
 from hpcpta.likelihood.engine import LOG_TWO_PI, eliminate
 from hpcpta.likelihood.layout import Layout
 from hpcpta.linalg.lapack import inverse_form
 from hpcpta.model.array import Model, PulsarModel
 from hpcpta.model.timing import TimingBasis
-from hpcpta.model.white import WhiteCovariance, WhiteNoise
+from hpcpta.model.white import WhiteCovariance, WhiteNoise, WhiteSlots
 from hpcpta.quantities import Matrix, Vector
 
 # Up to this many TOAs, a pulsar's own continuous noise is treated exactly, in the time domain.
@@ -45,16 +46,20 @@ class FixedWhite:
 
 
 class SampledWhite:
-    """White noise whose shape is sampled. The TOAs have to be kept, and compressed again at each change."""
+    """White noise whose shape is sampled. The TOAs have to be kept, and a backend's are summed again at each change."""
 
-    def __init__(self, white: WhiteNoise, timing: TimingBasis, columns: Matrix) -> None:
-        self._white, self._timing, self._columns = white, timing, columns
+    def __init__(self, slots: WhiteSlots, pulsar: Pulsar, timing: TimingBasis, columns: Matrix) -> None:
+        dense = np.hstack([timing.broad, columns])
+        self._backends = [BackendForm(terms, pulsar, name, timing.bins, dense) for name, terms in slots.items()]
+        self._rank, self._freedom = timing.rank, len(columns) - timing.rank
+        self._size = timing.rank + columns.shape[1]
 
     def at(self, values: Vector) -> Gram | None:
-        try:
-            return _gram(self._white.covariance(values), self._timing, self._columns)
-        except (linalg.LinAlgError, ValueError):
+        form = np.zeros((self._size, self._size))
+        log_determinant = sum(backend.add_to(form, values) for backend in self._backends)
+        if not np.isfinite(log_determinant) or (projected := eliminate(form, self._rank)) is None:
             return None
+        return Gram(projected[1], -0.5 * (log_determinant + projected[0] + self._freedom * LOG_TWO_PI), self._freedom)
 
 
 class TimeDomain:
@@ -91,9 +96,9 @@ def compress(model: Model, index: int, pulsar: Pulsar) -> Compressed:
     columns = timing.remove_from(np.column_stack([layout_of(model, index).basis(pulsar), pulsar.residuals_s]))
     if in_time_domain(own):
         return TimeDomain(PulsarCovariance(own, pulsar), timing, columns)
-    white = WhiteNoise(own.white, pulsar)
     if keeps_toas(model, index):
-        return SampledWhite(white, timing, columns)
+        return SampledWhite(own.white, pulsar, timing, columns)
+    white = WhiteNoise(own.white, pulsar)
     values = model.parameters.expand(np.ones(len(model.parameters.free)))
     return FixedWhite(_gram(white.covariance(values), timing, columns), min(_free_white(model, index), default=None))
 
@@ -117,7 +122,7 @@ def _gram(white: WhiteCovariance, timing: TimingBasis, columns: Matrix) -> Gram:
     log_determinant = white.log_determinant()
     whitened = white.whiten(np.hstack([timing.broad, columns]))
     if timing.bins.shape[1]:
-        bins = white.whiten(timing.bins)
+        bins = sparse.csr_array(white.whiten(timing.bins))
         factor = linalg.cho_factor((bins.T @ bins).toarray())
         whitened -= bins @ linalg.cho_solve(factor, bins.T @ whitened)
         log_determinant += 2 * np.log(factor[0].diagonal()).sum()

@@ -1,13 +1,16 @@
 """The timing model: signals of known linear form, which the likelihood marginalises."""
 
+import re
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from pydantic import Field
 from scipy import linalg, sparse
 
-from hpcpta.data.pulsar import Pulsar
+from hpcpta.data.pulsar import DIP_MARK, Pulsar
 from hpcpta.errors import suggest
+from hpcpta.model.process import REFERENCE_MHZ
 from hpcpta.quantities import DAY_S, YEAR_S, Mask, Matrix, Vector
 from hpcpta.schema import Positive, Section
 
@@ -17,11 +20,20 @@ RANK_TOLERANCE = 1e-12
 QUADRATIC_TOLERANCE = 1e-4
 
 
+class Dip(Section):
+    """A sudden change in the delay that decays as exp(-(t - mjd)/days), and goes as (radio frequency)^-index."""
+
+    mjd: float
+    days: Positive
+    index: float = 2.0
+
+
 class TimingSettings(Section):
     annual: bool = False
     jumps_mjd: list[float] = Field(default_factory=list)
     binary_period_days: Positive | None = None
     columns: list[str] = Field(default_factory=list)
+    dips: list[Dip] | Literal["from-noise"] = Field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -66,13 +78,15 @@ def timing_basis(pulsar: Pulsar, settings: TimingSettings, exact_quadratic: bool
 def design_matrix(pulsar: Pulsar, settings: TimingSettings) -> Matrix:
     """The file's own columns, or else a quadratic, and then those that the run file adds."""
     times_s = pulsar.toas_s - pulsar.toas_s.mean()
-    extra = [pulsar.toas_s >= mjd * DAY_S for mjd in settings.jumps_mjd]
+    extra: list[Vector] = [(pulsar.toas_s >= mjd * DAY_S).astype(float) for mjd in settings.jumps_mjd]
     if settings.annual:
         extra += _wave(times_s, YEAR_S)
     if settings.binary_period_days:
         # An error in the period makes a wave that grows with time.
         wave = _wave(times_s, settings.binary_period_days * DAY_S)
         extra += wave + [times_s * column for column in wave]
+    for dip in dips_in_dictionary(pulsar) if settings.dips == "from-noise" else settings.dips:
+        extra += _dip_columns(pulsar, dip)
     for name in settings.columns:
         if (column := pulsar.columns.get(name.lower())) is None:
             raise pulsar.error(f"it has no column '{name}' for the timing model. {suggest(name, pulsar.columns)}")
@@ -84,6 +98,32 @@ def design_matrix(pulsar: Pulsar, settings: TimingSettings) -> Matrix:
 
 def quadratic(toas_s: Vector) -> Matrix:
     return np.vander((toas_s - toas_s.mean()) / (np.ptp(toas_s) or 1.0), 3, increasing=True)
+
+
+def dips_in_dictionary(pulsar: Pulsar) -> list[Dip]:
+    """From keys like J1713+0747_expd-1.0_57490_57530_t0 and its log10_tau, in which 1.0 is the index."""
+    dips = []
+    for key in sorted(key for key in pulsar.noise if DIP_MARK in key and key.endswith("_t0")):
+        index = re.search(rf"{DIP_MARK}-(\d+(\.\d*)?)_", key)
+        mjd, log10_days = pulsar.noise[key], pulsar.noise.get(f"{key.removesuffix('t0')}log10_tau")
+        if not (index and isinstance(mjd, int | float) and isinstance(log10_days, int | float) and abs(log10_days) < 9):
+            problem = f"the dictionary's '{key}' lacks its index, its date or its log10_tau"
+            raise pulsar.error(f"{problem}. Write the dip out, as in dips = [{{ mjd = 57510, days = 20, index = 1 }}].")
+        dips.append(Dip(mjd=mjd, days=10.0**log10_days, index=float(index[1])))
+    return dips
+
+
+def _dip_columns(pulsar: Pulsar, dip: Dip) -> list[Vector]:
+    """The dip, and its change with the decay time. A later start only changes its size, until it passes a TOA."""
+    ages = (pulsar.toas_s / DAY_S - dip.mjd) / dip.days
+    shape = np.where(ages >= 0, np.exp(-abs(ages)), 0.0)
+    if dip.index:
+        if pulsar.radio_mhz is None:
+            raise pulsar.error("a dip needs radio frequencies. Add the column freq_mhz, or give the dip index = 0.")
+        pulsar.require(pulsar.radio_mhz > 0, pulsar.radio_mhz, "radio frequency", "Correct or remove that TOA.")
+        shape *= (REFERENCE_MHZ / pulsar.radio_mhz) ** dip.index
+    # The far tail of a dip that ended before the data began must not be scaled up to a column of its own.
+    return [shape, ages * shape] if np.any((ages >= 0) & (ages < 10)) else []
 
 
 def _wave(times_s: Vector, period_s: float) -> list[Vector]:

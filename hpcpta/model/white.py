@@ -40,12 +40,24 @@ class WhiteCovariance:
         root = np.sqrt(1 + self._epoch_strengths())
         return scaled - (marks * (self.epoch_variances / (root * (root + 1)))).tocsr() @ (marks.T @ scaled)
 
+    def solve(self, columns: Matrix | sparse.csr_array) -> Matrix | sparse.csr_array:
+        """N^-1 x"""
+        weights = sparse.diags_array(1 / self.variances)
+        marks = (weights @ self.epochs).tocsr()
+        return weights @ columns - (marks * self._epoch_shares()).tocsr() @ (marks.T @ columns)
+
+    def inverse_diagonal(self) -> Vector:
+        return 1 / self.variances - self.epochs @ self._epoch_shares() / self.variances**2
+
     def log_determinant(self) -> float:
         return float(np.log(self.variances).sum() + np.log1p(self._epoch_strengths()).sum())
 
     def draw(self, rng: np.random.Generator) -> Vector:
         jitter = rng.normal(scale=np.sqrt(self.epoch_variances))
         return rng.normal(scale=np.sqrt(self.variances)) + self.epochs @ jitter
+
+    def _epoch_shares(self) -> Vector:
+        return self.epoch_variances / (1 + self._epoch_strengths())
 
     def _epoch_strengths(self) -> Vector:
         return self.epoch_variances * (self.epochs.T @ (1 / self.variances))
@@ -61,7 +73,7 @@ class WhiteNoise:
         epochs = [
             (backend, members)
             for backend in np.flatnonzero(self._slots[-1] != ABSENT)
-            for members in _epochs(pulsar.toas_s, np.flatnonzero(self._backend_of_toa == backend))
+            for members in epochs_of(pulsar.toas_s, np.flatnonzero(self._backend_of_toa == backend))
         ]
         self._backend_of_epoch = np.array([backend for backend, _ in epochs], dtype=np.intp)
         members = np.concatenate([np.zeros(0, np.intp), *(members for _, members in epochs)])
@@ -77,7 +89,12 @@ class WhiteNoise:
         return WhiteCovariance(variances, self._epochs, ecorr[self._backend_of_epoch])
 
 
-def _epochs(toas_s: Vector, members: Indices) -> list[Indices]:
+def has_epochs(pulsar: Pulsar) -> bool:
+    """Whether ECORR would have anything to act on."""
+    return any(epochs_of(pulsar.toas_s, np.flatnonzero(pulsar.backends == each)) for each in np.unique(pulsar.backends))
+
+
+def epochs_of(toas_s: Vector, members: Indices) -> list[Indices]:
     """Groups of two or more TOAs that lie within a second of the group's first."""
     order = members[np.argsort(toas_s[members], kind="stable")]
     times = toas_s[order] - toas_s[order[0]]

@@ -1,5 +1,6 @@
 """Validates a run file and its data, and says what the run would be."""
 
+import logging
 import pickle
 from collections import Counter
 from dataclasses import dataclass
@@ -15,8 +16,11 @@ from hpcpta.workflows.context import working
 from hpcpta.workflows.engines import DENSE_MATRICES
 from hpcpta.workflows.estimate import estimate
 from hpcpta.workflows.problem import pose
+from hpcpta.workflows.review import PulsarReview, review_dictionary, review_pulsar
 from hpcpta.workflows.run import plan_sampling
 from hpcpta.workflows.runfile import Source, read_run_file
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -30,12 +34,14 @@ class Overview:
     ranks: int  # that the run can keep busy
     gigabytes_per_rank: float
     minutes: float  # on that many ranks like this one; good to a factor of about three
+    warnings: list[str]  # about the data
+    _reviews: list[PulsarReview]
     _plan: str
     _kinds: dict[tuple[str, str], int]  # the count of parameters, by pattern of name and by prior
 
 
 def check(run_file: Source, *, comm: Any = None) -> Overview:
-    """Read and validate all that `run` would, and estimate its needs. Nothing is written."""
+    """Read and validate all that `run` would, and estimate its needs. No result is written."""
     with working(comm) as ranks:
         given = ranks.on_root(lambda: read_run_file(run_file))
         problem = pose(given, ranks, given.settings.sampler.ranks_per_chain)
@@ -45,10 +51,14 @@ def check(run_file: Source, *, comm: Any = None) -> Overview:
                 model.toa_count, DENSE_MATRICES, plan.group_size, ranks, given.origin, "use the reduced engine"
             )
 
-        def prepare(index: int, pulsar: Pulsar) -> Compressed | int:
-            return compress(model, index, pulsar) if plan.needs_reduced else model.timing_basis(index, pulsar).rank
+        def prepare(index: int, pulsar: Pulsar) -> tuple[Compressed | int, PulsarReview]:
+            ready = compress(model, index, pulsar) if plan.needs_reduced else model.timing_basis(index, pulsar).rank
+            return ready, review_pulsar(problem, index, pulsar)
 
-        prepared: list[Any] = problem.each_pulsar(prepare, ranks)
+        prepared, reviews = zip(*problem.each_pulsar(prepare, ranks), strict=True)
+        warnings = review_dictionary(problem) + [warning for review in reviews for warning in review.warnings]
+        for warning in warnings if ranks.is_root else ():
+            log.warning(warning)
         reduced = ReducedLikelihood(model, prepared) if plan.needs_reduced else None
         needs = ranks.on_root(lambda: estimate(problem, plan, reduced, len(pickle.dumps(prepared))))
     return Overview(
@@ -61,6 +71,8 @@ def check(run_file: Source, *, comm: Any = None) -> Overview:
         ranks=needs.ranks,
         gigabytes_per_rank=needs.bytes_per_rank / 1e9,
         minutes=needs.seconds / 60,
+        warnings=(problem.intake.warnings if problem.intake else []) + warnings,
+        _reviews=list(reviews),
         _plan=str(plan),
         _kinds=_kinds(model),
     )

@@ -4,16 +4,14 @@ import logging
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
-from functools import lru_cache
-from pathlib import Path
+from functools import partial
 from typing import TypeVar
 
-from hpcpta.data.dictionary import NoiseDictionary
-from hpcpta.data.files import find_files, read_pulsars, refuse_repeats
-from hpcpta.data.pulsar import Pulsar
+import numpy as np
+
+from hpcpta.data.limits import require_within
+from hpcpta.data.pulsar import Outline, Pulsar
 from hpcpta.data.settings import DataSettings
-from hpcpta.data.text import read_json
-from hpcpta.errors import InputError, some_of
 from hpcpta.linalg.solver import solver_for
 from hpcpta.mock.residuals import Synthesis, by_eigenvectors
 from hpcpta.mock.schedule import blank_pulsar
@@ -21,7 +19,10 @@ from hpcpta.mock.settings import MockSettings
 from hpcpta.mock.truth import true_values
 from hpcpta.model.array import Model, ModelBuilder
 from hpcpta.parallel.ranks import Ranks
+from hpcpta.quantities import Indices
 from hpcpta.workflows.capacity import require_room
+from hpcpta.workflows.intake import Intake, take_in
+from hpcpta.workflows.outliers import described, screen_pulsar
 from hpcpta.workflows.runfile import RunFile
 
 log = logging.getLogger(__name__)
@@ -37,6 +38,7 @@ class Problem:
     model: Model
     load: Callable[[int], Pulsar]  # reads one pulsar, on this rank alone
     truth: dict[str, float] = field(default_factory=dict)  # of a mock
+    intake: Intake | None = None  # of data from files
 
     def each_pulsar(self, work: Callable[[int, Pulsar], T], ranks: Ranks) -> list[T]:
         """Each pulsar is read by one rank, which keeps it no longer than the work takes. All get the results."""
@@ -44,42 +46,58 @@ class Problem:
         return ranks.share_out(lambda index: work(index, self.load(index)), range(len(costs)), costs)
 
 
-def pose(run_file: RunFile, ranks: Ranks, mock_ranks: int = 1) -> Problem:
+def pose(run_file: RunFile, ranks: Ranks, mock_ranks: int = 1, with_flags: bool = False) -> Problem:
     """`mock_ranks` of the ranks share the eigendecomposition of a mock."""
     settings = run_file.settings
     if settings.data:
-        return _from_files(run_file, settings.data, ranks)
+        return _from_files(run_file, settings.data, ranks, with_flags)
     assert settings.mock
     return _from_mock(run_file, settings.mock, ranks, mock_ranks)
 
 
-def _from_files(run_file: RunFile, data: DataSettings, ranks: Ranks) -> Problem:
-    paths = ranks.on_root(lambda: find_files(data.files, run_file.folder, run_file.origin))
-    dictionary = None
-    if data.noise:
-        path = run_file.path(data.noise)
-        dictionary = NoiseDictionary(str(path), ranks.on_root(lambda: read_json(path)))
-    found = ranks.share_out(lambda path: [p.outline() for p in read_pulsars(path, with_design=False)], paths)
-    outlines = sorted((outline for each in found for outline in each), key=lambda outline: outline.name)
+def _from_files(run_file: RunFile, data: DataSettings, ranks: Ranks, with_flags: bool) -> Problem:
+    intake = take_in(run_file, data, ranks, with_flags)
+    names, settings = [outline.name for outline in intake.outlines], run_file.settings.model
+    # The tables of a pulsar that is left out may stay in the run file.
+    own = {name: each for name, each in settings.pulsars.items() if name in names or name not in intake.sources}
+    settings = settings.model_copy(update={"pulsars": own})
 
-    def build() -> Model:
-        refuse_repeats(outlines)
-        if dictionary and not any(dictionary.covers(outline.name) for outline in outlines):
-            cure = f"Its keys should be like '{outlines[0].name}_<backend>_efac'."
-            raise InputError(f"{dictionary.source}: it has white noise for none of the pulsars. {cure}")
-        return ModelBuilder(run_file.settings.model, outlines, run_file.origin, dictionary, data.equad).build()
+    def problem_of(outlines: list[Outline], load: Callable[[int], Pulsar]) -> Problem:
+        builder = ModelBuilder(settings, outlines, run_file.origin, intake.dictionary, data.equad)
+        return Problem(run_file, ranks.agree(builder.build), load, intake=intake)
 
-    @lru_cache(maxsize=1)  # a table holds many pulsars
-    def pulsars_in(source: str) -> dict[str, Pulsar]:
-        return {pulsar.name: pulsar for pulsar in read_pulsars(Path(source))}
+    problem = problem_of(intake.outlines, lambda index: intake.load(names[index]))
+    for warning in intake.warnings if ranks.is_root else ():
+        log.warning(warning)
+    if not data.clip_sigma:
+        return problem
+    dropped, outlines, lists = zip(
+        *problem.each_pulsar(partial(_clip, problem.model, data.clip_sigma), ranks), strict=True
+    )
+    if ranks.is_root:
+        log.info(
+            f"clip_sigma = {data.clip_sigma:g} drops {sum(map(len, dropped))} of {problem.model.toa_count:,} TOAs."
+        )
+        for name, outlier in ((name, each) for name, listed in zip(names, lists, strict=True) for each in listed):
+            log.info(f"  {name}: {outlier}")
+    return problem_of(list(outlines), lambda index: _without(intake.load(names[index]), dropped[index]))
 
-    model = ranks.agree(build)
-    if ranks.is_root and dictionary and (absent := [o.name for o in outlines if not dictionary.covers(o.name)]):
-        log.warning(f"{dictionary.source} lacks {some_of(absent)}: their own dictionaries are used, or else efac = 1.")
-    return Problem(run_file, model, lambda index: pulsars_in(outlines[index].source)[outlines[index].name])
+
+def _clip(model: Model, sigma: float, index: int, pulsar: Pulsar) -> tuple[Indices, Outline, list[str]]:
+    if (screening := screen_pulsar(model, index, pulsar, sigma)) is None:
+        return np.zeros(0, np.intp), pulsar.outline(), []
+    if screening.overrun:
+        problem = f"clip_sigma = {sigma:g} would drop {len(screening.outliers)} TOAs or more, too many to be outliers"
+        raise pulsar.error(f"{problem}. Check its timing model and error bars, or raise clip_sigma.")
+    return screening.outliers, _without(pulsar, screening.outliers).outline(), described(pulsar, screening)
+
+
+def _without(pulsar: Pulsar, toas: Indices) -> Pulsar:
+    return pulsar.select(np.delete(np.arange(len(pulsar.toas_s)), toas)) if len(toas) else pulsar
 
 
 def _from_mock(run_file: RunFile, mock: MockSettings, ranks: Ranks, mock_ranks: int) -> Problem:
+    ranks.agree(lambda: _require_sane(mock, f"{run_file.origin}: mock"))
     outlines = [blank_pulsar(mock, index).outline() for index in range(mock.pulsars)]
     model = ranks.agree(ModelBuilder(run_file.settings.model, outlines, run_file.origin).build)
     values = ranks.agree(lambda: true_values(model, mock.truth, run_file.origin))
@@ -100,6 +118,11 @@ def _from_mock(run_file: RunFile, mock: MockSettings, ranks: Ranks, mock_ranks: 
     with ranks.split(int(ranks.rank >= size)) as group:
         pulsars = ranks.broadcast(ranks.agree(lambda: draw(group) if ranks.rank < size else []))
     return Problem(run_file, model, pulsars.__getitem__, truth)
+
+
+def _require_sane(mock: MockSettings, place: str) -> None:
+    require_within("pulsars", mock.pulsars, place, "Ask for fewer.")
+    require_within("TOAs in a pulsar", mock.toa_count, place, "Ask for fewer.")
 
 
 def _suits_eigenvectors(model: Model) -> bool:

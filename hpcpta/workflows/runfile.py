@@ -1,24 +1,38 @@
 """The run file: its schema, and reading it."""
 
 import os
+import re
 import tomllib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
 
-from pydantic import Field, ValidationError, model_validator
+from pydantic import Field, ValidationError, field_validator, model_validator
 
+from hpcpta.data.files import path_in
+from hpcpta.data.limits import require_within
 from hpcpta.data.settings import DataSettings
 from hpcpta.data.text import read_text
 from hpcpta.errors import InputError
 from hpcpta.mock.settings import MockSettings
-from hpcpta.model.settings import ModelSettings, PulsarSettings
+from hpcpta.model.settings import ModelSettings, ProcessSettings, PulsarSettings
 from hpcpta.schema import Count, Positive, Section
 
 S = TypeVar("S", bound=Section)
 Source = str | os.PathLike[str] | Mapping[str, Any]  # a run file's path, or its content
 Engine = Literal["auto", "reduced", "dense"]
+
+# TOML would read "data\toas.csv" as holding a tab, and refuse "data\psr.csv". A \uXXXX is left as it is.
+_WINDOWS_PATH = re.compile(r'"[^"\n=]*\\(?!u[0-9A-Fa-f]{4}|")[^"\n=]*"')
+_TOML_CURES = {
+    "[\u201c\u201d\u2018\u2019]": 'Use straight quotes (") in place of curly ones.',
+    "[\u2212\u2013]": "Use a plain - as the minus sign.",
+    r"\\": "Write paths with / in place of \\.",
+    r"=\s*-?\d+,\d": "Write numbers with a decimal point.",
+    r"=\s*(True|False|TRUE|FALSE)": "Write true and false in small letters.",
+    r"=\s*[A-Za-z]": "Put text in quotes.",
+}
 
 
 class SamplerSettings(Section):
@@ -47,6 +61,19 @@ class RunSettings(Section):
             raise ValueError(f"it has {'both [data] and' if self.data else 'neither [data] nor'} [mock]. Give one.")
         return self
 
+    @field_validator("model")
+    @classmethod
+    def _within_limits(cls, model: ModelSettings) -> ModelSettings:
+        tables: list[Mapping[str, ProcessSettings]] = [
+            model.commons(),
+            model.processes(),
+            *(own.processes() for own in model.pulsars.values()),
+        ]
+        counts = [(f"{name}.frequencies", each.frequencies) for table in tables for name, each in table.items()]
+        for key, count in (*counts, ("max_harmonic", model.max_harmonic)):
+            require_within("frequencies in a process", count if isinstance(count, int) else 0, key, "Ask for fewer.")
+        return model
+
 
 @dataclass(frozen=True)
 class RunFile:
@@ -55,7 +82,10 @@ class RunFile:
     folder: Path  # to which its paths are relative
 
     def path(self, given: str) -> Path:
-        return self.folder / Path(given).expanduser()
+        return path_in(given, self.folder)
+
+    def changed(self, **tables: Section) -> "RunFile":
+        return replace(self, settings=self.settings.model_copy(update=tables))
 
     def resolved(self) -> dict[str, Any]:
         """A run file that means the same from any folder, with every default written out."""
@@ -63,9 +93,17 @@ class RunFile:
         for own in table["model"]["pulsars"].values():
             own |= {key: False for key in PulsarSettings.model_fields if key in table["model"] and key not in own}
         if data := self.settings.data:
-            table["data"]["files"] = [str(self.path(pattern).absolute()) for pattern in data.files]
-            table["data"] |= {"noise": str(self.path(data.noise).absolute())} if data.noise else {}
+            for key in ("files", "noise", "clock", "positions"):
+                if given := getattr(data, key):
+                    table["data"][key] = self._absolute(given)
         return table
+
+    def _absolute(self, given: Any) -> Any:
+        if isinstance(given, list):
+            return [self._absolute(each) for each in given]
+        if isinstance(given, dict):  # TOML has no null, and a count of zero means the same
+            return {key: value or 0 for key, value in given.items() if value is not None or key.endswith("_components")}
+        return str(self.path(given).absolute()) if isinstance(given, str) else given.source
 
 
 def read_run_file(source: Source | RunFile) -> RunFile:
@@ -80,11 +118,20 @@ def read_tables(source: Source) -> tuple[dict[str, Any], str, Path]:
     if isinstance(source, Mapping):
         return dict(source), "run settings", Path()
     path = Path(source)
+    text = read_text(path)
     try:
-        return tomllib.loads(read_text(path)), str(path), path.parent
+        return (
+            tomllib.loads(_WINDOWS_PATH.sub(lambda match: re.sub(r"\\+", "/", match[0]), text)),
+            str(path),
+            path.parent,
+        )
     except tomllib.TOMLDecodeError as error:
-        cure = "Write paths with / in place of \\." if "\\" in read_text(path) else "Correct it there."
+        number = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(number[1]) - 1] if number else ""
+        cure = next((cure for pattern, cure in _TOML_CURES.items() if re.search(pattern, line)), "Correct it there.")
         raise InputError(f"{path}: not valid TOML: {error}. {cure}") from None
+    except RecursionError:
+        raise InputError(f"{path}: this TOML is nested too deeply. Check the file.") from None
 
 
 def validated(schema: type[S], table: Mapping[str, Any], origin: str) -> S:
@@ -97,6 +144,8 @@ def validated(schema: type[S], table: Mapping[str, Any], origin: str) -> S:
         if isinstance(within, Mapping) and (key in within or first["type"] == "missing"):
             keys.append(str(key))
             within = within.get(str(key), {})
+        elif isinstance(within, list) and isinstance(key, int) and key < len(within):
+            within = within[key]
     if first["type"] == "value_error":
         problem = str(first["ctx"]["error"])
     elif first["type"] == "missing":

@@ -1,0 +1,45 @@
+"""Positions on the sky, as people write them."""
+
+import re
+
+import numpy as np
+
+from hpcpta.quantities import Vector
+
+OBLIQUITY_DEG = 84381.406 / 3600
+# A B name has the position of 1950, and a declination cut to whole degrees.
+NAME_TOLERANCE_DEG = 3.0
+
+_SEXAGESIMAL = re.compile(r"([+-]?)\s*(\d+)\s*([:hd\u00b0 ])\s*(\d+)(?:\s*[:m'\u2032 ]\s*(\d+\.?\d*)?)?[s\"'\u2033 ]*")
+
+
+def unit_vector(ra_deg: float, dec_deg: float) -> Vector:
+    ra, dec = np.radians([ra_deg, dec_deg])
+    return np.array([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
+
+
+def from_ecliptic(longitude_deg: float, latitude_deg: float) -> Vector:
+    x, y, z = unit_vector(longitude_deg, latitude_deg)
+    cos, sin = np.cos(np.radians(OBLIQUITY_DEG)), np.sin(np.radians(OBLIQUITY_DEG))
+    return np.array([x, cos * y - sin * z, sin * y + cos * z])
+
+
+def separation_deg(first: Vector, second: Vector) -> float:
+    return float(np.degrees(np.arctan2(np.linalg.norm(np.cross(first, second)), first @ second)))
+
+
+def sexagesimal(text: str) -> tuple[float, str] | None:
+    """The value of '-00:30:15.2' or '18h57m36s' in its leading unit, and the mark that follows that unit."""
+    match = _SEXAGESIMAL.fullmatch(text.lower().replace(",", "."))
+    if not match or int(match[4]) >= 60 or float(match[5] or 0) > 60:
+        return None
+    size = int(match[2]) + int(match[4]) / 60 + float(match[5] or 0) / 3600
+    return -size if match[1] == "-" else size, match[3]
+
+
+def agrees_with_name(name: str, position: Vector) -> bool | None:
+    """Whether a name like J1857+0943 spells this position. None for a name that spells none."""
+    if not (match := re.fullmatch(r"(?:PSR ?)?[JB](\d\d)(\d\d)([+-]\d\d)\d*[A-Za-z]*", name)):
+        return None
+    named = unit_vector(15 * (int(match[1]) + int(match[2]) / 60), float(match[3]))
+    return separation_deg(named, position) < NAME_TOLERANCE_DEG

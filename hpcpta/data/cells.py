@@ -14,7 +14,8 @@ from hpcpta.quantities import Vector
 
 SEPARATORS = ("\t", ";", "|", ",", " ")
 HEADER_WITHIN_LINES = 1000
-COMMENT_MARKS = ("#", "%", "//", "!")
+COMMENT_MARKS = ("#", "%", "//", "!", "```")
+SPREADSHEET_ERRORS = ("#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!")
 GENERAL2_START, GENERAL2_END = "Starting general2 plugin", "Finished general2 plugin"
 
 _QUANTITIES = {
@@ -106,9 +107,10 @@ def read_cells(path: Path, wanted: str, columns: Sequence[str] | None = None) ->
     split, named, numbers = _splitter(separator), header, []
     rows: list[list[str]] = []
     for number, line in enumerate(lines[start:], start + 1):
-        row = split(line.partition(" #")[0] if separator == " " or '"' not in line else line)
+        row = split(line if '"' in line else line.partition(" # ")[0])
         first = next((cell for cell in row if cell), "")
-        if not first or first.startswith(COMMENT_MARKS) or not line.strip("-=+|: \t"):
+        is_comment = first.startswith(COMMENT_MARKS) and first not in SPREADSHEET_ERRORS
+        if not first or is_comment or not line.strip("-=+|:,; \t"):
             continue
         if not any(cell[-1:].isdigit() for cell in row):
             if not rows and (with_units := _with_units(header, row)):

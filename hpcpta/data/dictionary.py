@@ -76,7 +76,8 @@ class NoiseDictionary:
     def _value(self, key: str, term: str) -> float:
         value = self.entries[key]
         if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
-            raise InputError(f"{self.source}: key '{key}': {value!r} is not a finite number. Correct it.")
+            cure = "Write a number, without quotes." if isinstance(value, str) else "Correct it."
+            raise InputError(f"{self.source}: key '{key}': {value!r} is not a finite number. {cure}")
         if term == "efac" and value <= 0:
             raise InputError(f"{self.source}: key '{key}': an EFAC of {value} is not above zero. Correct it.")
         if term != "efac" and value >= 0:

@@ -62,10 +62,10 @@ class Par:
         return ("TCB", "TDB") if self.is_tempo2 else ("TDB", "TCB")
 
     def for_pint(self, time_scale: str, has_pulse_numbers: bool) -> str:
-        """With tempo2's defaults spelt out. The noise is left out: it has no part in the residuals."""
+        """With tempo2's defaults spelt out, and without the noise or the phase's zero, which needs more clocks."""
         left_out = {"UNITS", "PSR", "PSRJ", "PSRB", "EPHVER", "RNAMP", "RNIDX", *WHITE_LINES}
         left_out |= set() if has_pulse_numbers else {"TRACK"}
-        lines = [words for words in self.lines if words[0] not in left_out and not words[0].startswith("TN")]
+        lines = [words for words in self.lines if words[0] not in left_out and not words[0].startswith(("TN", "TZR"))]
         lines += [["PSR", self.name], ["UNITS", time_scale]]
         if self.is_tempo2:
             lines += [[key, to] for key, to in TEMPO2_DEFAULTS.items() if not self.value(key, *_SYNONYMS.get(key, ()))]

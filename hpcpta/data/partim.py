@@ -28,13 +28,14 @@ CLOCK_VARIABLES = {"PINT_CLOCK_OVERRIDE": "", "TEMPO2": "clock"}
 
 def read_partim(path: Path, clock: Path | None = None, with_flags: bool = False) -> list[Pulsar]:
     par, tim = read_par(path), read_tim(find_tim(path))
-    if not util.find_spec("pint"):
+    # A package for units is imported as pint too, so PINT is known by its distribution.
+    if not (installed := next(iter(metadata.distributions(name="pint-pulsar")), None)):
         raise InputError(f"{path}: PINT is not installed. {INSTALL}")
     folder = clock or _clock_folder(path)
     files = {file.name: file for file in sorted(folder.rglob("*"))} if folder else {}
     clocks = {name: file for name, file in files.items() if file.suffix in (".clk", ".dat") and file.is_file()}
     ephemeris, notes = _ephemeris(par, files)
-    parts = [CACHE_VERSION, __version__, metadata.version("pint-pulsar"), par.lines, tim, ephemeris.name]
+    parts = [CACHE_VERSION, __version__, installed.version, par.lines, tim, ephemeris.name]
     parts += [(name, _hash(file, file.stat().st_mtime_ns)) for name, file in clocks.items()]
     cached = _cache_folder() / f"{hashlib.sha256(repr(parts).encode()).hexdigest()}.feather"
     with suppress(OSError, ValueError, KeyError, pa.ArrowException):  # absent or damaged: it is made again

@@ -13,6 +13,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
+from astropy import constants
 from astropy.config import set_temp_cache
 from astropy.coordinates import solar_system_ephemeris
 from astropy.utils import data, iers
@@ -26,7 +27,7 @@ from pint.toa import get_TOAs
 from hpcpta.data.par import Par
 from hpcpta.data.pulsar import Pulsar, backends_from_flags, flag_columns
 from hpcpta.errors import InputError, some_of
-from hpcpta.quantities import DAY_S
+from hpcpta.quantities import DAY_S, Vector
 
 # Residuals spread evenly over a turn have an rms of 0.29 turns.
 DOUBTFUL_TURNS, LOST_TURNS = 0.02, 0.2
@@ -39,6 +40,8 @@ def timed_pulsar(par: Par, tim: str, ephemeris: Path, clocks: Mapping[str, Path]
         try:
             model, toas, notes = _fitting_model(par, tim, ephemeris.stem.lower())
             pulsar = _pulsar(model, toas, par)
+            if par.is_tempo2 and "BinaryELL1" in model.components:
+                pulsar = replace(pulsar, residuals_s=pulsar.residuals_s + _higher_orders_s(model, toas))
         except InputError:
             raise
         except Exception as error:  # PINT refuses bad input with errors of many kinds
@@ -69,8 +72,7 @@ def _fitting_model(par: Par, tim: str, ephemeris: str) -> tuple[Any, Any, list[s
             toas = get_TOAs(StringIO(tim), model=model)
         if re.search(r"^JUMP", tim, re.MULTILINE):
             model.jump_flags_to_params(toas)
-        if "AbsPhase" not in model.components:
-            model.add_tzr_toa(toas)
+        model.add_tzr_toa(toas)
         turns = float(np.std(Residuals(toas, model, use_weighted_mean=False).phase_resids.value))
         tried[scale] = (turns, model)
         if turns < DOUBTFUL_TURNS:
@@ -106,6 +108,16 @@ def _pulsar(model: Any, toas: Any, par: Par) -> Pulsar:
         extras=sites | flag_columns(flags),
         notes=tuple(notes),
     )
+
+
+def _higher_orders_s(model: Any, toas: Any) -> Vector:
+    """The part of PINT's ELL1 delay beyond first order in the eccentricity, which tempo2's does not have."""
+    binary = model.components["BinaryELL1"]
+    binary.update_binary_object(toas, None)
+    orbit = binary.binary_instance
+    phase = orbit.Phi()
+    first_order = np.sin(phase) + (orbit.eps2() * np.sin(2 * phase) - orbit.eps1() * np.cos(2 * phase)) / 2
+    return np.array((orbit.a1() * (orbit.d_delayR_da1() - first_order) / constants.c).to_value("s"), dtype=float)
 
 
 def _explained(error: BaseException, par: Par, folder: Path | None) -> InputError:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcpta.data.cells import Cells, read_cells
+from hpcpta.data.cells import SPREADSHEET_ERRORS, Cells, read_cells
 from hpcpta.data.par import read_par
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.data.sky import agrees_with_name, sexagesimal, unit_vector
@@ -60,8 +60,8 @@ def _by_pulsar(cells: Cells) -> dict[str, Cells]:
     merged: dict[str, list[int]] = defaultdict(list)
     spellings: dict[str, str] = {}
     for text, rows in rows_of.items():
-        if not (name := _standard_name(text)):
-            raise cells.error(rows[0], "pulsar", "the name is empty. Fill it in on every row.")
+        if not (name := _standard_name(text)) or name in SPREADSHEET_ERRORS:
+            raise cells.error(rows[0], "pulsar", f"the name is {name or 'empty'}. Fill it in on every row.")
         if (other := spellings.setdefault(name.casefold(), name)) != name:
             raise cells.error(rows[0], "pulsar", f"'{name}' is also spelt '{other}'. Spell each name in one way.")
         merged[name] += rows

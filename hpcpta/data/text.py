@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -47,7 +48,7 @@ def read_json(path: Path) -> dict[str, Any]:
         return entries
 
     try:
-        content = json.loads(read_text(path), object_pairs_hook=without_repeats)
+        content = json.loads(_strict(read_text(path)), object_pairs_hook=without_repeats)
     except json.JSONDecodeError as error:
         place = f"line {error.lineno}, column {error.colno}"
         raise InputError(f"{path}: {place}: not valid JSON ({error.msg}). Correct it there.") from None
@@ -58,6 +59,13 @@ def read_json(path: Path) -> dict[str, Any]:
     if not isinstance(content, dict):
         raise InputError(f'{path}: this JSON is not an object. Write it as {{"name": value, ...}}.')
     return content
+
+
+def _strict(text: str) -> str:
+    """Blank the comments and trailing commas of JSON that was edited by hand. Lines and columns keep their numbers."""
+    for spare in (r"(?://|#)[^\n]*", r",(?=\s*[}\]])"):
+        text = re.sub(rf'("(?:[^"\\\n]|\\.)*+")|{spare}', lambda match: match[1] or " " * len(match[0]), text)
+    return text
 
 
 def _encoding(raw: bytes) -> str:

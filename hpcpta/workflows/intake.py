@@ -14,7 +14,7 @@ from hpcpta.data.par import read_par
 from hpcpta.data.pulsar import Outline, Pulsar
 from hpcpta.data.settings import DataSettings
 from hpcpta.data.sky import separation_deg
-from hpcpta.data.table import POSITION_TOLERANCE_DEG, read_positions
+from hpcpta.data.table import read_positions
 from hpcpta.errors import InputError, some_of, suggest
 from hpcpta.model.timing import TimingSettings, timing_basis
 from hpcpta.parallel.ranks import Ranks
@@ -22,6 +22,7 @@ from hpcpta.quantities import DAY_S
 from hpcpta.workflows.runfile import RunFile
 
 Source = Path | Pulsar
+TWIN_DEG = 1.0  # enterprise has put some B-named pulsars this far from their place
 
 
 @dataclass
@@ -156,10 +157,10 @@ def _twins(outlines: Sequence[Outline]) -> list[str]:
     """One pulsar under its B name and its J name would pass for a strongly correlated pair."""
     old, new = ([outline for outline in outlines if outline.name.startswith(letter)] for letter in "BJ")
     return [
-        f"{b.name} and {j.name} are at one position. If they are one pulsar, exclude one of them."
+        f"{b.name} and {j.name} are within a degree of each other. If they are one pulsar, exclude one of them."
         for b in old
         for j in new
-        if separation_deg(b.position, j.position) < POSITION_TOLERANCE_DEG
+        if separation_deg(b.position, j.position) < TWIN_DEG
     ]
 
 

@@ -26,7 +26,7 @@ from pint.toa import get_TOAs
 
 from hpcpta.data.par import Par
 from hpcpta.data.pulsar import Pulsar, backends_from_flags, flag_columns
-from hpcpta.errors import InputError, some_of
+from hpcpta.errors import InputError, some_of, suggest
 from hpcpta.quantities import DAY_S, Vector
 
 # Residuals spread evenly over a turn have an rms of 0.29 turns.
@@ -45,7 +45,7 @@ def timed_pulsar(par: Par, tim: str, ephemeris: Path, clocks: Mapping[str, Path]
         except InputError:
             raise
         except Exception as error:  # PINT refuses bad input with errors of many kinds
-            raise _explained(error, par, folder) from None
+            raise _explained(error, par, tim, folder) from None
     said = "\n".join(str(warning.message) for warning in caught)
     if unknown := sorted(
         name for name in set(re.findall(r"parfile line '([^\s']+)", said)) if not HARMLESS.fullmatch(name)
@@ -70,6 +70,8 @@ def _fitting_model(par: Par, tim: str, ephemeris: str) -> tuple[Any, Any, list[s
         model.EPHEM.value = ephemeris.upper()
         if toas is None:
             toas = get_TOAs(StringIO(tim), model=model)
+        if par.is_tempo2 and set(toas.get_obss()) == {"barycenter"}:
+            model.NE_SW.value = 0  # tempo2 takes such TOAs to be past the solar wind, and PINT does not
         if re.search(r"^JUMP", tim, re.MULTILINE):
             model.jump_flags_to_params(toas)
         model.add_tzr_toa(toas)
@@ -111,21 +113,30 @@ def _pulsar(model: Any, toas: Any, par: Par) -> Pulsar:
 
 
 def _higher_orders_s(model: Any, toas: Any) -> Vector:
-    """The part of PINT's ELL1 delay beyond first order in the eccentricity, which tempo2's does not have."""
+    """What PINT's ELL1 delay has beyond tempo2's, which is first order in the eccentricity and inverts a circle."""
     binary = model.components["BinaryELL1"]
     binary.update_binary_object(toas, None)
     orbit = binary.binary_instance
-    phase = orbit.Phi()
-    first_order = np.sin(phase) + (orbit.eps2() * np.sin(2 * phase) - orbit.eps1() * np.cos(2 * phase)) / 2
-    return np.array((orbit.a1() * (orbit.d_delayR_da1() - first_order) / constants.c).to_value("s"), dtype=float)
+    size_s, phase = (orbit.a1() / constants.c).to_value("s"), orbit.Phi().to_value("rad")
+    eps1, eps2, rate = orbit.eps1().value, orbit.eps2().value, orbit.nhat().to_value("1/s")
+    roemer_s = size_s * (np.sin(phase) + (eps2 * np.sin(2 * phase) - eps1 * np.cos(2 * phase)) / 2)
+    speed = rate * size_s * np.cos(phase)
+    delay_s = roemer_s * (1 - speed + speed**2 - rate**2 * roemer_s * size_s * np.sin(phase) / 2)
+    return np.array(orbit.delayI().to_value("s") - delay_s, dtype=float)
 
 
-def _explained(error: BaseException, par: Par, folder: Path | None) -> InputError:
+def _explained(error: BaseException, par: Par, tim: str, folder: Path | None) -> InputError:
     said = f"{error} {error.__cause__ or ''}"
     if missing := re.search(r"No clock file for (\S+)", said):
         cure = "Get the IPTA's pulsar-clock-corrections, and name their folder as clock under [data]."
         where = f"is not in {folder}" if folder else "is needed, and no clock folder was found"
         return InputError(f"{par.source}: the clock file {missing[1]} {where}. {cure}")
+    known = {
+        site.lower() for name, others in observatory.Observatory.names_and_aliases().items() for site in (name, *others)
+    }
+    if sites := sorted(set(re.findall(r"(?m)^\S+ \S+ \d{5}\S* \S+ (\S+)", tim.lower())) - known):
+        problem = f"its tim file has the site '{sites[0]}', which PINT does not know"
+        return InputError(f"{par.source}: {problem}. {suggest(sites[0], sorted(known))}")
     reason = " ".join(str(error).split())[:300] or type(error).__name__
     return InputError(f"{par.source}: PINT cannot use it with its tim file ({reason}). Correct what it names.")
 

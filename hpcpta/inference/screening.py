@@ -22,6 +22,7 @@ BOUNDS = ((-20.0, 30.0), (1.5, 7.0))  # of a power law's ln strength against the
 ROUNDS = 4
 MOST_SHARE, MOST_OUTLIERS = 0.25, 500
 LEAST_GROUP = 30  # of TOAs, for a backend's scatter to be judged alone
+LEAST_FREEDOM = 50  # with less, the slow noise can take up all of the white noise too
 MEDIAN_OF_NORMAL = 0.6745  # of its absolute value
 
 
@@ -59,6 +60,8 @@ def screen(pulsar: Pulsar, timing: TimingBasis, white: WhiteCovariance, threshol
             outliers, rows = found, weighted[found]
             without = gram - rows.T @ np.linalg.solve(precision.columns(outliers)[outliers], rows)
             variances, factor = slow.fit(without, freedom - len(outliers))
+    if freedom < LEAST_FREEDOM:
+        factor = max(factor, min(float(np.sqrt(gram[-1, -1] / freedom)), 1))
     return Screening(rms_s, factor, freedom, outliers, search.sigmas(outliers), len(outliers) > most)
 
 

@@ -1,7 +1,8 @@
 """One backend's part of T' N^-1 T, for sampled white noise. T is the timing model's bins, then dense columns."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +11,10 @@ from hpcpta.data.pulsar import Pulsar
 from hpcpta.model.white import epochs_of
 from hpcpta.quantities import Matrix, Vector
 
-REMEMBERED = 2  # the chain's own point, and the last proposal
+T = TypeVar("T")
+_Blocks = tuple[float, float, Matrix, Matrix, Matrix]  # ln det N, a divisor, and the blocks: bins, mixed and dense
+
+REMEMBERED = 3  # the chain's own point, and the last proposals
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,10 @@ class BackendForm:
     ) -> None:
         toas = np.flatnonzero(pulsar.backends == backend)
         self._slots, self._squared_errors, self._dense = slots, pulsar.errors_s[toas] ** 2, dense[toas]
-        self._bin_count, self._used_bins = bins.shape[1], np.unique(bins[toas].indices)
+        # Bins come in order of time, so those that a backend touches nearly fill a range.
+        touched = bins[toas].indices
+        self._bin_count = bins.shape[1]
+        self._used_bins = slice(touched.min(), touched.max() + 1) if len(touched) else slice(0, 0)
         self._bins = bins[toas][:, self._used_bins].T.tocsr()
         epochs = epochs_of(pulsar.toas_s[toas], np.arange(len(toas))) if "log10_ecorr" in slots else []
         members, starts = np.concatenate([np.zeros(0, np.intp), *epochs]), np.cumsum([0, *map(len, epochs)])
@@ -42,43 +49,39 @@ class BackendForm:
         # A TOA is in one bin and one epoch at most. This gives its cell in the matrix of epochs by bins.
         both = self._bins[:, members].T.tocoo()
         epoch_of = np.repeat(np.arange(len(epochs)), np.diff(starts))
-        self._cells = epoch_of[both.row] * len(self._used_bins) + both.col, members[both.row], both.data
-        self._remembered: dict[tuple[float, float], _Sums] = {}
+        self._cells = epoch_of[both.row] * self._bins.shape[0] + both.col, members[both.row], both.data
+        self._sums: dict[Hashable, _Sums] = {}
+        self._blocks: dict[Hashable, _Blocks] = {}
 
     def add_to(self, form: Matrix, values: Vector) -> float:
-        """Add to the upper triangle of the form, and to all of its dense block. Returns ln det N."""
+        """Add to the upper triangle of the form. Returns ln det N."""
+        own = tuple(values[slot] for slot in self._slots.values())
+        log_determinant, scale, bins, mixed, dense = _recalled(self._blocks, own, lambda: self._blocks_at(values))
+        used, rest = self._used_bins, slice(self._bin_count, None)
+        for rows, columns, block in ((used, used, bins), (used, rest, mixed), (rest, rest, dense)):
+            form[rows, columns] += block / scale
+        return log_determinant
+
+    def _blocks_at(self, values: Vector) -> _Blocks:
         scale = values[self._slots["efac"]] ** 2
         t2equad, tnequad, ecorr = (
             100.0 ** values[self._slots[term]] if term in self._slots else 0.0
             for term in ("log10_t2equad", "log10_tnequad", "log10_ecorr")
         )
-        if tnequad:
-            sums, scale = self._sums(scale, scale * t2equad + tnequad), 1.0
-        else:
-            sums = self._sums(1.0, t2equad)
-        used, first = self._used_bins, self._bin_count
-        dense, mixed = sums.dense, sums.mixed
-        form[used, used] += sums.bins / scale
+        factor, floor, scale = (scale, scale * t2equad + tnequad, 1.0) if tnequad else (1.0, t2equad, scale)
+        sums = _recalled(self._sums, (factor, floor), lambda: self._summed(1 / (factor * self._squared_errors + floor)))
+        bins, mixed, dense, count = np.diag(sums.bins), sums.mixed, sums.dense, len(sums.bins)
         strengths = ecorr / scale * sums.epoch_weights
         if len(strengths):
             shared = sums.epochs * np.sqrt(ecorr / scale / (1 + strengths))[:, None]
             shared = shared.T @ shared
-            form[np.ix_(used, used)] -= shared[: len(used), : len(used)] / scale
-            dense, mixed = dense - shared[len(used) :, len(used) :], mixed - shared[: len(used), len(used) :]
-        form[first:, first:] += dense / scale
-        form[used, first:] += mixed / scale
-        return float(sums.log_determinant + len(self._dense) * np.log(scale) + np.log1p(strengths).sum())
-
-    def _sums(self, factor: float, floor: float) -> _Sums:
-        """For the variances factor x error^2 + floor."""
-        sums = self._remembered.pop((factor, floor), None) or self._summed(1 / (factor * self._squared_errors + floor))
-        self._remembered[factor, floor] = sums
-        if len(self._remembered) > REMEMBERED:
-            del self._remembered[next(iter(self._remembered))]
-        return sums
+            bins, mixed = bins - shared[:count, :count], mixed - shared[:count, count:]
+            dense = dense - shared[count:, count:]
+        log_determinant = sums.log_determinant + len(self._dense) * np.log(scale) + np.log1p(strengths).sum()
+        return float(log_determinant), scale, bins, mixed, dense
 
     def _summed(self, weights: Vector) -> _Sums:
-        roots, marks, bins = np.sqrt(weights), self._marks.copy(), len(self._used_bins)
+        roots, marks, bins = np.sqrt(weights), self._marks.copy(), self._bins.shape[0]
         scaled = self._dense * roots[:, None]
         marks.data *= roots[marks.indices]
         mixed, by_epoch = np.split(marks @ scaled, [bins])
@@ -88,3 +91,10 @@ class BackendForm:
         epochs_by_bins = np.bincount(cells, weights[toas] * entries, len(by_epoch) * bins).reshape(len(by_epoch), bins)
         epochs = np.hstack([epochs_by_bins, by_epoch])
         return _Sums(-np.log(weights).sum(), scaled.T @ scaled, mixed, in_bins, epochs, epoch_weights)
+
+
+def _recalled(memory: dict[Hashable, T], key: Hashable, work: Callable[[], T]) -> T:
+    memory[key] = memory.pop(key) if key in memory else work()
+    if len(memory) > REMEMBERED:
+        del memory[next(iter(memory))]
+    return memory[key]

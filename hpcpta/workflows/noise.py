@@ -5,6 +5,7 @@ import logging
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -98,7 +99,9 @@ def _alone(problem: Problem, pulsar: Pulsar) -> Problem:
         parts["white"] = own.white.model_copy(update={"log10_ecorr": None})
     model = settings.model.model_copy(update=parts | {"gw": None, "common": {}, "pulsars": {}})
     run_file = problem.run_file.changed(model=model, data=settings.data.model_copy(update={"pulsars": [pulsar.name]}))
-    built = ModelBuilder(model, [pulsar.outline()], run_file.origin, None, settings.data.equad).build()
+    given = tuple(term for term in WHITE_TERMS if getattr(own.white, term) is not None)
+    outline = replace(pulsar.outline(), noise={k: v for k, v in pulsar.noise.items() if not k.endswith(given)})
+    built = ModelBuilder(model, [outline], run_file.origin, None, settings.data.equad).build()
     return Problem(run_file, built, lambda index: pulsar)
 
 

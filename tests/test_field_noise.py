@@ -1,0 +1,182 @@
+"""Noise models that have broken other tools, against a likelihood written out plainly."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import hpcpta
+from hpcpta.data.files import read_pulsars
+from hpcpta.workflows.noise import noise as analyse_noise
+from tests import support
+from tests.field import (
+    GW,
+    POINTS,
+    assert_close,
+    lnl,
+    plain_lnl,
+    plain_white,
+    refusal,
+    save_feather,
+    small_array,
+    with_design,
+)
+from tests.support import SHARED, load_array, needs_shared, random_pulsar, write_toml
+
+both_engines = pytest.mark.parametrize("engine", ["dense", "reduced"])
+PRIORS = {"efac": {"uniform": [0.1, 5]}} | {
+    f"log10_{term}": {"uniform": [-9, -4]} for term in ("t2equad", "tnequad", "ecorr")
+}
+
+
+def dictionary(pulsars, *terms, seed=0):
+    rng = np.random.default_rng(seed)
+    return {
+        "_".join(filter(None, (p.name, backend, term))): rng.uniform(*((0.7, 2) if term == "efac" else (-7, -6.2)))
+        for p in pulsars
+        for backend in np.unique(p.backends).tolist()
+        for term in ("efac", *terms)
+    }
+
+
+@both_engines
+@pytest.mark.parametrize(
+    "options",
+    [{"channels": 1}, {"backends": ("A",)}, {"backends": ("new/rx 7.b", "A_efac")}, {"backends": ("",)}],
+    ids=["ecorr without simultaneous TOAs", "one backend", "names never seen", "no flags"],
+)
+def test_every_backend_gets_its_noise(engine, options):
+    pulsars = small_array(**options)
+    noise = dictionary(pulsars, "log10_t2equad", "log10_ecorr")
+    assert_close(lnl(pulsars, noise=noise, engine=engine), plain_lnl(pulsars, noise))
+
+
+def test_a_dictionary_that_lacks_a_backend_lists_the_keys(tmp_path):
+    pulsars = small_array(backends=("A", "B", "C"))
+    tables = {"data": {"files": pulsars, "noise": {"P1_A_efac": 1.1}}, "model": GW}
+    assert "P1_B_efac, P1_C_efac" in refusal(hpcpta.run, tables, tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+def test_the_three_kinds_of_equad():
+    pulsars, found = small_array(), {}
+    bare = dictionary(pulsars, "log10_equad")
+    assert 'equad = "t2equad"' in refusal(lnl, pulsars, noise=bare)
+    for kind in ("t2equad", "tnequad"):
+        noise = dictionary(pulsars, f"log10_{kind}")
+        found[kind] = plain_lnl(pulsars, noise)
+        assert_close([lnl(pulsars, noise=noise), lnl(pulsars, noise=bare, equad=kind)], [found[kind]] * 2)
+    assert abs(found["t2equad"] - found["tnequad"]).min() > 0.1
+
+
+@needs_shared
+def test_tempos_negative_slopes_are_never_taken_as_ours():
+    path = SHARED / "data/ng15/15yr_wn_dict.json"
+    assert json.loads(path.read_text())["J0437-4715_red_noise_gamma"] < 0
+    data = {"files": SHARED / "data/ng15/J0437-4715.hdf5", "noise": path}
+    for settings, free in ((GW, 2), ({"red_noise": {"frequencies": 5}}, 2)):
+        model = load_array({"data": data, "model": settings})[0]
+        assert len(model.parameters.free) == free and len(model.processes()) == 1
+        assert model.parameters.prior.low[1] == 0
+
+
+@needs_shared
+def test_eptas_dictionaries_give_counts_and_white_noise_alone():
+    own = {name: {"frequencies": "from-noise"} for name in ("red_noise", "dm_gp", "chrom_gp")}
+    data = {"files": SHARED / "data/epta_dr2/J0[06]*.feather"}
+    model, pulsars = load_array({"data": data, "model": own})
+    counts = [{process.name: len(process.grid) for process in pulsar.processes} for pulsar in model.pulsars]
+    assert counts == [{"red_noise": 10}, {"dm_gp": 90, "chrom_gp": 57}]
+    assert "J0613-0200_dm_gp_log10_A" in pulsars[1].noise.keys() & set(model.parameters.names)
+    assert all(each.part.endswith("_white") for each in model.parameters.every if isinstance(each.value, float))
+    assert not any(pulsar.outline.notes for pulsar in model.pulsars)
+
+
+@pytest.mark.parametrize("terms", [("log10_t2equad", "log10_ecorr"), ("log10_tnequad", "log10_ecorr"), ()])
+def test_sampled_white_noise_along_a_walk(terms):
+    """One parameter changes at a time, and some changes are taken back, as in a chain."""
+    rng, bins = np.random.default_rng(1), np.arange(42) // 5  # their edges cut through epochs
+    pulsars = [with_design(p, *((bins == b) / p.radio_mhz**2 * 1e6 for b in range(7))) for p in small_array(count=2)]
+    points, wanted, current = [], [], dictionary(pulsars, *terms)
+    for step in range(25):
+        key = rng.choice(list(current))
+        trial = current | {key: dictionary(pulsars, *terms, seed=step + 1)[key]}
+        points.append(POINTS[0] | trial)
+        wanted += list(plain_lnl(pulsars, trial, POINTS[:1]))
+        current = trial if rng.random() < 0.5 else current
+    white = {term: PRIORS[term] for term in ("efac", *terms)}
+    assert_close(lnl(pulsars, GW | {"white": white}, points, "reduced"), wanted)
+
+
+def dip_s(pulsar, size_s, mjd, days, index):
+    ages = pulsar.toas_s / 86400 - mjd
+    return size_s * (ages > 0) * np.exp(-abs(ages) / days) * (1400 / pulsar.radio_mhz) ** index
+
+
+@both_engines
+def test_a_dip_of_any_size_drops_out(engine):
+    pulsars = small_array(count=1, epochs=40)
+    dipped = [replace(p, residuals_s=p.residuals_s + dip_s(p, -3e-5, 56000, 100, 1)) for p in pulsars]
+    typed = GW | {"timing": {"dips": [{"mjd": 56000, "days": 100, "index": 1}]}}
+    near = GW | {"timing": {"dips": [{"mjd": 56000, "days": 105, "index": 1}]}}
+    noise = {"P0_expd-1.0_55900_56100_t0": 56000.0, "P0_expd-1.0_55900_56100_log10_tau": 2.0}
+    wanted = lnl(pulsars, typed, engine=engine)
+    assert_close(lnl(dipped, typed, engine=engine), wanted)
+    assert_close(lnl(dipped, GW | {"timing": {"dips": "from-noise"}}, engine=engine, noise=noise), wanted)
+    assert_close(lnl(dipped, near, engine=engine), wanted, 0.5)
+    assert np.all(lnl(dipped, engine=engine) < wanted - 1000)
+
+
+@needs_shared
+def test_eptas_dip_takes_the_outlier_out_of_j1713():
+    tables = {"data": {"files": SHARED / "data/epta_dr2/J1713+0747.feather"}, "model": GW}
+    without = " ".join(hpcpta.check(tables).warnings)
+    with_dip = " ".join(hpcpta.check(tables | {"model": GW | {"timing": {"dips": "from-noise"}}}).warnings)
+    assert "a dip that the model lacks" in without and "MJD 57520" in without
+    assert "dip" not in with_dip and "MJD 57520" not in with_dip
+
+
+def noisy_pulsar(seed, name, truth, **options):
+    rng = np.random.default_rng(seed)
+    pulsar = random_pulsar(rng, name, **options)
+    white = plain_white(pulsar, {f"{name}_{key}": value for key, value in truth.items()})
+    return replace(pulsar, residuals_s=np.linalg.cholesky(white) @ rng.standard_normal(len(white)))
+
+
+def test_a_noise_analysis_recovers_the_truth_and_feeds_a_run(tmp_path):
+    truth = {"A_efac": 1.8, "A_log10_ecorr": -6.1, "B_efac": 0.7, "B_log10_t2equad": -6.2}
+    errors_s = np.tile(np.geomspace(5e-8, 3e-6, 5), 120)  # a wide range tells EFAC from EQUAD
+    pulsars = [noisy_pulsar(0, "P0", truth, epochs=120, channels=5, errors_s=errors_s), noisy_pulsar(1, "P1", {}, epochs=30, channels=1)]
+    tables = {"data": {"files": pulsars}, "model": GW, "sampler": {"chains": 1, "burn_in": 150, "draws": 300}}
+    found = analyse_noise(tables, tmp_path)
+    for key, value in truth.items():
+        draws = hpcpta.load(tmp_path / "P0").draws(f"P0_{key}")
+        assert abs(found[f"P0_{key}"] - value) < 3 * draws.std() < 0.5
+    assert "P1_A_log10_t2equad" in found and "P1_A_log10_ecorr" not in found and found["P1_red_noise_gamma"] > 0
+    assert json.loads((tmp_path / "noise.json").read_text()) == found
+    assert_close(lnl(pulsars, noise=tmp_path / "noise.json"), plain_lnl(pulsars, found), 1e-5)
+
+
+def test_a_noise_analysis_stops_resumes_and_overwrites_nothing(tmp_path):
+    tables = {"data": {"files": small_array(count=2)}, "model": {"white": {"efac": PRIORS["efac"]}}}
+    sampler = {"chains": 1, "burn_in": 20, "draws": 20}
+    assert analyse_noise(tables | {"sampler": sampler | {"max_minutes": 1e-9}}, tmp_path / "a") is None
+    first = analyse_noise(tables | {"sampler": sampler}, tmp_path / "a")
+    assert sorted(first) == ["P0_A_efac", "P0_B_efac", "P1_A_efac", "P1_B_efac"]
+    assert analyse_noise(tables | {"sampler": sampler}, tmp_path / "a") == first
+    assert analyse_noise(tables | {"sampler": sampler | {"draws": 41}}, tmp_path / "a") != first
+    assert [json.loads(path.read_text()) for path in tmp_path.glob("a/noise.*.json")] == [first]
+    (tmp_path / "noise.json").write_text("{}")
+    assert "never overwritten" in refusal(analyse_noise, tables, tmp_path)
+
+
+@support.needs_mpi
+def test_a_noise_analysis_is_the_same_on_two_ranks(tmp_path):
+    paths = [save_feather(tmp_path / f"{pulsar.name}.feather", pulsar) for pulsar in small_array()]
+    tables = {"data": {"files": "*.feather"}, "model": GW, "sampler": {"chains": 1, "burn_in": 20, "draws": 20}}
+    run_file = write_toml(tmp_path / "run.toml", tables)
+    support.hpcpta("noise", run_file, "-o", tmp_path / "two", ranks=2)
+    found = json.loads((tmp_path / "two" / "noise.json").read_text())
+    assert found == analyse_noise(run_file, tmp_path / "one")
+    assert {key.partition("_")[0] for key in found} == {read_pulsars(path)[0].name for path in paths}

@@ -1,0 +1,120 @@
+"""`check` as a colleague, and clip_sigma."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import hpcpta
+from hpcpta.inference.screening import screen
+from hpcpta.model.timing import TimingSettings, timing_basis
+from hpcpta.model.white import WhiteNoise
+from tests import support
+from tests.field import GW, YEAR_S, plain_white, refusal, save_feather, with_design
+from tests.support import load_array, model_of, random_pulsar, write_toml
+
+
+def honest(seed, name="P0", red_s=3e-6, noise=None, **options):
+    """White noise as its dictionary says, under red noise ten times as large."""
+    rng = np.random.default_rng(seed)
+    pulsar = random_pulsar(rng, name, **({"epochs": 130, "channels": 1, "noise": noise or {}} | options))
+    white = np.linalg.cholesky(plain_white(pulsar, pulsar.noise)) @ rng.standard_normal(len(pulsar.toas_s))
+    f = np.arange(1, 200) / 30
+    waves = np.cos(2 * np.pi * (np.outer(pulsar.toas_s / YEAR_S, f) + rng.random(len(f))))
+    return replace(pulsar, residuals_s=white + red_s * waves @ (rng.standard_normal(len(f)) * (7 * f) ** -2.0))
+
+
+def spiked(pulsar, sigmas):
+    residuals_s = pulsar.residuals_s.copy()
+    for toa, size in sigmas.items():
+        residuals_s[toa] += size * pulsar.errors_s[toa]
+    return replace(pulsar, residuals_s=residuals_s)
+
+
+def dropped(pulsar):
+    [kept] = load_array({"data": {"files": [pulsar], "clip_sigma": 5}, "model": GW})[1]
+    return np.flatnonzero(~np.isin(pulsar.toas_s, kept.toas_s)).tolist()
+
+
+def warnings_for(*pulsars, **data):
+    return hpcpta.check({"data": {"files": list(pulsars)} | data, "model": GW}).warnings
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_honest_data_lose_nothing_and_draw_no_warning(seed):
+    pulsars = [honest(seed, f"P{epochs}", epochs=epochs) for epochs in (8, 20, 45, 130)]
+    assert warnings_for(*pulsars) == [] and not any(map(dropped, pulsars))
+
+
+@pytest.mark.parametrize(
+    "sigmas",
+    [{40: 10}, {40: 1e4, 41: -12, 90: 15}, dict.fromkeys(range(5, 125, 8), 40), {50: 30, 51: 30}],
+    ids=["smaller than the red noise", "one hides another", "many alike", "neighbours"],
+)
+def test_outliers_go_and_their_neighbours_stay(sigmas):
+    assert dropped(spiked(honest(7), sigmas)) == sorted(sigmas)
+
+
+def test_error_bars_that_are_too_small_make_no_outliers():
+    pulsar = honest(8, epochs=300)
+    for wrong in (np.full(300, True), pulsar.backends == "A"):
+        assert dropped(replace(pulsar, errors_s=pulsar.errors_s / np.where(wrong, 4, 1))) == []
+
+
+def test_the_distance_is_that_from_a_fit_to_the_others():
+    """With no red noise to speak of, the prediction is a generalised least-squares fit, ECORR included."""
+    noise = {"P0_efac": 1.0, "P0_log10_ecorr": -6.5}
+    pulsar = honest(9, red_s=0, noise=noise, epochs=60, channels=4, backends=("",))
+    pulsar = with_design(spiked(pulsar, {101: 20}), *((np.arange(240) // 10 == b) / pulsar.radio_mhz for b in range(20)))
+    model = model_of([pulsar], GW)
+    white = WhiteNoise(model.pulsars[0].white, pulsar).covariance(model.parameters.expand(np.zeros(2)))
+    found = screen(pulsar, timing_basis(pulsar, TimingSettings(), True), white, 5)
+    root = np.linalg.cholesky(plain_white(pulsar, noise))
+    design = np.linalg.solve(root, np.column_stack([pulsar.design, np.arange(240) == 101]))
+    fit = np.linalg.pinv(design)[-1]
+    wanted = fit @ np.linalg.solve(root, pulsar.residuals_s) / np.linalg.norm(fit)
+    assert found.outliers.tolist() == [101]
+    assert found.sigmas[0] * max(found.white_factor, 1) == pytest.approx(wanted, rel=0.02)
+
+
+def test_too_many_outliers_are_not_dropped():
+    rng, pulsar = np.random.default_rng(0), honest(10)
+    wild = spiked(pulsar, {toa: rng.choice([-1, 1]) * 10 ** rng.uniform(1.5, 6) for toa in range(0, 130, 3)})
+    assert "too many to be outliers" in refusal(dropped, wild)
+
+
+@pytest.mark.parametrize("factor", [1e-3, 0.1, 10, 1e3])
+def test_residuals_far_off_their_error_bars(factor):
+    pulsar = honest(11)
+    [warning] = warnings_for(replace(pulsar, errors_s=pulsar.errors_s / factor))
+    assert float(warning.split()[4]) == pytest.approx(factor, rel=0.2) and "error bars" in warning
+
+
+def test_repeated_toas_but_not_sub_bands():
+    pulsar = honest(12, epochs=40, channels=3)
+    pulsar = replace(pulsar, toas_s=pulsar.toas_s[::3].repeat(3))
+    assert warnings_for(pulsar) == []
+    [warning] = warnings_for(replace(pulsar.select(np.r_[:120, 7, 8]), numbers=None))
+    assert "2 TOA(s) are repeated" in warning and "TOA 121 is a duplicate of TOA 8" in warning
+
+
+def test_dictionary_keys_that_match_nothing():
+    noise = {"P0_A_efac": 1.0, "P0_B_efac": 1.0, "P0_red_noise_gamma": -3.0, "P0_red_components": 3, "P0": 3}
+    assert warnings_for(honest(13), noise=noise) == []
+    misspelt, absent = warnings_for(honest(13), noise=noise | {"P0_A_log10_ecor": -7.0, "Q_A_efac": 1.0})
+    assert "P0_A_log10_ecor. Did you mean 'P0_A_log10_ecorr'?" in misspelt and "Q_A_efac" in absent
+
+
+def test_one_pulsar_under_both_its_names():
+    old = honest(14, "B1855+09")
+    [warning] = warnings_for(old, replace(honest(15, "J1857+0943"), position=old.position))
+    assert "B1855+09 and J1857+0943" in warning
+
+
+def test_the_command_shows_a_table_and_lists_what_is_dropped(tmp_path):
+    save_feather(tmp_path / "a.feather", spiked(honest(7), {40: 50}))
+    assert "1 outlier(s), the farthest at TOA 41" in warnings_for(tmp_path / "a.feather")[0]
+    tables = {"data": {"files": "a.feather", "clip_sigma": 5}, "model": GW}
+    done = support.hpcpta("check", write_toml(tmp_path / "run.toml", tables))
+    assert "drops 1 of 130 TOAs" in done.stdout and "P0: TOA 41, MJD" in done.stdout and not done.stderr
+    assert any(line.split()[:2] == ["P0", "129"] for line in done.stdout.splitlines())

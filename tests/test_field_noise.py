@@ -147,7 +147,10 @@ def noisy_pulsar(seed, name, truth, **options):
 def test_a_noise_analysis_recovers_the_truth_and_feeds_a_run(tmp_path):
     truth = {"A_efac": 1.8, "A_log10_ecorr": -6.1, "B_efac": 0.7, "B_log10_t2equad": -6.2}
     errors_s = np.tile(np.geomspace(5e-8, 3e-6, 5), 120)  # a wide range tells EFAC from EQUAD
-    pulsars = [noisy_pulsar(0, "P0", truth, epochs=120, channels=5, errors_s=errors_s), noisy_pulsar(1, "P1", {}, epochs=30, channels=1)]
+    pulsars = [
+        noisy_pulsar(0, "P0", truth, epochs=120, channels=5, errors_s=errors_s),
+        noisy_pulsar(1, "P1", {}, epochs=30, channels=1),
+    ]
     tables = {"data": {"files": pulsars}, "model": GW, "sampler": {"chains": 1, "burn_in": 150, "draws": 300}}
     found = analyse_noise(tables, tmp_path)
     for key, value in truth.items():

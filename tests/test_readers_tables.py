@@ -7,9 +7,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import hpcpta
 from hpcpta.data.files import read_pulsars
 from hpcpta.errors import InputError
-from tests.field import assert_close, lnl, refusal
+from tests.field import GW, assert_close, lnl, refusal
 from tests.support import load_array
 
 HEADER = ["pulsar", "mjd", "residual_us", "error_us", "ra_deg", "dec_deg"]
@@ -72,6 +73,11 @@ SAVED_AS = {
     "sexagesimal": text_of(IN_HOURS, [*HEADER[:4], "RAJ", "DECJ"]),
     "sexagesimal under degrees, which the name settles": text_of(IN_HOURS),
     "sexagesimal with letters": CLEAN.replace("69.25", "4h37m00s").replace("-47.25", "-47\u00b015'00.0"),
+    "a column whose name may also mean the pulsar": text_of([[*row, "x"] for row in ROWS], [*HEADER, "name"]),
+    "joined files with wordy rows": "".join(
+        text_of([[*row, "a long remark on this very observation"] for row in part], [*HEADER, "remark"])
+        for part in (ROWS[:6], ROWS[6:])
+    ),
     "an index column": text_of([[str(index), *row] for index, row in enumerate(ROWS)], ["", *HEADER]),
 }
 
@@ -122,10 +128,10 @@ def scaled(column, factor):
 REFUSED = [
     (CLEAN.replace("residual_us", "residual"), "'residual' has no unit"),
     (CLEAN.replace("ra_deg", "ra"), "'ra' has no unit"),
-    (CLEAN.replace("_us", "_s"), "error_s .* look like microseconds"),
-    (CLEAN.replace("residual_us", "residual_s"), "residual_s .* look like microseconds"),
-    (text_of(scaled(3, 1e-6)), "error_us .* look like seconds"),
-    (text_of(scaled(2, 1e-6)), "residual_us .* look like seconds"),
+    (CLEAN.replace("_us", "_s"), "error_s look like microseconds"),
+    (CLEAN.replace("residual_us", "residual_s"), "residual_s look like microseconds"),
+    (text_of(scaled(3, 1e-6)), "error_us look like seconds"),
+    (text_of([ROWS[0], HEADER, *ROWS[1:]], None), "line 1: this row stands above the header"),
     (text_of(scaled(1, 86400)), "line 2 .*Modified Julian Day"),
     (text_of(IN_HOURS).replace("J0437-4715", "A"), "line 2, column ra_deg: .* hours or degrees"),
     (text_of(separator=";").replace("-3.125", "-3,125", 1), "line 5, column residual_us: .* decimal mark"),
@@ -157,6 +163,14 @@ def test_a_large_quadratic_is_not_taken_for_a_wrong_unit(tmp_path):
     assert_close(lnl(steep), lnl(saved(tmp_path, CLEAN)))
 
 
+def test_error_bars_that_dwarf_the_residuals_draw_a_warning(tmp_path):
+    for text, doubt in (
+        (text_of(scaled(2, 1e-6)), "residual_us look like seconds"),
+        (CLEAN.replace("error_us", "error_s"), "error_s look like microseconds"),
+    ):
+        assert doubt in hpcpta.check({"data": {"files": saved(tmp_path, text)}, "model": GW}).warnings[0]
+
+
 def test_hours_under_the_name_of_degrees_draw_a_warning(tmp_path):
     clean, in_hours = (read_pulsars(saved(tmp_path, text))[0] for text in (CLEAN, text_of(scaled(4, 1 / 15))))
     assert not clean.notes and "far from what the name spells" in in_hours.notes[0]
@@ -184,4 +198,5 @@ def test_general2_output_beside_its_par_file(tmp_path, header):
     else:
         assert "general2" in refusal(pulsars_of, files=tmp_path / "*.dat")
         assert "line 4" in refusal(pulsars_of, files=tmp_path / "*.dat", columns="{bat} {post} {err}")
-        assert_clean(pulsars_of(files=tmp_path / "*.dat", columns="{bat} {pre} {post} {err}\\n"))
+        run = '[data]\nfiles = "*.dat"\ncolumns = "{bat} {pre} {post} {err}\\n"\n[model]'
+        assert_clean(load_array(saved(tmp_path, run, "run.toml"))[1])

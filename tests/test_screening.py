@@ -65,7 +65,9 @@ def test_the_distance_is_that_from_a_fit_to_the_others():
     """With no red noise to speak of, the prediction is a generalised least-squares fit, ECORR included."""
     noise = {"P0_efac": 1.0, "P0_log10_ecorr": -6.5}
     pulsar = honest(9, red_s=0, noise=noise, epochs=60, channels=4, backends=("",))
-    pulsar = with_design(spiked(pulsar, {101: 20}), *((np.arange(240) // 10 == b) / pulsar.radio_mhz for b in range(20)))
+    pulsar = with_design(
+        spiked(pulsar, {101: 20}), *((np.arange(240) // 10 == b) / pulsar.radio_mhz for b in range(20))
+    )
     model = model_of([pulsar], GW)
     white = WhiteNoise(model.pulsars[0].white, pulsar).covariance(model.parameters.expand(np.zeros(2)))
     found = screen(pulsar, timing_basis(pulsar, TimingSettings(), True), white, 5)

@@ -45,6 +45,7 @@ _QUANTITY_OF, _UNIT_OF = (
     {spelling: name for name, others in table.items() for spelling in (name, *others.split())}
     for table in (_QUANTITIES, _UNITS)
 )
+_NUMBER = re.compile(r"[+-]?[\d.:]+([eEdD][+-]?\d+)?")
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([,' \u2019]\d{3})+(\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}([.' \u2019]\d{3})+(,\d*)?"),
@@ -96,7 +97,7 @@ def read_cells(path: Path, wanted: str, columns: Sequence[str] | None = None) ->
     marks = {line.strip(): index for index, line in enumerate(lines) if "general2" in line}
     start = marks.get(GENERAL2_START, -1) + 1
     del lines[marks.get(GENERAL2_END, len(lines)) :]
-    if found := _find_header(lines, start):
+    if found := _find_header(path, lines, start):
         start, separator, header = found
     elif columns:
         header = column_names(columns)
@@ -149,11 +150,13 @@ def column_names(cells: Sequence[str]) -> list[str]:
                 name = quantity if not unit or (quantity, unit) == ("mjd", "day") else f"{quantity}_{unit}"
                 break
         names.append(name)
-    if {"pre", "post"} & set(names):
+    if {"pre", "post"} & set(names) and not any(name.startswith("residual") for name in names):
         # These are general2's names, and so the units are its own too.
         general2 = {"bat" if "bat" in names else "sat": "mjd", "post" if "post" in names else "pre": "residual_s"}
         names = [(general2 | {"error": "error_us", "freq": "freq_mhz"}).get(name, name) for name in names]
-    return names
+    # A column that has the very name comes before one that only may mean it.
+    literal = list(map(_words, cells))
+    return [own if name in literal else name for name, own in zip(names, literal, strict=True)]
 
 
 def _words(cell: str) -> str:
@@ -184,25 +187,32 @@ def _splitter(separator: str) -> Callable[[str], list[str]]:
     return split
 
 
-def _find_header(lines: list[str], start: int) -> tuple[int, str, list[str]] | None:
-    """The line after it, its separator and its names. Of like lines the last counts: a comment may list the columns."""
-    best, found = 2, None
+def _find_header(path: Path, lines: list[str], start: int) -> tuple[int, str, list[str]] | None:
+    """The line after it, its separator and its names. A title or a comment may list some of the columns too."""
+    best, found = (False, 2), None
     for index, line in enumerate(lines[start : start + HEADER_WITHIN_LINES], start):
-        text = line[:10_000].lstrip("#%/! ")
-        if found and _is_data(line):
+        if best[1] > 2 and _is_data(line):
             break
-        for separator in reversed(SEPARATORS):
+        text = line[:10_000].lstrip("#%/! ")
+        for separator in (each for each in reversed(SEPARATORS) if each in text):
             # Among spaces, a unit in brackets belongs to the name before it.
-            header = column_names(_splitter(separator)(re.sub(r" +(?=[(\[])", "_", text) if separator == " " else text))
-            score = len({name.partition("_")[0] for name in header} & _QUANTITIES.keys())
-            if score >= best and (separator == " " or separator in text):
-                best, found = score, (index + 1, separator, header)
-    return found if found and (best > 2 or _is_data(next(filter(str.strip, lines[found[0] :]), ""))) else None
+            joined = re.sub(r" +(?=[(\[])", "_", text) if separator == " " else text
+            header = column_names(_splitter(separator)(joined))
+            count = len({name.partition("_")[0] for name in header} & _QUANTITIES.keys())
+            if (rank := (count > 2 and not line.lstrip().startswith(COMMENT_MARKS), count)) >= best:
+                best, found = rank, (index + 1, separator, header)
+    if not found or (best[1] == 2 and not _is_data(next(filter(str.strip, lines[found[0] :]), ""))):
+        return None
+    for number, line in enumerate(lines[start : found[0] - 1], start + 1):
+        if _is_data(line, least=3) and sum(map(bool, _splitter(found[1])(line))) == sum(map(bool, found[2])):
+            raise InputError(f"{path}: line {number}: this row stands above the header. Move the header to the top.")
+    return found
 
 
-def _is_data(line: str) -> bool:
-    """Whether it is mostly figures."""
-    return not line.lstrip().startswith(COMMENT_MARKS) and sum(map(str.isdigit, line)) > 2 * sum(map(str.isalpha, line))
+def _is_data(line: str, least: int = 2) -> bool:
+    """Whether it holds several numbers."""
+    words = re.split(r'[\s,;|"]+', line[:10_000])
+    return not line.lstrip().startswith(COMMENT_MARKS) and sum(bool(_NUMBER.fullmatch(w)) for w in words) >= least
 
 
 def _find_first_row(path: Path, lines: list[str], start: int, width: int) -> tuple[int, str]:

@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -107,8 +108,7 @@ def _pulsar(name: str, rows: Cells, positions: Positions) -> Pulsar:
         notes=(misplaced,) if agrees_with_name(name, position) is False else (),
     )
     pulsar.require(abs(mjd) < 1e6, mjd, "mjd", "Give the date as a Modified Julian Day.")
-    _refuse_wrong_units(pulsar, rows)
-    return pulsar
+    return replace(pulsar, notes=pulsar.notes + _doubts_about_units(pulsar, rows))
 
 
 def _column(rows: Cells, quantity: str) -> str | None:
@@ -132,25 +132,32 @@ def _measured(rows: Cells, quantity: str) -> Vector:
     return rows.numbers(name) * UNITS[quantity][name.partition("_")[2]]
 
 
-def _refuse_wrong_units(pulsar: Pulsar, rows: Cells) -> None:
-    """Seconds taken for microseconds, or the reverse, show as sizes that no array has."""
+def _doubts_about_units(pulsar: Pulsar, rows: Cells) -> tuple[str, ...]:
+    """Seconds taken for microseconds, or the reverse, show as sizes that no array has.
+
+    Those are refused, but for error bars that dwarf the residuals, which may be meant to take away their weight.
+    """
     residual, error = _column(rows, "residual"), _column(rows, "error")
-    error_s = float(np.median(pulsar.errors_s))
-    size_s = float(np.median(abs(pulsar.residuals_s)))
+    error_s, size_s = float(np.median(pulsar.errors_s)), float(np.median(abs(pulsar.residuals_s)))
     # Neither a large quadratic nor a few large jumps make the steps large that are left after a fit.
     order = np.argsort(pulsar.toas_s)
     powers = np.vander((pulsar.toas_s[order] - pulsar.toas_s.mean()) / (np.ptp(pulsar.toas_s) or 1), 3)
     rest = pulsar.residuals_s[order] - powers @ np.linalg.lstsq(powers, pulsar.residuals_s[order])[0]
     too_large = np.median(abs(np.diff(rest, prepend=0))) > max(MOST_ERROR_S, WRONG_UNIT_RATIO * error_s)
-    for name, size, wrong, likely in (
-        (error, error_s, error == "error_s" and error_s > MOST_ERROR_S, "microseconds"),
-        (error, error_s, error != "error_s" and error_s < LEAST_ERROR_S, "seconds"),
-        (residual, size_s, residual == "residual_s" and too_large, "microseconds"),
-        (residual, size_s, residual != "residual_s" and 0 < size_s < error_s / 1000, "seconds"),
+    dwarfed = size_s < error_s / 1000
+    for name, wrong, likely in (
+        (error, error == "error_s" and error_s > MOST_ERROR_S, "microseconds"),
+        (error, error != "error_s" and error_s < LEAST_ERROR_S, "seconds"),
+        (residual, residual == "residual_s" and too_large, "microseconds"),
+        (residual, residual != "residual_s" and dwarfed and size_s > 0, "seconds"),
     ):
         if wrong:
-            problem = f"the column {name} typically gives {size:.2g} s, so its numbers look like {likely}"
-            raise pulsar.error(f"{problem}. Correct the unit in the header or, if it is right, write them in another.")
+            doubt = f"the numbers in the column {name} look like {likely}."
+            doubt += " Correct the unit in the header or, if it is right, write them in another unit."
+            if dwarfed:
+                return (doubt,)
+            raise pulsar.error(doubt)
+    return ()
 
 
 def _position(name: str, rows: Cells) -> Vector:

@@ -82,8 +82,8 @@ class Intake:
 
 def take_in(run_file: RunFile, data: DataSettings, ranks: Ranks, with_flags: bool = False) -> Intake:
     sources, intake = ranks.on_root(lambda: _prepare(run_file, data, with_flags))
-    sizes = [float(source.stat().st_size) if isinstance(source, Path) else 1.0 for source in sources]
-    found = ranks.share_out(intake.survey, sources, ranks.broadcast(sizes))
+    sizes = ranks.on_root(lambda: [float(each.stat().st_size) if isinstance(each, Path) else 1.0 for each in sources])
+    found = ranks.share_out(intake.survey, sources, sizes)
     intake.sources = {name: source for source, each in zip(sources, found, strict=True) for name in each}
     intake.sources |= {name: source for source, each in zip(sources, found, strict=True) for name in each if each[name]}
     outlines = (outline for each in found for outline in each.values() if outline)

@@ -24,7 +24,7 @@ Source = str | os.PathLike[str] | Mapping[str, Any]  # a run file's path, or its
 Engine = Literal["auto", "reduced", "dense"]
 
 # TOML would read "data\toas.csv" as holding a tab, and refuse "data\psr.csv". A \uXXXX is left as it is.
-_WINDOWS_PATH = re.compile(r'"[^"\n=]*\\(?!u[0-9A-Fa-f]{4}|")[^"\n=]*"')
+_WINDOWS_PATH = re.compile(r'"[^"\n={]*\\(?!u[0-9A-Fa-f]{4}|")[^"\n=]*"')
 _TOML_CURES = {
     "[\u201c\u201d\u2018\u2019]": 'Use straight quotes (") in place of curly ones.',
     "[\u2212\u2013]": "Use a plain - as the minus sign.",

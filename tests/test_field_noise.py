@@ -8,6 +8,9 @@ import pytest
 
 import hpcpta
 from hpcpta.data.files import read_pulsars
+from hpcpta.inference.sweep import Sweep
+from hpcpta.sampling.chain import advance
+from hpcpta.sampling.convergence import diagnose
 from hpcpta.workflows.noise import noise as analyse_noise
 from tests import support
 from tests.field import (
@@ -22,7 +25,7 @@ from tests.field import (
     small_array,
     with_design,
 )
-from tests.support import SHARED, load_array, needs_shared, random_pulsar, write_toml
+from tests.support import SHARED, load_array, model_of, needs_shared, random_pulsar, write_toml
 
 both_engines = pytest.mark.parametrize("engine", ["dense", "reduced"])
 PRIORS = {"efac": {"uniform": [0.1, 5]}} | {
@@ -159,6 +162,21 @@ def test_a_noise_analysis_recovers_the_truth_and_feeds_a_run(tmp_path):
     assert "P1_A_log10_t2equad" in found and "P1_A_log10_ecorr" not in found and found["P1_red_noise_gamma"] > 0
     assert json.loads((tmp_path / "noise.json").read_text()) == found
     assert_close(lnl(pulsars, noise=tmp_path / "noise.json"), plain_lnl(pulsars, found), 1e-5)
+
+
+def test_the_sweep_returns_the_prior_under_a_flat_likelihood():
+    """The moves that change a partner need their Jacobians for this."""
+    pulsar = small_array(count=1)[0]
+    pulsar = replace(pulsar, radio_mhz=np.where(pulsar.backends == "A", 800.0, 1400.0))
+    white = {"efac": {"uniform": [0.5, 4]}, "log10_t2equad": {"uniform": [-7.5, -6]}}
+    model = model_of([pulsar], {"white": white | {"log10_ecorr": {"normal": [-7, 0.4]}}, "red_noise": GW["gw"]})
+    sweep = Sweep(lambda point: 0.0, model, pulsar)
+    draws = advance(sweep, sweep.start(np.random.default_rng(0)), 8000)[:, :-1]
+    ess = np.array([diagnose(each[None]).ess for each in draws.T])
+    assert ess.min() > 300
+    for level in (0.1, 0.5, 0.9):
+        shares = (draws < model.parameters.prior.quantile(level)).mean(axis=0)
+        assert_close((shares - level) * np.sqrt(ess / (level * (1 - level))), 0, 4)
 
 
 def test_a_noise_analysis_stops_resumes_and_overwrites_nothing(tmp_path):

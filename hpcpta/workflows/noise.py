@@ -1,18 +1,18 @@
 """Each pulsar's own noise analysis, and the dictionary that they make."""
 
+import itertools
 import json
 import logging
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+import socket
 from dataclasses import replace
-from itertools import count
 from pathlib import Path
 from typing import Any
 
 from hpcpta.data.dictionary import WHITE_TERMS, is_layout_key, key_of
 from hpcpta.data.pulsar import Pulsar
-from hpcpta.errors import some_of
+from hpcpta.errors import InputError, some_of
+from hpcpta.inference.sweep import Sweep
 from hpcpta.model.array import ModelBuilder
 from hpcpta.model.priors import Prior, uniform
 from hpcpta.model.settings import ProcessSettings, PulsarSettings, WhiteSettings
@@ -20,13 +20,17 @@ from hpcpta.model.white import has_epochs
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.parallel.stopping import StopRequests
 from hpcpta.store.files import make_folder, refuse_to_overwrite, replacing
-from hpcpta.store.output import RunFiles
-from hpcpta.store.result import Result
+from hpcpta.store.output import RunFiles, RunWriter
+from hpcpta.store.result import Result, load
 from hpcpta.workflows.context import working
 from hpcpta.workflows.convert import read_data_file
+from hpcpta.workflows.engines import choose, engines_for
+from hpcpta.workflows.keeper import Keeper
 from hpcpta.workflows.problem import Problem, pose
-from hpcpta.workflows.run import sample
+from hpcpta.workflows.provenance import fingerprint, record_start
+from hpcpta.workflows.run import _advance_until_done
 from hpcpta.workflows.runfile import RunFile, Source
+from hpcpta.workflows.team import Team
 
 log = logging.getLogger(__name__)
 
@@ -55,11 +59,12 @@ def noise(run_file: Source, out: str | os.PathLike[str], *, comm: Any = None) ->
             if stop.reason(given.settings.sampler.max_minutes):
                 return None
             alone = _alone(problem, pulsar)
-            with _notes_held_back():
-                result = sample(alone, folder / pulsar.name, Ranks(), stop, lambda progress: None)
-            if ranks.is_root and result.finished:
+            if not _sample(alone, pulsar, RunFiles(folder / pulsar.name), stop):
+                return None
+            if ranks.is_root:
                 log.info(f"{pulsar.name} is done.")
-            return (_entries(alone, pulsar, result), result.converged) if result.finished else None
+            result = load(folder / pulsar.name)
+            return _entries(alone, pulsar, result), result.converged
 
         results = [each for each in problem.each_pulsar(analyse, ranks) if each]
         if len(results) < len(names):
@@ -99,10 +104,35 @@ def _alone(problem: Problem, pulsar: Pulsar) -> Problem:
         parts["white"] = own.white.model_copy(update={"log10_ecorr": None})
     model = settings.model.model_copy(update=parts | {"gw": None, "common": {}, "pulsars": {}})
     run_file = problem.run_file.changed(model=model, data=settings.data.model_copy(update={"pulsars": [pulsar.name]}))
-    given = tuple(term for term in WHITE_TERMS if getattr(own.white, term) is not None)
-    outline = replace(pulsar.outline(), noise={k: v for k, v in pulsar.noise.items() if not k.endswith(given)})
-    built = ModelBuilder(model, [outline], run_file.origin, None, settings.data.equad).build()
+    built = ModelBuilder(model, [pulsar.outline()], run_file.origin, None, settings.data.equad).build()
+    if not built.parameters.names:
+        raise InputError(f"{run_file.origin}: model: all of {pulsar.name}'s parameters are fixed. Give one a prior.")
     return Problem(run_file, built, lambda index: pulsar)
+
+
+def _sample(problem: Problem, pulsar: Pulsar, files: RunFiles, stop: StopRequests) -> bool:
+    """An ordinary run on this rank alone, but for its sampler. Returns whether it has finished."""
+    settings, alone, count = problem.run_file.settings.sampler, Ranks(), len(problem.model.parameters.names)
+    plan = replace(choose(problem, "reduced", "metropolis", 1, 0), method="sweep")
+    with (
+        engines_for(problem, plan, alone, 1) as engines,
+        RunWriter(files, fingerprint(problem, engines), settings.chains, count) as writer,
+    ):
+        sweep = Sweep(engines.likelihood, problem.model, pulsar, settings.burn_in)
+        team, restored = Team(sweep, engines, alone, settings.chains, settings.thin), writer.restore()
+        keeper = Keeper(writer, problem, plan, team)
+        if restored and keeper.is_done():
+            return True
+        if restored:
+            team.resume(restored)
+        else:
+            team.start(settings.seed)
+            keeper.save(team.chains())
+        record_start(files, problem, engines, [socket.gethostname()], team.steps)
+        finished = _advance_until_done(team, keeper, settings, alone, stop, lambda progress: None) is None
+        keeper.save(team.chains())
+        keeper.publish(team.chains(), finished)
+        return finished
 
 
 def _entries(problem: Problem, pulsar: Pulsar, result: Result) -> Entries:
@@ -135,17 +165,6 @@ def _write(folder: Path, entries: Entries) -> None:
     """The community's format, which has no place for a version. Longer chains give new medians, and the old stay."""
     path, text = folder / "noise.json", json.dumps(entries, indent=1).encode() + b"\n"
     if not (path.exists() and path.read_bytes() == text):
-        earlier = next(old for number in count(1) if not (old := folder / f"noise.{number}.json").exists())
+        earlier = next(old for number in itertools.count(1) if not (old := folder / f"noise.{number}.json").exists())
         with replacing(path, keep_old_as=earlier) as file:
             file.write(text)
-
-
-@contextmanager
-def _notes_held_back() -> Iterator[None]:
-    """Every rank is the root of its own run, and would announce it."""
-    run_log = logging.getLogger(sample.__module__)
-    run_log.disabled = True
-    try:
-        yield
-    finally:
-        run_log.disabled = False

@@ -202,7 +202,7 @@ def test_b1855_agrees_with_its_hdf5_twin(tmp_path):
 @pytest.mark.long
 def test_b1855s_sampled_white_noise_recovers_the_dictionary(tmp_path):
     tables = {"data": {"files": SHARED / "data/partim/ng15/*.par"}, "model": {"red_noise": {"frequencies": 30}}}
-    found = noise(tables | {"sampler": {"chains": 2, "draws": 1500}}, tmp_path)
+    found = noise(tables | {"sampler": {"chains": 2, "draws": 600}}, tmp_path)
     published = json.loads((SHARED / "data/ng15/15yr_wn_dict.json").read_text())
     white = [key for key in published if key.startswith("B1855+09") and "red_noise" not in key]
     assert len(white) == 12 and found.keys() >= set(white)

@@ -12,29 +12,31 @@ from hpcpta.data.pulsar import BACKEND_FLAGS, Labels, Pulsar, backends_from_flag
 from hpcpta.errors import InputError
 from hpcpta.quantities import Array
 
-NEEDED = ("Name", "TOAs in seconds", "Residuals", "TOA uncertainties", "Design matrix", "Pulsar sky position")
-
 
 def read_hdf5(path: Path, with_design: bool = True, with_flags: bool = False) -> list[Pulsar]:
     with h5py.File(path, "r", locking=False) as file:
-        if missing := [name for name in NEEDED if not isinstance(file.get(name), h5py.Dataset)]:
-            raise InputError(f"{path}: the dataset '{missing[0]}' is missing. Give a NANOGrav derivative file.")
-        names = [name for name in (file.get("Flags", ()) if with_flags else BACKEND_FLAGS) if f"Flags/{name}" in file]
-        # A small file can unpack to any size, so the sizes are looked at first.
-        for name in (*NEEDED, "Radio frequencies", "Raw TOAs in seconds", *(f"Flags/{name}" for name in names)):
-            if name in file and (shape := file[name].shape):
-                require_size(shape[0], math.prod(shape[1:]), path)
+
+        def dataset(name: str) -> h5py.Dataset:
+            if not isinstance(found := file.get(name), h5py.Dataset):
+                raise InputError(f"{path}: the dataset '{name}' is missing. Give a NANOGrav derivative file.")
+            # A small file can unpack to any size, so the size is looked at first.
+            require_size(math.prod(found.shape[:1]), math.prod(found.shape[1:]), path)
+            return found
 
         def numbers(name: str) -> Array:
-            return np.asarray(file[name][()], dtype=float)
+            return np.asarray(dataset(name)[()], dtype=float)
 
-        toas_s = numbers("TOAs in seconds")
-        flags = {name: _labels(file[f"Flags/{name}"]) for name in names}
+        toas_s, present = numbers("TOAs in seconds"), list(file.get("Flags", ()))
+        flags = {}
+        for name in present if with_flags else (name for name in BACKEND_FLAGS if name in present):
+            flags[name] = _labels(dataset(f"Flags/{name}"))
+            if not with_flags and name != "fe" and (flags[name] != "").all():
+                break  # every TOA has its backend
         extras: dict[str, Any] = flag_columns(flags) if with_flags else {}
         if with_flags and "Raw TOAs in seconds" in file:
             extras["stoas"] = numbers("Raw TOAs in seconds")
         pulsar = Pulsar(
-            name=str(_labels(file["Name"])[0]).strip(),
+            name=str(_labels(dataset("Name"))[0]).strip(),
             source=str(path),
             position=numbers("Pulsar sky position"),
             toas_s=toas_s,

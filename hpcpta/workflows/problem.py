@@ -22,7 +22,6 @@ from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import Indices
 from hpcpta.workflows.capacity import require_room
 from hpcpta.workflows.intake import Intake, take_in
-from hpcpta.workflows.outliers import described, screen_pulsar
 from hpcpta.workflows.runfile import RunFile
 
 log = logging.getLogger(__name__)
@@ -84,6 +83,8 @@ def _from_files(run_file: RunFile, data: DataSettings, ranks: Ranks, with_flags:
 
 
 def _clip(model: Model, sigma: float, index: int, pulsar: Pulsar) -> tuple[Indices, Outline, list[str]]:
+    from hpcpta.workflows.outliers import described, screen_pulsar  # scipy.optimize, which most runs never need
+
     if (screening := screen_pulsar(model, index, pulsar, sigma)) is None:
         return np.zeros(0, np.intp), pulsar.outline(), []
     if screening.overrun:

@@ -77,7 +77,7 @@ def write_feather(pulsar: Pulsar, file: BinaryIO) -> None:
         "backend_flags": pulsar.backends,
         **({} if any(name.startswith("flags_") for name in pulsar.extras) else {"flags_f": pulsar.backends}),
         **{f"Mmat_{index}": column for index, column in enumerate(pulsar.design.T)},
-        **pulsar.columns,
+        **{name: column for name, column in pulsar.columns.items() if not _OWN_COLUMN.fullmatch(name)},
         **pulsar.extras,
     }
     # enterprise opens no file that lacks these. NaN keeps an ephemeris model from using them unnoticed.

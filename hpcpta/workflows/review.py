@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpta.data.pulsar import Pulsar
+from hpcpta.data.pulsar import DIP_MARK, Pulsar
 from hpcpta.errors import some_of
 from hpcpta.inference.screening import Screening
-from hpcpta.model.timing import dips_in_dictionary
 from hpcpta.quantities import DAY_S, YEAR_S
 from hpcpta.workflows.outliers import described, screen_pulsar
 from hpcpta.workflows.problem import Problem
@@ -37,7 +36,7 @@ def review_pulsar(problem: Problem, index: int, pulsar: Pulsar) -> PulsarReview:
     warnings = []
     if data:  # a mock is as its model says
         warnings = _repeats(pulsar)
-        if not own.timing.dips and any(key.endswith("_t0") for key in pulsar.noise) and dips_in_dictionary(pulsar):
+        if not own.timing.dips and any(DIP_MARK in key for key in pulsar.noise):
             warnings.append('its dictionary has a dip that the model lacks. Set dips = "from-noise" in [model.timing].')
         if screening:
             sampled = any(problem.model.parameters.is_free(terms["efac"]) for terms in own.white.values())

@@ -99,7 +99,8 @@ def _prepare(run_file: RunFile, data: DataSettings, with_flags: bool) -> tuple[l
 
     dictionary, position_files = None, find(data.positions or [], "positions")
     if isinstance(data.noise, str):
-        dictionary = read_dictionary(find([data.noise], "noise"), str(run_file.path(data.noise)))
+        path = run_file.path(data.noise)
+        dictionary = read_dictionary(find([data.noise], "noise") if set(data.noise) & set("*?[") else [path], str(path))
     elif data.noise:
         dictionary = NoiseDictionary(f"{run_file.origin}: data.noise", data.noise)
     if (clock := run_file.path(data.clock) if data.clock else None) and not clock.is_dir():

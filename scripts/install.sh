@@ -9,7 +9,7 @@ VENV=${VENV:-.venv}
 pip="$VENV/bin/python -m pip --disable-pip-version-check --quiet"
 left_out=()
 extras=""
-[[ ${1:-} == --tests ]] && extras="[test,lint]"
+[[ ${1:-} == --tests ]] && extras="[test,lint,pint]"
 
 say() { echo "install: $*"; }
 imports() { "$VENV/bin/python" -c "from importlib.util import find_spec as f; exit(not f('$1'))"; }

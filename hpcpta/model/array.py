@@ -167,7 +167,9 @@ class ModelBuilder:
         for backend, terms in known.items():
             if given.keys() & {"log10_t2equad", "log10_tnequad"}:
                 terms = {term: value for term, value in terms.items() if not term.endswith("equad")}
-            for term, value in ({"efac": 1.0} | terms | given).items():
+            values = {"efac": 1.0} | terms | given
+            # In this order an EFAC is next to its EQUAD, and the sampler moves them as a pair.
+            for term, value in ((term, values[term]) for term in WHITE_TERMS if term in values):
                 owner = "" if term in given and settings.by == "pulsar" else backend
                 if (name := key_of(outline.name, owner, term)) not in slot_of:
                     slot_of[name] = self._add(name, value, index, key_of(outline.name, owner, "white"))

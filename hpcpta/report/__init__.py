@@ -1,1 +1,1 @@
-"""Figures, from stored results alone."""
+"""Figures and the HTML page, from stored results alone."""

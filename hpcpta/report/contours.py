@@ -1,26 +1,24 @@
 """The joint posterior of two parameters."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from scipy.ndimage import gaussian_filter
 
 from hpcpta.quantities import Vector
-from hpcpta.store.files import replacing
+from hpcpta.report.canvas import ACCENT, INK, SHADES, canvas, png
 from hpcpta.store.result import Result
 
 SHARES = (0.95, 0.68)
-SHADES = ("#c6dbef", "#6baed6")
-INK = "#08519c"
+LEAST_DRAWS = 20
+# Plain text: matplotlib takes a third of a second to set its first formula.
 LABELS = {
-    "gw_log10_A": r"$\log_{10} A$",
-    "gw_gamma": r"$\gamma$",
-    "gw_A_2009": r"$A_{2009}$",
-    "gw_gamma_2009": r"$\gamma_{2009}$",
+    "gw_log10_A": "log₁₀ A",
+    "gw_gamma": "\N{GREEK SMALL LETTER GAMMA}",
+    "gw_A_2009": "A₂₀₀₉",
+    "gw_gamma_2009": "\N{GREEK SMALL LETTER GAMMA}₂₀₀₉",
 }
 
 
@@ -32,7 +30,7 @@ def draw_contours(
     slope = np.cov(x, y)[0, 1] / x.var(ddof=1)
     points = np.array([x, y - slope * x])
     low, high, margin = points.min(axis=1), points.max(axis=1), np.ptp(points, axis=1) / 10
-    counts, *edges = np.histogram2d(*points, bins=120, range=np.column_stack([low - margin, high + margin]))
+    counts, edges = np.histogramdd(points.T, bins=120, range=list(zip(low - margin, high + margin, strict=True)))
     widths = 0.8 * len(x) ** (-1 / 6) * points.std(axis=1) / ((high - low + 2 * margin) / 120)
     density = gaussian_filter(counts, widths)
     order = np.argsort(density, axis=None)[::-1]
@@ -44,10 +42,12 @@ def draw_contours(
     axes.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
 
 
-def save_contours(result: Result, names: Sequence[str], path: Path) -> None:
-    """The amplitude, which is named first, goes up."""
-    up, across = names
-    figure = Figure(figsize=(5, 4), layout="constrained")
+def contours_png(result: Result) -> bytes | None:
+    """Of the first two common parameters, if there are two that have moved. The amplitude, which is first, goes up."""
+    names = result.summary["common_parameters"][:2]
+    if len(names) < 2 or result.summary["draws"] < LEAST_DRAWS or not all(result.parameters[n]["sd"] for n in names):
+        return None
+    (up, across), figure = names, canvas()
     axes = figure.subplots()
     draw_contours(axes, result.draws(across).ravel(), result.draws(up).ravel())
     handles: list = [
@@ -55,12 +55,11 @@ def save_contours(result: Result, names: Sequence[str], path: Path) -> None:
     ][::-1]
     if "truth" in result.parameters[up]:
         x, y = (result.parameters[name]["truth"] for name in (across, up))
-        handles += axes.plot(x, y, "+", color="#cb181d", markersize=12, markeredgewidth=2, label="truth")
+        handles += axes.plot(x, y, "+", color=ACCENT, markersize=12, markeredgewidth=2, label="truth")
         axes.set(xlim=_including(axes.get_xlim(), x), ylim=_including(axes.get_ylim(), y))
     axes.set(xlabel=LABELS.get(across, across), ylabel=LABELS.get(up, up))
     axes.legend(handles=handles, frameon=False)
-    with replacing(path) as file:
-        figure.savefig(file, format="png", dpi=150)
+    return png(figure)
 
 
 def _including(limits: tuple[float, float], value: float) -> tuple[float, float]:

@@ -4,8 +4,6 @@ import logging
 import math
 import os
 import socket
-from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,17 +12,16 @@ from hpcpta.parallel.launch import GET_MPI, mpi_is_installed
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.parallel.stopping import StopRequests
 from hpcpta.quantities import YEAR_S
-from hpcpta.sampling.convergence import next_check
-from hpcpta.store.output import RunFiles, RunWriter
+from hpcpta.store.output import RunFiles
 from hpcpta.store.result import Result, load
 from hpcpta.workflows.context import working
 from hpcpta.workflows.engines import Engines, Plan, choose, engines_for
-from hpcpta.workflows.keeper import Keeper
 from hpcpta.workflows.problem import Problem, pose
 from hpcpta.workflows.progress import Watcher
-from hpcpta.workflows.provenance import fingerprint, record_start
-from hpcpta.workflows.runfile import SamplerSettings, Source, read_run_file
-from hpcpta.workflows.team import Team
+from hpcpta.workflows.provenance import record_start
+from hpcpta.workflows.reporting import Sketcher, illustrate
+from hpcpta.workflows.runfile import Source, read_run_file
+from hpcpta.workflows.sampling import sampling
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +40,8 @@ def run_watched(run_file: Source, out: Path, comm: Any, stop: StopRequests, watc
         ranks.on_root(RunFiles(out).refuse_foreign)
         problem = pose(given, ranks, given.settings.sampler.ranks_per_chain)
         result = sample(problem, out, ranks, stop, watcher)
-        ranks.on_root(lambda: _illustrate(result))
+        if result.finished:
+            ranks.on_root(lambda: illustrate(problem.model, out, out))
         return result
 
 
@@ -56,59 +54,26 @@ def plan_sampling(problem: Problem) -> Plan:
 
 
 def sample(problem: Problem, out: Path, ranks: Ranks, stop: StopRequests, watcher: Watcher) -> Result:
-    settings, files = problem.run_file.settings.sampler, RunFiles(out)
+    files, sketcher = RunFiles(out), Sketcher(problem)
     plan = ranks.agree(lambda: plan_sampling(problem))
-    with engines_for(problem, plan, ranks, settings.chains) as engines, ExitStack() as stack:
-        sampler = engines.sampler(problem, settings.burn_in)
-        team = Team(sampler, engines, ranks, settings.chains, settings.thin)
-        writer = RunWriter(files, fingerprint(problem, engines), settings.chains, len(problem.model.parameters.names))
-        restored = ranks.agree(lambda: stack.enter_context(writer).restore() if ranks.is_root else None)
-        keeper = Keeper(writer, problem, plan, team)
-        if ranks.on_root(lambda: bool(restored) and keeper.is_done()):
+    with (
+        engines_for(sketcher.problem, plan, ranks, problem.run_file.settings.sampler.chains) as engines,
+        sampling(problem, engines, files, ranks) as chains,
+    ):
+        team = chains.team
+        sketcher.store(out, ranks, anew=not chains.resumes)
+        if chains.done:
             ranks.on_root(lambda: log.info(f"{out} is already done. Raise draws or target_ess to extend it."))
             return ranks.on_root(lambda: load(out))
         ranks.on_root(lambda: _announce(problem, engines, ranks))
-        ranks.on_root(engines.compile)
-        if ranks.broadcast(bool(restored)):
-            team.resume(restored or [])
-            ranks.on_root(lambda: log.info(f"Resuming at step {team.steps:,}, with {team.draws:,} draws per chain."))
-        else:
-            team.start(settings.seed)
-            _save(team, keeper, ranks)
+        chains.begin()
+        if chains.resumes and ranks.is_root:
+            log.info(f"Resuming at step {team.steps:,}, with {team.draws:,} draws per chain.")
         hosts = ranks.gather(socket.gethostname())
         ranks.on_root(lambda: record_start(files, problem, engines, hosts, team.steps))
-        reason = _advance_until_done(team, keeper, settings, ranks, stop, watcher)
-        _save(team, keeper, ranks, publish=True, finished=reason is None)
-        if reason and ranks.is_root:
+        if (reason := chains.advance(stop, watcher)) and ranks.is_root:
             log.info(f"Stopped by {reason} at step {team.steps:,}, and saved. The same command resumes the run.")
         return ranks.on_root(lambda: load(out))
-
-
-def _advance_until_done(
-    team: Team, keeper: Keeper, settings: SamplerSettings, ranks: Ranks, stop: StopRequests, watcher: Watcher
-) -> str | None:
-    """Returns the reason for an early stop. The clock decides how the steps are sliced, and never which are taken."""
-    goal = next_check(team.draws)
-    while True:
-        last_step = team.steps_for(min(goal, settings.draws or goal))
-        while team.steps < last_step:
-            if reasons := [each for each in ranks.allgather(stop.reason(settings.max_minutes, team.slice_s)) if each]:
-                return reasons[0]
-            save, publish = ranks.on_root(partial(keeper.keep, team.advance_a_slice(last_step), watcher))
-            if save:
-                _save(team, keeper, ranks, publish)
-        if settings.draws and team.draws >= settings.draws:
-            return None
-        if ranks.on_root(keeper.judge.converged) and not settings.draws:
-            return None
-        goal = next_check(goal + 1)
-
-
-def _save(team: Team, keeper: Keeper, ranks: Ranks, publish: bool = False, finished: bool = False) -> None:
-    chains = team.chains()
-    ranks.on_root(lambda: keeper.save(chains))
-    if publish:
-        ranks.on_root(lambda: keeper.publish(chains, finished))
 
 
 def _announce(problem: Problem, engines: Engines, ranks: Ranks) -> None:
@@ -124,12 +89,3 @@ def _announce(problem: Problem, engines: Engines, ranks: Ranks) -> None:
         log.warning(f"{idle} of {ranks.size} ranks are idle. Make chains x ranks_per_chain a multiple of the ranks.")
     if ranks.comm is None and not mpi_is_installed():
         log.info(f"No MPI library was found, so the chains run in one process. To use more, {GET_MPI}.")
-
-
-def _illustrate(result: Result) -> None:
-    path, names = RunFiles(result.folder).contours, result.summary["common_parameters"][:2]
-    outdated = not path.exists() or path.stat().st_mtime < RunFiles(result.folder).summary.stat().st_mtime
-    if result.finished and outdated and len(names) == 2 and result.summary["draws"] >= 20:
-        from hpcpta.report.contours import save_contours
-
-        save_contours(result, names, path)

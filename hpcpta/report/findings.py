@@ -1,0 +1,128 @@
+"""A run's result in a sentence, and the reasons to doubt it."""
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Mapping
+
+import numpy as np
+
+from hpcpta.errors import some_of
+from hpcpta.model.priors import PEAKED, Prior
+from hpcpta.quantities import Matrix, Vector
+from hpcpta.report.contours import LABELS
+from hpcpta.report.detection import bayes_factors
+from hpcpta.report.sources import Run, Sources
+from hpcpta.sampling.convergence import MAX_R_HAT
+
+AMPLITUDE = re.compile(r"_(log10_(A|rho_\d+|rms|t2equad|tnequad|ecorr)|[AN]_2009)$")
+CORRELATED = {"hd": "Hellings-Downs", "none": "uncorrelated", "monopole": "monopolar", "dipole": "dipolar"}
+# The share of draws within half a standard deviation of a bound is 0.14 for a flat posterior, 0.24 for a normal one
+# that is cut at its peak, and 0.04 for one that is cut two standard deviations out.
+REACHES, PILES_UP = 0.04, 0.24
+ABOVE_FLAT = 2.5  # times the density of a flat prior
+
+Draws = Mapping[str, Matrix]
+
+
+def interval(values: Mapping[str, float]) -> str:
+    """The median and the central 90%, with as many digits as the width deserves."""
+    numbers, width = [values[key] for key in ("median", "q05", "q95")], values["q95"] - values["q05"]
+    places = 1 - math.floor(math.log10(width)) if width > 0 else 2
+    form = ".2e" if places > 6 else f".{max(places, 0)}f"
+    return "{} ({} to {})".format(*(format(number, form).replace("-", "\N{MINUS SIGN}") for number in numbers))
+
+
+def headline(run: Run, draws: Draws) -> str:
+    summary, commons = run.result.summary, run.sketch.commons
+    data = f"{summary['pulsars']} pulsar{'s' * (summary['pulsars'] > 1)} over {run.sketch.years:.1f} years"
+    name = next(iter(commons), "")
+    names = [each for each in summary["common_parameters"] if each.removeprefix(f"{name}_") in commons[name]]
+    if name and commons[name]["spectrum"] == "free":
+        bins = [each for each in draws if re.fullmatch(rf"{name}_log10_rho_\d+", each)]
+        seen = [each for each in bins if not _share_near(draws[each].ravel(), run.sketch.priors[each].low) > 0.02]
+        return f"In {data}, the common spectrum is bounded from below at {len(seen)} of {len(bins)} frequencies."
+    if not names:
+        return f"The noise of {data} was measured. No parameter of a background was free."
+    kind = f"{CORRELATED.get(commons[name]['correlation'], 'correlated')} {'background' if name == 'gw' else name}"
+    first, prior = names[0], run.sketch.priors[names[0]]
+    if AMPLITUDE.search(first) and (
+        prior.kind == "linear_exp" or _share_near(draws[first].ravel(), prior.low) > REACHES
+    ):
+        limit = run.result.parameters[first]["q95"]
+        symbol, limit = ("A", 10**limit) if first.endswith("_log10_A") else (LABELS.get(first, first), limit)
+        return f"In {data}, the {kind} has {symbol} < {limit:.3g}: a 95% upper limit, under the prior {prior}."
+    values = " and ".join(f"{LABELS.get(each, each)} = {interval(run.result.parameters[each])}" for each in names[:2])
+    return f"In {data}, the {kind} has {values}, as medians with 90% intervals."
+
+
+def slowest(run: Run) -> str:
+    return min(run.result.parameters, key=lambda name: run.result.parameters[name]["ess"] or 0)
+
+
+def faults(sources: Sources) -> list[str]:
+    """Why the numbers cannot be trusted as they are."""
+    found = []
+    if run := sources.run:
+        if not run.result.finished:
+            found.append("The run has not finished. If it has stopped, the same command resumes it.")
+        if not run.result.converged:
+            cure = " Raise draws, or remove it to run until converged." if run.result.finished else ""
+            found.append(f"The chains have not converged. {mixing(run)}{cure}")
+    for (above, below), each in bayes_factors(sources.detection or {}).items():
+        if not each["reliable"]:
+            problem = "its chains disagree, or do not overlap. Raise target_ess or draws"
+            found.append(f"The Bayes factor of {above} over {below} is not reliable: {problem}.")
+    if sources.mismatched:
+        found.append("The run and the detection in this folder were made from different data or priors.")
+    return found
+
+
+def mixing(run: Run) -> str:
+    summary, name = run.result.summary, slowest(run)
+    ess, r_hat = run.result.parameters[name]["ess"], max(each["r_hat"] or 0 for each in run.result.parameters.values())
+    size = f"{summary['chains']} chain{'s' * (summary['chains'] > 1)} of {summary['draws']:,} draws"
+    if ess is None:
+        return f"With {size}, the mixing of {name} cannot be judged."
+    return (
+        f"With {size}, the slowest parameter, {name}, has {ess:,.0f} effective samples ({summary['target_ess']:g} are "
+        f"asked for), and the largest R-hat is {r_hat:.3f} ({MAX_R_HAT} is allowed)."
+    )
+
+
+def warnings(run: Run, draws: Draws) -> list[str]:
+    summary, names = run.result.summary, defaultdict(list)
+    for name, values in draws.items():
+        for words in pressure(name, values.ravel(), run.sketch.priors[name], name in summary["common_parameters"]):
+            names[words].append(name)
+    found = [words.format(some_of(each, 8)) for words, each in names.items()]
+    if failed := summary["failed_likelihoods"]:
+        found.append(f"{failed:,} proposals were rejected because the covariance was not positive there.")
+    return found
+
+
+def pressure(name: str, values: Vector, prior: Prior, common: bool) -> list[str]:
+    """How the prior shapes this posterior, in sentences with a place for names.
+
+    A pulsar's noise that the data do not see fills its prior, and needs no warning. It gets one where the data push.
+    """
+    found = []
+    for side, bound in (("lower", prior.low), ("upper", prior.high)):
+        share = _share_near(values, bound)
+        if side == "lower" and AMPLITUDE.search(name):
+            pushed = share > PILES_UP and prior.kind != "linear_exp"
+        else:
+            pushed = share > 2 * REACHES and share * (prior.high - prior.low) > ABOVE_FLAT * values.std() / 2
+        if pushed:
+            found.append(f"The posterior presses on the prior's {side} bound in {{}}. Widen the prior, if it can be.")
+        elif common and share > REACHES:
+            found.append(f"The data set no {side} limit on {{}}: the quantiles depend on the prior's bound.")
+    if prior.kind in PEAKED and not prior.quantile(0.005) < np.median(values) < prior.quantile(0.995):
+        found.append("The posterior lies far out in the prior's tail in {}. Move or widen the prior.")
+    return found
+
+
+def _share_near(values: Vector, bound: float) -> float:
+    """Zero where the draws end well short of the bound."""
+    distances, spread = abs(values - bound), values.std()
+    return float(np.mean(distances < spread / 2)) if distances.min() < spread / 8 else 0.0

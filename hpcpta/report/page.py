@@ -1,0 +1,72 @@
+"""report.html: one file, with its figures inside, that needs no network and runs no script."""
+
+import base64
+import warnings
+from collections.abc import Mapping
+from importlib import resources
+from pathlib import Path
+
+import jinja2
+
+from hpcpta import __version__
+from hpcpta.quantities import Matrix
+from hpcpta.report import detection, figures, findings, residuals
+from hpcpta.report.contours import contours_png
+from hpcpta.report.sources import Sources, is_current, read_sources, stamp
+from hpcpta.store.chains import read_chains
+from hpcpta.store.files import make_folder, replacing
+from hpcpta.store.output import RunFiles
+from hpcpta.store.sketch import ReportFiles
+
+
+def write_report(folder: Path, drawn: Mapping[str, bytes]) -> Path:
+    """`drawn` has any figures that need not be drawn again."""
+    files, results, sources = ReportFiles(folder), stamp(folder), read_sources(folder)
+    is_current(folder)
+    run, found = sources.run, sources.detection
+    draws = read_chains(RunFiles(run.result.folder).chains) if run else {}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # in a name. The page's text has it right
+        pictures = _pictures(sources, draws, drawn)
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    environment.filters |= {"interval": findings.interval, "shown": _shown}
+    page = environment.from_string((resources.files(__package__) / "page.html").read_text("utf-8")).render(
+        title=folder.resolve().name.encode(errors="replace").decode(),
+        version=__version__,
+        stamp=results,
+        run=run,
+        found=found,
+        draws=draws,
+        faults=findings.faults(sources),
+        findings=findings,
+        detection=detection,
+        pictures={name: base64.b64encode(png).decode() for name, png in pictures.items()},
+        panels=residuals.panels(run.sketch.pulsars) if run else [],
+    )
+    outputs = {files.parts / f"{name}.png": png for name, png in pictures.items()}
+    outputs |= {files.parts / "residuals.svg": residuals.sheet(run.sketch.pulsars)} if run else {}
+    make_folder(files.parts)
+    for path, content in (outputs | {files.page: page.encode()}).items():
+        with replacing(path) as file:
+            file.write(content)
+    return files.page
+
+
+def _pictures(sources: Sources, draws: Mapping[str, Matrix], drawn: Mapping[str, bytes]) -> dict[str, bytes]:
+    pictures = {}
+    if run := sources.run:
+        names, summaries = run.result.summary["common_parameters"][:2], run.result.parameters
+        if contours := drawn.get("contours") or contours_png(run.result):
+            pictures["contours"] = contours
+        elif names:
+            pictures["posterior"] = figures.histogram(names[0], draws[names[0]], summaries[names[0]])
+        pictures["traces"] = figures.traces({name: draws[name] for name in [*names, findings.slowest(run)]}, summaries)
+        if run.spectra:
+            pictures["spectrum"] = figures.spectrum(run)
+    if (found := sources.detection) and "correlations" in found:
+        pictures |= {"correlations": figures.correlations(found), "false_alarms": figures.false_alarms(found)}
+    return pictures
+
+
+def _shown(value: float | None, form: str) -> str:
+    return "\N{EN DASH}" if value is None else format(value, form).replace("-", "\N{MINUS SIGN}")

@@ -1,0 +1,70 @@
+"""The stored results that a folder's report is made from."""
+
+import hashlib
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hpcpta.errors import InputError
+from hpcpta.store.detection import DetectionFiles
+from hpcpta.store.files import read_document, refuse_to_overwrite
+from hpcpta.store.output import RunFiles
+from hpcpta.store.result import Result, load
+from hpcpta.store.sketch import ReportFiles, Sketch, read_sketch
+
+
+@dataclass(frozen=True)
+class Run:
+    result: Result
+    sketch: Sketch
+    spectra: dict[str, dict[str, list[float]]]  # none until the run has finished
+
+
+@dataclass(frozen=True)
+class Sources:
+    run: Run | None
+    detection: dict[str, Any] | None
+    mismatched: bool  # whether the two are of different data or priors
+
+
+def read_sources(folder: Path) -> Sources:
+    """A folder that has no run of its own shows the Hellings-Downs chains of its detection."""
+    files, run, mismatched = DetectionFiles(folder), None, False
+    detection = read_document(files.result) if files.result.exists() else None
+    chains = _chains_of(folder)
+    if RunFiles(chains).summary.exists() and (result := load(chains)).parameters:
+        parts, other = ReportFiles(chains), ReportFiles(files.chains("hd")).sketch
+        stored = read_document(parts.spectra) if parts.spectra.exists() else {}
+        spectra = stored["spectra"] if stored.get("draws") == result.summary["draws"] else {}
+        run = Run(result, read_sketch(parts.sketch), spectra)
+        if other.exists() and other != parts.sketch:
+            own, detected = run.sketch, read_sketch(other)
+            mismatched = (own.priors, own.pulsars) != (detected.priors, detected.pulsars)
+    if not (run or detection):
+        raise InputError(
+            f"{folder}: there are no results here. Give the folder of a run with draws, or of a detection."
+        )
+    return Sources(run, detection, mismatched)
+
+
+def stamp(folder: Path) -> str:
+    """Changes with the results. The page carries it."""
+    chains = _chains_of(folder)
+    paths = RunFiles(chains).summary, ReportFiles(chains).spectra, DetectionFiles(folder).result
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths if path.exists())).hexdigest()[:32]
+
+
+def is_current(folder: Path) -> bool:
+    """Whether the page shows the results as they are. Refuses a page that hpcpta did not write."""
+    page = ReportFiles(folder).page
+    found = page.is_file() and re.search(rb'<meta name="hpcpta-results" content="(\w+)">', page.read_bytes()[:1000])
+    if not found:
+        refuse_to_overwrite([page])
+        return False
+    return found[1].decode() == stamp(folder)
+
+
+def _chains_of(folder: Path) -> Path:
+    files = DetectionFiles(folder)
+    return files.chains("hd") if files.result.exists() and not RunFiles(folder).summary.exists() else folder

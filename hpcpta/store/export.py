@@ -1,0 +1,74 @@
+"""The draws as the text files that la_forge and GetDist read."""
+
+import math
+import re
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+import numpy as np
+
+from hpcpta.model.priors import JointPrior
+from hpcpta.quantities import Array, Matrix
+from hpcpta.store.chains import read_chains
+from hpcpta.store.files import make_folder, refuse_to_overwrite, replacing
+from hpcpta.store.output import RunFiles
+from hpcpta.store.result import Result
+from hpcpta.store.sketch import Sketch
+
+LATEX = {"gw_log10_A": r"\log_{10} A", "gw_gamma": r"\gamma"}
+Files = dict[str, Matrix | list[str]]  # a table of numbers, or lines
+
+
+def for_la_forge(result: Result, names: list[str], prior: JointPrior, points: Array, lp: Matrix) -> Files:
+    """PTMCMCSampler's layout, chain after chain. A row ends with ln posterior, ln L, and two rates of acceptance."""
+    rows, posterior = np.concatenate(points), lp.ravel()
+    likelihood = posterior - prior.log_densities(rows).sum(axis=1)
+    rates = np.tile([np.mean(list(result.summary["acceptance"].values())), 1.0], (len(rows), 1))
+    return {"chain_1.txt": np.column_stack([rows, posterior, likelihood, rates]), "pars.txt": names}
+
+
+def for_getdist(result: Result, names: list[str], prior: JointPrior, points: Array, lp: Matrix) -> Files:
+    """A file for each chain, whose rows begin with a weight and minus ln posterior. The ranges are the priors'."""
+    labels = [LATEX.get(name) or r"\mathrm{" + name.replace("_", r"\_") + "}" for name in names]
+    low, high = ([repr(b) if math.isfinite(b) else "N" for b in side.tolist()] for side in (prior.low, prior.high))
+    files: Files = {
+        "chain.paramnames": list(map("\t".join, zip(names, labels, strict=True))),
+        "chain.ranges": list(map("\t".join, zip(names, low, high, strict=True))),
+    }
+    for index, (rows, posterior) in enumerate(zip(points, lp, strict=True), 1):
+        files[f"chain_{index}.txt"] = np.column_stack([np.ones(len(rows)), -posterior, rows])
+    return files
+
+
+FORMATS: dict[str, Callable[[Result, list[str], JointPrior, Array, Matrix], Files]] = {
+    "la_forge": for_la_forge,
+    "getdist": for_getdist,
+}
+
+
+def write_export(result: Result, sketch: Sketch, to: str, out: Path) -> list[Path]:
+    path = RunFiles(result.folder).chains
+    draws, lp = read_chains(path), read_chains(path, ["lp"], "sample_stats")["lp"]
+    prior = JointPrior([sketch.priors[name] for name in draws])
+    files = FORMATS[to](result, plain_names(draws), prior, np.stack(list(draws.values()), axis=2), lp)
+    # Any chain that is already there would be read as one of these.
+    refuse_to_overwrite([*(out / name for name in files), *out.glob("chain_*.txt")])
+    make_folder(out)
+    for name, content in files.items():
+        with replacing(out / name) as file:
+            if isinstance(content, list):
+                file.write("".join(f"{line}\n" for line in content).encode())
+            else:
+                np.savetxt(file, content, fmt="%.17g", delimiter="\t")
+    return [out / name for name in files]
+
+
+def plain_names(names: Iterable[str]) -> list[str]:
+    """Both tools split at blanks, and give other signs a meaning. Names that become equal are kept apart."""
+    plain: dict[str, None] = {}
+    for name in names:
+        candidate = re.sub(r"[^A-Za-z0-9_.+-]", "_", name)
+        while candidate in plain:
+            candidate += "_"
+        plain[candidate] = None
+    return list(plain)

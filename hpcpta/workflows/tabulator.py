@@ -1,0 +1,64 @@
+"""Long lists of independent sums, shared out over the ranks, and kept in a ledger for a resumed job."""
+
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcpta.parallel.ranks import Ranks
+from hpcpta.parallel.stopping import StopRequests
+from hpcpta.quantities import Matrix, Vector
+from hpcpta.store.ledger import read_ledger, write_ledger
+from hpcpta.store.lock import Lock
+from hpcpta.workflows.runfile import SamplerSettings
+from hpcpta.workflows.team import SLICE_S
+
+SAVE_INTERVAL_S = 15.0
+Row = Callable[[int], Sequence[float] | Vector]
+
+
+class StoppedError(Exception):
+    """Every rank raises it at once. Its argument is the reason."""
+
+
+class Tabulator:
+    """A row depends on its number alone, so neither the count of ranks nor a restart changes a table."""
+
+    def __init__(
+        self,
+        path: Path,
+        fingerprint: dict[str, Any],
+        lock: Lock,
+        settings: SamplerSettings,
+        ranks: Ranks,
+        stop: StopRequests,
+    ) -> None:
+        self._path, self._fingerprint, self._lock = path, fingerprint, lock
+        self._settings, self._ranks, self._stop = settings, ranks, stop
+        self._tables = ranks.on_root(lambda: read_ledger(path, fingerprint) if path.exists() else {})
+        self.save()
+
+    def rows(self, name: str, count: int, row: Row) -> Matrix:
+        """The first `count` rows of a table."""
+        ranks, stride = self._ranks, 1
+        while (done := len(self._tables.get(name, ()))) < count:
+            began = time.monotonic()
+            new = np.array(ranks.share_out(row, range(done, min(count, done + stride * ranks.size))))
+            self._tables[name] = np.vstack([self._tables[name], new]) if done else new
+            slice_s, unsaved_s = ranks.broadcast((time.monotonic() - began, time.monotonic() - self._saved))
+            stride = max(1, min(4 * stride, int(stride * SLICE_S / slice_s)))
+            if reasons := [r for r in ranks.allgather(self._stop.reason(self._settings.max_minutes, slice_s)) if r]:
+                raise StoppedError(reasons[0])
+            if unsaved_s > (self._settings.checkpoint_seconds or SAVE_INTERVAL_S):
+                self.save()
+        return self._tables[name][:count]
+
+    def save(self) -> None:
+        def write() -> None:
+            self._lock.confirm()
+            write_ledger(self._path, self._fingerprint, self._tables)
+
+        self._ranks.on_root(write)
+        self._saved = time.monotonic()

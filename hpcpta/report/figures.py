@@ -85,7 +85,8 @@ def false_alarms(detection: Mapping[str, Any]) -> bytes:
     axes = figure.subplots()
     for (name, null), colour in zip(detection["false_alarm"].items(), (INK, SHADES[1]), strict=False):
         above = np.cumsum(null["histogram"]["counts"][::-1])[::-1] / null["trials"]
-        axes.plot(null["histogram"]["edges"][:-1], np.log10(above), color=colour, label=name.replace("_", " "))
+        edges = np.array(null["histogram"]["edges"][:-1])[above > 0]
+        axes.plot(edges, np.log10(above[above > 0]), color=colour, label=name.replace("_", " "))
     axes.axvline(detection["optimal_statistic"]["snr"], color=ACCENT, label="measured")
     axes.set(xlabel="S/N of the optimal statistic", ylabel="log₁₀ (share of trials above)")
     axes.legend(frameon=False, loc="lower left")

@@ -97,7 +97,7 @@ def detect_watched(
             evidence = Evidence(problem, engines, pulsars, files, tabulator, ranks, stop, watcher)
             try:
                 found |= _frequentist(evidence, trials) | _bayesian(evidence)
-            except StoppedError:
+            except StoppedError as reason:
                 tabulator.save()
                 if ranks.is_root:
                     log.info(f"Stopped by {reason}, and saved. The same command resumes the detection.")
@@ -158,7 +158,8 @@ def _positions(model: Model) -> Matrix:
 
 def _at_point(model: Model, weigher: Filter, point: Vector, origin: object) -> Detection:
     filtered, positions = weigher.at(point), _positions(model)
-    statistic = filtered.statistic(CORRELATIONS["hd"](positions))
+    with np.errstate(all="ignore"):
+        statistic = filtered.statistic(CORRELATIONS["hd"](positions))
     if not math.isfinite(statistic.snr + statistic.a2):
         place = origin if isinstance(origin, str | os.PathLike) else "at"
         problem = "at this point the covariance is not positive, or the background has no power"

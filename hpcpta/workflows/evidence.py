@@ -34,7 +34,7 @@ log = logging.getLogger(__name__)
 
 LEAST_OVERLAP = 0.3
 MOST_ADDED = 24  # rungs of one ladder
-FIRST_DRAWS = 128  # at which a rung's density is evaluated. They double until the error is small enough
+FIRST_DRAWS = 128  # at which a rung's density is evaluated. They grow until the error is small enough
 FIRST_DENSE_DRAWS, MOST_DENSE_DRAWS = 16, 64
 DRAWS_PER_ESS = 4  # of the chains that are not run to convergence
 KEPT_DRAWS_PER_ESS = 10
@@ -125,7 +125,7 @@ class Evidence:
             if inner[worst].overlap < LEAST_OVERLAP and len(places) < 2 + MOST_ADDED:
                 places.insert(worst + 1, (places[worst] + places[worst + 1]) / 2)
             elif count < max(each.draws.shape[0] * each.draws.shape[1] for each in rungs):
-                count *= 2
+                count = math.ceil(count * min(2, 1.1 * (estimate.error / goal(estimate.value)) ** 2))
             else:
                 break
         return {

@@ -57,25 +57,32 @@ class Sketcher:
 
 def illustrate(model: Model, run: Path, out: Path) -> None:
     """Bring the report in `out` up to date, after the chains in `run` have finished."""
-    result, spectra, contours, drawn = load(run), ReportFiles(run).spectra, RunFiles(run).contours, {}
-    outdated = True
-    with _harmless(spectra):
-        outdated = not spectra.exists() or read_document(spectra)["draws"] != result.summary["draws"]
-    with _harmless(contours):
-        if run == out and (outdated or not contours.exists()):
-            from hpcpta.report.contours import contours_png
-
-            if png := contours_png(result):
-                drawn["contours"] = png
-                with replacing(contours) as file:
-                    file.write(png)
+    spectra, contours, drawn = ReportFiles(run).spectra, RunFiles(run).contours, {}
+    if RunFiles(run).summary.exists():  # a detection with every parameter fixed has no chains
+        result, outdated = load(run), True
+        with _harmless(spectra):
+            outdated = not spectra.exists() or read_document(spectra)["draws"] != result.summary["draws"]
+        with _harmless(contours):
+            if run == out and (outdated or not contours.exists()):
+                drawn = _write_contours(result, contours)
+        with _harmless(spectra):
+            if outdated:
+                write_document(spectra, {"draws": result.summary["draws"], "spectra": _spectra(model, result)})
     with _harmless(ReportFiles(out).page):
-        if outdated:
-            write_document(spectra, {"draws": result.summary["draws"], "spectra": _spectra(model, result)})
         if not is_current(out):
             from hpcpta.report.page import write_report
 
             write_report(out, drawn)
+
+
+def _write_contours(result: Result, path: Path) -> dict[str, bytes]:
+    from hpcpta.report.contours import contours_png
+
+    if not (png := contours_png(result)):
+        return {}
+    with replacing(path) as file:
+        file.write(png)
+    return {"contours": png}
 
 
 @contextmanager

@@ -1,0 +1,170 @@
+"""The optimal statistic and bridge sampling, against sums over TOAs, simulation, and known integrals."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import linalg, signal, stats
+
+from hpcpta.inference import optimal
+from hpcpta.inference.bridge import ladder, link
+from hpcpta.inference.optimal import Filter, Filtered, binned, false_alarm, phase_shifts, sky_scrambles
+from hpcpta.likelihood.compression import compress
+from hpcpta.model.correlations import hellings_downs
+from tests.support import TRUTH, load_array, model_of, random_pulsar
+
+YEAR_S = 365.25 * 86400
+
+
+def filter_of(model, pulsars):
+    return Filter(model, [compress(model, index, pulsar) for index, pulsar in enumerate(pulsars)])
+
+
+def positions_of(pulsars):
+    return np.array([pulsar.position for pulsar in pulsars])
+
+
+def power_law(a, b, span_s, harmonics, log10_a, gamma):
+    """The covariance between the TOAs of two pulsars, from its definition."""
+    hz = np.arange(1, harmonics + 1) / span_s
+    power = 100**log10_a / (12 * np.pi**2) * (hz * YEAR_S) ** -gamma * YEAR_S**3 / span_s
+    return np.cos(2 * np.pi * np.subtract.outer(a.toas_s, b.toas_s)[..., None] * hz) @ power
+
+
+@pytest.mark.parametrize("clock", [False, True])
+def test_the_optimal_statistic_equals_its_sum_over_toas(clock):
+    rng = np.random.default_rng(1)
+    pulsars = [random_pulsar(rng, f"P{index}") for index in range(4)]
+    settings = {"gw": {"frequencies": 3}, "red_noise": {"frequencies": 6, "log10_A": -13.6, "gamma": 2.5}}
+    if clock:
+        settings["common"] = {"clock": {"correlation": "monopole", "frequencies": 5, "log10_A": -13.4, "gamma": 2.0}}
+    model = model_of(pulsars, settings)
+    curve, span_s, weights = hellings_downs(positions_of(pulsars)), model.span_s, []
+    for p in pulsars:
+        covariance = (
+            np.diag(p.errors_s**2) + power_law(p, p, span_s, 3, -13.5, 4) + power_law(p, p, span_s, 6, -13.6, 2.5)
+        )
+        covariance += clock * power_law(p, p, span_s, 5, -13.4, 2)
+        free = linalg.null_space(np.vander((p.toas_s - p.toas_s.mean()) / span_s, 3).T)
+        weights.append(free @ np.linalg.inv(free.T @ covariance @ free) @ free.T)
+    top = bottom = 0
+    for a, b in zip(*np.triu_indices(4, 1), strict=True):
+        template = curve[a, b] * power_law(pulsars[a], pulsars[b], span_s, 3, 0, 4)
+        top += pulsars[a].residuals_s @ weights[a] @ template @ weights[b] @ pulsars[b].residuals_s
+        bottom += np.trace(weights[a] @ template @ weights[b] @ template.T)
+    found = filter_of(model, pulsars).at(np.array([-13.5, 4])).statistic(curve)
+    expected = top / bottom, bottom**-0.5, top / bottom**0.5
+    np.testing.assert_allclose([found.a2, found.sigma, found.snr], expected, rtol=1e-7)
+
+
+def test_every_form_of_one_power_law_gives_the_same_statistic():
+    rng = np.random.default_rng(2)
+    pulsars = [random_pulsar(rng, f"P{index}") for index in range(3)]
+
+    def statistic(spectrum, point, **fixed):
+        model = model_of(pulsars, {"gw": {"frequencies": 3, "spectrum": spectrum} | fixed})
+        return filter_of(model, pulsars).at(np.array(point)).statistic(hellings_downs(positions_of(pulsars)))
+
+    plain = statistic("power_law", [-13.5, 4.0])
+    for same in (
+        statistic("power_law_2009", [10**-13.5 / 3**0.5, 2.0]),
+        statistic("turnover", [-13.5, 4.0], lf0=-20.0),
+    ):
+        np.testing.assert_allclose([same.a2, same.snr], [plain.a2, plain.snr], rtol=1e-9)
+    span_s = np.ptp(np.concatenate([pulsar.toas_s for pulsar in pulsars]))
+    power = 1e-27 / (12 * np.pi**2) * (np.arange(1, 4) / span_s * YEAR_S) ** -4 * YEAR_S**3 / span_s
+    free = statistic("free", np.log10(power) / 2)
+    np.testing.assert_allclose([free.a2, free.snr], [plain.a2 / 1e-27, plain.snr], rtol=1e-9)
+
+
+def toy_array(rng, pulsars, columns, draws):
+    """Coefficients with unit variance and the Hellings-Downs correlation, seen through noise: X for each draw, and Z."""
+    positions = stats.uniform_direction(3).rvs(pulsars, random_state=rng)
+    roots = rng.standard_normal((pulsars, columns, columns)) * rng.uniform(0.1, 0.6, (pulsars, 1, 1))
+    z = np.linalg.inv(np.eye(columns) + roots @ roots.transpose(0, 2, 1))
+    waves = np.linalg.cholesky(hellings_downs(positions)) @ rng.standard_normal((draws, pulsars, columns))
+    seen = waves + np.einsum("aij,daj->dai", roots, rng.standard_normal(waves.shape))
+    return np.ascontiguousarray(np.einsum("aij,daj->dai", z, seen)), z, positions
+
+
+def test_a_phase_shift_turns_each_wave():
+    rng = np.random.default_rng(3)
+    [x], z, _ = toy_array(rng, 2, 6, 1)
+    phases = rng.uniform(0, 6, (2, 3))
+    shifted = Filtered(x, z, 1.0).shifted(phases)
+    for a in range(2):
+        turn = linalg.block_diag(*([[np.cos(p), -np.sin(p)], [np.sin(p), np.cos(p)]] for p in phases[a]))
+        np.testing.assert_allclose(shifted.x[a], turn @ x[a])
+        np.testing.assert_allclose(shifted.z[a], turn @ z[a] @ turn.T)
+
+
+def test_the_covariance_between_pairs_is_that_of_simulations():
+    x, z, positions = toy_array(np.random.default_rng(4), 5, 4, 200_000)
+    a, b = np.triu_indices(5, 1)
+    simulated = np.cov(np.einsum("dpi,dpi->pd", x[:, a], x[:, b]))
+    predicted = optimal.pair_covariance(z, hellings_downs(positions))
+    assert abs(simulated - np.diag(simulated.diagonal())).max() > 0.1 * simulated.max()  # else the check below is idle
+    np.testing.assert_allclose(predicted, simulated, atol=0.015 * simulated.max())
+
+
+def test_binned_correlations_scatter_about_the_curve_as_their_covariance_says():
+    x, z, positions = toy_array(np.random.default_rng(5), 9, 8, 600)
+    results = [binned(Filtered(each, z, 1.0), positions) for each in x]
+    misfits = np.array([each.correlations - each.expected for each in results])
+    whitened = np.linalg.solve(np.linalg.cholesky(results[0].covariance), misfits.T)
+    assert results[0].pairs.sum() == 36
+    assert abs(whitened.mean(axis=1)).max() < 0.15
+    np.testing.assert_allclose(np.cov(whitened), np.eye(len(whitened)), atol=0.25)
+
+
+def test_a_large_array_is_binned_from_its_best_pulsars(monkeypatch):
+    [x], z, positions = toy_array(np.random.default_rng(6), 7, 4, 1)
+    z[[1, 4]] *= 1e-3
+    kept = [0, 2, 3, 5, 6]
+    expected = binned(Filtered(x[kept], z[kept], 1.0), positions[kept])
+    monkeypatch.setattr(optimal, "MOST_BINNED_PULSARS", 5)
+    np.testing.assert_allclose(binned(Filtered(x, z, 1.0), positions).correlations, expected.correlations)
+
+
+def false_alarms(correlation, seeds, trials):
+    rng, found = np.random.default_rng(7), []
+    for seed in seeds:
+        mock = {"pulsars": 16, "toas": 30, "jitter_days": 9.0, "seed": seed, "truth": TRUTH}
+        model, pulsars = load_array({"mock": mock, "model": {"gw": {"correlation": correlation, "frequencies": 6}}})
+        filtered = filter_of(model, pulsars).at(np.array(list(TRUTH.values())))
+        curve = hellings_downs(positions_of(pulsars))
+        nulls = sky_scrambles(rng, filtered, trials), phase_shifts(rng, filtered, curve, trials)
+        found.append([false_alarm(filtered.statistic(curve).snr, null) for null in nulls])
+    return np.transpose(found)
+
+
+def test_false_alarm_probabilities_are_uniform_without_correlation_and_small_with_it():
+    for probabilities in false_alarms("none", range(100), 60):
+        assert stats.kstest(probabilities, "uniform").pvalue > 0.01
+    assert (np.median(false_alarms("hd", range(9), 200), axis=1) < 0.03).all()
+
+
+def gaussian_ladder(rng, centres, draws, memory):
+    """Unit Gaussians whose integrals rise by e from each to the next, sampled by autocorrelated chains."""
+    normals = rng.standard_normal((len(centres), 4, draws + 100)) * math.sqrt(1 - memory**2)
+    chains = signal.lfilter([1], [1, -memory], normals)[..., 100:] + np.reshape(centres, (-1, 1, 1))
+
+    def gain(k, x):
+        return 1 + ((x - centres[k]) ** 2 - (x - centres[k + 1]) ** 2) / 2
+
+    return ladder([link(gain(k, chains[k]), gain(k, chains[k + 1])) for k in range(len(centres) - 1)])
+
+
+def test_the_error_of_a_bridge_is_its_scatter():
+    rng = np.random.default_rng(8)
+    estimates = [gaussian_ladder(rng, [0, 1.5, 3, 4.5], 400, memory=0.8) for _ in range(150)]
+    pulls = np.array([(each.value - 3) / each.error for each in estimates])
+    assert all(each.bridged for each in estimates)
+    assert abs(pulls.mean()) < 0.25
+    assert 0.83 < pulls.std() < 1.17
+
+
+def test_densities_that_do_not_overlap_are_known_for_such():
+    estimate = gaussian_ladder(np.random.default_rng(9), [0, 14], 200, memory=0)
+    assert not estimate.bridged
+    assert estimate.error > 50 > abs(estimate.value - 1)

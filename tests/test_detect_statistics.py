@@ -88,14 +88,14 @@ def toy_array(rng, pulsars, columns, draws):
 
 
 def test_a_phase_shift_turns_each_wave():
-    rng = np.random.default_rng(3)
-    [x], z, _ = toy_array(rng, 2, 6, 1)
-    phases = rng.uniform(0, 6, (2, 3))
-    shifted = Filtered(x, z, 1.0).shifted(phases)
-    for a in range(2):
-        turn = linalg.block_diag(*([[np.cos(p), -np.sin(p)], [np.sin(p), np.cos(p)]] for p in phases[a]))
-        np.testing.assert_allclose(shifted.x[a], turn @ x[a])
-        np.testing.assert_allclose(shifted.z[a], turn @ z[a] @ turn.T)
+    [x], z, positions = toy_array(np.random.default_rng(3), 4, 6, 1)
+    curve, phases = hellings_downs(positions), np.random.default_rng(0).uniform(0, 2 * np.pi, (4, 3))
+    turns = np.array(
+        [linalg.block_diag(*([[np.cos(p), -np.sin(p)], [np.sin(p), np.cos(p)]] for p in own)) for own in phases]
+    )
+    turned = Filtered(np.einsum("aij,aj->ai", turns, x), turns @ z @ turns.transpose(0, 2, 1), 1.0)
+    [snr] = phase_shifts(np.random.default_rng(0), Filtered(x, z, 1.0), curve, 1)
+    assert snr == pytest.approx(turned.statistic(curve).snr, rel=1e-10)
 
 
 def test_the_covariance_between_pairs_is_that_of_simulations():

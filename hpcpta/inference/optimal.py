@@ -37,20 +37,11 @@ class Filtered:
 
     def pairs(self) -> tuple[Matrix, Matrix]:
         """X_a'X_b, and its variance tr(Z_a Z_b) where there are no correlations. The diagonals are zero."""
-        flat, apart = self.z.reshape(len(self.z), -1), 1 - np.eye(len(self.z))
-        return self.x @ self.x.T * apart, flat @ flat.T * apart
+        return _pairs(self.x, self.z)
 
     def statistic(self, correlation: Matrix) -> Statistic:
         """A^2 = sum Gamma_ab X_a' phi X_b / sum Gamma_ab^2 tr(Z_a phi Z_b phi), for the spectrum phi at A = 1."""
         return _statistic(*self.pairs(), correlation, self.a2)
-
-    def shifted(self, phases: Matrix) -> "Filtered":
-        """With each pulsar's sine and cosine at each frequency turned by its own phase."""
-        turns = np.exp(1j * phases)
-        z = self.z
-        for _ in range(2):
-            z = (np.ascontiguousarray(z).view(complex) * turns[:, None]).view(float).transpose(0, 2, 1)
-        return Filtered((self.x.view(complex) * turns).view(float), z.transpose(0, 2, 1), self.a2)
 
 
 class Filter:
@@ -98,8 +89,16 @@ def sky_scrambles(rng: np.random.Generator, filtered: Filtered, count: int) -> V
 
 def phase_shifts(rng: np.random.Generator, filtered: Filtered, correlation: Matrix, count: int) -> Vector:
     """The S/N with a random phase added to each pulsar at each frequency."""
-    phases = rng.uniform(0, 2 * np.pi, (count, len(filtered.x), filtered.x.shape[1] // 2))
-    return np.array([filtered.shifted(each).statistic(correlation).snr for each in phases])
+    # As complex numbers, x = sine + i cosine, a shift is a factor, and Z falls into the means of x x* and of x x.
+    (ss, sc), (cs, cc) = ([filtered.z[:, i::2, j::2] for j in (0, 1)] for i in (0, 1))
+    moments = np.stack([ss + cc + 1j * (cs - sc), ss - cc + 1j * (cs + sc)], axis=1) / math.sqrt(2)
+    shifted, values = np.empty_like(moments), []
+    for turns in np.exp(1j * rng.uniform(0, 2 * np.pi, (count, *ss.shape[:2]))):
+        np.multiply(moments, turns[:, None, :, None], out=shifted)
+        shifted *= np.stack([turns.conj(), turns], axis=1)[:, :, None, :]
+        pairs = _pairs((filtered.x.view(complex) * turns).view(float), shifted.view(float))
+        values.append(_statistic(*pairs, correlation, 1).snr)
+    return np.array(values)
 
 
 def false_alarm(snr: float, null: Vector) -> float:
@@ -156,6 +155,11 @@ def pair_covariance(z: Array, correlation: Matrix) -> Matrix:
     blocks = blocks.reshape(count, count, -1)
     products = (blocks[a] @ blocks[b].T for a, b in zip(*upper, strict=True))
     return np.array([(each + each.T)[upper] for each in products])
+
+
+def _pairs(x: Matrix, z: Array) -> tuple[Matrix, Matrix]:
+    flat, apart = z.reshape(len(z), -1), 1 - np.eye(len(z))
+    return x @ x.T * apart, flat @ flat.T * apart
 
 
 def _statistic(products: Matrix, variances: Matrix, correlation: Matrix, a2: float) -> Statistic:

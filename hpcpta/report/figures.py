@@ -30,7 +30,7 @@ def histogram(name: str, draws: Matrix, summary: Mapping[str, float]) -> bytes:
 def traces(draws: Mapping[str, Matrix], summaries: Mapping[str, Mapping[str, float]]) -> bytes:
     """Beside each trace, every chain's mean with the bootstrap's error."""
     figure = canvas(10, 0.7 + 1.3 * len(draws))
-    rows = figure.subplots(len(draws), 2, squeeze=False, width_ratios=(4, 1), gridspec_kw={"wspace": 0.16})
+    rows = figure.subplots(len(draws), 2, squeeze=False, width_ratios=(4, 1), gridspec_kw={"wspace": 0.22})
     for (trace, means), (name, chains) in zip(rows, draws.items(), strict=True):
         stride, numbers = math.ceil(chains.shape[1] / MOST_TRACED_DRAWS), 1 + np.arange(len(chains))
         trace.plot(np.arange(0, chains.shape[1], stride), chains[:MOST_TRACED_CHAINS, ::stride].T, linewidth=0.5)

@@ -30,7 +30,9 @@ def sheet(pulsars: Sequence[PulsarSketch], columns: int = 3) -> bytes:
 
 def _panel(pulsar: PulsarSketch, first: float, last: float) -> str:
     residuals, errors, middle = np.array(pulsar.residuals_us), np.array(pulsar.errors_us), (HEIGHT - BOTTOM) // 2
-    reach = float(f"{1.1 * max(abs(residuals).max(), np.median(errors)):.2g}")
+    # A point that is far out only by its own large error would flatten the rest, so it is held at the frame.
+    sizes = abs(residuals)[abs(residuals) > 3 * errors]
+    reach = float(f"{1.15 * max(sizes.max(initial=0), np.quantile(abs(residuals), 0.95), np.median(errors)):.2g}")
     x = np.rint(LEFT + 10 + (WIDTH - LEFT - 20) * (np.array(pulsar.mjd) - first) / (last - first or 1)).astype(int)
     y, top, bottom = (
         np.rint(middle * (1 - each / reach).clip(0, 2)).astype(int).tolist()

@@ -34,7 +34,7 @@ log = logging.getLogger(__name__)
 
 LEAST_OVERLAP = 0.3
 MOST_ADDED = 24  # rungs of one ladder
-FIRST_DRAWS = 128  # at which a rung's density is evaluated. They grow until the error is small enough
+FIRST_DRAWS = 64  # at which a rung's density is evaluated. They grow until the error is small enough
 FIRST_DENSE_DRAWS, MOST_DENSE_DRAWS = 16, 64
 DRAWS_PER_ESS = 4  # of the chains that are not run to convergence
 KEPT_DRAWS_PER_ESS = 10
@@ -79,8 +79,10 @@ class Evidence:
             between = (1 - t) * np.eye(len(correlation)) + t * correlation
             return ends[int(t)] if t in (0, 1) else self.free(f"between/hd-{t}", between)
 
+        self.ranks.on_root(lambda: log.info("Bridging from uncorrelated to hd."))
         factor = self._climb([], rung, [], lambda value: self.goal)
         if dense:
+            self.ranks.on_root(lambda: log.info("Correcting for the whole spectrum, with the dense engine."))
             (below, below_error), (above, above_error) = (self._correction(end, dense(end.model)) for end in ends)
             error = math.hypot(factor["error"], below_error, above_error)
             factor |= {"value": factor["value"] + above - below, "error": error, "dense_correction": above - below}
@@ -100,6 +102,7 @@ class Evidence:
                 parts.append((t * end.model.commons[0].correlation, end.centre))
             return self._pinned(f"between/{name}-{t}" if t else "between/pinned", pinned(self.problem.model, parts))
 
+        self.ranks.on_root(lambda: log.info(f"Bridging from uncorrelated to {name}."))
         return self._climb(
             [start], rung, [end] if end else [], lambda value: max(SIDE_FACTOR * self.goal, SIDE_SHARE * abs(value))
         )

@@ -1,0 +1,104 @@
+"""The figures of docs/detection.md and docs/report.md: python benchmarks/detect.py [CASE ...]"""
+
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from common import REFERENCES, header, row
+
+# isort: split
+import numpy as np
+from scipy import stats
+from scipy.special import logsumexp
+
+from hpcpta.inference.hypotheses import correlated
+from hpcpta.inference.maximum import maximise
+from hpcpta.inference.optimal import Filter, false_alarm, phase_shifts, sky_scrambles
+from hpcpta.likelihood.compression import compress
+from hpcpta.likelihood.reduced import ReducedLikelihood
+from hpcpta.model.correlations import hellings_downs
+from hpcpta.parallel.ranks import Ranks
+from hpcpta.workflows.detect import detect
+from hpcpta.workflows.problem import pose
+from hpcpta.workflows.runfile import read_run_file
+
+TRUTH = {"gw_log10_A": -14.0, "gw_gamma": 13 / 3}
+
+
+def mock(correlation, seed=1, pulsars=20, truth=TRUTH, **model):
+    array = {"pulsars": pulsars, "toas": 60, "jitter_days": 5.0, "seed": seed, "truth": truth}
+    return {"mock": array, "model": {"gw": {"correlation": correlation, "frequencies": 10}} | model}
+
+
+def detected(run_file, **options):
+    with tempfile.TemporaryDirectory() as folder:
+        return detect(run_file, Path(folder), **options)
+
+
+def compressed(tables):
+    problem = pose(read_run_file(tables), Ranks())
+    model = problem.model
+    curve = hellings_downs(np.array([pulsar.outline.position for pulsar in model.pulsars]))
+    return model, problem.each_pulsar(lambda index, pulsar: compress(model, index, pulsar), Ranks()), curve
+
+
+def factors(found):
+    each = {"hd_over_uncorrelated": found["ln_bayes_factor"]} | found["other_ln_bayes_factors"]
+    return {name: f"{factor['value']:.2f} ± {factor['error']:.2f}" for name, factor in each.items()}
+
+
+def nanograv():
+    """60 of the 67 pulsars."""
+    began = time.monotonic(), time.process_time()
+    found = detected(REFERENCES / "ng15_hd.toml")
+    header("figure", "value")
+    for name, value in factors(found).items():
+        row(name, value)
+    row("S/N", "{mean:.2f} ± {sd:.2f}".format(**found["noise_marginalised"]["snr"]))
+    for name, null in found["false_alarm"].items():
+        row(name, null["probability"])
+    row("wall and CPU seconds", f"{time.monotonic() - began[0]:.0f}, {time.process_time() - began[1]:.0f}")
+
+
+def integration(seeds=8):
+    """Two parameters and a large Bayes factor: several seeds of the sampler, beside a sum over a grid."""
+    tables = mock("hd", pulsars=30, truth={"gw_log10_A": -13.5, "gw_gamma": 13 / 3})
+    model, pulsars, curve = compressed(tables)
+    grid = np.stack(np.meshgrid(np.linspace(-13.8, -13.2, 41), np.linspace(3.3, 5.3, 41)), axis=-1).reshape(-1, 2)
+    likelihoods = (ReducedLikelihood(correlated(model, each), pulsars) for each in (curve, np.eye(len(curve))))
+    exact = np.subtract(*(logsumexp(list(map(likelihood, grid))) for likelihood in likelihoods))
+    header("seed", "ln B", "error", "direct integration")
+    for seed in range(seeds):
+        factor = detected(tables | {"sampler": {"seed": seed}}, trials=1)["ln_bayes_factor"]
+        row(seed, f"{factor['value']:.3f}", f"{factor['error']:.3f}", f"{exact:.3f}")
+
+
+def false_alarms(mocks=500, trials=500):
+    """Mocks with no correlation, each weighed at its own maximum likelihood."""
+    rng, found = np.random.default_rng(0), []
+    for seed in range(mocks):
+        model, pulsars, curve = compressed(mock("none", seed))
+        start = np.array(list(TRUTH.values()))
+        best = maximise(ReducedLikelihood(model, pulsars), model.parameters.prior, start, np.diag([0.1, 0.3]))
+        filtered = Filter(model, pulsars).at(best.point)
+        nulls = sky_scrambles(rng, filtered, trials), phase_shifts(rng, filtered, curve, trials)
+        found.append([false_alarm(filtered.statistic(curve).snr, null) for null in nulls])
+    header("method", "below 0.01", "below 0.05", "below 0.5", "Kolmogorov-Smirnov p")
+    for name, each in zip(("sky scrambles", "phase shifts"), np.transpose(found), strict=True):
+        row(name, *(float(np.mean(each < level)) for level in (0.01, 0.05, 0.5)), stats.kstest(each, "uniform").pvalue)
+
+
+def clock(seeds=3):
+    """Mocks with a clock error, and red noise in every pulsar."""
+    truth = TRUTH | {"red_noise_log10_A": -14.3, "red_noise_gamma": 3.0}
+    header("seed", "Hellings-Downs", "monopole", "dipole", "uncorrelated over none")
+    for seed in range(seeds):
+        tables = mock("monopole", seed, 10, truth, red_noise={"frequencies": 10})
+        row(seed, *factors(detected(tables, trials=1)).values())
+
+
+if __name__ == "__main__":
+    cases = {case.__name__: case for case in (nanograv, integration, false_alarms, clock)}
+    for name in sys.argv[1:] or cases:
+        cases[name]()

@@ -1,4 +1,7 @@
-"""The exports, opened by la_forge and GetDist themselves."""
+"""The way to and from other tools. The exports are opened by la_forge and GetDist themselves."""
+
+import re
+import tomllib
 
 import getdist
 import numpy as np
@@ -9,7 +12,8 @@ from hpcpta.errors import InputError
 from hpcpta.store.export import plain_names
 from hpcpta.workflows.export import export
 from hpcpta.workflows.run import run
-from tests.support import dense_engine, hpcpta, load_array, small_run
+from hpcpta.workflows.runfile import read_run_file
+from tests.support import ROOT, dense_engine, hpcpta, load_array, small_run
 
 GIVEN = small_run("none")
 GIVEN["model"]["gw"]["gamma"] = {"normal": [4.0, 1.0]}
@@ -59,3 +63,11 @@ def test_an_export_overwrites_nothing_and_needs_a_run(result, tmp_path):
 def test_names_that_the_tools_would_split_stay_apart():
     names = ["B1855+09_L-wide_efac", "my psr_efac", "my#psr_efac", "é*"]
     assert plain_names(names) == ["B1855+09_L-wide_efac", "my_psr_efac", "my_psr_efac_", "__"]
+
+
+def test_the_run_files_for_users_of_enterprise_are_valid():
+    page = (ROOT / "docs/from-enterprise.md").read_text(encoding="utf-8")
+    data, *models = map(tomllib.loads, re.findall(r"```toml\n(.*?)```", page, re.DOTALL))
+    assert len(models) > 5
+    for model in models:
+        read_run_file(data | model)

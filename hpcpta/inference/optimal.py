@@ -59,12 +59,11 @@ class Filter:
         with np.errstate(all="ignore"):
             self._own.summarise(values, summary)
             variances = summary.variances.copy()
-            for common, columns in zip(self._model.commons, self._columns, strict=True):
-                variances[np.ix_(columns, lanes)] += np.outer(
-                    common.process.variances(values), common.correlation.diagonal()
-                )
+            spectra = [common.process.sampled_variances(values).repeat(2) for common in self._model.commons]
+            for common, columns, spectrum in zip(self._model.commons, self._columns, spectra, strict=True):
+                variances[np.ix_(columns, lanes)] += np.outer(spectrum, common.correlation.diagonal())
             batched.widen(summary.gram, summary.linear, variances, self._wide.gram, self._wide.linear)
-            columns, scales = self._columns[0], np.sqrt(self._model.commons[0].process.variances(values))
+            columns, scales = self._columns[0], np.sqrt(spectra[0])
             x = self._wide.linear[np.ix_(columns, lanes)].T * scales
             x[np.isnan(summary.constant[lanes])] = np.nan
             z = batched.unstacked(self._wide.gram, lanes)[:, columns[:, None], columns] * np.outer(scales, scales)

@@ -69,10 +69,7 @@ def faults(sources: Sources) -> list[str]:
         if not run.result.converged:
             cure = " Raise draws, or remove it to run until converged." if run.result.finished else ""
             found.append(f"The chains have not converged. {mixing(run)}{cure}")
-    for (above, below), each in bayes_factors(sources.detection or {}).items():
-        if not each["reliable"]:
-            problem = "its chains disagree, or do not overlap. Raise target_ess or draws"
-            found.append(f"The Bayes factor of {above} over {below} is not reliable: {problem}.")
+    found += _unreliable(sources, headline=True)
     if sources.mismatched:
         found.append("The run and the detection in this folder were made from different data or priors.")
     return found
@@ -90,14 +87,16 @@ def mixing(run: Run) -> str:
     )
 
 
-def warnings(run: Run, draws: Draws) -> list[str]:
-    summary, names = run.result.summary, defaultdict(list)
-    for name, values in draws.items():
-        for words in pressure(name, values.ravel(), run.sketch.priors[name], name in summary["common_parameters"]):
-            names[words].append(name)
-    found = [words.format(some_of(each, 8)) for words, each in names.items()]
-    if failed := summary["failed_likelihoods"]:
-        found.append(f"{failed:,} proposals were rejected because the covariance was not positive there.")
+def warnings(sources: Sources, draws: Draws) -> list[str]:
+    found, names = _unreliable(sources, headline=False), defaultdict(list)
+    if run := sources.run:
+        commons = run.result.summary["common_parameters"]
+        for name, values in draws.items():
+            for words in pressure(name, values.ravel(), run.sketch.priors[name], name in commons):
+                names[words].append(name)
+        found += [words.format(some_of(each, 8)) for words, each in names.items()]
+        if failed := run.result.summary["failed_likelihoods"]:
+            found.append(f"{failed:,} proposals were rejected because the covariance was not positive there.")
     return found
 
 
@@ -120,6 +119,16 @@ def pressure(name: str, values: Vector, prior: Prior, common: bool) -> list[str]
     if prior.kind in PEAKED and not prior.quantile(0.005) < np.median(values) < prior.quantile(0.995):
         found.append("The posterior lies far out in the prior's tail in {}. Move or widen the prior.")
     return found
+
+
+def _unreliable(sources: Sources, headline: bool) -> list[str]:
+    factors = list(bayes_factors(sources.detection or {}).items())
+    problem = "its chains disagree, or do not overlap. Raise burn_in, and target_ess or draws"
+    return [
+        f"The Bayes factor of {above} over {below} is not reliable: {problem}."
+        for (above, below), each in (factors[:1] if headline else factors[1:])
+        if not each["reliable"]
+    ]
 
 
 def _share_near(values: Vector, bound: float) -> float:

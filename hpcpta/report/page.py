@@ -12,7 +12,7 @@ from hpcpta import __version__
 from hpcpta.quantities import Matrix
 from hpcpta.report import detection, figures, findings, residuals
 from hpcpta.report.contours import contours_png
-from hpcpta.report.sources import Sources, is_current, read_sources, stamp
+from hpcpta.report.sources import Sources, page_stamp, read_sources, stamp
 from hpcpta.store.chains import read_chains
 from hpcpta.store.files import make_folder, replacing
 from hpcpta.store.output import RunFiles
@@ -22,7 +22,7 @@ from hpcpta.store.sketch import ReportFiles
 def write_report(folder: Path, drawn: Mapping[str, bytes]) -> Path:
     """`drawn` has any figures that need not be drawn again."""
     files, results, sources = ReportFiles(folder), stamp(folder), read_sources(folder)
-    is_current(folder)
+    page_stamp(folder)  # refuses somebody else's page
     run, found = sources.run, sources.detection
     draws = read_chains(RunFiles(run.result.folder).chains) if run else {}
     with warnings.catch_warnings():
@@ -38,6 +38,7 @@ def write_report(folder: Path, drawn: Mapping[str, bytes]) -> Path:
         found=found,
         draws=draws,
         faults=findings.faults(sources),
+        warnings=findings.warnings(sources, draws),
         findings=findings,
         detection=detection,
         pictures={name: base64.b64encode(png).decode() for name, png in pictures.items()},

@@ -55,14 +55,13 @@ def stamp(folder: Path) -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths if path.exists())).hexdigest()[:32]
 
 
-def is_current(folder: Path) -> bool:
-    """Whether the page shows the results as they are. Refuses a page that hpcpta did not write."""
+def page_stamp(folder: Path) -> str | None:
+    """That of the folder's page, if it has one. Refuses a page that hpcpta did not write."""
     page = ReportFiles(folder).page
-    found = page.is_file() and re.search(rb'<meta name="hpcpta-results" content="(\w+)">', page.read_bytes()[:1000])
-    if not found:
-        refuse_to_overwrite([page])
-        return False
-    return found[1].decode() == stamp(folder)
+    if page.is_file() and (found := re.search(rb'<meta name="hpcpta-results" content="(\w+)">', page.read_bytes())):
+        return found[1].decode()
+    refuse_to_overwrite([page])
+    return None
 
 
 def _chains_of(folder: Path) -> Path:

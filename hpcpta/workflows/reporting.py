@@ -14,7 +14,7 @@ from hpcpta.model.array import Model
 from hpcpta.model.timing import quadratic
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import DAY_S, YEAR_S, Vector
-from hpcpta.report.sources import is_current
+from hpcpta.report.sources import page_stamp, stamp
 from hpcpta.store.chains import read_chains
 from hpcpta.store.files import make_folder, read_document, replacing, write_document
 from hpcpta.store.output import RunFiles
@@ -69,7 +69,7 @@ def illustrate(model: Model, run: Path, out: Path) -> None:
             if outdated:
                 write_document(spectra, {"draws": result.summary["draws"], "spectra": _spectra(model, result)})
     with _harmless(ReportFiles(out).page):
-        if not is_current(out):
+        if page_stamp(out) != stamp(out):
             from hpcpta.report.page import write_report
 
             write_report(out, drawn)

@@ -74,7 +74,7 @@ def integration(seeds=8):
         row(seed, f"{factor['value']:.3f}", f"{factor['error']:.3f}", f"{exact:.3f}")
 
 
-def false_alarms(mocks=500, trials=500):
+def false_alarms(mocks=2500, trials=199):
     """Mocks with no correlation, each weighed at its own maximum likelihood."""
     rng, found = np.random.default_rng(0), []
     for seed in range(mocks):
@@ -84,9 +84,9 @@ def false_alarms(mocks=500, trials=500):
         filtered = Filter(model, pulsars).at(best.point)
         nulls = sky_scrambles(rng, filtered, trials), phase_shifts(rng, filtered, curve, trials)
         found.append([false_alarm(filtered.statistic(curve).snr, null) for null in nulls])
-    header("method", "below 0.01", "below 0.05", "below 0.5", "Kolmogorov-Smirnov p")
+    header("method", "up to 0.01", "up to 0.05", "up to 0.5", "Kolmogorov-Smirnov p")
     for name, each in zip(("sky scrambles", "phase shifts"), np.transpose(found), strict=True):
-        row(name, *(float(np.mean(each < level)) for level in (0.01, 0.05, 0.5)), stats.kstest(each, "uniform").pvalue)
+        row(name, *(float(np.mean(each <= level)) for level in (0.01, 0.05, 0.5)), stats.kstest(each, "uniform").pvalue)
 
 
 def clock(seeds=3):

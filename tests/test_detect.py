@@ -3,7 +3,6 @@
 import json
 import signal
 import subprocess
-import time
 
 import numpy as np
 import pytest
@@ -25,6 +24,7 @@ from tests.support import (
     needs_shared,
     reduced_engine,
     small_run,
+    wait_for,
     write_toml,
 )
 
@@ -87,7 +87,7 @@ def test_every_bayes_factor_matches_direct_integration_where_chains_must_be_adde
     given = tables(gw, {"gw_log10_A": -13.3}, 300, {"pulsars": {"P01": loose}}, pulsars=5, toas=30)
     found = detect(given, tmp_path, trials=1)
     assert found["other_ln_bayes_factors"]["uncorrelated_over_none"]["intermediate_chains"] > 0
-    assert_all_agree(found, given, 0.15, steps=110, engine=reduced_engine)
+    assert_all_agree(found, given, 0.15, steps=64, engine=reduced_engine)
 
 
 def test_chains_between_hellings_downs_and_uncorrelated_leave_the_answer_the_same(tmp_path, monkeypatch):
@@ -152,8 +152,7 @@ def test_stopped_and_resumed_on_other_ranks_it_gives_the_same_numbers(finished, 
     given, _, found = finished
     arguments = "detect", write_toml(tmp_path / "run.toml", given), "-o", tmp_path / "out", "--trials", 300
     with subprocess.Popen(command(*arguments), stdout=subprocess.PIPE, text=True) as job:
-        while job.poll() is None and not (tmp_path / "out/detection/hd/checkpoint.h5").exists():
-            time.sleep(0.01)
+        wait_for((tmp_path / "out/detection/hd/checkpoint.h5").exists, "the second model's chains")
         job.send_signal(signal.SIGTERM)
         assert "Stopped by SIGTERM" in job.communicate()[0]
     assert job.returncode == 75

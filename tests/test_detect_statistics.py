@@ -78,7 +78,7 @@ def test_every_form_of_one_power_law_gives_the_same_statistic():
 
 
 def toy_array(rng, pulsars, columns, draws):
-    """Coefficients with unit variance and the Hellings-Downs correlation, seen through noise: X for each draw, and Z."""
+    """Hellings-Downs coefficients of unit variance, seen through noise: X for each draw, and Z."""
     positions = stats.uniform_direction(3).rvs(pulsars, random_state=rng)
     roots = rng.standard_normal((pulsars, columns, columns)) * rng.uniform(0.1, 0.6, (pulsars, 1, 1))
     z = np.linalg.inv(np.eye(columns) + roots @ roots.transpose(0, 2, 1))

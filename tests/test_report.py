@@ -17,6 +17,7 @@ from hpcpta.workflows.detect import detect
 from hpcpta.workflows.report import report
 from hpcpta.workflows.run import run
 from tests.support import TRUTH, hpcpta, load_array, small_run
+from tests.test_detect import contents
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
 ODD_NAMES = ["<img src=x onerror=alert(1)>", r"$\frac{$ & {{ 7*7 }}", "脉冲星"]
@@ -55,10 +56,6 @@ def figures(page):
 
 def text(page, selector):
     return page.inner_text(selector).replace("\N{MINUS SIGN}", "-")
-
-
-def contents(folder):
-    return {path: (path.read_bytes(), path.stat().st_mtime_ns) for path in folder.rglob("*") if path.is_file()}
 
 
 def test_a_converged_run_and_its_detection_are_shown(tmp_path, opened):

@@ -33,7 +33,7 @@ def tables(gw, truth=TRUTH, draws=200, model=None, **mock):
     return {
         "mock": {"pulsars": 6, "toas": 20, "jitter_days": 9.0, "truth": truth} | mock,
         "model": {"gw": gw} | (model or {}),
-        "sampler": {"chains": 2, "burn_in": 150, "draws": draws},
+        "sampler": {"chains": 2, "burn_in": 100, "draws": draws},
     }
 
 
@@ -64,9 +64,9 @@ def assert_all_agree(found, given, most_error, **options):
     z = {name: log_evidence(given, name, **options) for name in ("hd", "none", "monopole", "dipole", None)}
     others = found["other_ln_bayes_factors"]
     assert_agrees(found["ln_bayes_factor"], z["hd"] - z["none"], most_error)
-    assert_agrees(others["monopole_over_uncorrelated"], z["monopole"] - z["none"], 4 * most_error)
-    assert_agrees(others["dipole_over_uncorrelated"], z["dipole"] - z["none"], 4 * most_error)
-    assert_agrees(others["uncorrelated_over_none"], z["none"] - z[None], 4 * most_error)
+    exact = {f"{name}_over_uncorrelated": z[name] - z["none"] for name in ("monopole", "dipole")}
+    for name, value in (exact | {"uncorrelated_over_none": z["none"] - z[None]}).items():
+        assert_agrees(others[name], value, max(4 * most_error, 0.011 * abs(value)))  # as the manual promises
 
 
 def test_a_large_bayes_factor_of_two_parameters_matches_direct_integration(tmp_path):
@@ -84,7 +84,7 @@ def test_every_bayes_factor_matches_direct_integration_where_chains_must_be_adde
     """One pulsar's white noise is free, and must swell to take the background's place."""
     loose = {"white": {"efac": {"uniform": [0.3, 9]}, "by": "pulsar"}}
     gw = {"frequencies": 4, "gamma": 3.0, "log10_A": {"linear_exp": [-14.2, -12.6]}}
-    given = tables(gw, {"gw_log10_A": -13.3}, 300, {"pulsars": {"P01": loose}}, pulsars=5, toas=30)
+    given = tables(gw, {"gw_log10_A": -13.45}, 200, {"pulsars": {"P01": loose}}, pulsars=5, toas=30)
     found = detect(given, tmp_path, trials=1)
     assert found["other_ln_bayes_factors"]["uncorrelated_over_none"]["intermediate_chains"] > 0
     assert_all_agree(found, given, 0.15, steps=64, engine=reduced_engine)

@@ -152,14 +152,16 @@ def test_a_statistic_at_one_point_has_a_report_and_an_empty_folder_has_none(tmp_
     assert f"{found['optimal_statistic']['snr']:.2f}" in text(opened(tmp_path / "out"), "#result")
 
 
-def test_an_extended_run_gets_a_new_report_and_a_different_detection_is_pointed_out(tmp_path):
+def test_an_extended_run_gets_a_new_report_and_a_poor_detection_is_pointed_out(tmp_path):
     run(small_run(red_noise=False, draws=1), tmp_path)
     assert "2 chains of 1 draws" in (tmp_path / "report.html").read_text()
     run(small_run(red_noise=False, draws=30), tmp_path)
     assert "2 chains of 30 draws" in (tmp_path / "report.html").read_text()
-    other = small_run(red_noise=False, draws=10, burn_in=10, target_ess=0.001)
+    other = small_run(red_noise=False, draws=10, burn_in=0, target_ess=0.001)
     detect(other | {"mock": other["mock"] | {"seed": 2}}, tmp_path, trials=1)
-    assert "different data or priors" in (tmp_path / "report.html").read_text()
+    page = (tmp_path / "report.html").read_text()
+    assert "different data or priors" in page
+    assert "Hellings-Downs over uncorrelated is not reliable" in page
 
 
 @pytest.mark.parametrize("obstacle", ["report.html", "report"])

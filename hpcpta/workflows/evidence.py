@@ -131,10 +131,11 @@ class Evidence:
                 count = math.ceil(count * min(2, 1.1 * (estimate.error / goal(estimate.value)) ** 2))
             else:
                 break
+        bounded = estimate.bridged or estimate.error <= goal(estimate.value)
         return {
             "value": estimate.value,
             "error": estimate.error,
-            "reliable": estimate.bridged and not any(each.name in self._unmixed for each in rungs),
+            "reliable": bounded and not any(each.name in self._unmixed for each in rungs),
             "intermediate_chains": len(places) - 2,
             "least_overlap": min(each.overlap for each in estimate.links),
         }

@@ -6,7 +6,7 @@ from functools import partial
 
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.parallel.stopping import StopRequests
-from hpcpta.sampling.chain import Chain
+from hpcpta.sampling.chain import Chain, Sampler
 from hpcpta.sampling.convergence import next_check
 from hpcpta.store.output import RunFiles, RunWriter
 from hpcpta.workflows.engines import Engines
@@ -21,11 +21,17 @@ class Sampling:
     """Every method is collective."""
 
     def __init__(
-        self, problem: Problem, engines: Engines, writer: RunWriter, restored: list[Chain], ranks: Ranks
+        self,
+        problem: Problem,
+        engines: Engines,
+        sampler: Sampler,
+        writer: RunWriter,
+        restored: list[Chain],
+        ranks: Ranks,
     ) -> None:
         settings = problem.run_file.settings.sampler
         self._settings, self._engines, self._restored, self._ranks = settings, engines, restored, ranks
-        self.team = Team(engines.sampler(problem, settings.burn_in), engines, ranks, settings.chains, settings.thin)
+        self.team = Team(sampler, engines, ranks, settings.chains, settings.thin)
         self._keeper = Keeper(writer, problem, engines.plan, self.team)
         self.resumes = ranks.broadcast(bool(restored))
         self.done = self.resumes and ranks.on_root(self._keeper.is_done)
@@ -70,10 +76,13 @@ class Sampling:
 
 
 @contextmanager
-def sampling(problem: Problem, engines: Engines, files: RunFiles, ranks: Ranks) -> Iterator[Sampling]:
-    """Holds the folder's lock while entered."""
-    chains, parameters = problem.run_file.settings.sampler.chains, len(problem.model.parameters.names)
-    writer = RunWriter(files, fingerprint(problem, engines), chains, parameters)
+def sampling(
+    problem: Problem, engines: Engines, files: RunFiles, ranks: Ranks, sampler: Sampler | None = None
+) -> Iterator[Sampling]:
+    """Holds the folder's lock while entered. Without a sampler, the engines choose one."""
+    settings = problem.run_file.settings.sampler
+    sampler = sampler or engines.sampler(problem, settings.burn_in)
+    writer = RunWriter(files, fingerprint(problem, engines), settings.chains, len(problem.model.parameters.names))
     with ExitStack() as stack:
         restored = ranks.agree(lambda: stack.enter_context(writer).restore() if ranks.is_root else None)
-        yield Sampling(problem, engines, writer, restored or [], ranks)
+        yield Sampling(problem, engines, sampler, writer, restored or [], ranks)

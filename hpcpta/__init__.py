@@ -11,13 +11,29 @@ from hpcpta.errors import InputError, OutputError
 if TYPE_CHECKING:
     from hpcpta.store.result import Result, load
     from hpcpta.workflows.check import check
+    from hpcpta.workflows.convert import convert
+    from hpcpta.workflows.detect import detect
     from hpcpta.workflows.fit import fit
     from hpcpta.workflows.loglike import loglike
+    from hpcpta.workflows.noise import noise
     from hpcpta.workflows.run import run
     from hpcpta.workflows.simulate import simulate
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "OutputError", "Result", "check", "fit", "load", "loglike", "run", "simulate"]
+__all__ = [
+    "InputError",
+    "OutputError",
+    "Result",
+    "check",
+    "convert",
+    "detect",
+    "fit",
+    "load",
+    "loglike",
+    "noise",
+    "run",
+    "simulate",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -8,9 +8,9 @@ import pytest
 
 import hpcpta
 from hpcpta.data.files import read_pulsars
-from hpcpta.inference.sweep import Sweep
 from hpcpta.sampling.chain import advance
 from hpcpta.sampling.convergence import diagnose
+from hpcpta.sampling.sweep import Sweep
 from hpcpta.workflows.noise import noise as analyse_noise
 from tests import support
 from tests.field import (

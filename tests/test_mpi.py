@@ -10,7 +10,16 @@ from tests.support import MPIRUN, ROOT, needs_mpi, needs_petsc
 
 
 def on_ranks(count, name):
-    options = ["--with-mpi", "-qx", "--color=no", "-p", "no:cacheprovider", "-p", "no:hypothesispytest", f"tests/ranks/{name}"]
+    options = [
+        "--with-mpi",
+        "-qx",
+        "--color=no",
+        "-p",
+        "no:cacheprovider",
+        "-p",
+        "no:hypothesispytest",
+        f"tests/ranks/{name}",
+    ]
     arguments = [MPIRUN, "-n", str(count), sys.executable, "-m", "mpi4py", "-m", "pytest", *options]
     done = subprocess.run(arguments, cwd=ROOT, capture_output=True, text=True, timeout=400)
     assert done.returncode == 0, done.stdout + done.stderr

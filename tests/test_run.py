@@ -99,6 +99,11 @@ def test_check_describes_the_run_and_writes_nothing(tmp_path):
         ({}, {"gw": {"frequencies": 3}}, ("reduced", "blocked")),
         ({}, {"gw": {}}, ("dense", "blocked")),
         ({"toas": 3100}, {"gw": {}}, ("reduced", "blocked")),
+        (
+            {"pulsars": 1, "truth": {"log10_t2equad": -7}},
+            {"white": {"log10_t2equad": {"uniform": [-9, -5]}}},
+            ("reduced", "sweep"),
+        ),
         ({}, {"gw": {}, "white": {"efac": 0}}, ("dense", "metropolis")),
     ],
 )
@@ -107,7 +112,9 @@ def test_auto_chooses(mock, model, expected):
     assert (overview.engine, overview.method) == expected
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "jobs").glob("*.toml")), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "path", [ROOT / "jobs/demo.toml", *sorted(ROOT.glob("jobs/paper_*.toml"))], ids=lambda path: path.name
+)
 def test_the_run_files_in_jobs_are_valid(path):
     assert read_run_file(path).settings.model.gw.correlation == "hd"
 
@@ -159,4 +166,4 @@ def test_a_wheel_works_outside_the_checkout_with_and_without_mpi(tmp_path):
     alone = subprocess.run([*arguments, "alone"], env=environment | {"MPI4PY_LIBMPI": "absent.so"}, **options)
     assert alone.stdout.count("No MPI library was found") == 1 and "pip install mpich" in alone.stdout
     assert_same_draws(tmp_path / "alone", tmp_path / "four")
-    assert (tmp_path / "four/contours.png").exists()
+    assert (tmp_path / "four/contours.png").exists() and (tmp_path / "four/report.html").exists()

@@ -17,4 +17,5 @@ def run(run_file: RunFileArgument, out: OutOption) -> None:
         result = run_watched(run_file, out, None, stop, watcher)
     if not result.finished:
         raise typer.Exit(STOPPED_EARLY)
-    print(f"\n{result_text(result)}\nResults are in {out}.", flush=True)
+    made = [name for name in ("chains.h5", "summary.json", "contours.png", "report.html") if (out / name).exists()]
+    print(f"\n{result_text(result)}\nIn {out}: {', '.join(made)}.", flush=True)

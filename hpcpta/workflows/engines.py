@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.errors import InputError
-from hpcpta.likelihood.compression import Compressed, compress
+from hpcpta.likelihood.compression import Compressed, compress, keeps_toas
 from hpcpta.likelihood.dense import DenseLikelihood
 from hpcpta.likelihood.engine import Likelihood
 from hpcpta.likelihood.reduced import ReducedLikelihood, obstacle
@@ -18,6 +18,7 @@ from hpcpta.sampling.blocked import Blocked
 from hpcpta.sampling.chain import Sampler, chain_rng
 from hpcpta.sampling.metropolis import Metropolis
 from hpcpta.sampling.surrogate import Surrogate
+from hpcpta.sampling.sweep import Sweep
 from hpcpta.workflows.capacity import require_room
 from hpcpta.workflows.problem import Problem
 
@@ -39,7 +40,12 @@ class Plan:
 
     def __str__(self) -> str:
         blocked = "blocked Metropolis" if self.engine == "reduced" else "surrogate transitions from the reduced model"
-        return f"{self.engine} engine ({self.reason}), {blocked if self.method == 'blocked' else 'plain Metropolis'}"
+        methods = {
+            "blocked": blocked,
+            "metropolis": "plain Metropolis",
+            "sweep": "Metropolis on one parameter at a time",
+        }
+        return f"{self.engine} engine ({self.reason}), {methods[self.method]}"
 
 
 def choose(problem: Problem, engine: str, method: str, group_size: int, max_dense: float) -> Plan:
@@ -61,7 +67,8 @@ def choose(problem: Problem, engine: str, method: str, group_size: int, max_dens
     if engine == "reduced" and cut:
         reason += f"; it follows a continuous spectrum up to {cut[0].frequencies[-1]:.2g}/yr, which max_harmonic raises"
     if method == "auto":
-        method = "metropolis" if hindrance else "blocked"
+        lone_noise = engine == "reduced" and len(model.pulsars) == 1 and keeps_toas(model, 0)
+        method = "metropolis" if hindrance else "sweep" if lone_noise else "blocked"
     return Plan(engine, method, reason, group_size if engine == "dense" else 1)
 
 
@@ -109,6 +116,8 @@ class Engines:
     def sampler(self, problem: Problem, burn_in: int | None) -> Sampler:
         if self.plan.method == "metropolis":
             return Metropolis(self.likelihood, problem.model.parameters.prior, burn_in)
+        if self.plan.method == "sweep":
+            return Sweep(self.likelihood, problem.model, problem.load(0), burn_in)
         assert self.reduced
         return (
             Surrogate(self.likelihood, self.reduced, burn_in)

@@ -12,7 +12,6 @@ from typing import Any
 from hpcpta.data.dictionary import WHITE_TERMS, is_layout_key, key_of
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.errors import InputError, some_of
-from hpcpta.inference.sweep import Sweep
 from hpcpta.model.array import ModelBuilder
 from hpcpta.model.priors import Prior, uniform
 from hpcpta.model.settings import ProcessSettings, PulsarSettings, WhiteSettings
@@ -20,17 +19,15 @@ from hpcpta.model.white import has_epochs
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.parallel.stopping import StopRequests
 from hpcpta.store.files import make_folder, refuse_to_overwrite, replacing
-from hpcpta.store.output import RunFiles, RunWriter
+from hpcpta.store.output import RunFiles
 from hpcpta.store.result import Result, load
 from hpcpta.workflows.context import working
 from hpcpta.workflows.convert import read_data_file
 from hpcpta.workflows.engines import choose, engines_for
-from hpcpta.workflows.keeper import Keeper
 from hpcpta.workflows.problem import Problem, pose
-from hpcpta.workflows.provenance import fingerprint, record_start
-from hpcpta.workflows.run import _advance_until_done
+from hpcpta.workflows.provenance import record_start
 from hpcpta.workflows.runfile import RunFile, Source
-from hpcpta.workflows.team import Team
+from hpcpta.workflows.sampling import sampling
 
 log = logging.getLogger(__name__)
 
@@ -59,7 +56,7 @@ def noise(run_file: Source, out: str | os.PathLike[str], *, comm: Any = None) ->
             if stop.reason(given.settings.sampler.max_minutes):
                 return None
             alone = _alone(problem, pulsar)
-            if not _sample(alone, pulsar, RunFiles(folder / pulsar.name), stop):
+            if not _sample(alone, RunFiles(folder / pulsar.name), stop):
                 return None
             if ranks.is_root:
                 log.info(f"{pulsar.name} is done.")
@@ -110,29 +107,15 @@ def _alone(problem: Problem, pulsar: Pulsar) -> Problem:
     return Problem(run_file, built, lambda index: pulsar)
 
 
-def _sample(problem: Problem, pulsar: Pulsar, files: RunFiles, stop: StopRequests) -> bool:
-    """An ordinary run on this rank alone, but for its sampler. Returns whether it has finished."""
-    settings, alone, count = problem.run_file.settings.sampler, Ranks(), len(problem.model.parameters.names)
-    plan = replace(choose(problem, "reduced", "metropolis", 1, 0), method="sweep")
-    with (
-        engines_for(problem, plan, alone, 1) as engines,
-        RunWriter(files, fingerprint(problem, engines), settings.chains, count) as writer,
-    ):
-        sweep = Sweep(engines.likelihood, problem.model, pulsar, settings.burn_in)
-        team, restored = Team(sweep, engines, alone, settings.chains, settings.thin), writer.restore()
-        keeper = Keeper(writer, problem, plan, team)
-        if restored and keeper.is_done():
+def _sample(problem: Problem, files: RunFiles, stop: StopRequests) -> bool:
+    """An ordinary run on this rank alone. Returns whether it has finished."""
+    alone, plan = Ranks(), replace(choose(problem, "reduced", "metropolis", 1, 0), method="sweep")
+    with engines_for(problem, plan, alone, 1) as engines, sampling(problem, engines, files, alone) as chains:
+        if chains.done:
             return True
-        if restored:
-            team.resume(restored)
-        else:
-            team.start(settings.seed)
-            keeper.save(team.chains())
-        record_start(files, problem, engines, [socket.gethostname()], team.steps)
-        finished = _advance_until_done(team, keeper, settings, alone, stop, lambda progress: None) is None
-        keeper.save(team.chains())
-        keeper.publish(team.chains(), finished)
-        return finished
+        chains.begin()
+        record_start(files, problem, engines, [socket.gethostname()], chains.team.steps)
+        return chains.advance(stop, lambda progress: None) is None
 
 
 def _entries(problem: Problem, pulsar: Pulsar, result: Result) -> Entries:

@@ -76,12 +76,10 @@ class Sampling:
 
 
 @contextmanager
-def sampling(
-    problem: Problem, engines: Engines, files: RunFiles, ranks: Ranks, sampler: Sampler | None = None
-) -> Iterator[Sampling]:
-    """Holds the folder's lock while entered. Without a sampler, the engines choose one."""
+def sampling(problem: Problem, engines: Engines, files: RunFiles, ranks: Ranks) -> Iterator[Sampling]:
+    """Holds the folder's lock while entered."""
     settings = problem.run_file.settings.sampler
-    sampler = sampler or engines.sampler(problem, settings.burn_in)
+    sampler = engines.sampler(problem, settings.burn_in)
     writer = RunWriter(files, fingerprint(problem, engines), settings.chains, len(problem.model.parameters.names))
     with ExitStack() as stack:
         restored = ranks.agree(lambda: stack.enter_context(writer).restore() if ranks.is_root else None)

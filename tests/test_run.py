@@ -144,7 +144,7 @@ def test_loglike_prints_json_and_nothing_else(tmp_path):
 
 
 def test_help_loads_no_numerical_library():
-    probe = "import sys, atexit; atexit.register(lambda: print('numpy' in sys.modules)); from hpcpta.cli import main; main()"
+    probe = "import sys, atexit, hpcpta.cli as c; atexit.register(lambda: print('numpy' in sys.modules)); c.main()"
     done = subprocess.run([sys.executable, "-c", probe, "--help"], capture_output=True, text=True, check=True)
     assert "simulate" in done.stdout and done.stdout.endswith("False\n")
 

@@ -79,7 +79,8 @@ class Pulsar:
     def digest(self) -> str:
         """Changes with anything in the data that a likelihood can depend on, and not with the file's path."""
         digest = hashlib.sha256("\n".join(self.backends.tolist()).encode())
-        arrays = (self.position, self.toas_s, self.residuals_s, self.errors_s, self.radio_mhz, self.design)
+        position = self.position.round(10) + 0.0  # its last bits, from a sine, depend on the processor
+        arrays = (position, self.toas_s, self.residuals_s, self.errors_s, self.radio_mhz, self.design)
         for array in (*arrays, *self.columns.values()):
             if array is not None:
                 digest.update(np.ascontiguousarray(array, dtype="<f8").data)

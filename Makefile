@@ -24,7 +24,7 @@ install-tests:
 	@scripts/install.sh --tests
 
 test: install-tests
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 test-long: install-tests
 	$(BIN)/python -m pytest -m long

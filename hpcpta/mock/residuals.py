@@ -7,14 +7,16 @@ import numpy as np
 from scipy import linalg
 
 from hpcpta.data.pulsar import Pulsar
-from hpcpta.likelihood.covariance import ArrayCovariance
+from hpcpta.likelihood.covariance import ArrayCovariance, PulsarCovariance, process_covariance
+from hpcpta.likelihood.modes import are_alike
+from hpcpta.linalg.lapack import LapackSolver
 from hpcpta.linalg.solver import Solver
 from hpcpta.mock.schedule import stream
 from hpcpta.model.array import Model
 from hpcpta.model.process import Process
 from hpcpta.model.timing import quadratic
 from hpcpta.model.white import WhiteNoise
-from hpcpta.quantities import Vector
+from hpcpta.quantities import Matrix, Vector
 
 QUADRATIC_S = 1e-5  # the size of the random quadratics
 MAX_HARMONIC = 1000
@@ -22,10 +24,29 @@ MAX_HARMONIC = 1000
 
 def by_eigenvectors(model: Model, values: Vector, blanks: Sequence[Pulsar], seed: int, solver: Solver) -> list[Pulsar]:
     """The paper's way: from the eigendecomposition of the whole covariance."""
-    covariance = ArrayCovariance(model.pulsars, model.commons, blanks)
-    noise = solver.root_times(covariance.at(values), stream(seed, 1).standard_normal(model.toa_count))
-    parts = np.split(noise, covariance.starts[1:-1])
+    normals = stream(seed, 1).standard_normal(model.toa_count)
+    if isinstance(solver, LapackSolver) and are_alike(model, values, blanks):
+        parts = list(_alike_root_times(model, values, blanks[0], normals.reshape(len(blanks), -1)))
+    else:
+        covariance = ArrayCovariance(model.pulsars, model.commons, blanks)
+        parts = np.split(solver.root_times(covariance.at(values), normals), covariance.starts[1:-1])
     return [_observed(blank, parts[index], stream(seed, 2, index)) for index, blank in enumerate(blanks)]
+
+
+def _alike_root_times(model: Model, values: Vector, blank: Pulsar, normals: Matrix) -> Matrix:
+    """The same root of Gamma (x) K + I (x) N, which falls into blocks g K + N for Gamma's eigenvalues g."""
+    [common], toas = model.commons, np.arange(len(blank.toas_s))
+    kernel = process_covariance(common.process, [blank]).at(values)(toas, toas)
+    noise = PulsarCovariance(model.pulsars[0], blank).at(values)(toas, toas)
+    strengths, sky = linalg.eigh(common.correlation)
+    rows = sky.T @ normals
+    if np.array_equal(noise, noise[0, 0] * np.eye(len(toas))):  # then all blocks have the eigenvectors of K
+        powers, vectors = linalg.eigh(kernel, driver="evd")
+        return sky @ (rows @ vectors * np.sqrt((np.outer(strengths, powers) + noise[0, 0]).clip(0))) @ vectors.T
+    for strength, row in zip(strengths, rows, strict=True):
+        powers, vectors = linalg.eigh(strength * kernel + noise, driver="evd")
+        row[:] = vectors @ (np.sqrt(powers.clip(0)) * (row @ vectors))
+    return sky @ rows
 
 
 class Synthesis:

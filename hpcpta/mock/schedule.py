@@ -17,13 +17,17 @@ def stream(seed: int, *purpose: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1 << 31, *purpose)))
 
 
+def pulsar_name(settings: MockSettings, index: int) -> str:
+    return f"P{index:0{max(2, len(str(settings.pulsars - 1)))}}"
+
+
 def blank_pulsar(settings: MockSettings, index: int) -> Pulsar:
     rng, count = stream(settings.seed, 0, index), settings.toa_count
     direction = rng.standard_normal(3)
     step_s = settings.cadence_days * DAY_S if settings.cadence_days else settings.years * YEAR_S / (count - 1)
     toas_s = FIRST_MJD * DAY_S + step_s * np.arange(count) + settings.jitter_days * DAY_S * rng.uniform(-1, 1, count)
     return Pulsar(
-        name=f"P{index:0{max(2, len(str(settings.pulsars - 1)))}}",
+        name=pulsar_name(settings, index),
         source="[mock]",
         position=direction / np.linalg.norm(direction),
         toas_s=np.sort(toas_s),

@@ -1,7 +1,7 @@
-"""The [mock] table of a run file."""
+"""The [mock] table of a run file or a study file."""
 
 import math
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -9,6 +9,7 @@ from hpcpta.quantities import DAY_S, YEAR_S
 from hpcpta.schema import Count, Positive, Section
 
 DEFAULT_TOAS = 100
+DEFAULT_CADENCE_DAYS = 30.0
 
 
 class MockSettings(Section):
@@ -36,3 +37,40 @@ class MockSettings(Section):
         if self.cadence_days:
             return 1 + math.floor(self.years * YEAR_S / (self.cadence_days * DAY_S) + 1e-9)
         return self.toas or DEFAULT_TOAS
+
+
+class FutureSettings(Section):
+    """[mock] beside [data], in a study: what is added to the real array."""
+
+    extra_years: Annotated[float, Field(ge=0)] = 0.0
+    extra_pulsars: Annotated[int, Field(ge=0)] = 0
+    error_ns: Positive | None = None  # without it, each pulsar repeats its last year
+    cadence_days: Positive | None = None
+    seed: Annotated[int, Field(ge=0)] = 1
+    truth: dict[str, float] = Field(default_factory=dict)
+
+    @classmethod
+    def known_keys(cls, table: dict[str, Any]) -> list[str]:
+        if misplaced := [key for key in table if key in MockSettings.model_fields and key not in cls.model_fields]:
+            raise ValueError(
+                f"[data] gives the array, so {misplaced[0]} has no place. Use extra_years or extra_pulsars."
+            )
+        return super().known_keys(table)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.error_ns is None and (self.cadence_days or self.extra_pulsars):
+            raise ValueError("new pulsars or a new cadence need an error for their TOAs. Add error_ns.")
+        if self.extra_pulsars and self.toa_count <= 3:
+            problem = f"too few TOAs for the extra pulsars: a quadratic absorbs all {self.toa_count} of them"
+            raise ValueError(f"{problem}. Raise extra_years, or lower cadence_days.")
+        return self
+
+    @property
+    def step_days(self) -> float:
+        return self.cadence_days or DEFAULT_CADENCE_DAYS
+
+    @property
+    def toa_count(self) -> int:
+        """That each pulsar gains, at an even cadence."""
+        return math.floor(self.extra_years * YEAR_S / (self.step_days * DAY_S) + 1e-9)

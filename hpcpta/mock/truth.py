@@ -14,7 +14,7 @@ from hpcpta.quantities import Vector
 def true_values(model: Model, truth: Mapping[str, float], origin: str) -> Vector:
     """By slot. The most specific name counts. Unless named, a fixed parameter keeps its value, and an EFAC is 1."""
     names = [_names(model, parameter) for parameter in model.parameters.every]
-    known = dict.fromkeys(name for each in names for name in reversed(each))
+    known = truth_names(model)
     if unknown := [name for name in truth if name not in known]:
         problem = f"the model has no parameter '{unknown[0]}'"
         raise InputError(f"{origin}: mock.truth: {problem}. {suggest(unknown[0], known)}")
@@ -31,6 +31,11 @@ def true_values(model: Model, truth: Mapping[str, float], origin: str) -> Vector
                     problem = f"{names[slot][0]} is {values[slot]:g}"
                     raise InputError(f"{origin}: mock.truth: {problem}. Keep it within ({low:g}, {high:g}).")
     return np.array(values, dtype=float)
+
+
+def truth_names(model: Model) -> dict[str, None]:
+    """Every name that `truth` may have, in order."""
+    return dict.fromkeys(name for parameter in model.parameters.every for name in reversed(_names(model, parameter)))
 
 
 def _names(model: Model, parameter: Parameter) -> list[str]:

@@ -1,14 +1,19 @@
-"""How a run is doing. It only reads, and only files that are replaced atomically."""
+"""How a run or a study is doing. It only reads, and only what is safe to read while they go on."""
 
-from dataclasses import dataclass, fields
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
 from hpcpta.errors import InputError
+from hpcpta.inference.calibration import p_values
+from hpcpta.store.cells import Key, Record, Roster, StudyFiles, label
 from hpcpta.store.files import read_document
 from hpcpta.store.lock import is_held
 from hpcpta.store.output import RunFiles
 from hpcpta.store.result import Result, load
+from hpcpta.store.results import read_results
 from hpcpta.workflows.progress import Progress
 
 
@@ -28,10 +33,54 @@ class Status:
         return self.result.finished and self.result.summary["draws"] == self.progress.draws
 
 
+@dataclass(frozen=True)
+class Tally:
+    """Of a whole study, whichever shard asks."""
+
+    folder: Path
+    measure: str
+    cells: int
+    done: int
+    failures: dict[str, str]  # each cell's error
+    stopped_by: str | None = None  # why this call ended before it had tried all its cells
+    _left: dict[str, int] = field(default_factory=dict, repr=False)  # realisations, by grid point
+    _seconds: float = field(default=0.0, repr=False)  # that the finished cells took
+    _own_failures: int = field(default=0, repr=False)  # in this call
+
+    @property
+    def finished(self) -> bool:
+        return self.done == self.cells
+
+
+def tally(files: StudyFiles, roster: Roster, records: Mapping[Key, Record]) -> Tally:
+    tried = {key: records[key] for key in roster.cells() if key in records}
+    failures = {roster.label(key): record.error for key, record in tried.items() if record.error}
+    done = Counter(record.point for record in tried.values() if not record.error)
+    left = {
+        label(roster.axes, coordinates): roster.realisations - done[point]
+        for point, coordinates in roster.points.items()
+        if done[point] < roster.realisations
+    }
+    cells, seconds = len(roster.points) * roster.realisations, sum(r.seconds for r in tried.values() if not r.error)
+    return Tally(files.folder, roster.measure, cells, done.total(), failures, None, left, seconds)
+
+
+def study_status(folder: Path) -> tuple[Tally, int] | None:
+    """With the number of jobs at work on it. None for a folder that holds no study."""
+    files = StudyFiles(folder)
+    return (tally(files, files.read_roster(), files.read_records()), files.writers()) if files.roster.exists() else None
+
+
+def rank_tests(state: Tally) -> dict[str, float]:
+    """For a finished calibration study, the p-value that each quantity's ranks are uniform."""
+    path = StudyFiles(state.folder).results
+    return p_values(read_results(path)) if state.measure == "calibration" and state.finished and path.exists() else {}
+
+
 def status(folder: Path) -> Status:
     files = RunFiles(folder)
     if not any(path.exists() for path in (files.lock, files.checkpoint, files.previous, files.summary)):
-        raise InputError(f"{folder}: there is no run here. Give the folder that `hpcpta run` had after -o.")
+        raise InputError(f"{folder}: there is no run here, and no study. Give the folder that either had after -o.")
     saved = read_document(files.progress) if files.progress.exists() else None
     return Status(
         running=is_held(files.lock),

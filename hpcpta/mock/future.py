@@ -1,0 +1,81 @@
+"""A real array's positions, dates and errors, carried on into the future."""
+
+import hashlib
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpcpta.data.dictionary import NoiseDictionary, key_of
+from hpcpta.data.pulsar import Pulsar
+from hpcpta.mock.schedule import BACKEND, RADIO_MHZ, stream
+from hpcpta.mock.settings import FutureSettings
+from hpcpta.quantities import DAY_S, YEAR_S, Indices, Vector
+
+
+@dataclass(frozen=True)
+class RealArray:
+    pulsars: Sequence[Pulsar]
+    dictionary: NoiseDictionary | None
+
+    @classmethod
+    def of(cls, pulsars: Sequence[Pulsar], dictionary: NoiseDictionary | None) -> "RealArray":
+        """Its noise dictionaries get an EFAC of 1 for the backend of the future."""
+        names = [pulsar.name for pulsar in pulsars]
+        known = [replace(p, noise=_with_future(p.noise, [p.name])) for p in pulsars]
+        return cls(known, dictionary and replace(dictionary, entries=_with_future(dictionary.entries, names)))
+
+    def digest(self) -> str:
+        entries = [*(pulsar.noise for pulsar in self.pulsars), self.dictionary.entries if self.dictionary else {}]
+        parts = [(pulsar.name, pulsar.digest()) for pulsar in self.pulsars], [sorted(each.items()) for each in entries]
+        return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
+
+    def blanks(self, future: FutureSettings) -> list[Pulsar]:
+        now_s = max(float(pulsar.toas_s.max()) for pulsar in self.pulsars)
+        if future.error_ns is None:
+            return [_carried_on(pulsar, now_s, future.extra_years) for pulsar in self.pulsars]
+        toas_s = now_s + future.step_days * DAY_S * np.arange(1, future.toa_count + 1)
+        planned = {
+            "toas_s": toas_s,
+            "residuals_s": np.zeros(len(toas_s)),
+            "errors_s": np.full(len(toas_s), future.error_ns * 1e-9),
+            "backends": np.full(len(toas_s), BACKEND),
+            "radio_mhz": np.full(len(toas_s), RADIO_MHZ),
+        }
+        blanks = [
+            replace(
+                p, **{key: np.append(old, new) for key, new in planned.items() if (old := getattr(p, key)) is not None}
+            )
+            for p in self.pulsars
+        ]
+        for index in range(future.extra_pulsars):
+            direction = stream(future.seed, 0, index).standard_normal(3)
+            blanks.append(Pulsar(f"P{index:02}", "[mock]", direction / np.linalg.norm(direction), **planned))
+        return blanks
+
+
+def schedule_of(pulsar: Pulsar) -> Pulsar:
+    """Without its residuals, and without its design matrix, which has no rows for the future."""
+    return _rows(pulsar, np.arange(len(pulsar.toas_s)), pulsar.toas_s)
+
+
+def _carried_on(pulsar: Pulsar, now_s: float, years: float) -> Pulsar:
+    """The pulsar's last year of observations, again and again."""
+    ages_s = pulsar.toas_s.max() - pulsar.toas_s
+    last_year = np.flatnonzero(ages_s < YEAR_S)
+    ahead_s = (YEAR_S * np.arange(1, math.ceil(years) + 1)[:, None] - ages_s[last_year]).ravel()
+    due = ahead_s <= years * YEAR_S
+    rows = np.append(np.arange(len(ages_s)), np.tile(last_year, math.ceil(years))[due])
+    return _rows(pulsar, rows, np.append(pulsar.toas_s, now_s + ahead_s[due]))
+
+
+def _rows(pulsar: Pulsar, rows: Indices, toas_s: Vector) -> Pulsar:
+    radio_mhz = None if pulsar.radio_mhz is None else pulsar.radio_mhz[rows]
+    observed = (toas_s, np.zeros(len(rows)), pulsar.errors_s[rows], pulsar.backends[rows], radio_mhz)
+    return Pulsar(pulsar.name, pulsar.source, pulsar.position, *observed, noise=pulsar.noise)
+
+
+def _with_future(entries: Mapping[str, object], names: Sequence[str]) -> dict[str, object]:
+    covered = filter(NoiseDictionary("", entries).covers, names)
+    return {key_of(name, BACKEND, "efac"): 1.0 for name in covered} | dict(entries)

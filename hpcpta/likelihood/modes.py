@@ -1,7 +1,7 @@
 """The data in the basis where the noise is the identity and the background is diagonal."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +12,7 @@ from hpcpta.likelihood.compression import compress, in_time_domain, layout_of
 from hpcpta.likelihood.covariance import PulsarCovariance, process_covariance
 from hpcpta.likelihood.engine import LOG_TWO_PI
 from hpcpta.model.array import Model, PulsarModel
-from hpcpta.model.process import Process
+from hpcpta.model.process import CommonProcess, Process
 from hpcpta.quantities import Indices, Matrix, Vector
 
 ROUNDING = 1e-14  # of an eigenvalue, as a share of the largest
@@ -35,7 +35,7 @@ def are_alike(model: Model, values: Vector, pulsars: Sequence[Pulsar]) -> bool:
 
     def noise(own: PulsarModel) -> tuple[object, ...]:
         white = {(backend, term): values[slot] for backend, terms in own.white.items() for term, slot in terms.items()}
-        red = [(type(p.spectrum), p.band, len(p.grid), p.cutoff_per_yr, *values[p.slots]) for p in own.processes]
+        red = [(p.spectrum, p.band, len(p.grid), p.cutoff_per_yr, *values[p.slots]) for p in own.processes]
         return white, red, own.timing
 
     first = noise(model.pulsars[0])
@@ -72,27 +72,43 @@ class AlikeLikelihood:
 
 def dense_modes(model: Model, values: Vector, pulsars: Sequence[Pulsar]) -> Modes:
     """From the eigenvectors of Gamma_ab W_a K_ab W_b', which has a row for each TOA."""
-    [common] = model.commons
-    kernel = process_covariance(common.process, pulsars).at(values)
     whiteners = [_whitener(model, values, index, pulsar)[0] for index, pulsar in enumerate(pulsars)]
     toas, rows = (_runs([whitener.shape[axis] for whitener in whiteners]) for axis in (1, 0))
-    matrix = np.zeros((rows[-1][-1] + 1,) * 2, order="F")
-    for a, b in zip(*np.tril_indices(len(pulsars)), strict=True):
-        block = whiteners[a] @ kernel(toas[a], toas[b]) @ whiteners[b].T
-        matrix[np.ix_(rows[a], rows[b])] = common.correlation[a, b] * block
-    ratios, vectors = linalg.eigh(matrix, overwrite_a=True, driver="evd")
-    data = np.concatenate([whitener @ pulsar.residuals_s for whitener, pulsar in zip(whiteners, pulsars, strict=True)])
-    return Modes(ratios.clip(0), (data @ vectors) ** 2)
+
+    def whitened(common: CommonProcess) -> Matrix:
+        kernel, matrix = process_covariance(common.process, pulsars).at(values), np.zeros((rows[-1][-1] + 1,) * 2)
+        for a, b in zip(*np.triu_indices(len(pulsars)), strict=True):
+            block = whiteners[a] @ kernel(toas[a], toas[b]) @ whiteners[b].T
+            matrix[np.ix_(rows[a], rows[b])] = common.correlation[a, b] * block
+        return matrix
+
+    data = [whitener @ pulsar.residuals_s for whitener, pulsar in zip(whiteners, pulsars, strict=True)]
+    return _diagonalised(map(whitened, model.commons), np.concatenate(data))
 
 
 def reduced_modes(model: Model, values: Vector, pulsars: Sequence[Pulsar]) -> Modes:
     """From the eigenvectors of Gamma_ab R_a R_b', which has at most a row for each pulsar's sine and cosine."""
     roots, data = zip(*(_waves_seen(model, values, index, pulsar) for index, pulsar in enumerate(pulsars)), strict=True)
     stacked, owners = np.vstack(roots), np.repeat(np.arange(len(roots)), [len(root) for root in roots])
-    matrix = stacked @ stacked.T
-    matrix *= model.commons[0].correlation[np.ix_(owners, owners)]
-    ratios, vectors = linalg.eigh(matrix.T, overwrite_a=True, driver="evd")
-    return Modes(ratios.clip(0), (np.concatenate(data) @ vectors) ** 2)
+    columns = _runs([2 * len(common.process.grid) for common in model.commons])
+
+    def whitened(common: CommonProcess, own: Indices) -> Matrix:
+        root = stacked[:, own]
+        return root @ root.T * common.correlation[np.ix_(owners, owners)]
+
+    return _diagonalised(map(whitened, model.commons, columns), np.concatenate(data))
+
+
+def _diagonalised(commons: Iterator[Matrix], data: Vector) -> Modes:
+    """From upper triangles. The first is the background's, and the other common processes are noise."""
+    signal, noise = next(commons), None
+    for matrix in commons:
+        noise = matrix + (np.eye(len(data)) if noise is None else noise)
+    if noise is None:
+        ratios, vectors = linalg.eigh(signal.T, overwrite_a=True, driver="evd")
+    else:
+        ratios, vectors = linalg.eigh(signal.T, noise.T, overwrite_a=True, overwrite_b=True)
+    return Modes(ratios.clip(0), (data @ vectors) ** 2)
 
 
 def _whitener(model: Model, values: Vector, index: int, pulsar: Pulsar) -> tuple[Matrix, float]:
@@ -105,8 +121,8 @@ def _whitener(model: Model, values: Vector, index: int, pulsar: Pulsar) -> tuple
 
 
 def _waves_seen(model: Model, values: Vector, index: int, pulsar: Pulsar) -> tuple[Matrix, Vector]:
-    """R and y, such that y = R c + unit noise says all that the pulsar does of the background's unit coefficients c."""
-    own, layout, background = model.pulsars[index], layout_of(model, index), model.commons[0].process
+    """R and y, such that y = R c + unit noise holds all that the pulsar says of the common unit coefficients c."""
+    own, layout, commons = model.pulsars[index], layout_of(model, index), [each.process for each in model.commons]
     if (gram := compress(model, index, pulsar).at(values)) is None:
         raise linalg.LinAlgError(f"the noise of pulsar {pulsar.name} is not positive")
 
@@ -115,8 +131,9 @@ def _waves_seen(model: Model, values: Vector, index: int, pulsar: Pulsar) -> tup
 
     variances = np.zeros(len(gram.matrix))
     for process in () if in_time_domain(own) else own.processes:
-        variances[columns(process)] += process.variances(values)
-    wanted, scales = np.append(columns(background), -1), np.append(np.sqrt(background.variances(values)), 1)
+        variances[columns(process)] += process.sampled_variances(values).repeat(2)
+    wanted = np.concatenate([*map(columns, commons), [-1]])
+    scales = np.sqrt(np.concatenate([*(process.sampled_variances(values).repeat(2) for process in commons), [1]]))
     scaled = np.sqrt(variances)[:, None] * gram.matrix
     factor = linalg.cholesky(np.eye(len(scaled)) + scaled * np.sqrt(variances), lower=True)
     explained = linalg.solve_triangular(factor, scaled[:, wanted], lower=True)

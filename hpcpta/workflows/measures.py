@@ -14,6 +14,8 @@ from hpcpta.inference.calibration import RANKED_DRAWS
 from hpcpta.inference.fisher import Fisher, fisher_matrix
 from hpcpta.inference.maximum import Maximum, box_of, maximise
 from hpcpta.likelihood.modes import AlikeLikelihood, are_alike, dense_modes, reduced_modes
+from hpcpta.likelihood.reduced import obstacle
+from hpcpta.model.array import Model
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import Array, Vector
 from hpcpta.sampling.chain import advance, chain_rng
@@ -27,6 +29,7 @@ from hpcpta.workflows.run import plan_sampling
 
 T = TypeVar("T")
 
+OPERATIONS_PER_TOA = 10_000
 STARTS = 2  # of a search for the maximum
 SCOUTS = 30  # draws from the prior, of which the best is a start
 MOST_DRAWS_PER_SAMPLE = 500  # times target_ess: a cell that has not converged by then is reported as it is
@@ -74,19 +77,22 @@ def told(work: Callable[[], T]) -> Callable[[], T]:
 def cost_and_ranks(name: str, problem: Problem) -> tuple[float, int]:
     """A rough count of operations, to order the cells, and the ranks that share one. Refuses what cannot be done."""
     model, plan = problem.model, _plan_snr(problem) if name == "snr" else plan_sampling(problem)
-    waves = sum(2 * len(common.process.grid) for common in model.commons)
-    rows = model.toa_count if plan.engine == "dense" else min(model.toa_count, len(model.pulsars) * waves)
-    cost = float(rows**3 + model.toa_count * (waves + 1) ** 2)
+    cost = float(_rows(model, plan.engine == "dense") ** 3 + OPERATIONS_PER_TOA * model.toa_count)
     if name != "snr":
         return cost * len(model.parameters.names), plan.group_size
     if (mock := problem.run_file.settings.mock) and not mock.jitter_days:
-        return float(mock.toa_count**3 + 1000 * model.toa_count), 1
+        return float(mock.toa_count**3 + OPERATIONS_PER_TOA * model.toa_count), 1
     return cost, 1
+
+
+def _rows(model: Model, dense: bool) -> int:
+    waves = sum(2 * len(common.process.grid) for common in model.commons)
+    return model.toa_count if dense else min(model.toa_count, len(model.pulsars) * waves)
 
 
 def _plan_snr(problem: Problem) -> Plan:
     origin = problem.run_file.origin
-    if not problem.model.commons:
+    if problem.run_file.settings.model.gw is None:
         raise InputError(f"{origin}: model: the S/N is that of the background, and there is none. Add [model.gw].")
     for pulsar in problem.model.pulsars:
         if not (pulsar.has_white_noise or any(process.band.continuous for process in pulsar.processes)):
@@ -102,16 +108,14 @@ def _true_values(problem: Problem) -> Vector:
 def _alike(problem: Problem, noise_may_be_free: bool) -> AlikeLikelihood | None:
     """The shortcut for pulsars that share their dates and noise, unless the file asks for an engine by name."""
     model, settings = problem.model, problem.run_file.settings
-    if settings.sampler.engine != "auto" or not settings.mock or settings.mock.jitter_days:
+    if settings.sampler.engine != "auto" or model.pulsars[0].outline.toa_count > MAX_EIGEN_TOAS:
         return None
     if noise_may_be_free:
         values = _true_values(problem)
-    elif any(p.pulsar is not None for p in model.parameters.free) or not model.pulsars[0].has_white_noise:
+    elif any(each.pulsar is not None for each in model.parameters.free) or obstacle(model):
         return None
     else:
         values = model.parameters.expand(model.parameters.prior.quantile(0.5))
-    if settings.mock.toa_count > MAX_EIGEN_TOAS:
-        return None
     pulsars = [problem.load(index) for index in range(len(model.pulsars))]
     return AlikeLikelihood(model, values, pulsars) if are_alike(model, values, pulsars) else None
 
@@ -122,12 +126,8 @@ def _snr(problem: Problem) -> Values:
         modes = alike.modes(values)
     else:
         dense = _plan_snr(problem).engine == "dense"
-        rows = (
-            model.toa_count
-            if dense
-            else min(model.toa_count, 2 * len(model.pulsars) * len(model.commons[0].process.grid))
-        )
-        require_room(rows, EIGEN_MATRICES, 1, Ranks(), problem.run_file.origin, "use fewer frequencies")
+        cure = 'use engine = "reduced", with fewer frequencies'
+        require_room(_rows(model, dense), EIGEN_MATRICES, 1, Ranks(), problem.run_file.origin, cure)
         pulsars = [problem.load(index) for index in range(len(model.pulsars))]
         modes = (dense_modes if dense else reduced_modes)(model, values, pulsars)
     return {"snr": measured_snr(modes), "expected_snr": expected_snr(modes)}

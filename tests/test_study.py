@@ -39,7 +39,11 @@ def rows(folder, name="results.csv"):
 def logged(folder):
     """Every whole record, in the order of each log."""
     lines = [line for path in sorted(folder.glob("cells/*.log")) for line in path.read_text().split("\n")]
-    return [json.loads(line[9:]) for line in lines if line.endswith("null}") or line.endswith('"}')]
+    return [json.loads(line[9:]) for line in lines if line.endswith(("null}", '"}'))]
+
+
+def limit(kind, size):
+    return lambda: resource.setrlimit(kind, (size, size))
 
 
 def wait_for(condition, process):
@@ -210,10 +214,10 @@ def test_a_different_study_is_kept_out_of_the_folder(whole, tmp_path):
 
 def test_a_failed_cell_stops_no_other_and_is_tried_again(tmp_path):
     """Under a limit on memory the larger cell is refused. Without the limit, it is done."""
-    path, out = write_toml(tmp_path / "study.toml", tables({"pulsars": [3, 150]}, 1)), tmp_path / "out"
-    done = hpcpta("study", path, "-o", out, expect=1, env=os.environ | {"SLURM_MEM_PER_NODE": "200"})
+    path, out = write_toml(tmp_path / "study.toml", tables({"pulsars": [3, 500]}, 1, method="eigen")), tmp_path / "out"
+    done = hpcpta("study", path, "-o", out, expect=1, preexec_fn=limit(resource.RLIMIT_AS, 2 * 10**9))
     for text in (done.stderr, hpcpta("status", out).stdout):
-        assert "pulsars = 150, realisation 0: mock: a 2,400 x 2,400 matrix needs" in text
+        assert "pulsars = 500, realisation 0: mock: a 8,000 x 8,000 matrix needs" in text
     assert [row["pulsars"] for row in rows(out, "results.partial.csv")] == ["3"]
     assert not (out / "results.csv").exists()
     assert study(path, out).finished
@@ -222,10 +226,7 @@ def test_a_failed_cell_stops_no_other_and_is_tried_again(tmp_path):
 
 
 def test_a_full_disk_ends_the_study_with_a_message_and_loses_nothing(whole, tmp_path):
-    def limit():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))
-
-    done = hpcpta("study", whole[0], "-o", tmp_path, expect=1, preexec_fn=limit)
+    done = hpcpta("study", whole[0], "-o", tmp_path, expect=1, preexec_fn=limit(resource.RLIMIT_FSIZE, 5000))
     assert "0-of-1.log: cannot be written" in done.stderr
     assert "Traceback" not in done.stderr
     assert study(whole[0], tmp_path).finished
@@ -271,6 +272,7 @@ def test_the_figure_averages_over_realisations():
         (tables({"model.white.efac": [1]}, truth=TRUTH | {"gw_gama": 1}), "no parameter 'gw_gama'"),
         (tables({"model.white.efac": [1, 0]}), "cell model.white.efac = 0: model.white: the S/N needs"),
         (tables(model={"red_noise": {"log10_A": -14, "gamma": 3}}, truth={}), r"Add \[model.gw\]"),
+        (tables(measure="calibration") | {"sampler": {"draws": 9}}, "sampler.draws: each truth is ranked"),
         (tables(truth={}), "gw_log10_A has no true value"),
         (tables(realisations=0), "study.realisations: 0 is not allowed"),
         (tables(realisations=10**9), "Split it"),

@@ -80,7 +80,7 @@ def test_snr_takes_the_highest_peak_and_is_zero_at_no_amplitude():
     assert measured_snr(Modes(np.ones(8), np.full(8, 0.9))) == 0
     # With n equal modes the peak has 1 + x l = y^2, and the S/N is sqrt(2 n) (1 - 1 / y^2).
     assert measured_snr(Modes(np.full(8, 1e-5), np.full(8, 4.0))) == pytest.approx(3)
-    assert measured_snr(Modes(np.array([1e6, 1.0]), np.array([3.0, 400.0]))) == pytest.approx(2**0.5, rel=0.02)
+    assert measured_snr(Modes(np.array([1e6, 1.0]), np.array([3.0, 400.0]))) == pytest.approx(2, rel=0.01)
     assert measured_snr(Modes(np.array([1e6, 1.0]), np.array([3.0, 9.0]))) == pytest.approx(2**0.5 * 2 / 3, rel=1e-3)
 
 

@@ -4,6 +4,7 @@ import hashlib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -36,19 +37,14 @@ class RealArray:
         if future.error_ns is None:
             return [_carried_on(pulsar, now_s, future.extra_years) for pulsar in self.pulsars]
         toas_s = now_s + future.step_days * DAY_S * np.arange(1, future.toa_count + 1)
-        planned = {
+        planned: dict[str, Any] = {
             "toas_s": toas_s,
             "residuals_s": np.zeros(len(toas_s)),
             "errors_s": np.full(len(toas_s), future.error_ns * 1e-9),
             "backends": np.full(len(toas_s), BACKEND),
             "radio_mhz": np.full(len(toas_s), RADIO_MHZ),
         }
-        blanks = [
-            replace(
-                p, **{key: np.append(old, new) for key, new in planned.items() if (old := getattr(p, key)) is not None}
-            )
-            for p in self.pulsars
-        ]
+        blanks = [_extended(pulsar, planned) for pulsar in self.pulsars]
         for index in range(future.extra_pulsars):
             direction = stream(future.seed, 0, index).standard_normal(3)
             blanks.append(Pulsar(f"P{index:02}", "[mock]", direction / np.linalg.norm(direction), **planned))
@@ -58,6 +54,12 @@ class RealArray:
 def schedule_of(pulsar: Pulsar) -> Pulsar:
     """Without its residuals, and without its design matrix, which has no rows for the future."""
     return _rows(pulsar, np.arange(len(pulsar.toas_s)), pulsar.toas_s)
+
+
+def _extended(pulsar: Pulsar, planned: dict[str, Any]) -> Pulsar:
+    past = {key: values for key in planned if (values := getattr(pulsar, key)) is not None}
+    joined: dict[str, Any] = {key: np.append(values, planned[key]) for key, values in past.items()}
+    return replace(pulsar, **joined)
 
 
 def _carried_on(pulsar: Pulsar, now_s: float, years: float) -> Pulsar:

@@ -88,7 +88,7 @@ class StudyFiles:
         """Each cell's result, or else its last failure. A line that a kill cut short counts for nothing."""
         records: dict[Key, Record] = {}
         for path in sorted(self.logs.glob("*.log")):
-            for line in path.read_bytes().split(b"\n"):
+            for line in _lines(path):
                 checksum, _, text = line.partition(b" ")
                 if not text or checksum != _checksum(text):
                     continue
@@ -154,6 +154,13 @@ class CellLog:
                 file.flush()
                 os.fsync(file.fileno())
                 self._synced = time.monotonic()
+
+
+def _lines(path: Path) -> list[bytes]:
+    try:
+        return path.read_bytes().split(b"\n")
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Mend that, or its cells would be lost.") from None
 
 
 def _checksum(text: bytes) -> bytes:

@@ -77,6 +77,9 @@ def told(work: Callable[[], T]) -> Callable[[], T]:
 def cost_and_ranks(name: str, problem: Problem) -> tuple[float, int]:
     """A rough count of operations, to order the cells, and the ranks that share one. Refuses what cannot be done."""
     model, plan = problem.model, _plan_snr(problem) if name == "snr" else plan_sampling(problem)
+    sampler = problem.run_file.settings.sampler
+    if name == "calibration" and sampler.chains * (sampler.draws or RANKED_DRAWS) < RANKED_DRAWS:
+        raise InputError(f"sampler.draws: each truth is ranked among {RANKED_DRAWS} draws. Ask for several hundred.")
     cost = float(_rows(model, plan.engine == "dense") ** 3 + OPERATIONS_PER_TOA * model.toa_count)
     if name != "snr":
         return cost * len(model.parameters.names), plan.group_size

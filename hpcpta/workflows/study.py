@@ -71,6 +71,8 @@ def study_until(
         with ranks.split(ranks.rank // size) as group:
             deal(len(todo), work, keeper.keep, stopping, ranks, group)
         reason = next(filter(None, ranks.allgather(reason)), None)
+        if ranks.is_root and tried and not keeper.count:
+            log.warning("No cell was finished, and a cell always starts afresh. Give a job time for at least one.")
         return ranks.on_root(lambda: keeper.sign(_conclude(files, cells.roster), reason))
 
 

@@ -96,7 +96,7 @@ def read_study_file(source: Source) -> StudyFile:
     points = [
         _point(tables, dict(zip(grid, at, strict=True)), origin, folder) for at in itertools.product(*grid.values())
     ]
-    shared = dict(_dotted({name: tables.get(name, {}) for name in ("mock", "model")}))
+    shared = {key: _shown(value) for key, value in _dotted({name: tables.get(name, {}) for name in ("mock", "model")})}
     return StudyFile(origin, study.measure, study.realisations, list(grid), points, shared)
 
 
@@ -120,7 +120,9 @@ def _values(axis: str, values: Any, tables: dict[str, Any], origin: str) -> list
 
 
 def _shown(value: Any) -> Any:
-    """A number or a word as it is, and anything else as TOML."""
+    """A number or a word as it is, a user's function by its name, and anything else as TOML."""
+    if callable(value):
+        return getattr(value, "__name__", type(value).__name__)
     if isinstance(value, dict):
         return "{" + ", ".join(f"{key} = {_shown(each)}" for key, each in value.items()) + "}"
     if isinstance(value, list | tuple):

@@ -4,10 +4,10 @@ import csv
 import json
 import os
 import resource
+import shlex
 import signal
 import subprocess
 import sys
-import time
 
 import numpy as np
 import psutil
@@ -19,7 +19,7 @@ from hpcpta.report.studies import averages
 from hpcpta.store.cells import CellLog, StudyFiles
 from hpcpta.store.results import read_results
 from hpcpta.workflows.study import count_cells, study
-from tests.support import MPIRUN, ROOT, TRUTH, command, hpcpta, needs_mpi, needs_petsc, write_toml
+from tests.support import MPIRUN, ROOT, TRUTH, command, hpcpta, needs_mpi, needs_petsc, wait_for, write_toml
 
 GRID = {"pulsars": [10, 3, 4], "years": [7.5, 5]}
 
@@ -44,12 +44,6 @@ def logged(folder):
 
 def limit(kind, size):
     return lambda: resource.setrlimit(kind, (size, size))
-
-
-def wait_for(condition, process):
-    while not condition():
-        assert process.poll() is None, "the study ended first"
-        time.sleep(0.005)
 
 
 @pytest.fixture(scope="module")
@@ -128,6 +122,25 @@ def test_three_shards_at_once_give_the_same_results(whole, tmp_path):
     assert len(logged(tmp_path)) == 150
 
 
+@needs_mpi
+def test_slurm_arrays_give_the_same_results(whole, slurm, tmp_path):
+    submitted = slurm.submit(whole[0], "-o", tmp_path / "submitted", "--tasks", 2, "--sbatch", "mem-per-cpu=500M")
+    assert slurm.wait(submitted) == ["COMPLETED"] * 2
+
+    def array(tasks, name):
+        wrapped = shlex.join(command("study", whole[0], "-o", tmp_path / name))
+        options = "--parsable", f"--array={tasks}", f"--chdir={tmp_path}", "--mem=500M"
+        return slurm("sbatch", *options, f"--wrap={wrapped}").strip()
+
+    stepped, uneven = array("1-7:3", "stepped"), array("1,2,7", "uneven")
+    assert slurm.wait(stepped) + slurm.wait(uneven) == ["COMPLETED"] * 3 + ["FAILED"] * 3
+    assert "not evenly spaced" in (tmp_path / f"slurm-{uneven}_2.out").read_text()
+    for name, tasks in (("submitted", 2), ("stepped", 3)):
+        assert (tmp_path / name / "results.csv").read_bytes() == whole[1]
+        assert len(list((tmp_path / name).glob(f"cells/*-of-{tasks}.log"))) == tasks
+        assert len(logged(tmp_path / name)) == 150
+
+
 def test_one_shard_leaves_the_rest_to_others_and_status_shows_it(whole, tmp_path):
     assert study(whole[0], tmp_path, shard=(1, 3)).done == 50
     assert not (tmp_path / "results.csv").exists()
@@ -141,7 +154,7 @@ def test_one_shard_leaves_the_rest_to_others_and_status_shows_it(whole, tmp_path
 @pytest.mark.parametrize(("number", "status"), [(signal.SIGKILL, -signal.SIGKILL), (signal.SIGUSR1, 75)])
 def test_an_interrupted_study_resumes_and_redoes_nothing(whole, tmp_path, number, status):
     process = subprocess.Popen(command("study", whole[0], "-o", tmp_path))
-    wait_for(lambda: logged(tmp_path), process)
+    wait_for(lambda: logged(tmp_path), "the first cell")
     process.send_signal(number)
     assert process.wait(300) == status
     assert 0 < len(before := logged(tmp_path)) < 150
@@ -185,9 +198,9 @@ def test_a_signal_ends_a_group_within_its_cell(tmp_path):
     given = tables(None, 1, "posterior", jitter_days=9.0) | {"sampler": {"ranks_per_chain": 2, "draws": 10**8}}
     path = write_toml(tmp_path / "study.toml", given)
     process = subprocess.Popen(command("study", path, "-o", tmp_path / "out", ranks=2))
-    wait_for(lambda: (tmp_path / "out" / "cells").exists(), process)
+    wait_for(lambda: (tmp_path / "out" / "cells").exists(), "the study to start")
     ranks = psutil.Process(process.pid).children()
-    wait_for(lambda: any("PETSc" in each.path for each in ranks[0].memory_maps()), process)
+    wait_for(lambda: any("PETSc" in each.path for each in ranks[0].memory_maps()), "the cell to start")
     process.send_signal(signal.SIGUSR1)
     assert process.wait(300) == 75
     assert not logged(tmp_path / "out")

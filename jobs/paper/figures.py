@@ -8,25 +8,41 @@ import resource
 import subprocess
 import sys
 import time
+import tomllib
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import tomli_w
 from drawing import draw_all
 from findings import findings
 
 HERE = Path(__file__).parent
 RUNS = ("03_lorentzian", "04_power_law", "02_white")  # the longest first
+FIT_HARMONICS = 12
 
 
 def commands(out: Path) -> list[list[str]]:
-    def command(verb: str, name: str, *options: str) -> list[str]:
-        return [verb, str(HERE / f"{name}.toml"), "-o", str(out / name), *options]
+    def command(verb: str, path: Path, *options: str) -> list[str]:
+        return [verb, str(path), "-o", str(out / path.stem), *options]
 
-    fits = [command("fit", name, "--starts", "1") for name in RUNS if not (out / name / "fit.json").exists()]
-    studies = [path.stem for path in sorted(HERE.glob("*.toml")) if "[study]" in path.read_text()]
-    return [*(command("run", name) for name in RUNS), *fits, *(command("study", name) for name in studies)]
+    runs = [HERE / f"{name}.toml" for name in RUNS]
+    fits = [for_fit(path, out) for path in runs if not (out / path.stem / "fit.json").exists()]
+    return [
+        *(command("run", path) for path in runs),
+        *(command("fit", path, "--starts", "1") for path in fits),
+        *(command("study", path) for path in sorted(HERE.glob("*.toml")) if "[study]" in path.read_text()),
+    ]
+
+
+def for_fit(path: Path, out: Path) -> Path:
+    """The maxima lie at steep slopes, where few harmonics suffice and make the search ten times as quick."""
+    tables, copy = tomllib.loads(path.read_text()), out / path.stem / path.name
+    tables["model"]["max_harmonic"] = FIT_HARMONICS
+    copy.parent.mkdir(parents=True, exist_ok=True)
+    copy.write_text(tomli_w.dumps(tables))
+    return copy
 
 
 def execute(command: list[str]) -> int:

@@ -1,6 +1,5 @@
 """What a study measures, against the dense likelihood of the same mock and against answers from outside."""
 
-import copy
 from dataclasses import replace
 
 import numpy as np
@@ -161,13 +160,13 @@ def test_a_calibration_draws_each_truth_from_the_prior_and_ranks_it(tmp_path):
 
 
 def calibration(folder, realisations):
-    tables = copy.deepcopy(read_tables(ROOT / "jobs" / "calibration.toml")[0])
+    tables = read_tables(ROOT / "jobs" / "calibration.toml")[0]
     return p_values(measured(folder, tables, "calibration", realisations))
 
 
 @pytest.mark.long
 def test_ranks_are_uniform_with_red_noise_and_a_correlated_background(tmp_path):
-    assert are_uniform(tests := calibration(tmp_path, 300)), tests
+    assert are_uniform(tests := calibration(tmp_path, 600)), tests
 
 
 @pytest.mark.long
@@ -179,4 +178,5 @@ def test_ranks_are_not_uniform_when_the_sampler_forgets_its_proposal_ratio(tmp_p
         return point, np.where(np.isfinite(log_ratios), 0.0, log_ratios), walked
 
     monkeypatch.setattr(PairMoves, "propose", biased)
-    assert not are_uniform(tests := calibration(tmp_path, 300)), tests
+    assert not are_uniform(tests := calibration(tmp_path, 150)), tests
+    assert min(tests.values()) < 1e-6  # far beyond bad luck

@@ -143,7 +143,8 @@ def _rank_figure(table: Table) -> Figure:
     for frame, name in zip(frames, names, strict=False):
         ranks = table[f"{name}_rank"][~np.isnan(table[f"{name}_rank"])]
         frame.hist(ranks, RANK_BINS, range=(0, RANKED_DRAWS + 1), color=SHADES[1], edgecolor=INK)
-        frame.axhspan(*binom.interval(0.95, len(ranks), 1 / RANK_BINS), color="0.5", alpha=0.25, linewidth=0)
+        for bound in binom.interval(0.95, len(ranks), 1 / RANK_BINS):
+            frame.axhline(bound, color="0.3", linestyle="--", linewidth=0.8)
         frame.set(xlabel="Rank of the truth", ylabel="Arrays", xlim=(0, RANKED_DRAWS + 1))
         frame.set_title(f"{name_of(name)},  p = {tests[name]:.2g}", size=9)
     return figure

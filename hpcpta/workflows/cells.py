@@ -3,9 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from hpcpta.data.dictionary import NoiseDictionary
 from hpcpta.data.pulsar import Pulsar
-from hpcpta.data.text import read_json
 from hpcpta.errors import InputError
 from hpcpta.mock.future import RealArray, schedule_of
 from hpcpta.mock.residuals import Synthesis
@@ -61,13 +59,13 @@ def plan_cells(source: Source, ranks: Ranks) -> Cells:
 
 
 def _real_array(point: Point, ranks: Ranks) -> RealArray | None:
-    if (data := point.run_file.settings.data) is None:
+    if point.run_file.settings.data is None:
         return None
-    pulsars = pose(point.run_file, ranks).each_pulsar(lambda index, pulsar: schedule_of(pulsar), ranks)
-    if not data.noise:
-        return RealArray.of(pulsars, None)
-    path = point.run_file.path(data.noise)
-    return RealArray.of(pulsars, NoiseDictionary(str(path), ranks.on_root(lambda: read_json(path))))
+    problem = pose(point.run_file, ranks)
+    assert problem.intake
+    return RealArray.of(
+        problem.each_pulsar(lambda index, pulsar: schedule_of(pulsar), ranks), problem.intake.dictionary
+    )
 
 
 def _model(point: Point, real: RealArray | None) -> tuple[Model, Sequence[Pulsar]]:

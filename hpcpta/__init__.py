@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from hpcpta.workflows.noise import noise
     from hpcpta.workflows.run import run
     from hpcpta.workflows.simulate import simulate
+    from hpcpta.workflows.study import study
 
 __version__ = "0.1.0"
 __all__ = [
@@ -33,6 +34,7 @@ __all__ = [
     "noise",
     "run",
     "simulate",
+    "study",
 ]
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Protocol
 
-from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import Indices, Matrix, Vector
 
 # A matrix is given as a function from ascending rows and columns to their entries, so that nobody holds all of it.
@@ -20,13 +19,3 @@ class Solver(Protocol):
         """T sqrt(Lambda) T' vector, from C's eigenvectors T. With T' it does not depend on their signs."""
 
     def close(self) -> None: ...
-
-
-def solver_for(size: int, group: Ranks) -> Solver:
-    if group.size == 1:
-        from hpcpta.linalg.lapack import LapackSolver
-
-        return LapackSolver(size)
-    from hpcpta.linalg.scalapack import ScalapackSolver
-
-    return ScalapackSolver(size, group)

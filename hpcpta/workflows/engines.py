@@ -11,7 +11,7 @@ from hpcpta.likelihood.compression import Compressed, compress, keeps_toas
 from hpcpta.likelihood.dense import DenseLikelihood
 from hpcpta.likelihood.engine import Likelihood
 from hpcpta.likelihood.reduced import ReducedLikelihood, obstacle
-from hpcpta.linalg.solver import solver_for
+from hpcpta.linalg.choice import solver_for
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import Vector
 from hpcpta.sampling.blocked import Blocked

@@ -12,7 +12,7 @@ import numpy as np
 from hpcpta.data.limits import require_within
 from hpcpta.data.pulsar import Outline, Pulsar
 from hpcpta.data.settings import DataSettings
-from hpcpta.linalg.solver import solver_for
+from hpcpta.linalg.choice import solver_for
 from hpcpta.mock.residuals import Synthesis, by_eigenvectors
 from hpcpta.mock.schedule import blank_pulsar
 from hpcpta.mock.settings import MockSettings

@@ -39,6 +39,7 @@ paper: install
 
 benchmark: install $(PEERS)/ready
 	$(BIN)/python benchmarks/peers.py $(PEERS)/bin/python
+	$(BIN)/python benchmarks/studies.py
 
 $(PEERS)/ready: benchmarks/peers.txt
 	test -d /usr/include/suitesparse || apt-get install -y -qq --no-install-recommends g++ python3-dev libsuitesparse-dev

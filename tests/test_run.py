@@ -93,6 +93,11 @@ def test_check_describes_the_run_and_writes_nothing(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["run.toml"]
 
 
+def test_check_takes_a_study_too(tmp_path):
+    tables = small_run() | {"study": {"realisations": 3, "grid": {"years": [5, 10]}}}
+    assert "6 cells" in hpcpta("check", write_toml(tmp_path / "study.toml", tables)).stdout
+
+
 @pytest.mark.parametrize(
     ("mock", "model", "expected"),
     [

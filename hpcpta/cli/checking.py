@@ -8,9 +8,15 @@ from hpcpta.cli.text import duration, number, table
 
 @app.command()
 def check(run_file: RunFileArgument) -> None:
-    """Validate a run file and its data, and estimate the run's needs."""
+    """Validate a run or a study, and estimate a run's needs."""
     from hpcpta.workflows.check import check
+    from hpcpta.workflows.runfile import read_tables
 
+    if "study" in read_tables(run_file)[0]:
+        from hpcpta.workflows.study import count_cells
+
+        print(f"The study has {count_cells(run_file):,} cells, and all are valid.")
+        return
     overview = check(run_file)
     print(f"Data: {len(overview.pulsars)} pulsars, {overview.toas:,} TOAs over {overview.years:.1f} years.\n")
     header = ["pulsar", "TOAs", "years", "backends", "error (us)", "rms (us)", "scatter/noise", "outliers"]

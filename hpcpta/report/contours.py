@@ -31,7 +31,7 @@ def draw_contours(
     points = np.array([x, y - slope * x])
     low, high, margin = points.min(axis=1), points.max(axis=1), np.ptp(points, axis=1) / 10
     counts, edges = np.histogramdd(points.T, bins=120, range=list(zip(low - margin, high + margin, strict=True)))
-    widths = 0.8 * len(x) ** (-1 / 6) * points.std(axis=1) / ((high - low + 2 * margin) / 120)
+    widths = 1.3 * len(x) ** (-1 / 6) * points.std(axis=1) / ((high - low + 2 * margin) / 120)
     density = gaussian_filter(counts, widths)
     order = np.argsort(density, axis=None)[::-1]
     enclosed = np.cumsum(counts.ravel()[order]) / len(x)

@@ -20,6 +20,7 @@ from hpcpta.errors import InputError, OutputError
 from hpcpta.store.files import writing
 
 HEARTBEAT_S = 2.0
+GRACE_S = 3.0
 SILENCE_S = 20.0  # without a heartbeat, after which a holder on another host counts as dead
 
 
@@ -35,6 +36,14 @@ class Lock:
         self._released = threading.Event()
 
     def __enter__(self) -> Self:
+        # A job that has just been killed may still be on its way out.
+        deadline = time.monotonic() + GRACE_S
+        while (
+            time.monotonic() < deadline
+            and _holder_of(self._path).get("host") == self._holder["host"]
+            and is_held(self._path)
+        ):
+            time.sleep(0.1)
         with writing(self._path):
             self._descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o666)
             try:
@@ -61,9 +70,8 @@ class Lock:
     def _acquire(self) -> None:
         settle_s = 0.0
         try:
-            fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise self._refusal() from None
+            if not any(self._flock(delay_s) for delay_s in (0, 0.1, 1)):  # a dead holder's threads let go a moment late
+                raise self._refusal()
         except OSError:
             settle_s = 0.5  # without flock, the later of two claims wins
         if is_held(self._path, patience_s=SILENCE_S):
@@ -72,6 +80,13 @@ class Lock:
         time.sleep(settle_s)
         if not self._is_mine():
             raise self._refusal()
+
+    def _flock(self, delay_s: float) -> bool:
+        time.sleep(delay_s)
+        with suppress(BlockingIOError):
+            fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return True
+        return False
 
     def _claim(self) -> None:
         os.pwrite(self._descriptor, json.dumps(self._holder | {"beat": time.time()}).ljust(400).encode(), 0)

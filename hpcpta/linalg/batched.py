@@ -12,7 +12,7 @@ import numpy as np
 from numba import njit
 
 from hpcpta.linalg.compiled import compiled
-from hpcpta.linalg.lanes import LANES, less_product, load, plus_product, select, splat, sqrt, store
+from hpcpta.linalg.lanes import LANES, REGISTERS, less_product, load, plus_product, select, splat, sqrt, store
 from hpcpta.quantities import Array, Indices, Mask, Matrix, Vector
 
 TILE = 4
@@ -73,9 +73,20 @@ def _less4(row: Four, a: Register, b: Four) -> Four:
 
 
 @_inlined
+def _updated_rows(matrix: Array, factor: Array, n: int, i: int, j: int, done: int) -> tuple[Four, Four]:
+    r0, r1 = _load4(matrix, i * n + j, 1), _load4(matrix, (i + 1) * n + j, 1)
+    for k in range(done):
+        b = _load4(factor, j * n + k, n)
+        r0, r1 = _less4(r0, load(factor, i * n + k), b), _less4(r1, load(factor, (i + 1) * n + k), b)
+    return r0, r1
+
+
+@_inlined
 def _updated_tile(matrix: Array, factor: Array, n: int, i: int, j: int, done: int) -> tuple[Four, Four, Four, Four]:
     """The tile of `matrix` at (i, j), less the products of the first `done` columns of the factor."""
     at = i * n + j
+    if REGISTERS < 32:  # a whole tile would spill to memory, which halves the speed
+        return _updated_rows(matrix, factor, n, i, j, done) + _updated_rows(matrix, factor, n, i + 2, j, done)
     r0, r1 = _load4(matrix, at, 1), _load4(matrix, at + n, 1)
     r2, r3 = _load4(matrix, at + 2 * n, 1), _load4(matrix, at + 3 * n, 1)
     for k in range(done):

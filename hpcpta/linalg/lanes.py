@@ -15,14 +15,17 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 intrinsic: Any = extending.intrinsic  # callers pass no typing context, which a type checker cannot know
 
 
-def _register_width() -> int:
+def _register_file() -> tuple[int, int]:
+    """The doubles in a register, and the count of registers."""
     features = config.CPU_FEATURES  # type: ignore[attr-defined]
     if features is None:
         features = binding.get_host_cpu_features().flatten()
-    return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
+    if "+avx512f" in features:
+        return 8, 32
+    return 4 if "+avx" in features else 2, 16 if binding.get_process_triple().startswith("x86") else 32
 
 
-LANES = _register_width()
+LANES, REGISTERS = _register_file()
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 

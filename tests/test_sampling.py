@@ -127,20 +127,22 @@ def test_surrogate_transitions_are_exact_with_a_poor_surrogate():
     def tilted(point):
         return dense(point) - 9 * point[0]
 
-    draws, chain = sample(Surrogate(tilted, reduced, burn_in=100), 900)
+    draws, chain = sample(Surrogate(tilted, reduced, burn_in=100), 1800)
     assert 0.3 < chain.counts["exact_accepted"] / chain.counts["exact_tried"] < 0.85
     assert_follows_grid(draws, tilted, [(-16, -13)], cells=300)
     with pytest.raises(AssertionError):
         assert_follows_grid(draws, dense, [(-16, -13)], cells=300)
 
 
-def test_the_earth_term_is_drawn_from_its_conditional():
+@pytest.mark.parametrize("overrelaxed", [False, True])
+def test_the_earth_term_is_drawn_from_its_conditional(overrelaxed):
     model, pulsars = small_array("hd", pulsars=7, frequencies=10)
     likelihood, values = reduced_engine(model, pulsars), np.array([-13.5, 3.0, *np.ones(7)])
     earth, summary, rng = likelihood.earth, likelihood.own.empty_summary(), np.random.default_rng(1)
     likelihood.own.summarise(values, summary)
     strengths = earth.strengths(values)
-    draws = np.array([earth.draw(rng, summary, strengths)[0].ravel() for _ in range(3000)])
+    lasts = [earth.draw(rng, summary, strengths)[0] if overrelaxed else None for _ in range(3000)]
+    draws = np.array([earth.draw(rng, summary, strengths, last)[0].ravel() for last in lasts])
     # The same from the TOAs: r = H z + noise, with the quadratics projected out.
     effects, noises, residuals = [], [], []
     for lane, pulsar in zip(likelihood.own.lane_of, pulsars, strict=True):
@@ -155,6 +157,8 @@ def test_the_earth_term_is_drawn_from_its_conditional():
     whitened = (draws - np.linalg.solve(precision, side)) @ np.linalg.cholesky(precision)
     assert abs(whitened.mean(axis=0)).max() < SIGMAS / 3000**0.5
     assert abs(np.cov(whitened.T) - np.eye(len(side))).max() < SIGMAS * (2 / 3000) ** 0.5
+    if overrelaxed:
+        assert np.corrcoef(draws[:, 0], np.array(lasts)[:, 0, 0])[0, 1] == pytest.approx(-0.5, abs=0.06)
 
 
 def test_plain_metropolis_tunes_to_23_percent_and_then_freezes():

@@ -23,6 +23,7 @@ from hpcpta.quantities import Array, Indices, Matrix, Vector
 TOLERANCE = 1e-7
 MAX_ITERATIONS = 300
 MAX_DIRECT_UNKNOWNS = 100
+OVERRELAXATION = 0.5
 
 
 @dataclass(frozen=True)
@@ -44,8 +45,8 @@ class EarthTerm:
                 if value > 1e-12 * values[-1]:
                     modes.append(math.sqrt(value) * vector)
                     process_of_mode.append(index)
-        self._least = np.reshape(least, (-1, 1))
-        self.process_of_mode = np.array(process_of_mode, dtype=np.intp)
+        self._least = np.array(least, dtype=float)
+        self._first_modes = np.searchsorted(process_of_mode, np.arange(len(commons) + 1))
         self.modes = np.zeros((len(modes), lanes))  # U'
         self.modes[:, lane_of] = np.reshape(modes, (len(modes), len(lane_of)))
         self._squared_modes = (self.modes**2).T
@@ -54,18 +55,19 @@ class EarthTerm:
         self.shape = (2 * self._waves, len(modes))
 
     def strengths(self, values: Vector) -> Strengths:
-        variances = np.full((self._waves, len(self._processes)), 1e-100)
-        for index, (process, waves) in enumerate(self._processes):
-            variances[waves, index] += process.sampled_variances(values)
-        variances = variances.repeat(2, axis=0)
-        return Strengths(variances @ self._least, np.log(variances) / 2)
-
-    def scales(self, strengths: Strengths) -> Matrix:
-        return np.exp(strengths.log_scales).take(self.process_of_mode, axis=1)
+        variances = np.zeros((len(self._processes), self._waves))
+        for row, (process, waves) in zip(variances, self._processes, strict=True):
+            row[waves] = process.sampled_variances(values)
+        return Strengths(*_strengths(variances, self._least))
 
     def term(self, strengths: Strengths, amplitudes: Matrix) -> Matrix:
         """e, as (columns, lanes)."""
-        return (self.scales(strengths) * amplitudes) @ self.modes
+        return _by_process(np.exp(strengths.log_scales), self._first_modes, amplitudes) @ self.modes
+
+    def carry(self, old: Strengths, new: Strengths, amplitudes: Matrix, shares: Matrix) -> tuple[Matrix, float]:
+        """Amplitudes that make up for these shares of the change in their scales, and ln of the Jacobian."""
+        change = _by_process(old.log_scales - new.log_scales, self._first_modes, shares)
+        return amplitudes * np.exp(change), change.sum()
 
     def marginal(self, summary: Summary, strengths: Strengths) -> float:
         """ln L with the amplitudes integrated out, by one factorisation of columns x modes rows."""
@@ -73,32 +75,45 @@ class EarthTerm:
             variances = summary.variances + strengths.uncorrelated
             each = batched.integrate(summary.gram, summary.linear, np.zeros_like(variances), variances)
             return float((summary.constant + each).sum())
-        constant, scales = self._condition(summary, strengths), self.scales(strengths)
+        constant, scales = self._condition(summary, strengths), self._scales(strengths)
         solved = inverse_form(self._precision(scales), (scales * (self._linear @ self.modes.T)).reshape(-1, 1))
         return math.nan if solved is None else constant + (float(solved[1][0, 0]) - solved[0]) / 2
 
-    def draw(self, rng: np.random.Generator, summary: Summary, strengths: Strengths) -> tuple[Matrix, Matrix]:
+    def draw(
+        self, rng: np.random.Generator, summary: Summary, strengths: Strengths, last: Matrix | None = None
+    ) -> tuple[Matrix, Matrix]:
         """Amplitudes from their Gaussian conditional, and the diagonal of its precision A. NaN if it has none.
 
         The right-hand side gets noise of covariance A, from the prior and from the data, so the solution has A^-1.
+        The draw leans to the other side of the mean from a `last` one, which leaves the conditional as it is.
         """
         if not len(self.modes):
             return np.zeros(self.shape), np.ones(self.shape)
         self._condition(summary, strengths)
-        scales, normals = self.scales(strengths), rng.standard_normal(self._linear.shape)
+        scales, normals = self._scales(strengths), rng.standard_normal(self._linear.shape)
         # The data's precision may be singular, and rounding then makes it indefinite.
         rounding = 1e-14 * batched.diagonals(summary.gram) + 1e-10 / (scales**2).max(axis=1, keepdims=True)
         for factor in (1.0, 1e2, 1e4, 1e6):
             if np.isfinite(noise := batched.correlate(self._gram, factor * rounding, normals)).all():
                 break
-        side = scales * ((self._linear + noise) @ self.modes.T) + rng.standard_normal(self.shape)
+        lean = 0.0 if last is None else OVERRELAXATION
+        spread = math.sqrt(1 - lean**2)
+        side = scales * (((1 + lean) * self._linear + spread * noise) @ self.modes.T)
+        side += spread * rng.standard_normal(self.shape)
         diagonal = 1 + scales**2 * (batched.diagonals(self._gram).clip(0) @ self._squared_modes)
+        amplitudes = self._solve(scales, side, diagonal)
+        return amplitudes if last is None else amplitudes - lean * last, diagonal
+
+    def _solve(self, scales: Matrix, side: Matrix, diagonal: Matrix) -> Matrix:
         if side.size > MAX_DIRECT_UNKNOWNS:
-            amplitudes, converged = _conjugate_gradients(self._gram, self.modes, scales, side, diagonal)
+            solution, converged = _conjugate_gradients(self._gram, self.modes, scales, side, diagonal)
             if converged:
-                return amplitudes, diagonal
+                return solution
         _, solution, failed = linalg.lapack.dposv(self._precision(scales).T, side.ravel(), lower=True)
-        return np.full(self.shape, np.nan) if failed else solution.reshape(self.shape), diagonal
+        return np.full(self.shape, np.nan) if failed else solution.reshape(self.shape)
+
+    def _scales(self, strengths: Strengths) -> Matrix:
+        return np.exp(strengths.log_scales).repeat(np.diff(self._first_modes), axis=1)
 
     def _condition(self, summary: Summary, strengths: Strengths) -> float:
         """Integrate out all that is uncorrelated, which leaves each pulsar a Gaussian in its Earth term."""
@@ -117,6 +132,31 @@ class EarthTerm:
             np.matmul(scaled[:, k].T, right, out=precision[k * count : (k + 1) * count, k * count :])
         precision.flat[:: len(precision) + 1] += 1
         return precision
+
+
+@compiled
+def _strengths(variances: Matrix, least: Vector) -> tuple[Matrix, Matrix]:
+    """From (processes, waves)."""
+    uncorrelated, log_scales = np.zeros((2 * variances.shape[1], 1)), np.empty((2 * variances.shape[1], len(least)))
+    for column in range(len(log_scales)):
+        for process in range(len(least)):
+            variance = variances[process, column // 2] + 1e-100
+            uncorrelated[column, 0] += least[process] * variance
+            log_scales[column, process] = np.log(variance) / 2
+    return uncorrelated, log_scales
+
+
+@compiled
+def _by_process(factors: Matrix, first_modes: Indices, by_mode: Matrix) -> Matrix:
+    """Each mode's column times that of its process."""
+    out = np.empty_like(by_mode)
+    for row in range(len(out)):
+        for process in range(len(first_modes) - 1):
+            factor, first, end = factors[row, process], first_modes[process], first_modes[process + 1]
+            source, target = by_mode[row, first:end], out[row, first:end]
+            for mode in range(end - first):
+                target[mode] = factor * source[mode]
+    return out
 
 
 @compiled

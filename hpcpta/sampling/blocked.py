@@ -34,7 +34,11 @@ class _Given:
     amplitudes: Matrix
     earth: Matrix  # (columns, lanes)
     integrals: Vector  # by lane: ln L less the summary's constant
-    log_density: float  # of the amplitudes and the integrals together, but for constants
+    log_prior: float  # of the amplitudes, but for a constant
+
+    @property
+    def log_density(self) -> float:
+        return self.log_prior + self.integrals.sum()
 
 
 class Blocked:
@@ -64,10 +68,14 @@ class Blocked:
         return chain
 
     def step(self, chain: Chain) -> None:
-        self.cycle(chain, adapt=chain.steps < self.burn_in)
+        last = chain.memory.get("amplitudes")
+        chain.memory["amplitudes"] = self.cycle(chain, adapt=chain.steps < self.burn_in, last=last)
 
-    def cycle(self, chain: Chain, adapt: bool = False, backwards: bool = False) -> None:
-        """Every move is reversible, so the cycle backwards is the cycle's adjoint."""
+    def cycle(self, chain: Chain, adapt: bool = False, backwards: bool = False, last: Matrix | None = None) -> Matrix:
+        """Returns the Earth term's amplitudes, for the next cycle to overrelax from as its `last`.
+
+        Every move is reversible, so without `last` the cycle backwards is the cycle's adjoint.
+        """
         rounds = chain.memory["rounds"].round()
         plan = [(turn, own) for turn in range(max(ROUNDS, int(rounds.max(initial=0)))) for own in (True, False)]
         with np.errstate(all="ignore"):
@@ -75,7 +83,7 @@ class Blocked:
                 given, own_alone = self._warm_up(chain)
                 plan = [(turn, own) for turn, own in plan if own == own_alone]
             else:
-                given = self._refresh(chain, adapt)
+                given = self._refresh(chain, adapt, last)
             for turn, own in plan[:: -1 if backwards else 1]:
                 if own and (taking_part := rounds > turn).any():
                     self._move_pulsars(chain, given, self._rota.own_pairs(turn), taking_part, adapt)
@@ -87,6 +95,7 @@ class Blocked:
         chain.log_posterior = float(given.log_density + constant + self._prior.log_densities(chain.point).sum())
         if adapt:
             self._learn(chain)
+        return given.amplitudes
 
     def _warm_up(self, chain: Chain) -> tuple[_Given, bool]:
         """With no Earth term, first the pulsars settle alone, and then the common processes take what is left.
@@ -98,8 +107,8 @@ class Blocked:
             strengths = replace(strengths, uncorrelated=0 * strengths.uncorrelated)
         return self._given(strengths, np.zeros(self._earth.shape)), own_alone
 
-    def _refresh(self, chain: Chain, adapt: bool) -> _Given:
-        given, precisions = self._draw_earth(chain.rng, chain.point)
+    def _refresh(self, chain: Chain, adapt: bool, last: Matrix | None) -> _Given:
+        given, precisions = self._draw_earth(chain.rng, chain.point, last)
         if not math.isfinite(given.log_density):
             # No conditional can be formed here. The amplitudes' prior mean lets the chain walk away.
             chain.counts["failed"] += 1
@@ -116,15 +125,15 @@ class Blocked:
             self._summarised = point
         return self._earth.strengths(values)
 
-    def _draw_earth(self, rng: np.random.Generator, point: Vector) -> tuple[_Given, Matrix]:
+    def _draw_earth(self, rng: np.random.Generator, point: Vector, last: Matrix | None = None) -> tuple[_Given, Matrix]:
         strengths = self._summarise(point)
-        amplitudes, precisions = self._earth.draw(rng, self._summary, strengths)
+        amplitudes, precisions = self._earth.draw(rng, self._summary, strengths, last)
         return self._given(strengths, amplitudes), precisions
 
     def _given(self, strengths: Strengths, amplitudes: Matrix) -> _Given:
         earth, summary = self._earth.term(strengths, amplitudes), self._summary
         integrals = batched.integrate(summary.gram, summary.linear, earth, summary.variances + strengths.uncorrelated)
-        return _Given(strengths, amplitudes, earth, integrals, integrals.sum() - np.vdot(amplitudes, amplitudes) / 2)
+        return _Given(strengths, amplitudes, earth, integrals, -np.vdot(amplitudes, amplitudes) / 2)
 
     def _move_pulsars(self, chain: Chain, given: _Given, pairs: Indices | None, taking_part: Mask, adapt: bool) -> None:
         if pairs is None:
@@ -141,7 +150,6 @@ class Blocked:
             gains += self._prior_gains(chain.point, point)[:-1]
         lanes[self._lanes] = accepted = inside & (-chain.rng.standard_exponential(len(gains)) < gains)
         self._summary.take(new, lanes)
-        given.log_density += (integrals - given.integrals)[lanes].sum()
         np.copyto(given.integrals, integrals, where=lanes)
         chain.point = np.where(accepted.take(self._rota.owners, mode="clip"), point, chain.point)
         chain.counts["failed"] += int(np.count_nonzero(np.isnan(gains) & inside))
@@ -166,10 +174,10 @@ class Blocked:
         new, gain = given, log_ratio[0]
         if gain > -math.inf:
             strengths = self._earth.strengths(self._parameters.expand(point))
-            change = (given.strengths.log_scales - strengths.log_scales).take(self._earth.process_of_mode, axis=1)
-            change *= chain.memory["data_shares"]
-            new = self._given(strengths, given.amplitudes * np.exp(change))
-            gain += change.sum() + new.log_density - given.log_density
+            shares = chain.memory["data_shares"]
+            amplitudes, log_jacobian = self._earth.carry(given.strengths, strengths, given.amplitudes, shares)
+            new = self._given(strengths, amplitudes)
+            gain += log_jacobian + new.log_density - given.log_density
             if not self._prior.is_flat:
                 gain += self._prior_gains(chain.point, point)[-1]
         accepted = chain.accepts(gain, "burn_in" if adapt else "common")

@@ -100,19 +100,19 @@ def compress(model: Model, index: int, pulsar: Pulsar) -> Compressed:
         return SampledWhite(own.white, pulsar, timing, columns)
     white = WhiteNoise(own.white, pulsar)
     values = model.parameters.expand(np.ones(len(model.parameters.free)))
-    return FixedWhite(_gram(white.covariance(values), timing, columns), min(_free_white(model, index), default=None))
+    return FixedWhite(_gram(white.covariance(values), timing, columns), min(free_white(model, index), default=None))
 
 
 def keeps_toas(model: Model, index: int) -> bool:
     """Whether the white noise changes by more than a common factor."""
-    free = _free_white(model, index)
+    free = free_white(model, index)
     return bool(free) and not all(
         free == {terms["efac"]} and terms.keys() <= {"efac", "log10_t2equad"}
         for terms in model.pulsars[index].white.values()
     )
 
 
-def _free_white(model: Model, index: int) -> set[int]:
+def free_white(model: Model, index: int) -> set[int]:
     slots = (slot for terms in model.pulsars[index].white.values() for slot in terms.values())
     return {slot for slot in slots if model.parameters.is_free(slot)}
 

@@ -1,12 +1,22 @@
 """Integrates out each pulsar's own noise, which leaves a Gaussian in the coefficients that the array shares."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpta.likelihood.compression import Compressed, FixedWhite, TimeDomain, layout_of
+from hpcpta.likelihood.compression import (
+    Compressed,
+    FixedWhite,
+    SampledWhite,
+    TimeDomain,
+    free_white,
+    in_time_domain,
+    keeps_toas,
+    layout_of,
+)
 from hpcpta.likelihood.engine import eliminate
 from hpcpta.likelihood.layout import Layout
 from hpcpta.linalg import batched
@@ -14,10 +24,14 @@ from hpcpta.linalg.lanes import LANES
 from hpcpta.model.array import Model
 from hpcpta.model.grids import Grid
 from hpcpta.model.process import Process
+from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import Array, Mask, Matrix, Vector
 
 # Beyond this many columns a group of lanes overflows the cache, and LAPACK on each pulsar is as fast.
 MAX_BATCHED_COLUMNS = 200
+OVERHEAD_OPERATIONS = 2e6  # that Python's share of a lone pulsar is worth
+
+_LoneSummary = tuple[float, Vector, Matrix, Vector]  # the fields of a Summary, for one lane
 
 
 @dataclass(frozen=True)
@@ -39,30 +53,31 @@ class Summary:
         batched.copy_lanes(other.gram, lanes, self.gram)
 
 
+@dataclass(frozen=True)
+class Errand:
+    """Lone pulsars for a rank group to summarise."""
+
+    values: Vector
+    lanes: list[int]
+
+
 class OwnNoise:
     """Gives each pulsar a lane. Pulsars that are alike go through the batched Cholesky, and the others one by one."""
 
     def __init__(self, model: Model, pulsars: Sequence[Compressed]) -> None:
         self.columns = 2 * Layout(model.commons).shared_waves
         self.lane_of = np.zeros(len(pulsars), dtype=np.intp)
-        alike: dict[Hashable, list[int]] = defaultdict(list)
-        for index, pulsar in enumerate(pulsars):
-            alike[_likeness(model, index, pulsar)].append(index)
-        self._parts: list[_Batch | _Single] = []
-        lane, alone = 0, alike.pop(None, [])
-        for members in alike.values():
-            if len(members) == 1 and len(alike) > 1:
-                alone += members
-                continue
-            self._parts.append(_Batch(model, members, pulsars, lane))
+        batches, alone = _sorted_out(model)
+        self._batches, lane = [], 0
+        for members in batches:
+            self._batches.append(_Batch(model, members, pulsars, lane))
             self.lane_of[members] = lane + np.arange(len(members))
             lane += batched.round_up(len(members), LANES)
-        for index in alone:
-            self._parts.append(_Single(model, index, pulsars[index], lane))
-            self.lane_of[index] = lane
-            lane += 1
-        self.lanes = batched.round_up(lane, LANES)
+        self.lane_of[alone] = lane + np.arange(len(alone))
+        self._singles = {int(self.lane_of[index]): _Single(model, index, pulsars[index]) for index in alone}
+        self.lanes = batched.round_up(lane + len(alone), LANES)
         self.is_alone = np.isin(np.arange(len(pulsars)), alone)
+        self._group = Ranks()
 
     def empty_summary(self) -> Summary:
         linear, variances = (batched.aligned_zeros(self.columns, self.lanes) for _ in range(2))
@@ -70,19 +85,56 @@ class OwnNoise:
 
     def summarise(self, values: Vector, out: Summary, wanted: Mask | None = None) -> None:
         """Fill in at least the `wanted` lanes. One whose noise is not positive gets a constant of NaN."""
-        for part in self._parts:
-            if wanted is None or wanted[part.lanes].any():
-                part.summarise(values, out)
+        for batch in self._batches:
+            if wanted is None or wanted[batch.lanes].any():
+                batch.summarise(values, out)
+        if not (lanes := [lane for lane in self._singles if wanted is None or wanted[lane]]):
+            return
+        for lane, single in zip(lanes, self.serve(self._group.broadcast(Errand(values, lanes))), strict=True):
+            out.constant[lane] = np.nan
+            if single:
+                out.constant[lane], out.linear[:, lane], batched.matrix_in(out.gram, lane)[:] = single[:3]
+                out.variances[:, lane] = single[3]
+
+    @contextmanager
+    def shared_by(self, group: Ranks) -> Iterator[None]:
+        """Meanwhile `summarise` is for the group's root, and broadcasts errands for the other ranks to `serve`."""
+        self._group = group
+        try:
+            yield
+        finally:
+            self._group = Ranks()
+
+    def serve(self, errand: Errand) -> list[_LoneSummary | None]:
+        singles = [self._singles[lane] for lane in errand.lanes]
+        with np.errstate(all="ignore"):
+            if self._group.size == 1:
+                return [single.at(errand.values) for single in singles]
+            return self._group.share_out(lambda single: single.at(errand.values), singles, [s.cost for s in singles])
 
 
-def _likeness(model: Model, index: int, pulsar: Compressed) -> Hashable:
+def lone_pulsars(model: Model) -> list[int]:
+    """Those that go one by one. Only these are worth sharing out: a batch's results take as long to send as to make."""
+    return _sorted_out(model)[1]
+
+
+def _sorted_out(model: Model) -> tuple[list[list[int]], list[int]]:
+    """The members of each batch, and the pulsars that are in none."""
+    alike: dict[Hashable, list[int]] = defaultdict(list)
+    for index in range(len(model.pulsars)):
+        alike[_likeness(model, index)].append(index)
+    alone = alike.pop(None, [])
+    odd = [members[0] for members in alike.values() if len(members) == 1 and len(alike) > 1]
+    return [members for members in alike.values() if members[0] not in odd], alone + odd
+
+
+def _likeness(model: Model, index: int) -> Hashable:
     """Equal for pulsars that can share a batch, and None for one that cannot be in any."""
-    layout = layout_of(model, index)
-    if not isinstance(pulsar, FixedWhite) or 2 * layout.waves > MAX_BATCHED_COLUMNS:
+    pulsar, layout = model.pulsars[index], layout_of(model, index)
+    if in_time_domain(pulsar) or keeps_toas(model, index) or 2 * layout.waves > MAX_BATCHED_COLUMNS:
         return None
-    processes = model.pulsars[index].processes
-    kinds = [(p.spectrum, p.band.continuous, p.cutoff_per_yr, *layout.waves_of(p)) for p in processes]
-    return (pulsar.efac_slot is None, *kinds)
+    kinds = [(p.spectrum, p.band.continuous, p.cutoff_per_yr, *layout.waves_of(p)) for p in pulsar.processes]
+    return (not free_white(model, index), *kinds)
 
 
 class _Variances:
@@ -149,22 +201,21 @@ class _Batch:
 
 
 class _Single:
-    def __init__(self, model: Model, index: int, pulsar: Compressed, lane: int) -> None:
-        self.lanes, self._lane, self._pulsar = slice(lane, lane + 1), lane, pulsar
-        layout = layout_of(model, index)
-        self._own = 2 * layout.own_waves
+    def __init__(self, model: Model, index: int, pulsar: Compressed) -> None:
+        layout, toas = layout_of(model, index), model.pulsars[index].outline.toa_count
+        self._pulsar, self._own = pulsar, 2 * layout.own_waves
         self._variances = _Variances(layout, [() if isinstance(pulsar, TimeDomain) else model.pulsars[index].processes])
+        rows = 2 * layout.waves + toas * isinstance(pulsar, TimeDomain)
+        self.cost = OVERHEAD_OPERATIONS + rows**2 * (rows / 3 + toas * isinstance(pulsar, SampledWhite))
 
-    def summarise(self, values: Vector, out: Summary) -> None:
+    def at(self, values: Vector) -> _LoneSummary | None:
         variances = self._variances.at(values)[:, 0]
-        out.constant[self._lane] = np.nan
         if (gram := self._pulsar.at(values)) is None:
-            return
+            return None
         own, matrix = variances[: self._own] + 1e-100, gram.matrix.copy()
         matrix[np.diag_indices(self._own)] += 1 / own
         if (eliminated := eliminate(matrix, self._own)) is None:
-            return
+            return None
         log_determinant, rest = eliminated
-        out.constant[self._lane] = gram.constant - (rest[-1, -1] + log_determinant + np.log(own).sum()) / 2
-        out.linear[:, self._lane], out.variances[:, self._lane] = rest[-1, :-1], variances[self._own :]
-        batched.matrix_in(out.gram, self._lane)[:] = rest[:-1, :-1]
+        constant = gram.constant - (rest[-1, -1] + log_determinant + np.log(own).sum()) / 2
+        return constant, rest[-1, :-1], rest[:-1, :-1], variances[self._own :]

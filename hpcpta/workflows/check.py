@@ -17,7 +17,7 @@ from hpcpta.workflows.engines import DENSE_MATRICES
 from hpcpta.workflows.estimate import estimate
 from hpcpta.workflows.problem import pose
 from hpcpta.workflows.review import PulsarReview, review_dictionary, review_pulsar
-from hpcpta.workflows.run import plan_sampling
+from hpcpta.workflows.run import plan_run
 from hpcpta.workflows.runfile import Source, read_run_file
 
 log = logging.getLogger(__name__)
@@ -45,7 +45,7 @@ def check(run_file: Source, *, comm: Any = None) -> Overview:
     with working(comm) as ranks:
         given = ranks.on_root(lambda: read_run_file(run_file))
         problem = pose(given, ranks, given.settings.sampler.ranks_per_chain)
-        model, plan = problem.model, ranks.agree(lambda: plan_sampling(problem))
+        model, plan = problem.model, ranks.agree(lambda: plan_run(problem))
         if plan.engine == "dense":
             require_room(
                 model.toa_count, DENSE_MATRICES, plan.group_size, ranks, given.origin, "use the reduced engine"

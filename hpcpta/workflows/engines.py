@@ -1,7 +1,7 @@
 """Chooses the engine and the sampler, and builds them."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -9,7 +9,7 @@ from hpcpta.data.pulsar import Pulsar
 from hpcpta.errors import InputError
 from hpcpta.likelihood.compression import Compressed, compress, keeps_toas
 from hpcpta.likelihood.dense import DenseLikelihood
-from hpcpta.likelihood.engine import Likelihood
+from hpcpta.likelihood.own_noise import Errand
 from hpcpta.likelihood.reduced import ReducedLikelihood, obstacle
 from hpcpta.linalg.choice import solver_for
 from hpcpta.parallel.ranks import Ranks
@@ -85,10 +85,13 @@ class Engines:
     digests: list[str]  # of each pulsar's data
 
     def lead(self, work: Callable[[], T]) -> T | None:
-        """The leader does the work. The other ranks of its group join each dense likelihood that the work asks for."""
+        """The leader does the work. The other ranks of its group join in each dense matrix and lone pulsar."""
         if self.group_index is None:
             return None
-        if self.group.is_root:
+        with self.reduced.own.shared_by(self.group) if self.reduced else nullcontext():
+            if not self.group.is_root:
+                self._follow()
+                return None
             try:
                 result = work()
             except InputError:
@@ -96,16 +99,13 @@ class Engines:
                 raise
             self.group.broadcast(None)
             return result
-        assert self.dense
-        while (point := self.group.broadcast(None)) is not None:
-            self.dense(point)
-        return None
 
     def likelihood(self, point: Vector) -> float:
         """For the leader, within `lead`."""
-        chosen: Likelihood | None = self.dense or self.reduced
-        assert chosen
-        return chosen(self.group.broadcast(point))
+        if self.dense:
+            return self.dense(self.group.broadcast(point))
+        assert self.reduced
+        return self.reduced(point)
 
     def compile(self) -> None:
         """One rank calls this before the others work. They then find the kernels on disk, and need not compile."""
@@ -124,6 +124,15 @@ class Engines:
             if self.plan.engine == "dense"
             else Blocked(self.reduced, burn_in)
         )
+
+    def _follow(self) -> None:
+        while (request := self.group.broadcast(None)) is not None:
+            if isinstance(request, Errand):
+                assert self.reduced
+                self.reduced.own.serve(request)
+            else:
+                assert self.dense
+                self.dense(request)
 
 
 @contextmanager

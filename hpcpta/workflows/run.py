@@ -4,10 +4,12 @@ import logging
 import math
 import os
 import socket
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from hpcpta.errors import InputError
+from hpcpta.likelihood.own_noise import lone_pulsars
 from hpcpta.parallel.launch import GET_MPI, mpi_is_installed
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.parallel.stopping import StopRequests
@@ -53,9 +55,15 @@ def plan_sampling(problem: Problem) -> Plan:
     return choose(problem, settings.engine, settings.method, settings.ranks_per_chain, max_dense)
 
 
+def plan_run(problem: Problem) -> Plan:
+    """A run's groups also share out lone pulsars. Fits and studies have enough other work for every rank."""
+    plan, size = plan_sampling(problem), problem.run_file.settings.sampler.ranks_per_chain
+    return replace(plan, group_size=size) if size > 1 and len(lone_pulsars(problem.model)) > 1 else plan
+
+
 def sample(problem: Problem, out: Path, ranks: Ranks, stop: StopRequests, watcher: Watcher) -> Result:
     files, sketcher = RunFiles(out), Sketcher(problem)
-    plan = ranks.agree(lambda: plan_sampling(problem))
+    plan = ranks.agree(lambda: plan_run(problem))
     with (
         engines_for(sketcher.problem, plan, ranks, problem.run_file.settings.sampler.chains) as engines,
         sampling(problem, engines, files, ranks) as chains,
@@ -83,7 +91,7 @@ def _announce(problem: Problem, engines: Engines, ranks: Ranks) -> None:
     log.info(f"Using the {engines.plan}.")
     log.info(f"{settings.chains} chains on {engines.groups} group(s) of {size} rank(s).")
     if size != settings.ranks_per_chain:
-        why = "the reduced engine needs only one" if engines.plan.engine == "reduced" else "no more were started"
+        why = "more would not speed up this model" if engines.plan.group_size == 1 else "no more were started"
         log.warning(f"ranks_per_chain is {settings.ranks_per_chain}, but each chain has {size}: {why}.")
     if idle := ranks.size - engines.groups * size:
         log.warning(f"{idle} of {ranks.size} ranks are idle. Make chains x ranks_per_chain a multiple of the ranks.")

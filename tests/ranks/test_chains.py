@@ -4,6 +4,7 @@ import pytest
 from mpi4py import MPI
 
 import hpcpta as api
+from hpcpta.likelihood import own_noise
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.sampling.blocked import Blocked
 from hpcpta.workflows import intake
@@ -24,6 +25,16 @@ def assert_same_as_alone(tables, folder):
 @pytest.mark.parametrize("sampler", [{"chains": 5}, {"chains": 3, "method": "metropolis"}, {"chains": 1}])
 def test_draws_do_not_depend_on_the_ranks(folder, sampler):
     assert_same_as_alone(small_run(draws=15, **sampler), folder)
+
+
+@pytest.mark.parametrize("sampler", [{"chains": 1}, {"chains": 3}, {"chains": 2, "method": "metropolis"}])
+def test_a_group_shares_out_its_chains_lone_pulsars(folder, sampler, monkeypatch):
+    tables, at, served = small_run(draws=15, ranks_per_chain=2, **sampler), own_noise._Single.at, []
+    tables["mock"]["pulsars"] = 5
+    tables["model"]["pulsars"] = {f"P0{index}": {"red_noise": {"frequencies": 7 + index}} for index in range(3)}
+    monkeypatch.setattr(own_noise._Single, "at", lambda self, values: served.append(self) or at(self, values))
+    assert_same_as_alone(tables, folder)
+    assert bool(served) == (WORLD.rank < 2 * sampler["chains"])
 
 
 def test_one_slow_rank_changes_neither_the_draws_nor_where_they_end(folder, monkeypatch):

@@ -39,6 +39,7 @@ paper: install
 
 benchmark: install $(PEERS)/ready
 	$(BIN)/python benchmarks/peers.py $(PEERS)/bin/python
+	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/studies.py
 
 $(PEERS)/ready: benchmarks/peers.txt

@@ -5,6 +5,8 @@ import os
 import resource
 import subprocess
 import sys
+import time
+from contextlib import contextmanager
 from pathlib import Path
 
 for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
@@ -27,6 +29,36 @@ def measure(*arguments, ranks=1, python=sys.executable):
     return json.loads(done.stdout.splitlines()[-1])
 
 
+def whole_run(run_file, out, ranks):
+    """Wall seconds from the command to its end, and the run's summary."""
+    command = ["mpirun", "-n", str(ranks), sys.executable, "-m", "hpcpta", "run", run_file, "-o", out]
+    began = time.perf_counter()
+    subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+    return time.perf_counter() - began, json.loads(Path(out, "summary.json").read_text())
+
+
+@contextmanager
+def prepared(run_file):
+    """The problem, its engines, and the CPU seconds that they took: reading, compressing and loading the kernels."""
+    from hpcpta.parallel.ranks import Ranks
+    from hpcpta.workflows.engines import engines_for
+    from hpcpta.workflows.problem import pose
+    from hpcpta.workflows.run import plan_sampling
+    from hpcpta.workflows.runfile import read_run_file
+
+    began = time.process_time()
+    problem = pose(read_run_file(run_file), Ranks())
+    with engines_for(problem, plan_sampling(problem), Ranks(), 1) as engines:
+        engines.compile()
+        yield problem, engines, time.process_time() - began
+
+
+def cpu_seconds(work, *arguments):
+    """The work's result, and its time."""
+    began = time.process_time()
+    return work(*arguments), time.process_time() - began
+
+
 def peak_gb():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
 
@@ -38,5 +70,6 @@ def row(*cells):
 
 
 def header(*cells):
+    print()
     row(*cells)
     row(*["---"] * len(cells))

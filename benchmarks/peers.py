@@ -9,50 +9,40 @@ import tempfile
 import time
 from pathlib import Path
 
-CYCLES = {"ng15_hd": 3000, "ng15_uncorrelated": 3000, "epta_hd": 1200}  # of each of two chains
+CYCLES = {"ng15_hd": 3000, "ng15_uncorrelated": 3000, "epta_hd": 600}  # of each of four chains
 PEER_STEPS = 40_000  # of PTMCMCSampler, on the uncorrelated model: the correlated one would take days
 
 
 def ours(case):
-    began = time.process_time()
     import numpy as np
 
-    from hpcpta.parallel.ranks import Ranks
     from hpcpta.sampling.chain import advance, chain_rng
     from hpcpta.sampling.convergence import diagnose
-    from hpcpta.workflows.engines import engines_for
-    from hpcpta.workflows.problem import pose
-    from hpcpta.workflows.run import plan_sampling
-    from hpcpta.workflows.runfile import read_run_file
 
-    def cpu_seconds(work, *arguments):
-        began = time.process_time()
-        return work(*arguments), time.process_time() - began
-
-    problem = pose(read_run_file(common.REFERENCES / f"{case}.toml"), Ranks())
-    with engines_for(problem, plan_sampling(problem), Ranks(), 1) as engines:
-        engines.compile()
-        figures = {"setup_s": time.process_time() - began}
+    with common.prepared(common.REFERENCES / f"{case}.toml") as (problem, engines, setup_s):
         sampler, chains, seconds = engines.sampler(problem, None), [], 0
-        for index in range(2):
+        for index in range(4):
             chain = sampler.start(chain_rng(1, index))
             advance(sampler, chain, sampler.burn_in)
-            draws, taken = cpu_seconds(advance, sampler, chain, CYCLES[case])
+            draws, taken = common.cpu_seconds(advance, sampler, chain, CYCLES[case])
             chains, seconds = [*chains, draws[:, :-1]], seconds + taken
-        figures["likelihood_s"] = float(np.median([cpu_seconds(engines.reduced, point)[1] for point in chains[0][:18]]))
-    figures["sample_s"] = seconds / min(diagnose(draws).ess for draws in np.transpose(chains, (2, 0, 1)))
-    print(json.dumps(figures | {"gb": common.peak_gb()}))
+        likelihood_s = np.median([common.cpu_seconds(engines.reduced, point)[1] for point in chains[0][:18]])
+    sample_s = seconds / min(diagnose(draws).ess for draws in np.transpose(chains, (2, 0, 1)))
+    print(json.dumps({"setup_s": setup_s, "gb": common.peak_gb(), "likelihood_s": likelihood_s, "sample_s": sample_s}))
 
 
 def whole_run():
-    """Wall seconds from the command to its converged result on two ranks, and the share spent on checkpoints."""
+    """Wall seconds from the command to its converged result on two ranks, and how they were spent."""
     with tempfile.TemporaryDirectory() as folder:
-        command = ["mpirun", "-n", "2", sys.executable, "-m", "hpcpta", "run", common.REFERENCES / "ng15_hd.toml"]
-        began = time.perf_counter()
-        subprocess.run([*command, "-o", folder], check=True, stdout=subprocess.DEVNULL)
-        seconds, summary = time.perf_counter() - began, json.loads(Path(folder, "summary.json").read_text())
+        seconds, summary = common.whole_run(common.REFERENCES / "ng15_hd.toml", folder, 2)
     assert summary["converged"]
     return seconds, summary["seconds"]
+
+
+def help_seconds():
+    began = time.perf_counter()
+    subprocess.run([Path(sys.executable).with_name("hpcpta"), "--help"], check=True, stdout=subprocess.DEVNULL)
+    return time.perf_counter() - began
 
 
 def main(peer_python, peer_steps=PEER_STEPS):
@@ -75,6 +65,7 @@ def main(peer_python, peer_steps=PEER_STEPS):
     print(f"\nng15_hd on two ranks, from the command to convergence: {seconds:.1f} s, or {calls:.0f} enterprise calls.")
     shares = spent["checkpoints"] / seconds, spent["checkpoints"] / spent["sampling"]
     print("Checkpoints took {:.2%} of that, and {:.2%} of its sampling.".format(*shares))
+    print(f"hpcpta --help answers in {sorted(help_seconds() for _ in range(5))[2]:.2f} s.")
 
 
 if __name__ == "__main__":

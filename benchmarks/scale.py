@@ -1,0 +1,116 @@
+"""Arrays ten times today's, many ranks, and a chain on a group: python benchmarks/scale.py [arrays] [ranks] [group]"""
+
+import common  # isort: skip
+
+import json
+import sys
+import tempfile
+import tomllib
+from pathlib import Path
+
+import h5py
+import numpy as np
+import tomli_w
+
+NANOGRAV = common.ROOT.parent / "shared" / "data" / "ng15"
+SIZES = [(60, 1), (200, 1), (600, 1), (60, 10)]  # pulsars, and copies of each TOA
+CYCLES = 200
+PER_TOA = ("TOAs in seconds", "Residuals", "TOA uncertainties", "Radio frequencies", "Flags/f")
+
+
+def tables_of(case, **sampler):
+    tables = tomllib.loads((common.REFERENCES / f"{case}.toml").read_text())
+    data = tables["data"]
+    data |= {"files": str(common.REFERENCES / data["files"][0])}
+    data |= {"noise": str(common.REFERENCES / data["noise"])} if "noise" in data else {}
+    return tables | {"sampler": sampler}
+
+
+def write_copy(source, path, position, repeats):
+    """The pulsar under the file's name. Its design matrix is a virtual dataset, read anew for each repeat."""
+    with h5py.File(source) as old, h5py.File(path, "w") as new:
+        new["Name"] = [path.stem.encode()]
+        new["Pulsar sky position"] = old["Pulsar sky position"][()] if position is None else position
+        for name in PER_TOA:
+            new[name] = np.tile(old[name][()], repeats)
+        new["TOA uncertainties"][:] *= repeats**0.5
+        rows, columns = old["Design matrix"].shape
+        layout = h5py.VirtualLayout((repeats * rows, columns), float)
+        for first in range(0, repeats * rows, rows):
+            layout[first : first + rows] = h5py.VirtualSource(old["Design matrix"])
+        new.create_virtual_dataset("Design matrix", layout)
+        return old["Name"][0].decode()
+
+
+def write_array(folder, pulsars, repeats):
+    """NANOGrav's 60 pulsars, and then copies of them at random places on the sky."""
+    sources, rng = sorted(NANOGRAV.glob("*.hdf5")), np.random.default_rng(1)
+    noise, copied = json.loads((NANOGRAV / "15yr_wn_dict.json").read_text()), {}
+    for index in range(pulsars):
+        name, direction = f"P{index:03}", rng.normal(size=3)
+        position = None if index < len(sources) else direction / np.linalg.norm(direction)
+        old = write_copy(sources[index % len(sources)], folder / f"{name}.hdf5", position, repeats)
+        copied |= {name + key.removeprefix(old): value for key, value in noise.items() if key.startswith(f"{old}_")}
+    tables = tables_of("ng15_hd") | {"data": {"files": "*.hdf5", "noise": copied}}
+    (folder / "run.toml").write_text(tomli_w.dumps(tables))
+    return folder / "run.toml"
+
+
+def worker(run_file):
+    from hpcpta.sampling.chain import advance, chain_rng
+
+    with common.prepared(Path(run_file)) as (problem, engines, setup_s):
+        sampler = engines.sampler(problem, CYCLES)
+        chain = sampler.start(chain_rng(1, 0))
+        advance(sampler, chain, CYCLES)
+        cycle_s = np.median([common.cpu_seconds(advance, sampler, chain, 1)[1] for _ in range(CYCLES)])
+    print(json.dumps([problem.model.toa_count, setup_s, 1000 * cycle_s, common.peak_gb()]))
+
+
+def arrays():
+    common.header("pulsars", "TOAs", "set-up (s)", "ratio", "a cycle (ms)", "ratio", "memory (GB)")
+    first = None
+    for pulsars, repeats in SIZES:
+        with tempfile.TemporaryDirectory() as folder:
+            run_file = write_array(Path(folder), pulsars, repeats)
+            toas, setup_s, cycle_ms, gb = common.measure(__file__, "--worker", run_file)
+        first = first or (setup_s, cycle_ms)
+        common.row(pulsars, f"{toas:,}", setup_s, setup_s / first[0], cycle_ms, cycle_ms / first[1], gb)
+
+
+def run_on(count, tables):
+    """The draws, the wall seconds, the summary's seconds, and the checkpoint's megabytes."""
+    with tempfile.TemporaryDirectory() as folder:
+        run_file, out = Path(folder, "run.toml"), Path(folder, "out")
+        run_file.write_text(tomli_w.dumps(tables))
+        seconds, summary = common.whole_run(run_file, out, count)
+        with h5py.File(out / "chains.h5") as file:
+            draws = file["posterior/gw_gamma"][()]
+        return draws, seconds, summary["seconds"], (out / "checkpoint.h5").stat().st_size / 1e6
+
+
+def ranks():
+    common.header("ranks", "chains", "whole run (s)", "sampling (s)", "checkpoints (s)", "one (MB)", "same draws")
+    first = None
+    for count in (2, 32):
+        draws, seconds, spent, megabytes = run_on(count, tables_of("ng15_hd", chains=32, draws=100))
+        first = draws if first is None else first
+        common.row(count, 32, seconds, spent["sampling"], spent["checkpoints"], megabytes, (draws == first).all())
+
+
+def group():
+    common.header("epta_hd, one chain", "sampling (s)", "speed-up", "same draws")
+    runs = [
+        run_on(size, tables_of("epta_hd", chains=1, ranks_per_chain=size, burn_in=200, draws=200)) for size in (1, 2)
+    ]
+    for size, (draws, _, spent, _) in enumerate(runs, 1):
+        speed_up = runs[0][2]["sampling"] / spent["sampling"]
+        common.row(f"ranks_per_chain = {size}", spent["sampling"], speed_up, (draws == runs[0][0]).all())
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--worker"]:
+        worker(sys.argv[2])
+    else:
+        for part in sys.argv[1:] or ("arrays", "ranks", "group"):
+            {"arrays": arrays, "ranks": ranks, "group": group}[part]()

@@ -12,7 +12,7 @@ from hpcpta.linalg.solver import Entries
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import Indices, Matrix, Vector
 
-BLOCK = 96
+BLOCK = 128
 PANEL = 64
 NOT_POSITIVE = 76  # PETSc's code for an error in an external library
 HOW_TO_INSTALL = (

@@ -7,6 +7,7 @@ import pytest
 from arviz_stats.base import array_stats
 from scipy import stats
 
+from hpcpta.likelihood import earth as earth_module
 from hpcpta.model.priors import JointPrior, uniform
 from hpcpta.sampling.blocked import Blocked
 from hpcpta.sampling.chain import advance, chain_rng
@@ -141,8 +142,8 @@ def test_the_earth_term_is_drawn_from_its_conditional(overrelaxed):
     earth, summary, rng = likelihood.earth, likelihood.own.empty_summary(), np.random.default_rng(1)
     likelihood.own.summarise(values, summary)
     strengths = earth.strengths(values)
-    lasts = [earth.draw(rng, summary, strengths)[0] if overrelaxed else None for _ in range(3000)]
-    draws = np.array([earth.draw(rng, summary, strengths, last)[0].ravel() for last in lasts])
+    lasts = [earth.draw(rng, summary, strengths) if overrelaxed else None for _ in range(3000)]
+    draws = np.array([earth.draw(rng, summary, strengths, last).ravel() for last in lasts])
     # The same from the TOAs: r = H z + noise, with the quadratics projected out.
     effects, noises, residuals = [], [], []
     for lane, pulsar in zip(likelihood.own.lane_of, pulsars, strict=True):
@@ -159,6 +160,22 @@ def test_the_earth_term_is_drawn_from_its_conditional(overrelaxed):
     assert abs(np.cov(whitened.T) - np.eye(len(side))).max() < SIGMAS * (2 / 3000) ** 0.5
     if overrelaxed:
         assert np.corrcoef(draws[:, 0], np.array(lasts)[:, 0, 0])[0, 1] == pytest.approx(-0.5, abs=0.06)
+
+
+def test_conjugate_gradients_give_the_direct_solution_with_processes_of_very_different_strengths(monkeypatch):
+    _, pulsars = small_array("hd", pulsars=9)
+    kinds = {"clock": ("monopole", -11.5), "spin": ("none", -14.0), "planets": ("dipole", -17.0)}
+    others = {name: {"correlation": c, "frequencies": 4, "log10_A": a, "gamma": 5.0} for name, (c, a) in kinds.items()}
+    model = model_of(pulsars, {"gw": {"frequencies": 8}, "common": others})
+    likelihood, values = reduced_engine(model, pulsars), model.parameters.expand(np.array([-13.5, 3.0]))
+    earth, summary = likelihood.earth, likelihood.own.empty_summary()
+    likelihood.own.summarise(values, summary)
+    with monkeypatch.context() as patch:
+        patch.setattr(earth, "_precision", None)  # no falling back on it
+        iterated = earth.draw(np.random.default_rng(1), summary, earth.strengths(values))
+    monkeypatch.setattr(earth_module, "MAX_DIRECT_UNKNOWNS", np.inf)
+    direct = earth.draw(np.random.default_rng(1), summary, earth.strengths(values))
+    np.testing.assert_allclose(iterated, direct, rtol=0, atol=1e-4)
 
 
 def test_plain_metropolis_tunes_to_23_percent_and_then_freezes():

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from hpcpta.likelihood.iteration import conjugate_gradients
 from hpcpta.likelihood.layout import Layout
 from hpcpta.likelihood.own_noise import Summary
 from hpcpta.linalg import batched
@@ -20,8 +21,6 @@ from hpcpta.linalg.lapack import inverse_form
 from hpcpta.model.process import CommonProcess
 from hpcpta.quantities import Array, Indices, Matrix, Vector
 
-TOLERANCE = 1e-7
-MAX_ITERATIONS = 300
 MAX_DIRECT_UNKNOWNS = 100
 OVERRELAXATION = 0.5
 
@@ -47,9 +46,10 @@ class EarthTerm:
                     process_of_mode.append(index)
         self._least = np.array(least, dtype=float)
         self._first_modes = np.searchsorted(process_of_mode, np.arange(len(commons) + 1))
+        self._distinct_first_modes = np.unique(self._first_modes)  # an uncorrelated process has no mode
         self.modes = np.zeros((len(modes), lanes))  # U'
         self.modes[:, lane_of] = np.reshape(modes, (len(modes), len(lane_of)))
-        self._squared_modes = (self.modes**2).T
+        self._mean_squares = (self.modes**2).sum(axis=1) / len(lane_of)
         self._gram = batched.empty_stack(lanes, 2 * self._waves)
         self._linear = batched.aligned_zeros(2 * self._waves, lanes)
         self.shape = (2 * self._waves, len(modes))
@@ -81,14 +81,14 @@ class EarthTerm:
 
     def draw(
         self, rng: np.random.Generator, summary: Summary, strengths: Strengths, last: Matrix | None = None
-    ) -> tuple[Matrix, Matrix]:
-        """Amplitudes from their Gaussian conditional, and the diagonal of its precision A. NaN if it has none.
+    ) -> Matrix:
+        """Amplitudes from their Gaussian conditional, whose precision is A. NaN if there is none.
 
         The right-hand side gets noise of covariance A, from the prior and from the data, so the solution has A^-1.
         The draw leans to the other side of the mean from a `last` one, which leaves the conditional as it is.
         """
         if not len(self.modes):
-            return np.zeros(self.shape), np.ones(self.shape)
+            return np.zeros(self.shape)
         self._condition(summary, strengths)
         scales, normals = self._scales(strengths), rng.standard_normal(self._linear.shape)
         # The data's precision may be singular, and rounding then makes it indefinite.
@@ -100,17 +100,31 @@ class EarthTerm:
         spread = math.sqrt(1 - lean**2)
         side = scales * (((1 + lean) * self._linear + spread * noise) @ self.modes.T)
         side += spread * rng.standard_normal(self.shape)
-        diagonal = 1 + scales**2 * (batched.diagonals(self._gram).clip(0) @ self._squared_modes)
-        amplitudes = self._solve(scales, side, diagonal)
-        return amplitudes if last is None else amplitudes - lean * last, diagonal
+        amplitudes = self._solve(scales, side)
+        return amplitudes if last is None else amplitudes - lean * last
 
-    def _solve(self, scales: Matrix, side: Matrix, diagonal: Matrix) -> Matrix:
-        if side.size > MAX_DIRECT_UNKNOWNS:
-            solution, converged = _conjugate_gradients(self._gram, self.modes, scales, side, diagonal)
-            if converged:
+    def data_shares(self, strengths: Strengths) -> Matrix:
+        """Of each amplitude's precision in the latest draw, the share that the data gave."""
+        seen = self._scales(strengths) ** 2 * (batched.diagonals(self._gram).clip(0) @ self.modes.T**2)
+        return seen / (1 + seen)
+
+    def _solve(self, scales: Matrix, side: Matrix) -> Matrix:
+        if side.size > MAX_DIRECT_UNKNOWNS and np.isfinite(side).all():
+            solution = conjugate_gradients(self._gram, self.modes, scales, side, *self._preconditioner(scales))
+            if np.isfinite(solution).all():
                 return solution
         _, solution, failed = linalg.lapack.dposv(self._precision(scales).T, side.ravel(), lower=True)
         return np.full(self.shape, np.nan) if failed else solution.reshape(self.shape)
+
+    def _preconditioner(self, scales: Matrix) -> tuple[Indices, Array, Matrix]:
+        """The eigenvectors and eigenvalues that A would have, process by process, if every pulsar were the average."""
+        total, ends = batched.summed(self._gram), self._distinct_first_modes
+        rotations, eigenvalues = np.empty((len(ends) - 1, *total.shape)), np.empty(self.shape)
+        for rotation, first, end in zip(rotations, ends[:-1], ends[1:], strict=True):
+            scale = scales[:, first]
+            values, rotation[:], _ = linalg.lapack.dsyevd(total * scale * scale[:, None], lower=True)
+            eigenvalues[:, first:end] = 1 + values.clip(0)[:, None] * self._mean_squares[first:end]
+        return ends, rotations, eigenvalues
 
     def _scales(self, strengths: Strengths) -> Matrix:
         return np.exp(strengths.log_scales).repeat(np.diff(self._first_modes), axis=1)
@@ -157,34 +171,3 @@ def _by_process(factors: Matrix, first_modes: Indices, by_mode: Matrix) -> Matri
             for mode in range(end - first):
                 target[mode] = factor * source[mode]
     return out
-
-
-@compiled
-def _conjugate_gradients(
-    gram: Array, modes: Matrix, scales: Matrix, side: Matrix, diagonal: Matrix
-) -> tuple[Matrix, bool]:
-    """Solve A z = side, with A's diagonal as the preconditioner."""
-    rows, columns = side.shape
-    back, weights, scale = np.ascontiguousarray(modes.T), 1 / diagonal.ravel(), scales.ravel()
-    solution, residual = np.zeros(side.size), side.flatten()
-    direction, scaled, image = residual * weights, np.empty(side.size), np.empty(side.size)
-    size = np.dot(residual, direction)
-    # The side's own size can be huge where the signal is strong. The error must be small beside the scatter.
-    goal = TOLERANCE**2 * side.size
-    for _ in range(MAX_ITERATIONS):
-        if not size > goal:
-            break
-        for i in range(side.size):
-            scaled[i] = scale[i] * direction[i]
-        np.dot(batched.multiply(gram, scaled.reshape(rows, columns) @ modes), back, image.reshape(rows, columns))
-        for i in range(side.size):
-            image[i] = direction[i] + scale[i] * image[i]
-        step = size / np.dot(direction, image)
-        for i in range(side.size):
-            solution[i] += step * direction[i]
-            residual[i] -= step * image[i]
-            scaled[i] = residual[i] * weights[i]
-        size, before = np.dot(residual, scaled), size
-        for i in range(side.size):
-            direction[i] = scaled[i] + size / before * direction[i]
-    return solution.reshape(rows, columns), size <= goal

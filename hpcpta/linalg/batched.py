@@ -321,6 +321,19 @@ def multiply(stack: Array, vectors: Matrix) -> Matrix:
     return out
 
 
+@compiled
+def summed(stack: Array) -> Matrix:
+    """The lower triangle of the sum of all the matrices."""
+    n = stack.shape[1]
+    out = np.zeros((n, n))
+    for group in range(len(stack)):
+        for i in range(n):
+            for j in range(i + 1):
+                for lane in range(LANES):
+                    out[i, j] += stack[group, i, j, lane]
+    return out
+
+
 def diagonals(stack: Array) -> Matrix:
     return np.einsum("giil->igl", stack).reshape(stack.shape[1], len(stack) * LANES)
 

@@ -55,7 +55,7 @@ class Blocked:
 
     def start(self, rng: np.random.Generator) -> Chain:
         def log_likelihood(point: Vector) -> float:
-            return self._draw_earth(rng, point)[0].log_density + float(self._summary.constant.sum())
+            return self._draw_earth(rng, point).log_density + float(self._summary.constant.sum())
 
         with np.errstate(all="ignore"):
             chain = dispersed_start(rng, self._prior, log_likelihood)
@@ -108,14 +108,15 @@ class Blocked:
         return self._given(strengths, np.zeros(self._earth.shape)), own_alone
 
     def _refresh(self, chain: Chain, adapt: bool, last: Matrix | None) -> _Given:
-        given, precisions = self._draw_earth(chain.rng, chain.point, last)
+        given = self._draw_earth(chain.rng, chain.point, last)
         if not math.isfinite(given.log_density):
             # No conditional can be formed here. The amplitudes' prior mean lets the chain walk away.
             chain.counts["failed"] += 1
             return self._given(given.strengths, np.zeros(self._earth.shape))
         if adapt:
             weight = 1 / (1 + (chain.steps - COMMON_ALONE_UNTIL * self.burn_in) / 4)
-            chain.memory["data_shares"] += weight * (1 - 1 / precisions - chain.memory["data_shares"])
+            shares = chain.memory["data_shares"]
+            shares += weight * (self._earth.data_shares(given.strengths) - shares)
         return given
 
     def _summarise(self, point: Vector) -> Strengths:
@@ -125,10 +126,9 @@ class Blocked:
             self._summarised = point
         return self._earth.strengths(values)
 
-    def _draw_earth(self, rng: np.random.Generator, point: Vector, last: Matrix | None = None) -> tuple[_Given, Matrix]:
+    def _draw_earth(self, rng: np.random.Generator, point: Vector, last: Matrix | None = None) -> _Given:
         strengths = self._summarise(point)
-        amplitudes, precisions = self._earth.draw(rng, self._summary, strengths, last)
-        return self._given(strengths, amplitudes), precisions
+        return self._given(strengths, self._earth.draw(rng, self._summary, strengths, last))
 
     def _given(self, strengths: Strengths, amplitudes: Matrix) -> _Given:
         earth, summary = self._earth.term(strengths, amplitudes), self._summary

@@ -19,7 +19,9 @@ class Likelihood(Protocol):
         """
 
 
-def eliminate(form: Matrix, count: int) -> tuple[float, Matrix] | None:
-    """ln det of a symmetric matrix's leading block, and that block's Schur complement."""
-    solved = inverse_form(np.array(form[:count, :count], order="C"), form[:count, count:])
+def eliminate(form: Matrix, count: int, diagonal: Vector | float = 0.0) -> tuple[float, Matrix] | None:
+    """ln det of a symmetric matrix's leading block plus a diagonal, and the Schur complement of that sum."""
+    block = np.array(form[:count, :count], order="C")
+    block.reshape(-1)[:: count + 1] += diagonal
+    solved = inverse_form(block, form[:count, count:])
     return None if solved is None else (solved[0], form[count:, count:] - solved[1])

@@ -212,9 +212,8 @@ class _Single:
         variances = self._variances.at(values)[:, 0]
         if (gram := self._pulsar.at(values)) is None:
             return None
-        own, matrix = variances[: self._own] + 1e-100, gram.matrix.copy()
-        matrix[np.diag_indices(self._own)] += 1 / own
-        if (eliminated := eliminate(matrix, self._own)) is None:
+        own = variances[: self._own] + 1e-100
+        if (eliminated := eliminate(gram.matrix, self._own, 1 / own)) is None:
             return None
         log_determinant, rest = eliminated
         constant = gram.constant - (rest[-1, -1] + log_determinant + np.log(own).sum()) / 2

@@ -9,7 +9,7 @@ import tempfile
 import time
 from pathlib import Path
 
-CYCLES = {"ng15_hd": 3000, "ng15_uncorrelated": 3000, "epta_hd": 600}  # of each of four chains
+CYCLES = {"ng15_hd": 3000, "ng15_uncorrelated": 3000, "epta_hd": 1000}  # of each of four chains
 PEER_STEPS = 40_000  # of PTMCMCSampler, on the uncorrelated model: the correlated one would take days
 
 

@@ -48,7 +48,7 @@ class Blocked:
         self._own, self._earth, self._parameters = likelihood.own, likelihood.earth, likelihood.parameters
         self._prior = self._parameters.prior
         self._rota = Rota(self._parameters, self._own.is_alone)
-        self._moves = PairMoves(self._rota.pairs, self._prior)
+        self._moves = PairMoves(self._rota.pairs, self._parameters)
         self._lanes = self._own.lane_of[self._rota.pulsars]
         self._summary, self._candidate = self._own.empty_summary(), self._own.empty_summary()
         self._summarised = np.zeros(0)  # the point that `_summary` belongs to

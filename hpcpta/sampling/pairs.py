@@ -2,7 +2,8 @@
 
 A move is a random walk, or an independent draw from a histogram learnt in burn-in. The histogram's cells lie between
 quantiles, of the first parameter and then of the second within each slab, so that it follows a narrow ridge as well as
-a plateau. A floor covers the prior.
+a plateau. A floor covers the prior. A pulsar's power law also pivots about a low frequency, which finds the long ridge
+towards steep slopes that a short burn-in can miss.
 """
 
 import math
@@ -11,18 +12,23 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpcpta.linalg.compiled import compiled
-from hpcpta.model.priors import BOUNDED, JointPrior
+from hpcpta.model.parameters import Parameters
+from hpcpta.model.priors import BOUNDED
 from hpcpta.quantities import Array, Indices, Mask, Matrix, Vector
 
 LEVELS = np.array([0, 0.02, 0.1, 0.23, 0.41, 0.59, 0.77, 0.9, 0.98, 1])
 FLOOR = 0.1
 WALK_ACCEPTANCE = 0.3
+PIVOT_SHARE = 0.2
+PIVOT_REACH = 6.0  # in the slope
+PIVOT_PER_YR = (0.07, 0.4)
 UNIFORMS = 4  # that one proposal uses
 Memory = dict[str, Array]
 
 
 class PairMoves:
-    def __init__(self, pairs: Sequence[Sequence[int]], prior: JointPrior) -> None:
+    def __init__(self, pairs: Sequence[Sequence[int]], parameters: Parameters) -> None:
+        prior = parameters.prior
         # A lone parameter is paired with itself, and the second coordinate is then ignored.
         self.pairs = np.array([(pair[0], pair[-1]) for pair in pairs], dtype=np.intp)
         self._bounds = np.stack([prior.low, prior.high], axis=1)
@@ -30,6 +36,9 @@ class PairMoves:
         flat = np.array([each.kind in BOUNDED for each in prior.priors])
         self._box = np.where(flat[:, None], self._bounds, bulk)[self.pairs]  # (pairs, coordinate, end)
         self._spread = prior.spread()[self.pairs]
+        ends = [(parameters.free[first], parameters.free[last]) for first, last in self.pairs]
+        pivots = [a.pulsar is not None and a.name.endswith("_log10_A") and b.name.endswith("_gamma") for a, b in ends]
+        self._pivot_shares = PIVOT_SHARE * np.array(pivots, dtype=float)
 
     def initial_memory(self) -> Memory:
         even = _between(self._box[:, :, None, :], LEVELS)
@@ -49,7 +58,8 @@ class PairMoves:
         """
         uniforms = rng.random((len(which), UNIFORMS))
         tuning = memory["walk_roots"], memory["walk_sizes"], memory["slabs"], memory["cells"]
-        return _propose(point, which, uniforms, walk_share, self.pairs, self._bounds, self._box, *tuning)
+        fixed = self._pivot_shares, self.pairs, self._bounds, self._box
+        return _propose(point, which, uniforms, walk_share, *fixed, *tuning)
 
     def tune_walks(self, memory: Memory, which: Indices, walked: Mask, accepted: Mask) -> None:
         memory["walk_sizes"][which] *= np.exp(0.15 * walked * (accepted - WALK_ACCEPTANCE))
@@ -127,6 +137,7 @@ def _propose(
     which: Indices,
     uniforms: Matrix,
     walk_share: float,
+    pivot_shares: Vector,
     pairs: Indices,
     bounds: Matrix,
     boxes: Array,
@@ -139,8 +150,11 @@ def _propose(
     for move in range(len(which)):
         pair, u = which[move], uniforms[move]
         i, j, box = pairs[pair, 0], pairs[pair, 1], boxes[pair]
-        walked[move] = u[0] < walk_share
-        if walked[move]:
+        if u[0] >= 1 - pivot_shares[pair]:
+            turn, pivot = PIVOT_REACH * (2 * u[1] - 1) * u[3], PIVOT_PER_YR[0] ** u[2] * PIVOT_PER_YR[1] ** (1 - u[2])
+            x, y = point[i] + turn * math.log10(pivot) / 2, point[j] + turn
+        elif u[0] < walk_share * (1 - pivot_shares[pair]):
+            walked[move] = True
             radius = sizes[pair] * math.sqrt(-2 * math.log1p(-u[1])) * 2.0 ** (2 * u[3] - 1)
             a, b = radius * math.cos(2 * math.pi * u[2]), radius * math.sin(2 * math.pi * u[2])
             x, y = point[i] + roots[pair, 0, 0] * a, point[j] + roots[pair, 1, 0] * a + roots[pair, 1, 1] * b

@@ -10,7 +10,8 @@ from hpcpta.quantities import Indices, Mask, Matrix, Vector
 ROUNDS = 4  # that have common moves, and that batched pulsars take
 MOST_ROUNDS = 24
 JUMP_EVERY = 3  # rounds, where a pulsar has several pairs of parameters
-GOAL_CYCLES = 10.0  # for one effective sample of a pulsar's parameters
+GOAL_CYCLES = 7.0  # for one effective sample of a pulsar's parameters
+COMMON_SHARE = 0.5  # no pulsar need mix in less than this share of the common parameters' time
 
 
 class Rota:
@@ -56,5 +57,6 @@ class Rota:
         times = size * means.var(axis=0, ddof=1) / (history.var(axis=0) + 1e-300)
         slowest = np.zeros(len(self.pulsars) + 1)
         np.maximum.at(slowest, self.owners, times)
-        factors = (slowest[:-1] / max(GOAL_CYCLES, slowest[-1])).clip(0.6, 2)
+        # The root tempers a noisy measure, which the next, longer history will partly repeat.
+        factors = np.sqrt(slowest[:-1] / max(GOAL_CYCLES, slowest[-1] * COMMON_SHARE)).clip(0.7, 1.6)
         return np.where(self._alone, (rounds * factors).clip(self._least, np.maximum(MOST_ROUNDS, self._least)), rounds)

@@ -45,8 +45,12 @@ def test_fit_finds_the_dense_maximum(tmp_path, sampler):
     dense = dense_engine(*load_array(tables))
     expected = optimize.minimize(lambda point: -dense(point), [-13.7, 4], method="BFGS", options={"eps": 1e-6})
     assert found["engine"] == "dense" and found["log_likelihood"] == pytest.approx(-expected.fun, abs=1e-3)
+    offsets = np.random.default_rng(0).uniform(-0.01, 0.01, (40, 2))
+    x, y = np.vstack([offsets, -offsets]).T
+    terms = np.column_stack([x * x / 2, x * y, y * y / 2, x, y, np.ones_like(x)])
+    xx, xy, yy = np.linalg.lstsq(terms, [-dense(expected.x + step) for step in zip(x, y, strict=True)])[0][:3]
     errors = [each["error"] for each in found["parameters"].values()]
-    np.testing.assert_allclose(errors, np.sqrt(expected.hess_inv.diagonal()), rtol=0.1)
+    np.testing.assert_allclose(errors, np.sqrt(np.linalg.inv([[xx, xy], [xy, yy]]).diagonal()), rtol=0.02)
     with pytest.raises(api.InputError, match="never overwritten"):
         api.fit(tables, tmp_path)
 

@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import tomllib
+from pathlib import Path
 
 import arviz
 import numpy as np
@@ -169,6 +170,7 @@ def test_a_wheel_works_outside_the_checkout_with_and_without_mpi(tmp_path):
     subprocess.run([MPIRUN, "-n", "4", *arguments, "four"], env=environment, **options)
     assert list(site.rglob("*.nbi"))
     alone = subprocess.run([*arguments, "alone"], env=environment | {"MPI4PY_LIBMPI": "absent.so"}, **options)
-    assert alone.stdout.count("No MPI library was found") == 1 and "pip install mpich" in alone.stdout
+    if not Path(sys.prefix, "conda-meta").is_dir():  # conda's mpi4py is linked to its MPI, which cannot be hidden
+        assert alone.stdout.count("No MPI library was found") == 1 and "pip install mpich" in alone.stdout
     assert_same_draws(tmp_path / "alone", tmp_path / "four")
     assert (tmp_path / "four/contours.png").exists() and (tmp_path / "four/report.html").exists()

@@ -48,7 +48,7 @@ find_mpi() {
         mpi=wheel
     elif [[ -n $launcher && $(realpath "$launcher") != /usr/bin/orterun && $(realpath "$launcher") != /usr/bin/mpirun ]]; then
         mpi=loaded && say "using the MPI of $launcher"
-    elif apt_install openmpi-bin || [[ -n $launcher ]]; then
+    elif [[ -n $launcher ]] || { apt_install openmpi-bin && command -v mpirun >/dev/null; }; then
         mpi=system
     else
         mpi=wheel && $pip install mpich

@@ -13,7 +13,8 @@ from hpcpta.workflows.engines import choose, engines_for
 from hpcpta.workflows.problem import pose
 from hpcpta.workflows.runfile import read_run_file
 
-POINTS = 25
+# Several chains, since the error sits in the flat-spectrum end of the ridge, which one short chain can miss.
+CHAINS, DRAWS, THIN, BURN_IN = 6, 10, 20, 150
 OPEN1 = {"data": {"files": str(common.REFERENCES.parent / "data/mdc1/open1.csv")}, "model": {"gw": {}}}
 
 
@@ -21,8 +22,9 @@ def differences(source):
     """Dense less reduced ln L at draws from the posterior."""
     problem = pose(read_run_file(source), Ranks())
     with engines_for(problem, choose(problem, "dense", "blocked", 1, 0), Ranks(), 1) as engines:
-        sampler = Blocked(engines.reduced, burn_in=150)
-        points = advance(sampler, sampler.start(chain_rng(1, 0)), 150 + 6 * POINTS, thin=6)[:, :-1]
+        sampler = Blocked(engines.reduced, burn_in=BURN_IN)
+        starts = (sampler.start(chain_rng(1, chain)) for chain in range(CHAINS))
+        points = np.vstack([advance(sampler, start, BURN_IN + THIN * DRAWS, thin=THIN)[:, :-1] for start in starts])
         return np.array([engines.dense(point) - engines.reduced(point) for point in points])
 
 

@@ -10,7 +10,7 @@ import pyarrow as pa
 from pyarrow import feather
 
 from hpcpta.data.limits import require_size
-from hpcpta.data.pulsar import BACKEND_FLAGS, Labels, Pulsar, backends_from_flags
+from hpcpta.data.pulsar import BACKEND_FLAGS, Labels, Pulsar, Reading, backends_from_flags
 from hpcpta.errors import InputError
 from hpcpta.quantities import Vector
 
@@ -61,6 +61,7 @@ def read_feather(path: Path, with_design: bool = True, with_flags: bool = False)
         columns={name.lower(): numbers(name) for name in further},
         extras={name: numbers(name) if name == "stoas" else labels(name) for name in extras},
         notes=tuple(map(str, metadata.get("hpcpta_notes", ()))),
+        reading=Reading(**reading) if (reading := metadata.get("hpcpta_reading")) else None,
     )
     return [pulsar]
 
@@ -88,6 +89,7 @@ def write_feather(pulsar: Pulsar, file: BinaryIO) -> None:
     metadata = {
         "hpcpta_format": 1,
         "hpcpta_notes": pulsar.notes,
+        "hpcpta_reading": pulsar.reading and vars(pulsar.reading),
         "name": pulsar.name,
         "pos": pulsar.position.tolist(),
         "phi": np.arctan2(y, x) % (2 * np.pi),

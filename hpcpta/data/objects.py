@@ -24,10 +24,10 @@ def pulsar_from(given: Any) -> Pulsar:
     if not is_pint_pair(pair):
         cure = "Give a path in quotes or, from Python, an enterprise Pulsar, or PINT's (model, toas) or fitter."
         raise ValueError(f"{repr(given)[:60]} is neither a path nor a pulsar. {cure}")
-    from hpcpta.data.pint_model import pulsar_of
+    from hpcpta.data.partim.pint_native import pulsar_of
 
     model, toas = pair if hasattr(pair[0], "as_parfile") else pair[::-1]
-    return pulsar_of(model, toas, f"<PINT's {model.PSR.value}>", model.as_parfile())
+    return pulsar_of(model, toas)
 
 
 def _from_arrays(given: Any) -> Pulsar:

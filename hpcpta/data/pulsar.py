@@ -19,6 +19,16 @@ DIP_MARK = "_expd"  # in the keys of a noise dictionary
 
 
 @dataclass(frozen=True)
+class Reading:
+    """How a pulsar's residuals were made from its par and tim files."""
+
+    package: str
+    ephemeris: str
+    clock: str
+    tim: str
+
+
+@dataclass(frozen=True)
 class Outline:
     """The little that every rank knows of every pulsar: enough to build the model."""
 
@@ -31,6 +41,7 @@ class Outline:
     backends: tuple[str, ...]
     noise: Mapping[str, object]
     notes: tuple[str, ...] = ()
+    reading: Reading | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +63,7 @@ class Pulsar:
     numbers: Indices | None = None  # each TOA's count in its file, once some are left out
     extras: Mapping[str, NDArray[Any]] = field(default_factory=dict)  # columns that only a feather file takes on
     notes: tuple[str, ...] = ()  # what the user should know of how it was read
+    reading: Reading | None = None
 
     def __post_init__(self) -> None:
         self._check_shapes()
@@ -62,8 +74,8 @@ class Pulsar:
     def outline(self) -> Outline:
         backends = tuple(np.unique(self.backends).tolist())
         first_s, last_s = float(self.toas_s.min()), float(self.toas_s.max())
-        count = len(self.toas_s)
-        return Outline(self.name, self.source, self.position, count, first_s, last_s, backends, self.noise, self.notes)
+        extent = len(self.toas_s), first_s, last_s
+        return Outline(self.name, self.source, self.position, *extent, backends, self.noise, self.notes, self.reading)
 
     def select(self, toas: Mask | Indices) -> "Pulsar":
         """With these TOAs alone."""

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, field_validator
 
 from hpcpta.data.objects import is_pint_pair, pulsar_from
+from hpcpta.data.partim.options import Package
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.schema import Section
 
@@ -43,6 +44,9 @@ class DataSettings(Section):
     files: Annotated[list[DataSource], BeforeValidator(_listed), Field(min_length=1)]
     noise: Annotated[str | dict[str, Any], PlainValidator(_dictionary)] | None = None
     equad: Literal["t2equad", "tnequad"] | None = None
+    tim: Annotated[Texts, Field(min_length=1)] | None = None
+    timing_package: Package = "auto"
+    ephemeris: Annotated[str, Field(pattern=r"^\w+$")] | None = None
     clock: Text | None = None
     positions: Texts | None = None
     columns: str | list[str] | None = None

@@ -37,6 +37,18 @@ def sexagesimal(text: str) -> tuple[float, str] | None:
     return -size if match[1] == "-" else size, match[3]
 
 
+def in_b1950(position: Vector) -> Vector:
+    """Precessed from 2000 to 1950, by Newcomb's angles."""
+    zeta, z, theta = np.radians(np.array([1152.4, 1152.6, 1002.3]) / 3600)
+
+    def turned(vector: Vector, first: int, second: int, angle: float) -> Vector:
+        new, cos, sin = vector.copy(), np.cos(angle), np.sin(angle)
+        new[[first, second]] = cos * vector[first] + sin * vector[second], cos * vector[second] - sin * vector[first]
+        return new
+
+    return turned(turned(turned(position, 0, 1, z), 0, 2, theta), 0, 1, zeta)
+
+
 def agrees_with_name(name: str, position: Vector) -> bool | None:
     """Whether a name like J1857+0943 spells this position. None for a name that spells none."""
     if not (match := re.fullmatch(r"(?:PSR ?)?[JB](\d\d)(\d\d)([+-]\d\d)\d*[A-Za-z]*", name)):

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from hpcpta.data.cells import SPREADSHEET_ERRORS, Cells, read_cells
-from hpcpta.data.par import read_par
+from hpcpta.data.partim.par import read_par
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.data.sky import agrees_with_name, sexagesimal, unit_vector
 from hpcpta.errors import InputError, some_of

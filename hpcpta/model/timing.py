@@ -34,6 +34,7 @@ class TimingSettings(Section):
     binary_period_days: Positive | None = None
     columns: list[str] = Field(default_factory=list)
     dips: list[Dip] | Literal["from-noise"] = Field(default_factory=list)
+    free: list[str] = Field(default_factory=list)  # parameters of a par file, which its reader sets free
 
 
 @dataclass(frozen=True)

@@ -10,12 +10,15 @@ import numpy as np
 from hpcpta.data.dictionary import NoiseDictionary, read_dictionary
 from hpcpta.data.files import Aids, find_files, read_pulsars, refuse_repeats
 from hpcpta.data.limits import require_within
-from hpcpta.data.par import read_par
+from hpcpta.data.partim.options import PartimOptions
+from hpcpta.data.partim.pairing import find_tim
+from hpcpta.data.partim.par import read_par
 from hpcpta.data.pulsar import Outline, Pulsar
 from hpcpta.data.settings import DataSettings
 from hpcpta.data.sky import separation_deg
 from hpcpta.data.table import read_positions
 from hpcpta.errors import InputError, some_of, suggest
+from hpcpta.model.settings import ModelSettings
 from hpcpta.model.timing import TimingSettings, timing_basis
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import DAY_S
@@ -30,8 +33,10 @@ class Intake:
     """Every rank knows every outline, and can load any pulsar alone."""
 
     data: DataSettings
+    model: ModelSettings
     aids: Aids
     dictionary: NoiseDictionary | None
+    pars: dict[Path, str]  # the pulsar of each par file
     sources: dict[str, Source] = field(default_factory=dict)  # of every pulsar found, chosen or not
     outlines: list[Outline] = field(default_factory=list)  # of those chosen, by name
     warnings: list[str] = field(default_factory=list)
@@ -48,12 +53,8 @@ class Intake:
 
     def survey(self, source: Source) -> dict[str, Outline | None]:
         """The pulsars in a source, with None for one that is not chosen or has too few TOAs in the range."""
-        if (
-            isinstance(source, Path)
-            and source.suffix.lower() == ".par"
-            and not self.wants(name := read_par(source).name)
-        ):
-            return {name: None}
+        if isinstance(source, Path) and source in self.pars and not self.wants(self.pars[source]):
+            return {self.pars[source]: None}
         pulsars = self._read(source, with_design=bool(self.data.mjd_range))
         return {pulsar.name: self._outline(pulsar) if self.wants(pulsar.name) else None for pulsar in pulsars}
 
@@ -61,7 +62,16 @@ class Intake:
         return _matches(name, self.data.pulsars or ["*"]) and not _matches(name, self.data.exclude or [])
 
     def _read(self, source: Source, with_design: bool) -> list[Pulsar]:
-        return [source] if isinstance(source, Pulsar) else read_pulsars(source, with_design, self.aids)
+        if isinstance(source, Pulsar):
+            return [source]
+        aids = replace(self.aids, partim=self._options(self.pars[source])) if source in self.pars else self.aids
+        return read_pulsars(source, with_design, aids)
+
+    def _options(self, name: str) -> PartimOptions:
+        own = self.model.of_pulsar(name)
+        stated = any(term is not None for term in (own.white.efac, own.white.log10_t2equad, own.white.log10_tnequad))
+        replaced = stated or bool(self.dictionary and self.dictionary.covers(name))
+        return replace(self.aids.partim, free=own.timing.free, uses_own_white_noise=not replaced)
 
     def _in_range(self, pulsar: Pulsar) -> np.ndarray:
         first, last = self.data.mjd_range or (-np.inf, np.inf)
@@ -117,12 +127,35 @@ def _prepare(run_file: RunFile, data: DataSettings, with_flags: bool) -> tuple[l
     ]
     sources: list[Source] = [*paths, *(each for each in data.files if isinstance(each, Pulsar))]
     require_within("pulsars", len(sources), f"{run_file.origin}: data.files", "Narrow the pattern.")
-    return sources, Intake(data, Aids(clock, positions, columns, with_flags), dictionary)
+    pars = {path: read_par(path).name for path in paths if path.suffix.lower() == ".par"}
+    options = PartimOptions(clock, data.tim and find(data.tim, "tim"), data.timing_package, data.ephemeris)
+    intake = Intake(data, run_file.settings.model, Aids(options, positions, columns, with_flags), dictionary, pars)
+    _validate_pars(intake, run_file.origin)
+    return sources, intake
+
+
+def _validate_pars(intake: Intake, origin: str) -> None:
+    """All that can be known before any pulsar is timed, which is slow."""
+    data, pars = intake.data, {path: read_par(path) for path, name in intake.pars.items() if intake.wants(name)}
+    if data.tim and not intake.pars:
+        raise InputError(f"{origin}: data.tim: tim files need their par files, and files names none. Name them there.")
+    refuse_repeats([(par.name, par.source, par.position()) for par in pars.values()])
+    for path, par in pars.items():
+        find_tim(path, par.name, intake.aids.partim.tims)
+    for name, own in [("", intake.model), *intake.model.pulsars.items()]:
+        concerned = [par for par in pars.values() if name in ("", par.name)]
+        inherited = intake.model.timing.free if name else []
+        for pattern in own.timing.free if not name or intake.wants(name) else ():
+            if pattern not in inherited and not any(par.matching(pattern) for par in concerned):
+                table = f'model.pulsars."{name}".timing.free' if name else "model.timing.free"
+                known = dict.fromkeys(line.key for par in concerned for line in par.matching("*"))
+                cure = suggest(pattern, known) if known else "Only a par file's parameters can be set free. Remove it."
+                raise InputError(f"{origin}: {table}: no par file has a parameter '{pattern}'. {cure}")
 
 
 def _validate(intake: Intake, origin: str) -> None:
     data, outlines, dictionary = intake.data, intake.outlines, intake.dictionary
-    refuse_repeats(outlines)
+    refuse_repeats([(outline.name, outline.source, outline.position) for outline in outlines])
     require_within("pulsars", len(outlines), f"{origin}: data.files", "Check the column of names.")
     for key, patterns in (("pulsars", data.pulsars), ("exclude", data.exclude)):
         for pattern in patterns or ():
@@ -149,13 +182,18 @@ def _warnings(intake: Intake) -> list[str]:
         warnings.append(
             f"{dictionary.source} lacks {some_of(absent)}: their own dictionaries are used, or else efac = 1."
         )
+    timed = set(intake.pars.values())
+    if unheeded := [o.name for o in outlines if o.name not in timed and intake.model.of_pulsar(o.name).timing.free]:
+        warnings.append(f"{some_of(unheeded)}: not read from a par file, so free under [model.timing] has no effect.")
+    if intake.data.ephemeris and (unheeded := [o.name for o in outlines if o.name not in timed]):
+        warnings.append(f"{some_of(unheeded)}: not read from a par file, so ephemeris under [data] has no effect.")
     for note in dict.fromkeys(note for outline in outlines for note in outline.notes):
         warnings.append(f"{some_of((outline.name for outline in outlines if note in outline.notes), 3)}: {note}")
     return warnings + _twins(outlines)
 
 
 def _twins(outlines: Sequence[Outline]) -> list[str]:
-    """One pulsar under its B name and its J name would pass for a strongly correlated pair."""
+    """Those that are too far apart to be refused, but may be one pulsar with a rough position."""
     old, new = ([outline for outline in outlines if outline.name.startswith(letter)] for letter in "BJ")
     return [
         f"{b.name} and {j.name} are within a degree of each other. If they are one pulsar, exclude one of them."

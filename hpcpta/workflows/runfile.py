@@ -93,7 +93,7 @@ class RunFile:
         for own in table["model"]["pulsars"].values():
             own |= {key: False for key in PulsarSettings.model_fields if key in table["model"] and key not in own}
         if data := self.settings.data:
-            for key in ("files", "noise", "clock", "positions"):
+            for key in ("files", "noise", "tim", "clock", "positions"):
                 if given := getattr(data, key):
                     table["data"][key] = self._absolute(given)
         return table

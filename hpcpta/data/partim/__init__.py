@@ -1,0 +1,1 @@
+"""Par and tim files, timed by tempo2 or by PINT."""

@@ -29,6 +29,10 @@ def check(run_file: RunFileArgument) -> None:
         for each in overview._reviews
     ]
     print(f"{table(header, rows)}\n")
+    if rows := [
+        [name, each.package, each.ephemeris, each.tim, each.clock] for name, each in overview._readings.items()
+    ]:
+        print(f"{table(['pulsar', 'timed by', 'ephemeris', 'tim file', 'clock'], rows, left=5)}\n")
     print(f"Parameters: {len(overview.priors)} free.\n")
     rows = [[name, prior, str(count)] for (name, prior), count in overview._kinds.items()]
     print(table(["parameter", "prior", "count"], rows, left=2))

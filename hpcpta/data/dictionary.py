@@ -2,24 +2,34 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from hpcpta.data.pulsar import DIP_MARK, Outline
+from hpcpta.data.sky import usual_name
 from hpcpta.data.text import read_json
 from hpcpta.errors import InputError, some_of, suggest
 
 WHITE_TERMS = ("efac", "log10_t2equad", "log10_tnequad", "log10_ecorr")
 BARE_EQUADS = ("log10_equad", "equad")
 # Values of red processes come in several conventions, which no key tells apart. So none is ever used.
-_PROCESS_KEY = re.compile(r".*_(gamma|log10_A|idx|alpha|log10_rms|log10_f0|log10_rho_\d+)")
+_PROCESS_KEY = re.compile(r"(?i).*_(gamma|log10_A|idx|alpha|log10_rms|log10_f0|spec_ind|log10_rho_\d+)")
+_TERM = re.compile(
+    rf"(?i)(^|_)({'|'.join((*WHITE_TERMS, *BARE_EQUADS))}|(red|dm_gp|chrom|red_noise|chrom_gp)_components)$"
+)
 
 
 @dataclass(frozen=True)
 class NoiseDictionary:
     source: str
     entries: Mapping[str, object]
+
+    @cached_property
+    def _by_small_letters(self) -> dict[str, str]:
+        return {key.lower(): key for key, value in self.entries.items() if value is not None}
 
     def covers(self, pulsar: str) -> bool:
         """Whether it has any white noise for this pulsar. Its red-noise entries are never used."""
@@ -40,9 +50,9 @@ class NoiseDictionary:
         owners = ("", *pulsar.backends, *(f"basis_ecorr_{backend}" for backend in pulsar.backends))
         known = [key_of(pulsar.name, owner, term) for owner in owners for term in (*WHITE_TERMS, *BARE_EQUADS)]
         own = (key for key in self.entries if key.lower().startswith(f"{pulsar.name.lower()}_"))
-        if not (
-            keys := [key for key in own if not (key in known or is_layout_key(key) or _PROCESS_KEY.fullmatch(key))]
-        ):
+        used = {key.lower() for key in known} if self.covers(pulsar.name) else set()
+        keys = [key for key in own if not (key.lower() in used or is_layout_key(key) or _PROCESS_KEY.fullmatch(key))]
+        if not keys:
             return ()
         spare = [key for key in known if key not in self.entries and key.endswith(WHITE_TERMS) and "basis_" not in key]
         hint = suggest(keys[0], spare) if len(keys) == 1 else f"Its backends are {some_of(pulsar.backends)}."
@@ -50,14 +60,14 @@ class NoiseDictionary:
 
     def white_noise(self, pulsar: Outline, need_efac: bool, bare_equad: str | None) -> dict[str, dict[str, float]]:
         """The terms that each backend has, by backend."""
-        terms = {backend: self._terms(pulsar.name, backend, bare_equad) for backend in pulsar.backends}
+        terms = {backend: self._terms(pulsar, backend, bare_equad) for backend in pulsar.backends}
         missing = [key_of(pulsar.name, backend, "efac") for backend in terms if "efac" not in terms[backend]]
         if missing and need_efac:
             problem = f"pulsar {pulsar.name} has backends that the dictionary lacks"
             raise InputError(f"{self.source}: {problem}. Add the keys {some_of(missing, 20)}.")
         return terms
 
-    def _terms(self, pulsar: str, backend: str, bare_equad: str | None) -> dict[str, float]:
+    def _terms(self, pulsar: Outline, backend: str, bare_equad: str | None) -> dict[str, float]:
         keys = {term: key for term in WHITE_TERMS if (key := self._find(pulsar, backend, term))}
         terms = {term: self._value(key, term) for term, key in keys.items()}
         bare = self._find(pulsar, backend, *BARE_EQUADS)
@@ -68,10 +78,17 @@ class NoiseDictionary:
             terms[f"log10_{bare_equad or 'tnequad'}"] = self._value(bare, "log10_equad")
         return terms
 
-    def _find(self, pulsar: str, backend: str, *terms: str) -> str | None:
+    def _find(self, pulsar: Outline, backend: str, *terms: str) -> str | None:
         """The key for this backend, or else the one for the whole pulsar."""
-        keys = (key_of(pulsar, owner, term) for owner in (backend, f"basis_ecorr_{backend}", "") for term in terms)
-        return next((key for key in keys if self.entries.get(key) is not None), None)
+        name = pulsar.name
+        # Letter case counts only where it tells two backends apart.
+        ignores_case = sum(other.lower() == backend.lower() for other in pulsar.backends) == 1
+        for key in (key_of(name, owner, term) for owner in (backend, f"basis_ecorr_{backend}", "") for term in terms):
+            if self.entries.get(key) is not None:
+                return key
+            if ignores_case and key.lower() in self._by_small_letters:
+                return self._by_small_letters[key.lower()]
+        return None
 
     def _value(self, key: str, term: str) -> float:
         value = self.entries[key]
@@ -89,10 +106,21 @@ def read_dictionary(paths: Sequence[Path], source: str) -> NoiseDictionary:
     """From one file, or from several, as where each pulsar has its own."""
     entries: dict[str, object] = {}
     for path in paths:
-        for key, value in read_json(path).items():
+        for key, value in flattened(read_json(path)):
             if entries.setdefault(key, value) is not value and entries[key] != value:
                 raise InputError(f"{path}: key '{key}': another of the dictionaries gives another value. Keep one.")
     return NoiseDictionary(str(paths[0]) if len(paths) == 1 else source, entries)
+
+
+def flattened(table: Mapping[str, Any], above: tuple[str, ...] = ()) -> Iterator[tuple[str, Any]]:
+    """Under the community's keys, however it is nested, as in {pulsar: {"efac": 1.1}}, and whatever its letter case."""
+    for key, value in ((str(key), value) for key, value in table.items()):
+        path = (key,) if above and key.lower().startswith(f"{above[0].lower()}_") else (*above, key)
+        if isinstance(value, Mapping):
+            yield from flattened(value, path)
+        else:
+            joined = "_".join(sorted(path, key=lambda part: bool(_TERM.fullmatch(part))))
+            yield usual_name(_TERM.sub(lambda term: term[0].lower(), joined)), value
 
 
 def is_layout_key(key: str) -> bool:

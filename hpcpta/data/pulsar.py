@@ -42,6 +42,7 @@ class Outline:
     noise: Mapping[str, object]
     notes: tuple[str, ...] = ()
     reading: Reading | None = None
+    columns: tuple[str, ...] = ()  # the names of its further numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,10 +73,19 @@ class Pulsar:
             array.setflags(write=False)
 
     def outline(self) -> Outline:
-        backends = tuple(np.unique(self.backends).tolist())
-        first_s, last_s = float(self.toas_s.min()), float(self.toas_s.max())
-        extent = len(self.toas_s), first_s, last_s
-        return Outline(self.name, self.source, self.position, *extent, backends, self.noise, self.notes, self.reading)
+        return Outline(
+            name=self.name,
+            source=self.source,
+            position=self.position,
+            toa_count=len(self.toas_s),
+            first_s=float(self.toas_s.min()),
+            last_s=float(self.toas_s.max()),
+            backends=tuple(np.unique(self.backends).tolist()),
+            noise=self.noise,
+            notes=self.notes,
+            reading=self.reading,
+            columns=tuple(self.columns),
+        )
 
     def select(self, toas: Mask | Indices) -> "Pulsar":
         """With these TOAs alone."""

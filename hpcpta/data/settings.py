@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, field_validator
 
+from hpcpta.data.dictionary import flattened
 from hpcpta.data.objects import is_pint_pair, pulsar_from
 from hpcpta.data.partim.options import Package
 from hpcpta.data.pulsar import Pulsar
@@ -29,7 +30,7 @@ def _written(source: str | Pulsar) -> str:
 
 def _dictionary(value: Any) -> str | dict[str, Any]:
     if isinstance(value, dict):
-        return {str(key): entry.item() if hasattr(entry, "item") else entry for key, entry in value.items()}
+        return {key: entry.item() if hasattr(entry, "item") else entry for key, entry in flattened(value)}
     if not isinstance(value, str | os.PathLike):
         raise ValueError(f"{value!r} is not a path. Give the path of one JSON file.")
     return os.fspath(value)

@@ -49,6 +49,11 @@ def in_b1950(position: Vector) -> Vector:
     return turned(turned(turned(position, 0, 1, z), 0, 2, theta), 0, 1, zeta)
 
 
+def usual_name(name: str) -> str:
+    """With a capital J or B."""
+    return re.sub(r"^[jb](?=\d{4}[+-])", lambda letter: letter[0].upper(), name)
+
+
 def agrees_with_name(name: str, position: Vector) -> bool | None:
     """Whether a name like J1857+0943 spells this position. None for a name that spells none."""
     if not (match := re.fullmatch(r"(?:PSR ?)?[JB](\d\d)(\d\d)([+-]\d\d)\d*[A-Za-z]*", name)):

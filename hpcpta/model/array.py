@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from hpcpta.data.dictionary import WHITE_TERMS, NoiseDictionary, key_of
-from hpcpta.data.pulsar import Outline, Pulsar
+from hpcpta.data.pulsar import Outline, Pulsar, Reading
 from hpcpta.errors import InputError, suggest
 from hpcpta.model.correlations import CORRELATIONS
 from hpcpta.model.grids import Grid, continuous_grid
@@ -42,6 +42,10 @@ class Model:
     @property
     def toa_count(self) -> int:
         return sum(pulsar.outline.toa_count for pulsar in self.pulsars)
+
+    @property
+    def readings(self) -> dict[str, Reading]:
+        return {each.outline.name: each.outline.reading for each in self.pulsars if each.outline.reading}
 
     def processes(self) -> list[Process]:
         own = [process for pulsar in self.pulsars for process in pulsar.processes]

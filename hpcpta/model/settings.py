@@ -176,6 +176,15 @@ class ModelSettings(PulsarSettings):
                 raise ValueError(f"'{name}' cannot name a process. Use letters, digits and _, and [model.gw] for gw.")
         return common
 
+    @property
+    def has_functions(self) -> bool:
+        """Whether any spectrum or correlation is a user's own."""
+        own = (process for each in (self, *self.pulsars.values()) for process in each.processes().values())
+        commons = self.commons().values()
+        return any(callable(each.spectrum) for each in (*own, *commons)) or any(
+            callable(c.correlation) for c in commons
+        )
+
     def of_pulsar(self, name: str) -> PulsarSettings:
         return self.pulsars.get(name, self)
 

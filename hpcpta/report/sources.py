@@ -19,6 +19,7 @@ class Run:
     result: Result
     sketch: Sketch
     spectra: dict[str, dict[str, list[float]]]  # none until the run has finished
+    readings: dict[str, Any]  # how par and tim files were read, and the warnings of that. Empty without any
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,8 @@ def read_sources(folder: Path) -> Sources:
         parts, other = ReportFiles(chains), ReportFiles(files.chains("hd")).sketch
         stored = read_document(parts.spectra) if parts.spectra.exists() else {}
         spectra = stored["spectra"] if stored.get("draws") == result.summary["draws"] else {}
-        run = Run(result, read_sketch(parts.sketch), spectra)
+        readings = read_document(parts.readings) if parts.readings.exists() else {}
+        run = Run(result, read_sketch(parts.sketch), spectra, readings)
         if other.exists() and other != parts.sketch:
             own, detected = run.sketch, read_sketch(other)
             mismatched = (own.priors, own.pulsars) != (detected.priors, detected.pulsars)

@@ -91,11 +91,23 @@ class Blocked:
                     for pair in (self._rota.common_pairs * COMMON_MOVES)[:: -1 if backwards else 1]:
                         given = self._move_common(chain, given, pair, adapt)
         self._summarised = chain.point
-        constant = self._summary.constant.sum() - given.amplitudes.size * math.log(2 * math.pi) / 2
-        chain.log_posterior = float(given.log_density + constant + self._prior.log_densities(chain.point).sum())
+        chain.log_posterior = self._log_posterior(chain.point, given)
         if adapt:
             self._learn(chain)
         return given.amplitudes
+
+    def log_posterior_at(self, chain: Chain) -> float | None:
+        if chain.steps <= self.burn_in:
+            return None
+        with np.errstate(all="ignore"):
+            return self._log_posterior(
+                chain.point, self._given(self._summarise(chain.point), chain.memory["amplitudes"])
+            )
+
+    def _log_posterior(self, point: Vector, given: _Given) -> float:
+        """Jointly with the Earth term's amplitudes."""
+        constant = self._summary.constant.sum() - given.amplitudes.size * math.log(2 * math.pi) / 2
+        return float(given.log_density + constant + self._prior.log_densities(point).sum())
 
     def _warm_up(self, chain: Chain) -> tuple[_Given, bool]:
         """With no Earth term, first the pulsars settle alone, and then the common processes take what is left.

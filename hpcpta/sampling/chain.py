@@ -43,6 +43,9 @@ class Sampler(Protocol):
     def step(self, chain: Chain) -> None:
         """Move the chain. The sampler adapts only while `chain.steps` is below `burn_in`."""
 
+    def log_posterior_at(self, chain: Chain) -> float | None:
+        """What the chain's `log_posterior` should be, worked out afresh. None in a burn-in that does not rely on it."""
+
 
 def chain_rng(seed: int, index: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(index,)))

@@ -41,6 +41,10 @@ class Metropolis:
         if chain.steps < self.burn_in:
             self._adapt(chain, 0.0 if math.isnan(gain) else math.exp(min(gain, 0)))
 
+    def log_posterior_at(self, chain: Chain) -> float:
+        with np.errstate(all="ignore"):
+            return self._prior.log_density(chain.point) + self._likelihood(chain.point)
+
     def _adapt(self, chain: Chain, acceptance: float) -> None:
         memory = chain.memory
         offset = np.append(chain.point - memory["origin"], 1)

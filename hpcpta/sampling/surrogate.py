@@ -44,6 +44,9 @@ class Surrogate:
         else:
             chain.point, chain.log_posterior = before
 
+    def log_posterior_at(self, chain: Chain) -> float | None:
+        return self._weigh(chain.point)[1] if "log_weight" in chain.memory else None
+
     def _weigh(self, point: Vector) -> tuple[float, float]:
         exact = self._exact(point)
         return exact - self._reduced(point), exact + self._reduced.parameters.prior.log_density(point)

@@ -59,6 +59,10 @@ class Sweep:
         if chain.steps < self.burn_in:
             history[chain.steps] = chain.point
 
+    def log_posterior_at(self, chain: Chain) -> float:
+        with np.errstate(all="ignore"):
+            return self._prior.log_density(chain.point) + self._likelihood(chain.point)
+
     def _move(self, chain: Chain, number: int) -> None:
         rng, candidate, (index, offset) = chain.rng, chain.point.copy(), self._moves[number]
         if walks := rng.random() >= PRIOR_SHARE * self._is_wide[index]:

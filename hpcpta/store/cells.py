@@ -1,19 +1,23 @@
 """The output folder of a study: what it is to hold, and a log of cells for each shard."""
 
 import json
+import logging
 import os
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
 from hpcpta.errors import InputError, some_of
 from hpcpta.store.files import check_version, make_folder, read_document, strict_json, write_document, writing
+from hpcpta.store.fingerprint import MODEL_OF, differences
 from hpcpta.store.lock import Lock, is_held
-from hpcpta.store.output import RunFiles, differences
+from hpcpta.store.output import RunFiles
+
+log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 SYNC_S = 1.0
@@ -71,7 +75,7 @@ class StudyFiles:
         except KeyError as missing:
             raise InputError(f"{self.roster}: it lacks {missing}. Restore it, or choose another folder.") from None
 
-    def adopt(self, roster: Roster) -> None:
+    def adopt(self, roster: Roster, rereads: Collection[str] = ()) -> None:
         """Make the folder this study's. Its grid may have changed, and nothing else."""
         if self.roster.exists() and self.read_roster() == roster:
             return
@@ -81,7 +85,11 @@ class StudyFiles:
         make_folder(self.folder)
         with self.alone():
             if self.roster.exists():
-                self._refuse_changes(self.read_roster(), roster)
+                old = self.read_roster()
+                self._refuse_changes(old, roster, rereads)
+                # A point that leaves the grid keeps its cells, and may come back.
+                built = {key: value for key, value in old.fingerprint.items() if key.startswith(MODEL_OF)}
+                roster = replace(roster, fingerprint=built | roster.fingerprint)
             write_document(self.roster, asdict(roster))
 
     def read_records(self) -> dict[Key, Record]:
@@ -117,15 +125,18 @@ class StudyFiles:
                     time.sleep(0.1)
             yield
 
-    def _refuse_changes(self, old: Roster, new: Roster) -> None:
+    def _refuse_changes(self, old: Roster, new: Roster, rereads: Collection[str]) -> None:
         varied = tuple(f"{prefix}{axis}." for axis in (*old.axes, *new.axes) for prefix in ("", "mock."))
         before, after = (
             {key: value for key, value in each.fingerprint.items() if not f"{key}.".startswith(varied)}
             for each in (old, new)
         )
-        if (changes := differences(before, after)) and not all(r.error for r in self.read_records().values()):
+        if (changes := differences(before, after, rereads)) and not all(r.error for r in self.read_records().values()):
             cure = "Undo the change to go on with it, or choose another output folder."
             raise InputError(f"{self.folder}: it holds a different study: {some_of(changes, 4)}. {cure}")
+        if not changes and any(before[key] != after[key] for key in rereads):
+            problem = "0.1.0 read the par and tim files otherwise, so a change in their dates or errors cannot be told"
+            log.warning(f"{self.folder}: {problem}. If you have changed them, choose another output folder.")
 
 
 class CellLog:

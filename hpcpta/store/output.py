@@ -1,13 +1,15 @@
 """The output folder of a run."""
 
 import logging
+from collections.abc import Collection
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 from hpcpta.errors import InputError, some_of
 from hpcpta.sampling.chain import Chain
 from hpcpta.store.checkpoint import Checkpoint, DamagedError, read_checkpoint, write_checkpoint
 from hpcpta.store.files import make_folder, writing
+from hpcpta.store.fingerprint import Fingerprint, differences
 from hpcpta.store.journal import Journal
 from hpcpta.store.lock import Lock
 
@@ -41,8 +43,11 @@ class RunFiles:
 class RunWriter:
     """The one writer of a run's folder. It holds the lock while entered."""
 
-    def __init__(self, files: RunFiles, fingerprint: dict[str, Any], chains: int, parameters: int) -> None:
-        self.files, self._fingerprint = files, fingerprint
+    def __init__(
+        self, files: RunFiles, fingerprint: Fingerprint, chains: int, parameters: int, rereads: Collection[str] = ()
+    ) -> None:
+        self.files, self._fingerprint, self._rereads = files, fingerprint, rereads
+        self.restored_fingerprint = fingerprint
         self.journal = Journal(files.journal, chains, parameters + 1)
         self.lock = Lock(files.lock)
 
@@ -84,21 +89,11 @@ class RunWriter:
 
     def _verified(self, path: Path) -> Checkpoint:
         checkpoint = read_checkpoint(path)
-        if changes := differences(checkpoint.fingerprint, self._fingerprint):
+        if changes := differences(checkpoint.fingerprint, self._fingerprint, self._rereads):
             cure = "Undo the change to resume it, or choose another output folder."
             raise InputError(f"{self.files.folder}: it holds a different run: {some_of(changes, 4)}. {cure}")
+        self.restored_fingerprint = checkpoint.fingerprint
         self.journal.draws, self.journal.checksum = checkpoint.draws, checkpoint.draws_checksum
         if not self.journal.is_intact():
             raise DamagedError(f"{self.journal.path.name} is damaged within the draws that {path.name} covers")
         return checkpoint
-
-
-def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
-    """What changed between two fingerprints, in words. A key that begins with "the" holds only a digest."""
-    changes = []
-    for key in new | old:
-        if key.startswith("the ") and old.get(key) != new.get(key):
-            changes.append(f"{key} {'changed' if key in old and key in new else 'came' if key in new else 'went'}")
-        elif old.get(key) != new.get(key):
-            changes.append(f"{key} was {old.get(key, 'not set')} and is now {new.get(key, 'not set')}")
-    return changes

@@ -13,9 +13,10 @@ from hpcpta.store.files import read_document, write_document
 class ReportFiles:
     def __init__(self, folder: Path) -> None:
         self.page = folder / "report.html"
-        self.parts = folder / "report"  # the figures, and the two files below
+        self.parts = folder / "report"  # the figures, and the files below
         self.sketch = self.parts / "array.json"
         self.spectra = self.parts / "spectra.json"
+        self.readings = self.parts / "readings.json"  # only for pulsars from par and tim files
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,10 @@ from hpcpta.mock.schedule import blank_pulsar, pulsar_name, stream
 from hpcpta.mock.settings import FutureSettings, MockSettings
 from hpcpta.mock.truth import true_values, truth_names
 from hpcpta.model.array import Model, ModelBuilder
+from hpcpta.model.digests import digest_of, model_digests
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.store.cells import Roster
+from hpcpta.store.fingerprint import MODEL_OF
 from hpcpta.workflows.measures import cost_and_ranks, told
 from hpcpta.workflows.problem import Problem, pose
 from hpcpta.workflows.runfile import Source
@@ -30,6 +32,11 @@ class Cells:
     group_size: int
     real: RealArray | None
 
+    @property
+    def rereads(self) -> list[str]:
+        """The fingerprint's entries for data from par and tim files."""
+        return ["the data"] if self.real and any(pulsar.reading for pulsar in self.real.pulsars) else []
+
     def pose(self, name: str, realisation: int, group: Ranks) -> tuple[Problem, int]:
         """The cell's mock array, and its seed."""
         point = self.points[name].realised(realisation)
@@ -45,7 +52,7 @@ def plan_cells(source: Source, ranks: Ranks) -> Cells:
     study = ranks.on_root(lambda: read_study_file(source))
     real = _real_array(study.points[0], ranks)
     checked = ranks.share_out(lambda point: _checked(study, point, real), study.points)
-    points, names, costs, sizes = zip(*checked, strict=True)
+    points, names, digests, costs, sizes = zip(*checked, strict=True)
     ranks.on_root(lambda: _refuse_idle_truths(study, points, real))
     ranks.on_root(lambda: _refuse_repeats(points, names))
     sampler = points[0].run_file.settings.sampler
@@ -53,6 +60,7 @@ def plan_cells(source: Source, ranks: Ranks) -> Cells:
     settings = sampler.model_dump(include=deciding, exclude_defaults=True)
     fingerprint = {"study.measure": study.measure} | study.shared | {f"sampler.{k}": v for k, v in settings.items()}
     fingerprint |= {"the data": ranks.on_root(real.digest)} if real else {}
+    fingerprint |= {f"{MODEL_OF}point {name}": each for name, each in zip(names, digests, strict=True) if each}
     coordinates = {name: point.coordinates for name, point in zip(names, points, strict=True)}
     roster = Roster(study.measure, study.realisations, study.axes, coordinates, fingerprint)
     return Cells(roster, dict(zip(names, points, strict=True)), dict(zip(names, costs, strict=True)), max(sizes), real)
@@ -64,7 +72,8 @@ def _real_array(point: Point, ranks: Ranks) -> RealArray | None:
     problem = pose(point.run_file, ranks)
     assert problem.intake
     return RealArray.of(
-        problem.each_pulsar(lambda index, pulsar: schedule_of(pulsar), ranks), problem.intake.dictionary
+        problem.each_pulsar(lambda index, pulsar: replace(schedule_of(pulsar), reading=pulsar.reading), ranks),
+        problem.intake.dictionary,
     )
 
 
@@ -72,6 +81,9 @@ def _model(point: Point, real: RealArray | None) -> tuple[Model, Sequence[Pulsar
     """A plain mock's first pulsar stands in for all, which keeps the check of a large grid quick."""
     settings, origin = point.run_file.settings, point.run_file.origin
     if isinstance(point.mock, MockSettings):
+        if settings.model.has_functions:  # which may read the positions
+            own = [blank_pulsar(point.mock, index) for index in range(point.mock.pulsars)]
+            return ModelBuilder(settings.model, [each.outline() for each in own], origin).build(), own
         blank = blank_pulsar(point.mock, 0)
         outline = blank.outline()
         outlines = [replace(outline, name=pulsar_name(point.mock, index)) for index in range(point.mock.pulsars)]
@@ -98,8 +110,8 @@ def _with_drawn_truth(point: Point, model: Model) -> Point:
     return point.with_mock(truth=point.mock.truth | dict(zip(model.parameters.names, drawn, strict=True)))
 
 
-def _checked(study: StudyFile, point: Point, real: RealArray | None) -> tuple[Point, str, float, int]:
-    """The point, its name, its cost, and the ranks that it can use."""
+def _checked(study: StudyFile, point: Point, real: RealArray | None) -> tuple[Point, str, str | None, float, int]:
+    """The point, its name, its model's digest if its name may not tell all, its cost, and the ranks that it can use."""
     origin = point.run_file.origin
     try:
         model, blanks = _model(point, real)
@@ -111,7 +123,13 @@ def _checked(study: StudyFile, point: Point, real: RealArray | None) -> tuple[Po
         for index, pulsar in enumerate(model.pulsars):
             if real or not index or pulsar.outline.name in point.run_file.settings.model.pulsars:
                 model.timing_basis(index, blanks[index])
-        return point, point.name, *cost_and_ranks(study.measure, Problem(point.run_file, model, blanks.__getitem__))
+        digest = digest_of(model_digests(model)) if real or point.run_file.settings.model.has_functions else None
+        return (
+            point,
+            point.name,
+            digest,
+            *cost_and_ranks(study.measure, Problem(point.run_file, model, blanks.__getitem__)),
+        )
     except InputError as error:
         raise InputError(f"{origin}: {str(error).removeprefix(f'{origin}: ')}") from None
 

@@ -6,7 +6,7 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
-from hpcpta.data.pulsar import Pulsar
+from hpcpta.data.pulsar import Pulsar, Reading
 from hpcpta.likelihood.compression import Compressed, compress
 from hpcpta.likelihood.reduced import ReducedLikelihood
 from hpcpta.model.array import Model
@@ -35,6 +35,7 @@ class Overview:
     gigabytes_per_rank: float
     minutes: float  # on that many ranks like this one; good to a factor of about three
     warnings: list[str]  # about the data
+    _readings: dict[str, Reading]  # of the pulsars from par and tim files
     _reviews: list[PulsarReview]
     _plan: str
     _kinds: dict[tuple[str, str], int]  # the count of parameters, by pattern of name and by prior
@@ -72,6 +73,7 @@ def check(run_file: Source, *, comm: Any = None) -> Overview:
         gigabytes_per_rank=needs.bytes_per_rank / 1e9,
         minutes=needs.seconds / 60,
         warnings=(problem.intake.warnings if problem.intake else []) + warnings,
+        _readings=model.readings,
         _reviews=list(reviews),
         _plan=str(plan),
         _kinds=_kinds(model),

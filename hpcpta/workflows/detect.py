@@ -1,7 +1,5 @@
 """Detection statistics: Bayes factors, the optimal statistic, and its false-alarm probability."""
 
-import hashlib
-import json
 import logging
 import math
 import os
@@ -25,12 +23,15 @@ from hpcpta.likelihood.reduced import obstacle
 from hpcpta.linalg.lapack import LapackSolver
 from hpcpta.model.array import Model
 from hpcpta.model.correlations import CORRELATIONS
+from hpcpta.model.digests import digest_of
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.parallel.stopping import StopRequests
 from hpcpta.quantities import Matrix, Vector
 from hpcpta.sampling.chain import chain_rng
 from hpcpta.store.detection import DetectionFiles
 from hpcpta.store.files import make_folder, read_document, refuse_to_overwrite, write_document
+from hpcpta.store.fingerprint import MODEL_OF, Fingerprint
+from hpcpta.store.ledger import read_ledger
 from hpcpta.store.lock import Lock
 from hpcpta.workflows.context import working
 from hpcpta.workflows.engines import Engines, Plan
@@ -39,7 +40,7 @@ from hpcpta.workflows.judge import QUANTILES
 from hpcpta.workflows.loglike import point_vector
 from hpcpta.workflows.problem import Problem, pose
 from hpcpta.workflows.progress import Watcher
-from hpcpta.workflows.provenance import fingerprint
+from hpcpta.workflows.provenance import fingerprint, rereads
 from hpcpta.workflows.reporting import Sketcher, illustrate
 from hpcpta.workflows.run import MAX_AUTO_DENSE_TOAS
 from hpcpta.workflows.runfile import Source, read_run_file
@@ -51,6 +52,7 @@ TRIALS = 10_000
 TRIALS_AT_ONCE = 50
 MARGINAL_DRAWS = 1000
 BINARIES = {"gw_gamma": 13 / 3, "gw_gamma_2009": 7 / 3}  # the slope, for a point that names none
+ROUNDING_SIGMA, REREAD_SIGMA = 1e-6, 0.05  # by which a statistic from 0.1.0 may differ
 RIVALS = ("monopole", "dipole")
 Point = Mapping[str, float] | str | os.PathLike[str]
 Detection = dict[str, Any]
@@ -79,11 +81,11 @@ def detect_watched(
         sketcher = Sketcher(problem)
         engines, pulsars = _compress(sketcher.problem, ranks)
         asked = {"draws", "target_ess"}
-        inputs = fingerprint(problem, engines) | problem.run_file.settings.sampler.model_dump(include=asked)
+        inputs = ranks.on_root(lambda: fingerprint(problem, engines))
+        inputs |= problem.run_file.settings.sampler.model_dump(include=asked)
         inputs |= {"trials": trials, "dense": _needs_dense(problem)} if point is None else {"at": point.tolist()}
-        digest = hashlib.sha256(json.dumps(inputs, sort_keys=True).encode()).hexdigest()[:32]
-        found: Detection = {"inputs": digest, "pulsars": len(pulsars)}
-        if ranks.on_root(lambda: _is_done(files.result, digest)):
+        found: Detection = _digests(inputs) | {"pulsars": len(pulsars)}
+        if ranks.on_root(lambda: _is_done(files, inputs, problem.model, pulsars)):
             ranks.on_root(lambda: log.info(f"{out} is already done."))
         elif point is not None:
             found |= ranks.on_root(lambda: _at_point(problem.model, Filter(problem.model, pulsars), point, at))
@@ -93,7 +95,9 @@ def detect_watched(
             lock = Lock(files.lock)
             ranks.on_root(lambda: make_folder(files.work))
             ranks.agree(lambda: stack.enter_context(lock) if ranks.is_root else None)
-            tabulator = Tabulator(files.ledger, inputs, lock, problem.run_file.settings.sampler, ranks, stop)
+            tabulator = Tabulator(
+                files.ledger, inputs, rereads(problem.model), lock, problem.run_file.settings.sampler, ranks, stop
+            )
             evidence = Evidence(problem, engines, pulsars, files, tabulator, ranks, stop, watcher)
             try:
                 found |= _frequentist(evidence, trials) | _bayesian(evidence)
@@ -120,10 +124,38 @@ def _refuse_unfit(problem: Problem) -> None:
         raise InputError(f"{origin}: model: detect needs the reduced engine, but {hindrance}. {cure}")
 
 
-def _is_done(path: Path, digest: str) -> bool:
-    if path.exists() and read_document(path).get("inputs") == digest:
+def _digests(inputs: Fingerprint) -> Detection:
+    built = {key: value for key, value in inputs.items() if key.startswith(MODEL_OF)}
+    return {"inputs": digest_of({key: inputs[key] for key in inputs.keys() - built}), "model": digest_of(built)}
+
+
+def _is_done(files: DetectionFiles, inputs: Fingerprint, model: Model, pulsars: Sequence[Compressed]) -> bool:
+    """Refuses a result of other inputs."""
+    stored = read_document(files.result) if files.result.exists() else {}
+    if _digests(inputs).items() <= stored.items():
         return True
-    refuse_to_overwrite([path])
+    # 0.1.0 kept no digest of the model, so its statistic is worked out again.
+    if (
+        "model" not in stored
+        and list(stored.get("point", ())) == model.parameters.names
+        and "optimal_statistic" in stored
+    ):
+        point, tolerance = list(stored["point"].values()), 0.0
+        if stored["inputs"] == _digests(inputs)["inputs"]:
+            tolerance = ROUNDING_SIGMA
+        elif rereads(model) and (
+            inputs["at"] == point
+            if "at" in inputs
+            else files.ledger.exists() and read_ledger(files.ledger, inputs, rereads(model))
+        ):
+            tolerance = REREAD_SIGMA
+        old, new = (
+            stored["optimal_statistic"],
+            _at_point(model, Filter(model, pulsars), np.array(point), None)["optimal_statistic"],
+        )
+        if max(abs(new[key] - old[key]) for key in ("a2", "sigma")) < tolerance * old["sigma"]:
+            return True
+    refuse_to_overwrite([files.result])
     return False
 
 

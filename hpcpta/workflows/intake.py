@@ -128,7 +128,7 @@ def _prepare(run_file: RunFile, data: DataSettings, with_flags: bool) -> tuple[l
     sources: list[Source] = [*paths, *(each for each in data.files if isinstance(each, Pulsar))]
     require_within("pulsars", len(sources), f"{run_file.origin}: data.files", "Narrow the pattern.")
     pars = {path: read_par(path).name for path in paths if path.suffix.lower() == ".par"}
-    options = PartimOptions(clock, data.tim and find(data.tim, "tim"), data.timing_package, data.ephemeris)
+    options = PartimOptions(clock, find(data.tim or [], "tim"), data.timing_package, data.ephemeris)
     intake = Intake(data, run_file.settings.model, Aids(options, positions, columns, with_flags), dictionary, pars)
     _validate_pars(intake, run_file.origin)
     return sources, intake

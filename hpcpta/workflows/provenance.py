@@ -11,7 +11,10 @@ from typing import Any
 import tomli_w
 
 from hpcpta import __version__
+from hpcpta.model.array import Model
+from hpcpta.model.digests import model_digests
 from hpcpta.store.files import read_document, replacing, write_document
+from hpcpta.store.fingerprint import MODEL_OF, Fingerprint
 from hpcpta.store.output import RunFiles
 from hpcpta.workflows.engines import Engines
 from hpcpta.workflows.problem import Problem
@@ -19,7 +22,7 @@ from hpcpta.workflows.problem import Problem
 LIBRARIES = ("numpy", "scipy", "numba", "h5py", "mpi4py", "petsc4py", "slepc4py", "arviz-stats")
 
 
-def fingerprint(problem: Problem, engines: Engines) -> dict[str, Any]:
+def fingerprint(problem: Problem, engines: Engines) -> Fingerprint:
     """All that the draws depend on. Keys at their defaults are left out, so a later release can add keys."""
     settings, model = problem.run_file.settings, problem.model
     sampler = settings.sampler.model_dump(include={"seed", "chains", "thin", "burn_in"}, exclude_none=True)
@@ -33,7 +36,13 @@ def fingerprint(problem: Problem, engines: Engines) -> dict[str, Any]:
             entries[f"the data of {pulsar.outline.name}"] = digest
             entries[f"the white noise of {pulsar.outline.name}"] = hashlib.sha256(fixed.encode()).hexdigest()[:32]
         entries["the set of free parameters"] = hashlib.sha256(repr(model.parameters.names).encode()).hexdigest()[:32]
-    return entries
+    return entries | {MODEL_OF + name: digest for name, digest in model_digests(model).items()}
+
+
+def rereads(model: Model) -> dict[str, int]:
+    """The fingerprint's entries for data from par and tim files, with the count of TOAs in each."""
+    timed = (pulsar.outline for pulsar in model.pulsars if pulsar.outline.reading)
+    return {f"the data of {outline.name}": outline.toa_count for outline in timed}
 
 
 def record_start(files: RunFiles, problem: Problem, engines: Engines, hosts: list[str], steps: int) -> None:

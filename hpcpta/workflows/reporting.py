@@ -46,6 +46,12 @@ class Sketcher:
                 pulsars = [sketches[index] for index in sorted(sketches)]
                 make_folder(files.parts)
                 write_sketch(files.sketch, Sketch(model.span_s / YEAR_S, commons, priors, pulsars))
+        if ranks.is_root and model.readings and (anew or not files.readings.exists()):
+            with _harmless(files.readings):
+                make_folder(files.parts)
+                warnings = self._given.intake.warnings if self._given.intake else []
+                readings = {name: vars(reading) for name, reading in model.readings.items()}
+                write_document(files.readings, {"pulsars": readings, "warnings": warnings})
 
     def _load(self, index: int) -> Pulsar:
         pulsar = self._given.load(index)

@@ -3,18 +3,21 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from pathlib import Path
 
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.parallel.stopping import StopRequests
 from hpcpta.sampling.chain import Chain, Sampler
 from hpcpta.sampling.convergence import next_check
+from hpcpta.store.fingerprint import is_from_first_release
 from hpcpta.store.output import RunFiles, RunWriter
 from hpcpta.workflows.engines import Engines
 from hpcpta.workflows.keeper import Keeper
 from hpcpta.workflows.problem import Problem
 from hpcpta.workflows.progress import Watcher
-from hpcpta.workflows.provenance import fingerprint
+from hpcpta.workflows.provenance import fingerprint, rereads
 from hpcpta.workflows.team import Team
+from hpcpta.workflows.upgrade import confirm_chains
 
 
 class Sampling:
@@ -35,6 +38,12 @@ class Sampling:
         self._keeper = Keeper(writer, problem, engines.plan, self.team)
         self.resumes = ranks.broadcast(bool(restored))
         self.done = self.resumes and ranks.on_root(self._keeper.is_done)
+
+    def confirm(self, folder: Path, reread_toas: int) -> None:
+        """Refuses chains from 0.1.0 that are of another posterior."""
+        self.begin()
+        values = self.team.log_posteriors()
+        self._ranks.on_root(lambda: confirm_chains(folder, self._restored, values, reread_toas))
 
     def begin(self) -> None:
         self._ranks.on_root(self._engines.compile)
@@ -80,7 +89,11 @@ def sampling(problem: Problem, engines: Engines, files: RunFiles, ranks: Ranks) 
     """Holds the folder's lock while entered."""
     settings = problem.run_file.settings.sampler
     sampler = engines.sampler(problem, settings.burn_in)
-    writer = RunWriter(files, fingerprint(problem, engines), settings.chains, len(problem.model.parameters.names))
+    current, timed = ranks.on_root(lambda: fingerprint(problem, engines)), rereads(problem.model)
+    writer = RunWriter(files, current, settings.chains, len(problem.model.parameters.names), timed)
     with ExitStack() as stack:
         restored = ranks.agree(lambda: stack.enter_context(writer).restore() if ranks.is_root else None)
-        yield Sampling(problem, engines, sampler, writer, restored or [], ranks)
+        chains, stored = Sampling(problem, engines, sampler, writer, restored or [], ranks), writer.restored_fingerprint
+        if ranks.broadcast(is_from_first_release(stored)):
+            chains.confirm(files.folder, sum(toas for key, toas in timed.items() if stored[key] != current[key]))
+        yield chains

@@ -48,7 +48,7 @@ def study_until(
     with working(comm) as ranks, ExitStack() as stack:
         share = ranks.on_root(lambda: shard_of(shard))
         cells = plan_cells(study_file, ranks)
-        ranks.on_root(lambda: files.adopt(cells.roster))
+        ranks.on_root(lambda: files.adopt(cells.roster, cells.rereads))
         journal = CellLog(files, *share)
         ranks.agree(lambda: stack.enter_context(journal) if ranks.is_root else None)
         todo = ranks.on_root(lambda: _to_do(cells, files.read_records(), share))

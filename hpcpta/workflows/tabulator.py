@@ -1,15 +1,15 @@
 """Long lists of independent sums, shared out over the ranks, and kept in a ledger for a resumed job."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.parallel.stopping import StopRequests
 from hpcpta.quantities import Matrix, Vector
+from hpcpta.store.fingerprint import Fingerprint
 from hpcpta.store.ledger import read_ledger, write_ledger
 from hpcpta.store.lock import Lock
 from hpcpta.workflows.runfile import SamplerSettings
@@ -29,15 +29,19 @@ class Tabulator:
     def __init__(
         self,
         path: Path,
-        fingerprint: dict[str, Any],
+        fingerprint: Fingerprint,
+        rereads: Collection[str],
         lock: Lock,
         settings: SamplerSettings,
         ranks: Ranks,
         stop: StopRequests,
     ) -> None:
-        self._path, self._fingerprint, self._lock = path, fingerprint, lock
+        self._path, self._lock = path, lock
         self._settings, self._ranks, self._stop = settings, ranks, stop
-        self._tables = ranks.on_root(lambda: read_ledger(path, fingerprint) if path.exists() else {})
+        # A ledger from 0.1.0 keeps its fingerprint, since it is the chains that show whether the model is the same.
+        self._fingerprint, self._tables = ranks.on_root(
+            lambda: read_ledger(path, fingerprint, rereads) if path.exists() else (fingerprint, {})
+        )
         self.save()
 
     def rows(self, name: str, count: int, row: Row) -> Matrix:

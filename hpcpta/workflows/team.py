@@ -65,6 +65,10 @@ class Team:
         """All of them on the root, and none elsewhere."""
         return self._gather(lambda chain: chain)
 
+    def log_posteriors(self) -> list[float | None]:
+        """Worked out afresh at the chains' points, on the root."""
+        return self._gather(self._sampler.log_posterior_at)
+
     def _gather(self, work: Callable[[Chain], T]) -> list[T]:
         mine = self._engines.lead(lambda: {index: work(chain) for index, chain in self._chains.items()})
         merged = {index: result for part in self._ranks.gather(mine or {}) for index, result in part.items()}

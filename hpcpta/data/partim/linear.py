@@ -14,7 +14,8 @@ from hpcpta.data.text import to_number
 from hpcpta.quantities import Mask, Matrix, Vector
 
 DISPERSION_S = 1 / 2.41e-4  # at 1 MHz, for a DM of 1
-LIGHT_M_S, AU_M, PARSEC_M, SUN_M3_S2 = 299_792_458.0, 1.495978707e11, 3.08567758e16, 1.32712440018e20
+PARSEC_M = 7.436e12 * DISPERSION_S  # as tempo2's rounded constant for the solar wind has it
+LIGHT_M_S, AU_M, SUN_M3_S2 = 299_792_458.0, 1.495978707e11, 1.32712440018e20
 EARTH_POTENTIAL, MEAN_POTENTIAL = 6.969290134e-10, 1.55051979e-8  # over c^2: the IAU's L_G and L_B
 
 

@@ -11,7 +11,7 @@ Package = Literal["auto", "tempo2", "pint"]
 @dataclass(frozen=True)
 class PartimOptions:
     clock: Path | None = None
-    tims: Sequence[Path] | None = None  # to choose from
+    tims: Sequence[Path] = ()  # to choose from, in place of those near the par file
     package: Package = "auto"
     ephemeris: str | None = None
     free: Sequence[str] = ()

@@ -1,8 +1,8 @@
 """Finds the tim file of a par file, and says where the two do not seem to belong together."""
 
-import os
 import re
 from collections.abc import Sequence
+from itertools import takewhile
 from pathlib import Path
 
 from hpcpta.data.partim.par import Par
@@ -12,7 +12,7 @@ from hpcpta.errors import InputError, some_of
 SLACK_DAYS = 1.0
 
 
-def find_tim(path: Path, pulsar: str, given: Sequence[Path] | None = None) -> Path:
+def find_tim(path: Path, pulsar: str, given: Sequence[Path] = ()) -> Path:
     """Among those given, or else beside the par file or in a folder `tim` next to its own.
 
     Of the pulsar's tim files it takes the one with the par file's name, or else the one whose name agrees longest.
@@ -23,7 +23,7 @@ def find_tim(path: Path, pulsar: str, given: Sequence[Path] | None = None) -> Pa
     twins = ([tim for tim in tims if tim.stem.lower() == path.stem.lower()] for tims in places)
     kin = ([tim for tim in tims if _pulsar_in(tim.name) in starts] for tims in places)
     for tims in filter(None, (*twins, *kin)):
-        agreement = [(tim.stem == path.stem, len(os.path.commonprefix([tim.name, path.name]))) for tim in tims]
+        agreement = [(tim.stem == path.stem, _shared_letters(tim.name, path.name)) for tim in tims]
         if len(best := [tim for tim, each in zip(tims, agreement, strict=True) if each == max(agreement)]) > 1:
             problem = f"its tim file could be any of {some_of(map(str, best))}"
             raise InputError(f"{path}: {problem}. Name the right one with tim under [data].")
@@ -52,6 +52,10 @@ def mismatches(par: Par, tim: Tim) -> list[str]:
     held = f"{tim.path.name}, has {len(mjds)} TOAs from MJD {first:.0f} to {last:.0f}"
     cure = "If it is not the file that was fitted, name that with tim under [data]."
     return [f"its tim file, {held}, but the par file's {', '.join(found)}. {cure}"] * bool(found) + notes
+
+
+def _shared_letters(first: str, second: str) -> int:
+    return len(list(takewhile(lambda pair: pair[0] == pair[1], zip(first.lower(), second.lower(), strict=False))))
 
 
 def _tims_in(folder: Path) -> list[Path]:

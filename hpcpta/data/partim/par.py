@@ -8,7 +8,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 
 from hpcpta.data.partim import keys
-from hpcpta.data.sky import from_ecliptic, sexagesimal, unit_vector
+from hpcpta.data.sky import from_ecliptic, sexagesimal, unit_vector, usual_name
 from hpcpta.data.text import is_number, read_text, to_number
 from hpcpta.errors import InputError, some_of
 from hpcpta.quantities import Vector
@@ -99,7 +99,7 @@ class Par:
     def name(self) -> str:
         if not (name := self.text("PSRJ") or self.text("PSR") or self.text("PSRB")):
             raise InputError(f"{self.source}: it has no line PSR or PSRJ. Add one, with the pulsar's name.")
-        return re.sub(r"^[jb](?=\d{4}[+-])", lambda letter: letter[0].upper(), name)
+        return usual_name(name)
 
     @property
     def is_tempo2s(self) -> bool:
@@ -164,7 +164,7 @@ def _line(row: str, number: int, source: str) -> Line | None:
         words[1] = words[1] if words[1].startswith("-") else words[1].upper()
     selector, rest = words[1 : 1 + width], " ".join(words[1 + width :]).partition("#")[0].split()
     rest = [word.upper().replace("D", "E") if is_number(word) else word for word in rest]
-    if keys.SWITCHES.fullmatch(key) and not key.startswith("PSR") or key in ("CLOCK", "ECL", "SINI", "KIN"):
+    if (keys.SWITCHES.fullmatch(key) and not key.startswith("PSR")) or key in ("CLOCK", "ECL", "SINI", "KIN"):
         rest = [word.upper() for word in rest]
     line = Line(key, tuple(rest), tuple(selector), number)
     if problem := _fault(line, width):

@@ -15,9 +15,9 @@ from pint.models import get_model
 from hpcpta.data.partim import keys
 from hpcpta.data.partim.clocks import corrections, read_links, time_standard
 from hpcpta.data.partim.linear import Sightlines, linear_terms
-from hpcpta.data.partim.par import Line, Par, written
+from hpcpta.data.partim.par import RANGES, Line, Par, written
 from hpcpta.data.partim.pint_offline import PACKAGE, session
-from hpcpta.data.partim.pint_orbit import Orbit, orbit_of
+from hpcpta.data.partim.pint_orbit import TDB_OFFSET_S, Orbit, orbit_of
 from hpcpta.data.partim.pint_sites import local_delays_s, tempo2_sites
 from hpcpta.data.partim.tim import Tim
 from hpcpta.data.partim.timing import USE_TEMPO2, Request, Timing, clock_label, unit_columns
@@ -50,6 +50,7 @@ def time_as_tempo2(request: Request) -> Timing:
     emulates = par.text("EPHVER") in ("2", "TEMPO1")
     par, orbit = par.setting(**TEMPO_EMULATION) if emulates else par, orbit_of(par)
     rate = TCB_RATE if par.text("UNITS") == "TCB" else np.longdouble(1)
+    offset_d = TDB_OFFSET_S / DAY_S * (rate != 1)
     with session(request, "DE405") as pint:
         links = read_links(request.clock_files.values())
         codes, sites = tempo2_sites(tim.toas, {clock for link in links for clock in link.clocks})
@@ -57,7 +58,8 @@ def time_as_tempo2(request: Request) -> Timing:
         mjds, at_barycentre = np.array(site_mjds, dtype=float), np.array(codes) == "@"
         clocks = corrections(par, codes, mjds, links, request.clock_place)
         # A time at the barycentre is in the par file's own scale, and PINT takes it to be in TDB.
-        shifts_d = np.where(at_barycentre, (mjds - TCB_ORIGIN_MJD) * (1 / rate - 1), clocks.seconds(mjds) / DAY_S)
+        to_tdb_d = (mjds - TCB_ORIGIN_MJD) * (1 / rate - 1) + offset_d
+        shifts_d = np.where(at_barycentre, to_tdb_d, clocks.seconds(mjds) / DAY_S)
         rows = (
             f"toa inf {mjd + Decimal(float(shift_d)):.20f} 1 {site.name} -clkcorr 0"
             for mjd, shift_d, site in zip(site_mjds, shifts_d, sites, strict=True)
@@ -74,7 +76,7 @@ def time_as_tempo2(request: Request) -> Timing:
         added = (terms.advances_s + orbit.excess_s(model, toas)) * spin_hz + [sum(t.numbers("padd")) for t in tim.toas]
         turns = _residual_turns(par, tim, phase.int.value, phase.frac.value + added)
         design = np.column_stack([model.designmatrix(toas)[0], *terms.columns])
-        barycentric_mjds = (model.get_barycentric_toas(toas).value - TCB_ORIGIN_MJD) * rate + TCB_ORIGIN_MJD
+        barycentric_mjds = (model.get_barycentric_toas(toas).value - offset_d - TCB_ORIGIN_MJD) * rate + TCB_ORIGIN_MJD
         position = np.array(model.ssb_to_psb_xyz_ICRS().value, dtype=float)
     return Timing(
         package=PACKAGE,
@@ -96,21 +98,24 @@ def time_as_tempo2(request: Request) -> Timing:
 
 def _refuse_par(par: Par) -> None:
     for line in par.lines:
-        problem = None
         if not keys.is_listed(line.key):
-            problem = f"{line.key} is not a known key, and may matter. If it does not, remove it"
-        elif keys.TEMPO2_ONLY.fullmatch(line.key) and not (line.key == "TNCHROMIDX" and not par.having(r"CM\d*")):
-            problem = f"PINT cannot apply {line.key} as tempo2 does"
-        elif line.key in ALLOWED and not re.fullmatch(ALLOWED[line.key], par.text(line.key)):
-            problem = f"PINT cannot apply '{line}' as tempo2 does"
-        elif line.key == "CLK" and not re.fullmatch(r"TT\((TAI|BIPM\w*)\)", time_standard(par)):
-            problem = f"PINT cannot apply '{line}' as tempo2 does"
-        elif line.selector[:1] in (("TEL",), ("SCALED",)) and keys.LINEAR.fullmatch(line.key):
-            problem = f"PINT cannot select TOAs by {line.selector[0]} as tempo2 does"
-        elif line.key in ("WAVE_OM", "SIFUNC") and (line.fitted or not line.value):
-            problem = f"PINT cannot fit {line.key} as tempo2 does"
-        if problem:
-            raise par.error(line, f"{problem}. {USE_TEMPO2}.")
+            raise par.error(line, f"{line.key} is not a known key, so it may matter. Remove it, or: {USE_TEMPO2}.")
+        if _is_beyond_pint(line, par):
+            raise par.error(line, f"PINT cannot apply '{line}' as tempo2 does. {USE_TEMPO2}.")
+
+
+def _is_beyond_pint(line: Line, par: Par) -> bool:
+    if line.key == "TNCHROMIDX":  # it matters only to the terms that use it, which are refused themselves
+        return False
+    if line.key == "CLK":
+        return not re.fullmatch(r"TT\((TAI|BIPM\w*)\)", time_standard(par))
+    if line.key in ("WAVE_OM", "SIFUNC") and (line.fitted or not line.value):
+        return True
+    if line.key in ALLOWED:
+        return not re.fullmatch(ALLOWED[line.key], par.text(line.key))
+    if line.selector and keys.LINEAR.fullmatch(line.key):
+        return not (line.selector[0].startswith("-") or line.selector[0] in (*RANGES, "NAME"))
+    return bool(keys.TEMPO2_ONLY.fullmatch(line.key))
 
 
 def _refuse_tim(par: Par, tim: Tim) -> None:

@@ -11,19 +11,22 @@ from astropy import constants
 from hpcpta.data.partim import keys
 from hpcpta.data.partim.par import Line, Par
 from hpcpta.data.partim.timing import USE_TEMPO2
-from hpcpta.quantities import DAY_S, Vector
+from hpcpta.quantities import DAY_S, YEAR_S, Vector
 
+TDB_OFFSET_S = -6.5564518e-5  # of TDB from TCB at their origin, which PINT leaves out when it converts
+SLACK_S, SPAN_S = 3e-9, 10 * YEAR_S  # by which the packages may differ, this long from the orbit's epoch
+AU_S, MAS = 499.00478, np.radians(1 / 3.6e6)
 _CIRCULAR = "PB PBDOT A1 A1DOT TASC EPS1 EPS2 EPS1DOT EPS2DOT"
-_ECCENTRIC = "PB PBDOT A1 A1DOT T0 ECC EDOT OM OMDOT GAMMA"
+_ECCENTRIC = "PB PBDOT A1 A1DOT T0 ECC OM OMDOT GAMMA"
 # The parameters that have the same effect in both packages, for each of PINT's models.
 PARAMETERS = {
     "ELL1": rf"{_CIRCULAR} M2 SINI FB\d+",
     "ELL1H": f"{_CIRCULAR} H3 H4 STIG NHARM",
     "BT": _ECCENTRIC,
-    "DD": f"{_ECCENTRIC} M2 SINI",
-    "DDS": f"{_ECCENTRIC} M2 SHAPMAX",
-    "DDH": f"{_ECCENTRIC} H3 STIG",
-    "DDK": f"{_ECCENTRIC} M2 SINI KIN KOM",
+    "DD": f"{_ECCENTRIC} EDOT M2 SINI",
+    "DDS": f"{_ECCENTRIC} EDOT M2 SHAPMAX",
+    "DDH": f"{_ECCENTRIC} EDOT H3 STIG",
+    "DDK": f"{_ECCENTRIC} EDOT M2 SINI KIN KOM",
 }
 
 
@@ -41,18 +44,31 @@ class Orbit:
             model.NHARMS.value = self.harmonics  # PINT raises it to 7 on loading
 
     def excess_s(self, model: Any, toas: Any) -> Vector:
-        """What PINT's ELL1 delay has beyond tempo2's, which is first order in the eccentricity and inverts a circle."""
-        if not self.model.startswith("ELL1"):
+        """What PINT's delay has beyond tempo2's."""
+        if self.model not in ("ELL1", "ELL1H", "DDK"):
             return np.zeros(toas.ntoas)
         binary = model.components[f"Binary{self.model}"]
         binary.update_binary_object(toas, None)
-        orbit = binary.binary_instance
-        size_s, phase = (orbit.a1() / constants.c).to_value("s"), orbit.Phi().to_value("rad")
-        eps1, eps2, rate = orbit.eps1().value, orbit.eps2().value, orbit.nhat().to_value("1/s")
-        roemer_s = size_s * (np.sin(phase) + (eps2 * np.sin(2 * phase) - eps1 * np.cos(2 * phase)) / 2)
-        speed = rate * size_s * np.cos(phase)
-        delay_s = roemer_s * (1 - speed + speed**2 - rate**2 * roemer_s * size_s * np.sin(phase) / 2)
-        return np.array(orbit.delayI().to_value("s") - delay_s, dtype=float)
+        return -_parallax_s(binary.binary_instance) if self.model == "DDK" else _higher_orders_s(binary.binary_instance)
+
+
+def _parallax_s(orbit: Any) -> Vector:
+    """Kopeikin's orbital parallax, which PINT lacks: the square of the offset across the line of sight, over 2 d."""
+    size_s, ecc = (orbit.a1() / constants.c).to_value("s"), orbit.ecc().value
+    anomaly, omega = orbit.E().to_value("rad"), orbit.omega().to_value("rad")
+    along = np.sin(omega) * (np.cos(anomaly) - ecc) + np.sqrt(1 - ecc**2) * np.cos(omega) * np.sin(anomaly)
+    across_s2 = size_s**2 * (((1 - ecc * np.cos(anomaly)) / np.sin(orbit.KIN).value) ** 2 - along**2)
+    return np.array(across_s2 * orbit.PX.to_value("rad") / (2 * AU_S), dtype=float)
+
+
+def _higher_orders_s(orbit: Any) -> Vector:
+    """tempo2's ELL1 delay is first order in the eccentricity, and inverts a circle."""
+    size_s, phase = (orbit.a1() / constants.c).to_value("s"), orbit.Phi().to_value("rad")
+    eps1, eps2, rate = orbit.eps1().value, orbit.eps2().value, orbit.nhat().to_value("1/s")
+    roemer_s = size_s * (np.sin(phase) + (eps2 * np.sin(2 * phase) - eps1 * np.cos(2 * phase)) / 2)
+    speed = rate * size_s * np.cos(phase)
+    delay_s = roemer_s * (1 - speed + speed**2 - rate**2 * roemer_s * size_s * np.sin(phase) / 2)
+    return np.array(orbit.delayI().to_value("s") - delay_s, dtype=float)
 
 
 def orbit_of(par: Par) -> Orbit:
@@ -90,7 +106,7 @@ def _has(model: str, line: Line) -> bool:
 
 
 def _is_odd(line: Line, par: Par, model: str) -> bool:
-    """Parameters that tempo2 applies only in some company."""
+    """Parameters that tempo2 applies only in some company, or that PINT follows only while they are small."""
     if line.key.startswith("FB"):
         return (
             par.text("BINARY") != "ELL1"
@@ -98,8 +114,14 @@ def _is_odd(line: Line, par: Par, model: str) -> bool:
             or not par.having("FB0|FB1")
             or (line.key != "FB0" and not par.get("FB1"))
         )
-    if line.key == "PBDOT":
-        return bool(par.having(r"FB\d+") and (line.value or line.fitted))
+    if line.key == "PBDOT" and par.having(r"FB\d+"):
+        return bool(line.value or line.fitted)
+    if line.key == "PBDOT":  # PINT lets it slow the advance of periastron, which shows in double neutron stars
+        pbdot = line.value * (1e-12 if abs(line.value) > 1e-7 else 1)
+        turn = np.radians(par.value("OMDOT")) * SPAN_S / YEAR_S * pbdot * SPAN_S / DAY_S
+        return model != "BT" and abs(par.value("A1") * turn) > SLACK_S * par.value("PB")
+    if line.key == "KOM":  # the two orbital parallaxes part at the square of the eccentricity
+        return abs(par.value("PX")) * MAS * (par.value("A1") * par.value("ECC")) ** 2 / (2 * AU_S) > SLACK_S
     if line.key in ("SINI", "KIN"):
         return (par.text("SINI") == "KIN") != (model == "DDK") or par.text("KIN") == "STIG"
     return line.key == "STIG" and bool(par.get("H4"))
@@ -111,6 +133,8 @@ def _converted(line: Line, par: Par, model: str) -> Line | None:
     line = line.with_fit(line.fitted)
     if line.key == "PB" and par.having(r"FB\d+"):
         return Line("FB0", line.words).with_value(1 / (Decimal(line.words[0]) * int(DAY_S)))
+    if line.key in ("T0", "TASC") and par.text("UNITS") == "TCB":
+        return line.with_value(Decimal(line.words[0]) + Decimal(f"{TDB_OFFSET_S / DAY_S:.18f}"))
     if line.key in ("EPS1DOT", "EPS2DOT") and abs(line.value) <= 1e-7:  # PINT has these in units of 1e-12 alone
         return line.with_value(line.value * 1e12)
     if line.key in ("KIN", "KOM"):  # tempo2 measures them as the IAU does, and PINT as Damour and Taylor did

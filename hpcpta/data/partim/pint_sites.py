@@ -18,13 +18,33 @@ from hpcpta.quantities import Vector
 
 # tempo2's names that PINT lacks, or gives to another site.
 TEMPO2_NAMES = {
-    **{"2": "atca", "5": "nanshan", "6": "tid43", "c": "vla", "y": "jb", "q": "jbdfb", "j": "jbmk3", "k": "tabley"},
-    **{"l": "darnhall", "n": "defford", "hob": "hobart", "arecebo": "ao", "p": "lapalma"},
+    "2": "atca",
+    "5": "nanshan",
+    "6": "tid43",
+    "c": "vla",
+    "y": "jb",
+    "q": "jbdfb",
+    "j": "jbmk3",
+    "k": "tabley",
+    "l": "darnhall",
+    "n": "defford",
+    "hob": "hobart",
+    "arecebo": "ao",
+    "p": "lapalma",
 }
 # tempo2's codes, which name the clocks, where PINT has several names for a site.
 CODES = {
-    **{"barycenter": "@", "geocenter": "coe", "axis": "axi", "arecibo": "ao", "parkes": "pks", "jodrell": "jb"},
-    **{"nancay": "ncy", "effelsberg": "eff", "effelsberg_asterix": "effix", "hobart": "hob", "most": "mo"},
+    "barycenter": "@",
+    "geocenter": "coe",
+    "axis": "axi",
+    "arecibo": "ao",
+    "parkes": "pks",
+    "jodrell": "jb",
+    "nancay": "ncy",
+    "effelsberg": "eff",
+    "effelsberg_asterix": "effix",
+    "hobart": "hob",
+    "most": "mo",
 }
 # In metres, where tempo2 2025.02.1 has a telescope at another place than PINT has. For the GMRT that is 750 m.
 _JODRELL = (3822626.04, -154105.65, 5086486.04)
@@ -71,6 +91,6 @@ def local_delays_s(par: Par, sites: Sequence[Any], mjds: Vector, model: Any) -> 
             paths = TroposphereDelay().mapping_function(elevations, place.lat, place.height, mjds[own])
             zenith_m = ZENITH_DELAY_M / (1 - 0.00266 * np.cos(latitude) - 2.8e-7 * height_m)
             delays_s[own] = zenith_m / LIGHT_M_S * np.asarray(paths)
-            low += np.count_nonzero(elevations < LOWEST_DEG * units.deg)
+            low += int(np.sum(elevations < LOWEST_DEG * units.deg))
     note = f"at {low} TOA(s) the pulsar had set, where the air's delay has no meaning and may differ from tempo2's."
     return delays_s, [note] * bool(low)

@@ -72,7 +72,9 @@ def _best_timing(
     par: Par, tim_path: Path, folder: Path | None, files: dict[str, Path], options: PartimOptions, runtime: Path | None
 ) -> tuple[Request, Timing]:
     """The wrong time scale is off by many turns a year, so the TOAs tell which one a par file is in."""
-    tried, refusals, readings = [], [], _readings(par, options.package)
+    tried: list[tuple[float, Request, Timing]] = []
+    refusals: list[InputError] = []
+    readings = _readings(par, options.package)
     for as_tempo2, units in readings:
         try:
             tim = read_tim(tim_path, as_tempo2)

@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 
 from hpcpta.data.partim import keys
-from hpcpta.data.partim.clocks import LAST_RESORT, ClockFile, corrections, read_links, time_standard
+from hpcpta.data.partim.clocks import IDEAL_SITES, LAST_RESORT, ClockFile, corrections, read_links, time_standard
 from hpcpta.data.partim.par import Line, Par, written
-from hpcpta.data.partim.timing import USE_PINT, Request, Timing, beyond_earth_rotation, clock_label, unit_columns
 from hpcpta.data.partim.tim import NUMERIC_FLAGS, Tim
+from hpcpta.data.partim.timing import USE_PINT, Request, Timing, beyond_earth_rotation, clock_label, unit_columns
 from hpcpta.data.sky import from_ecliptic, unit_vector
 from hpcpta.data.text import is_number, read_text
 from hpcpta.errors import InputError, some_of, suggest
@@ -64,6 +64,8 @@ def time_with_tempo2(request: Request, runtime: Path) -> Timing:
         (folder / "pulsar.tim").write_text(_tim_text(tim, sites, par))
         found, said = _run(folder, request)
     notes += clocks.notes + _rotation_notes(par, mjds[np.array(sites) != "@"], runtime) + _outcome(found, said, request)
+    if not (clocks.notes or {site.lower() for site in sites} & {*IDEAL_SITES}):  # else it is bound to warn
+        notes += [f"tempo2 says: {line}" for line in said if re.search(r"\[CLK[37]\]", line)][:1]
     at_barycentre, site_mhz = np.array(sites) == "@", np.array([toa.mhz for toa in tim.toas])
     radio_mhz = np.where(at_barycentre | np.isinf(site_mhz), site_mhz, found["radio_hz"] / 1e6)
     design = found["design"]
@@ -115,6 +117,8 @@ def _par_for_tempo2(request: Request, runtime: Path) -> tuple[Par, list[str]]:
         cure = f"add it to {runtime / 'ephemeris'}; or put {{name}}.bsp in the clock folder and {USE_PINT}"
         ephemeris, stand_in = request.choose_ephemeris(at_hand, "DE405", cure)
         par, notes = par.without("EPHEM_FILE|EPH_FILE").setting(EPHEM=ephemeris), notes + stand_in
+    if par.text("T2CMETHOD") == "TEMPO":  # which finds no zenith, so that the air's delay would be NaN
+        par = par.setting(CORRECT_TROPOSPHERE="N")
     spare = (keys.INERT, keys.WHITE_NOISE, keys.PINT_ONLY, re.compile("PSR[JB]?"))
     # A later tempo2 may know more keys, so those that can do no harm are handed on.
     prose = [line for line in unknown if not (line.key.isidentifier() and all(map(is_number, line.words)))]

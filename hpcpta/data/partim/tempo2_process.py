@@ -35,7 +35,7 @@ def main(folder: str, count: int) -> None:
     ecliptic = "ELONG" in pulsar.pars("set")
     np.savez(
         f"{folder}/timing.npz",
-        version=str(libstempo.libstempo.tempo2version()),
+        version="{0.major}.{0.minor:02}.{0.micro}".format(libstempo.libstempo.tempo2version()),
         ecliptic=ecliptic,
         angles=np.array(pulsar.vals(which=("ELONG", "ELAT") if ecliptic else ("RAJ", "DECJ")), dtype=float),
         spin_hz=float(pulsar["F0"].val),

@@ -1,0 +1,27 @@
+"""Fingerprints: all that a folder's results depend on, by name. A name that begins with "the" has only a digest."""
+
+from collections.abc import Collection
+from typing import Any
+
+Fingerprint = dict[str, Any]
+
+MODEL_OF = "the model of "  # 0.1.0 stored no such entries
+
+
+def differences(old: Fingerprint, new: Fingerprint, rereads: Collection[str] = ()) -> list[str]:
+    """What changed, in words. `rereads` are the entries for data that 0.1.0 read otherwise, which it is excused."""
+    changes, excused = [], rereads if is_from_first_release(old) else ()
+    for key in (key for key in new | old if old.get(key) != new.get(key) and not key.startswith(MODEL_OF)):
+        if not key.startswith("the "):
+            changes.append(f"{key} was {old.get(key, 'not set')} and is now {new.get(key, 'not set')}")
+        elif key not in old or key not in new:
+            changes.append(f"{key} {'came' if key in new else 'went'}")
+        elif key not in excused:
+            changes.append(f"{key} changed")
+    # A model follows from all the rest, so it is news only where nothing else has changed.
+    built = (key for key in new if key.startswith(MODEL_OF) and old.get(key, new[key]) != new[key])
+    return changes or [f"{key} changed (a count in a noise dictionary, or a Python function?)" for key in built]
+
+
+def is_from_first_release(fingerprint: Fingerprint) -> bool:
+    return not any(key.startswith(MODEL_OF) for key in fingerprint)

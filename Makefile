@@ -12,13 +12,16 @@ export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 export PATH := $(abspath $(BIN)):$(PATH)
 
-.PHONY: demo install install-tests test test-long lint paper benchmark
+.PHONY: demo install install-tempo2 install-tests test test-long lint paper benchmark
 
 demo: install
 	mpirun -n $(RANKS) $(BIN)/hpcpta run jobs/demo.toml -o out/demo
 
 install:
 	@scripts/install.sh
+
+install-tempo2:
+	@scripts/install.sh --tempo2
 
 install-tests:
 	@scripts/install.sh --tests

@@ -1,4 +1,4 @@
-# For clusters with conda: MPI, PETSc with ScaLAPACK, and SLEPc that belong together, with no need for root.
+# For clusters with conda: MPI, PETSc with ScaLAPACK, and SLEPc that belong together, and tempo2, with no need for root.
 #   conda env create -f environment.yml && conda activate hpcpta
 name: hpcpta
 channels:
@@ -14,6 +14,8 @@ dependencies:
   - scipy
   - numba
   - h5py
+  - tempo2
+  - cxx-compiler # libstempo is built against that tempo2
   - pip
   - pip:
-      - .
+      - .[pint,tempo2]

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Installs hpcpta into .venv, with as much of MPI and PETSc as this machine and account allow.
-# Usage: scripts/install.sh [--tests]     Running it again does only what is missing.
+# Usage: scripts/install.sh [--tempo2 | --tests]     Running it again does only what is missing.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -75,6 +75,32 @@ install_petsc() {
     done
 }
 
+# Prints the prefix of a tempo2 that has its headers: the user's own, or else one from conda-forge.
+tempo2_prefix() {
+    local program prefix conda
+    program=$(command -v tempo2 || true)
+    for prefix in "${TEMPO2_PREFIX:-}" "${TEMPO2:+$TEMPO2/../..}" "${TEMPO2:-}" \
+        "${program:+$(dirname "$(realpath "$program")")/..}" ~/.local "$VENV/tempo2"; do
+        [[ $prefix && -f $prefix/include/tempo2.h ]] && realpath "$prefix" && return
+    done
+    conda=$(command -v micromamba || command -v mamba || command -v conda) || return 1
+    say "tempo2, from conda-forge" >&2
+    prefix=$(realpath "$VENV")/tempo2
+    "$conda" create --yes --quiet --prefix "$prefix" --override-channels --channel conda-forge tempo2 \
+        >>"$VENV/tempo2.log" 2>&1 && echo "$prefix"
+}
+
+install_tempo2() {
+    local prefix
+    prefix=$(tempo2_prefix) || return 1
+    imports libstempo && return
+    command -v g++ >/dev/null || apt_install g++ python3-dev || return 1
+    say "building libstempo for the tempo2 in $prefix"
+    # A wheel in pip's cache may have been built for another tempo2.
+    TEMPO2_PREFIX=$prefix CFLAGS="-O0 -g0 -w" CXXFLAGS="-O0 -g0 -w" \
+        $pip install --no-cache-dir "libstempo>=2.5" >>"$VENV/tempo2.log" 2>&1
+}
+
 make_venv
 stamp="$VENV/.installed$extras"
 if ! cmp -s pyproject.toml "$stamp"; then
@@ -84,6 +110,9 @@ if ! cmp -s pyproject.toml "$stamp"; then
 fi
 find_mpi
 install_petsc || left_out+=("PETSc and SLEPc, so each chain keeps to one rank. See docs/install.md.")
+if [[ ${1:-} == --tempo2 || $extras ]]; then
+    install_tempo2 || left_out+=("tempo2, so PINT reads all par files. It needs conda, mamba or micromamba: see docs/install.md.")
+fi
 if [[ $extras ]]; then
     scripts/slurm.sh packages | { read -ra packages && apt_install "${packages[@]}"; } || left_out+=("SLURM, so its tests are skipped.")
     apt_install chromium || left_out+=("Chromium, so the report is not tested in a browser.")

@@ -107,7 +107,9 @@ def read_dictionary(paths: Sequence[Path], source: str) -> NoiseDictionary:
     entries: dict[str, object] = {}
     for path in paths:
         for key, value in flattened(read_json(path)):
-            if entries.setdefault(key, value) is not value and entries[key] != value:
+            # Files of single pulsars may each have their own value of a common parameter, which is never used.
+            is_used = key.endswith((*WHITE_TERMS, "equad")) or is_layout_key(key)
+            if entries.setdefault(key, value) is not value and entries[key] != value and is_used:
                 raise InputError(f"{path}: key '{key}': another of the dictionaries gives another value. Keep one.")
     return NoiseDictionary(str(paths[0]) if len(paths) == 1 else source, entries)
 

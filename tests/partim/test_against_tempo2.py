@@ -6,6 +6,7 @@ from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
 from hpcpta.model.timing import TimingSettings, timing_basis
+from tests.field import refusal
 from tests.partim.generated import COMMANDS, FLAGS, ORBITS, PAR_FEATURES, SITES, Case
 from tests.partim.real_tempo2 import errors_with_noise, needs_pint, needs_tempo2, read, real_tempo2, unfitted
 
@@ -31,11 +32,14 @@ cases = st.builds(
 )
 
 
-def assert_read_as_tempo2_does(case, folder, runtime, packages=("tempo2", "pint")):
-    par = case.write(folder, runtime)
+def assert_read_as_tempo2_does(case, folder, runtime):
+    par, packages = case.write(folder, runtime), ["tempo2", "pint"]
     names, residuals_s, errors_s = real_tempo2(par, runtime)
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("TEMPO2", str(runtime))
+        if case.ecliptic and any(each.startswith(("EPHVER 2", "T2CMETHOD")) for each in case.features):
+            assert "as tempo2 does" in refusal(read, par, "pint")
+            packages = ["tempo2"]
         pulsars = {package: read(par, package) for package in packages}
     for package, pulsar in pulsars.items():
         assert pulsar.extras["flags_name"].tolist() == names, package

@@ -56,7 +56,7 @@ def test_parameters_held_at_fitted_values_are_named_and_can_be_set_free(package)
     points = json.loads((RELEASES / "frozen-dmx-f1/points.json").read_text())["points"]
     gains = [np.diff(hpcpta.loglike(each, points))[0] for each in (held, freed, marginalised)]
     assert_close(gains[1], gains[2])
-    assert gains[0] > gains[1] + 5
+    assert gains[0] > 0 > gains[1]  # held fixed, they make red noise seem the likelier
 
 
 def test_a_nested_dictionary():

@@ -1,6 +1,7 @@
 """The terms of tempo2's timing model that are linear in their parameters: dispersion, profile evolution and jumps."""
 
 import math
+import re
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -80,12 +81,12 @@ def linear_terms(par: Par, tim: Tim, sightlines: Sightlines) -> LinearTerms:
         if "JUMP" in line.key:
             advances_s += line.value * column
         else:
-            delays_s += line.value * column * (np.isnan(stated) | (not line.key.startswith("DM")))
+            delays_s += line.value * column * (np.isnan(stated) | (not re.fullmatch(r"DM(X_.*)?", line.key)))
     return LinearTerms(delays_s, advances_s, columns)
 
 
 def _own_dm(flags: tuple[tuple[str, str], ...]) -> tuple[float, float]:
-    """-dm replaces the model's DM and all offsets before it, and -dmo adds to it. NaN stands for the model's."""
+    """-dm replaces DM, DMX and all offsets before it, and -dmo adds to it. NaN stands for the model's."""
     stated, offset = math.nan, 0.0
     for name, value in flags:
         if name == "dm":

@@ -111,6 +111,8 @@ def _is_beyond_pint(line: Line, par: Par) -> bool:
         return not re.fullmatch(r"TT\((TAI|BIPM\w*)\)", time_standard(par))
     if line.key in ("WAVE_OM", "SIFUNC") and (line.fitted or not line.value):
         return True
+    if par.get("ELONG") and str(line) in ("T2CMETHOD TEMPO", "EPHVER 2", "EPHVER TEMPO1"):
+        return True  # in ecliptic coordinates, that method puts tempo2 up to microseconds from its usual one
     if line.key in ALLOWED:
         return not re.fullmatch(ALLOWED[line.key], par.text(line.key))
     if line.selector and keys.LINEAR.fullmatch(line.key):

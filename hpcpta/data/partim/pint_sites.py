@@ -56,7 +56,7 @@ PLACES = {
     **dict.fromkeys(("jb", "jbdfb", "jbroach", "jbafb"), _JODRELL),
 }
 ZENITH_DELAY_M = 0.02268 * 101.325  # tempo2 takes the air's pressure at sea level for every site
-LOWEST_DEG = 1.0  # below which the model of the air has poles
+POLES_DEG = (-2.5, 0.2)  # the elevations between which the model of the air's delay is singular
 
 
 def tempo2_sites(toas: Sequence[Toa], clocks: Collection[str]) -> tuple[list[str], list[Any]]:
@@ -91,6 +91,6 @@ def local_delays_s(par: Par, sites: Sequence[Any], mjds: Vector, model: Any) -> 
             paths = TroposphereDelay().mapping_function(elevations, place.lat, place.height, mjds[own])
             zenith_m = ZENITH_DELAY_M / (1 - 0.00266 * np.cos(latitude) - 2.8e-7 * height_m)
             delays_s[own] = zenith_m / LIGHT_M_S * np.asarray(paths)
-            low += int(np.sum(elevations < LOWEST_DEG * units.deg))
-    note = f"at {low} TOA(s) the pulsar had set, where the air's delay has no meaning and may differ from tempo2's."
+            low += int(np.sum(np.digitize(elevations.to_value("deg"), POLES_DEG) == 1))
+    note = f"at {low} TOA(s) the pulsar was on the horizon, where the air's delay may differ from tempo2's."
     return delays_s, [note] * bool(low)

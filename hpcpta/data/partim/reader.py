@@ -17,7 +17,7 @@ from hpcpta.data.partim.par import Par, read_par, written
 from hpcpta.data.partim.selection import spelt_as_in
 from hpcpta.data.partim.tempo2 import find_runtime, time_with_tempo2
 from hpcpta.data.partim.tim import read_tim, texts_of
-from hpcpta.data.partim.timing import Request, Timing
+from hpcpta.data.partim.timing import Request, Timing, unit_columns
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.errors import InputError, some_of
 
@@ -25,6 +25,7 @@ INSTALL_PINT = "Install the extra for par and tim files: pip install '.[pint]' i
 INSTALL_TEMPO2 = "Install it and libstempo as the manual says, and set TEMPO2 to its folder of data."
 # Residuals spread evenly over a turn have an rms of 0.29 turns.
 DOUBTFUL_TURNS, LOST_TURNS = 0.02, 0.2
+LEAST_FREEDOM = 10  # for a fit to show that no turn is lost
 
 
 def read_partim(path: Path, options: PartimOptions, with_design: bool = True, with_flags: bool = False) -> Pulsar:
@@ -99,11 +100,30 @@ def _best_timing(
     if refusals and spread:
         raise refusals[0]
     if spread > LOST_TURNS and not timing.is_tracked:
-        problem = f"its residuals are spread over a whole turn (rms {spread:.2f}), so it does not describe these TOAs"
-        raise InputError(f"{par.source}: {problem}. Check its UNITS, and that {tim_path.name} is this pulsar's.")
+        if not (connected := _reconnected(timing)):
+            problem = (
+                f"its residuals are spread over a whole turn (rms {spread:.2f}), so it does not describe these TOAs"
+            )
+            raise InputError(f"{par.source}: {problem}. Check its UNITS, and that {tim_path.name} is this pulsar's.")
+        timing = connected
     if (units := request.par.text("UNITS")) != readings[0][1]:
         timing.notes.append(f"the par file has no UNITS, and is read as {units}, which fits the TOAs.")
     return request, timing
+
+
+def _reconnected(timing: Timing) -> Timing | None:
+    """Residuals that drift by over half a turn come round from the other side. That is undone if the fit bears it out."""
+    phases = np.sort(timing.residuals_s * timing.spin_hz % 1)
+    gaps = np.diff(phases, append=phases[0] + 1)
+    turns = (timing.residuals_s * timing.spin_hz - phases[gaps.argmax()] - gaps.max() / 2) % 1
+    design = unit_columns(timing.design)
+    solution, _, rank, _ = np.linalg.lstsq(design, turns)
+    if (freedom := len(turns) - rank) < LEAST_FREEDOM or np.sum(
+        (turns - design @ solution) ** 2
+    ) > freedom * DOUBTFUL_TURNS**2:
+        return None
+    note = "its residuals drift by more than half a turn, and were joined up again. Fit the par file to these TOAs."
+    return replace(timing, residuals_s=(turns - turns.mean()) / timing.spin_hz, notes=[*timing.notes, note])
 
 
 def _time_with_pint(request: Request) -> Timing:

@@ -45,12 +45,13 @@ def white_noise(par: Par, tim: Tim, errors_s: Vector, backends: Labels, is_used:
         lines += tim.white_noise
     elif tim.white_noise:
         errors_s = _scaled(errors_s, _terms(tim.white_noise, tim))
-    terms, notes = _terms(lines, tim), []
+    terms, notes, stated = _terms(lines, tim), [], bool(lines)
     ecorrs = np.full(len(backends), np.nan)
     for line in (line for line in lines if line.key in ECORRS and line.value > 0):
         ecorrs[selected(line, tim)] = np.log10(line.value) - 6
     if not all(_goes_by_backend(values, backends) for values in terms.values()):
         errors_s, terms = _scaled(errors_s, terms) if is_used else errors_s, _terms([], tim)
+        stated = any(line.key in ECORRS for line in lines)
         notes += ["the par file's EFAC and EQUAD do not go by backend, so they are put into the error bars."] * is_used
     if _goes_by_backend(ecorrs, backends):
         terms["log10_ecorr"] = ecorrs
@@ -62,7 +63,7 @@ def white_noise(par: Par, tim: Tim, errors_s: Vector, backends: Labels, is_used:
         for backend, first in zip(*np.unique(backends, return_index=True), strict=True)
         if not np.isnan(values[first])
     }
-    return WhiteNoise(errors_s, dictionary if lines else {}, notes)
+    return WhiteNoise(errors_s, dictionary if stated else {}, notes)
 
 
 def _terms(lines: Sequence[Line], tim: Tim) -> dict[str, Vector]:

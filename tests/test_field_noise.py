@@ -8,6 +8,7 @@ import pytest
 
 import hpcpta
 from hpcpta.data.files import read_pulsars
+from hpcpta.data.sky import unit_vector
 from hpcpta.sampling.chain import advance
 from hpcpta.sampling.convergence import diagnose
 from hpcpta.sampling.sweep import Sweep
@@ -201,3 +202,49 @@ def test_a_noise_analysis_is_the_same_on_two_ranks(tmp_path):
     found = json.loads((tmp_path / "two" / "noise.json").read_text())
     assert found == analyse_noise(run_file, tmp_path / "one")
     assert {key.partition("_")[0] for key in found} == {read_pulsars(path)[0].name for path in paths}
+
+
+@pytest.mark.parametrize(
+    "written",
+    [
+        {"J0030+0451": {"A": {"efac": 2, "log10_t2equad": -6.5}, "B": {"efac": 3}}},
+        {"J0030+0451": {"efac": {"A": 2, "B": 3}, "log10_t2equad": {"A": -6.5}}},
+        {"J0030+0451": {"J0030+0451_A_efac": 2, "A_log10_t2equad": -6.5, "B_efac": 3}},
+        {"j0030+0451_a_efac": 2, "j0030+0451_a_log10_t2equad": -6.5, "j0030+0451_b_efac": 3},
+        {"J0030+0451_A_EFAC": 2, "J0030+0451_A_LOG10_T2EQUAD": -6.5, " J0030+0451_B_EFAC ": 3},
+    ],
+)
+def test_a_dictionary_however_it_is_nested_or_typed(tmp_path, caplog, written):
+    pulsars = [replace(small_array(count=1)[0], name="J0030+0451")]
+    plain = {"J0030+0451_A_efac": 2, "J0030+0451_A_log10_t2equad": -6.5, "J0030+0451_B_efac": 3}
+    assert_close(lnl(pulsars, noise=save_json(tmp_path / "noise.json", written)), plain_lnl(pulsars, plain))
+    assert not caplog.records
+
+
+def test_dictionaries_may_differ_only_in_what_is_not_used(tmp_path):
+    pulsars = small_array(count=2, backends=("A",))
+    for name, density in (("P0", 4), ("P1", 5)):
+        save_json(tmp_path / f"{name}.json", {f"{name}_A_efac": 2, "n_earth": density})
+    assert_close(lnl(pulsars, noise=tmp_path / "*.json"), plain_lnl(pulsars, {"P0_A_efac": 2, "P1_A_efac": 2}))
+    save_json(tmp_path / "P2.json", {"P0_A_efac": 3})
+    assert "gives another value" in refusal(lnl, pulsars, noise=tmp_path / "*.json")
+
+
+@pytest.mark.parametrize(
+    ("names", "place", "refused"),
+    [
+        (("B1855+09", "J1857+0943"), (284.4016, 9.7214), True),
+        (("B1855+09", "J1857+0943"), (283.8070, 9.6536), True),  # its place of 1950, where enterprise puts it
+        (("B1855+09", "J1857+0943"), (284.9, 9.7), False),
+        (("B1855+09A", "J1857+0943B"), (284.4036, 9.7214), False),  # two pulsars of a cluster
+    ],
+)
+def test_one_pulsar_under_its_b_name_and_its_j_name(caplog, names, place, refused):
+    places = unit_vector(*place), unit_vector(284.4016, 9.7214)
+    pulsars = [
+        replace(each, name=n, position=p) for each, n, p in zip(small_array(count=2), names, places, strict=True)
+    ]
+    if refused:
+        assert "J1857+0943 is repeated: it is B1855+09" in refusal(lnl, pulsars)
+    else:
+        assert np.isfinite(lnl(pulsars)).all() and "within a degree" in caplog.text

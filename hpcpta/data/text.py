@@ -83,5 +83,9 @@ def is_number(word: str) -> bool:
 
 
 def to_number(word: str) -> float:
+    return float(with_e(word))
+
+
+def with_e(number: str) -> str:
     """Fortran writes its exponents with a D."""
-    return float(word.upper().replace("D", "E"))
+    return number.lower().replace("d", "e")

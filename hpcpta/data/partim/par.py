@@ -9,7 +9,7 @@ from pathlib import Path
 
 from hpcpta.data.partim import keys
 from hpcpta.data.sky import from_ecliptic, sexagesimal, unit_vector, usual_name
-from hpcpta.data.text import is_number, read_text, to_number
+from hpcpta.data.text import is_number, read_text, to_number, with_e
 from hpcpta.errors import InputError, some_of
 from hpcpta.quantities import Vector
 
@@ -162,8 +162,9 @@ def _line(row: str, number: int, source: str) -> Line | None:
     if keys.SELECTING.fullmatch(key) and words[1:] and not is_number(words[1]):
         width = 3 if words[1].upper() in RANGES else 2
         words[1] = words[1] if words[1].startswith("-") else words[1].upper()
-    selector, rest = words[1 : 1 + width], " ".join(words[1 + width :]).partition("#")[0].split()
-    rest = [word.upper().replace("D", "E") if is_number(word) else word for word in rest]
+    selector = [with_e(word) if width == 3 and is_number(word) else word for word in words[1 : 1 + width]]
+    rest = " ".join(words[1 + width :]).partition("#")[0].split()
+    rest = [with_e(word) if is_number(word) else word for word in rest]
     if (keys.SWITCHES.fullmatch(key) and not key.startswith("PSR")) or key in ("CLOCK", "ECL", "SINI", "KIN"):
         rest = [word.upper() for word in rest]
     line = Line(key, tuple(rest), tuple(selector), number)

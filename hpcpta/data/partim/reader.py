@@ -112,7 +112,7 @@ def _best_timing(
 
 
 def _reconnected(timing: Timing) -> Timing | None:
-    """Residuals that drift by over half a turn come round from the other side. That is undone if the fit bears it out."""
+    """Residuals that drift by half a turn come round from the other side. That is undone, if a fit bears it out."""
     phases = np.sort(timing.residuals_s * timing.spin_hz % 1)
     gaps = np.diff(phases, append=phases[0] + 1)
     turns = (timing.residuals_s * timing.spin_hz - phases[gaps.argmax()] - gaps.max() / 2) % 1

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from hpcpta.data.limits import require_size
 from hpcpta.data.partim.par import Line
-from hpcpta.data.text import is_number, read_text, to_number
+from hpcpta.data.text import is_number, read_text, to_number, with_e
 from hpcpta.errors import InputError, some_of
 from hpcpta.quantities import DAY_S
 
@@ -30,7 +30,7 @@ _UNSIGNED = r"\+?(\d+\.?\d*|\.\d+)([ed][+-]?\d+)?"
 _TOA = re.compile(rf"\S+ ({_UNSIGNED}|inf) \d+(\.\d*)? {_UNSIGNED} \S+", re.IGNORECASE | re.ASCII)
 _FLAG = re.compile(r"-[^\d.]\S*")
 _PRINCETON = re.compile(r"[0-9a-z@] .{22} ?\d{5}\.")
-_PARKES = re.compile(r" .{32} *\d{5}\.\d+ +\S+ +\S+ +\S\s*$")
+_PARKES = re.compile(r" .{32,33} *\d{5}\.\d+ +\S+ +\S+ +\S\s*$")
 _INCLUDE = re.compile(r"(?im)^[ \t]*INCLUDE[ \t]+([^#\n]*[^#\s])")
 
 
@@ -53,12 +53,6 @@ class Toa:
 
     def numbers(self, flag: str) -> list[float]:
         return [to_number(value) for name, value in self.flags if name == flag]
-
-    def has_numbers(self) -> "Toa":
-        for name, value in self.flags:
-            if name in NUMERIC_FLAGS and not is_number(value):
-                raise InputError(f"{self.place}: the flag -{name} has '{value}', which is not a number. Correct it.")
-        return self
 
 
 @dataclass
@@ -106,7 +100,9 @@ class _Reader:
 
     def read(self, path: Path, within: tuple[Path, ...], settings: dict[str, float], free_format: bool) -> None:
         text, skipping = read_text(path).replace("\N{MINUS SIGN}", "-"), False
-        self.tim.has_case &= text not in (text.lower(), text.upper())
+        typed = _INCLUDE.sub("", text)  # the names of files keep their case
+        in_capitals = typed.isupper()
+        self.tim.has_case &= not (in_capitals or typed.islower())
         for number, line in enumerate(text.split("\n"), 1):
             words, place, short = line.split(), f"{path}: line {number}", f"{path.name} line {number}"
             if not words or self._is_comment(line, words, free_format, short):
@@ -118,7 +114,7 @@ class _Reader:
             elif not free_format and (_PRINCETON.match(line) or _PARKES.match(line)):
                 self._add(_fixed_toa(line, place), settings)
             elif is_toa:
-                self._add(_toa(place, words[:5], self._flags(words[5:], text.isupper(), short)), settings)
+                self._add(_toa(place, words[:5], self._flags(words[5:], in_capitals, short)), settings)
             elif command == "END":
                 break
             elif command == "FORMAT":
@@ -189,7 +185,10 @@ class _Reader:
             index += 2
             if swallows and index < len(words) and not _FLAG.fullmatch(words[index]):
                 self._doubt(f"{name} has no value, so it takes {value} for one, as in tempo2.", place)
-            flags.append((name[1:] if as_tempo2 and not in_capitals else name[1:].lower(), value))
+            name = name[1:] if as_tempo2 and not in_capitals else name[1:].lower()
+            if name not in NUMERIC_FLAGS and name.lower() in NUMERIC_FLAGS:
+                self._doubt(f"flags heed letter case, so -{name} has no effect, as in tempo2.", place)
+            flags.append((name, value))
         return flags
 
     def _add(self, toa: Toa, settings: dict[str, float]) -> None:
@@ -213,10 +212,12 @@ class _Reader:
 
 
 def _toa(place: str, words: list[str], flags: list[tuple[str, str]]) -> Toa:
+    for flag, value in flags:
+        if flag in NUMERIC_FLAGS and not is_number(value):
+            raise InputError(f"{place}: the flag -{flag} has '{value}', which is not a number. Correct it.")
+    plain = tuple((flag, with_e(value) if flag in NUMERIC_FLAGS else value) for flag, value in flags)
     name, mhz, mjd, error_us, site = words
-    return Toa(
-        place, name, to_number(mhz) or math.inf, Decimal(mjd), to_number(error_us), site, (*flags,)
-    ).has_numbers()
+    return Toa(place, name, to_number(mhz) or math.inf, Decimal(mjd), to_number(error_us), site, plain)
 
 
 def _fixed_toa(line: str, place: str) -> Toa:

@@ -23,6 +23,7 @@ from tests.field import (
     plain_white,
     refusal,
     save_feather,
+    save_json,
     small_array,
     with_design,
 )

@@ -109,7 +109,11 @@ def test_dictionary_keys_that_match_nothing():
 
 def test_one_pulsar_under_both_its_names():
     old = honest(14, "B1855+09")
-    [warning] = warnings_for(old, replace(honest(15, "J1857+0943"), position=old.position))
+    assert "under its other name" in refusal(
+        warnings_for, old, replace(honest(15, "J1857+0943"), position=old.position)
+    )
+    near = old.position + np.radians(0.8) * np.cross(old.position, [0, 0, 1]) / np.hypot(*old.position[:2])
+    [warning] = warnings_for(old, replace(honest(15, "J1857+0943"), position=near / np.linalg.norm(near)))
     assert "B1855+09 and J1857+0943" in warning
 
 

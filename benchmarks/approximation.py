@@ -6,12 +6,12 @@ import tomllib
 
 import numpy as np
 
+from hpcpta.analysis.engines import choose, engines_for
+from hpcpta.analysis.problem import load_problem
+from hpcpta.analysis.run_file import read_run_file
 from hpcpta.parallel.ranks import Ranks
-from hpcpta.sampling.blocked import Blocked
+from hpcpta.sampling.blocked.sampler import Blocked
 from hpcpta.sampling.chain import advance, chain_rng
-from hpcpta.workflows.engines import choose, engines_for
-from hpcpta.workflows.problem import pose
-from hpcpta.workflows.runfile import read_run_file
 
 # Several chains, since the error sits in the flat-spectrum end of the ridge, which one short chain can miss.
 CHAINS, DRAWS, THIN, BURN_IN = 6, 10, 20, 150
@@ -20,7 +20,7 @@ OPEN1 = {"data": {"files": str(common.REFERENCES.parent / "data/mdc1/open1.csv")
 
 def differences(source):
     """Dense less reduced ln L at draws from the posterior."""
-    problem = pose(read_run_file(source), Ranks())
+    problem = load_problem(read_run_file(source), Ranks())
     with engines_for(problem, choose(problem, "dense", "blocked", 1, 0), Ranks(), 1) as engines:
         sampler = Blocked(engines.reduced, burn_in=BURN_IN)
         starts = (sampler.start(chain_rng(1, chain)) for chain in range(CHAINS))

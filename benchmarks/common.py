@@ -40,14 +40,14 @@ def whole_run(run_file, out, ranks):
 @contextmanager
 def prepared(run_file):
     """The problem, its engines, and the CPU seconds that they took: reading, compressing and loading the kernels."""
+    from hpcpta.analysis.engines import engines_for
+    from hpcpta.analysis.problem import load_problem
+    from hpcpta.analysis.run_file import read_run_file
+    from hpcpta.commands.run import plan_sampling
     from hpcpta.parallel.ranks import Ranks
-    from hpcpta.workflows.engines import engines_for
-    from hpcpta.workflows.problem import pose
-    from hpcpta.workflows.run import plan_sampling
-    from hpcpta.workflows.runfile import read_run_file
 
     began = time.process_time()
-    problem = pose(read_run_file(run_file), Ranks())
+    problem = load_problem(read_run_file(run_file), Ranks())
     with engines_for(problem, plan_sampling(problem), Ranks(), 1) as engines:
         engines.compile()
         yield problem, engines, time.process_time() - began

@@ -11,10 +11,10 @@ def worker(size, repeats):
     import numpy as np
     from scipy import linalg
 
-    from hpcpta.workflows.context import working
-    from hpcpta.workflows.engines import choose, engines_for
-    from hpcpta.workflows.problem import pose
-    from hpcpta.workflows.runfile import read_run_file
+    from hpcpta.analysis.engines import choose, engines_for
+    from hpcpta.analysis.problem import load_problem
+    from hpcpta.analysis.run_file import read_run_file
+    from hpcpta.runner.job import working
 
     def timed(work):
         began = time.perf_counter()
@@ -24,7 +24,7 @@ def worker(size, repeats):
     truth = {"gw_log10_A": -14.7614, "gw_gamma": 13 / 3}
     mock = {"pulsars": 20, "toas": size // 20, "jitter_days": 3.0, "method": "spectral", "truth": truth}
     with working(None) as ranks:
-        problem = pose(read_run_file({"mock": mock, "model": {"gw": {}}}), ranks)
+        problem = load_problem(read_run_file({"mock": mock, "model": {"gw": {}}}), ranks)
         with engines_for(problem, choose(problem, "dense", "metropolis", ranks.size, 0), ranks, 1) as engines:
             point = np.array(list(truth.values()))
             figures = {"seconds": min(timed(lambda: engines.dense(point)) for _ in range(repeats))}

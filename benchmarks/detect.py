@@ -12,16 +12,16 @@ import numpy as np
 from scipy import stats
 from scipy.special import logsumexp
 
+from hpcpta.analysis.problem import load_problem
+from hpcpta.analysis.run_file import read_run_file
+from hpcpta.commands.detect.command import detect
 from hpcpta.inference.hypotheses import correlated
 from hpcpta.inference.maximum import maximise
-from hpcpta.inference.optimal import Filter, false_alarm, phase_shifts, sky_scrambles
-from hpcpta.likelihood.compression import compress
-from hpcpta.likelihood.reduced import ReducedLikelihood
+from hpcpta.inference.optimal import NoiseFilter, false_alarm, phase_shifts, sky_scrambles
+from hpcpta.likelihood.reduced.compression import compress
+from hpcpta.likelihood.reduced.engine import ReducedLikelihood
 from hpcpta.model.correlations import hellings_downs
 from hpcpta.parallel.ranks import Ranks
-from hpcpta.workflows.detect import detect
-from hpcpta.workflows.problem import pose
-from hpcpta.workflows.runfile import read_run_file
 
 TRUTH = {"gw_log10_A": -14.0, "gw_gamma": 13 / 3}
 
@@ -37,7 +37,7 @@ def detected(run_file, **options):
 
 
 def compressed(tables):
-    problem = pose(read_run_file(tables), Ranks())
+    problem = load_problem(read_run_file(tables), Ranks())
     model = problem.model
     curve = hellings_downs(np.array([pulsar.outline.position for pulsar in model.pulsars]))
     return model, problem.each_pulsar(lambda index, pulsar: compress(model, index, pulsar), Ranks()), curve
@@ -81,7 +81,7 @@ def false_alarms(mocks=2500, trials=199):
         model, pulsars, curve = compressed(mock("none", seed))
         start = np.array(list(TRUTH.values()))
         best = maximise(ReducedLikelihood(model, pulsars), model.parameters.prior, start, np.diag([0.1, 0.3]))
-        filtered = Filter(model, pulsars).at(best.point)
+        filtered = NoiseFilter(model, pulsars).at(best.point)
         nulls = sky_scrambles(rng, filtered, trials), phase_shifts(rng, filtered, curve, trials)
         found.append([false_alarm(filtered.statistic(curve).snr, null) for null in nulls])
     header("method", "up to 0.01", "up to 0.05", "up to 0.5", "Kolmogorov-Smirnov p")

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from common import header, row
 
-from hpcpta.store.results import read_results
-from hpcpta.workflows.study import study
+from hpcpta.commands.study.command import study
+from hpcpta.store.study_table import read_results
 
 TRUTH = {"gw_log10_A": -14.7614, "gw_gamma": 13 / 3}
 ARRAYS = [(5, 100, 100), (5, 60, 100), (7.5, 45, 100), (10, 120, 100), (5, 60, 500)]

@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any
 from hpcpta.errors import InputError, OutputError
 
 if TYPE_CHECKING:
-    from hpcpta.store.result import Result, load
-    from hpcpta.workflows.check import check
-    from hpcpta.workflows.convert import convert
-    from hpcpta.workflows.detect import detect
-    from hpcpta.workflows.fit import fit
-    from hpcpta.workflows.loglike import loglike
-    from hpcpta.workflows.noise import noise
-    from hpcpta.workflows.run import run
-    from hpcpta.workflows.simulate import simulate
-    from hpcpta.workflows.study import study
+    from hpcpta.commands.check import check
+    from hpcpta.commands.convert import convert
+    from hpcpta.commands.detect.command import detect
+    from hpcpta.commands.fit import fit
+    from hpcpta.commands.loglike import loglike
+    from hpcpta.commands.noise import noise
+    from hpcpta.commands.run import run
+    from hpcpta.commands.simulate import simulate
+    from hpcpta.commands.study.command import study
+    from hpcpta.store.run_result import Result, load
 
 __version__ = "0.1.0"
 __all__ = [
@@ -36,12 +36,16 @@ __all__ = [
     "simulate",
     "study",
 ]
+_HOMES = {
+    "Result": "store.run_result",
+    "load": "store.run_result",
+    "detect": "commands.detect.command",
+    "study": "commands.study.command",
+}
 
 
 def __getattr__(name: str) -> Any:
     """Import on first use, so that `hpcpta --help` need not wait for numpy."""
     if name not in __all__:
         raise AttributeError(f"module 'hpcpta' has no attribute '{name}'")
-    return getattr(
-        import_module("hpcpta.store.result" if name in ("Result", "load") else f"hpcpta.workflows.{name}"), name
-    )
+    return getattr(import_module(f"hpcpta.{_HOMES.get(name, f'commands.{name}')}"), name)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 import hpcpta
-from hpcpta.data.feather import write_feather
+from hpcpta.data.readers.feather import write_feather
 from tests.support import random_pulsar
 
 YEAR_S = 365.25 * 86400

@@ -12,17 +12,17 @@ import numpy as np
 import pytest
 import tomli_w
 
+from hpcpta.analysis.problem import load_problem
+from hpcpta.analysis.run_file import read_run_file
 from hpcpta.data.pulsar import Pulsar
-from hpcpta.likelihood.compression import compress
-from hpcpta.likelihood.dense import DenseLikelihood
-from hpcpta.likelihood.reduced import ReducedLikelihood
+from hpcpta.likelihood.dense.engine import DenseLikelihood
+from hpcpta.likelihood.reduced.compression import compress
+from hpcpta.likelihood.reduced.engine import ReducedLikelihood
 from hpcpta.linalg.lapack import LapackSolver
 from hpcpta.model.array import ModelBuilder
 from hpcpta.model.settings import ModelSettings
 from hpcpta.parallel.ranks import Ranks
-from hpcpta.store.chains import read_chains
-from hpcpta.workflows.problem import pose
-from hpcpta.workflows.runfile import read_run_file
+from hpcpta.store.chain_file import read_chains
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
@@ -91,7 +91,7 @@ def reference(name):
 
 
 def load_array(tables):
-    problem = pose(read_run_file(tables), Ranks())
+    problem = load_problem(read_run_file(tables), Ranks())
     return problem.model, [problem.load(index) for index in range(len(problem.model.pulsars))]
 
 

@@ -8,8 +8,8 @@ from scipy import linalg, signal, stats
 
 from hpcpta.inference import optimal
 from hpcpta.inference.bridge import ladder, link
-from hpcpta.inference.optimal import Filter, Filtered, binned, false_alarm, phase_shifts, sky_scrambles
-from hpcpta.likelihood.compression import compress
+from hpcpta.inference.optimal import Filtered, NoiseFilter, binned, false_alarm, phase_shifts, sky_scrambles
+from hpcpta.likelihood.reduced.compression import compress
 from hpcpta.model.correlations import hellings_downs
 from tests.support import TRUTH, load_array, model_of, random_pulsar
 
@@ -17,7 +17,7 @@ YEAR_S = 365.25 * 86400
 
 
 def filter_of(model, pulsars):
-    return Filter(model, [compress(model, index, pulsar) for index, pulsar in enumerate(pulsars)])
+    return NoiseFilter(model, [compress(model, index, pulsar) for index, pulsar in enumerate(pulsars)])
 
 
 def positions_of(pulsars):

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 from la_forge.core import Core
 
+from hpcpta.analysis.run_file import read_run_file
+from hpcpta.commands.export import export
+from hpcpta.commands.run import run
 from hpcpta.errors import InputError
 from hpcpta.store.export import plain_names
-from hpcpta.workflows.export import export
-from hpcpta.workflows.run import run
-from hpcpta.workflows.runfile import read_run_file
 from tests.support import ROOT, dense_engine, hpcpta, load_array, small_run
 
 GIVEN = small_run("none")

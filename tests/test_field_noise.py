@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 import hpcpta
-from hpcpta.data.files import read_pulsars
+from hpcpta.commands.noise import noise as analyse_noise
 from hpcpta.data.sky import unit_vector
+from hpcpta.data.sources import read_pulsars
 from hpcpta.sampling.chain import advance
 from hpcpta.sampling.convergence import diagnose
 from hpcpta.sampling.sweep import Sweep
-from hpcpta.workflows.noise import noise as analyse_noise
 from tests import support
 from tests.field import (
     GW,

@@ -5,8 +5,8 @@ import pytest
 from scipy import linalg, stats
 
 import hpcpta as api
-from hpcpta.data.files import read_pulsars
-from hpcpta.likelihood.covariance import ArrayCovariance
+from hpcpta.data.sources import read_pulsars
+from hpcpta.likelihood.dense.covariance import ArrayCovariance
 from tests.support import RED_TRUTH, TRUTH, load_array, small_run
 
 

@@ -15,9 +15,9 @@ import tomli_w
 from pyarrow import feather
 
 import hpcpta
-from hpcpta.data.files import read_pulsars
-from hpcpta.workflows.convert import convert
-from hpcpta.workflows.runfile import read_run_file
+from hpcpta.analysis.run_file import read_run_file
+from hpcpta.commands.convert import convert
+from hpcpta.data.sources import read_pulsars
 from tests import support
 from tests.field import GW, POINTS, assert_close, design_of, lnl, plain_lnl, refusal, save_feather, small_array
 from tests.support import load_array, write_toml

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hpcpta
-from hpcpta.data.files import read_pulsars
+from hpcpta.data.sources import read_pulsars
 from hpcpta.errors import InputError
 from tests.field import GW, assert_close, lnl, refusal
 from tests.support import load_array

@@ -10,12 +10,12 @@ from PIL import Image
 from playwright.sync_api import sync_playwright
 from scipy import stats
 
+from hpcpta.commands.detect.command import detect
+from hpcpta.commands.report import report
+from hpcpta.commands.run import run
 from hpcpta.errors import InputError
 from hpcpta.model.priors import Prior, uniform
 from hpcpta.report.findings import pressure
-from hpcpta.workflows.detect import detect
-from hpcpta.workflows.report import report
-from hpcpta.workflows.run import run
 from tests.support import TRUTH, hpcpta, load_array, small_run
 from tests.test_detect import contents
 

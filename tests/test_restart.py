@@ -259,7 +259,7 @@ def test_a_full_disk_is_a_clear_error_and_loses_nothing(whole, tmp_path, name, l
 FAULTY_RANK = """
 import sys, hpcpta
 from mpi4py import MPI
-from hpcpta.sampling.blocked import Blocked
+from hpcpta.sampling.blocked.sampler import Blocked
 
 def step(self, chain, step=Blocked.step):
     if MPI.COMM_WORLD.rank == 1 and chain.steps == 30:

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import hpcpta as api
-from hpcpta.workflows.runfile import read_run_file
+from hpcpta.analysis.run_file import read_run_file
 from tests.support import (
     MPIRUN,
     ROOT,

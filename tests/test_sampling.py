@@ -7,9 +7,9 @@ import pytest
 from arviz_stats.base import array_stats
 from scipy import stats
 
-from hpcpta.likelihood import earth as earth_module
+from hpcpta.likelihood.reduced import earth_term as earth_module
 from hpcpta.model.priors import JointPrior, uniform
-from hpcpta.sampling.blocked import Blocked
+from hpcpta.sampling.blocked.sampler import Blocked
 from hpcpta.sampling.chain import advance, chain_rng
 from hpcpta.sampling.metropolis import Metropolis
 from hpcpta.sampling.surrogate import Surrogate

@@ -14,11 +14,11 @@ import psutil
 import pytest
 
 from hpcpta import InputError
+from hpcpta.commands.study.command import count_cells, study
 from hpcpta.parallel.shards import shard_of
-from hpcpta.report.studies import averages
-from hpcpta.store.cells import CellLog, StudyFiles
-from hpcpta.store.results import read_results
-from hpcpta.workflows.study import count_cells, study
+from hpcpta.report.study_figures import averages
+from hpcpta.store.study_folder import CellLog, StudyFiles
+from hpcpta.store.study_table import read_results
 from tests.support import MPIRUN, ROOT, TRUTH, command, hpcpta, needs_mpi, needs_petsc, wait_for, write_toml
 
 GRID = {"pulsars": [10, 3, 4], "years": [7.5, 5]}
@@ -68,7 +68,7 @@ def test_results_are_sorted_by_number_and_leave_few_files(whole):
 
 def test_costly_cells_go_first(whole):
     folder = whole[0].parent / "out"
-    points = StudyFiles(folder).read_roster().points
+    points = StudyFiles(folder).read_grid().points
     assert [points[record["point"]][0] for record in logged(folder)] == [10] * 50 + [4] * 50 + [3] * 50
 
 

@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 
 from hpcpta import InputError
-from hpcpta.data.feather import write_feather
+from hpcpta.analysis.study_cells import plan_cells
+from hpcpta.commands.study.command import study
+from hpcpta.data.readers.feather import write_feather
 from hpcpta.model.timing import quadratic
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import DAY_S, YEAR_S
-from hpcpta.store.results import read_results
-from hpcpta.workflows.cells import plan_cells
-from hpcpta.workflows.study import study
+from hpcpta.store.study_table import read_results
 from tests.support import TRUTH, random_pulsar
 from tests.test_study_measures import dense_snr
 
@@ -35,7 +35,7 @@ def real(tmp_path):
 
 def first_cell(tables, **mock):
     cells = plan_cells(tables | {"mock": tables["mock"] | mock}, Ranks())
-    problem, _ = cells.pose(*next(cells.roster.cells()), Ranks())
+    problem, _ = cells.mock_problem(*next(cells.roster.cells()), Ranks())
     return problem, [problem.load(index) for index in range(len(problem.model.pulsars))]
 
 

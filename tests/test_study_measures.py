@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 from scipy import optimize
 
+from hpcpta.analysis.run_file import read_tables
+from hpcpta.commands.fit import fit
+from hpcpta.commands.study.command import study
 from hpcpta.inference.amplitude import measured_snr
 from hpcpta.inference.calibration import are_uniform, p_values, uniformity
-from hpcpta.likelihood.modes import AlikeLikelihood, Modes
+from hpcpta.likelihood.eigenmodes import AlikeLikelihood, Modes
 from hpcpta.mock import residuals
-from hpcpta.sampling.pairs import PairMoves
-from hpcpta.store.results import read_results
-from hpcpta.workflows.fit import fit
-from hpcpta.workflows.runfile import read_tables
-from hpcpta.workflows.study import study
+from hpcpta.sampling.blocked.pair_moves import PairMoves
+from hpcpta.store.study_table import read_results
 from tests.support import RED_TRUTH, ROOT, TRUTH, dense_engine, load_array
 
 PAPER = {"gw_log10_A": -14.7614, "gw_gamma": 13 / 3}

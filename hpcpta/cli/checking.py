@@ -9,11 +9,11 @@ from hpcpta.cli.text import duration, number, table
 @app.command()
 def check(run_file: RunFileArgument) -> None:
     """Validate a run or a study, and estimate a run's needs."""
-    from hpcpta.workflows.check import check
-    from hpcpta.workflows.runfile import read_tables
+    from hpcpta.analysis.run_file import read_tables
+    from hpcpta.commands.check import check
 
     if "study" in read_tables(run_file)[0]:
-        from hpcpta.workflows.study import count_cells
+        from hpcpta.commands.study.command import count_cells
 
         print(f"The study has {count_cells(run_file):,} cells, and all are valid.")
         return
@@ -26,7 +26,7 @@ def check(run_file: RunFileArgument) -> None:
             *(number(1e6 * each.median_error_s), number(1e6 * each.rms_s)),
             *(number(each.white_factor, ".2f"), str(each.outliers)),
         ]
-        for each in overview._reviews
+        for each in overview._checks
     ]
     print(f"{table(header, rows)}\n")
     if rows := [
@@ -44,7 +44,7 @@ def check(run_file: RunFileArgument) -> None:
 @app.command()
 def convert(run_file: RunFileArgument, out: OutOption) -> None:
     """Write the run file's data as feather files, for enterprise and discovery."""
-    from hpcpta.workflows.convert import convert
+    from hpcpta.commands.convert import convert
 
     print(f"Wrote {len(convert(run_file, out))} pulsar(s) to {out}.")
 
@@ -52,7 +52,7 @@ def convert(run_file: RunFileArgument, out: OutOption) -> None:
 @app.command()
 def noise(run_file: RunFileArgument, out: OutOption) -> None:
     """Measure each pulsar's own noise, and write a noise dictionary."""
-    from hpcpta.workflows.noise import noise
+    from hpcpta.commands.noise import noise
 
     if noise(run_file, out) is None:
         raise typer.Exit(STOPPED_EARLY)

@@ -22,7 +22,7 @@ def detect(
 ) -> None:
     """Test for the Hellings-Downs correlation. Given again, it resumes."""
     with StopRequests() as stop, watching() as watcher:
-        from hpcpta.workflows.detect import detect_watched
+        from hpcpta.commands.detect.command import detect_watched
 
         found = detect_watched(run_file, out, at, trials, None, stop, watcher)
     if found is None:
@@ -31,7 +31,7 @@ def detect(
 
 
 def _text(found: dict[str, Any]) -> str:
-    from hpcpta.report.detection import bayes_rows, statistic_lines
+    from hpcpta.report.detection_text import bayes_rows, statistic_lines
 
     lines = statistic_lines(found)
     if rows := bayes_rows(found):

@@ -26,8 +26,8 @@ def loglike(
     engine: Annotated[Engine | None, typer.Option(help="In place of the run file's.")] = None,
 ) -> None:
     """Print ln L at given points, as JSON."""
-    from hpcpta.store.files import strict_json
-    from hpcpta.workflows.loglike import loglike
+    from hpcpta.commands.loglike import loglike
+    from hpcpta.store.atomic import strict_json
 
     with redirect_stdout(sys.stderr):
         values = loglike(run_file, points, engine=engine and engine.value)
@@ -41,7 +41,7 @@ def fit(
     starts: Annotated[int, typer.Option(min=1, help="How many searches to make.")] = 4,
 ) -> None:
     """Find the maximum likelihood, and the Fisher matrix there."""
-    from hpcpta.workflows.fit import fit
+    from hpcpta.commands.fit import fit
 
     found = fit(run_file, out, starts=starts)
     rows = [
@@ -56,6 +56,6 @@ def fit(
 @app.command()
 def simulate(run_file: RunFileArgument, out: OutOption) -> None:
     """Write the run file's mock array as feather files."""
-    from hpcpta.workflows.simulate import simulate
+    from hpcpta.commands.simulate import simulate
 
     print(f"Wrote {len(simulate(run_file, out))} pulsars and truth.json to {out}.")

@@ -16,7 +16,7 @@ class Tool(StrEnum):
 @app.command()
 def report(folder: FolderArgument) -> None:
     """Write DIR/report.html anew, from what the folder holds."""
-    from hpcpta.workflows.report import report
+    from hpcpta.commands.report import report
 
     print(f"Wrote {report(folder)}.")
 
@@ -26,7 +26,7 @@ def export(
     folder: FolderArgument, out: OutOption, to: Annotated[Tool, typer.Option(help="The tool that will read them.")]
 ) -> None:
     """Write a run's draws for la_forge or GetDist."""
-    from hpcpta.workflows.export import export
+    from hpcpta.commands.export import export
 
     paths = export(folder, to.value, out)
     opening = {

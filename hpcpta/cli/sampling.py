@@ -12,7 +12,7 @@ from hpcpta.parallel.stopping import StopRequests
 def run(run_file: RunFileArgument, out: OutOption) -> None:
     """Sample the posterior. Given again, it resumes or extends the run."""
     with StopRequests() as stop, watching() as watcher:
-        from hpcpta.workflows.run import run_watched
+        from hpcpta.commands.run import run_watched
 
         result = run_watched(run_file, out, None, stop, watcher)
     if not result.finished:

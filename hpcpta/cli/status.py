@@ -12,7 +12,7 @@ RESUMABLE = "stopped, and can be resumed"
 @app.command()
 def status(folder: FolderArgument) -> None:
     """Show a run's progress and convergence, or what is left of a study. Safe while they run."""
-    from hpcpta.workflows.status import status, study_status
+    from hpcpta.commands.status import status, study_status
 
     if found := study_status(folder):
         tally, jobs = found

@@ -12,7 +12,7 @@ from hpcpta.parallel.launch import launched_as_root
 from hpcpta.parallel.stopping import StopRequests
 
 if TYPE_CHECKING:
-    from hpcpta.workflows.status import Tally
+    from hpcpta.commands.status import Tally
 
 SHARD_HELP = "Do only share I of N, counted from 0. In a SLURM job array, the default is the task's share."
 
@@ -25,7 +25,7 @@ def study(
 ) -> None:
     """Measure mock arrays over a grid of settings. Given again, it does the cells that are left."""
     with StopRequests() as stop:
-        from hpcpta.workflows.study import study_until
+        from hpcpta.commands.study.command import study_until
 
         tally = study_until(study_file, out, shard, None, stop)
     if launched_as_root():
@@ -40,8 +40,8 @@ def study(
 
 
 def tally_text(tally: "Tally") -> str:
+    from hpcpta.commands.status import rank_tests
     from hpcpta.inference.calibration import are_uniform
-    from hpcpta.workflows.status import rank_tests
 
     spent = f", in {duration(tally._seconds)} of work" if tally.done else ""
     lines = [f"{tally.done:,} of {tally.cells:,} cells are done{spent}."]

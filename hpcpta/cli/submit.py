@@ -19,7 +19,7 @@ def submit(
     sbatch: Annotated[list[str] | None, typer.Option(metavar="NAME=VALUE", help="An option for sbatch.")] = None,
 ) -> None:
     """Submit a run or a study to SLURM, to requeue itself until done."""
-    from hpcpta.workflows.submit import Request, batch_script, submit
+    from hpcpta.commands.submit import Request, batch_script, submit
 
     script = batch_script(run_file, out, Request(ranks, minutes, tasks, launcher, sbatch or []))
     if dry_run:

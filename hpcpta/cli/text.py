@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from hpcpta.store.result import Result
-    from hpcpta.workflows.progress import Progress
+    from hpcpta.runner.progress import Progress
+    from hpcpta.store.run_result import Result
 
 MOST_ROWS = 12
 

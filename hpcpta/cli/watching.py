@@ -11,7 +11,7 @@ from hpcpta.cli.text import duration, progress_line
 from hpcpta.parallel.launch import launched_as_root
 
 if TYPE_CHECKING:
-    from hpcpta.workflows.progress import Progress, Watcher
+    from hpcpta.runner.progress import Progress, Watcher
 
 
 @contextmanager

@@ -8,9 +8,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from hpcpta.data.decoding import read_json
 from hpcpta.data.pulsar import DIP_MARK, Outline
 from hpcpta.data.sky import usual_name
-from hpcpta.data.text import read_json
 from hpcpta.errors import InputError, some_of, suggest
 
 WHITE_TERMS = ("efac", "log10_t2equad", "log10_tnequad", "log10_ecorr")

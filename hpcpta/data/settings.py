@@ -6,9 +6,9 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, field_validator
 
 from hpcpta.data.dictionary import flattened
-from hpcpta.data.objects import is_pint_pair, pulsar_from
-from hpcpta.data.partim.options import Package
 from hpcpta.data.pulsar import Pulsar
+from hpcpta.data.readers.objects import is_pint_pair, pulsar_from
+from hpcpta.data.readers.partim.options import Package
 from hpcpta.schema import Section
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import optimize
 
-from hpcpta.likelihood.modes import Modes
+from hpcpta.likelihood.eigenmodes import Modes
 
 STEPS_PER_DECADE = 4  # of the power, in the search for peaks
 FAINTEST = 1e-8  # the signal-to-noise eigenvalue of the best mode, below which a peak counts as A = 0

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 from scipy.special import expit, log_expit
 
-from hpcpta.likelihood.engine import LOG_TWO_PI, Likelihood
+from hpcpta.likelihood.protocol import LOG_TWO_PI, Likelihood
 from hpcpta.model.array import Model
 from hpcpta.model.parameters import Parameters
 from hpcpta.model.priors import JointPrior

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from hpcpta.likelihood.engine import Likelihood
+from hpcpta.likelihood.protocol import Likelihood
 from hpcpta.model.priors import JointPrior
 from hpcpta.quantities import Mask, Matrix, Vector
 

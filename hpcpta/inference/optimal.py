@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from hpcpta.likelihood.compression import Compressed
-from hpcpta.likelihood.layout import Layout
-from hpcpta.likelihood.own_noise import OwnNoise
+from hpcpta.likelihood.reduced.compression import Compressed
+from hpcpta.likelihood.reduced.layout import Layout
+from hpcpta.likelihood.reduced.own_noise import OwnNoise
 from hpcpta.linalg import batched
 from hpcpta.model.array import Model
 from hpcpta.model.correlations import hellings_downs
@@ -44,7 +44,7 @@ class Filtered:
         return _statistic(*self.pairs(), correlation, self.a2)
 
 
-class Filter:
+class NoiseFilter:
     """Weighs the residuals by their covariance without correlations. The first common process is the background."""
 
     def __init__(self, model: Model, pulsars: Sequence[Compressed]) -> None:

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import linalg
 
 from hpcpta.data.pulsar import Pulsar
-from hpcpta.likelihood.covariance import ArrayCovariance, PulsarCovariance, process_covariance
-from hpcpta.likelihood.modes import are_alike
+from hpcpta.likelihood.dense.covariance import ArrayCovariance, PulsarCovariance, process_covariance
+from hpcpta.likelihood.eigenmodes import are_alike
 from hpcpta.linalg.lapack import LapackSolver
 from hpcpta.linalg.solver import Solver
 from hpcpta.mock.schedule import stream

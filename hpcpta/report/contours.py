@@ -9,7 +9,7 @@ from scipy.ndimage import gaussian_filter
 
 from hpcpta.quantities import Vector
 from hpcpta.report.canvas import ACCENT, INK, SHADES, canvas, png
-from hpcpta.store.result import Result
+from hpcpta.store.run_result import Result
 
 SHARES = (0.95, 0.68)
 LEAST_DRAWS = 20

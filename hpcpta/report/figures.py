@@ -11,7 +11,7 @@ from hpcpta.model.correlations import hellings_downs
 from hpcpta.quantities import Matrix
 from hpcpta.report.canvas import ACCENT, INK, SHADES, canvas, literal, png
 from hpcpta.report.contours import LABELS
-from hpcpta.report.sources import Run
+from hpcpta.report.inputs import Run
 
 MOST_TRACED_CHAINS, MOST_TRACED_DRAWS = 8, 400
 

@@ -11,8 +11,8 @@ from hpcpta.errors import some_of
 from hpcpta.model.priors import PEAKED, Prior
 from hpcpta.quantities import Matrix, Vector
 from hpcpta.report.contours import LABELS
-from hpcpta.report.detection import bayes_factors
-from hpcpta.report.sources import Run, Sources
+from hpcpta.report.detection_text import bayes_factors
+from hpcpta.report.inputs import Run, Sources
 from hpcpta.sampling.convergence import MAX_R_HAT
 
 AMPLITUDE = re.compile(r"_(log10_(A|rho_\d+|rms|t2equad|tnequad|ecorr)|[AN]_2009)$")

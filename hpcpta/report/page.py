@@ -10,13 +10,13 @@ import jinja2
 
 from hpcpta import __version__
 from hpcpta.quantities import Matrix
-from hpcpta.report import detection, figures, findings, residuals
+from hpcpta.report import detection_text, figures, findings, residual_plots
 from hpcpta.report.contours import contours_png
-from hpcpta.report.sources import Sources, page_stamp, read_sources, stamp
-from hpcpta.store.chains import read_chains
-from hpcpta.store.files import make_folder, replacing
-from hpcpta.store.output import RunFiles
-from hpcpta.store.sketch import ReportFiles
+from hpcpta.report.inputs import Sources, page_stamp, read_sources, stamp
+from hpcpta.store.atomic import make_folder, replacing
+from hpcpta.store.chain_file import read_chains
+from hpcpta.store.report_folder import ReportFiles
+from hpcpta.store.run_folder import RunFiles
 
 
 def write_report(folder: Path, drawn: Mapping[str, bytes]) -> Path:
@@ -40,12 +40,12 @@ def write_report(folder: Path, drawn: Mapping[str, bytes]) -> Path:
         faults=findings.faults(sources),
         warnings=findings.warnings(sources, draws),
         findings=findings,
-        detection=detection,
+        detection=detection_text,
         pictures={name: base64.b64encode(png).decode() for name, png in pictures.items()},
-        panels=residuals.panels(run.sketch.pulsars) if run else [],
+        panels=residual_plots.panels(run.sketch.pulsars) if run else [],
     )
     outputs = {files.parts / f"{name}.png": png for name, png in pictures.items()}
-    outputs |= {files.parts / "residuals.svg": residuals.sheet(run.sketch.pulsars)} if run else {}
+    outputs |= {files.parts / "residuals.svg": residual_plots.sheet(run.sketch.pulsars)} if run else {}
     make_folder(files.parts)
     for path, content in (outputs | {files.page: page.encode()}).items():
         with replacing(path) as file:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from hpcpta.likelihood.engine import Likelihood
+from hpcpta.likelihood.protocol import Likelihood
 from hpcpta.model.priors import JointPrior
 from hpcpta.sampling.chain import Chain, dispersed_start
 

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from hpcpta.likelihood.engine import Likelihood
-from hpcpta.likelihood.reduced import ReducedLikelihood
+from hpcpta.likelihood.protocol import Likelihood
+from hpcpta.likelihood.reduced.engine import ReducedLikelihood
 from hpcpta.quantities import Vector
-from hpcpta.sampling import blocked
+from hpcpta.sampling.blocked.sampler import Blocked
 from hpcpta.sampling.chain import Chain
 
 CYCLES = 8  # of the blocked sampler for each costly likelihood
@@ -22,7 +22,7 @@ class Surrogate:
 
     def __init__(self, exact: Likelihood, reduced: ReducedLikelihood, burn_in: int | None = None) -> None:
         self._exact, self._reduced = exact, reduced
-        self._blocked = blocked.Blocked(reduced, burn_in)
+        self._blocked = Blocked(reduced, burn_in)
         self.burn_in = self._blocked.burn_in + SETTLING_STEPS
 
     def start(self, rng: np.random.Generator) -> Chain:

@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 
 from hpcpta.data.pulsar import Pulsar
-from hpcpta.likelihood.engine import Likelihood
+from hpcpta.likelihood.protocol import Likelihood
 from hpcpta.model.array import Model
 from hpcpta.quantities import Vector
 from hpcpta.sampling.chain import Chain, dispersed_start

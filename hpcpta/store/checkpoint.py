@@ -15,7 +15,7 @@ import h5py
 import numpy as np
 
 from hpcpta.sampling.chain import Chain
-from hpcpta.store.files import check_version, replacing
+from hpcpta.store.atomic import check_version, replacing
 
 FORMAT_VERSION = 1
 USER_BLOCK = 512

@@ -9,11 +9,11 @@ import numpy as np
 
 from hpcpta.model.priors import JointPrior
 from hpcpta.quantities import Array, Matrix
-from hpcpta.store.chains import read_chains
-from hpcpta.store.files import make_folder, refuse_to_overwrite, replacing
-from hpcpta.store.output import RunFiles
-from hpcpta.store.result import Result
-from hpcpta.store.sketch import Sketch
+from hpcpta.store.atomic import make_folder, refuse_to_overwrite, replacing
+from hpcpta.store.chain_file import read_chains
+from hpcpta.store.report_folder import Sketch
+from hpcpta.store.run_folder import RunFiles
+from hpcpta.store.run_result import Result
 
 LATEX = {"gw_log10_A": r"\log_{10} A", "gw_gamma": r"\gamma"}
 Files = dict[str, Matrix | list[str]]  # a table of numbers, or lines

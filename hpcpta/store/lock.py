@@ -17,7 +17,7 @@ from typing import Any, Self
 import psutil
 
 from hpcpta.errors import InputError, OutputError
-from hpcpta.store.files import writing
+from hpcpta.store.atomic import writing
 
 HEARTBEAT_S = 2.0
 GRACE_S = 3.0

@@ -15,8 +15,8 @@ from matplotlib.patches import Patch
 import hpcpta
 from hpcpta.quantities import Matrix, Vector
 from hpcpta.report.contours import INK, draw_contours
-from hpcpta.report.studies import averages, draw_curve, draw_map, name_of, rows_at
-from hpcpta.store.results import Table, read_results
+from hpcpta.report.study_figures import averages, draw_curve, draw_map, name_of, rows_at
+from hpcpta.store.study_table import Table, read_results
 
 HERE = Path(__file__).parent
 A, GAMMA = "gw_A_2009", "gw_gamma_2009"

@@ -7,8 +7,8 @@ import numpy as np
 from drawing import GAMMA, HERE, SIGMA_SHARES, TRUTH, UNIT, A, fisher_of, index_likelihood, results
 
 import hpcpta
-from hpcpta.report.studies import averages, rows_at
-from hpcpta.store.results import Table
+from hpcpta.report.study_figures import averages, rows_at
+from hpcpta.store.study_table import Table
 
 COMPARED_DRAWS = 20
 

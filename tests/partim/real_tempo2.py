@@ -7,9 +7,9 @@ from importlib.util import find_spec
 import numpy as np
 import pytest
 
-from hpcpta.data.files import Aids, read_pulsars
-from hpcpta.data.partim.options import PartimOptions
-from hpcpta.data.partim.tempo2 import find_runtime
+from hpcpta.data.readers.partim.options import PartimOptions
+from hpcpta.data.readers.partim.tempo2 import find_runtime
+from hpcpta.data.sources import Aids, read_pulsars
 
 RUNTIME = find_runtime()
 PROGRAM = RUNTIME and RUNTIME.parents[1] / "bin" / "tempo2"

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import hpcpta
-from hpcpta.data.partim import keys, reader, tempo2
+from hpcpta.data.readers.partim import keys, reader, tempo2
 from tests.field import GW, assert_close, refusal, small_array
 from tests.partim.barycentre import assert_delays, save, toa_lines
 from tests.partim.generated import Case

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import hpcpta
-from hpcpta.data.files import read_pulsars
+from hpcpta.commands.noise import noise
 from hpcpta.data.sky import separation_deg
-from hpcpta.workflows.noise import noise
+from hpcpta.data.sources import read_pulsars
 from tests.field import GW, assert_close, lnl, refusal
 from tests.partim.barycentre import B1855, DELAYS_S, assert_delays, save, toa_lines
 from tests.partim.generated import Case

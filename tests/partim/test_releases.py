@@ -8,7 +8,7 @@ import pytest
 from scipy.spatial import KDTree
 
 import hpcpta
-from hpcpta.data.files import read_pulsars
+from hpcpta.data.sources import read_pulsars
 from hpcpta.model.timing import TimingSettings, timing_basis
 from tests.field import assert_close, refusal
 from tests.partim.real_tempo2 import PACKAGES, errors_with_noise, needs_pint, needs_tempo2, read, unfitted

@@ -4,10 +4,10 @@ import pytest
 from mpi4py import MPI
 
 import hpcpta as api
-from hpcpta.likelihood import own_noise
+from hpcpta.analysis import dataset
+from hpcpta.likelihood.reduced import own_noise
 from hpcpta.parallel.ranks import Ranks
-from hpcpta.sampling.blocked import Blocked
-from hpcpta.workflows import intake
+from hpcpta.sampling.blocked.sampler import Blocked
 from tests.support import assert_same_draws, small_run
 from tests.test_bad_input import FAULTS, lay_out
 
@@ -54,7 +54,7 @@ def test_halves_of_the_world_run_side_by_side(folder):
 
 
 def test_each_pulsar_is_read_whole_by_one_rank(folder, monkeypatch):
-    tables, read, whole = small_run(red_noise=False), intake.read_pulsars, []
+    tables, read, whole = small_run(red_noise=False), dataset.read_pulsars, []
     tables["mock"]["pulsars"] = 7
     api.simulate(tables, folder, comm=WORLD)
 
@@ -63,7 +63,7 @@ def test_each_pulsar_is_read_whole_by_one_rank(folder, monkeypatch):
         whole.extend(pulsar.name for pulsar in pulsars if pulsar.design is not None)
         return pulsars
 
-    monkeypatch.setattr(intake, "read_pulsars", noting)
+    monkeypatch.setattr(dataset, "read_pulsars", noting)
     api.loglike({"data": {"files": str(folder / "*.feather")}, "model": tables["model"]}, [], comm=WORLD)
     assert 0 < len(whole) < 7 and sorted(WORLD.allreduce(whole)) == [f"P0{index}" for index in range(7)]
 

@@ -6,7 +6,7 @@ from mpi4py import MPI
 from scipy import linalg
 
 import hpcpta as api
-from hpcpta.data.files import read_pulsars
+from hpcpta.data.sources import read_pulsars
 from hpcpta.linalg.scalapack import ScalapackSolver, grid_height
 from hpcpta.parallel.ranks import Ranks
 from tests.support import TRUTH, needs_shared, reference, small_run, stored_draws

@@ -1,0 +1,78 @@
+"""About how much time and memory a run needs, from a few timed steps on this machine."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from hpcpta.analysis.capacity import BASE_BYTES, matrix_bytes
+from hpcpta.analysis.engines import DENSE_MATRICES, Plan
+from hpcpta.analysis.problem import Problem
+from hpcpta.likelihood.reduced.engine import ReducedLikelihood
+from hpcpta.linalg.lapack import inverse_form
+from hpcpta.sampling import surrogate
+from hpcpta.sampling.blocked import sampler as blocked
+from hpcpta.sampling.chain import chain_rng
+from hpcpta.sampling.metropolis import Metropolis
+
+# Steps that a converged run takes for each effective sample that it was asked for, as seen on the reference cases.
+BLOCKED_STEPS, SURROGATE_STEPS, METROPOLIS_STEPS_PER_PARAMETER = 10.0, 2.5, 25.0
+FILL_S_PER_ENTRY = 1e-8
+GROUP_EFFICIENCY = 0.75
+
+
+@dataclass(frozen=True)
+class Estimate:
+    ranks: int  # that the run can keep busy
+    bytes_per_rank: float
+    seconds: float  # on that many ranks, without loading
+
+
+def estimate(problem: Problem, plan: Plan, reduced: ReducedLikelihood | None, held_bytes: int) -> Estimate:
+    settings, model = problem.run_file.settings.sampler, problem.model
+    memory, likelihood_s = BASE_BYTES + 3 * held_bytes, 0.0
+    if plan.engine == "dense":
+        memory += matrix_bytes(model.toa_count, DENSE_MATRICES, plan.group_size)
+        speed_up = 1 if plan.group_size == 1 else GROUP_EFFICIENCY * plan.group_size
+        likelihood_s += _factorisation_s(model.toa_count) / speed_up
+    if reduced and (plan.engine == "dense" or plan.method == "metropolis"):
+        size = math.prod(reduced.earth.shape)
+        memory += matrix_bytes(size)
+        likelihood_s += _factorisation_s(size) + 2e-4
+    if plan.method == "metropolis":
+        count = len(model.parameters.names)
+        burn_in, steps_per_sample = Metropolis.default_burn_in(count), METROPOLIS_STEPS_PER_PARAMETER * count
+        burn_in_step_s = step_s = likelihood_s
+    else:
+        assert reduced
+        sampler = blocked.Blocked(reduced, burn_in=0)
+        burn_in, burn_in_step_s = blocked.BURN_IN, _timed(partial(sampler.step, sampler.start(chain_rng(0, 0))))
+        step_s = surrogate.CYCLES * burn_in_step_s + likelihood_s if plan.engine == "dense" else burn_in_step_s
+        steps_per_sample = SURROGATE_STEPS if plan.engine == "dense" else BLOCKED_STEPS
+    steps = (
+        settings.draws * settings.thin
+        if settings.draws
+        else steps_per_sample * max(settings.target_ess / settings.chains, 100)
+    )
+    seconds = (burn_in if settings.burn_in is None else settings.burn_in) * burn_in_step_s + steps * step_s
+    return Estimate(settings.chains * plan.group_size, memory, seconds)
+
+
+def _factorisation_s(size: int) -> float:
+    trial = min(size, 1500) or 1
+    matrix = np.eye(trial) + 0.5
+    trial_s = _timed(lambda: inverse_form(matrix.copy(), matrix[:, :1]))
+    return trial_s * (size / trial) ** 3 + FILL_S_PER_ENTRY * size**2 / 2
+
+
+def _timed(work: Callable[[], object]) -> float:
+    """The least of a few tries, which leaves out compiling."""
+    times = []
+    for _ in range(4):
+        began = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - began)
+    return min(times)

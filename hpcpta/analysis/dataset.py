@@ -1,0 +1,209 @@
+"""The pulsars that a [data] table means: found, read, chosen, and cut to the dates that it asks for."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+import numpy as np
+
+from hpcpta.analysis.run_file import RunFile
+from hpcpta.data.dictionary import NoiseDictionary, read_dictionary
+from hpcpta.data.limits import require_within
+from hpcpta.data.pulsar import Outline, Pulsar
+from hpcpta.data.readers.partim.options import PartimOptions
+from hpcpta.data.readers.partim.pairing import find_tim
+from hpcpta.data.readers.partim.par import read_par
+from hpcpta.data.readers.table import read_positions
+from hpcpta.data.settings import DataSettings
+from hpcpta.data.sky import separation_deg
+from hpcpta.data.sources import Aids, find_files, read_pulsars, refuse_repeats
+from hpcpta.errors import InputError, some_of, suggest
+from hpcpta.model.settings import ModelSettings
+from hpcpta.model.timing import TimingSettings, timing_basis
+from hpcpta.parallel.ranks import Ranks
+from hpcpta.quantities import DAY_S
+
+Source = Path | Pulsar
+TWIN_DEG = 1.0  # enterprise has put some B-named pulsars this far from their place
+
+
+@dataclass
+class Dataset:
+    """Every rank knows every outline, and can load any pulsar alone."""
+
+    data: DataSettings
+    model: ModelSettings
+    aids: Aids
+    dictionary: NoiseDictionary | None
+    pars: dict[Path, str]  # the pulsar of each par file
+    sources: dict[str, Source] = field(default_factory=dict)  # of every pulsar found, chosen or not
+    outlines: list[Outline] = field(default_factory=list)  # of those chosen, by name
+    warnings: list[str] = field(default_factory=list)
+    _last: tuple[Source | None, dict[str, Pulsar]] = (None, {})  # a table holds many pulsars
+
+    def load(self, name: str) -> Pulsar:
+        if self._last[0] is not (source := self.sources[name]):
+            self._last = (None, {})
+            self._last = (source, {pulsar.name: pulsar for pulsar in self._read(source, with_design=True)})
+        pulsar = self._last[1][name]
+        if self.data.mjd_range:
+            pulsar = pulsar.select(self._in_range(pulsar))
+        return replace(pulsar, noise=self.dictionary.laid_over(name, pulsar.noise)) if self.dictionary else pulsar
+
+    def survey(self, source: Source) -> dict[str, Outline | None]:
+        """The pulsars in a source, with None for one that is not chosen or has too few TOAs in the range."""
+        if isinstance(source, Path) and source in self.pars and not self.wants(self.pars[source]):
+            return {self.pars[source]: None}
+        pulsars = self._read(source, with_design=bool(self.data.mjd_range))
+        return {pulsar.name: self._outline(pulsar) if self.wants(pulsar.name) else None for pulsar in pulsars}
+
+    def wants(self, name: str) -> bool:
+        return _matches(name, self.data.pulsars or ["*"]) and not _matches(name, self.data.exclude or [])
+
+    def _read(self, source: Source, with_design: bool) -> list[Pulsar]:
+        if isinstance(source, Pulsar):
+            return [source]
+        aids = replace(self.aids, partim=self._options(self.pars[source])) if source in self.pars else self.aids
+        return read_pulsars(source, with_design, aids)
+
+    def _options(self, name: str) -> PartimOptions:
+        own = self.model.of_pulsar(name)
+        stated = any(term is not None for term in (own.white.efac, own.white.log10_t2equad, own.white.log10_tnequad))
+        replaced = stated or bool(self.dictionary and self.dictionary.covers(name))
+        return replace(self.aids.partim, free=own.timing.free, uses_own_white_noise=not replaced)
+
+    def _in_range(self, pulsar: Pulsar) -> np.ndarray:
+        first, last = self.data.mjd_range or (-np.inf, np.inf)
+        return (pulsar.toas_s >= first * DAY_S) & (pulsar.toas_s <= last * DAY_S)
+
+    def _outline(self, pulsar: Pulsar) -> Outline | None:
+        whole = outline = pulsar.outline()
+        if self.data.mjd_range:
+            try:
+                timing_basis(pulsar := pulsar.select(self._in_range(pulsar)), TimingSettings(), exact_quadratic=False)
+            except InputError:
+                return None
+            outline = pulsar.outline()
+        own = NoiseDictionary("its own dictionary", pulsar.noise)
+        dictionary = self.dictionary if self.dictionary and self.dictionary.covers(pulsar.name) else own
+        return replace(outline, notes=outline.notes + dictionary.strays(whole))
+
+
+def open_dataset(run_file: RunFile, data: DataSettings, ranks: Ranks, with_flags: bool = False) -> Dataset:
+    sources, dataset = ranks.on_root(lambda: _prepare(run_file, data, with_flags))
+    sizes = ranks.on_root(lambda: [float(each.stat().st_size) if isinstance(each, Path) else 1.0 for each in sources])
+    found = ranks.share_out(dataset.survey, sources, sizes)
+    dataset.sources = {name: source for source, each in zip(sources, found, strict=True) for name in each}
+    dataset.sources |= {
+        name: source for source, each in zip(sources, found, strict=True) for name in each if each[name]
+    }
+    outlines = (outline for each in found for outline in each.values() if outline)
+    dataset.outlines = sorted(outlines, key=lambda outline: outline.name)
+    ranks.agree(lambda: _validate(dataset, run_file.origin))
+    dataset.warnings = _warnings(dataset)
+    return dataset
+
+
+def _prepare(run_file: RunFile, data: DataSettings, with_flags: bool) -> tuple[list[Source], Dataset]:
+    def find(patterns: Iterable[str], key: str) -> list[Path]:
+        return find_files(patterns, run_file.folder, run_file.origin, key)
+
+    dictionary, position_files = None, find(data.positions or [], "positions")
+    if isinstance(data.noise, str):
+        path = run_file.path(data.noise)
+        dictionary = read_dictionary(find([data.noise], "noise") if set(data.noise) & set("*?[") else [path], str(path))
+    elif data.noise:
+        dictionary = NoiseDictionary(f"{run_file.origin}: data.noise", data.noise)
+    if (clock := run_file.path(data.clock) if data.clock else None) and not clock.is_dir():
+        raise InputError(f"{run_file.origin}: data.clock: {clock} is not a folder. Name the folder of clock files.")
+    positions = {name: position for path in position_files for name, position in read_positions(path).items()}
+    columns = (
+        data.columns.replace("\\n", " ").replace(",", " ").split() if isinstance(data.columns, str) else data.columns
+    )
+    apart = {path.resolve() for path in position_files if path.suffix.lower() != ".par"}
+    paths = [
+        path
+        for path in find((each for each in data.files if isinstance(each, str)), "files")
+        if path.resolve() not in apart
+    ]
+    sources: list[Source] = [*paths, *(each for each in data.files if isinstance(each, Pulsar))]
+    require_within("pulsars", len(sources), f"{run_file.origin}: data.files", "Narrow the pattern.")
+    pars = {path: read_par(path).name for path in paths if path.suffix.lower() == ".par"}
+    options = PartimOptions(clock, find(data.tim or [], "tim"), data.timing_package, data.ephemeris)
+    dataset = Dataset(data, run_file.settings.model, Aids(options, positions, columns, with_flags), dictionary, pars)
+    _validate_pars(dataset, run_file.origin)
+    return sources, dataset
+
+
+def _validate_pars(dataset: Dataset, origin: str) -> None:
+    """All that can be known before any pulsar is timed, which is slow."""
+    data, pars = dataset.data, {path: read_par(path) for path, name in dataset.pars.items() if dataset.wants(name)}
+    if data.tim and not dataset.pars:
+        raise InputError(f"{origin}: data.tim: tim files need their par files, and files names none. Name them there.")
+    refuse_repeats([(par.name, par.source, par.position()) for par in pars.values()])
+    for path, par in pars.items():
+        find_tim(path, par.name, dataset.aids.partim.tims)
+    for name, own in [("", dataset.model), *dataset.model.pulsars.items()]:
+        concerned = [par for par in pars.values() if name in ("", par.name)]
+        inherited = dataset.model.timing.free if name else []
+        for pattern in own.timing.free if not name or dataset.wants(name) else ():
+            if pattern not in inherited and not any(par.matching(pattern) for par in concerned):
+                table = f'model.pulsars."{name}".timing.free' if name else "model.timing.free"
+                known = dict.fromkeys(line.key for par in concerned for line in par.matching("*"))
+                cure = suggest(pattern, known) if known else "Only a par file's parameters can be set free. Remove it."
+                raise InputError(f"{origin}: {table}: no par file has a parameter '{pattern}'. {cure}")
+
+
+def _validate(dataset: Dataset, origin: str) -> None:
+    data, outlines, dictionary = dataset.data, dataset.outlines, dataset.dictionary
+    refuse_repeats([(outline.name, outline.source, outline.position) for outline in outlines])
+    require_within("pulsars", len(outlines), f"{origin}: data.files", "Check the column of names.")
+    for key, patterns in (("pulsars", data.pulsars), ("exclude", data.exclude)):
+        for pattern in patterns or ():
+            if not any(_matches(name, [pattern]) for name in dataset.sources):
+                problem = f"the data hold no pulsar '{pattern}'"
+                raise InputError(f"{origin}: data.{key}: {problem}. {suggest(pattern, dataset.sources)}")
+    if not outlines:
+        raise InputError(f"{origin}: data: no pulsar is left. Widen pulsars, exclude or mjd_range.")
+    for source, entries in [(o.source, o.noise) for o in outlines] + [(d.source, d.entries) for d in [dictionary] if d]:
+        for key, count in entries.items():
+            if key.endswith("_components") and isinstance(count, int | float):
+                require_within("frequencies in a process", count, f"{source}: key '{key}'", "Correct it.")
+    if dictionary and not any(dictionary.mentions(outline.name) for outline in outlines):
+        cure = f"Its keys should be like '{outlines[0].name}_<backend>_efac'."
+        raise InputError(f"{dictionary.source}: it has white noise for none of the pulsars. {cure}")
+
+
+def _warnings(dataset: Dataset) -> list[str]:
+    outlines, dictionary, warnings = dataset.outlines, dataset.dictionary, []
+    kept = {outline.name for outline in outlines}
+    if short := sorted(name for name in dataset.sources if dataset.wants(name) and name not in kept):
+        warnings.append(f"{some_of(short)}: left out, with too few TOAs within mjd_range for the timing model.")
+    if dictionary and (absent := [outline.name for outline in outlines if not dictionary.covers(outline.name)]):
+        warnings.append(
+            f"{dictionary.source} lacks {some_of(absent)}: their own dictionaries are used, or else efac = 1."
+        )
+    timed = set(dataset.pars.values())
+    if unheeded := [o.name for o in outlines if o.name not in timed and dataset.model.of_pulsar(o.name).timing.free]:
+        warnings.append(f"{some_of(unheeded)}: not read from a par file, so free under [model.timing] has no effect.")
+    if dataset.data.ephemeris and (unheeded := [o.name for o in outlines if o.name not in timed]):
+        warnings.append(f"{some_of(unheeded)}: not read from a par file, so ephemeris under [data] has no effect.")
+    for note in dict.fromkeys(note for outline in outlines for note in outline.notes):
+        warnings.append(f"{some_of((outline.name for outline in outlines if note in outline.notes), 3)}: {note}")
+    return warnings + _twins(outlines)
+
+
+def _twins(outlines: Sequence[Outline]) -> list[str]:
+    """Those that are too far apart to be refused, but may be one pulsar with a rough position."""
+    old, new = ([outline for outline in outlines if outline.name.startswith(letter)] for letter in "BJ")
+    return [
+        f"{b.name} and {j.name} are within a degree of each other. If they are one pulsar, exclude one of them."
+        for b in old
+        for j in new
+        if separation_deg(b.position, j.position) < TWIN_DEG
+    ]
+
+
+def _matches(name: str, patterns: Iterable[str]) -> bool:
+    return any(name == pattern or fnmatchcase(name, pattern) for pattern in patterns)

@@ -1,0 +1,163 @@
+"""Chooses the engine and the sampler, and builds them."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager, nullcontext
+from dataclasses import dataclass
+from typing import TypeVar
+
+from hpcpta.analysis.capacity import require_room
+from hpcpta.analysis.problem import Problem
+from hpcpta.data.pulsar import Pulsar
+from hpcpta.errors import InputError
+from hpcpta.likelihood.dense.engine import DenseLikelihood
+from hpcpta.likelihood.reduced.compression import Compressed, compress, keeps_toas
+from hpcpta.likelihood.reduced.engine import ReducedLikelihood, obstacle
+from hpcpta.likelihood.reduced.own_noise import PulsarRequest
+from hpcpta.linalg.choice import solver_for
+from hpcpta.parallel.ranks import Ranks
+from hpcpta.quantities import Vector
+from hpcpta.sampling.blocked.sampler import Blocked
+from hpcpta.sampling.chain import Sampler, chain_rng
+from hpcpta.sampling.metropolis import Metropolis
+from hpcpta.sampling.surrogate import Surrogate
+from hpcpta.sampling.sweep import Sweep
+
+T = TypeVar("T")
+
+DENSE_MATRICES = 1.15  # the covariance, the right-hand sides, and ScaLAPACK's workspace
+
+
+@dataclass(frozen=True)
+class Plan:
+    engine: str
+    method: str
+    reason: str  # for the engine
+    group_size: int
+
+    @property
+    def needs_reduced(self) -> bool:
+        return self.engine == "reduced" or self.method == "blocked"
+
+    def __str__(self) -> str:
+        blocked = "blocked Metropolis" if self.engine == "reduced" else "surrogate transitions from the reduced model"
+        methods = {
+            "blocked": blocked,
+            "metropolis": "plain Metropolis",
+            "sweep": "Metropolis on one parameter at a time",
+        }
+        return f"{self.engine} engine ({self.reason}), {methods[self.method]}"
+
+
+def choose(problem: Problem, engine: str, method: str, group_size: int, max_dense: float) -> Plan:
+    """Under "auto", a continuous spectrum gets the dense engine up to `max_dense` TOAs."""
+    model, hindrance, reason = problem.model, obstacle(problem.model), "as asked"
+    if hindrance and (engine == "reduced" or method == "blocked"):
+        cure = 'Use engine = "dense" with method = "metropolis".'
+        raise InputError(f"{problem.run_file.origin}: the reduced engine cannot take this model: {hindrance}. {cure}")
+    if engine == "auto":
+        if hindrance:
+            engine, reason = "dense", hindrance
+        elif not any(process.band.continuous for process in model.processes()):
+            engine, reason = "reduced", "exact for harmonic spectra"
+        elif model.toa_count <= max_dense:
+            engine, reason = "dense", "exact for a continuous spectrum"
+        else:
+            engine, reason = "reduced", "too many TOAs for the dense one"
+    cut = [process.grid for process in model.processes() if process.band.continuous and not process.grid.folds_at]
+    if engine == "reduced" and cut:
+        reason += f"; it follows a continuous spectrum up to {cut[0].frequencies[-1]:.2g}/yr, which max_harmonic raises"
+    if method == "auto":
+        lone_noise = engine == "reduced" and len(model.pulsars) == 1 and keeps_toas(model, 0)
+        method = "metropolis" if hindrance else "sweep" if lone_noise else "blocked"
+    return Plan(engine, method, reason, group_size if engine == "dense" else 1)
+
+
+@dataclass(frozen=True)
+class Engines:
+    """One rank's part. The ranks form groups of `plan.group_size`, and each group's root leads it."""
+
+    plan: Plan
+    group: Ranks
+    group_index: int | None  # None on a rank that is left over
+    groups: int
+    reduced: ReducedLikelihood | None
+    dense: DenseLikelihood | None
+    digests: list[str]  # of each pulsar's data
+
+    def lead(self, work: Callable[[], T]) -> T | None:
+        """The leader does the work. The other ranks of its group join in each dense matrix and lone pulsar."""
+        if self.group_index is None:
+            return None
+        with self.reduced.own.shared_by(self.group) if self.reduced else nullcontext():
+            if not self.group.is_root:
+                self._follow()
+                return None
+            try:
+                result = work()
+            except InputError:
+                self.group.broadcast(None)
+                raise
+            self.group.broadcast(None)
+            return result
+
+    def likelihood(self, point: Vector) -> float:
+        """For the leader, within `lead`."""
+        if self.dense:
+            return self.dense(self.group.broadcast(point))
+        assert self.reduced
+        return self.reduced(point)
+
+    def compile(self) -> None:
+        """One rank calls this before the others work. They then find the kernels on disk, and need not compile."""
+        if self.plan.method == "blocked" and self.reduced:
+            rehearsal = Blocked(self.reduced, burn_in=0)
+            rehearsal.step(rehearsal.start(chain_rng(0, 0)))
+
+    def sampler(self, problem: Problem, burn_in: int | None) -> Sampler:
+        if self.plan.method == "metropolis":
+            return Metropolis(self.likelihood, problem.model.parameters.prior, burn_in)
+        if self.plan.method == "sweep":
+            return Sweep(self.likelihood, problem.model, problem.load(0), burn_in)
+        assert self.reduced
+        return (
+            Surrogate(self.likelihood, self.reduced, burn_in)
+            if self.plan.engine == "dense"
+            else Blocked(self.reduced, burn_in)
+        )
+
+    def _follow(self) -> None:
+        while (request := self.group.broadcast(None)) is not None:
+            if isinstance(request, PulsarRequest):
+                assert self.reduced
+                self.reduced.own.serve(request)
+            else:
+                assert self.dense
+                self.dense(request)
+
+
+@contextmanager
+def engines_for(problem: Problem, plan: Plan, ranks: Ranks, most_groups: int) -> Iterator[Engines]:
+    model, dense = problem.model, plan.engine == "dense"
+    size = min(plan.group_size, ranks.size)
+    groups = min(ranks.size // size, most_groups)
+    index = ranks.rank // size if ranks.rank < groups * size else None
+    if dense:
+        require_room(model.toa_count, DENSE_MATRICES, size, ranks, problem.run_file.origin, "use the reduced engine")
+
+    def prepare(index: int, pulsar: Pulsar) -> tuple[str, Compressed | None, Pulsar | None]:
+        return (
+            pulsar.digest(),
+            compress(model, index, pulsar) if plan.needs_reduced else None,
+            pulsar if dense else None,
+        )
+
+    digests, compressed, pulsars = zip(*problem.each_pulsar(prepare, ranks), strict=True)
+    reduced = ReducedLikelihood(model, compressed) if plan.needs_reduced else None
+    with ranks.split(ranks.rank // size) as group, ExitStack() as stack:
+
+        def build_dense() -> DenseLikelihood | None:
+            if not dense or index is None:
+                return None
+            return DenseLikelihood(model, pulsars, stack.enter_context(closing(solver_for(model.toa_count, group))))
+
+        yield Engines(plan, group, index, groups, reduced, ranks.agree(build_dense), list(digests))

@@ -1,0 +1,131 @@
+"""From a run file to a model and its pulsars, with the reading shared out over the ranks."""
+
+import logging
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+from hpcpta.analysis.capacity import require_room
+from hpcpta.analysis.dataset import Dataset, open_dataset
+from hpcpta.analysis.run_file import RunFile
+from hpcpta.data.limits import require_within
+from hpcpta.data.pulsar import Outline, Pulsar
+from hpcpta.data.settings import DataSettings
+from hpcpta.linalg.choice import solver_for
+from hpcpta.mock.residuals import Synthesis, by_eigenvectors
+from hpcpta.mock.schedule import blank_pulsar
+from hpcpta.mock.settings import MockSettings
+from hpcpta.mock.truth import true_values
+from hpcpta.model.array import Model, ModelBuilder
+from hpcpta.parallel.ranks import Ranks
+from hpcpta.quantities import Indices
+
+log = logging.getLogger(__name__)
+T = TypeVar("T")
+
+MAX_EIGEN_TOAS = 3000  # for a mock's method = "auto"
+EIGEN_MATRICES = 4  # the matrix, its eigenvectors, and LAPACK's workspace
+
+
+@dataclass(frozen=True)
+class Problem:
+    run_file: RunFile
+    model: Model
+    load: Callable[[int], Pulsar]  # reads one pulsar, on this rank alone
+    truth: dict[str, float] = field(default_factory=dict)  # of a mock
+    dataset: Dataset | None = None  # of data from files
+
+    def each_pulsar(self, work: Callable[[int, Pulsar], T], ranks: Ranks) -> list[T]:
+        """Each pulsar is read by one rank, which keeps it no longer than the work takes. All get the results."""
+        costs = [float(pulsar.outline.toa_count) for pulsar in self.model.pulsars]
+        return ranks.share_out(lambda index: work(index, self.load(index)), range(len(costs)), costs)
+
+
+def load_problem(run_file: RunFile, ranks: Ranks, mock_ranks: int = 1, with_flags: bool = False) -> Problem:
+    """`mock_ranks` of the ranks share the eigendecomposition of a mock."""
+    settings = run_file.settings
+    if settings.data:
+        return _from_files(run_file, settings.data, ranks, with_flags)
+    assert settings.mock
+    return _from_mock(run_file, settings.mock, ranks, mock_ranks)
+
+
+def _from_files(run_file: RunFile, data: DataSettings, ranks: Ranks, with_flags: bool) -> Problem:
+    dataset = open_dataset(run_file, data, ranks, with_flags)
+    names, settings = [outline.name for outline in dataset.outlines], run_file.settings.model
+    # The tables of a pulsar that is left out may stay in the run file.
+    own = {name: each for name, each in settings.pulsars.items() if name in names or name not in dataset.sources}
+    settings = settings.model_copy(update={"pulsars": own})
+
+    def problem_of(outlines: list[Outline], load: Callable[[int], Pulsar]) -> Problem:
+        builder = ModelBuilder(settings, outlines, run_file.origin, dataset.dictionary, data.equad)
+        return Problem(run_file, ranks.agree(builder.build), load, dataset=dataset)
+
+    problem = problem_of(dataset.outlines, lambda index: dataset.load(names[index]))
+    for warning in dataset.warnings if ranks.is_root else ():
+        log.warning(warning)
+    if not data.clip_sigma:
+        return problem
+    dropped, outlines, lists = zip(
+        *problem.each_pulsar(partial(_clip, problem.model, data.clip_sigma), ranks), strict=True
+    )
+    if ranks.is_root:
+        log.info(
+            f"clip_sigma = {data.clip_sigma:g} drops {sum(map(len, dropped))} of {problem.model.toa_count:,} TOAs."
+        )
+        for name, outlier in ((name, each) for name, listed in zip(names, lists, strict=True) for each in listed):
+            log.info(f"  {name}: {outlier}")
+    return problem_of(list(outlines), lambda index: _without(dataset.load(names[index]), dropped[index]))
+
+
+def _clip(model: Model, sigma: float, index: int, pulsar: Pulsar) -> tuple[Indices, Outline, list[str]]:
+    from hpcpta.analysis.outliers import described, screen_pulsar  # scipy.optimize, which most runs never need
+
+    if (screening := screen_pulsar(model, index, pulsar, sigma)) is None:
+        return np.zeros(0, np.intp), pulsar.outline(), []
+    if screening.overrun:
+        problem = f"clip_sigma = {sigma:g} would drop {len(screening.outliers)} TOAs or more, too many to be outliers"
+        raise pulsar.error(f"{problem}. Check its timing model and error bars, or raise clip_sigma.")
+    return screening.outliers, _without(pulsar, screening.outliers).outline(), described(pulsar, screening)
+
+
+def _without(pulsar: Pulsar, toas: Indices) -> Pulsar:
+    return pulsar.select(np.delete(np.arange(len(pulsar.toas_s)), toas)) if len(toas) else pulsar
+
+
+def _from_mock(run_file: RunFile, mock: MockSettings, ranks: Ranks, mock_ranks: int) -> Problem:
+    ranks.agree(lambda: _require_sane(mock, f"{run_file.origin}: mock"))
+    outlines = [blank_pulsar(mock, index).outline() for index in range(mock.pulsars)]
+    model = ranks.agree(ModelBuilder(run_file.settings.model, outlines, run_file.origin).build)
+    values = ranks.agree(lambda: true_values(model, mock.truth, run_file.origin))
+    truth = {parameter.name: float(value) for parameter, value in zip(model.parameters.every, values, strict=True)}
+    if mock.method == "spectral" or (mock.method == "auto" and not _suits_eigenvectors(model)):
+        synthesis = Synthesis(model, values, mock.seed)
+        return Problem(run_file, model, lambda index: synthesis.pulsar(index, blank_pulsar(mock, index)), truth)
+
+    # Under "auto" one rank is faster than a group, and gives the same bits on any number of ranks.
+    size = min(mock_ranks, ranks.size) if mock.method == "eigen" else 1
+    require_room(model.toa_count, EIGEN_MATRICES, size, ranks, f"{run_file.origin}: mock", 'set method = "spectral"')
+
+    def draw(group: Ranks) -> Sequence[Pulsar]:
+        blanks = [blank_pulsar(mock, index) for index in range(mock.pulsars)]
+        with closing(solver_for(model.toa_count, group)) as solver:
+            return by_eigenvectors(model, values, blanks, mock.seed, solver)
+
+    with ranks.split(int(ranks.rank >= size)) as group:
+        pulsars = ranks.broadcast(ranks.agree(lambda: draw(group) if ranks.rank < size else []))
+    return Problem(run_file, model, pulsars.__getitem__, truth)
+
+
+def _require_sane(mock: MockSettings, place: str) -> None:
+    require_within("pulsars", mock.pulsars, place, "Ask for fewer.")
+    require_within("TOAs in a pulsar", mock.toa_count, place, "Ask for fewer.")
+
+
+def _suits_eigenvectors(model: Model) -> bool:
+    """For harmonic spectra the sum of waves is exact, and far cheaper."""
+    return model.toa_count <= MAX_EIGEN_TOAS and any(process.band.continuous for process in model.processes())

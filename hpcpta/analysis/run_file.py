@@ -1,0 +1,157 @@
+"""The run file: its schema, and reading it."""
+
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+from pydantic import Field, ValidationError, field_validator, model_validator
+
+from hpcpta.data.decoding import read_text
+from hpcpta.data.limits import require_within
+from hpcpta.data.settings import DataSettings
+from hpcpta.data.sources import path_in
+from hpcpta.errors import InputError
+from hpcpta.mock.settings import MockSettings
+from hpcpta.model.settings import ModelSettings, ProcessSettings, PulsarSettings
+from hpcpta.schema import Count, Positive, Section
+
+S = TypeVar("S", bound=Section)
+Source = str | os.PathLike[str] | Mapping[str, Any]  # a run file's path, or its content
+Engine = Literal["auto", "reduced", "dense"]
+
+# TOML would read "data\toas.csv" as holding a tab, and refuse "data\psr.csv". A \uXXXX is left as it is.
+_WINDOWS_PATH = re.compile(r'"[^"\n={]*\\(?!u[0-9A-Fa-f]{4}|")[^"\n=]*"')
+_TOML_CURES = {
+    "[\u201c\u201d\u2018\u2019]": 'Use straight quotes (") in place of curly ones.',
+    "[\u2212\u2013]": "Use a plain - as the minus sign.",
+    r"\\": "Write paths with / in place of \\.",
+    r"=\s*-?\d+,\d": "Write numbers with a decimal point.",
+    r"=\s*(True|False|TRUE|FALSE)": "Write true and false in small letters.",
+    r"=\s*[A-Za-z]": "Put text in quotes.",
+}
+
+
+class SamplerSettings(Section):
+    chains: Count = 4
+    ranks_per_chain: Count = 1
+    engine: Engine = "auto"
+    method: Literal["auto", "blocked", "metropolis"] = "auto"
+    seed: Annotated[int, Field(ge=0)] = 1
+    target_ess: Positive = 400.0
+    draws: Count | None = None
+    burn_in: Annotated[int, Field(ge=0)] | None = None
+    thin: Count = 1
+    max_minutes: Positive | None = None
+    checkpoint_seconds: Positive | None = None
+
+
+class RunSettings(Section):
+    data: DataSettings | None = None
+    mock: MockSettings | None = None
+    model: ModelSettings
+    sampler: SamplerSettings = SamplerSettings()
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.data is None) == (self.mock is None):
+            raise ValueError(f"it has {'both [data] and' if self.data else 'neither [data] nor'} [mock]. Give one.")
+        return self
+
+    @field_validator("model")
+    @classmethod
+    def _within_limits(cls, model: ModelSettings) -> ModelSettings:
+        tables: list[Mapping[str, ProcessSettings]] = [
+            model.commons(),
+            model.processes(),
+            *(own.processes() for own in model.pulsars.values()),
+        ]
+        counts = [(f"{name}.frequencies", each.frequencies) for table in tables for name, each in table.items()]
+        for key, count in (*counts, ("max_harmonic", model.max_harmonic)):
+            require_within("frequencies in a process", count if isinstance(count, int) else 0, key, "Ask for fewer.")
+        return model
+
+
+@dataclass(frozen=True)
+class RunFile:
+    settings: RunSettings
+    origin: str  # for messages
+    folder: Path  # to which its paths are relative
+
+    def path(self, given: str) -> Path:
+        return path_in(given, self.folder)
+
+    def changed(self, **tables: Section) -> "RunFile":
+        return replace(self, settings=self.settings.model_copy(update=tables))
+
+    def resolved(self) -> dict[str, Any]:
+        """A run file that means the same from any folder, with every default written out."""
+        table = self.settings.model_dump(exclude_none=True)
+        for own in table["model"]["pulsars"].values():
+            own |= {key: False for key in PulsarSettings.model_fields if key in table["model"] and key not in own}
+        if data := self.settings.data:
+            for key in ("files", "noise", "tim", "clock", "positions"):
+                if given := getattr(data, key):
+                    table["data"][key] = self._absolute(given)
+        return table
+
+    def _absolute(self, given: Any) -> Any:
+        if isinstance(given, list):
+            return [self._absolute(each) for each in given]
+        if isinstance(given, dict):  # TOML has no null, and a count of zero means the same
+            return {key: value or 0 for key, value in given.items() if value is not None or key.endswith("_components")}
+        return str(self.path(given).absolute()) if isinstance(given, str) else given.source
+
+
+def read_run_file(source: Source | RunFile) -> RunFile:
+    if isinstance(source, RunFile):
+        return source
+    table, origin, folder = read_tables(source)
+    return RunFile(validated(RunSettings, table, origin), origin, folder)
+
+
+def read_tables(source: Source) -> tuple[dict[str, Any], str, Path]:
+    """The tables as they stand, a name for messages, and the folder to which paths are relative."""
+    if isinstance(source, Mapping):
+        return dict(source), "run settings", Path()
+    path = Path(source)
+    text = read_text(path)
+    try:
+        return (
+            tomllib.loads(_WINDOWS_PATH.sub(lambda match: re.sub(r"\\+", "/", match[0]), text)),
+            str(path),
+            path.parent,
+        )
+    except tomllib.TOMLDecodeError as error:
+        number = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(number[1]) - 1] if number else ""
+        cure = next((cure for pattern, cure in _TOML_CURES.items() if re.search(pattern, line)), "Correct it there.")
+        raise InputError(f"{path}: not valid TOML: {error}. {cure}") from None
+    except RecursionError:
+        raise InputError(f"{path}: this TOML is nested too deeply. Check the file.") from None
+
+
+def validated(schema: type[S], table: Mapping[str, Any], origin: str) -> S:
+    try:
+        return schema.model_validate(table)
+    except ValidationError as error:
+        first = error.errors()[0]
+    keys, within = [], table
+    for key in first["loc"]:  # pydantic's own entries, for the members of a union, are no keys of the file
+        if isinstance(within, Mapping) and (key in within or first["type"] == "missing"):
+            keys.append(str(key))
+            within = within.get(str(key), {})
+        elif isinstance(within, list) and isinstance(key, int) and key < len(within):
+            within = within[key]
+    if first["type"] == "value_error":
+        problem = str(first["ctx"]["error"])
+    elif first["type"] == "missing":
+        problem = "this is missing. Add it."
+    elif first["type"] in ("model_type", "dict_type"):
+        problem = f"{first['input']!r} is not a table. Write it as [{'.'.join(keys)}], with its keys below."
+    else:
+        problem = f"{first['input']!r} is not allowed. {first['msg'].replace('Input should', 'It should')}."
+    raise InputError(": ".join(part for part in (origin, ".".join(keys), problem) if part))

@@ -1,0 +1,149 @@
+"""From a study's grid to its cells: checks each point before any work, and poses a cell's problem."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from hpcpta.analysis.problem import Problem, load_problem
+from hpcpta.analysis.run_file import Source
+from hpcpta.analysis.study_file import Point, StudyFile, read_study_file
+from hpcpta.commands.study.measures import cost_and_ranks, told
+from hpcpta.data.pulsar import Pulsar
+from hpcpta.errors import InputError
+from hpcpta.mock.future import RealArray, schedule_of
+from hpcpta.mock.residuals import Synthesis
+from hpcpta.mock.schedule import blank_pulsar, pulsar_name, stream
+from hpcpta.mock.settings import FutureSettings, MockSettings
+from hpcpta.mock.truth import true_values, truth_names
+from hpcpta.model.array import Model, ModelBuilder
+from hpcpta.model.digests import digest_of, model_digests
+from hpcpta.parallel.ranks import Ranks
+from hpcpta.store.fingerprint import MODEL_OF
+from hpcpta.store.study_folder import StudyGrid
+
+# Of [sampler], what a cell's result does not depend on.
+INCIDENTAL = {"max_minutes", "checkpoint_seconds", "ranks_per_chain"}
+
+
+@dataclass(frozen=True)
+class Cells:
+    roster: StudyGrid
+    points: dict[str, Point]  # by name
+    costs: dict[str, float]
+    group_size: int
+    real: RealArray | None
+
+    @property
+    def rereads(self) -> list[str]:
+        """The fingerprint's entries for data from par and tim files."""
+        return ["the data"] if self.real and any(pulsar.reading for pulsar in self.real.pulsars) else []
+
+    def mock_problem(self, name: str, realisation: int, group: Ranks) -> tuple[Problem, int]:
+        """The cell's mock array, and its seed."""
+        point = self.points[name].realised(realisation)
+        if self.roster.measure == "calibration":
+            point = _with_drawn_truth(point, _model(point, self.real)[0])
+        if isinstance(point.mock, MockSettings) and point.mock.method == "eigen" and group.size > 1:
+            return load_problem(point.run_file, group, group.size), point.mock.seed
+        model, pulsars, truth = group.on_root(told(lambda: _drawn(point, self.real)))
+        return Problem(point.run_file, model, pulsars.__getitem__, truth), point.mock.seed
+
+
+def plan_cells(source: Source, ranks: Ranks) -> Cells:
+    study = ranks.on_root(lambda: read_study_file(source))
+    real = _real_array(study.points[0], ranks)
+    checked = ranks.share_out(lambda point: _checked(study, point, real), study.points)
+    points, names, digests, costs, sizes = zip(*checked, strict=True)
+    ranks.on_root(lambda: _refuse_idle_truths(study, points, real))
+    ranks.on_root(lambda: _refuse_repeats(points, names))
+    sampler = points[0].run_file.settings.sampler
+    deciding = {"engine"} if study.measure == "snr" else type(sampler).model_fields.keys() - INCIDENTAL
+    settings = sampler.model_dump(include=deciding, exclude_defaults=True)
+    fingerprint = {"study.measure": study.measure} | study.shared | {f"sampler.{k}": v for k, v in settings.items()}
+    fingerprint |= {"the data": ranks.on_root(real.digest)} if real else {}
+    fingerprint |= {f"{MODEL_OF}point {name}": each for name, each in zip(names, digests, strict=True) if each}
+    coordinates = {name: point.coordinates for name, point in zip(names, points, strict=True)}
+    roster = StudyGrid(study.measure, study.realisations, study.axes, coordinates, fingerprint)
+    return Cells(roster, dict(zip(names, points, strict=True)), dict(zip(names, costs, strict=True)), max(sizes), real)
+
+
+def _real_array(point: Point, ranks: Ranks) -> RealArray | None:
+    if point.run_file.settings.data is None:
+        return None
+    problem = load_problem(point.run_file, ranks)
+    assert problem.dataset
+    return RealArray.of(
+        problem.each_pulsar(lambda index, pulsar: replace(schedule_of(pulsar), reading=pulsar.reading), ranks),
+        problem.dataset.dictionary,
+    )
+
+
+def _model(point: Point, real: RealArray | None) -> tuple[Model, Sequence[Pulsar]]:
+    """A plain mock's first pulsar stands in for all, which keeps the check of a large grid quick."""
+    settings, origin = point.run_file.settings, point.run_file.origin
+    if isinstance(point.mock, MockSettings):
+        if settings.model.has_functions:  # which may read the positions
+            own = [blank_pulsar(point.mock, index) for index in range(point.mock.pulsars)]
+            return ModelBuilder(settings.model, [each.outline() for each in own], origin).build(), own
+        blank = blank_pulsar(point.mock, 0)
+        outline = blank.outline()
+        outlines = [replace(outline, name=pulsar_name(point.mock, index)) for index in range(point.mock.pulsars)]
+        return ModelBuilder(settings.model, outlines, origin).build(), [blank] * len(outlines)
+    assert real and settings.data and isinstance(point.mock, FutureSettings)
+    blanks = real.blanks(point.mock)
+    builder = ModelBuilder(settings.model, [b.outline() for b in blanks], origin, real.dictionary, settings.data.equad)
+    return builder.build(), blanks
+
+
+def _drawn(point: Point, real: RealArray | None) -> tuple[Model, list[Pulsar], dict[str, float]]:
+    if real is None:
+        problem = load_problem(point.run_file, Ranks())
+        return problem.model, [problem.load(index) for index in range(len(problem.model.pulsars))], problem.truth
+    model, blanks = _model(point, real)
+    values = true_values(model, point.mock.truth, point.run_file.origin)
+    synthesis, names = Synthesis(model, values, point.mock.seed), [each.name for each in model.parameters.every]
+    pulsars = [synthesis.pulsar(index, blank) for index, blank in enumerate(blanks)]
+    return model, pulsars, dict(zip(names, values.tolist(), strict=True))
+
+
+def _with_drawn_truth(point: Point, model: Model) -> Point:
+    drawn = model.parameters.prior.draw(stream(point.mock.seed, 4)).tolist()
+    return point.with_mock(truth=point.mock.truth | dict(zip(model.parameters.names, drawn, strict=True)))
+
+
+def _checked(study: StudyFile, point: Point, real: RealArray | None) -> tuple[Point, str, str | None, float, int]:
+    """The point, its name, its model's digest if its name may not tell all, its cost, and the ranks that it can use."""
+    origin = point.run_file.origin
+    try:
+        model, blanks = _model(point, real)
+        if study.varies_model:  # then a true value may be meant for another point's model
+            known = truth_names(model)
+            point = point.with_mock(truth={name: value for name, value in point.mock.truth.items() if name in known})
+        whole = _with_drawn_truth(point, model) if study.measure == "calibration" else point
+        true_values(model, whole.mock.truth, origin)
+        for index, pulsar in enumerate(model.pulsars):
+            if real or not index or pulsar.outline.name in point.run_file.settings.model.pulsars:
+                model.timing_basis(index, blanks[index])
+        digest = digest_of(model_digests(model)) if real or point.run_file.settings.model.has_functions else None
+        return (
+            point,
+            point.name,
+            digest,
+            *cost_and_ranks(study.measure, Problem(point.run_file, model, blanks.__getitem__)),
+        )
+    except InputError as error:
+        raise InputError(f"{origin}: {str(error).removeprefix(f'{origin}: ')}") from None
+
+
+def _refuse_idle_truths(study: StudyFile, points: Sequence[Point], real: RealArray | None) -> None:
+    used = {name for point in points for name in point.mock.truth}
+    for point in study.points:
+        if idle := {name: value for name, value in point.mock.truth.items() if name not in used}:
+            true_values(_model(point, real)[0], idle, study.origin)
+
+
+def _refuse_repeats(points: Sequence[Point], names: Sequence[str]) -> None:
+    first: dict[str, Point] = {}
+    for name, point in zip(names, points, strict=True):
+        if first.setdefault(name, point) is not point:
+            cure = "Give each value once. For more mocks of a cell, raise realisations."
+            raise InputError(f"{point.run_file.origin}: another cell has the very same settings. {cure}")

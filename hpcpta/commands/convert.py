@@ -1,0 +1,63 @@
+"""Writes a run's data as feather files, which enterprise and discovery open."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcpta.analysis.problem import Problem, load_problem
+from hpcpta.analysis.run_file import RunFile, RunSettings, Source, read_tables, validated
+from hpcpta.data.dictionary import is_layout_key, key_of
+from hpcpta.data.pulsar import Pulsar
+from hpcpta.data.readers.feather import write_feather
+from hpcpta.errors import InputError
+from hpcpta.model.process import REFERENCE_MHZ
+from hpcpta.model.timing import design_matrix
+from hpcpta.runner.job import working
+from hpcpta.store.atomic import make_folder, refuse_to_overwrite, replacing
+
+
+def convert(run_file: Source, out: str | os.PathLike[str], *, comm: Any = None) -> list[Path]:
+    """Write each pulsar of the run file's [data] into `out`, as the run would see it. Returns the paths."""
+    folder = Path(out)
+    with working(comm) as ranks:
+        given = ranks.on_root(lambda: read_data_file(run_file, "convert"))
+        # Any feather file there would later be taken for part of this array.
+        ranks.on_root(lambda: refuse_to_overwrite(sorted(folder.glob("*.feather"))))
+        problem = load_problem(given, ranks, with_flags=True)
+        ranks.on_root(lambda: make_folder(folder))
+        # Half an array would stand in the way of the next try, so all is checked before anything is written.
+        problem.each_pulsar(lambda index, pulsar: _complete(problem, index, pulsar).name, ranks)
+        return problem.each_pulsar(lambda index, pulsar: _write(_complete(problem, index, pulsar), folder), ranks)
+
+
+def read_data_file(source: Source, command: str) -> RunFile:
+    """A run file that has [data], and need not have [model]."""
+    tables, origin, folder = read_tables(source)
+    if "data" not in tables:
+        raise InputError(f"{origin}: there is no [data] table, which {command} needs. Add one that names the files.")
+    return RunFile(validated(RunSettings, {"model": {}} | tables, origin), origin, folder)
+
+
+def _complete(problem: Problem, index: int, pulsar: Pulsar) -> Pulsar:
+    """In order of time, with the run's timing model and fixed white noise, under keys that leave no doubt."""
+    own, every = problem.model.pulsars[index], problem.model.parameters.every
+    noise = {key: value for key, value in pulsar.noise.items() if is_layout_key(key)}
+    for backend, terms in own.white.items() if own.has_white_noise else ():
+        for term, slot in terms.items():
+            key, value = key_of(pulsar.name, backend, term), every[slot].value
+            noise[key] = value if isinstance(value, float) else pulsar.noise.get(key, 1.0 if term == "efac" else None)
+    noise = {key: value for key, value in noise.items() if value is not None or is_layout_key(key)}
+    radio_mhz = np.full(len(pulsar.toas_s), REFERENCE_MHZ) if pulsar.radio_mhz is None else pulsar.radio_mhz
+    whole = replace(pulsar, design=design_matrix(pulsar, own.timing), radio_mhz=radio_mhz, noise=noise)
+    return whole.select(np.argsort(pulsar.toas_s, kind="stable"))
+
+
+def _write(pulsar: Pulsar, folder: Path) -> Path:
+    path = folder / f"{pulsar.name}.feather"
+    numbers = {name: column for name, column in pulsar.columns.items() if np.isfinite(column).all()}
+    with replacing(path) as file:
+        write_feather(replace(pulsar, columns=numbers, notes=()), file)
+    return path

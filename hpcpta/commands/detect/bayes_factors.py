@@ -1,0 +1,190 @@
+"""Bayes factors: samples the rungs of each ladder, and adds rungs where neighbours do not overlap."""
+
+import logging
+import math
+import zlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from hpcpta.analysis.engines import Engines
+from hpcpta.analysis.problem import Problem
+from hpcpta.inference.bridge import Estimate, ladder, link, reweighted
+from hpcpta.inference.hypotheses import FreeRung, PinnedRung, Rung, correlated, of_background, pinned
+from hpcpta.likelihood.protocol import Likelihood
+from hpcpta.likelihood.reduced.compression import Compressed
+from hpcpta.likelihood.reduced.engine import ReducedLikelihood
+from hpcpta.model.array import Model
+from hpcpta.parallel.ranks import Ranks
+from hpcpta.parallel.stopping import StopRequests
+from hpcpta.quantities import Array, Matrix, Vector
+from hpcpta.runner.chains import sampling
+from hpcpta.runner.progress import Watcher
+from hpcpta.runner.tables import ResumableTables, StoppedError
+from hpcpta.sampling.chain import chain_rng
+from hpcpta.store.chain_file import read_chains
+from hpcpta.store.detection_folder import DetectionFiles
+from hpcpta.store.run_folder import RunFiles
+from hpcpta.store.run_result import load
+
+log = logging.getLogger(__name__)
+
+LEAST_OVERLAP = 0.3
+MOST_ADDED = 24  # rungs of one ladder
+FIRST_DRAWS = 64  # at which a rung's density is evaluated. They grow until the error is small enough
+FIRST_DENSE_DRAWS, MOST_DENSE_DRAWS = 16, 64
+DRAWS_PER_ESS = 4  # of the chains that are not run to convergence
+KEPT_DRAWS_PER_ESS = 10
+# Against the other models, an error of four times the headline's will do, or of this share of ln B.
+SIDE_FACTOR, SIDE_SHARE = 4, 0.01
+MAX_R_HAT = 1.1  # beyond which chains of a fixed length have not found the same posterior
+
+
+@dataclass
+class Evidence:
+    """Every method is collective, and gives every rank the same."""
+
+    problem: Problem
+    engines: Engines
+    pulsars: Sequence[Compressed]
+    files: DetectionFiles
+    tables: ResumableTables
+    ranks: Ranks
+    stop: StopRequests
+    watcher: Watcher
+    _rungs: dict[str, Any] = field(default_factory=dict)
+    _unmixed: set[str] = field(default_factory=set)
+
+    @property
+    def goal(self) -> float:
+        return self.problem.run_file.settings.sampler.target_ess**-0.5
+
+    def uncorrelated(self) -> FreeRung:
+        return self.free("uncorrelated", np.eye(len(self.pulsars)), converge=True)
+
+    def free(self, name: str, correlation: Matrix, converge: bool = False) -> FreeRung:
+        if name not in self._rungs:
+            model = correlated(self.problem.model, correlation)
+            self._rungs[name] = FreeRung(name, model, *self._sample(name, model, converge))
+        return self._rungs[name]
+
+    def hellings_downs(self, correlation: Matrix, dense: Callable[[Model], Likelihood] | None) -> dict[str, Any]:
+        """Over uncorrelated, by way of Gamma(t) = (1 - t) I + t Gamma. `dense` corrects a cut spectrum's evidence."""
+        ends = self.uncorrelated(), self.free("hd", correlation, converge=True)
+
+        def rung(t: float) -> Rung:
+            between = (1 - t) * np.eye(len(correlation)) + t * correlation
+            return ends[int(t)] if t in (0, 1) else self.free(f"between/hd-{t}", between)
+
+        self.ranks.on_root(lambda: log.info("Bridging from uncorrelated to hd."))
+        factor = self._climb([], rung, [], lambda value: self.goal)
+        if dense:
+            self.ranks.on_root(lambda: log.info("Correcting for the whole spectrum, with the dense engine."))
+            (below, below_error), (above, above_error) = (self._correction(end, dense(end.model)) for end in ends)
+            error = math.hypot(factor["error"], below_error, above_error)
+            factor |= {"value": factor["value"] + above - below, "error": error, "dense_correction": above - below}
+        return factor
+
+    def rival(self, name: str, correlation: Matrix | None) -> dict[str, Any]:
+        """Over uncorrelated: a background with this correlation, or with None no background.
+
+        Such a Gamma is singular, and on the way to it the amplitude would run off and then collapse. So the rungs
+        between have the background pinned, and fade from the one model's to the other's.
+        """
+        start, end = self.uncorrelated(), None if correlation is None else self.free(name, correlation)
+
+        def rung(t: float) -> Rung:
+            parts = [((1 - t) * np.eye(len(self.pulsars)), start.centre)]
+            if end and t:
+                parts.append((t * end.model.commons[0].correlation, end.centre))
+            return self._pinned(f"between/{name}-{t}" if t else "between/pinned", pinned(self.problem.model, parts))
+
+        self.ranks.on_root(lambda: log.info(f"Bridging from uncorrelated to {name}."))
+        return self._climb(
+            [start], rung, [end] if end else [], lambda value: max(SIDE_FACTOR * self.goal, SIDE_SHARE * abs(value))
+        )
+
+    def spread(self, name: str, draws: Array, count: int, work: Callable[[Vector], Sequence[float]]) -> Array:
+        """The work's results at about `count` of the draws, as (chain, draw, result). A larger count reuses them."""
+        chains, length = draws.shape[:2]
+        order = np.argsort([int(f"{index:032b}"[::-1], 2) for index in range(length)])[: -(-count // chains)]
+        rows = self.tables.rows(name, chains * len(order), lambda i: work(draws[i % chains, order[i // chains]]))
+        return rows.reshape(len(order), chains, -1)[np.argsort(order)].transpose(1, 0, 2)
+
+    def _climb(
+        self, first: list[Rung], rung: Callable[[float], Rung], last: list[Rung], goal: Callable[[float], float]
+    ) -> dict[str, Any]:
+        places, count = [0.0, 1.0], FIRST_DRAWS
+        while True:
+            rungs = [*first, *map(rung, places), *last]
+            estimate = self._estimate(rungs, count)
+            if estimate.error <= goal(estimate.value):
+                break
+            inner = estimate.links[len(first) : len(first) + len(places) - 1]
+            worst = min(range(len(inner)), key=lambda index: (inner[index].overlap, -inner[index].doubt))
+            if inner[worst].overlap < LEAST_OVERLAP and len(places) < 2 + MOST_ADDED:
+                places.insert(worst + 1, (places[worst] + places[worst + 1]) / 2)
+            elif count < max(each.draws.shape[0] * each.draws.shape[1] for each in rungs):
+                count = math.ceil(count * min(2, 1.1 * (estimate.error / goal(estimate.value)) ** 2))
+            else:
+                break
+        bounded = estimate.bridged or estimate.error <= goal(estimate.value)
+        return {
+            "value": estimate.value,
+            "error": estimate.error,
+            "reliable": bounded and not any(each.name in self._unmixed for each in rungs),
+            "intermediate_chains": len(places) - 2,
+            "least_overlap": min(each.overlap for each in estimate.links),
+        }
+
+    def _estimate(self, rungs: list[Rung], count: int) -> Estimate:
+        def density(rung: Rung, at: Rung) -> Matrix:
+            values = self.spread(f"{rung.name} at {at.name}", at.draws, count, lambda draw: [rung.log_density(draw)])
+            return np.nan_to_num(values[..., 0], nan=-1e300, neginf=-1e300)  # as in a chain, a failure has no weight
+
+        gains = [[density(upper, at) - density(lower, at) for at in (lower, upper)] for lower, upper in pairwise(rungs)]
+        return self.ranks.on_root(lambda: ladder([link(*each) for each in gains]))
+
+    def _correction(self, rung: FreeRung, dense: Likelihood) -> tuple[float, float]:
+        """ln of the dense evidence over the reduced one, and its error."""
+        for count in (FIRST_DENSE_DRAWS, MOST_DENSE_DRAWS):
+            gains = self.spread(f"dense at {rung.name}", rung.points, count, lambda p: [dense(p) - rung.likelihood(p)])
+            value, error = self.ranks.broadcast(reweighted(np.nan_to_num(gains[..., 0], nan=-1e300)))
+            if error < self.goal:
+                break
+        return value, error
+
+    def _pinned(self, name: str, model: Model) -> PinnedRung:
+        if name not in self._rungs:
+            rng, entries = chain_rng(self.seed(f"normals {name}"), 0), of_background(self.problem.model)
+            self._rungs[name] = PinnedRung(name, model, *self._sample(name, model, False), entries, rng)
+        return self._rungs[name]
+
+    def seed(self, name: str) -> int:
+        return (self.problem.run_file.settings.sampler.seed << 32) + zlib.crc32(name.encode())
+
+    def _sample(self, name: str, model: Model, converge: bool) -> tuple[Likelihood, Array]:
+        """The model's likelihood, and its posterior as (chain, draw, parameter)."""
+        given, ranks, files = self.problem.run_file, self.ranks, RunFiles(self.files.chains(name))
+        settings, likelihood = given.settings.sampler, ReducedLikelihood(model, self.pulsars)
+        draws = settings.draws or max(100, math.ceil(DRAWS_PER_ESS * settings.target_ess / settings.chains))
+        if not model.parameters.names:
+            return likelihood, np.zeros((settings.chains, draws, 0))
+        own = settings.model_copy(update={"seed": self.seed(name), "draws": settings.draws if converge else draws})
+        run_file = replace(given, settings=given.settings.model_copy(update={"sampler": own}))
+        problem, engines = replace(self.problem, run_file=run_file, model=model), self.engines
+        with sampling(problem, replace(engines, reduced=likelihood), files, ranks) as chains:
+            if not chains.done:
+                ranks.on_root(lambda: log.info(f"Sampling {files.folder}."))
+                chains.begin()
+                if reason := chains.advance(self.stop, self.watcher):
+                    raise StoppedError(reason)
+        result = ranks.on_root(lambda: load(files.folder))
+        if not all((each["r_hat"] or math.inf) < MAX_R_HAT for each in result.parameters.values()):
+            self._unmixed.add(name)
+        stride = max(1, int(settings.chains * result.summary["draws"] / max(4000, KEPT_DRAWS_PER_ESS / self.goal**2)))
+        points = ranks.on_root(lambda: [each[:, ::stride] for each in read_chains(files.chains).values()])
+        return likelihood, np.stack(points, axis=2)

@@ -1,0 +1,20 @@
+"""Writes a run's draws for other tools."""
+
+from pathlib import Path
+
+from hpcpta.errors import InputError
+from hpcpta.runner.job import working
+from hpcpta.store.export import write_export
+from hpcpta.store.report_folder import ReportFiles, read_sketch
+from hpcpta.store.run_result import load
+
+
+def export(folder: Path, to: str, out: Path) -> list[Path]:
+    def write() -> list[Path]:
+        result = load(folder)
+        if not result.parameters:
+            raise InputError(f"{folder}: the run has no draws yet. Let it go on, and try again.")
+        return write_export(result, read_sketch(ReportFiles(folder).sketch), to, out)
+
+    with working(None) as ranks:
+        return ranks.on_root(write)

@@ -1,0 +1,11 @@
+"""Writes a folder's report anew."""
+
+from pathlib import Path
+
+from hpcpta.report.page import write_report
+from hpcpta.runner.job import working
+
+
+def report(folder: Path) -> Path:
+    with working(None) as ranks:
+        return ranks.on_root(lambda: write_report(folder, {}))

@@ -1,0 +1,49 @@
+"""Writes a mock array as feather files."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from hpcpta.analysis.problem import Problem, load_problem
+from hpcpta.analysis.run_file import RunFile, Source, read_run_file
+from hpcpta.data.dictionary import key_of
+from hpcpta.data.pulsar import Pulsar
+from hpcpta.data.readers.feather import write_feather
+from hpcpta.errors import InputError
+from hpcpta.runner.job import working
+from hpcpta.store.atomic import make_folder, refuse_to_overwrite, replacing, write_document
+
+
+def simulate(run_file: Source, out: str | os.PathLike[str], *, comm: Any = None) -> list[Path]:
+    """Draw the run file's [mock] into `out`: truth.json, and a file for each pulsar, whose paths it returns."""
+    folder = Path(out)
+    with working(comm) as ranks:
+        given = ranks.on_root(lambda: _with_mock(read_run_file(run_file)))
+        # Any feather file there would later be taken for part of this array.
+        ranks.on_root(lambda: refuse_to_overwrite([folder / "truth.json", *folder.glob("*.feather")]))
+        problem = load_problem(given, ranks, mock_ranks=ranks.size)
+        ranks.on_root(lambda: make_folder(folder))
+        paths = problem.each_pulsar(lambda index, pulsar: _write(problem, index, pulsar, folder), ranks)
+        ranks.on_root(lambda: write_document(folder / "truth.json", {"truth": problem.truth}))
+        return paths
+
+
+def _with_mock(run_file: RunFile) -> RunFile:
+    if run_file.settings.mock is None:
+        raise InputError(f"{run_file.origin}: there is no [mock] table to simulate. Put one in place of [data].")
+    return run_file
+
+
+def _write(problem: Problem, index: int, pulsar: Pulsar, folder: Path) -> Path:
+    """The file's noise dictionary has the true white noise."""
+    own, every = problem.model.pulsars[index], problem.model.parameters.every
+    noise = {
+        key_of(pulsar.name, backend, term): problem.truth[every[slot].name]
+        for backend, terms in own.white.items()
+        for term, slot in terms.items()
+    }
+    path = folder / f"{pulsar.name}.feather"
+    with replacing(path) as file:
+        write_feather(replace(pulsar, noise=noise if own.has_white_noise else {}), file)
+    return path

@@ -1,0 +1,41 @@
+"""A pulsar from a timing package's results, and from what the par and tim files say of backends and noise."""
+
+from collections.abc import Sequence
+
+from hpcpta.data.pulsar import Pulsar, Reading, backends_from_flags, flag_columns
+from hpcpta.data.readers.partim import keys
+from hpcpta.data.readers.partim.exchange import Timing
+from hpcpta.data.readers.partim.masks import flag_table
+from hpcpta.data.readers.partim.par import Par
+from hpcpta.data.readers.partim.par_noise import white_noise
+from hpcpta.data.readers.partim.tim import Tim
+from hpcpta.errors import some_of
+
+
+def assembled(par: Par, tim: Tim, timing: Timing, notes: Sequence[str], uses_own_white_noise: bool) -> Pulsar:
+    flags = flag_table(tim.toas)
+    backends = backends_from_flags(flags, len(tim.toas))
+    white = white_noise(par, tim, timing.errors_s, backends, uses_own_white_noise)
+    notes = [*timing.notes, *notes, *par.notes, *tim.notes, *white.notes]
+    notes += ["its TOAs are wideband, and their DM measurements are not used."] * ("pp_dm" in flags)
+    if tim.as_tempo2 and tim.toas[-1].jumps:
+        notes.append(
+            "tempo2 fits no JUMP of a tim file, so none is applied. Give each a flag, and a JUMP in the par file."
+        )
+    if par.is_tempo2s and (foreign := [line.key for line in par.having(keys.PINT_ONLY)]):
+        notes.append(f"the par file is tempo2's, which passes over PINT's {some_of(dict.fromkeys(foreign))}.")
+    return Pulsar(
+        name=par.name,
+        source=par.source,
+        position=timing.position,
+        toas_s=timing.toas_s,
+        residuals_s=timing.residuals_s,
+        errors_s=white.errors_s,
+        backends=backends,
+        radio_mhz=timing.radio_mhz,
+        design=timing.design,
+        noise=white.dictionary,
+        extras={"stoas": timing.site_toas_s, "telescope": timing.sites} | flag_columns(flags),
+        notes=tuple(dict.fromkeys(notes)),
+        reading=Reading(timing.package, timing.ephemeris, timing.clock, str(tim.path)),
+    )

@@ -1,0 +1,68 @@
+"""Finds the tim file of a par file, and says where the two do not seem to belong together."""
+
+import re
+from collections.abc import Sequence
+from itertools import takewhile
+from pathlib import Path
+
+from hpcpta.data.readers.partim.par import Par
+from hpcpta.data.readers.partim.tim import Tim
+from hpcpta.errors import InputError, some_of
+
+SLACK_DAYS = 1.0
+
+
+def find_tim(path: Path, pulsar: str, given: Sequence[Path] = ()) -> Path:
+    """Among those given, or else beside the par file or in a folder `tim` next to its own.
+
+    Of the pulsar's tim files it takes the one with the par file's name, or else the one whose name agrees longest.
+    """
+    folders = (path.parent, path.absolute().parent.parent / "tim")
+    places = [given] if given else [_tims_in(folder) for folder in folders if folder.is_dir()]
+    starts = {_pulsar_in(path.name), _pulsar_in(pulsar)}
+    twins = ([tim for tim in tims if tim.stem.lower() == path.stem.lower()] for tims in places)
+    kin = ([tim for tim in tims if _pulsar_in(tim.name) in starts] for tims in places)
+    for tims in filter(None, (*twins, *kin)):
+        agreement = [(tim.stem == path.stem, _shared_letters(tim.name, path.name)) for tim in tims]
+        if len(best := [tim for tim, each in zip(tims, agreement, strict=True) if each == max(agreement)]) > 1:
+            problem = f"its tim file could be any of {some_of(map(str, best))}"
+            raise InputError(f"{path}: {problem}. Name the right one with tim under [data].")
+        return best[0]
+    if given:
+        cure = f"Its name must hold the pulsar's, as in {pulsar}.tim."
+        raise InputError(f"{path}: its tim file is not among those of data.tim ({some_of(map(str, given), 3)}). {cure}")
+    cure = f"Put it beside the par file, as {path.stem}.tim, or name it with tim under [data]."
+    raise InputError(f"{path}: its tim file was not found. {cure}")
+
+
+def mismatches(par: Par, tim: Tim) -> list[str]:
+    """A fit leaves its count of TOAs and its range of dates in the par file."""
+    mjds = [float(toa.shifted_mjd) for toa in tim.toas]
+    first, last = min(mjds), max(mjds)
+    found = [f"NTOA is {count:.0f}"] if (count := par.value("NTOA")) and count != len(mjds) else []
+    notes = []
+    for key, end, outward in (("START", first, -1), ("FINISH", last, 1)):
+        if not ((line := par.get(key)) and (stated := par.value(key))):
+            continue
+        if not line.fitted and abs(stated - end) > SLACK_DAYS:
+            found.append(f"{key} is {stated:.0f}")
+        elif line.fitted and (beyond := sum(outward * (mjd - stated) > 1e-3 for mjd in mjds)):
+            cure = "They are kept, as in enterprise. mjd_range under [data] leaves them out."
+            notes.append(f"{beyond} TOA(s) lie beyond the par file's {key}, at which tempo2 ends its fit. {cure}")
+    held = f"{tim.path.name}, has {len(mjds)} TOAs from MJD {first:.0f} to {last:.0f}"
+    cure = "If it is not the file that was fitted, name that with tim under [data]."
+    return [f"its tim file, {held}, but the par file's {', '.join(found)}. {cure}"] * bool(found) + notes
+
+
+def _shared_letters(first: str, second: str) -> int:
+    return len(list(takewhile(lambda pair: pair[0] == pair[1], zip(first.lower(), second.lower(), strict=False))))
+
+
+def _tims_in(folder: Path) -> list[Path]:
+    return sorted(path for path in folder.iterdir() if path.suffix.lower() == ".tim")
+
+
+def _pulsar_in(name: str) -> str:
+    """The pulsar that a file is named for, without its J or B."""
+    found = re.search(r"\d{4}[+-]\d{2,4}[a-z]{0,2}(?![a-z\d])", name.lower())
+    return found[0] if found else re.split(r"[_.]", name.lower())[0]

@@ -1,0 +1,177 @@
+"""Files in tempo2's dialect, timed without tempo2.
+
+PINT gives the geometry, the spin and the orbit. The clocks, and the terms that are linear, follow tempo2's own rules.
+"""
+
+import re
+from decimal import Decimal
+from io import StringIO
+from typing import Any
+
+import numpy as np
+from astropy import units
+from pint.models import get_model
+
+from hpcpta.data.readers.partim import keys
+from hpcpta.data.readers.partim.clocks import corrections, read_links, time_standard
+from hpcpta.data.readers.partim.exchange import USE_TEMPO2, Request, Timing, clock_label, unit_columns
+from hpcpta.data.readers.partim.linear import Sightlines, linear_terms
+from hpcpta.data.readers.partim.par import RANGES, Line, Par, written
+from hpcpta.data.readers.partim.pint_offline import PACKAGE, session
+from hpcpta.data.readers.partim.pint_orbit import TDB_OFFSET_S, Orbit, orbit_of
+from hpcpta.data.readers.partim.pint_sites import local_delays_s, tempo2_sites
+from hpcpta.data.readers.partim.tim import Tim
+from hpcpta.errors import InputError
+from hpcpta.quantities import DAY_S, Vector
+
+TCB_RATE = 1 + np.longdouble("1.55051979176e-8")  # against TDB
+TCB_ORIGIN_MJD = np.longdouble("43144.0003725")
+# The values that can be followed here.
+ALLOWED = {
+    "EPHVER": "2|5|TEMPO1|TEMPO2",
+    "SWM": r"0(\.0*)?",
+    "TRACK": r"(0|-2)(\.0*)?",
+    "T2CMETHOD": "IAU2000B|TEMPO",
+    "FDJUMP_SCALE": "LOG|LINEAR",
+    "DM_SERIES": "TAYLOR|POLY",
+    "SIFUNC": "2",
+}
+# What EPHVER 2 sets, whatever else the file says.
+TEMPO_EMULATION = {"NE_SW": "9.961", "T2CMETHOD": "TEMPO"} | dict.fromkeys(
+    ("DILATEFREQ", "PLANET_SHAPIRO", "CORRECT_TROPOSPHERE"), "N"
+)
+
+
+def time_as_tempo2(request: Request) -> Timing:
+    """Raises InputError, with the advice to use tempo2, for all that it cannot do as tempo2 does."""
+    par, tim = request.par, request.tim
+    _refuse_par(par)
+    _refuse_tim(par, tim)
+    emulates = par.text("EPHVER") in ("2", "TEMPO1")
+    par, orbit = par.setting(**TEMPO_EMULATION) if emulates else par, orbit_of(par)
+    rate = TCB_RATE if par.text("UNITS") == "TCB" else np.longdouble(1)
+    offset_d = TDB_OFFSET_S / DAY_S * (rate != 1)
+    with session(request, "DE405") as pint:
+        links = read_links(request.clock_files.values())
+        codes, sites = tempo2_sites(tim.toas, {clock for link in links for clock in link.clocks})
+        site_mjds = [toa.shifted_mjd + Decimal(repr(sum(toa.numbers("to")))) / int(DAY_S) for toa in tim.toas]
+        mjds, at_barycentre = np.array(site_mjds, dtype=float), np.array(codes) == "@"
+        clocks = corrections(par, codes, mjds, links, request.clock_place)
+        # A time at the barycentre is in the par file's own scale, and PINT takes it to be in TDB.
+        to_tdb_d = (mjds - TCB_ORIGIN_MJD) * (1 / rate - 1) + offset_d
+        shifts_d = np.where(at_barycentre, to_tdb_d, clocks.seconds(mjds) / DAY_S)
+        rows = (
+            f"toa inf {mjd + Decimal(float(shift_d)):.20f} 1 {site.name} -clkcorr 0"
+            for mjd, shift_d, site in zip(site_mjds, shifts_d, sites, strict=True)
+        )
+        model = _model(par, orbit, "IERS1992" if emulates else "IERS2003")
+        toas = pint.toas(rows, model)
+        sightlines = _sightlines(par, tim, model, toas, mjds, at_barycentre, float(rate))
+        terms = linear_terms(par, tim, sightlines)
+        local_s, local_notes = local_delays_s(par, sites, mjds, model)
+        # These come before the orbit, whose phase depends on them.
+        delays = np.array(terms.delays_s / rate + local_s, dtype=float) * units.s
+        model.components["SolarSystemShapiro"].delay_funcs_component.append(lambda toas, so_far: delays)
+        phase, spin_hz = model.phase(toas, abs_phase=False), par.value("F0")
+        added = (terms.advances_s + orbit.excess_s(model, toas)) * spin_hz + [sum(t.numbers("padd")) for t in tim.toas]
+        turns = _residual_turns(par, tim, phase.int.value, phase.frac.value + added)
+        design = np.column_stack([model.designmatrix(toas)[0], *terms.columns])
+        barycentric_mjds = (model.get_barycentric_toas(toas).value - offset_d - TCB_ORIGIN_MJD) * rate + TCB_ORIGIN_MJD
+        position = np.array(model.ssb_to_psb_xyz_ICRS().value, dtype=float)
+    return Timing(
+        package=PACKAGE,
+        ephemeris=pint.ephemeris,
+        clock=clock_label(time_standard(par), [file.path.name for file in clocks.files]),
+        position=position,
+        toas_s=np.array(barycentric_mjds * DAY_S, dtype=float),
+        site_toas_s=mjds * DAY_S,
+        sites=np.array(codes),
+        residuals_s=np.array((turns - turns.mean()) / spin_hz, dtype=float),
+        errors_s=np.array([toa.error_us for toa in tim.toas]) * 1e-6,
+        radio_mhz=np.array(sightlines.radio_mhz, dtype=float),
+        design=unit_columns(design),
+        spin_hz=spin_hz,
+        is_tracked=_is_tracked(par, tim),
+        notes=pint.notes + clocks.notes + local_notes,
+    )
+
+
+def _refuse_par(par: Par) -> None:
+    for line in par.lines:
+        if not keys.is_listed(line.key):
+            raise par.error(line, f"{line.key} is not a known key, so it may matter. Remove it, or: {USE_TEMPO2}.")
+        if _is_beyond_pint(line, par):
+            raise par.error(line, f"PINT cannot apply '{line}' as tempo2 does. {USE_TEMPO2}.")
+
+
+def _is_beyond_pint(line: Line, par: Par) -> bool:
+    if line.key == "TNCHROMIDX":  # it matters only to the terms that use it, which are refused themselves
+        return False
+    if line.key == "CLK":
+        return not re.fullmatch(r"TT\((TAI|BIPM\w*)\)", time_standard(par))
+    if line.key in ("WAVE_OM", "SIFUNC") and (line.fitted or not line.value):
+        return True
+    if par.get("ELONG") and str(line) in ("T2CMETHOD TEMPO", "EPHVER 2", "EPHVER TEMPO1"):
+        return True  # in ecliptic coordinates, that method puts tempo2 up to microseconds from its usual one
+    if line.key in ALLOWED:
+        return not re.fullmatch(ALLOWED[line.key], par.text(line.key))
+    if line.selector and keys.LINEAR.fullmatch(line.key):
+        return not (line.selector[0].startswith("-") or line.selector[0] in (*RANGES, "NAME"))
+    return bool(keys.TEMPO2_ONLY.fullmatch(line.key))
+
+
+def _refuse_tim(par: Par, tim: Tim) -> None:
+    tracked = _is_tracked(par, tim)
+    for toa in tim.toas:
+        if toa.turns != tim.toas[0].turns:
+            problem = "PINT cannot apply the PHASE command before it as tempo2 does"
+        elif tracked and not toa.numbers("pn"):
+            problem = "this TOA has no pulse number, though others have. PINT cannot track them as tempo2 does"
+        elif any(name in ("telx", "tely", "telz") for name, _ in toa.flags):
+            problem = "PINT cannot place a spacecraft as tempo2 does"
+        else:
+            continue
+        raise InputError(f"{toa.place}: {problem}. {USE_TEMPO2}.")
+
+
+def _is_tracked(par: Par, tim: Tim) -> bool:
+    return par.value("TRACK") == -2 and not par.get("NOTRACK") and any(toa.numbers("pn") for toa in tim.toas)
+
+
+def _model(par: Par, orbit: Orbit, obliquity: str) -> Any:
+    fitted = [line for pattern in (keys.ASTROMETRY, keys.SPIN) for line in par.having(pattern)]
+    # tempo2 fits both ecliptic angles, or neither.
+    ecliptic_fitted = any(line.fitted for line in par.having("ELONG|ELAT"))
+    lines = [line.with_fit(ecliptic_fitted if line.key in ("ELONG", "ELAT") else line.fitted) for line in fitted]
+    lines += [line.with_fit(False) for line in par.having(r"PEPOCH|POSEPOCH|GLEP_\d+|WAVEEPOCH|WAVE_OM|SIFUNC")]
+    lines += par.having(r"WAVE\d+|IFUNC\d+")
+    highest = max((int(line.key[1:]) for line in par.having(r"F\d+")), default=0)
+    settings = {f"F{order}": "0" for order in range(1, highest)} | {"POSEPOCH": par.text("PEPOCH")}
+    settings |= {"WAVEEPOCH": par.text("PEPOCH")} if par.get("WAVE_OM") else {}
+    settings = {key: value for key, value in settings.items() if not par.get(key)}
+    settings |= {"PSR": "pulsar", "UNITS": par.text("UNITS"), "CLK": "TT(TAI)"}
+    settings |= {"PLANET_SHAPIRO": "Y" if par.is_on("PLANET_SHAPIRO") else "N"}
+    settings |= {"ECL": obliquity} if par.get("ELONG") else {}
+    lines += [Line(key, (value,)) for key, value in settings.items()]
+    model = get_model(StringIO(written([*lines, *orbit.lines])), allow_tcb=True, ell1h_shapiro="absorbed")
+    orbit.finish(model)
+    return model
+
+
+def _sightlines(par: Par, tim: Tim, model: Any, toas: Any, mjds: Vector, at_barycentre: Any, rate: float) -> Sightlines:
+    towards = model.ssb_to_psb_xyz_ICRS(epoch=toas.table["tdbld"].astype(float)).value
+    sun_m, velocity = (
+        toas.table["obs_sun_pos"].quantity.to_value("m"),
+        toas.table["ssb_obs_vel"].quantity.to_value("m/s"),
+    )
+    return Sightlines(par, tim, mjds, at_barycentre, towards, sun_m, velocity, rate)
+
+
+def _residual_turns(par: Par, tim: Tim, whole: Any, fraction: Any) -> Any:
+    """From the first TOA's phase to the nearest pulse, or else to the pulse that its number names."""
+    fraction = fraction - fraction[0]
+    if not _is_tracked(par, tim):
+        return fraction - np.round(fraction)
+    numbers = np.array([toa.numbers("pn")[-1] for toa in tim.toas], dtype=np.longdouble)
+    numbers += np.cumsum([sum(toa.numbers("pnadd")) for toa in tim.toas])
+    return (whole - whole[0]) - (numbers - numbers[0]) + fraction

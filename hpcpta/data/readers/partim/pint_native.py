@@ -1,0 +1,159 @@
+"""Files in PINT's and tempo's dialect, read as PINT reads them; and PINT's own objects."""
+
+import math
+import re
+from dataclasses import replace
+from decimal import Decimal
+from io import StringIO
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pint import observatory
+from pint.models import get_model
+from pint.residuals import Residuals
+
+from hpcpta.data.pulsar import Pulsar
+from hpcpta.data.readers.partim import keys
+from hpcpta.data.readers.partim.assembly import assembled
+from hpcpta.data.readers.partim.clocks import read_links
+from hpcpta.data.readers.partim.exchange import USE_TEMPO2, Request, Timing, clock_label
+from hpcpta.data.readers.partim.masks import selected
+from hpcpta.data.readers.partim.par import Line, Par, written
+from hpcpta.data.readers.partim.pint_offline import PACKAGE, quiet, session, site_of
+from hpcpta.data.readers.partim.tim import Tim, Toa
+from hpcpta.errors import InputError, some_of
+from hpcpta.quantities import DAY_S
+
+# The noise is not PINT's business here, and the zero of phase would need more clocks.
+_LEFT_OUT = rf"PSR[JB]?|RNAMP|RNIDX|TN(?!CHROMIDX).*|TZR.*|{keys.WHITE_NOISE.pattern}"
+_IGNORED_FLAGS = ("dm", "dmo", "radd", "pnadd")
+
+
+def time_natively(request: Request) -> Timing:
+    par, tim = request.par, request.tim
+    for toa, flag in ((toa, flag) for toa in tim.toas for flag in _IGNORED_FLAGS if any(toa.numbers(flag))):
+        cure = f'If it should have none, remove it. Otherwise add "EPHVER 5" to the par file, or: {USE_TEMPO2}.'
+        raise InputError(f"{toa.place}: the flag -{flag} has an effect in tempo2, and none in PINT. {cure}")
+    lines, marks = _par_lines(par, tim)
+    with session(request, "DE421") as pint:
+        model = get_model(StringIO(written(lines)), allow_name_mixing=True, allow_tcb=True, allow_T2=True)
+        unknown = [line for line in lines if line.key in re.findall(r"parfile line '([^\s']+)", pint.said)]
+        unknown = [line for line in unknown if not keys.INERT.fullmatch(line.key)]
+        for line in (line for line in unknown if keys.is_listed(line.key)):
+            raise par.error(line, f"PINT cannot apply {line.key} here. If the file is tempo2's: {USE_TEMPO2}.")
+        sites = {name: site_of(toa, name).name for name, toa in {toa.site: toa for toa in tim.toas}.items()}
+        toas = pint.toas((_row(toa, sites[toa.site], own) for toa, own in zip(tim.toas, marks, strict=True)), model)
+        if any(toa.jumps % 2 for toa in tim.toas):
+            model.jump_flags_to_params(toas)
+        model.add_tzr_toa(toas)
+        timing = _timing(model, toas, pint.ephemeris)
+    notes = pint.notes + _unstated(par, timing)
+    if names := sorted({line.key for line in unknown}):
+        notes.append(f"PINT does not know the par file's {some_of(names)}, which it leaves out of the timing model.")
+    short = set(re.findall(r"(?:out of range|No data points) in clock file '(.+?)'", pint.said))
+    if short := {name for name in short if _ends_early(request, Path(name).name, timing)}:
+        notes.append(f"some TOAs lie beyond the ends of the clock file {some_of(sorted(short))}. Get a newer one.")
+    return replace(timing, notes=notes)
+
+
+def pulsar_of(model: Any, toas: Any) -> Pulsar:
+    """From objects that the caller has loaded, with the caller's clocks and ephemeris."""
+    source = f"<PINT's {model.PSR.value}>"
+    with quiet():
+        par, timing = Par.parse(model.as_parfile(), source), _timing(model, toas, str(toas.ephem).upper())
+    rows = zip(toas.get_flags(), toas.get_freqs().value, timing.site_toas_s / DAY_S, timing.sites, strict=True)
+    listed = [
+        Toa("", own.get("name", ""), mhz, Decimal(mjd), 0.0, site, (*own.items(),)) for own, mhz, mjd, site in rows
+    ]
+    tim = Tim(Path(toas.filename if isinstance(toas.filename, str | Path) else "TOAs in memory"), False, listed)
+    return assembled(_with_one_equad(par), tim, timing, [], uses_own_white_noise=True)
+
+
+def _with_one_equad(par: Par) -> Par:
+    """PINT turns a TNEQ into an EQUAD, unless there is one already, and then writes out both."""
+    equads = {_selector(line): line for line in par.having("EQUAD|T2EQUAD")}
+    spare = []
+    for line in par.having("TNEQ"):
+        if equad := equads.get(_selector(line)):
+            spare.append(equad if math.isclose(equad.value, 10 ** (line.value + 6), rel_tol=1e-6) else line)
+    lines = (replace(line, selector=_selector(line)) for line in par.lines if line not in spare)
+    return replace(par, lines=tuple(lines))
+
+
+def _selector(line: Line) -> tuple[str, ...]:
+    """PINT keeps the names of flags in small letters."""
+    return tuple(
+        word.lower() if word.startswith("-") and not index else word for index, word in enumerate(line.selector)
+    )
+
+
+def _par_lines(par: Par, tim: Tim) -> tuple[list[Line], list[str]]:
+    """PINT keeps one value of a flag, and refuses some names. So each selection gets a flag of its own."""
+    kept = par.without(_LEFT_OUT)
+    kept = kept if any(toa.numbers("pn") for toa in tim.toas) else kept.without("TRACK")
+    kept = kept if par.having(r"CM(X_|WX.*_)?\d*") else kept.without("TNCHROMIDX")
+    lines, marks = [Line("PSR", (par.name,))], [""] * len(tim.toas)
+    for index, line in enumerate(kept.lines):
+        if line.selector and line.selector[0] not in ("MJD", "FREQ", "TEL"):
+            for toa in np.flatnonzero(selected(line, tim)):
+                marks[toa] += f" -line{index} 1"
+            line = replace(line, selector=(f"-line{index}", "1"))
+        lines.append(line)
+    return lines, marks
+
+
+def _row(toa: Toa, site: str, marks: str) -> str:
+    flags: dict[str, object] = {name: value for name, value in toa.flags if name in ("pn", "phase", "pp_dm", "pp_dme")}
+    if shift_s := toa.shift_s + sum(toa.numbers("to")):
+        flags["to"] = shift_s
+    if turns := toa.turns + sum(toa.numbers("padd")):
+        flags["padd"] = turns
+    if toa.jumps % 2:
+        flags |= dict.fromkeys(("jump", "tim_jump"), toa.jumps // 2 + 1)
+    columns = f"toa {toa.mhz!r} {toa.mjd:f} {toa.error_us!r} {site}"
+    return columns + "".join(f" -{name} {value}" for name, value in flags.items()) + marks
+
+
+def _timing(model: Any, toas: Any, ephemeris: str) -> Timing:
+    residuals = Residuals(toas, model)
+    return Timing(
+        package=PACKAGE,
+        ephemeris=ephemeris,
+        clock=_clock(toas),
+        position=np.array(model.ssb_to_psb_xyz_ICRS().value, dtype=float),
+        toas_s=np.array(model.get_barycentric_toas(toas).value * DAY_S, dtype=float),
+        site_toas_s=np.array(toas.get_mjds().value, dtype=float) * DAY_S,
+        sites=toas.get_obss().astype(str),
+        residuals_s=np.array(residuals.time_resids.to_value("s"), dtype=float),
+        errors_s=np.array(toas.get_errors().to_value("s"), dtype=float),
+        radio_mhz=np.array(model.barycentric_radio_freq(toas).to_value("MHz"), dtype=float),
+        design=np.array(model.designmatrix(toas)[0], dtype=float),
+        spin_hz=float(model.F0.value),
+        is_tracked=residuals.track_mode == "use_pulse_numbers",
+    )
+
+
+def _clock(toas: Any) -> str:
+    files = []
+    for site in map(observatory.get_observatory, sorted(toas.observatories)):
+        files += [each["name"] if isinstance(each, dict) else each for each in getattr(site, "clock_files", [])]
+        files += ["gps2utc.clk"] * bool(site.apply_gps2utc)
+    if not toas.clock_corr_info.get("include_bipm"):
+        return clock_label("TT(TAI)", files)
+    version = toas.clock_corr_info["bipm_version"]
+    return clock_label(f"TT({version.upper()})", [*files, f"tai2tt_{version.lower()}.clk"])
+
+
+def _ends_early(request: Request, name: str, timing: Timing) -> bool:
+    """PINT distrusts the last row of the BIPM's older files, which is in fact the BIPM's own forecast."""
+    links = read_links([request.clock_files[name]]) if name.startswith("tai2tt") and name in request.clock_files else []
+    return not (links and links[0].covers(timing.site_toas_s / DAY_S).all())
+
+
+def _unstated(par: Par, timing: Timing) -> list[str]:
+    """A file that both packages could have written, and that leaves to them what they settle differently."""
+    if par.having(rf"NE_SW|ECL|DMDATA|{keys.PINT_ONLY.pattern}") or set(timing.sites) == {"barycenter"}:
+        return []
+    cure = "If it is tempo2's, add the line EPHVER 5. If not, add NE_SW 0."
+    return [f"the par file does not say whose it is, and is read as PINT does, with no solar wind. {cure}"]

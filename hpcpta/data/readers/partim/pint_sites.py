@@ -1,0 +1,96 @@
+"""tempo2's telescopes for PINT, and the delays at each that the two packages reckon differently."""
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import erfa
+import numpy as np
+from astropy import units
+from astropy.utils import iers
+from pint.models.troposphere_delay import TroposphereDelay
+from pint.observatory.topo_obs import TopoObs
+
+from hpcpta.data.readers.partim.linear import LIGHT_M_S
+from hpcpta.data.readers.partim.par import Par
+from hpcpta.data.readers.partim.pint_offline import site_of
+from hpcpta.data.readers.partim.tim import Toa
+from hpcpta.quantities import Vector
+
+# tempo2's names that PINT lacks, or gives to another site.
+TEMPO2_NAMES = {
+    "2": "atca",
+    "5": "nanshan",
+    "6": "tid43",
+    "c": "vla",
+    "y": "jb",
+    "q": "jbdfb",
+    "j": "jbmk3",
+    "k": "tabley",
+    "l": "darnhall",
+    "n": "defford",
+    "hob": "hobart",
+    "arecebo": "ao",
+    "p": "lapalma",
+}
+# tempo2's codes, which name the clocks, where PINT has several names for a site.
+CODES = {
+    "barycenter": "@",
+    "geocenter": "coe",
+    "axis": "axi",
+    "arecibo": "ao",
+    "parkes": "pks",
+    "jodrell": "jb",
+    "nancay": "ncy",
+    "effelsberg": "eff",
+    "effelsberg_asterix": "effix",
+    "hobart": "hob",
+    "most": "mo",
+}
+# In metres, where tempo2 2025.02.1 has a telescope at another place than PINT has. For the GMRT that is 750 m.
+_JODRELL = (3822626.04, -154105.65, 5086486.04)
+PLACES = {
+    "gmrt": (1656342.30, 5797947.77, 2073243.16),
+    "eff": (4033949.5, 486989.4, 4900430.8),
+    "fast": (-1668557.2, 5506838.5, 2744934.9),
+    "lapalma": (1719555.576, 5327021.651, 3051967.932),
+    **dict.fromkeys(("jb", "jbdfb", "jbroach", "jbafb"), _JODRELL),
+}
+ZENITH_DELAY_M = 0.02268 * 101.325  # tempo2 takes the air's pressure at sea level for every site
+POLES_DEG = (-2.5, 0.2)  # the elevations between which the model of the air's delay is singular
+
+
+def tempo2_sites(toas: Sequence[Toa], clocks: Collection[str]) -> tuple[list[str], list[Any]]:
+    """For each TOA, tempo2's code for its site, and an observatory of PINT's at tempo2's place for it."""
+    found = {}
+    for written, toa in {toa.site.lower(): toa for toa in toas}.items():
+        name = TEMPO2_NAMES.get(written, written)
+        site = site_of(toa, name)
+        clocked = (each for each in (name, site.name, *sorted(site.aliases)) if f"UTC({each.upper()})" in clocks)
+        code = CODES.get(site.name) or next(clocked, name if name in PLACES else site.name)
+        if code in PLACES:
+            site = TopoObs(f"tempo2_{code}", itrf_xyz=PLACES[code], overwrite=True)
+        found[written] = code, site
+    return [found[toa.site.lower()][0] for toa in toas], [found[toa.site.lower()][1] for toa in toas]
+
+
+def local_delays_s(par: Par, sites: Sequence[Any], mjds: Vector, model: Any) -> tuple[Vector, list[str]]:
+    """The air's delay, or what T2CMETHOD TEMPO adds by leaving out the motion of the pole. Also any notes."""
+    delays_s, low = np.zeros(len(mjds)), 0
+    pulsar = model.ssb_to_psb_xyz_ICRS().value
+    for site in {site for site in sites if isinstance(site, TopoObs)}:
+        own, place = np.array([each is site for each in sites]), site.earth_location_itrf()
+        towards = erfa.c2t00b(erfa.DJM0, mjds[own], erfa.DJM0, mjds[own], 0, 0) @ pulsar  # as the Earth turns
+        if par.text("T2CMETHOD") == "TEMPO":
+            x, y, z = (each.to_value("m") for each in place.geocentric)
+            pole = iers.earth_orientation_table.get().pm_xy(erfa.DJM0, mjds[own])
+            xp, yp = (each.to_value("rad") for each in pole)
+            delays_s[own] = np.vecdot(towards, np.column_stack([-xp * z, yp * z, xp * x - yp * y])) / LIGHT_M_S
+        elif par.is_on("CORRECT_TROPOSPHERE"):
+            latitude, height_m = place.lat.to_value("rad"), place.height.to_value("m")
+            elevations = np.arcsin(towards @ erfa.s2c(place.lon.to_value("rad"), latitude)) * units.rad
+            paths = TroposphereDelay().mapping_function(elevations, place.lat, place.height, mjds[own])
+            zenith_m = ZENITH_DELAY_M / (1 - 0.00266 * np.cos(latitude) - 2.8e-7 * height_m)
+            delays_s[own] = zenith_m / LIGHT_M_S * np.asarray(paths)
+            low += int(np.sum(np.digitize(elevations.to_value("deg"), POLES_DEG) == 1))
+    note = f"at {low} TOA(s) the pulsar was on the horizon, where the air's delay may differ from tempo2's."
+    return delays_s, [note] * bool(low)

@@ -1,0 +1,155 @@
+"""A par file and its tim file to a pulsar: which dialect they are in, and which package times them."""
+
+import hashlib
+from dataclasses import replace
+from functools import cache as memoised
+from importlib import metadata
+from pathlib import Path
+
+import numpy as np
+
+from hpcpta.data.pulsar import Pulsar
+from hpcpta.data.readers.partim import cache, keys
+from hpcpta.data.readers.partim.assembly import assembled
+from hpcpta.data.readers.partim.clocks import clock_folder, files_below
+from hpcpta.data.readers.partim.exchange import Request, Timing, unit_columns
+from hpcpta.data.readers.partim.masks import spelt_as_in
+from hpcpta.data.readers.partim.options import Package, PartimOptions
+from hpcpta.data.readers.partim.pairing import find_tim, mismatches
+from hpcpta.data.readers.partim.par import Par, read_par, written
+from hpcpta.data.readers.partim.tempo2 import find_runtime, time_with_tempo2
+from hpcpta.data.readers.partim.tim import read_tim, texts_of
+from hpcpta.errors import InputError, some_of
+
+INSTALL_PINT = "Install the extra for par and tim files: pip install '.[pint]' in hpcpta's source folder."
+INSTALL_TEMPO2 = "Install it and libstempo as the manual says, and set TEMPO2 to its folder of data."
+# Residuals spread evenly over a turn have an rms of 0.29 turns.
+DOUBTFUL_TURNS, LOST_TURNS = 0.02, 0.2
+LEAST_FREEDOM = 10  # for a fit to show that no turn is lost
+
+
+def read_partim(path: Path, options: PartimOptions, with_design: bool = True, with_flags: bool = False) -> Pulsar:
+    par = read_par(path).freed(options.free)
+    tim = find_tim(path, par.name, options.tims)
+    runtime = None if options.package == "pint" else find_runtime()
+    if options.package == "tempo2" and not runtime:
+        raise InputError(f'{path}: timing_package is "tempo2", but tempo2 was not found. {INSTALL_TEMPO2}')
+    folder = options.clock or clock_folder(path)
+    files = {name: file for name, file in files_below(folder).items() if file.suffix in (".clk", ".dat", ".bsp")}
+    runtime_files = sorted(file for file in runtime.glob("*/*") if file.is_file()) if runtime else []
+    entry = cache.entry_for(
+        (written(par.lines), par.has_case, par.notes, tim.name),
+        [hashlib.sha256(text.encode()).hexdigest() for text in texts_of(tim)],
+        (options.package, options.ephemeris, options.uses_own_white_noise),
+        [_version(name) for name in ("pint-pulsar", "libstempo", "astropy-iers-data")],
+        cache.signatures(files.values()),
+        cache.signatures(runtime_files, by_content=False),
+        cache.signatures(
+            file for line in par.having(keys.FILES) if (file := path.parent / "".join(line.words)).is_file()
+        ),
+    )
+    if not (pulsar := cache.fetch(entry, with_design, with_flags)):
+        request, timing = _best_timing(par, tim, folder, files, options, runtime)
+        notes = [*mismatches(par, request.tim), *_held_fixed(par)]
+        pulsar = assembled(request.par, request.tim, timing, notes, options.uses_own_white_noise)
+        cache.keep(pulsar, entry)
+    assert pulsar.reading
+    return replace(pulsar, source=str(path), reading=replace(pulsar.reading, tim=str(tim)))
+
+
+def _readings(par: Par, package: Package) -> list[tuple[bool, str]]:
+    """Whether it is in tempo2's dialect, and its time scale, for each way to read it. The likeliest comes first."""
+    as_tempo2 = par.is_tempo2s or package == "tempo2"
+    if par.text("EPHVER") in ("2", "TEMPO1") or par.get("TEMPO1"):
+        return [(True, "TDB")]
+    if units := par.get("UNITS"):
+        if par.text("UNITS") not in ("TDB", "TCB", "SI"):
+            raise par.error(units, "UNITS must be TCB or TDB. Correct it.")
+        return [(as_tempo2, par.text("UNITS").replace("SI", "TCB"))]
+    return [(True, "TCB"), (True, "TDB")] if as_tempo2 else [(False, "TDB"), (not par.having(keys.PINT_ONLY), "TCB")]
+
+
+def _best_timing(
+    par: Par, tim_path: Path, folder: Path | None, files: dict[str, Path], options: PartimOptions, runtime: Path | None
+) -> tuple[Request, Timing]:
+    """The wrong time scale is off by many turns a year, so the TOAs tell which one a par file is in."""
+    tried: list[tuple[float, Request, Timing]] = []
+    refusals: list[InputError] = []
+    readings = _readings(par, options.package)
+    for as_tempo2, units in readings:
+        try:
+            tim = read_tim(tim_path, as_tempo2)
+            stated = spelt_as_in(tim, par.with_dmx_in_order().setting(UNITS=units))
+            request = Request(stated, tim, folder, files, options.ephemeris)
+            timing = time_with_tempo2(request, runtime) if runtime and as_tempo2 else _time_with_pint(request)
+        except InputError as refusal:
+            if as_tempo2 == readings[-1][0] and not tried:  # another time scale would fare no better
+                raise (refusals[0] if refusals and not runtime else refusal) from None
+            refusals.append(refusal)
+            continue
+        turns = timing.residuals_s * timing.spin_hz
+        if not np.isfinite(turns).all():
+            toa = tim.toas[int(np.argmin(np.isfinite(turns)))]
+            problem = f"{timing.package} gives no residual for the TOA of {toa.place}"
+            raise InputError(f"{par.source}: {problem}. Check that TOA, and the orbit's parameters.")
+        fits = np.std((turns - turns[0] + 0.5) % 1) < DOUBTFUL_TURNS
+        tried.append((0.0 if fits else float(np.std(turns)), request, timing))
+        if fits:
+            break
+    spread, request, timing = min(tried, key=lambda each: each[0])
+    if refusals and spread:
+        raise refusals[0]
+    if spread > LOST_TURNS and not timing.is_tracked:
+        if not (connected := _reconnected(timing)):
+            problem = (
+                f"its residuals are spread over a whole turn (rms {spread:.2f}), so it does not describe these TOAs"
+            )
+            raise InputError(f"{par.source}: {problem}. Check its UNITS, and that {tim_path.name} is this pulsar's.")
+        timing = connected
+    if (units := request.par.text("UNITS")) != readings[0][1]:
+        timing.notes.append(f"the par file has no UNITS, and is read as {units}, which fits the TOAs.")
+    return request, timing
+
+
+def _reconnected(timing: Timing) -> Timing | None:
+    """Residuals that drift by half a turn come round from the other side. That is undone, if a fit bears it out."""
+    phases = np.sort(timing.residuals_s * timing.spin_hz % 1)
+    gaps = np.diff(phases, append=phases[0] + 1)
+    turns = (timing.residuals_s * timing.spin_hz - phases[gaps.argmax()] - gaps.max() / 2) % 1
+    design = unit_columns(timing.design)
+    solution, _, rank, _ = np.linalg.lstsq(design, turns)
+    if (freedom := len(turns) - rank) < LEAST_FREEDOM or np.sum(
+        (turns - design @ solution) ** 2
+    ) > freedom * DOUBTFUL_TURNS**2:
+        return None
+    note = "its residuals drift by more than half a turn, and were joined up again. Fit the par file to these TOAs."
+    return replace(timing, residuals_s=(turns - turns.mean()) / timing.spin_hz, notes=[*timing.notes, note])
+
+
+def _time_with_pint(request: Request) -> Timing:
+    # A package for units is imported as pint too, so PINT is known by its distribution.
+    if not _version("pint-pulsar"):
+        raise InputError(f"{request.par.source}: PINT is not installed. {INSTALL_PINT}")
+    from hpcpta.data.readers.partim.pint_as_tempo2 import time_as_tempo2
+    from hpcpta.data.readers.partim.pint_native import time_natively
+
+    return (time_as_tempo2 if request.tim.as_tempo2 else time_natively)(request)
+
+
+def _held_fixed(par: Par) -> list[str]:
+    """The error in a fixed spin or DM term would pass for red noise."""
+    names = [key for key in ("F0", "F1") if not any(line.fitted for line in par.having(f"{key}|P{key[1]}"))]
+    measured = [line for line in par.having(r"F[2-9]|DM[1-8]|DMX_\d+") if line.value and not line.fitted]
+    names += [line.key for line in measured if "X" not in line.key and line.words[1:] not in ((), ("0",))]
+    # One range is often held as the zero of the others.
+    names += ["DMX_*"] * (sum("X" in line.key for line in measured) > 1)
+    listed = ", ".join(f'"{name}"' for name in names)
+    cure = f"To marginalise, set free = [{listed}] under [model.timing]."
+    return [f"the par file holds {some_of(names)} fixed, where any error would pass for red noise. {cure}"] * bool(
+        names
+    )
+
+
+@memoised
+def _version(distribution: str) -> str | None:
+    return next((each.version for each in metadata.distributions(name=distribution)), None)

@@ -1,0 +1,242 @@
+"""Residuals and design matrices from real tempo2, through libstempo."""
+
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+from collections.abc import Mapping
+from importlib import util
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+
+from hpcpta.data.decoding import is_number, read_text
+from hpcpta.data.readers.partim import keys
+from hpcpta.data.readers.partim.clocks import (
+    IDEAL_SITES,
+    LAST_RESORT,
+    ClockFile,
+    corrections,
+    read_links,
+    time_standard,
+)
+from hpcpta.data.readers.partim.exchange import (
+    USE_PINT,
+    Request,
+    Timing,
+    beyond_earth_rotation,
+    clock_label,
+    unit_columns,
+)
+from hpcpta.data.readers.partim.par import Line, Par, written
+from hpcpta.data.readers.partim.tim import NUMERIC_FLAGS, Tim
+from hpcpta.data.sky import from_ecliptic, unit_vector
+from hpcpta.errors import InputError, some_of, suggest
+from hpcpta.quantities import DAY_S
+
+BARYCENTRE = ("@", "bat", "ssb", "bary", "barycenter")
+MAX_FLAGS, MAX_FLAG_LENGTH, MAX_JUMPS, MAX_DMX = 38, 31, 1998, 511  # the sizes of tempo2's arrays
+ROTATION_TABLE = "earth/eopc04_IAU2000.62-now"
+_ALWAYS_NEEDED = ("utc2tai.clk", "tai2tt_tai.clk", "utc2ut1.clk", "leap.sec", "ut1.dat")
+_PINT_SPELLINGS = {"CLOCK": "CLK", "STIGMA": "STIG", "VARSIGMA": "STIG", "NHARMS": "NHARM"}
+# Warnings of what is usual, or of what is said here in better words.
+_EXPECTED = re.compile(r"\[(TIM1|DUP1|CLK\d|TROP\d|PAR\d|MISC1)\]|DM_SERIES|emulation mode|Cannot fit for|Mean DMOFF")
+
+
+def find_runtime() -> Path | None:
+    """tempo2's folder of data, if libstempo is installed too. A user's own comes first."""
+    program = shutil.which("tempo2")
+    prefixes = [Path(program).resolve().parents[1]] if program else []
+    prefixes += [Path(sys.prefix), Path(sys.prefix, "tempo2"), Path(os.path.expanduser("~/.local"))]  # noqa: PTH111
+    folders = [Path(named)] if (named := os.environ.get("TEMPO2")) else []
+    folders += [prefix / "share" / "tempo2" for prefix in prefixes]
+    whole = (folder for folder in folders if all((folder / part).is_dir() for part in ("ephemeris", "observatory")))
+    return next((folder.absolute() for folder in whole), None) if util.find_spec("libstempo") else None
+
+
+def time_with_tempo2(request: Request, runtime: Path) -> Timing:
+    """Raises InputError for whatever tempo2 cannot do, a crash included."""
+    tim, (par, notes) = request.tim, _par_for_tempo2(request, runtime)
+    sites, mjds = _site_codes(tim, runtime), np.array([float(toa.shifted_mjd) for toa in tim.toas])
+    own = sorted((runtime / "clock").glob("*"))
+    links = read_links(dict.fromkeys(path.resolve() for path in (*request.clock_files.values(), *own)))
+    where = f"is neither in {request.clock_folder} nor" if request.clock_folder else "is not"
+    clocks = corrections(par, [site.lower() for site in sites], mjds, links, f"{where} in {runtime / 'clock'}")
+    at_hand = {path.name: path for path in own} | dict(request.clock_files)
+    chained = [name for line in par.having("CLK_CORR_CHAIN") for name in line.words]
+    named = {name: at_hand[name] for name in (*_ALWAYS_NEEDED, *chained) if name in at_hand}
+    with TemporaryDirectory(prefix="hpcpta-") as scratch:
+        folder = Path(scratch)
+        _lay_out_runtime(folder / "runtime", runtime, clocks.files, named)
+        # tempo2 fits no glitch outside the range of its last fit.
+        ends = Line("START", (f"{mjds.min() - 1e-3:.4f}",)), Line("FINISH", (f"{mjds.max() + 1e-3:.4f}",))
+        (folder / "pulsar.par").write_text(written((*par.lines, *ends)))
+        (folder / "pulsar.tim").write_text(_tim_text(tim, sites, par))
+        found, said = _run(folder, request)
+    notes += clocks.notes + _rotation_notes(par, mjds[np.array(sites) != "@"], runtime) + _outcome(found, said, request)
+    if not (clocks.notes or {site.lower() for site in sites} & {*IDEAL_SITES}):  # else it is bound to warn
+        notes += [f"tempo2 says: {line}" for line in said if re.search(r"\[CLK[37]\]", line)][:1]
+    at_barycentre, site_mhz = np.array(sites) == "@", np.array([toa.mhz for toa in tim.toas])
+    radio_mhz = np.where(at_barycentre | np.isinf(site_mhz), site_mhz, found["radio_hz"] / 1e6)
+    design = found["design"]
+    design[np.isinf(site_mhz)[:, None] & ~np.isfinite(design)] = 0  # the logarithm of a frequency of 0
+    return Timing(
+        package=f"tempo2 {found['version']}",
+        ephemeris=par.text("EPHEM_FILE") or par.text("EPH_FILE") or par.text("EPHEM"),
+        clock=clock_label(time_standard(par), chained or [file.path.name for file in clocks.files]),
+        position=(from_ecliptic if found["ecliptic"] else unit_vector)(*np.degrees(found["angles"])),
+        toas_s=np.array(found["mjds"] * DAY_S, dtype=float),
+        site_toas_s=np.array(found["site_mjds"] * DAY_S, dtype=float),
+        sites=np.array(sites),
+        residuals_s=np.array(found["residuals_s"], dtype=float),
+        errors_s=found["errors_us"] * 1e-6,
+        radio_mhz=radio_mhz,
+        design=unit_columns(design),
+        spin_hz=float(found["spin_hz"]),
+        is_tracked=bool(par.value("TRACK") > 0 or (par.value("TRACK") and any(toa.numbers("pn") for toa in tim.toas))),
+        notes=notes,
+    )
+
+
+def _par_for_tempo2(request: Request, runtime: Path) -> tuple[Par, list[str]]:
+    """tempo2 reads a par file word by word, and may take any word for a key. It is given only lines that it needs."""
+    par, notes = request.par, []
+    if not par.is_tempo2s:
+        par = par.setting(
+            **{own: par.text(key) for key, own in _PINT_SPELLINGS.items() if key == "CLOCK" and par.get(key)}
+        )
+        lines = (
+            Line(_PINT_SPELLINGS.get(line.key, line.key), line.words, line.selector, line.number) for line in par.lines
+        )
+        par = Par(par.source, tuple(lines))
+        if foreign := par.having(keys.PINT_ONLY):
+            raise par.error(
+                foreign[0], f"{foreign[0].key} is PINT's, and tempo2 would pass over it. Remove it, or {USE_PINT}."
+            )
+    if unknown := [line for line in par.lines if not keys.is_listed(line.key)]:
+        names = some_of(dict.fromkeys(line.key for line in unknown))
+        notes.append(f"the par file's {names}: no key of tempo2 2025.02.1, which leaves it out of the timing model.")
+    for keys_of_kind, most in ((r"JUMP", MAX_JUMPS), (r"DMX_\d+", MAX_DMX)):
+        if len(lines_of_kind := par.having(keys_of_kind)) > most:
+            raise par.error(lines_of_kind[most], f"tempo2 has room for only {most} of these. Use fewer, or {USE_PINT}.")
+    if request.ephemeris or not par.having("EPHEM_FILE|EPH_FILE"):
+        paths = sorted((runtime / "ephemeris").glob("*"))
+        at_hand = {
+            path.name.partition(".")[0]: path for path in paths if re.fullmatch(r"DE\d+\.\d+\.\d+|INPOP06", path.name)
+        }
+        cure = f"add it to {runtime / 'ephemeris'}; or put {{name}}.bsp in the clock folder and {USE_PINT}"
+        ephemeris, stand_in = request.choose_ephemeris(at_hand, "DE405", cure)
+        par, notes = par.without("EPHEM_FILE|EPH_FILE").setting(EPHEM=ephemeris), notes + stand_in
+    if par.text("T2CMETHOD") == "TEMPO":  # which finds no zenith, so that the air's delay would be NaN
+        par = par.setting(CORRECT_TROPOSPHERE="N")
+    spare = (keys.INERT, keys.WHITE_NOISE, keys.PINT_ONLY, re.compile("PSR[JB]?"))
+    # A later tempo2 may know more keys, so those that can do no harm are handed on.
+    prose = [line for line in unknown if not (line.key.isidentifier() and all(map(is_number, line.words)))]
+    kept = [line for line in par.lines if line not in prose and not any(each.fullmatch(line.key) for each in spare)]
+    # A jump with no fit flag would take that of the line before.
+    kept = [line.with_fit(line.fitted) if line.selector else line for line in kept]
+    return Par(par.source, (Line("PSRJ", ("pulsar",)), *kept)), notes
+
+
+def _site_codes(tim: Tim, runtime: Path) -> list[str]:
+    def rows(pattern: str) -> list[list[str]]:
+        texts = (read_text(path) for path in sorted((runtime / "observatory").glob(pattern)))
+        return [row.partition("#")[0].split() for text in texts for row in text.split("\n")]
+
+    codes = dict.fromkeys(BARYCENTRE, "@")
+    for row in (row for row in rows("*.dat") if len(row) > 4 and is_number(row[0])):
+        codes = {row[3].lower(): row[4], row[4].lower(): row[4]} | codes
+    for row in (row for row in rows("aliases") if row and row[0].lower() in codes):
+        codes = {alias.lower(): codes[row[0].lower()] for alias in row[1:]} | codes
+    if stray := next((toa for toa in tim.toas if toa.site.lower() not in codes), None):
+        cure = f"{suggest(stray.site, sorted(codes))} For a site that only PINT knows, {USE_PINT}."
+        raise InputError(f"{stray.place}: tempo2 does not know the site '{stray.site}'. {cure}")
+    return [codes[toa.site.lower()] for toa in tim.toas]
+
+
+def _tim_text(tim: Tim, sites: list[str], par: Par) -> str:
+    """With only the flags that can have an effect, since tempo2 has little room for them."""
+    wanted = {word[1:] for line in par.lines for word in (*line.selector, *line.words) if word.startswith("-")}
+    wanted |= {*NUMERIC_FLAGS, "tobs"} - {"addsat"}
+    selectors, rows, turns = {line.selector for line in par.lines}, ["FORMAT 1"], 0.0
+    for toa, site in zip(tim.toas, sites, strict=True):
+        flags = [(name, value) for name, value in toa.flags if name in wanted]
+        flags = [
+            (n, v) for n, v in flags if len(v) <= MAX_FLAG_LENGTH or (f"-{n}", v) in selectors or n in NUMERIC_FLAGS
+        ]
+        if len(flags) > MAX_FLAGS or any(max(len(name) + 1, len(value)) > MAX_FLAG_LENGTH for name, value in flags):
+            limit = f"{MAX_FLAGS} flags of {MAX_FLAG_LENGTH} letters"
+            raise InputError(f"{toa.place}: tempo2 has room for only {limit}. Shorten them, or {USE_PINT}.")
+        if toa.turns != turns and len(rows) > 1:
+            rows.append(f"PHASE {toa.turns - turns:.0f}")
+        name = toa.name[-400:] if any(selector[:1] == ("NAME",) for selector in selectors) else "toa"
+        columns = f" {name} {toa.mhz if toa.mhz < np.inf else 0!r} {toa.shifted_mjd:.20f} {toa.error_us!r} {site}"
+        rows.append(columns + "".join(f" -{name} {value}" for name, value in flags))
+        turns = toa.turns
+    return "\n".join(rows) + "\n"
+
+
+def _lay_out_runtime(folder: Path, runtime: Path, links: list[ClockFile], named: Mapping[str, Path]) -> None:
+    """tempo2's own, with only the clock files that are needed: it would spend seconds on reading all."""
+    (folder / "clock").mkdir(parents=True)
+    for part in (part for part in runtime.iterdir() if part.name != "clock"):
+        (folder / part.name).symlink_to(part)
+    for name, path in named.items():
+        (folder / "clock" / name).symlink_to(path.absolute())
+    for index, link in enumerate(links):
+        path = folder / "clock" / f"{index}.clk"
+        if link.cost == LAST_RESORT:
+            np.savetxt(path, link.table, header=" ".join((*link.clocks, str(link.cost))))
+        else:
+            path.symlink_to(link.path)
+
+
+def _run(folder: Path, request: Request) -> tuple[dict[str, Any], list[str]]:
+    """What it found, and the lines that it printed."""
+    script = Path(__file__).with_name("tempo2_process.py")
+    settings = {"TEMPO2": str(folder / "runtime"), "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    done = subprocess.run(
+        [sys.executable, "-P", str(script), str(folder), str(len(request.tim.toas))],
+        cwd=Path(request.par.source).parent,  # the par file may name files
+        env={name: value for name, value in os.environ.items() if name != "TEMPO2_ALIAS"} | settings,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+    )
+    text = re.sub(r"\x1b\[[\d;]*m|\[\w+\.C:\d+\]", "", done.stdout.decode(errors="replace"))
+    text = text.replace(f"{folder}/runtime", "$TEMPO2").replace(f"{folder}/pulsar.par", "the par file")
+    said = [" ".join(line.split()) for line in text.split("\n") if re.search(r"[a-z]", line)]
+    errors = [line for line in said if "ERROR" in line and "No methods for fitting" not in line]
+    if done.returncode == 0 and not errors and (folder / "timing.npz").exists():
+        with np.load(folder / "timing.npz") as found:
+            return dict(found), said
+    last = next(iter(errors or [line for line in reversed(said) if not _EXPECTED.search(line)]), "")
+    what = f"crashed ({signal.strsignal(-done.returncode)})" if done.returncode < 0 else "stopped"
+    cause = f", saying: {last[:300].rstrip('.')}" * bool(last)
+    cure = f"Correct the files, or {USE_PINT}."
+    raise InputError(f"{request.par.source}: tempo2 {what} on it and {request.tim.path.name}{cause}. {cure}")
+
+
+def _outcome(found: dict[str, Any], said: list[str], request: Request) -> list[str]:
+    """The warnings that are worth passing on."""
+    par, tim = request.par, request.tim
+    if len(found["mjds"]) != len(tim.toas):
+        raise InputError(f"{tim.path}: tempo2 read {len(found['mjds'])} of its {len(tim.toas)} TOAs. Check the file.")
+    # A glitch or a dip that no TOA follows has no column, and needs none.
+    if missing := [name for name in found["left_out"].tolist() if not re.match(r"GL|EXP|GAUS", name)]:
+        problem = f"it fits {some_of(missing)}, for which libstempo gives no design matrix"
+        cure = "Remove those lines and let the run file's noise model stand for them, or set their fit flags to 0."
+        raise InputError(f"{par.source}: {problem}. {cure}")
+    warnings = [line for line in said if "warning" in line.lower() and not _EXPECTED.search(line)]
+    return [f"tempo2 says: {line[:300]}" for line in list(dict.fromkeys(warnings))[:5]]
+
+
+def _rotation_notes(par: Par, mjds: np.ndarray, runtime: Path) -> list[str]:
+    if par.get("EOP_FILE") or not (path := runtime / ROTATION_TABLE).is_file():
+        return []
+    dates = re.findall(rb"(?m)^\s*\d{4}\s+\d+\s+\d+\s+(\d{5})\s", path.read_bytes()[-5000:])
+    return beyond_earth_rotation(mjds, float(dates[-1]), f"Update {path}.") if dates else []

@@ -1,0 +1,234 @@
+"""Tim files as a flat list of TOAs, with every command carried out. Both timing packages start from that list.
+
+tempo2 and PINT read a few things differently, and a tim file is read by the rules of its par file's dialect.
+"""
+
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from decimal import Decimal
+from pathlib import Path
+
+from hpcpta.data.decoding import is_number, read_text, to_number, with_e
+from hpcpta.data.limits import require_size
+from hpcpta.data.readers.partim.par import Line
+from hpcpta.errors import InputError, some_of
+from hpcpta.quantities import DAY_S
+
+# The commands that hold until the next of their kind, with their values at the start of a file.
+SETTINGS = {
+    **dict.fromkeys(("EQUAD", "SIGMA", "TIME"), 0.0),
+    **dict.fromkeys(("ESET", "EFLOOR", "EMIN", "EMAX", "FMIN", "FMAX"), -1.0),
+    "EFAC": 1.0,
+}
+INERT_COMMANDS = ("MODE", "TRACK", "PROFILE_DIR")
+# The flags that tempo2 reads as numbers. Any other is a label, which only a line of the par file can give an effect.
+NUMERIC_FLAGS = ("to", "addsat", "padd", "radd", "pn", "pnadd", "dm", "dmo", "telx", "tely", "telz")
+
+_UNSIGNED = r"\+?(\d+\.?\d*|\.\d+)([ed][+-]?\d+)?"
+_TOA = re.compile(rf"\S+ ({_UNSIGNED}|inf) \d+(\.\d*)? {_UNSIGNED} \S+", re.IGNORECASE | re.ASCII)
+_FLAG = re.compile(r"-[^\d.]\S*")
+_PRINCETON = re.compile(r"[0-9a-z@] .{22} ?\d{5}\.")
+_PARKES = re.compile(r" .{32,33} *\d{5}\.\d+ +\S+ +\S+ +\S\s*$")
+_INCLUDE = re.compile(r"(?im)^[ \t]*INCLUDE[ \t]+([^#\n]*[^#\s])")
+
+
+@dataclass(frozen=True)
+class Toa:
+    place: str  # its file and line
+    name: str
+    mhz: float  # infinite where the file has 0
+    mjd: Decimal
+    error_us: float
+    site: str
+    flags: tuple[tuple[str, str], ...]  # in order, without their dashes. A name may come twice
+    shift_s: float = 0.0  # by TIME and -addsat
+    turns: float = 0.0  # by PHASE
+    jumps: int = 0  # the count of JUMP commands before it
+
+    @property
+    def shifted_mjd(self) -> Decimal:
+        return self.mjd + Decimal(repr(self.shift_s)) / int(DAY_S)
+
+    def numbers(self, flag: str) -> list[float]:
+        return [to_number(value) for name, value in self.flags if name == flag]
+
+
+@dataclass
+class Tim:
+    path: Path
+    as_tempo2: bool
+    toas: list[Toa] = field(default_factory=list)
+    white_noise: list[Line] = field(default_factory=list)  # T2EFAC, T2EQUAD and GLOBAL_EFAC
+    has_case: bool = True  # false for a file that is all in capitals, or has none
+    notes: list[str] = field(default_factory=list)
+
+
+def read_tim(path: Path, as_tempo2: bool) -> Tim:
+    reader = _Reader(Tim(path, as_tempo2))
+    reader.read(path, (), dict(SETTINGS), free_format=False)
+    tim = reader.tim
+    if not tim.toas:
+        raise InputError(f"{path}: it has no TOAs. Check the file.")
+    require_size(len(tim.toas), 0, path)
+    tim.notes = [f"{some_of(places, 3)}: {what}" for what, places in reader.doubts.items()]
+    return tim
+
+
+def texts_of(path: Path, seen: tuple[Path, ...] = ()) -> Iterator[str]:
+    """The file's text, and that of all which it may include. Far quicker than reading the TOAs."""
+    yield (text := read_text(path))
+    for name in _INCLUDE.findall(text) if "include" in text.lower() else ():
+        if (included := _included(path, name)).is_file() and included.resolve() not in seen:
+            yield from texts_of(included, (*seen, included.resolve()))
+
+
+def _included(path: Path, name: str) -> Path:
+    """Beside a link, or else beside the file that it points to, where tempo2 looks."""
+    name = " ".join(name.split()).replace("\\", "/")
+    return near if (near := path.parent / name).is_file() or not path.is_symlink() else path.resolve().parent / name
+
+
+@dataclass
+class _Reader:
+    tim: Tim
+    doubts: dict[str, list[str]] = field(default_factory=dict)  # the places of each
+    info: str = ""
+    turns: float = 0.0
+    jumps: int = 0
+
+    def read(self, path: Path, within: tuple[Path, ...], settings: dict[str, float], free_format: bool) -> None:
+        text, skipping = read_text(path).replace("\N{MINUS SIGN}", "-"), False
+        typed = _INCLUDE.sub("", text)  # the names of files keep their case
+        in_capitals = typed.isupper()
+        self.tim.has_case &= not (in_capitals or typed.islower())
+        for number, line in enumerate(text.split("\n"), 1):
+            words, place, short = line.split(), f"{path}: line {number}", f"{path.name} line {number}"
+            if not words or self._is_comment(line, words, free_format, short):
+                continue
+            is_toa = _TOA.fullmatch(" ".join(words[:5]))
+            command, *arguments = ("",) if is_toa else line.partition("#")[0].split()
+            if (command := command.upper()) in ("SKIP", "NOSKIP") or skipping:
+                skipping = command != "NOSKIP"
+            elif not free_format and (_PRINCETON.match(line) or _PARKES.match(line)):
+                self._add(_fixed_toa(line, place), settings)
+            elif is_toa:
+                self._add(_toa(place, words[:5], self._flags(words[5:], in_capitals, short)), settings)
+            elif command == "END":
+                break
+            elif command == "FORMAT":
+                free_format = arguments == ["1"]
+            elif command == "INCLUDE":
+                included = _included(path, " ".join(arguments))
+                if not included.is_file() or included.resolve() in (*within, path.resolve()):
+                    problem = "includes itself" if included.is_file() else "does not exist"
+                    cure = "Correct the INCLUDE, which is relative to this file."
+                    raise InputError(f"{place}: {included} {problem}. {cure}")
+                # tempo2 starts each file afresh. In PINT the commands carry into it, and out again.
+                inner = dict(SETTINGS) if self.tim.as_tempo2 else settings
+                self.read(included, (*within, path.resolve()), inner, free_format)
+            elif not self._obey(command, arguments, settings, place):
+                if command not in ("PHA1", "PHA2") and (not self.tim.as_tempo2 or re.search(r"\s\d{5}[.,\s]", line)):
+                    cure = "Write its name, MHz, MJD, error in microseconds and site, or start the line with #."
+                    raise InputError(f"{place}: this is neither a TOA nor a command. {cure}")
+                self._doubt("neither a TOA nor a command of tempo2's, and passed over.", short)
+
+    def _doubt(self, what: str, place: str) -> None:
+        self.doubts.setdefault(what, []).append(place)
+
+    def _is_comment(self, line: str, words: list[str], free_format: bool, place: str) -> bool:
+        if line[0] == "#" or words[0] in ("#", "C", "CC") or (free_format and words[0] == "c"):
+            return True
+        if words[0][0] != "#" and not (self.tim.as_tempo2 and line[0] in "CI" and words[0].upper()[:3] != "INC"):
+            return False
+        if is_toa := bool(_TOA.fullmatch(" ".join(words[:5]))):
+            cure = "If it is a TOA, give it a name that starts otherwise."
+            self._doubt(f"left out as a comment, since it starts with {words[0][0]}. {cure}", place)
+        return is_toa or words[0][0] != "I" or words[0] == "I"
+
+    def _obey(self, command: str, arguments: list[str], settings: dict[str, float], place: str) -> bool:
+        """Returns whether it is a command."""
+
+        def number(index: int = 0) -> float:
+            if not (arguments[index:] and is_number(arguments[index])):
+                raise InputError(f"{place}: {command} needs a number. Write it with a decimal point, as in 1.5.")
+            return to_number(arguments[index])
+
+        if command in SETTINGS:
+            settings[command] = number() + (settings[command] if command == "TIME" else 0)
+        elif command == "PHASE":
+            self.turns += int(number()) if self.tim.as_tempo2 else number()
+        elif command == "JUMP":
+            self.jumps += 1
+        elif command == "INFO":
+            if arguments and (not self.tim.as_tempo2 or re.fullmatch(r"-?\d+", arguments[0])):
+                self.info = "" if arguments[0] == "-1" else arguments[0]
+        elif command == "GLOBAL_EFAC":
+            self.tim.white_noise = [line for line in self.tim.white_noise if line.key != command]
+            self.tim.white_noise.append(Line(command, (repr(number()),)))
+        elif command in ("T2EFAC", "T2EQUAD"):
+            self.tim.white_noise.append(Line(command, (repr(number(2)),), tuple(arguments[:2])))
+        else:
+            return command in INERT_COMMANDS
+        return True
+
+    def _flags(self, words: list[str], in_capitals: bool, place: str) -> list[tuple[str, str]]:
+        """tempo2 takes whatever follows a flag for its value, even another flag, and reads on past a #."""
+        flags, as_tempo2, index = [], self.tim.as_tempo2, 0
+        while index < len(words) - 1 and (as_tempo2 or not words[index].startswith("#")):
+            name, value = words[index : index + 2]
+            swallows = value[0] == "-" and bool(_FLAG.fullmatch(value))
+            if not _FLAG.fullmatch(name) or (swallows and not as_tempo2):
+                index += 1
+                continue
+            index += 2
+            if swallows and index < len(words) and not _FLAG.fullmatch(words[index]):
+                self._doubt(f"{name} has no value, so it takes {value} for one, as in tempo2.", place)
+            name = name[1:] if as_tempo2 and not in_capitals else name[1:].lower()
+            if name not in NUMERIC_FLAGS and name.lower() in NUMERIC_FLAGS:
+                self._doubt(f"flags heed letter case, so -{name} has no effect, as in tempo2.", place)
+            flags.append((name, value))
+        return flags
+
+    def _add(self, toa: Toa, settings: dict[str, float]) -> None:
+        if self.tim.as_tempo2:
+            error_us = (settings["SIGMA"] or math.hypot(toa.error_us, settings["EQUAD"])) * settings["EFAC"]
+        else:
+            error_us = math.hypot((settings["SIGMA"] or toa.error_us) * settings["EFAC"], settings["EQUAD"])
+        error_us = max(settings["ESET"] if settings["ESET"] > -1 else error_us, settings["EFLOOR"])
+        judged = {"E": error_us if self.tim.as_tempo2 else toa.error_us}
+        judged["F"] = 0.0 if self.tim.as_tempo2 and toa.mhz == math.inf else toa.mhz
+        if any(value < settings[f"{x}MIN"] or -1 != settings[f"{x}MAX"] < value for x, value in judged.items()):
+            return
+        if not 0 < error_us < math.inf:
+            cure = "Error bars must be above zero. Correct or remove that TOA."
+            raise InputError(f"{toa.place}: the error bar is {error_us:g}. {cure}")
+        flags = toa.flags + (("i" if self.tim.as_tempo2 else "info", self.info),) * bool(self.info)
+        shift_s = settings["TIME"] + sum(toa.numbers("addsat"))
+        self.tim.toas.append(
+            replace(toa, error_us=error_us, flags=flags, shift_s=shift_s, turns=self.turns, jumps=self.jumps)
+        )
+
+
+def _toa(place: str, words: list[str], flags: list[tuple[str, str]]) -> Toa:
+    for flag, value in flags:
+        if flag in NUMERIC_FLAGS and not is_number(value):
+            raise InputError(f"{place}: the flag -{flag} has '{value}', which is not a number. Correct it.")
+    plain = tuple((flag, with_e(value) if flag in NUMERIC_FLAGS else value) for flag, value in flags)
+    name, mhz, mjd, error_us, site = words
+    return Toa(place, name, to_number(mhz) or math.inf, Decimal(mjd), to_number(error_us), site, plain)
+
+
+def _fixed_toa(line: str, place: str) -> Toa:
+    """Princeton's columns, or Parkes's."""
+    if _PRINCETON.match(line):
+        words, dm_offset = ["unnamed", line[15:24], line[24:44], line[44:53], line[0]], line[68:78].strip()
+    else:
+        words, dm_offset = [line[1:25].strip() or "unnamed", line[25:34], line[34:55], line[63:71], line[79:80]], ""
+        if not is_number(phase := line[55:63].strip()) or to_number(phase):
+            raise InputError(f"{place}: a phase offset in Parkes's format is not read. Write the file in FORMAT 1.")
+    words = ["_".join(word.split()) for word in words]
+    if not _TOA.fullmatch(" ".join(words)):
+        raise InputError(f"{place}: this TOA is not in its columns. Correct it, or write the file in FORMAT 1.")
+    return _toa(place, words, [("dmo", dm_offset)] if is_number(dm_offset) and to_number(dm_offset) else [])

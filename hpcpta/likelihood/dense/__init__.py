@@ -1,0 +1,1 @@
+"""The engine that factorises the whole covariance."""

@@ -1,0 +1,1 @@
+"""The engine that works with the coefficients of sines and cosines."""

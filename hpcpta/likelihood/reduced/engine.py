@@ -1,0 +1,40 @@
+"""The likelihood from compressed pulsars, in the space of sine and cosine coefficients."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hpcpta.likelihood.reduced.compression import Compressed
+from hpcpta.likelihood.reduced.earth_term import EarthTerm
+from hpcpta.likelihood.reduced.own_noise import OwnNoise
+from hpcpta.model.array import Model
+from hpcpta.quantities import Vector
+
+# The quadrature can leave out what lies below a cut-off only up to this share of 1/T.
+MAX_CUTOFF = 0.05
+
+
+class ReducedLikelihood:
+    """Exact for harmonic spectra. A continuous one is taken up to the model's `max_harmonic`."""
+
+    def __init__(self, model: Model, pulsars: Sequence[Compressed]) -> None:
+        self.parameters = model.parameters
+        self.own = OwnNoise(model, pulsars)
+        self.earth = EarthTerm(model.commons, self.own.lane_of, self.own.lanes)
+        self._summary = self.own.empty_summary()
+
+    def __call__(self, point: Vector) -> float:
+        values = self.parameters.expand(point)
+        with np.errstate(all="ignore"):
+            self.own.summarise(values, self._summary)
+            return self.earth.marginal(self._summary, self.earth.strengths(values))
+
+
+def obstacle(model: Model) -> str | None:
+    """Why this engine cannot take the model, if it cannot."""
+    for pulsar in model.pulsars:
+        if not pulsar.has_white_noise and not any(process.band.continuous for process in pulsar.processes):
+            return f"pulsar {pulsar.outline.name} has neither white nor continuous noise of its own"
+    if any(process.cutoff_per_yr > MAX_CUTOFF * process.band.harmonic_per_yr for process in model.processes()):
+        return f"cutoff_per_yr is above {MAX_CUTOFF}/T"
+    return None

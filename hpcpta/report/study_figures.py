@@ -1,0 +1,186 @@
+"""A study's figure: curves for one axis, maps for two, and histograms of ranks for a calibration."""
+
+import itertools
+import textwrap
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, NullLocator
+from numpy.typing import NDArray
+
+from hpcpta.inference.calibration import RANKED_DRAWS, p_values
+from hpcpta.quantities import Vector
+from hpcpta.report.contours import INK, LABELS, SHADES
+from hpcpta.store.atomic import replacing
+from hpcpta.store.study_table import Table
+
+MOST_PANELS = 12
+ACROSS = 4
+MOST_TICKS = 10
+RANK_BINS = 10
+NAMES = LABELS | {
+    "snr": r"S/N, $\mu/\sigma$",
+    "pulsars": "Number of pulsars",
+    "years": "Duration (yr)",
+    "toas": "TOAs per pulsar",
+    "cadence_days": "Cadence (days)",
+    "error_ns": "White timing noise (ns)",
+    "extra_years": "Further years",
+    "extra_pulsars": "Further pulsars",
+    "log_likelihood": r"$\ln L$",
+}
+SUFFIXES = {"_error": "Fisher error of {}", "_median": "Posterior median of {}", "_sd": "Posterior s.d. of {}"}
+
+
+def name_of(column: str) -> str:
+    column = column.removeprefix("mock.").removeprefix("truth.")
+    suffix = next((suffix for suffix in SUFFIXES if column.endswith(suffix)), None)
+    return SUFFIXES[suffix].format(name_of(column.removesuffix(suffix))) if suffix else NAMES.get(column, column)
+
+
+def rows_at(table: Table, place: dict[str, Any]) -> Table:
+    chosen = np.ones(len(table["realisation"]), dtype=bool)
+    for axis, value in place.items():
+        chosen &= table[axis] == value
+    return {name: column[chosen] for name, column in table.items()}
+
+
+def averages(table: Table, axes: Sequence[str], column: str) -> tuple[NDArray, NDArray]:
+    """Mean and standard deviation over the realisations that have an entry, with a dimension for each axis."""
+    levels, indices = zip(*(np.unique(table[axis], return_inverse=True) for axis in axes), strict=True)
+    shape, given = tuple(map(len, levels)), ~np.isnan(table[column])
+    cells, values = np.ravel_multi_index(np.array(indices)[:, given], shape), table[column][given]
+    counts = np.bincount(cells, minlength=np.prod(shape))
+    with np.errstate(all="ignore"):
+        means = np.bincount(cells, values, len(counts)) / counts
+        variances = np.bincount(cells, (values - means[cells]) ** 2, len(counts)) / (counts - 1)
+        return means.reshape(shape), np.sqrt(variances).reshape(shape)
+
+
+def draw_curve(axes: Axes, table: Table, axis: str, column: str, colour: Any = INK, label: str | None = None) -> None:
+    """Means and standard deviations. An S/N has its expected value as a line."""
+    x, (means, spreads) = _positions(axes, "x", table, axis), averages(table, [axis], column)
+    style: dict[str, Any] = {"color": colour, "markersize": 3.5, "capsize": 2, "linewidth": 0.9}
+    axes.errorbar(x, means, spreads, fmt="o", label=label or "mean and s.d. of realisations", **style)
+    if column == "snr":
+        line = "-" if table[axis].dtype.kind == "f" else "_"
+        expected = averages(table, [axis], "expected_snr")[0]
+        axes.plot(x, expected, line, color=colour, alpha=0.6, lw=1.1, ms=20, label=None if label else "expected")
+    axes.set_ylabel(name_of(column))
+
+
+def draw_map(axes: Axes, table: Table, across: str, up: str, column: str) -> QuadMesh:
+    """The mean in colour. An S/N has contours of its expected value."""
+    x, y = _positions(axes, "x", table, across), _positions(axes, "y", table, up)
+    edges = _edges(x, axes.get_xscale()), _edges(y, axes.get_yscale())
+    mesh = axes.pcolormesh(*edges, averages(table, [up, across], column)[0], cmap="viridis", rasterized=True)
+    if column == "snr" and min(len(x), len(y)) > 2 and table[across].dtype.kind == table[up].dtype.kind == "f":
+        expected = averages(table, [up, across], "expected_snr")[0]
+        axes.clabel(axes.contour(x, y, expected, colors="white", linewidths=0.7), fmt="%g", fontsize="small")
+    return mesh
+
+
+def save_study(table: Table, measure: str, axes: Sequence[str], path: Path) -> None:
+    # The longest axes are drawn, and the others pick the panel.
+    varied = [axis for axis in axes if len(np.unique(table[axis])) > 1]
+    drawn = sorted(sorted(varied, key=lambda axis: -len(np.unique(table[axis])))[:2], key=varied.index)
+    rest = [axis for axis in varied if axis not in drawn]
+    places = [dict(zip(rest, at, strict=True)) for at in itertools.product(*(np.unique(table[a]) for a in rest))]
+    if measure == "calibration":
+        figure = _rank_figure(table)
+    else:
+        panels = list(itertools.product(places, _columns(table, measure, axes)))
+        figure, frames = _panels(len(panels), (4.6, 3.6))
+        for frame, (place, column) in zip(frames, panels, strict=False):
+            _draw_panel(figure, frame, rows_at(table, place), drawn, column)
+            frame.set_title(textwrap.fill(", ".join(f"{axis} = {_tick(at)}" for axis, at in place.items()), 50), size=9)
+    with replacing(path) as file:
+        figure.savefig(file, format="png", dpi=150)
+
+
+def _columns(table: Table, measure: str, axes: Sequence[str]) -> list[str]:
+    """The estimate and the error of the first two parameters, which are the background's where it has any."""
+    if measure == "snr":
+        return ["snr"]
+    estimate, error = ("_median", "_sd") if measure == "posterior" else ("", "_error")
+    names = [name.removesuffix(error) for name in table if name.endswith(error) and name not in axes][:2]
+    return [name + suffix for name in names for suffix in (estimate, error)]
+
+
+def _panels(count: int, inches: tuple[float, float]) -> tuple[Figure, list[Axes]]:
+    shown = min(count, MOST_PANELS)
+    across = 2 if shown == 4 else min(shown, 3 if shown in (5, 6, 9) else ACROSS)
+    down = -(-shown // across)
+    figure = Figure(figsize=(inches[0] * across, inches[1] * down), layout="constrained")
+    if shown < count:
+        figure.suptitle(f"{shown} of {count} panels. The rest are in results.csv.")
+    return figure, [figure.add_subplot(down, across, index + 1) for index in range(shown)]
+
+
+def _draw_panel(figure: Figure, frame: Axes, table: Table, drawn: Sequence[str], column: str) -> None:
+    if len(drawn) == 2:
+        figure.colorbar(draw_map(frame, table, drawn[0], drawn[1], column), label=name_of(column))
+    elif drawn:
+        draw_curve(frame, table, drawn[0], column)
+        frame.legend(frameon=False, fontsize="small")
+    else:
+        frame.hist(table[column][~np.isnan(table[column])], "sqrt", color=SHADES[1], edgecolor=INK)
+        frame.set(xlabel=name_of(column), ylabel="Realisations")
+
+
+def _rank_figure(table: Table) -> Figure:
+    """ln L and the background come first, and then the pulsars' parameters, the least uniform first."""
+    from scipy.stats import binom
+
+    tests = p_values(table)
+    names = sorted(tests, key=lambda name: 0 if name in NAMES else 1 + tests[name])
+    figure, frames = _panels(len(names), (3.2, 2.5))
+    for frame, name in zip(frames, names, strict=False):
+        ranks = table[f"{name}_rank"][~np.isnan(table[f"{name}_rank"])]
+        frame.hist(ranks, RANK_BINS, range=(0, RANKED_DRAWS + 1), color=SHADES[1], edgecolor=INK)
+        for bound in binom.interval(0.95, len(ranks), 1 / RANK_BINS):
+            frame.axhline(bound, color="0.3", linestyle="--", linewidth=0.8)
+        frame.set(xlabel="Rank of the truth", ylabel="Arrays", xlim=(0, RANKED_DRAWS + 1))
+        frame.set_title(f"{name_of(name)},  p = {tests[name]:.2g}", size=9)
+    return figure
+
+
+def _positions(axes: Axes, which: str, table: Table, axis: str) -> Vector:
+    """Where an axis's values lie. Also sets its label and ticks, and a log scale where that spaces them better."""
+    levels, ruler = np.unique(table[axis]), axes.xaxis if which == "x" else axes.yaxis
+    ruler.set_label_text(name_of(axis))
+    if levels.dtype.kind != "f":
+        ruler.set_ticks(np.arange(len(levels)), [textwrap.fill(level, 18) for level in levels], fontsize="x-small")
+        return np.arange(len(levels), dtype=float)
+    if len(levels) > 2 and levels[0] > 0 and _unevenness(np.log(levels)) < _unevenness(levels):
+        axes.set(**{f"{which}scale": "log"})
+        if levels[-1] > 50 * levels[0]:
+            return levels
+        ruler.set_minor_locator(NullLocator())
+        ticks = levels[:: -(-len(levels) // MOST_TICKS)]
+        ruler.set_ticks(ticks, [_tick(tick) for tick in ticks])
+    elif len(levels) <= MOST_TICKS / 2:
+        ruler.set_ticks(levels)
+    else:
+        ruler.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=not (levels % 1).any()))
+    return levels
+
+
+def _unevenness(levels: Vector) -> float:
+    return float(np.diff(levels).max() / np.diff(levels).min())
+
+
+def _edges(centres: Vector, scale: str) -> Vector:
+    if scale == "log":
+        return np.exp(_edges(np.log(centres), "linear"))
+    padded = np.pad(centres, 1, mode="reflect", reflect_type="odd")
+    return (padded[1:] + padded[:-1]) / 2
+
+
+def _tick(value: Any) -> str:
+    return value if isinstance(value, str) else f"{value:g}"

@@ -1,0 +1,75 @@
+"""What a run was made from: the fingerprint that guards a resume, and the record of every start."""
+
+import hashlib
+import os
+import platform
+from collections import Counter
+from datetime import UTC, datetime
+from importlib import metadata
+from typing import Any
+
+import tomli_w
+
+from hpcpta import __version__
+from hpcpta.analysis.engines import Engines
+from hpcpta.analysis.problem import Problem
+from hpcpta.model.array import Model
+from hpcpta.model.digests import model_digests
+from hpcpta.store.atomic import read_document, replacing, write_document
+from hpcpta.store.fingerprint import MODEL_OF, Fingerprint
+from hpcpta.store.run_folder import RunFiles
+
+LIBRARIES = ("numpy", "scipy", "numba", "h5py", "mpi4py", "petsc4py", "slepc4py", "arviz-stats")
+
+
+def fingerprint(problem: Problem, engines: Engines) -> Fingerprint:
+    """All that the draws depend on. Keys at their defaults are left out, so a later release can add keys."""
+    settings, model = problem.run_file.settings, problem.model
+    sampler = settings.sampler.model_dump(include={"seed", "chains", "thin", "burn_in"}, exclude_none=True)
+    sampler |= {"engine": engines.plan.engine, "method": engines.plan.method}
+    tables = settings.model_dump(include={"model", "mock"}, exclude_defaults=True)
+    entries = _flattened({"sampler": sampler} | tables)
+    if settings.data:  # a mock's bits depend on the processor, so its settings stand for it
+        for pulsar, digest in zip(model.pulsars, engines.digests, strict=True):
+            white = [model.parameters.every[slot] for terms in pulsar.white.values() for slot in terms.values()]
+            fixed = repr(sorted((each.name, each.value) for each in white if isinstance(each.value, float)))
+            entries[f"the data of {pulsar.outline.name}"] = digest
+            entries[f"the white noise of {pulsar.outline.name}"] = hashlib.sha256(fixed.encode()).hexdigest()[:32]
+        entries["the set of free parameters"] = hashlib.sha256(repr(model.parameters.names).encode()).hexdigest()[:32]
+    return entries | {MODEL_OF + name: digest for name, digest in model_digests(model).items()}
+
+
+def rereads(model: Model) -> dict[str, int]:
+    """The fingerprint's entries for data from par and tim files, with the count of TOAs in each."""
+    timed = (pulsar.outline for pulsar in model.pulsars if pulsar.outline.reading)
+    return {f"the data of {outline.name}": outline.toa_count for outline in timed}
+
+
+def record_start(files: RunFiles, problem: Problem, engines: Engines, hosts: list[str], steps: int) -> None:
+    starts = read_document(files.record)["starts"] if files.record.exists() else []
+    start = {
+        "time": datetime.now(UTC).isoformat(timespec="seconds"),
+        "from_step": steps,
+        "ranks": len(hosts),
+        "groups": engines.groups,
+        "ranks_per_group": engines.group.size,
+        "ranks_by_host": dict(Counter(hosts)),
+        "slurm_job": os.environ.get("SLURM_JOB_ID"),
+        "versions": versions(),
+    }
+    write_document(files.record, {"restarts": len(starts), "starts": [*starts, start]})
+    with replacing(files.resolved) as file:
+        file.write(b"# The run file with its defaults filled in. Format version 1.\n")
+        tomli_w.dump(problem.run_file.resolved(), file)
+
+
+def versions() -> dict[str, str]:
+    found = {"hpcpta": __version__, "python": platform.python_version()}
+    return found | {name: each.version for name in LIBRARIES for each in metadata.distributions(name=name)}
+
+
+def _flattened(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    entries: dict[str, Any] = {}
+    for key, value in table.items():
+        entries |= _flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
+    return entries

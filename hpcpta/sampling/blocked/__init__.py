@@ -1,0 +1,1 @@
+"""The sampler that moves all pulsars at once, given the Earth term."""

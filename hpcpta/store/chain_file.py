@@ -1,0 +1,49 @@
+"""chains.h5: the draws, laid out as ArviZ opens them."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from hpcpta.errors import InputError
+from hpcpta.quantities import Matrix
+from hpcpta.store.atomic import check_version, replacing
+from hpcpta.store.draw_log import DrawLog
+
+FORMAT_VERSION = 1
+
+
+def write_chains(path: Path, names: Sequence[str], journal: DrawLog, attributes: Mapping[str, str]) -> None:
+    with replacing(path) as out, h5py.File(out, "w", track_order=True) as file:
+        file.attrs.update({"format_version": FORMAT_VERSION, **attributes})
+        datasets = _group(file, "posterior", names, journal) + _group(file, "sample_stats", ["lp"], journal)
+        first = 0
+        for chunk in journal.chunks():
+            for dataset, values in zip(datasets, chunk.T, strict=True):
+                dataset[:, first : first + len(chunk)] = values
+            first += len(chunk)
+
+
+def read_chains(path: Path, names: Sequence[str] | None = None, group: str = "posterior") -> dict[str, Matrix]:
+    """(chain, draw) arrays by name: all of them, unless some are named."""
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            check_version(path, int(file.attrs["format_version"]), FORMAT_VERSION)
+            stored = [name for name, dataset in file[group].items() if dataset.ndim == 2]
+            return {name: file[group][name][()] for name in (stored if names is None else names)}
+    except (OSError, KeyError, RuntimeError) as error:
+        raise InputError(f"{path}: cannot be read ({error}). Give the run's command again to write it anew.") from None
+
+
+def _group(file: h5py.File, title: str, names: Sequence[str], journal: DrawLog) -> list[h5py.Dataset]:
+    group = file.create_group(title, track_order=True)
+    scales = []
+    for name, size in (("chain", journal.chains), ("draw", journal.draws)):
+        scales.append(group.create_dataset(name, data=np.arange(size)))
+        scales[-1].make_scale(name)
+    datasets = [group.create_dataset(name, (journal.chains, journal.draws), "f8") for name in names]
+    for dataset in datasets:
+        for axis, scale in zip(dataset.dims, scales, strict=True):
+            axis.attach_scale(scale)
+    return datasets

@@ -1,0 +1,69 @@
+"""The draws so far, in a file that only grows. A checkpoint says how much of it counts."""
+
+import os
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from hpcpta.quantities import Array, Indices
+from hpcpta.store.atomic import writing
+
+HEADER = b"hpcpta draws, format version 1\n\0"
+CHUNK_BYTES = 1 << 24
+
+
+@dataclass
+class DrawLog:
+    """After the header come little-endian doubles, as (draw, chain, column). The last column is ln posterior."""
+
+    path: Path
+    chains: int
+    columns: int
+    draws: int = 0
+    checksum: int = 0  # CRC-32 of the draws that count
+
+    def append(self, draws: Array) -> None:
+        if not len(draws):
+            return
+        data = draws.astype("<f8").tobytes()
+        with writing(self.path), os.fdopen(os.open(self.path, os.O_RDWR | os.O_CREAT, 0o666), "r+b") as file:
+            if not self.draws:
+                file.write(HEADER)
+            file.seek(len(HEADER) + self.draws * self._row_bytes)
+            file.write(data)
+        self.draws += len(draws)
+        self.checksum = zlib.crc32(data, self.checksum)
+
+    def sync(self) -> None:
+        if self.draws:
+            with writing(self.path), self.path.open("r+b") as file:
+                os.fsync(file.fileno())
+
+    def is_intact(self) -> bool:
+        checksum = 0
+        try:
+            for chunk in self.chunks():
+                checksum = zlib.crc32(chunk.data, checksum)
+        except (OSError, ValueError):
+            return False
+        return checksum == self.checksum
+
+    def chunks(self, multiple_of: int = 1) -> Iterator[Array]:
+        rows = max(1, CHUNK_BYTES // self._row_bytes // multiple_of) * multiple_of
+        for first in range(0, self.draws, rows):
+            shape = (min(rows, self.draws - first), self.chains, self.columns)
+            offset = len(HEADER) + first * self._row_bytes
+            yield np.fromfile(self.path, "<f8", int(np.prod(shape)), offset=offset).reshape(shape)
+
+    def sample(self, columns: Indices, most_draws: int) -> Array:
+        """(columns, chains, draws), thinned evenly to at most this many draws, so that memory stays bounded."""
+        stride = max(1, -(-self.draws // most_draws))
+        parts = [chunk[::stride, :, columns] for chunk in self.chunks(stride)]
+        return np.concatenate([np.zeros((0, self.chains, len(columns))), *parts]).T
+
+    @property
+    def _row_bytes(self) -> int:
+        return 8 * self.chains * self.columns

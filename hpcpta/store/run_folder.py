@@ -1,0 +1,99 @@
+"""The output folder of a run."""
+
+import logging
+from collections.abc import Collection
+from pathlib import Path
+from typing import Self
+
+from hpcpta.errors import InputError, some_of
+from hpcpta.sampling.chain import Chain
+from hpcpta.store.atomic import make_folder, writing
+from hpcpta.store.checkpoint import Checkpoint, DamagedError, read_checkpoint, write_checkpoint
+from hpcpta.store.draw_log import DrawLog
+from hpcpta.store.fingerprint import Fingerprint, differences
+from hpcpta.store.lock import Lock
+
+log = logging.getLogger(__name__)
+
+
+class RunFiles:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.chains = folder / "chains.h5"
+        self.summary = folder / "summary.json"
+        self.contours = folder / "contours.png"
+        self.resolved = folder / "resolved.toml"
+        self.record = folder / "record.json"
+        self.progress = folder / "progress.json"
+        self.checkpoint = folder / "checkpoint.h5"
+        self.previous = folder / "checkpoint.previous.h5"
+        self.damaged = folder / "checkpoint.damaged.h5"
+        self.journal = folder / "draws.bin"
+        self.lock = folder / "lock"
+
+    def refuse_foreign(self) -> None:
+        """Results without a checkpoint are somebody's, and cannot be resumed."""
+        results = (self.chains, self.summary, self.contours, self.resolved, self.record, self.progress, self.journal)
+        found = [path for path in results if path.exists()]
+        if found and not (self.checkpoint.exists() or self.previous.exists()):
+            problem = "this output exists and is never overwritten, and there is no checkpoint to resume it from"
+            raise InputError(f"{found[0]}: {problem}. Choose another output folder.")
+
+
+class RunWriter:
+    """The one writer of a run's folder. It holds the lock while entered."""
+
+    def __init__(
+        self, files: RunFiles, fingerprint: Fingerprint, chains: int, parameters: int, rereads: Collection[str] = ()
+    ) -> None:
+        self.files, self._fingerprint, self._rereads = files, fingerprint, rereads
+        self.restored_fingerprint = fingerprint
+        self.journal = DrawLog(files.journal, chains, parameters + 1)
+        self.lock = Lock(files.lock)
+
+    def __enter__(self) -> Self:
+        make_folder(self.files.folder)
+        self.lock.__enter__()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.lock.__exit__()
+
+    def restore(self) -> list[Chain] | None:
+        """The chains of the newest good checkpoint, or None for a run that has never saved one."""
+        self.files.refuse_foreign()
+        faults = []
+        for path in (self.files.checkpoint, self.files.previous):
+            if not path.exists():
+                continue
+            try:
+                checkpoint = self._verified(path)
+            except DamagedError as error:
+                faults.append(str(error))
+                continue
+            if faults:
+                log.warning(f"{self.files.folder}: {faults[0]}. Falling back to the previous checkpoint.")
+                with writing(self.files.damaged):
+                    self.files.checkpoint.replace(self.files.damaged)
+            return checkpoint.chains
+        if faults:
+            cure = "Nothing was changed. Restore the folder from a backup, or choose another."
+            raise InputError(f"{self.files.folder}: the run cannot be resumed: {'; '.join(faults)}. {cure}")
+        return None
+
+    def save(self, chains: list[Chain]) -> None:
+        self.lock.confirm()
+        self.journal.sync()
+        checkpoint = Checkpoint(self._fingerprint, chains, self.journal.draws, self.journal.checksum)
+        write_checkpoint(checkpoint, self.files.checkpoint, keep_old_as=self.files.previous)
+
+    def _verified(self, path: Path) -> Checkpoint:
+        checkpoint = read_checkpoint(path)
+        if changes := differences(checkpoint.fingerprint, self._fingerprint, self._rereads):
+            cure = "Undo the change to resume it, or choose another output folder."
+            raise InputError(f"{self.files.folder}: it holds a different run: {some_of(changes, 4)}. {cure}")
+        self.restored_fingerprint = checkpoint.fingerprint
+        self.journal.draws, self.journal.checksum = checkpoint.draws, checkpoint.draws_checksum
+        if not self.journal.is_intact():
+            raise DamagedError(f"{self.journal.path.name} is damaged within the draws that {path.name} covers")
+        return checkpoint

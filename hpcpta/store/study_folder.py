@@ -1,0 +1,178 @@
+"""The output folder of a study: what it is to hold, and a log of cells for each shard."""
+
+import json
+import logging
+import os
+import time
+import zlib
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any, Self
+
+from hpcpta.errors import InputError, some_of
+from hpcpta.store.atomic import check_version, make_folder, read_document, strict_json, write_document, writing
+from hpcpta.store.fingerprint import MODEL_OF, differences
+from hpcpta.store.lock import Lock, is_held
+from hpcpta.store.run_folder import RunFiles
+
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+SYNC_S = 1.0
+PATIENCE_S = 600.0  # with another shard that is writing the files which all share
+
+Key = tuple[str, int]  # a grid point's name, and a realisation
+Values = dict[str, float | None]
+
+
+@dataclass(frozen=True)
+class Record:
+    """What one try at a cell gave."""
+
+    point: str
+    realisation: int
+    seconds: float
+    values: Values = field(default_factory=dict)
+    error: str | None = None
+
+
+@dataclass(frozen=True)
+class StudyGrid:
+    """The content of study.json."""
+
+    measure: str
+    realisations: int
+    axes: list[str]
+    points: dict[str, list[Any]]  # each point's coordinates by its name, in the order of results.csv
+    fingerprint: dict[str, Any]  # the settings that all cells share
+
+    def cells(self) -> Iterator[Key]:
+        return ((point, realisation) for point in self.points for realisation in range(self.realisations))
+
+    def label(self, key: Key) -> str:
+        return ", ".join(filter(None, [label(self.axes, self.points[key[0]]), f"realisation {key[1]}"]))
+
+
+def label(axes: list[str], coordinates: list[Any]) -> str:
+    return ", ".join(f"{axis} = {value}" for axis, value in zip(axes, coordinates, strict=True))
+
+
+class StudyFiles:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.roster = folder / "study.json"
+        self.results = folder / "results.csv"
+        self.partial = folder / "results.partial.csv"
+        self.figure = folder / "results.png"
+        self.logs = folder / "cells"
+
+    def read_grid(self) -> StudyGrid:
+        content = read_document(self.roster)
+        try:
+            return StudyGrid(**{name: content[name] for name in StudyGrid.__dataclass_fields__})
+        except KeyError as missing:
+            raise InputError(f"{self.roster}: it lacks {missing}. Restore it, or choose another folder.") from None
+
+    def adopt(self, roster: StudyGrid, rereads: Collection[str] = ()) -> None:
+        """Make the folder this study's. Its grid may have changed, and nothing else."""
+        if self.roster.exists() and self.read_grid() == roster:
+            return
+        others = (self.results, self.partial, self.figure, RunFiles(self.folder).checkpoint)
+        if (found := next((path for path in others if path.exists()), None)) and not self.roster.exists():
+            raise InputError(f"{found}: this output exists, and is no part of a study here. Choose another folder.")
+        make_folder(self.folder)
+        with self.alone():
+            if self.roster.exists():
+                old = self.read_grid()
+                self._refuse_changes(old, roster, rereads)
+                # A point that leaves the grid keeps its cells, and may come back.
+                built = {key: value for key, value in old.fingerprint.items() if key.startswith(MODEL_OF)}
+                roster = replace(roster, fingerprint=built | roster.fingerprint)
+            write_document(self.roster, asdict(roster))
+
+    def read_records(self) -> dict[Key, Record]:
+        """Each cell's result, or else its last failure. A line that a kill cut short counts for nothing."""
+        records: dict[Key, Record] = {}
+        for path in sorted(self.logs.glob("*.log")):
+            for line in _lines(path):
+                checksum, _, text = line.partition(b" ")
+                if not text or checksum != _checksum(text):
+                    continue
+                content = json.loads(text)
+                check_version(path, content.pop("format_version", None), FORMAT_VERSION)
+                record = Record(**content)
+                if (key := (record.point, record.realisation)) not in records or records[key].error:
+                    records[key] = record
+        return records
+
+    def writers(self) -> int:
+        return sum(is_held(path) for path in self.logs.glob("*.lock"))
+
+    @contextmanager
+    def alone(self) -> Iterator[None]:
+        """Shards that start or finish together take turns at the files that they share."""
+        deadline = time.monotonic() + PATIENCE_S
+        with ExitStack() as stack:
+            while True:
+                try:
+                    stack.enter_context(Lock(self.folder / "study.lock"))
+                    break
+                except InputError:
+                    if time.monotonic() > deadline:
+                        raise
+                    time.sleep(0.1)
+            yield
+
+    def _refuse_changes(self, old: StudyGrid, new: StudyGrid, rereads: Collection[str]) -> None:
+        varied = tuple(f"{prefix}{axis}." for axis in (*old.axes, *new.axes) for prefix in ("", "mock."))
+        before, after = (
+            {key: value for key, value in each.fingerprint.items() if not f"{key}.".startswith(varied)}
+            for each in (old, new)
+        )
+        if (changes := differences(before, after, rereads)) and not all(r.error for r in self.read_records().values()):
+            cure = "Undo the change to go on with it, or choose another output folder."
+            raise InputError(f"{self.folder}: it holds a different study: {some_of(changes, 4)}. {cure}")
+        if not changes and any(before[key] != after[key] for key in rereads):
+            problem = "0.1.0 read the par and tim files otherwise, so a change in their dates or errors cannot be told"
+            log.warning(f"{self.folder}: {problem}. If you have changed them, choose another output folder.")
+
+
+class CellLog:
+    """One shard's file, which only grows. A line holds a CRC-32, a space, and a record as JSON."""
+
+    def __init__(self, files: StudyFiles, number: int, shards: int) -> None:
+        self._path = files.logs / f"{number}-of-{shards}.log"
+        self._lock = Lock(self._path.with_suffix(".lock"))
+        self._synced = 0.0
+
+    def __enter__(self) -> Self:
+        make_folder(self._path.parent)
+        self._lock.__enter__()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._lock.__exit__()
+
+    def append(self, record: Record) -> None:
+        """It outlives this process at once. Syncing, so that it outlives the node too, is spared for quick cells."""
+        text = json.dumps(strict_json({"format_version": FORMAT_VERSION} | asdict(record))).encode()
+        self._lock.confirm()
+        with writing(self._path), self._path.open("ab") as file:
+            file.write(b"\n" + _checksum(text) + b" " + text)  # the newline goes first, to end a line that was cut
+            if time.monotonic() - self._synced > SYNC_S:
+                file.flush()
+                os.fsync(file.fileno())
+                self._synced = time.monotonic()
+
+
+def _lines(path: Path) -> list[bytes]:
+    try:
+        return path.read_bytes().split(b"\n")
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Mend that, or its cells would be lost.") from None
+
+
+def _checksum(text: bytes) -> bytes:
+    return b"%08x" % zlib.crc32(text)

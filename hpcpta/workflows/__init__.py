@@ -1,1 +1,0 @@
-"""The run file, and the commands that join the parts."""

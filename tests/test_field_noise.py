@@ -94,7 +94,7 @@ def test_eptas_dictionaries_give_counts_and_white_noise_alone():
     counts = [{process.name: len(process.grid) for process in pulsar.processes} for pulsar in model.pulsars]
     assert counts == [{"red_noise": 10}, {"dm_gp": 90, "chrom_gp": 57}]
     assert "J0613-0200_dm_gp_log10_A" in pulsars[1].noise.keys() & set(model.parameters.names)
-    assert all(each.part.endswith("_white") for each in model.parameters.every if isinstance(each.value, float))
+    assert all(each.backend is not None for each in model.parameters.every if isinstance(each.value, float))
     assert not any(pulsar.outline.notes for pulsar in model.pulsars)
 
 

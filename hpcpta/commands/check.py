@@ -85,10 +85,6 @@ def _kinds(model: Model) -> dict[tuple[str, str], int]:
     for parameter in model.parameters.free:
         name = parameter.name
         if parameter.pulsar is not None:
-            outline = model.pulsars[parameter.pulsar].outline
-            name = name.replace(outline.name, "<pulsar>", 1)
-            for backend in outline.backends:
-                if parameter.part == f"{outline.name}_{backend}_white":
-                    name = name.replace(f">_{backend}_", ">_<backend>_", 1)
-        kinds[name, str(parameter.value)] += 1
+            name = name.replace(model.pulsars[parameter.pulsar].outline.name, "<pulsar>", 1)
+        kinds[f"<pulsar>_<backend>_{parameter.key}" if parameter.backend else name, str(parameter.value)] += 1
     return dict(kinds)

@@ -1,7 +1,7 @@
 """The models that a detection compares, and their posteriors as rungs of a ladder.
 
-The background is a model's first common process. On a rung its parameters are *warped*, to a mean of zero and a
-covariance of one, so that two posteriors overlap even where they differ in its amplitude (Meng & Schilling 2002).
+On a rung the background's parameters are *warped*, to a mean of zero and a covariance of one, so that two posteriors
+overlap even where they differ in its amplitude (Meng & Schilling 2002).
 """
 
 import math
@@ -24,16 +24,16 @@ MOST_CORRELATED = 5  # parameters of a warp. Between more, the correlations woul
 
 def of_background(model: Model) -> Mask:
     """Which entries of a point are the background's."""
-    return np.isin(model.parameters.free_slots, model.commons[0].process.slots)
+    return np.isin(model.parameters.free_slots, model.background.process.slots)
 
 
 def correlated(model: Model, correlation: Matrix) -> Model:
-    return replace(model, commons=(CommonProcess(model.commons[0].process, correlation), *model.commons[1:]))
+    return _in_place_of_background(model, [CommonProcess(model.background.process, correlation)])
 
 
 def pinned(model: Model, parts: Sequence[tuple[Matrix, Vector]]) -> Model:
     """In place of the background, a sum of backgrounds, each with its correlation and its free parameters' values."""
-    process, every, commons = model.commons[0].process, list(model.parameters.every), []
+    process, every, commons = model.background.process, list(model.parameters.every), []
     for slot in process.slots:
         every[slot] = replace(every[slot], value=math.nan)
     for correlation, pins in parts:
@@ -42,7 +42,11 @@ def pinned(model: Model, parts: Sequence[tuple[Matrix, Vector]]) -> Model:
         commons.append(CommonProcess(replace(process, slots=len(every) + np.arange(len(process.slots))), correlation))
         values = model.parameters.expand(point)
         every += [replace(every[slot], value=float(values[slot])) for slot in process.slots]
-    return replace(model, commons=(*commons, *model.commons[1:]), parameters=Parameters(every))
+    return replace(_in_place_of_background(model, commons), parameters=Parameters(every))
+
+
+def _in_place_of_background(model: Model, commons: Sequence[CommonProcess]) -> Model:
+    return replace(model, commons=(*commons, *(each for each in model.commons if each is not model.background)))
 
 
 class Warp:

@@ -45,7 +45,7 @@ class Filtered:
 
 
 class NoiseFilter:
-    """Weighs the residuals by their covariance without correlations. The first common process is the background."""
+    """Weighs the residuals by their covariance without correlations."""
 
     def __init__(self, model: Model, pulsars: Sequence[Compressed]) -> None:
         self._model, self._own, layout = model, OwnNoise(model, pulsars), Layout(model.commons)
@@ -63,7 +63,8 @@ class NoiseFilter:
             for common, columns, spectrum in zip(self._model.commons, self._columns, spectra, strict=True):
                 variances[np.ix_(columns, lanes)] += np.outer(spectrum, common.correlation.diagonal())
             batched.widen(summary.gram, summary.linear, variances, self._wide.gram, self._wide.linear)
-            columns, scales = self._columns[0], np.sqrt(spectra[0])
+            background = self._model.commons.index(self._model.background)
+            columns, scales = self._columns[background], np.sqrt(spectra[background])
             x = self._wide.linear[np.ix_(columns, lanes)].T * scales
             x[np.isnan(summary.constant[lanes])] = np.nan
             z = batched.unstacked(self._wide.gram, lanes)[:, columns[:, None], columns] * np.outer(scales, scales)
@@ -71,10 +72,10 @@ class NoiseFilter:
 
     def _squared_amplitude(self, values: Vector) -> float:
         """In the community's convention. A spectrum that has no amplitude is its own unit."""
-        process = self._model.commons[0].process
+        process = self._model.background.process
         if isinstance(process.spectrum, PowerLaw):
             return float(process.spectrum.level(values[process.slots[0]])) * 12 * math.pi**2 / YEAR_S**2
-        slots = [slot for slot in process.slots if self._model.parameters.every[slot].name == "gw_log10_A"]
+        slots = [slot for slot in process.slots if self._model.parameters.every[slot].key == "log10_A"]
         return float(100.0 ** values[slots[0]]) if slots else 1.0
 
 

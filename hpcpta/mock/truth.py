@@ -26,10 +26,10 @@ def true_values(model: Model, truth: Mapping[str, float], origin: str) -> Vector
         values.append(1.0 if isinstance(value, Prior) else value)
     for process in model.processes():
         for slot in process.slots:
-            for key, (low, high) in process.spectrum.domains(process.band.continuous).items():
-                if names[slot][0].endswith(key) and not low < values[slot] < high:
-                    problem = f"{names[slot][0]} is {values[slot]:g}"
-                    raise InputError(f"{origin}: mock.truth: {problem}. Keep it within ({low:g}, {high:g}).")
+            bounds = process.spectrum.domains(process.band.continuous).get(model.parameters.every[slot].key)
+            if bounds and not bounds[0] < values[slot] < bounds[1]:
+                problem = f"{names[slot][0]} is {values[slot]:g}"
+                raise InputError(f"{origin}: mock.truth: {problem}. Keep it within ({bounds[0]:g}, {bounds[1]:g}).")
     return np.array(values, dtype=float)
 
 
@@ -42,9 +42,7 @@ def _names(model: Model, parameter: Parameter) -> list[str]:
     """Its full name, and then without its backend, its pulsar, or both."""
     if parameter.pulsar is None:
         return [parameter.name]
-    outline = model.pulsars[parameter.pulsar].outline
-    short = bare = parameter.name.removeprefix(f"{outline.name}_")
-    for backend in outline.backends:
-        if parameter.part == f"{outline.name}_{backend}_white":
-            bare = short.removeprefix(f"{backend}_")
-    return [parameter.name, f"{outline.name}_{bare}", short, bare]
+    pulsar = model.pulsars[parameter.pulsar].outline.name
+    short = parameter.name.removeprefix(f"{pulsar}_")
+    bare = parameter.key if parameter.backend else short
+    return [parameter.name, f"{pulsar}_{bare}", short, bare]

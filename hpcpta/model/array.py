@@ -47,6 +47,11 @@ class Model:
     def readings(self) -> dict[str, Reading]:
         return {each.outline.name: each.outline.reading for each in self.pulsars if each.outline.reading}
 
+    @property
+    def background(self) -> CommonProcess:
+        """[model.gw], which a detection tests. Any other common process is noise to it."""
+        return next(common for common in self.commons if common.process.name == "gw")
+
     def processes(self) -> list[Process]:
         own = [process for pulsar in self.pulsars for process in pulsar.processes]
         return [common.process for common in self.commons] + own
@@ -78,8 +83,8 @@ class ModelBuilder:
         pulsars = tuple(self._pulsar(index) for index in range(len(names)))
         return Model(pulsars, commons, Parameters(self._parameters), self._array_band(False).span_s)
 
-    def _add(self, name: str, value: Prior | float, pulsar: int | None, part: str) -> int:
-        self._parameters.append(Parameter(name.replace("/", "-"), value, pulsar, part))
+    def _add(self, part: str, key: str, value: Prior | float, pulsar: int | None, backend: str | None = None) -> int:
+        self._parameters.append(Parameter(f"{part}_{key}".replace("/", "-"), value, pulsar, part, key, backend))
         return len(self._parameters) - 1
 
     def _correlation(self, name: str, settings: CommonSettings, positions: Matrix) -> Matrix:
@@ -129,7 +134,7 @@ class ModelBuilder:
         harmonics, parameters = self._harmonics(name, settings, outline), settings.parameters()
         if settings.shape().per_frequency:
             parameters = {f"{key}_{k}": value for key, value in parameters.items() for k in range(harmonics or 0)}
-        slots = [self._add(f"{prefix}_{key}", value, index, prefix) for key, value in parameters.items()]
+        slots = [self._add(prefix, key, value, index) for key, value in parameters.items()]
         band = self._array_band(continuous=harmonics is None)
         if outline and CHROMATIC_INDICES[name]:
             band = Band(outline.first_s, outline.last_s, False, CHROMATIC_INDICES[name])
@@ -176,6 +181,6 @@ class ModelBuilder:
             for term, value in ((term, values[term]) for term in WHITE_TERMS if term in values):
                 owner = "" if term in given and settings.by == "pulsar" else backend
                 if (name := key_of(outline.name, owner, term)) not in slot_of:
-                    slot_of[name] = self._add(name, value, index, key_of(outline.name, owner, "white"))
+                    slot_of[name] = self._add(name.removesuffix(f"_{term}"), term, value, index, owner)
                 slots[backend][term] = slot_of[name]
         return slots

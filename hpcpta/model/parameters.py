@@ -14,6 +14,8 @@ class Parameter:
     value: Prior | float
     pulsar: int | None  # None for a parameter of the whole array
     part: str  # the process or white-noise term that it belongs to
+    key: str  # what it is within that part, such as gamma or efac
+    backend: str | None = None  # for white noise alone, where "" stands for all of the pulsar's
 
 
 class Parameters:

@@ -31,11 +31,12 @@ class Sweep:
         self._likelihood, self._prior = likelihood, model.parameters.prior
         self.burn_in = BURN_IN if burn_in is None else burn_in
         self._moves = _moves(model, pulsar)
-        self._is_wide = [not name.endswith("_efac") for name in model.parameters.names]
+        self._is_wide = [parameter.key != "efac" for parameter in model.parameters.free]
         parts = defaultdict(list)
         for index, parameter in enumerate(model.parameters.free):
-            parts[parameter.part].append(index)
-        self._processes = [np.array(members) for part, members in parts.items() if not part.endswith("_white")]
+            if parameter.backend is None:
+                parts[parameter.part].append(index)
+        self._processes = [np.array(members) for members in parts.values()]
 
     def start(self, rng: np.random.Generator) -> Chain:
         with np.errstate(all="ignore"):

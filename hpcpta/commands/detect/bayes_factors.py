@@ -99,7 +99,7 @@ class Evidence:
         def rung(t: float) -> Rung:
             parts = [((1 - t) * np.eye(len(self.pulsars)), start.centre)]
             if end and t:
-                parts.append((t * end.model.commons[0].correlation, end.centre))
+                parts.append((t * end.model.background.correlation, end.centre))
             return self._pinned(f"between/{name}-{t}" if t else "between/pinned", pinned(self.problem.model, parts))
 
         self.ranks.on_root(lambda: log.info(f"Bridging from uncorrelated to {name}."))
@@ -108,7 +108,11 @@ class Evidence:
         )
 
     def spread(self, name: str, draws: Array, count: int, work: Callable[[Vector], Sequence[float]]) -> Array:
-        """The work's results at about `count` of the draws, as (chain, draw, result). A larger count reuses them."""
+        """The work's results at about `count` of the draws, as (chain, draw, result).
+
+        The draws are taken in the order of their index with its bits reversed: 0, n/2, n/4, 3n/4 and so on. So any
+        count is spread evenly along the chains, and a larger count reuses a smaller one's rows.
+        """
         chains, length = draws.shape[:2]
         order = np.argsort([int(f"{index:032b}"[::-1], 2) for index in range(length)])[: -(-count // chains)]
         rows = self.tables.rows(name, chains * len(order), lambda i: work(draws[i % chains, order[i // chains]]))

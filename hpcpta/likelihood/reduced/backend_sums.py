@@ -63,6 +63,11 @@ class BackendForm:
         return log_determinant
 
     def _blocks_at(self, values: Vector) -> _Blocks:
+        """N = scale (D + j U U'), for D = diag(factor sigma^2 + floor), j = ecorr^2 / scale and the epochs' marks U.
+
+        Without a tnequad, scale is efac^2 and D is free of it. With w = 1' D^-1 1 and s = T' D^-1 1 over an epoch,
+        scale T' N^-1 T = T' D^-1 T - sum s s' j / (1 + j w), and ln det N = ln det(scale D) + sum ln(1 + j w).
+        """
         scale = values[self._slots["efac"]] ** 2
         t2equad, tnequad, ecorr = (
             100.0 ** values[self._slots[term]] if term in self._slots else 0.0

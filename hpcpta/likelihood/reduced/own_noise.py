@@ -183,6 +183,10 @@ class _Batch:
                 self._freedom[lane] = gram.degrees_of_freedom
 
     def summarise(self, values: Vector, out: Summary) -> None:
+        """As `_Single.at`, with fitted = G_ro S^-1 G_or / 2 and log_root = ln det(phi S) / 2.
+
+        An EFAC multiplies G by w = 1/efac^2, and S(w G, phi) = w S(G, w phi). The constant gains freedom ln(w) / 2.
+        """
         variances = self._variances.at(values)
         own, out.variances[:, self.lanes] = variances[: self._own], variances[self._own :]
         gram, linear = out.gram[self._groups], np.empty((len(out.linear), variances.shape[1]))
@@ -209,6 +213,10 @@ class _Single:
         self.cost = OVERHEAD_OPERATIONS + rows**2 * (rows / 3 + toas * isinstance(pulsar, SampledWhite))
 
     def at(self, values: Vector) -> _LoneSummary | None:
+        """For the Gram matrix G and the own columns' variances phi, let S = G_oo + 1/phi.
+
+        What is left is R = G_ss - G_so S^-1 G_os, and the constant gains -(R_rr + ln det S + ln det phi) / 2.
+        """
         variances = self._variances.at(values)[:, 0]
         if (gram := self._pulsar.at(values)) is None:
             return None

@@ -37,7 +37,7 @@ class PairMoves:
         self._box = np.where(flat[:, None], self._bounds, bulk)[self.pairs]  # (pairs, coordinate, end)
         self._spread = prior.spread()[self.pairs]
         ends = [(parameters.free[first], parameters.free[last]) for first, last in self.pairs]
-        pivots = [a.pulsar is not None and a.name.endswith("_log10_A") and b.name.endswith("_gamma") for a, b in ends]
+        pivots = [a.pulsar is not None and (a.key, b.key) == ("log10_A", "gamma") for a, b in ends]
         self._pivot_shares = PIVOT_SHARE * np.array(pivots, dtype=float)
 
     def initial_memory(self) -> Memory:

@@ -45,13 +45,16 @@ class RoundPlan:
         return np.maximum(self._least, float(ROUNDS))
 
     def own_pairs(self, turn: int) -> Indices | None:
-        """One pair of each pulsar, or None for a round in which each moves all its parameters at once."""
+        """One pair of each pulsar, or None for a round in which each moves all its parameters at once.
+
+        Of the rounds before this one, turn - turn // JUMP_EVERY were no jumps. Each took a pulsar one pair further.
+        """
         if self._jumps and turn % JUMP_EVERY == JUMP_EVERY - 1:
             return None
         return self._first_pairs + (turn - turn // JUMP_EVERY * self._jumps) % self._counts
 
     def learn(self, rounds: Vector, history: Matrix) -> Vector:
-        """Scale each lone pulsar's rounds by how slowly it has mixed, judged from the means of batches."""
+        """Scale each lone pulsar's rounds by its autocorrelation time: b var(means of b draws) / var(draws)."""
         size = len(history) // 8
         means = history[-8 * size :].reshape(8, size, -1).mean(axis=1)
         times = size * means.var(axis=0, ddof=1) / (history.var(axis=0) + 1e-300)

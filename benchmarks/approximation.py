@@ -6,7 +6,8 @@ import tomllib
 
 import numpy as np
 
-from hpcpta.analysis.engines import choose, engines_for
+from hpcpta.analysis.engines import engines_for
+from hpcpta.analysis.plan import choose
 from hpcpta.analysis.problem import load_problem
 from hpcpta.analysis.run_file import read_run_file
 from hpcpta.parallel.ranks import Ranks

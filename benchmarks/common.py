@@ -41,9 +41,9 @@ def whole_run(run_file, out, ranks):
 def prepared(run_file):
     """The problem, its engines, and the CPU seconds that they took: reading, compressing and loading the kernels."""
     from hpcpta.analysis.engines import engines_for
+    from hpcpta.analysis.plan import plan_sampling
     from hpcpta.analysis.problem import load_problem
     from hpcpta.analysis.run_file import read_run_file
-    from hpcpta.commands.run import plan_sampling
     from hpcpta.parallel.ranks import Ranks
 
     began = time.process_time()

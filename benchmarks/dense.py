@@ -11,7 +11,8 @@ def worker(size, repeats):
     import numpy as np
     from scipy import linalg
 
-    from hpcpta.analysis.engines import choose, engines_for
+    from hpcpta.analysis.engines import engines_for
+    from hpcpta.analysis.plan import choose
     from hpcpta.analysis.problem import load_problem
     from hpcpta.analysis.run_file import read_run_file
     from hpcpta.runner.job import working

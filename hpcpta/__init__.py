@@ -9,43 +9,27 @@ from typing import TYPE_CHECKING, Any
 from hpcpta.errors import InputError, OutputError
 
 if TYPE_CHECKING:
-    from hpcpta.commands.check import check
-    from hpcpta.commands.convert import convert
-    from hpcpta.commands.detect.command import detect
-    from hpcpta.commands.fit import fit
-    from hpcpta.commands.loglike import loglike
-    from hpcpta.commands.noise import noise
-    from hpcpta.commands.run import run
-    from hpcpta.commands.simulate import simulate
-    from hpcpta.commands.study.command import study
-    from hpcpta.store.run_result import Result, load
+    from hpcpta.commands.check import check as check
+    from hpcpta.commands.convert import convert as convert
+    from hpcpta.commands.detect.command import detect as detect
+    from hpcpta.commands.fit import fit as fit
+    from hpcpta.commands.loglike import loglike as loglike
+    from hpcpta.commands.noise import noise as noise
+    from hpcpta.commands.run import run as run
+    from hpcpta.commands.simulate import simulate as simulate
+    from hpcpta.commands.study.command import study as study
+    from hpcpta.store.run_result import Result as Result
+    from hpcpta.store.run_result import load as load
 
 __version__ = "0.1.0"
-__all__ = [
-    "InputError",
-    "OutputError",
-    "Result",
-    "check",
-    "convert",
-    "detect",
-    "fit",
-    "load",
-    "loglike",
-    "noise",
-    "run",
-    "simulate",
-    "study",
-]
-_HOMES = {
-    "Result": "store.run_result",
-    "load": "store.run_result",
-    "detect": "commands.detect.command",
-    "study": "commands.study.command",
-}
+_HOMES = {name: f"commands.{name}" for name in ("check", "convert", "fit", "loglike", "noise", "run", "simulate")}
+_HOMES |= {name: f"commands.{name}.command" for name in ("detect", "study")}
+_HOMES |= {"Result": "store.run_result", "load": "store.run_result"}
+__all__ = ["InputError", "OutputError", *_HOMES]
 
 
 def __getattr__(name: str) -> Any:
     """Import on first use, so that `hpcpta --help` need not wait for numpy."""
-    if name not in __all__:
+    if name not in _HOMES:
         raise AttributeError(f"module 'hpcpta' has no attribute '{name}'")
-    return getattr(import_module(f"hpcpta.{_HOMES.get(name, f'commands.{name}')}"), name)
+    return getattr(import_module(f"hpcpta.{_HOMES[name]}"), name)

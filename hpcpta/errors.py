@@ -16,6 +16,15 @@ class OutputError(OSError):
     on_every_rank = False
 
 
+class StoppedError(Exception):
+    """A job has saved its work, and stops early. The argument is the reason."""
+
+    on_every_rank = False
+
+
+EXPECTED = (InputError, OutputError, StoppedError)
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the known name nearest to `word`, or else lists a few."""
     names = list(known)

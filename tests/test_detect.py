@@ -142,8 +142,12 @@ def test_a_finished_detection_is_never_changed(finished):
     given, folder, found = finished
     before = contents(folder)
     assert detect(given, folder, trials=300) == found
+    with pytest.raises(InputError, match="different detection: trials was 300 and is now 299"):
+        detect(given, folder, trials=299)
+    with pytest.raises(InputError, match="different detection: sampler.seed was 1 and is now 2"):
+        detect(given | {"sampler": given["sampler"] | {"seed": 2}}, folder, trials=400)
     with pytest.raises(InputError, match="detection.json: this output exists"):
-        detect(given, folder, trials=301)
+        detect(given, folder, at=found["point"])
     assert contents(folder) == before
 
 

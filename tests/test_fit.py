@@ -51,8 +51,6 @@ def test_fit_finds_the_dense_maximum(tmp_path, sampler):
     xx, xy, yy = np.linalg.lstsq(terms, [-dense(expected.x + step) for step in zip(x, y, strict=True)])[0][:3]
     errors = [each["error"] for each in found["parameters"].values()]
     np.testing.assert_allclose(errors, np.sqrt(np.linalg.inv([[xx, xy], [xy, yy]]).diagonal()), rtol=0.02)
-    with pytest.raises(api.InputError, match="never overwritten"):
-        api.fit(tables, tmp_path)
 
 
 def test_the_command_reports_a_boundary(tmp_path):

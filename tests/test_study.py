@@ -14,7 +14,8 @@ import psutil
 import pytest
 
 from hpcpta import InputError
-from hpcpta.commands.study.command import count_cells, study
+from hpcpta.analysis.study_cells import count_cells
+from hpcpta.commands.study.command import study
 from hpcpta.parallel.shards import shard_of
 from hpcpta.report.study_figures import averages
 from hpcpta.store.study_folder import CellLog, StudyFiles
@@ -147,7 +148,7 @@ def test_one_shard_leaves_the_rest_to_others_and_status_shows_it(whole, tmp_path
     shown = hpcpta("status", tmp_path).stdout
     assert "50 of 150 cells are done" in shown
     assert sum(int(line.split()[-1]) for line in shown.splitlines() if line.startswith("pulsars = ")) == 100
-    with CellLog(StudyFiles(tmp_path), 0, 1), pytest.raises(InputError, match="another job"):
+    with CellLog(StudyFiles(tmp_path), 0, 1).lock, pytest.raises(InputError, match="another job"):
         study(whole[0], tmp_path)
 
 

@@ -35,7 +35,7 @@ def real(tmp_path):
 
 def first_cell(tables, **mock):
     cells = plan_cells(tables | {"mock": tables["mock"] | mock}, Ranks())
-    problem, _ = cells.mock_problem(*next(cells.roster.cells()), Ranks())
+    problem, _ = cells.mock_problem(*next(cells.grid.cells()), Ranks())
     return problem, [problem.load(index) for index in range(len(problem.model.pulsars))]
 
 

@@ -15,16 +15,14 @@ def matrix_bytes(size: int, matrices: float = 1.0, ranks: int = 1) -> float:
 
 
 def require_room(size: int, matrices: float, group_size: int, ranks: Ranks, place: str, otherwise: str) -> None:
-    room = bytes_per_rank(ranks)
-    total = matrix_bytes(size, matrices)
+    room, total = bytes_per_rank(ranks), matrix_bytes(size, matrices)
+    enough = math.ceil(total / max(room - BASE_BYTES, room / 4))
 
     def refuse() -> None:
-        if total / group_size > max(room - BASE_BYTES, room / 4):
-            enough = math.ceil(total / max(room - BASE_BYTES, room / 4))
-            raise InputError(
-                f"{place}: a {size:,} x {size:,} matrix needs {total / 1e9:,.1f} GB of memory, and is shared by "
-                f"{group_size} rank{'s' * (group_size > 1)} with {room / 1e9:.1f} GB each. Share it among at least "
-                f"{enough:,} such ranks (ranks_per_chain = {enough}), or {otherwise}."
-            )
+        if group_size < enough:
+            need = f"a {size:,} x {size:,} matrix needs {total / 1e9:,.1f} GB of memory"
+            group = f"{group_size} rank{'s' * (group_size > 1)} with {room / 1e9:.1f} GB each"
+            cure = f"Share it among at least {enough:,} such ranks (ranks_per_chain = {enough}), or {otherwise}."
+            raise InputError(f"{place}: {need}, and is shared by {group}. {cure}")
 
     ranks.agree(refuse)

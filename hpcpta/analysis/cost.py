@@ -1,15 +1,15 @@
 """About how much time and memory a run needs, from a few timed steps on this machine."""
 
 import math
-import time
+import timeit
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from hpcpta.analysis.capacity import BASE_BYTES, matrix_bytes
-from hpcpta.analysis.engines import DENSE_MATRICES, Plan
+from hpcpta.analysis.engines import DENSE_MATRICES
+from hpcpta.analysis.plan import Plan
 from hpcpta.analysis.problem import Problem
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
 from hpcpta.linalg.lapack import inverse_form
@@ -24,14 +24,8 @@ FILL_S_PER_ENTRY = 1e-8
 GROUP_EFFICIENCY = 0.75
 
 
-@dataclass(frozen=True)
-class Estimate:
-    ranks: int  # that the run can keep busy
-    bytes_per_rank: float
-    seconds: float  # on that many ranks, without loading
-
-
-def estimate(problem: Problem, plan: Plan, reduced: ReducedLikelihood | None, held_bytes: int) -> Estimate:
+def estimate(problem: Problem, plan: Plan, reduced: ReducedLikelihood | None, held_bytes: int) -> tuple[float, float]:
+    """Bytes for each rank, and seconds without loading, on all the ranks that the run can keep busy."""
     settings, model = problem.run_file.settings.sampler, problem.model
     memory, likelihood_s = BASE_BYTES + 3 * held_bytes, 0.0
     if plan.engine == "dense":
@@ -52,13 +46,10 @@ def estimate(problem: Problem, plan: Plan, reduced: ReducedLikelihood | None, he
         burn_in, burn_in_step_s = blocked.BURN_IN, _timed(partial(sampler.step, sampler.start(chain_rng(0, 0))))
         step_s = surrogate.CYCLES * burn_in_step_s + likelihood_s if plan.engine == "dense" else burn_in_step_s
         steps_per_sample = SURROGATE_STEPS if plan.engine == "dense" else BLOCKED_STEPS
-    steps = (
-        settings.draws * settings.thin
-        if settings.draws
-        else steps_per_sample * max(settings.target_ess / settings.chains, 100)
-    )
+    needed = steps_per_sample * max(settings.target_ess / settings.chains, 100)
+    steps = settings.draws * settings.thin if settings.draws else needed
     seconds = (burn_in if settings.burn_in is None else settings.burn_in) * burn_in_step_s + steps * step_s
-    return Estimate(settings.chains * plan.group_size, memory, seconds)
+    return memory, seconds
 
 
 def _factorisation_s(size: int) -> float:
@@ -70,9 +61,4 @@ def _factorisation_s(size: int) -> float:
 
 def _timed(work: Callable[[], object]) -> float:
     """The least of a few tries, which leaves out compiling."""
-    times = []
-    for _ in range(4):
-        began = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - began)
-    return min(times)
+    return min(timeit.repeat(work, number=1, repeat=4))

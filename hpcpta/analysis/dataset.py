@@ -1,5 +1,6 @@
 """The pulsars that a [data] table means: found, read, chosen, and cut to the dates that it asks for."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
@@ -94,10 +95,8 @@ def open_dataset(run_file: RunFile, data: DataSettings, ranks: Ranks, with_flags
     sources, dataset = ranks.on_root(lambda: _prepare(run_file, data, with_flags))
     sizes = ranks.on_root(lambda: [float(each.stat().st_size) if isinstance(each, Path) else 1.0 for each in sources])
     found = ranks.share_out(dataset.survey, sources, sizes)
-    dataset.sources = {name: source for source, each in zip(sources, found, strict=True) for name in each}
-    dataset.sources |= {
-        name: source for source, each in zip(sources, found, strict=True) for name in each if each[name]
-    }
+    named = [(name, source, each[name]) for source, each in zip(sources, found, strict=True) for name in each]
+    dataset.sources = {name: source for name, source, _ in sorted(named, key=lambda each: each[2] is not None)}
     outlines = (outline for each in found for outline in each.values() if outline)
     dataset.outlines = sorted(outlines, key=lambda outline: outline.name)
     ranks.agree(lambda: _validate(dataset, run_file.origin))
@@ -119,14 +118,11 @@ def _prepare(run_file: RunFile, data: DataSettings, with_flags: bool) -> tuple[l
         raise InputError(f"{run_file.origin}: data.clock: {clock} is not a folder. Name the folder of clock files.")
     positions = {name: position for path in position_files for name, position in read_positions(path).items()}
     columns = (
-        data.columns.replace("\\n", " ").replace(",", " ").split() if isinstance(data.columns, str) else data.columns
+        re.findall(r"[^\s,]+", data.columns.replace("\\n", " ")) if isinstance(data.columns, str) else data.columns
     )
     apart = {path.resolve() for path in position_files if path.suffix.lower() != ".par"}
-    paths = [
-        path
-        for path in find((each for each in data.files if isinstance(each, str)), "files")
-        if path.resolve() not in apart
-    ]
+    named = find((each for each in data.files if isinstance(each, str)), "files")
+    paths = [path for path in named if path.resolve() not in apart]
     sources: list[Source] = [*paths, *(each for each in data.files if isinstance(each, Pulsar))]
     require_within("pulsars", len(sources), f"{run_file.origin}: data.files", "Narrow the pattern.")
     pars = {path: read_par(path).name for path in paths if path.suffix.lower() == ".par"}
@@ -181,9 +177,8 @@ def _warnings(dataset: Dataset) -> list[str]:
     if short := sorted(name for name in dataset.sources if dataset.wants(name) and name not in kept):
         warnings.append(f"{some_of(short)}: left out, with too few TOAs within mjd_range for the timing model.")
     if dictionary and (absent := [outline.name for outline in outlines if not dictionary.covers(outline.name)]):
-        warnings.append(
-            f"{dictionary.source} lacks {some_of(absent)}: their own dictionaries are used, or else efac = 1."
-        )
+        problem = f"{dictionary.source} lacks {some_of(absent)}"
+        warnings.append(f"{problem}: their own dictionaries are used, or else efac = 1.")
     timed = set(dataset.pars.values())
     if unheeded := [o.name for o in outlines if o.name not in timed and dataset.model.of_pulsar(o.name).timing.free]:
         warnings.append(f"{some_of(unheeded)}: not read from a par file, so free under [model.timing] has no effect.")
@@ -197,12 +192,9 @@ def _warnings(dataset: Dataset) -> list[str]:
 def _twins(outlines: Sequence[Outline]) -> list[str]:
     """Those that are too far apart to be refused, but may be one pulsar with a rough position."""
     old, new = ([outline for outline in outlines if outline.name.startswith(letter)] for letter in "BJ")
-    return [
-        f"{b.name} and {j.name} are within a degree of each other. If they are one pulsar, exclude one of them."
-        for b in old
-        for j in new
-        if separation_deg(b.position, j.position) < TWIN_DEG
-    ]
+    close = [(b.name, j.name) for b in old for j in new if separation_deg(b.position, j.position) < TWIN_DEG]
+    cure = "If they are one pulsar, exclude one of them."
+    return [f"{b} and {j} are within a degree of each other. {cure}" for b, j in close]
 
 
 def _matches(name: str, patterns: Iterable[str]) -> bool:

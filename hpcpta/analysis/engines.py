@@ -1,19 +1,20 @@
-"""Chooses the engine and the sampler, and builds them."""
+"""Builds the engines and the sampler of a plan, for groups of ranks."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import TypeVar
 
 from hpcpta.analysis.capacity import require_room
+from hpcpta.analysis.plan import Plan
 from hpcpta.analysis.problem import Problem
 from hpcpta.data.pulsar import Pulsar
-from hpcpta.errors import InputError
+from hpcpta.errors import EXPECTED
 from hpcpta.likelihood.dense.engine import DenseLikelihood
-from hpcpta.likelihood.reduced.compression import Compressed, compress, keeps_toas
-from hpcpta.likelihood.reduced.engine import ReducedLikelihood, obstacle
+from hpcpta.likelihood.reduced.compression import Compressed, compress
+from hpcpta.likelihood.reduced.engine import ReducedLikelihood
 from hpcpta.likelihood.reduced.own_noise import PulsarRequest
-from hpcpta.linalg.choice import solver_for
+from hpcpta.linalg.scalapack import solver_for
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import Vector
 from hpcpta.sampling.blocked.sampler import Blocked
@@ -23,53 +24,9 @@ from hpcpta.sampling.surrogate import Surrogate
 from hpcpta.sampling.sweep import Sweep
 
 T = TypeVar("T")
+R = TypeVar("R")
 
 DENSE_MATRICES = 1.15  # the covariance, the right-hand sides, and ScaLAPACK's workspace
-
-
-@dataclass(frozen=True)
-class Plan:
-    engine: str
-    method: str
-    reason: str  # for the engine
-    group_size: int
-
-    @property
-    def needs_reduced(self) -> bool:
-        return self.engine == "reduced" or self.method == "blocked"
-
-    def __str__(self) -> str:
-        blocked = "blocked Metropolis" if self.engine == "reduced" else "surrogate transitions from the reduced model"
-        methods = {
-            "blocked": blocked,
-            "metropolis": "plain Metropolis",
-            "sweep": "Metropolis on one parameter at a time",
-        }
-        return f"{self.engine} engine ({self.reason}), {methods[self.method]}"
-
-
-def choose(problem: Problem, engine: str, method: str, group_size: int, max_dense: float) -> Plan:
-    """Under "auto", a continuous spectrum gets the dense engine up to `max_dense` TOAs."""
-    model, hindrance, reason = problem.model, obstacle(problem.model), "as asked"
-    if hindrance and (engine == "reduced" or method == "blocked"):
-        cure = 'Use engine = "dense" with method = "metropolis".'
-        raise InputError(f"{problem.run_file.origin}: the reduced engine cannot take this model: {hindrance}. {cure}")
-    if engine == "auto":
-        if hindrance:
-            engine, reason = "dense", hindrance
-        elif not any(process.band.continuous for process in model.processes()):
-            engine, reason = "reduced", "exact for harmonic spectra"
-        elif model.toa_count <= max_dense:
-            engine, reason = "dense", "exact for a continuous spectrum"
-        else:
-            engine, reason = "reduced", "too many TOAs for the dense one"
-    cut = [process.grid for process in model.processes() if process.band.continuous and not process.grid.folds_at]
-    if engine == "reduced" and cut:
-        reason += f"; it follows a continuous spectrum up to {cut[0].frequencies[-1]:.2g}/yr, which max_harmonic raises"
-    if method == "auto":
-        lone_noise = engine == "reduced" and len(model.pulsars) == 1 and keeps_toas(model, 0)
-        method = "metropolis" if hindrance else "sweep" if lone_noise else "blocked"
-    return Plan(engine, method, reason, group_size if engine == "dense" else 1)
 
 
 @dataclass(frozen=True)
@@ -77,6 +34,7 @@ class Engines:
     """One rank's part. The ranks form groups of `plan.group_size`, and each group's root leads it."""
 
     plan: Plan
+    ranks: Ranks
     group: Ranks
     group_index: int | None  # None on a rank that is left over
     groups: int
@@ -94,11 +52,18 @@ class Engines:
                 return None
             try:
                 result = work()
-            except InputError:
+            except EXPECTED:
                 self.group.broadcast(None)
                 raise
             self.group.broadcast(None)
             return result
+
+    def share(self, work: Callable[[T], R], items: Sequence[T]) -> list[R]:
+        """The groups' leaders take the items in turn. Every rank gets all the results."""
+        mine = range(self.group_index or 0, len(items), self.groups)
+        done = self.ranks.agree(lambda: self.lead(lambda: {index: work(items[index]) for index in mine}))
+        merged = {index: result for part in self.ranks.allgather(done or {}) for index, result in part.items()}
+        return [merged[index] for index in range(len(items))]
 
     def likelihood(self, point: Vector) -> float:
         """For the leader, within `lead`."""
@@ -119,11 +84,9 @@ class Engines:
         if self.plan.method == "sweep":
             return Sweep(self.likelihood, problem.model, problem.load(0), burn_in)
         assert self.reduced
-        return (
-            Surrogate(self.likelihood, self.reduced, burn_in)
-            if self.plan.engine == "dense"
-            else Blocked(self.reduced, burn_in)
-        )
+        if self.plan.engine == "dense":
+            return Surrogate(self.likelihood, self.reduced, burn_in)
+        return Blocked(self.reduced, burn_in)
 
     def _follow(self) -> None:
         while (request := self.group.broadcast(None)) is not None:
@@ -145,11 +108,8 @@ def engines_for(problem: Problem, plan: Plan, ranks: Ranks, most_groups: int) ->
         require_room(model.toa_count, DENSE_MATRICES, size, ranks, problem.run_file.origin, "use the reduced engine")
 
     def prepare(index: int, pulsar: Pulsar) -> tuple[str, Compressed | None, Pulsar | None]:
-        return (
-            pulsar.digest(),
-            compress(model, index, pulsar) if plan.needs_reduced else None,
-            pulsar if dense else None,
-        )
+        compressed = compress(model, index, pulsar) if plan.needs_reduced else None
+        return pulsar.digest(), compressed, pulsar if dense else None
 
     digests, compressed, pulsars = zip(*problem.each_pulsar(prepare, ranks), strict=True)
     reduced = ReducedLikelihood(model, compressed) if plan.needs_reduced else None
@@ -160,4 +120,4 @@ def engines_for(problem: Problem, plan: Plan, ranks: Ranks, most_groups: int) ->
                 return None
             return DenseLikelihood(model, pulsars, stack.enter_context(closing(solver_for(model.toa_count, group))))
 
-        yield Engines(plan, group, index, groups, reduced, ranks.agree(build_dense), list(digests))
+        yield Engines(plan, ranks, group, index, groups, reduced, ranks.agree(build_dense), list(digests))

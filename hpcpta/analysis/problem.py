@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Sequence
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TypeVar
 
@@ -11,11 +11,11 @@ import numpy as np
 
 from hpcpta.analysis.capacity import require_room
 from hpcpta.analysis.dataset import Dataset, open_dataset
-from hpcpta.analysis.run_file import RunFile
+from hpcpta.analysis.run_file import RunFile, SamplerSettings
 from hpcpta.data.limits import require_within
 from hpcpta.data.pulsar import Outline, Pulsar
 from hpcpta.data.settings import DataSettings
-from hpcpta.linalg.choice import solver_for
+from hpcpta.linalg.scalapack import solver_for
 from hpcpta.mock.residuals import Synthesis, by_eigenvectors
 from hpcpta.mock.schedule import blank_pulsar
 from hpcpta.mock.settings import MockSettings
@@ -38,6 +38,12 @@ class Problem:
     load: Callable[[int], Pulsar]  # reads one pulsar, on this rank alone
     truth: dict[str, float] = field(default_factory=dict)  # of a mock
     dataset: Dataset | None = None  # of data from files
+
+    def with_sampler(self, settings: SamplerSettings) -> "Problem":
+        return replace(self, run_file=self.run_file.changed(sampler=settings))
+
+    def pulsars(self) -> list[Pulsar]:
+        return [self.load(index) for index in range(len(self.model.pulsars))]
 
     def each_pulsar(self, work: Callable[[int, Pulsar], T], ranks: Ranks) -> list[T]:
         """Each pulsar is read by one rank, which keeps it no longer than the work takes. All get the results."""
@@ -70,13 +76,11 @@ def _from_files(run_file: RunFile, data: DataSettings, ranks: Ranks, with_flags:
         log.warning(warning)
     if not data.clip_sigma:
         return problem
-    dropped, outlines, lists = zip(
-        *problem.each_pulsar(partial(_clip, problem.model, data.clip_sigma), ranks), strict=True
-    )
+    clipped = problem.each_pulsar(partial(_clip, problem.model, data.clip_sigma), ranks)
+    dropped, outlines, lists = zip(*clipped, strict=True)
     if ranks.is_root:
-        log.info(
-            f"clip_sigma = {data.clip_sigma:g} drops {sum(map(len, dropped))} of {problem.model.toa_count:,} TOAs."
-        )
+        share = f"{sum(map(len, dropped))} of {problem.model.toa_count:,}"
+        log.info(f"clip_sigma = {data.clip_sigma:g} drops {share} TOAs.")
         for name, outlier in ((name, each) for name, listed in zip(names, lists, strict=True) for each in listed):
             log.info(f"  {name}: {outlier}")
     return problem_of(list(outlines), lambda index: _without(dataset.load(names[index]), dropped[index]))

@@ -3,7 +3,7 @@
 import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
@@ -64,11 +64,8 @@ class RunSettings(Section):
     @field_validator("model")
     @classmethod
     def _within_limits(cls, model: ModelSettings) -> ModelSettings:
-        tables: list[Mapping[str, ProcessSettings]] = [
-            model.commons(),
-            model.processes(),
-            *(own.processes() for own in model.pulsars.values()),
-        ]
+        tables: list[Mapping[str, ProcessSettings]] = [model.commons()]
+        tables += [each.processes() for each in (model, *model.pulsars.values())]
         counts = [(f"{name}.frequencies", each.frequencies) for table in tables for name, each in table.items()]
         for key, count in (*counts, ("max_harmonic", model.max_harmonic)):
             require_within("frequencies in a process", count if isinstance(count, int) else 0, key, "Ask for fewer.")
@@ -106,11 +103,17 @@ class RunFile:
         return str(self.path(given).absolute()) if isinstance(given, str) else given.source
 
 
-def read_run_file(source: Source | RunFile) -> RunFile:
-    if isinstance(source, RunFile):
-        return source
+def read_run_file(source: Source) -> RunFile:
     table, origin, folder = read_tables(source)
     return RunFile(validated(RunSettings, table, origin), origin, folder)
+
+
+def read_data_file(source: Source, command: str) -> RunFile:
+    """A run file that has [data], and need not have [model]."""
+    tables, origin, folder = read_tables(source)
+    if "data" not in tables:
+        raise InputError(f"{origin}: there is no [data] table, which {command} needs. Add one that names the files.")
+    return RunFile(validated(RunSettings, {"model": {}} | tables, origin), origin, folder)
 
 
 def read_tables(source: Source) -> tuple[dict[str, Any], str, Path]:
@@ -120,11 +123,8 @@ def read_tables(source: Source) -> tuple[dict[str, Any], str, Path]:
     path = Path(source)
     text = read_text(path)
     try:
-        return (
-            tomllib.loads(_WINDOWS_PATH.sub(lambda match: re.sub(r"\\+", "/", match[0]), text)),
-            str(path),
-            path.parent,
-        )
+        tables = tomllib.loads(_WINDOWS_PATH.sub(lambda match: re.sub(r"\\+", "/", match[0]), text))
+        return tables, str(path), path.parent
     except tomllib.TOMLDecodeError as error:
         number = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(number[1]) - 1] if number else ""
@@ -155,3 +155,11 @@ def validated(schema: type[S], table: Mapping[str, Any], origin: str) -> S:
     else:
         problem = f"{first['input']!r} is not allowed. {first['msg'].replace('Input should', 'It should')}."
     raise InputError(": ".join(part for part in (origin, ".".join(keys), problem) if part))
+
+
+def dotted(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in table.items():
+        if isinstance(value, dict) and value:
+            yield from dotted(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value

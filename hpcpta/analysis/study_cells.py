@@ -1,14 +1,16 @@
-"""From a study's grid to its cells: checks each point before any work, and poses a cell's problem."""
+"""From a study's grid to its cells: checks each point before any work, and draws a cell's mock."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
-from hpcpta.analysis.problem import Problem, load_problem
+from hpcpta.analysis.plan import Plan, choose, plan_sampling
+from hpcpta.analysis.problem import MAX_EIGEN_TOAS, Problem, load_problem
 from hpcpta.analysis.run_file import Source
 from hpcpta.analysis.study_file import Point, StudyFile, read_study_file
-from hpcpta.commands.study.measures import cost_and_ranks, told
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.errors import InputError
+from hpcpta.inference.calibration import RANKED_DRAWS
 from hpcpta.mock.future import RealArray, schedule_of
 from hpcpta.mock.residuals import Synthesis
 from hpcpta.mock.schedule import blank_pulsar, pulsar_name, stream
@@ -20,13 +22,16 @@ from hpcpta.parallel.ranks import Ranks
 from hpcpta.store.fingerprint import MODEL_OF
 from hpcpta.store.study_folder import StudyGrid
 
+T = TypeVar("T")
+
+OPERATIONS_PER_TOA = 10_000
 # Of [sampler], what a cell's result does not depend on.
 INCIDENTAL = {"max_minutes", "checkpoint_seconds", "ranks_per_chain"}
 
 
 @dataclass(frozen=True)
 class Cells:
-    roster: StudyGrid
+    grid: StudyGrid
     points: dict[str, Point]  # by name
     costs: dict[str, float]
     group_size: int
@@ -40,7 +45,7 @@ class Cells:
     def mock_problem(self, name: str, realisation: int, group: Ranks) -> tuple[Problem, int]:
         """The cell's mock array, and its seed."""
         point = self.points[name].realised(realisation)
-        if self.roster.measure == "calibration":
+        if self.grid.measure == "calibration":
             point = _with_drawn_truth(point, _model(point, self.real)[0])
         if isinstance(point.mock, MockSettings) and point.mock.method == "eigen" and group.size > 1:
             return load_problem(point.run_file, group, group.size), point.mock.seed
@@ -62,8 +67,14 @@ def plan_cells(source: Source, ranks: Ranks) -> Cells:
     fingerprint |= {"the data": ranks.on_root(real.digest)} if real else {}
     fingerprint |= {f"{MODEL_OF}point {name}": each for name, each in zip(names, digests, strict=True) if each}
     coordinates = {name: point.coordinates for name, point in zip(names, points, strict=True)}
-    roster = StudyGrid(study.measure, study.realisations, study.axes, coordinates, fingerprint)
-    return Cells(roster, dict(zip(names, points, strict=True)), dict(zip(names, costs, strict=True)), max(sizes), real)
+    grid = StudyGrid(study.measure, study.realisations, study.axes, coordinates, fingerprint)
+    return Cells(grid, dict(zip(names, points, strict=True)), dict(zip(names, costs, strict=True)), max(sizes), real)
+
+
+def count_cells(source: Source) -> int:
+    """Checks every cell on this process alone, and does no work."""
+    grid = plan_cells(source, Ranks()).grid
+    return len(grid.points) * grid.realisations
 
 
 def _real_array(point: Point, ranks: Ranks) -> RealArray | None:
@@ -71,10 +82,8 @@ def _real_array(point: Point, ranks: Ranks) -> RealArray | None:
         return None
     problem = load_problem(point.run_file, ranks)
     assert problem.dataset
-    return RealArray.of(
-        problem.each_pulsar(lambda index, pulsar: replace(schedule_of(pulsar), reading=pulsar.reading), ranks),
-        problem.dataset.dictionary,
-    )
+    schedules = problem.each_pulsar(lambda index, pulsar: replace(schedule_of(pulsar), reading=pulsar.reading), ranks)
+    return RealArray.of(schedules, problem.dataset.dictionary)
 
 
 def _model(point: Point, real: RealArray | None) -> tuple[Model, Sequence[Pulsar]]:
@@ -97,7 +106,7 @@ def _model(point: Point, real: RealArray | None) -> tuple[Model, Sequence[Pulsar
 def _drawn(point: Point, real: RealArray | None) -> tuple[Model, list[Pulsar], dict[str, float]]:
     if real is None:
         problem = load_problem(point.run_file, Ranks())
-        return problem.model, [problem.load(index) for index in range(len(problem.model.pulsars))], problem.truth
+        return problem.model, problem.pulsars(), problem.truth
     model, blanks = _model(point, real)
     values = true_values(model, point.mock.truth, point.run_file.origin)
     synthesis, names = Synthesis(model, values, point.mock.seed), [each.name for each in model.parameters.every]
@@ -124,12 +133,8 @@ def _checked(study: StudyFile, point: Point, real: RealArray | None) -> tuple[Po
             if real or not index or pulsar.outline.name in point.run_file.settings.model.pulsars:
                 model.timing_basis(index, blanks[index])
         digest = digest_of(model_digests(model)) if real or point.run_file.settings.model.has_functions else None
-        return (
-            point,
-            point.name,
-            digest,
-            *cost_and_ranks(study.measure, Problem(point.run_file, model, blanks.__getitem__)),
-        )
+        cost, ranks = _cost_and_ranks(study.measure, Problem(point.run_file, model, blanks.__getitem__))
+        return point, point.name, digest, cost, ranks
     except InputError as error:
         raise InputError(f"{origin}: {str(error).removeprefix(f'{origin}: ')}") from None
 
@@ -147,3 +152,47 @@ def _refuse_repeats(points: Sequence[Point], names: Sequence[str]) -> None:
         if first.setdefault(name, point) is not point:
             cure = "Give each value once. For more mocks of a cell, raise realisations."
             raise InputError(f"{point.run_file.origin}: another cell has the very same settings. {cure}")
+
+
+def told(work: Callable[[], T]) -> Callable[[], T]:
+    """The work, with any failure as an InputError. Another kind would leave the rest of the group waiting."""
+
+    def telling() -> T:
+        try:
+            return work()
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(f"{type(error).__name__}: {error}") from error
+
+    return telling
+
+
+def _cost_and_ranks(name: str, problem: Problem) -> tuple[float, int]:
+    """A rough count of operations, to order the cells, and the ranks that share one. Refuses what cannot be done."""
+    model, plan = problem.model, plan_snr(problem) if name == "snr" else plan_sampling(problem)
+    sampler = problem.run_file.settings.sampler
+    if name == "calibration" and sampler.chains * (sampler.draws or RANKED_DRAWS) < RANKED_DRAWS:
+        raise InputError(f"sampler.draws: each truth is ranked among {RANKED_DRAWS} draws. Ask for several hundred.")
+    cost = float(matrix_rows(model, plan.engine == "dense") ** 3 + OPERATIONS_PER_TOA * model.toa_count)
+    if name != "snr":
+        return cost * len(model.parameters.names), plan.group_size
+    if (mock := problem.run_file.settings.mock) and not mock.jitter_days:
+        return float(mock.toa_count**3 + OPERATIONS_PER_TOA * model.toa_count), 1
+    return cost, 1
+
+
+def matrix_rows(model: Model, dense: bool) -> int:
+    waves = sum(2 * len(common.process.grid) for common in model.commons)
+    return model.toa_count if dense else min(model.toa_count, len(model.pulsars) * waves)
+
+
+def plan_snr(problem: Problem) -> Plan:
+    origin = problem.run_file.origin
+    if problem.run_file.settings.model.gw is None:
+        raise InputError(f"{origin}: model: the S/N is that of the background, and there is none. Add [model.gw].")
+    for pulsar in problem.model.pulsars:
+        if not (pulsar.has_white_noise or any(process.band.continuous for process in pulsar.processes)):
+            problem_text = f"the S/N needs white or continuous noise in each pulsar, and {pulsar.outline.name} has none"
+            raise InputError(f"{origin}: model.white: {problem_text}. Raise efac.")
+    return choose(problem, problem.run_file.settings.sampler.engine, "auto", 1, MAX_EIGEN_TOAS)

@@ -5,12 +5,11 @@ import hashlib
 import itertools
 import json
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
-from hpcpta.analysis.run_file import RunFile, RunSettings, Source, read_tables, validated
+from hpcpta.analysis.run_file import RunFile, RunSettings, Source, dotted, read_tables, validated
 from hpcpta.errors import InputError
 from hpcpta.mock.settings import FutureSettings, MockSettings
 from hpcpta.schema import Count, Section
@@ -67,7 +66,7 @@ class Point:
         return changed._with(mock=changed.mock) if self.run_file.settings.mock else changed
 
     def _with(self, **tables: Section) -> "Point":
-        return replace(self, run_file=replace(self.run_file, settings=self.run_file.settings.model_copy(update=tables)))
+        return replace(self, run_file=self.run_file.changed(**tables))
 
 
 @dataclass(frozen=True)
@@ -90,22 +89,13 @@ def read_study_file(source: Source) -> StudyFile:
     del tables["study"]
     if study.grid == {}:
         raise InputError(f"{origin}: study.grid: it is empty. Add a key, like pulsars = [10, 20], or remove the table.")
-    grid = {axis: _values(axis, values, tables, origin) for axis, values in _dotted(study.grid or {})}
+    grid = {axis: _values(axis, values, tables, origin) for axis, values in dotted(study.grid or {})}
     if (cells := study.realisations * math.prod(map(len, grid.values()))) > MOST_CELLS:
         raise InputError(f"{origin}: study: it has {cells:,} cells. Split it into studies of at most {MOST_CELLS:,}.")
-    points = [
-        _point(tables, dict(zip(grid, at, strict=True)), origin, folder) for at in itertools.product(*grid.values())
-    ]
-    shared = {key: _shown(value) for key, value in _dotted({name: tables.get(name, {}) for name in ("mock", "model")})}
+    places = (dict(zip(grid, at, strict=True)) for at in itertools.product(*grid.values()))
+    points = [_point(tables, place, origin, folder) for place in places]
+    shared = {key: _shown(value) for key, value in dotted({name: tables.get(name, {}) for name in ("mock", "model")})}
     return StudyFile(origin, study.measure, study.realisations, list(grid), points, shared)
-
-
-def _dotted(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in table.items():
-        if isinstance(value, dict) and value:
-            yield from _dotted(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value
 
 
 def _values(axis: str, values: Any, tables: dict[str, Any], origin: str) -> list[Any]:

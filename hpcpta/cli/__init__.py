@@ -1,6 +1,6 @@
-"""The command line: arguments in, one workflow call, text out.
+"""The command line: arguments in, one call, text out.
 
-Each module here adds its commands to `app`, and imports its workflow only when a command is called.
+Each module here adds its commands to `app`, and imports the numerics only when a command is called.
 """
 
 import os

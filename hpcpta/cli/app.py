@@ -9,8 +9,6 @@ import typer
 
 from hpcpta import __version__
 
-STOPPED_EARLY = 75
-
 RunFileArgument = Annotated[Path, typer.Argument(metavar="RUN.toml", help="The run file.")]
 FolderArgument = Annotated[Path, typer.Argument(metavar="DIR", help="An output folder.")]
 OutOption = Annotated[Path, typer.Option("--out", "-o", metavar="DIR", help="The output folder.")]

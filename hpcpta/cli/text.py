@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from hpcpta.runner.progress import Progress
     from hpcpta.store.run_result import Result
+    from hpcpta.store.study_tally import Tally
 
 MOST_ROWS = 12
 
@@ -35,11 +36,13 @@ def duration(seconds: float) -> str:
 
 
 def progress_line(progress: "Progress") -> str:
-    parts = [
-        f"burn-in {progress.steps:,}/{progress.burn_in:,}"
-        if progress.steps < progress.burn_in
-        else f"{progress.draws:,} draws per chain"
-    ]
+    if progress.burn_in is None:
+        count = f"{progress.steps:,}" + (f" of {progress.expected_steps:,}" if progress.expected_steps else "")
+    elif progress.steps < progress.burn_in:
+        count = f"burn-in {progress.steps:,}/{progress.burn_in:,}"
+    else:
+        count = f"{progress.draws:,} draws per chain"
+    parts = [f"{progress.stage}: {count}" if progress.stage else count]
     if progress.slowest:
         ess = f"ESS {number(progress.ess, '.0f')}/{progress.target_ess:g}"
         parts.append(f"{ess}, R-hat {number(progress.r_hat)} ({progress.slowest})")
@@ -53,11 +56,7 @@ def result_text(result: "Result") -> str:
     if not parameters:
         return "There are no draws yet."
     slowest = min(parameters, key=lambda name: parameters[name]["ess"] or 0)
-    shown = (
-        list(parameters)
-        if len(parameters) <= MOST_ROWS
-        else list(dict.fromkeys([*summary["common_parameters"], slowest]))
-    )
+    shown = parameters if len(parameters) <= MOST_ROWS else dict.fromkeys([*summary["common_parameters"], slowest])
     keys = {"truth": "truth"} if "truth" in parameters[slowest] else {}
     keys |= {"5%": "q05", "median": "median", "95%": "q95"}
     rows = [_row(name, parameters[name], list(keys.values())) for name in shown]
@@ -80,3 +79,31 @@ def _verdict(result: "Result", slowest: str) -> str:
         return f"Converged: {size}, at least {ess} effective samples of every parameter."
     cure = " Raise draws, or remove it to run until converged." if result.finished else ""
     return f"NOT converged: {size}, with {ess} effective samples of {slowest}.{cure}"
+
+
+def tally_text(tally: "Tally") -> str:
+    from hpcpta.inference.calibration import are_uniform
+
+    spent = f", in {duration(tally._seconds)} of work" if tally.done else ""
+    lines = [f"{tally.done:,} of {tally.cells:,} cells are done{spent}."]
+    if tally.finished:
+        lines.append(f"Results are in {tally.folder / 'results.csv'}, with a figure in results.png.")
+    else:
+        rows = [[point or "all", f"{count:,}"] for point, count in tally._left.items()]
+        lines += ["", table(["grid point", "realisations left"], rows[:MOST_ROWS]), *_the_rest(len(rows))]
+    if tests := tally._rank_tests():
+        worst = min(tests, key=tests.__getitem__)
+        verdict = "uniform" if are_uniform(tests) else "NOT uniform"
+        lines.append(f"The ranks are {verdict}: the least of {len(tests)} p-values is {tests[worst]:.2g}, for {worst}.")
+    return "\n".join(lines)
+
+
+def failures_text(tally: "Tally") -> str:
+    if not (count := len(tally.failures)):
+        return ""
+    lines = [f"  {cell}: {error}" for cell, error in list(tally.failures.items())[:MOST_ROWS]]
+    return "\n".join([f"\n\n{count:,} cell(s) failed, and the next call tries them again:", *lines, *_the_rest(count)])
+
+
+def _the_rest(count: int) -> list[str]:
+    return [f"and {count - MOST_ROWS:,} more"] if count > MOST_ROWS else []

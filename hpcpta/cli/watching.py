@@ -1,23 +1,21 @@
-"""Shows a run's progress: as a bar on a terminal, and as plain lines in a batch log."""
+"""Shows a job's progress: as a bar on a terminal, and as plain lines in a batch log."""
 
 import os
 import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
 
 from hpcpta.cli.text import duration, progress_line
 from hpcpta.parallel.launch import launched_as_root
-
-if TYPE_CHECKING:
-    from hpcpta.runner.progress import Progress, Watcher
+from hpcpta.runner.progress import Progress, attended
 
 
 @contextmanager
-def watching() -> Iterator["Watcher"]:
+def watching() -> Iterator[None]:
     if not (launched_as_root() and _on_terminal()):
-        yield _LogLines()
+        with attended(_LogLines()):
+            yield
         return
     from rich import progress as rich
 
@@ -25,11 +23,12 @@ def watching() -> Iterator["Watcher"]:
     with rich.Progress(*columns, transient=True, refresh_per_second=4) as bar:
         task = bar.add_task("loading", total=None)
 
-        def show(progress: "Progress") -> None:
-            total = progress.expected_steps or 3 * progress.burn_in
+        def show(progress: Progress) -> None:
+            total = progress.expected_steps or 3 * (progress.burn_in or progress.steps)
             bar.update(task, description=progress_line(progress), completed=progress.steps, total=total + 1)
 
-        yield show
+        with attended(show):
+            yield
 
 
 class _LogLines:
@@ -38,7 +37,7 @@ class _LogLines:
     def __init__(self) -> None:
         self._began = self._printed = time.monotonic()
 
-    def __call__(self, progress: "Progress") -> None:
+    def __call__(self, progress: Progress) -> None:
         now = time.monotonic()
         if now - self._printed >= min(max((now - self._began) / 5, 3), 600):
             self._printed = now

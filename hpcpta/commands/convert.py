@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from hpcpta.analysis.problem import Problem, load_problem
-from hpcpta.analysis.run_file import RunFile, RunSettings, Source, read_tables, validated
+from hpcpta.analysis.run_file import Source, read_data_file
 from hpcpta.data.dictionary import is_layout_key, key_of
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.data.readers.feather import write_feather
-from hpcpta.errors import InputError
 from hpcpta.model.process import REFERENCE_MHZ
 from hpcpta.model.timing import design_matrix
 from hpcpta.runner.job import working
@@ -20,7 +19,18 @@ from hpcpta.store.atomic import make_folder, refuse_to_overwrite, replacing
 
 
 def convert(run_file: Source, out: str | os.PathLike[str], *, comm: Any = None) -> list[Path]:
-    """Write each pulsar of the run file's [data] into `out`, as the run would see it. Returns the paths."""
+    """Write each pulsar of [data] as a feather file, as the run would see it.
+
+    Args:
+        run_file: The path of a run file, or its tables as a dictionary.
+        out: The output folder.
+        comm: An mpi4py communicator, whose ranks all make the call.
+    Returns:
+        The files' paths.
+    Raises:
+        InputError: The input is bad, or the folder already holds feather files.
+        OutputError: The folder cannot be written.
+    """
     folder = Path(out)
     with working(comm) as ranks:
         given = ranks.on_root(lambda: read_data_file(run_file, "convert"))
@@ -31,14 +41,6 @@ def convert(run_file: Source, out: str | os.PathLike[str], *, comm: Any = None) 
         # Half an array would stand in the way of the next try, so all is checked before anything is written.
         problem.each_pulsar(lambda index, pulsar: _complete(problem, index, pulsar).name, ranks)
         return problem.each_pulsar(lambda index, pulsar: _write(_complete(problem, index, pulsar), folder), ranks)
-
-
-def read_data_file(source: Source, command: str) -> RunFile:
-    """A run file that has [data], and need not have [model]."""
-    tables, origin, folder = read_tables(source)
-    if "data" not in tables:
-        raise InputError(f"{origin}: there is no [data] table, which {command} needs. Add one that names the files.")
-    return RunFile(validated(RunSettings, {"model": {}} | tables, origin), origin, folder)
 
 
 def _complete(problem: Problem, index: int, pulsar: Pulsar) -> Pulsar:

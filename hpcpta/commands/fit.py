@@ -1,94 +1,70 @@
 """The maximum likelihood, from several starts, and the Fisher matrix there."""
 
 import logging
-import math
 import os
-from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-from hpcpta.analysis.engines import Engines, engines_for
+from hpcpta.analysis.engines import engines_for
+from hpcpta.analysis.plan import plan_sampling
 from hpcpta.analysis.problem import Problem, load_problem
 from hpcpta.analysis.run_file import Source, read_run_file
-from hpcpta.commands.run import plan_sampling
+from hpcpta.data.decoding import read_json
 from hpcpta.errors import InputError, some_of
-from hpcpta.inference.fisher import Fisher, fisher_matrix
-from hpcpta.inference.maximum import Maximum, maximise
-from hpcpta.parallel.ranks import Ranks
-from hpcpta.quantities import Matrix, Vector
-from hpcpta.runner.job import working
-from hpcpta.sampling.blocked.sampler import Blocked
-from hpcpta.sampling.chain import advance, chain_rng, dispersed_start
-from hpcpta.store.atomic import make_folder, read_document, refuse_to_overwrite, write_document
+from hpcpta.inference.fisher import Fisher
+from hpcpta.inference.maximum import Maximum
+from hpcpta.runner.job import long_job
+from hpcpta.runner.search import find_maximum
+from hpcpta.store.atomic import read_document, refuse_to_overwrite
+from hpcpta.store.job_folders import WorkFiles
 
 log = logging.getLogger(__name__)
-T = TypeVar("T")
-R = TypeVar("R")
 
-WARM_UP_CYCLES = 100
 SAME_MAXIMUM = 0.05  # in ln L
 
 
-def fit(run_file: Source, out: str | os.PathLike[str], *, starts: int = 4, comm: Any = None) -> dict[str, Any]:
-    """Find the maximum likelihood within the priors' bounds. Writes fit.json in `out`, and returns its content."""
+def fit(run_file: Source, out: str | os.PathLike[str], *, starts: int = 4, comm: Any = None) -> dict[str, Any] | None:
+    """Find the maximum likelihood within the priors' bounds, and write fit.json. Called again, it resumes.
+
+    Args:
+        run_file: The path of a run file, or its tables as a dictionary.
+        out: The output folder.
+        starts: How many searches to make. More than before extends a fit.
+        comm: An mpi4py communicator, whose ranks all make the call.
+    Returns:
+        The content of fit.json, or None after a signal or `max_minutes`.
+    Raises:
+        InputError: The input is bad, or the folder holds another fit.
+        OutputError: The folder cannot be written.
+    """
     if starts < 1:
         raise InputError(f"starts is {starts}. Ask for at least one.")
-    path = Path(out) / "fit.json"
-    with working(comm) as ranks:
+    files = WorkFiles(Path(out), "fit")
+    with long_job(comm) as job:
+        ranks = job.ranks
         given = ranks.on_root(lambda: read_run_file(run_file))
-        ranks.on_root(lambda: refuse_to_overwrite([path]))
         problem = load_problem(given, ranks, given.settings.sampler.ranks_per_chain)
+        starts = max(starts, ranks.on_root(lambda: _earlier_starts(files, problem)))
         plan = ranks.agree(lambda: plan_sampling(problem))
-        with engines_for(problem, plan, ranks, most_groups=ranks.size) as engines:
-            ranks.on_root(lambda: make_folder(path.parent))
-            ranks.on_root(
-                lambda: log.info(f"Searching from {starts} starts, with the {plan.engine} engine ({plan.reason}).")
-            )
-            ranks.on_root(engines.compile)
-            maxima, best, fisher = find_maximum(problem, engines, ranks, starts)
-        ranks.on_root(lambda: write_document(path, _described(problem, plan.engine, maxima, best, fisher)))
-        return ranks.on_root(lambda: read_document(path))
+        with (
+            engines_for(problem, plan, ranks, most_groups=ranks.size) as engines,
+            job.holding(files, given, group=engines.group.size) as held,
+        ):
+            job.say(f"Searching from {starts} starts, with the {plan.engine} engine ({plan.reason}).")
+            found = find_maximum(held, problem, engines, files.folder, starts)
+            ranks.on_root(lambda: files.conclude(_described(problem, plan.engine, *found)))
+        return ranks.on_root(lambda: read_document(files.result))
+    return None
 
 
-def find_maximum(
-    problem: Problem, engines: Engines, ranks: Ranks, starts: int
-) -> tuple[list[Maximum], Maximum, Fisher]:
-    """What each start reached, the best of all, and its Fisher matrix."""
-    prior = problem.model.parameters.prior
-
-    def shared(work: Callable[[T], R], items: Sequence[T] | Matrix) -> list[R]:
-        mine = range(engines.group_index or 0, len(items), engines.groups)
-        done = ranks.agree(lambda: engines.lead(lambda: {index: work(items[index]) for index in mine}))
-        merged = {index: result for part in ranks.allgather(done or {}) for index, result in part.items()}
-        return [merged[index] for index in range(len(items))]
-
-    searches = shared(lambda index: _search(problem, engines, index), range(starts))
-    best, directions = max(searches, key=lambda search: search[0].log_likelihood)
-    if engines.plan.engine == "dense" and engines.reduced:
-        [best] = shared(lambda start: maximise(engines.likelihood, prior, start, directions), [best.point])
-    scales = np.linalg.norm(directions, axis=1)
-    fisher = fisher_matrix(lambda points: np.array(shared(engines.likelihood, points)), best, prior, scales)
-    return [maximum for maximum, _ in searches], best, fisher
-
-
-def _search(problem: Problem, engines: Engines, index: int) -> tuple[Maximum, Matrix]:
-    """A short chain leads from a draw of the prior to the peak, and shows its scales. The reduced engine is cheaper."""
-    prior, rng = problem.model.parameters.prior, chain_rng(problem.run_file.settings.sampler.seed, index)
-    if not engines.reduced:
-        directions = np.diag(prior.spread() / 10)
-        return maximise(
-            engines.likelihood, prior, dispersed_start(rng, prior, engines.likelihood).point, directions
-        ), directions
-    sampler = Blocked(engines.reduced, WARM_UP_CYCLES)
-    draws = advance(sampler, sampler.start(rng), 2 * WARM_UP_CYCLES)[:, :-1]
-    # Each process's amplitude and slope lie along a ridge, and its directions are conjugate from the start.
-    parts = np.array([parameter.part for parameter in problem.model.parameters.free])
-    covariance = np.cov(draws.T) * (parts[:, None] == parts) + np.diag((1e-4 * prior.spread()) ** 2)
-    directions = np.linalg.cholesky(covariance)
-    start: Vector = max(draws[::10], key=lambda point: np.nan_to_num(engines.reduced(point), nan=-math.inf))  # type: ignore[misc]
-    return maximise(engines.reduced, prior, start, directions), directions
+def _earlier_starts(files: WorkFiles, problem: Problem) -> int:
+    """0.1.0 saved no work, so its fit is made again, and kept beside the new one if they differ."""
+    stored = read_json(files.result) if files.result.exists() else {}
+    if list(stored.get("parameters", ())) != problem.model.parameters.names:
+        refuse_to_overwrite([files.result])
+    return len(stored.get("starts", ()))
 
 
 def _described(problem: Problem, engine: str, maxima: list[Maximum], best: Maximum, fisher: Fisher) -> dict[str, Any]:

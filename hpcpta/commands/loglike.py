@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, get_args
 
-import numpy as np
-
-from hpcpta.analysis.engines import choose, engines_for
+from hpcpta.analysis.engines import engines_for
+from hpcpta.analysis.plan import choose
+from hpcpta.analysis.points import contradicts, point_vector
 from hpcpta.analysis.problem import load_problem
 from hpcpta.analysis.run_file import Engine, Source, read_run_file
 from hpcpta.data.decoding import read_json
@@ -26,9 +26,17 @@ Points = Sequence[Mapping[str, float]]
 def loglike(
     run_file: Source, points: Points | Path | str, *, engine: str | None = None, comm: Any = None
 ) -> list[float]:
-    """ln L at each point, and NaN where the covariance is not positive. The ranks form one group.
+    """Work out ln L. The ranks form one group.
 
-    `points` is a list of {name: value}, or the path of a JSON file that has one under "points".
+    Args:
+        run_file: The path of a run file, or its tables as a dictionary.
+        points: A list of {name: value}, or the path of a JSON file that has one under "points".
+        engine: "dense", "reduced" or "auto", in place of the run file's.
+        comm: An mpi4py communicator, whose ranks all make the call.
+    Returns:
+        ln L at each point, and NaN where the covariance is not positive.
+    Raises:
+        InputError: The input is bad, or a point lacks a free parameter.
     """
     if engine not in (None, *get_args(Engine)):
         raise InputError(f"there is no engine '{engine}'. {suggest(str(engine), get_args(Engine))}")
@@ -47,25 +55,9 @@ def loglike(
         return values
 
 
-def point_vector(point: object, parameters: Parameters, place: str) -> Vector:
-    """The free parameters' values from a {name: value}. Other names are ignored."""
-    if not isinstance(point, Mapping):
-        raise InputError(f'{place}: this is not a point. Write it as {{"name": value, ...}}.')
-    if missing := [name for name in parameters.names if name not in point]:
-        spare = [name for name in point if name not in parameters.names]
-        cure = f"Add it, or rename {some_of(spare, 3)}." if spare else "Give every free parameter."
-        raise InputError(f"{place}: there is no value for {some_of(missing)}. {cure}")
-    for name in parameters.names:
-        value = point[name]
-        if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not math.isfinite(value):
-            raise InputError(f"{place}: {name} is {value!r}. Give a finite number.")
-    return np.array([point[name] for name in parameters.names], dtype=float)
-
-
 def _vectors(points: Points | Path | str, parameters: Parameters) -> list[Vector]:
-    origin, listed = (
-        (str(points), read_json(Path(points)).get("points")) if isinstance(points, str | Path) else ("points", points)
-    )
+    is_file = isinstance(points, str | Path)
+    origin, listed = (str(points), read_json(Path(str(points))).get("points")) if is_file else ("points", points)
     if not isinstance(listed, list | tuple):
         raise InputError(f'{origin}: there is no list of points. Write {{"points": [{{"name": value, ...}}]}}.')
     vectors = [point_vector(point, parameters, f"{origin}: point {n}") for n, point in enumerate(listed, 1)]
@@ -73,9 +65,7 @@ def _vectors(points: Points | Path | str, parameters: Parameters) -> list[Vector
     for number, point in enumerate(listed, 1):
         for name, value in point.items():
             fixed = known.get(name)
-            if isinstance(fixed, float) and not (
-                isinstance(value, int | float) and math.isclose(value, fixed, rel_tol=1e-4)
-            ):
+            if isinstance(fixed, float) and contradicts(value, fixed):
                 problem = f"{name} is {value!r}, but the run file fixes it at {fixed:g}"
                 raise InputError(f"{origin}: point {number}: {problem}. Leave it out, or give it a prior.")
     if unused := sorted({name for point in listed for name in point} - known.keys()):

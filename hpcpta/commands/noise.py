@@ -1,18 +1,15 @@
 """Each pulsar's own noise analysis, and the dictionary that they make."""
 
-import itertools
-import json
 import logging
 import os
-import socket
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from hpcpta.analysis.engines import choose, engines_for
+from hpcpta.analysis.engines import engines_for
+from hpcpta.analysis.plan import choose
 from hpcpta.analysis.problem import Problem, load_problem
-from hpcpta.analysis.run_file import RunFile, Source
-from hpcpta.commands.convert import read_data_file
+from hpcpta.analysis.run_file import RunFile, Source, read_data_file
 from hpcpta.data.dictionary import WHITE_TERMS, is_layout_key, key_of
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.errors import InputError, some_of
@@ -20,12 +17,10 @@ from hpcpta.model.array import ModelBuilder
 from hpcpta.model.priors import Prior, uniform
 from hpcpta.model.settings import ProcessSettings, PulsarSettings, WhiteSettings
 from hpcpta.model.white import has_epochs
-from hpcpta.parallel.ranks import Ranks
-from hpcpta.parallel.stopping import StopRequests
-from hpcpta.runner.chains import sampling
-from hpcpta.runner.job import working
-from hpcpta.runner.provenance import record_start
-from hpcpta.store.atomic import make_folder, refuse_to_overwrite, replacing
+from hpcpta.runner.chains import open_chains
+from hpcpta.runner.job import Job, long_job
+from hpcpta.store.atomic import refuse_to_overwrite
+from hpcpta.store.job_folders import WorkFiles
 from hpcpta.store.run_folder import RunFiles
 from hpcpta.store.run_result import Result, load
 
@@ -37,41 +32,55 @@ Entries = dict[str, float | None]
 
 
 def noise(run_file: Source, out: str | os.PathLike[str], *, comm: Any = None) -> Entries | None:
-    """Sample each pulsar alone into `out`, and write the medians to noise.json there.
+    """Sample each pulsar alone, and write the medians to noise.json. Called again, it resumes or extends.
 
-    Returns that dictionary, or None if the work stopped early. Called again, it resumes.
+    Args:
+        run_file: The path of a run file, or its tables as a dictionary.
+        out: The output folder.
+        comm: An mpi4py communicator, whose ranks all make the call.
+    Returns:
+        The noise dictionary, or None after a signal or `max_minutes`.
+    Raises:
+        InputError: The input is bad, or the folder holds another analysis.
+        OutputError: The folder cannot be written.
     """
-    folder = Path(out)
-    with StopRequests() as stop, working(comm) as ranks:
+    folder, files = Path(out), WorkFiles(Path(out), "noise")
+    with long_job(comm) as job:
+        ranks = job.ranks
         given = ranks.on_root(lambda: _for_noise(read_data_file(run_file, "noise")))
         ranks.on_root(lambda: _refuse_foreign(folder))
         problem = load_problem(given, ranks)
-        ranks.on_root(lambda: make_folder(folder))
-        names = [pulsar.outline.name for pulsar in problem.model.pulsars]
-        ranks.on_root(lambda: log.info(f"Analysing {len(names)} pulsar(s), each alone, on {ranks.size} rank(s)."))
-        if ranks.is_root and ranks.size > len(names):
-            log.warning(f"{ranks.size - len(names)} of {ranks.size} ranks are idle, since a pulsar takes only one.")
+        outlines, done = [pulsar.outline for pulsar in problem.model.pulsars], {}
+        job.say(f"Analysing {len(outlines)} pulsar(s), each alone, on {ranks.size} rank(s).")
+        if ranks.is_root and ranks.size > len(outlines):
+            log.warning(f"{ranks.size - len(outlines)} of {ranks.size} ranks are idle, since a pulsar takes only one.")
 
-        def analyse(index: int, pulsar: Pulsar) -> tuple[Entries, bool] | None:
-            if stop.reason(given.settings.sampler.max_minutes):
-                return None
-            alone = _alone(problem, pulsar)
-            if not _sample(alone, RunFiles(folder / pulsar.name), stop):
-                return None
-            if ranks.is_root:
-                log.info(f"{pulsar.name} is done.")
-            result = load(folder / pulsar.name)
-            return _entries(alone, pulsar, result), result.converged
+        def analyse(index: int, part: Job) -> tuple[str, Entries]:
+            alone = _alone(problem, pulsar := problem.load(index))
+            plan = replace(choose(alone, "reduced", "metropolis", 1, 0), method="sweep")
+            with (
+                engines_for(alone, plan, part.ranks, 1) as engines,
+                open_chains(part.part(pulsar.name), alone, engines, folder / pulsar.name, recorded=True) as chains,
+            ):
+                if not chains.published:
+                    chains.publish()
+            return pulsar.name, _entries(alone, pulsar, load(folder / pulsar.name))
 
-        results = [each for each in problem.each_pulsar(analyse, ranks) if each]
-        if len(results) < len(names):
-            ranks.on_root(lambda: log.info(f"Stopped with {len(results)} pulsar(s) done. The same command resumes."))
-            return None
-        if ranks.is_root and (unsettled := [name for name, each in zip(names, results, strict=True) if not each[1]]):
-            log.warning(f"The chains of {some_of(unsettled)} have not converged. Raise draws, or remove it.")
-        entries = {key: value for each, _ in results for key, value in each.items()}
-        ranks.on_root(lambda: _write(folder, entries))
-        return entries
+        def keep(result: tuple[str, Entries]) -> None:
+            done[result[0]] = result[1]
+            log.info(f"{result[0]} is done.")
+
+        def conclude() -> Entries:
+            if unsettled := [name for name in sorted(done) if not load(folder / name).converged]:
+                log.warning(f"The chains of {some_of(unsettled)} have not converged. Raise draws, or remove it.")
+            entries = {key: value for outline in outlines for key, value in done[outline.name].items()}
+            files.conclude(dict(entries), versioned=False)  # the community's format has no place for a version
+            return entries
+
+        with job.holding(files, given) as held:
+            held.deal("pulsars", sorted(range(len(outlines)), key=lambda i: -outlines[i].toa_count), analyse, keep)
+            return ranks.on_root(conclude)
+    return None
 
 
 def _for_noise(run_file: RunFile) -> RunFile:
@@ -107,17 +116,6 @@ def _alone(problem: Problem, pulsar: Pulsar) -> Problem:
     return Problem(run_file, built, lambda index: pulsar)
 
 
-def _sample(problem: Problem, files: RunFiles, stop: StopRequests) -> bool:
-    """An ordinary run on this rank alone. Returns whether it has finished."""
-    alone, plan = Ranks(), replace(choose(problem, "reduced", "metropolis", 1, 0), method="sweep")
-    with engines_for(problem, plan, alone, 1) as engines, sampling(problem, engines, files, alone) as chains:
-        if chains.done:
-            return True
-        chains.begin()
-        record_start(files, problem, engines, [socket.gethostname()], chains.chain_set.steps)
-        return chains.advance(stop, lambda progress: None) is None
-
-
 def _entries(problem: Problem, pulsar: Pulsar, result: Result) -> Entries:
     own, every = problem.model.pulsars[0], problem.model.parameters.every
 
@@ -137,17 +135,8 @@ def _entries(problem: Problem, pulsar: Pulsar, result: Result) -> Entries:
 
 
 def _refuse_foreign(folder: Path) -> None:
-    runs = [RunFiles(part) for part in folder.glob("*/")]
+    runs = [RunFiles(part) for part in folder.glob("*/") if part.name not in ("noise", "fit", "detection")]
     if not any(run.checkpoint.exists() for run in runs):
         refuse_to_overwrite([folder / "noise.json"])
     for run in runs:
         run.refuse_foreign()
-
-
-def _write(folder: Path, entries: Entries) -> None:
-    """The community's format, which has no place for a version. Longer chains give new medians, and the old stay."""
-    path, text = folder / "noise.json", json.dumps(entries, indent=1).encode() + b"\n"
-    if not (path.exists() and path.read_bytes() == text):
-        earlier = next(old for number in itertools.count(1) if not (old := folder / f"noise.{number}.json").exists())
-        with replacing(path, keep_old_as=earlier) as file:
-            file.write(text)

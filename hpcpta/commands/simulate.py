@@ -16,7 +16,18 @@ from hpcpta.store.atomic import make_folder, refuse_to_overwrite, replacing, wri
 
 
 def simulate(run_file: Source, out: str | os.PathLike[str], *, comm: Any = None) -> list[Path]:
-    """Draw the run file's [mock] into `out`: truth.json, and a file for each pulsar, whose paths it returns."""
+    """Draw the array of [mock], and write a feather file for each pulsar, with truth.json.
+
+    Args:
+        run_file: The path of a run file, or its tables as a dictionary.
+        out: The output folder.
+        comm: An mpi4py communicator, whose ranks all make the call.
+    Returns:
+        The feather files' paths.
+    Raises:
+        InputError: The input is bad, or the folder already holds feather files.
+        OutputError: The folder cannot be written.
+    """
     folder = Path(out)
     with working(comm) as ranks:
         given = ranks.on_root(lambda: _with_mock(read_run_file(run_file)))

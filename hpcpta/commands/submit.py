@@ -1,4 +1,4 @@
-"""Writes a SLURM batch script for a run file or a study file, and submits it."""
+"""Writes a SLURM batch script for any long command, and submits it."""
 
 import math
 import re
@@ -9,15 +9,21 @@ import sys
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from hpcpta.analysis.run_file import read_tables
-from hpcpta.commands.check import check
+from hpcpta.analysis.overview import overview
+from hpcpta.analysis.problem import load_problem
+from hpcpta.analysis.run_file import read_data_file, read_run_file, read_tables
+from hpcpta.analysis.study_cells import count_cells
 from hpcpta.errors import InputError
+from hpcpta.parallel.ranks import Ranks
+from hpcpta.runner.job import working
 from hpcpta.store.atomic import make_folder, replacing
 from hpcpta.store.run_folder import RunFiles
 
 WARNING_S = 120  # before the time limit, at which SLURM asks the job to save
 MIN_MINUTES, MAX_MINUTES = 15, 12 * 60  # short jobs start sooner, and a requeue loses nothing
-STUDY_MINUTES, STUDY_GIGABYTES, STUDY_TASKS = 60, 2.0, 16
+PLAIN_MINUTES, PLAIN_GIGABYTES = 60, 2.0  # where there is no estimate
+STUDY_TASKS = 16
+DETECTION_RUNS = 10  # that a detection costs
 
 SCRIPT = """\
 #!/bin/bash
@@ -47,24 +53,26 @@ class Request:
     tasks: int | None = None  # of a study's job array
     launcher: str = "mpirun"
     options: list[str] = field(default_factory=list)  # for sbatch
+    command: str | None = None  # run, unless it is a study file
+    starts: int | None = None
+    trials: int | None = None
 
 
 def batch_script(run_file: Path, out: Path, request: Request) -> str:
     is_study = "study" in read_tables(run_file)[0]
-    if is_study:
-        from hpcpta.commands.study.command import count_cells
-
-        tasks = min(request.tasks or STUDY_TASKS, count_cells(run_file))
-        ranks, minutes, gigabytes = 1, float(STUDY_MINUTES), STUDY_GIGABYTES
-    else:
-        if request.tasks:
-            raise InputError(f"{run_file}: only a study runs as a job array. Leave out --tasks.")
+    if request.command and is_study:
+        raise InputError(f"{run_file}: this is a study file, which only study can take. Leave out --command.")
+    command = "study" if is_study else request.command or "run"
+    for flag, owner in (("tasks", "study"), ("starts", "fit"), ("trials", "detect")):
+        if getattr(request, flag) and command != owner:
+            raise InputError(f"{run_file}: --{flag} is for {owner} alone, and this job is {command}. Leave it out.")
+    if command == "run":
         RunFiles(out).refuse_foreign()
-        needs = check(run_file)
-        ranks, gigabytes = needs.ranks, 1.5 * needs.gigabytes_per_rank + 0.5
-        slowdown = math.ceil(needs.ranks / (request.ranks or needs.ranks))
-        minutes = min(max(3 * needs.minutes * slowdown + 10, MIN_MINUTES), MAX_MINUTES)
-    minutes = request.minutes or math.ceil(minutes)
+    with working(Ranks()) as alone:
+        tasks = min(request.tasks or STUDY_TASKS, count_cells(run_file)) if is_study else 0
+        ranks, estimate, gigabytes = _needs(command, run_file, request, alone)
+    slowdown = math.ceil(ranks / (request.ranks or ranks))
+    minutes = request.minutes or math.ceil(min(max(estimate * slowdown, MIN_MINUTES), MAX_MINUTES))
     log_name = "slurm-%A_%a.out" if is_study else "slurm-%j.out"
     options = [
         f"--job-name={_quoted(re.sub(r'[^A-Za-z0-9_.-]+', '_', run_file.stem))}",
@@ -79,19 +87,30 @@ def batch_script(run_file: Path, out: Path, request: Request) -> str:
         "--open-mode=append",
         *map(_option, request.options),
     ]
-    program = [sys.executable, "-m", "hpcpta", "study" if is_study else "run"]
-    command = shlex.join([*_words(request.launcher), *program, str(run_file.absolute()), "-o", str(out.absolute())])
+    flags = [f"--{flag}={count}" for flag in ("starts", "trials") if (count := getattr(request, flag))]
+    program = [sys.executable, "-m", "hpcpta", command, str(run_file.absolute()), "-o", str(out.absolute()), *flags]
     # The last task of an array has the array's own number, and requeueing that would requeue every task.
     job = "${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID" if is_study else "$SLURM_JOB_ID"
-    return SCRIPT.format(directives="\n".join(f"#SBATCH {option}" for option in options), command=command, job=job)
+    directives = "\n".join(f"#SBATCH {option}" for option in options)
+    return SCRIPT.format(directives=directives, command=shlex.join([*_words(request.launcher), *program]), job=job)
+
+
+def _needs(command: str, run_file: Path, request: Request, alone: Ranks) -> tuple[int, float, float]:
+    """Ranks, minutes, and gigabytes for each rank. The input is checked on the way."""
+    if command == "study":
+        return 1, PLAIN_MINUTES, PLAIN_GIGABYTES
+    if command == "noise":
+        return len(load_problem(read_data_file(run_file, command), alone).model.pulsars), PLAIN_MINUTES, PLAIN_GIGABYTES
+    needs = overview(run_file, alone)
+    ranks = needs.ranks // read_run_file(run_file).settings.sampler.chains * (request.starts or 4)
+    minutes = 3 * needs.minutes * (DETECTION_RUNS if command == "detect" else 1) + 10
+    return ranks if command == "fit" else needs.ranks, minutes, 1.5 * needs.gigabytes_per_rank + 0.5
 
 
 def submit(script: str, out: Path) -> str:
     """Keep the script in the output folder, and submit it. Returns the job's number."""
     if not shutil.which("sbatch"):
-        raise InputError(
-            "sbatch was not found. Submit from a cluster's login node, or print the script with --dry-run."
-        )
+        raise InputError("sbatch was not found. Submit from a login node, or print the script with --dry-run.")
     make_folder(out)
     names = (out / ("job.sbatch" if number == 1 else f"job-{number}.sbatch") for number in range(1, sys.maxsize))
     path = next(path for path in names if not path.exists() or path.read_text() == script)

@@ -17,9 +17,8 @@ WHITE_TERMS = ("efac", "log10_t2equad", "log10_tnequad", "log10_ecorr")
 BARE_EQUADS = ("log10_equad", "equad")
 # Values of red processes come in several conventions, which no key tells apart. So none is ever used.
 _PROCESS_KEY = re.compile(r"(?i).*_(gamma|log10_A|idx|alpha|log10_rms|log10_f0|spec_ind|log10_rho_\d+)")
-_TERM = re.compile(
-    rf"(?i)(^|_)({'|'.join((*WHITE_TERMS, *BARE_EQUADS))}|(red|dm_gp|chrom|red_noise|chrom_gp)_components)$"
-)
+_COUNTS = "(red|dm_gp|chrom|red_noise|chrom_gp)_components"
+_TERM = re.compile(rf"(?i)(^|_)({'|'.join((*WHITE_TERMS, *BARE_EQUADS, _COUNTS))})$")
 
 
 @dataclass(frozen=True)

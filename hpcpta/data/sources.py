@@ -100,9 +100,7 @@ def refuse_repeats(pulsars: Sequence[tuple[str, str, Vector]]) -> None:
     first: dict[str, str] = {}
     for name, source, _ in pulsars:
         if name in first:
-            raise InputError(
-                f"{source}: pulsar {name} is repeated: it is also in {first[name]}. Give each pulsar once."
-            )
+            raise InputError(f"{source}: pulsar {name} is repeated: it is also in {first[name]}. Give it once.")
         first[name] = source
     old, new = ([each for each in pulsars if re.match(rf"{letter}\d{{4}}[+-]", each[0])] for letter in "BJ")
     for (b_name, b_source, b_place), (j_name, j_source, j_place) in product(old, new):

@@ -37,9 +37,8 @@ def maximise(likelihood: Likelihood, prior: JointPrior, start: Vector, direction
         point = start + directions @ steps
         inside = point.clip(low, high)
         value = likelihood(inside)
-        return (
-            size + (shift - value if math.isfinite(value) else 1e12) + float(np.sum(((point - inside) / scales) ** 2))
-        )
+        outside = float(np.sum(((point - inside) / scales) ** 2))
+        return size + (shift - value if math.isfinite(value) else 1e12) + outside
 
     options = {"xtol": 1e-3, "ftol": TOLERANCE / size, "maxiter": 200}
     found = optimize.minimize(loss, np.zeros(len(start)), method="Powell", options=options)

@@ -130,7 +130,7 @@ class _Search:
     """Takes out the worst TOA, again and again. Each changes P by a matrix of rank one."""
 
     def __init__(self, precision: _Precision, weighted: Matrix, gram: Matrix, variances: Vector, scale: float) -> None:
-        self._precision, self._scale = precision, scale
+        self._precision = precision
         to_slow = _inverse_root(gram, np.sqrt(variances)) * np.sqrt(variances)
         self._slow = weighted[:, :-1] @ to_slow.T
         self._pulls = (weighted[:, -1] - self._slow @ (to_slow @ gram[-1, :-1])) / scale

@@ -45,9 +45,8 @@ class _RegisterModel(models.PrimitiveModel):
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    return builder.bitcast(
-        builder.gep(data, [builder.mul(arguments[1], arguments[1].type(LANES))]), _VECTOR.as_pointer()
-    )
+    offset = builder.mul(arguments[1], arguments[1].type(LANES))
+    return builder.bitcast(builder.gep(data, [offset]), _VECTOR.as_pointer())
 
 
 def _call(name: str) -> Callable[..., Any]:

@@ -8,7 +8,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from hpcpta.errors import InputError
-from hpcpta.linalg.solver import Entries
+from hpcpta.linalg.lapack import LapackSolver
+from hpcpta.linalg.solver import Entries, Solver
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import Indices, Matrix, Vector
 
@@ -115,9 +116,8 @@ class ScalapackSolver:
     def _set(self, matrix: Any, rows: Indices, columns: Indices, entries: Matrix) -> None:
         if entries.size:
             # petsc4py would read a transposed view in the order of its memory.
-            matrix.setValues(
-                *(each.astype(self._petsc.IntType) for each in (rows, columns)), np.ascontiguousarray(entries)
-            )
+            indices = (each.astype(self._petsc.IntType) for each in (rows, columns))
+            matrix.setValues(*indices, np.ascontiguousarray(entries))
 
     def _fill(self, matrix: Entries, lower_only: bool, padding: float = 1.0) -> bool:
         """Compute this rank's own blocks. False if any rank meets an entry that is not finite."""
@@ -153,3 +153,7 @@ class ScalapackSolver:
             matrix.destroy()
         form = self._group.sum(part)
         return (form + form.T) / 2
+
+
+def solver_for(size: int, group: Ranks) -> Solver:
+    return LapackSolver(size) if group.size == 1 else ScalapackSolver(size, group)

@@ -83,9 +83,8 @@ class Synthesis:
         grid = process.grid
         waves = process.band.pulsar_basis(grid, blank) @ (np.sqrt(process.variances(self._values)) * normals)
         if grid.continuous:
-            above = process.spectrum.variance_above(
-                grid.frequencies[-1] + grid.widths[-1] / 2, self._values[process.slots]
-            )
+            edge = grid.frequencies[-1] + grid.widths[-1] / 2
+            above = process.spectrum.variance_above(edge, self._values[process.slots])
             waves += rng.normal(0, np.sqrt(above), len(waves))
         return waves
 

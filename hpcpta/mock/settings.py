@@ -52,9 +52,8 @@ class FutureSettings(Section):
     @classmethod
     def known_keys(cls, table: dict[str, Any]) -> list[str]:
         if misplaced := [key for key in table if key in MockSettings.model_fields and key not in cls.model_fields]:
-            raise ValueError(
-                f"[data] gives the array, so {misplaced[0]} has no place. Use extra_years or extra_pulsars."
-            )
+            cure = "Use extra_years or extra_pulsars."
+            raise ValueError(f"[data] gives the array, so {misplaced[0]} has no place. {cure}")
         return super().known_keys(table)
 
     @model_validator(mode="after")

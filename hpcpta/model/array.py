@@ -44,6 +44,10 @@ class Model:
         return sum(pulsar.outline.toa_count for pulsar in self.pulsars)
 
     @property
+    def positions(self) -> Matrix:
+        return np.array([pulsar.outline.position for pulsar in self.pulsars])
+
+    @property
     def readings(self) -> dict[str, Reading]:
         return {each.outline.name: each.outline.reading for each in self.pulsars if each.outline.reading}
 

@@ -59,9 +59,8 @@ def _process(model: Model, process: Process) -> list[object]:
 def _values(model: Model, slots: Sequence[int], probe: int) -> Vector:
     given: Iterable[Prior | float] = (model.parameters.every[slot].value for slot in slots)
     levels = 0.05 + 0.9 * _irregular(len(slots), start=7 * probe + 1)
-    return np.array(
-        [each.quantile(level) if isinstance(each, Prior) else each for each, level in zip(given, levels, strict=True)]
-    )
+    pairs = zip(given, levels, strict=True)
+    return np.array([each.quantile(level) if isinstance(each, Prior) else each for each, level in pairs])
 
 
 def _summed(numbers: Array) -> float:

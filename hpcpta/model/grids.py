@@ -55,8 +55,6 @@ def continuous_grid(max_harmonic: float, span_s: float, folded: bool = False) ->
     end = max_harmonic * YEAR_S / span_s
     scale = end / np.logaddexp(0, u[-1] + LOG_STEP / 2)
     below = scale * np.logaddexp(0, first - LOG_STEP / 2)
-    frequencies, widths = (
-        np.append(below / 10, scale * np.logaddexp(0, u)),
-        np.append(below, scale * LOG_STEP * expit(u)),
-    )
+    frequencies = np.append(below / 10, scale * np.logaddexp(0, u))
+    widths = np.append(below, scale * LOG_STEP * expit(u))
     return Grid(frequencies, widths, True, end if folded else None)

@@ -94,9 +94,8 @@ class ProcessSettings(Section):
         parameters: dict[str, Prior | float] = {}
         for name, default in self.shape().defaults(self.common).items():
             low, high = domains.get(name, (-math.inf, math.inf))
-            value = self.__pydantic_extra__.get(
-                name, default.within(low, high) if isinstance(default, Prior) else default
-            )
+            default = default.within(low, high) if isinstance(default, Prior) else default
+            value = self.__pydantic_extra__.get(name, default)
             if value is None:
                 raise ValueError(f"{name} has no default. Give it a number or a prior.")
             if isinstance(value, Prior) and value.kind in PEAKED:
@@ -181,9 +180,7 @@ class ModelSettings(PulsarSettings):
         """Whether any spectrum or correlation is a user's own."""
         own = (process for each in (self, *self.pulsars.values()) for process in each.processes().values())
         commons = self.commons().values()
-        return any(callable(each.spectrum) for each in (*own, *commons)) or any(
-            callable(c.correlation) for c in commons
-        )
+        return any(map(callable, [*(each.spectrum for each in (*own, *commons)), *(c.correlation for c in commons)]))
 
     def of_pulsar(self, name: str) -> PulsarSettings:
         return self.pulsars.get(name, self)

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
-from hpcpta.errors import InputError
+from hpcpta.errors import EXPECTED
 from hpcpta.parallel.ranks import Ranks
 
 R = TypeVar("R")
@@ -25,26 +25,34 @@ def deal(
     """Items 0 to count - 1, in that order. A whole group calls `work`, and the root calls `keep` on its result.
 
     A second thread on the root answers the other groups, so that no rank is lost to dealing. One-sided MPI would need
-    no thread, but over TCP it stalls while the root computes.
+    no thread, but over TCP it stalls while the root computes. Under an MPI without threads, the root only answers.
     """
     others = ranks.sum(int(group.is_root)) - 1
-    ranks.agree(lambda: _require_threads() if others and ranks.is_root else None)
+    many = group.size == 1 and others > MOST_SERVED_IN_PASSING
+    only_serves = group.broadcast(ranks.is_root and others > 0 and (many or not _has_threads()))
     desk = _Desk(count, keep, stopping)
     with ranks.split(0) as line:  # these messages can then meet none of the caller's
 
         def exchange(result: R | None) -> int | None:
             if ranks.is_root:
                 return desk.exchange(result, stopping())
-            line.comm.send((result, stopping()), dest=0)
+            line.comm.send((result, bool(desk.error) or stopping()), dest=0)
             return line.comm.recv(source=0)
 
-        server = threading.Thread(target=desk.serve, args=(line.comm, others if ranks.is_root else 0), daemon=True)
-        server.start()
-        if not (ranks.is_root and group.size == 1 and others > MOST_SERVED_IN_PASSING):
+        if only_serves:
+            desk.serve(line.comm, others if ranks.is_root else 0)
+        else:
+            server = threading.Thread(target=desk.serve, args=(line.comm, others if ranks.is_root else 0), daemon=True)
+            server.start()
             result = None
             while (item := group.broadcast(exchange(result) if group.is_root else None)) is not None:
-                result = work(item)
-        server.join()
+                try:
+                    result = work(item)
+                except EXPECTED as error:
+                    if group.size > 1 and not error.on_every_rank:
+                        raise  # the rest of the group cannot be told
+                    result, desk.error = None, error
+            server.join()
     ranks.agree(desk.raise_error)
 
 
@@ -52,7 +60,7 @@ class _Desk(Generic[R]):
     def __init__(self, count: int, keep: Callable[[R], None], stopping: Callable[[], bool]) -> None:
         self._items, self._keep, self._stopping = iter(range(count)), keep, stopping
         self._turn = threading.Lock()
-        self._error: Exception | None = None
+        self.error: Exception | None = None
 
     def exchange(self, result: R | None, stop: bool) -> int | None:
         """Take a result, and give the next item. Once one group stops, or a result cannot be kept, there is none."""
@@ -61,8 +69,8 @@ class _Desk(Generic[R]):
                 if result is not None:
                     self._keep(result)
             except Exception as error:
-                self._error = self._error or error
-            if stop or self._error or self._stopping():
+                self.error = self.error or error
+            if stop or self.error or self._stopping():
                 self._items = iter(())
             return next(self._items, None)
 
@@ -81,13 +89,11 @@ class _Desk(Generic[R]):
             groups -= item is None
 
     def raise_error(self) -> None:
-        if self._error:
-            raise self._error
+        if self.error:
+            raise self.error
 
 
-def _require_threads() -> None:
+def _has_threads() -> bool:
     from mpi4py import MPI
 
-    if MPI.Query_thread() < MPI.THREAD_MULTIPLE:
-        problem = "MPI was started without MPI_THREAD_MULTIPLE, which a study on several ranks needs"
-        raise InputError(f"{problem}. Leave mpi4py's thread level as it is, or share the work with --shard I/N.")
+    return MPI.Query_thread() == MPI.THREAD_MULTIPLE

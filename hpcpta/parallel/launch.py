@@ -26,9 +26,8 @@ def ranks_of(comm: Any = None) -> Ranks:
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError):
-        raise InputError(
-            f"a launcher started several ranks, but no MPI library loads. To mend it, {GET_MPI}."
-        ) from None
+        problem = "a launcher started several ranks, but no MPI library loads"
+        raise InputError(f"{problem}. To mend it, {GET_MPI}.") from None
     if size and MPI.COMM_WORLD.Get_size() == 1:
         library = MPI.Get_library_version().split(",")[0].splitlines()[0]
         raise InputError(

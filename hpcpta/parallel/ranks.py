@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-from hpcpta.errors import InputError, OutputError
+from hpcpta.errors import EXPECTED, InputError, OutputError, StoppedError
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -42,18 +42,20 @@ class Ranks:
     def split(self, group: int) -> Iterator["Ranks"]:
         """The ranks that name the same group as this one."""
         part = Ranks(self.comm.Split(group, self.rank) if self.size > 1 else None)
-        yield part
-        if part.comm is not None:
-            part.comm.Free()
+        try:
+            yield part
+        finally:
+            if part.comm is not None:
+                part.comm.Free()
 
     def agree(self, work: Callable[[], T]) -> T:
-        """Do this rank's work. If any rank meets bad input or cannot write, all raise the first such error."""
+        """Do this rank's work. If any rank meets bad input, cannot write or has to stop, all raise that error."""
         try:
             result, error = work(), None
-        except (InputError, OutputError) as raised:
+        except EXPECTED as raised:
             error = raised
         if self.sum(error is not None):
-            first = next(each for each in self.allgather(error) if each is not None)
+            first = min(filter(None, self.allgather(error)), key=lambda each: isinstance(each, StoppedError))
             first.on_every_rank = True
             raise first
         return result

@@ -18,7 +18,7 @@ class StopRequests:
 
     def __init__(self) -> None:
         self._started = time.monotonic()
-        self._working_since: float | None = None
+        self._working_since = math.inf
         self._signal: str | None = None
 
     def __enter__(self) -> Self:
@@ -30,12 +30,15 @@ class StopRequests:
         for number, handler in self._handlers.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
+    def gained_ground(self) -> None:
+        """Until some work is done, max_minutes does not count."""
+        self._working_since = min(self._working_since, time.monotonic())
+
     def reason(self, max_minutes: float | None = None, next_work_s: float = 0.0) -> str | None:
         """Why this rank should stop, rather than begin work that takes `next_work_s`."""
         if self._signal:
             return self._signal
         now, limit_s = time.monotonic(), 60 * (max_minutes or math.inf)
-        self._working_since = self._working_since or now
         if now - self._started > limit_s and now - self._working_since > min(limit_s, LEAST_WORK_S):
             return "max_minutes"
         if time.time() + next_work_s + SLURM_MARGIN_S > float(os.environ.get("SLURM_JOB_END_TIME") or math.inf):

@@ -50,9 +50,8 @@ def contours_png(result: Result) -> bytes | None:
     (up, across), figure = names, canvas()
     axes = figure.subplots()
     draw_contours(axes, result.draws(across).ravel(), result.draws(up).ravel())
-    handles: list = [
-        Patch(facecolor=shade, edgecolor=INK, label=f"{share:.0%}") for share, shade in zip(SHARES, SHADES, strict=True)
-    ][::-1]
+    shown = zip(SHARES[::-1], SHADES[::-1], strict=True)
+    handles: list = [Patch(facecolor=shade, edgecolor=INK, label=f"{share:.0%}") for share, shade in shown]
     if "truth" in result.parameters[up]:
         x, y = (result.parameters[name]["truth"] for name in (across, up))
         handles += axes.plot(x, y, "+", color=ACCENT, markersize=12, markeredgewidth=2, label="truth")

@@ -42,9 +42,8 @@ def verdict(found: dict[str, Any]) -> str:
     value, error = found["ln_bayes_factor"]["value"], found["ln_bayes_factor"]["error"]
     strength = next((word for word, least in STRENGTHS.items() if abs(value) >= least), None)
     side = f"{strength} evidence {'for' if value > 0 else 'against'}" if strength else "no real evidence for or against"
-    sentence = (
-        f"There is {side} the Hellings-Downs correlation: ln B = {value:,.2f} ± {error:,.2f} over no correlation."
-    )
+    sentence = f"There is {side} the Hellings-Downs correlation: "
+    sentence += f"ln B = {value:,.2f} ± {error:,.2f} over no correlation."
     rivals = {a: each["value"] for (a, b), each in bayes_factors(found).items() if a in ("monopole", "dipole")}
     best = max(rivals, key=rivals.__getitem__)
     if rivals[best] > max(value, 0) + 1:

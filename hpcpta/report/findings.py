@@ -46,9 +46,8 @@ def headline(run: Run, draws: Draws) -> str:
         return f"The noise of {data} was measured. No parameter of a background was free."
     kind = f"{CORRELATED.get(commons[name]['correlation'], 'correlated')} {'background' if name == 'gw' else name}"
     first, prior = names[0], run.sketch.priors[names[0]]
-    if AMPLITUDE.search(first) and (
-        prior.kind == "linear_exp" or _share_near(draws[first].ravel(), prior.low) > REACHES
-    ):
+    is_limit = prior.kind == "linear_exp" or _share_near(draws[first].ravel(), prior.low) > REACHES
+    if AMPLITUDE.search(first) and is_limit:
         limit = run.result.parameters[first]["q95"]
         symbol, limit = ("A", 10**limit) if first.endswith("_log10_A") else (LABELS.get(first, first), limit)
         return f"In {data}, the {kind} has {symbol} < {limit:.3g}: a 95% upper limit, under the prior {prior}."

@@ -8,7 +8,7 @@ from typing import Any
 
 from hpcpta.errors import InputError
 from hpcpta.store.atomic import read_document, refuse_to_overwrite
-from hpcpta.store.detection_folder import DetectionFiles
+from hpcpta.store.job_folders import DetectionFiles
 from hpcpta.store.report_folder import ReportFiles, Sketch, read_sketch
 from hpcpta.store.run_folder import RunFiles
 from hpcpta.store.run_result import Result, load
@@ -44,9 +44,7 @@ def read_sources(folder: Path) -> Sources:
             own, detected = run.sketch, read_sketch(other)
             mismatched = (own.priors, own.pulsars) != (detected.priors, detected.pulsars)
     if not (run or detection):
-        raise InputError(
-            f"{folder}: there are no results here. Give the folder of a run with draws, or of a detection."
-        )
+        raise InputError(f"{folder}: there are no results here. Give the folder of a run with draws, or a detection.")
     return Sources(run, detection, mismatched)
 
 

@@ -1,33 +1,27 @@
 """The chains of a run, dealt out to the rank groups."""
 
-import time
 from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
 
 from hpcpta.analysis.engines import Engines
-from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import Array
 from hpcpta.sampling.chain import Chain, Sampler, advance, chain_rng
 from hpcpta.sampling.surrogate import SETTLING_STEPS
 
 T = TypeVar("T")
 
-SLICE_S = 0.25  # between looks at the clock and the signals: mpirun kills a second after it passes on SIGTERM
-
 
 class ChainSet:
     """All chains keep to the same count of steps. Every method is collective."""
 
-    def __init__(self, sampler: Sampler, engines: Engines, ranks: Ranks, chains: int, thin: int) -> None:
-        self._sampler, self._engines, self._ranks, self._thin = sampler, engines, ranks, thin
+    def __init__(self, sampler: Sampler, engines: Engines, chains: int, thin: int) -> None:
+        self._sampler, self._engines, self._ranks, self._thin = sampler, engines, engines.ranks, thin
         leads = engines.group_index is not None and engines.group.is_root
         self._indices = range(engines.group_index or 0, chains if leads else 0, engines.groups)
         self._chains: dict[int, Chain] = {}
         self.burn_in, self.steps = sampler.burn_in, 0
-        self.slice_s = self.step_s = 0.0
-        self._stride = 1
 
     @property
     def draws(self) -> int:
@@ -37,28 +31,22 @@ class ChainSet:
         return self.burn_in + draws * self._thin
 
     def start(self, seed: int) -> None:
-        def start_mine() -> dict[int, Chain]:
-            return {index: self._sampler.start(chain_rng(seed, index)) for index in self._indices}
-
-        self._chains = self._ranks.agree(lambda: self._engines.lead(start_mine) or {})
+        mine = ((index, self._sampler.start(chain_rng(seed, index))) for index in self._indices)
+        self._chains = self._ranks.agree(lambda: self._engines.lead(lambda: dict(mine)) or {})
 
     def resume(self, chains: list[Chain]) -> None:
-        """From the root's chains."""
-        wanted = self._ranks.gather(self._indices)
+        """From the root's chains, if it has any."""
+        wanted = self._ranks.gather(self._indices if self._ranks.broadcast(bool(chains)) else range(0))
         self._chains = self._ranks.scatter([{index: chains[index] for index in each} for each in wanted] or None)
         self.steps = self._ranks.broadcast(chains[0].steps if chains else 0)
 
-    def advance_a_slice(self, last_step: int) -> Array:
-        """Take steps for about SLICE_S. Returns the new draws as (draw, chain, column) on the root."""
+    def advance(self, most_steps: int) -> Array:
+        """Returns the new draws as (draw, chain, column) on the root."""
         # A step can cost far more at the end of burn-in than before, so those are timed one by one.
         to_settling = self.burn_in - SETTLING_STEPS - self.steps
-        steps = min(self._stride, to_settling if to_settling > 0 else 1 if self.steps < self.burn_in else self._stride)
-        steps, began = min(steps, last_step - self.steps), time.perf_counter()
+        steps = min(most_steps, to_settling if to_settling > 0 else 1 if self.steps < self.burn_in else most_steps)
         draws = self._gather(lambda chain: advance(self._sampler, chain, steps, self._thin))
         self.steps += steps
-        self.slice_s = self._ranks.broadcast(time.perf_counter() - began)
-        self.step_s += (self.slice_s / steps - self.step_s) * (0.3 if self.step_s else 1)
-        self._stride = max(1, min(4 * steps, int(steps * SLICE_S / self.slice_s)))
         return np.stack(draws, axis=1) if draws else np.zeros((0, 0, 0))
 
     def chains(self) -> list[Chain]:

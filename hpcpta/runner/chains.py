@@ -1,99 +1,117 @@
-"""Takes a folder's chains from where they stand to where they are done, with checkpoints."""
+"""Takes a folder's chains from where they stand to where they are done."""
 
+import math
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from functools import partial
+from contextlib import contextmanager
 from pathlib import Path
+
+import numpy as np
 
 from hpcpta.analysis.engines import Engines
 from hpcpta.analysis.problem import Problem
-from hpcpta.parallel.ranks import Ranks
-from hpcpta.parallel.stopping import StopRequests
+from hpcpta.errors import StoppedError
+from hpcpta.quantities import Array
 from hpcpta.runner.chain_recorder import ChainRecorder
 from hpcpta.runner.chain_set import ChainSet
+from hpcpta.runner.job import Job
 from hpcpta.runner.old_chains import confirm_chains
-from hpcpta.runner.progress import Watcher
+from hpcpta.runner.progress import Progress
 from hpcpta.runner.provenance import fingerprint, rereads
-from hpcpta.sampling.chain import Chain, Sampler
 from hpcpta.sampling.convergence import next_check
 from hpcpta.store.fingerprint import is_from_first_release
 from hpcpta.store.run_folder import RunFiles, RunWriter
 
 
-class Sampling:
-    """Every method is collective."""
+class Chains:
+    """A task. Every method but `progress` is collective."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        engines: Engines,
-        sampler: Sampler,
-        writer: RunWriter,
-        restored: list[Chain],
-        ranks: Ranks,
-    ) -> None:
-        settings = problem.run_file.settings.sampler
-        self._settings, self._engines, self._restored, self._ranks = settings, engines, restored, ranks
-        self.chain_set = ChainSet(sampler, engines, ranks, settings.chains, settings.thin)
-        self._recorder = ChainRecorder(writer, problem, engines.plan, self.chain_set)
-        self.resumes = ranks.broadcast(bool(restored))
-        self.done = self.resumes and ranks.on_root(self._recorder.is_done)
+    def __init__(self, job: Job, problem: Problem, engines: Engines, files: RunFiles) -> None:
+        self._job, self._engines, self._ranks, self._settings = job, engines, job.ranks, job.settings
+        ranks, settings, timed = job.ranks, job.settings, rereads(problem.model)
+        current = ranks.on_root(lambda: fingerprint(problem, engines))
+        writer = RunWriter(files, current, settings.chains, len(problem.model.parameters.names), timed)
+        self._set = ChainSet(engines.sampler(problem, settings.burn_in), engines, settings.chains, settings.thin)
+        self._recorder = ChainRecorder(job, writer, problem, engines.plan, self._set)
+        self.monitor, self._publishes, self._most_draws = self._recorder.monitor, False, math.inf
+        restored = ranks.agree(lambda: writer.restore() if ranks.is_root else None) or []
+        self.resumes, stored = ranks.broadcast(bool(restored)), writer.restored_fingerprint
+        if ranks.broadcast(is_from_first_release(stored)):
+            self._set.resume(restored)
+            values = self._set.log_posteriors()
+            changed = sum(toas for key, toas in timed.items() if stored[key] != current[key])
+            ranks.on_root(lambda: confirm_chains(files.folder, restored, values, changed))
+        self._set.resume(restored)
+        self._goal = next_check(self._set.draws)
+        self.published = self.resumes and ranks.on_root(self._recorder.is_published)
 
-    def confirm(self, folder: Path, reread_toas: int) -> None:
-        """Refuses chains from 0.1.0 that are of another posterior."""
-        self.begin()
-        values = self.chain_set.log_posteriors()
-        self._ranks.on_root(lambda: confirm_chains(folder, self._restored, values, reread_toas))
-
-    def begin(self) -> None:
-        self._ranks.on_root(self._engines.compile)
+    def publish(self) -> None:
+        """Sample to the end, and write chains.h5 and summary.json: on the way too, and after an early stop."""
+        self._publishes = True
         if self.resumes:
-            self.chain_set.resume(self._restored)
-        else:
-            self.chain_set.start(self._settings.seed)
-            self._save()
+            self._job.say(f"Resuming at step {self._set.steps:,}, with {self._set.draws:,} draws per chain.")
+        self._begin()
+        try:
+            self._job.work(self)
+        except StoppedError:
+            self._write(finished=False)
+            raise
+        self._job.save(self)
+        self._write(finished=True)
 
-    def advance(self, stop: StopRequests, watcher: Watcher) -> str | None:
-        """Until done, and publish. Returns the reason for an early stop."""
-        reason = self._advance_until_done(stop, watcher)
-        self._save(publish=True, finished=reason is None)
-        return reason
+    def draws(self, most: float = math.inf) -> Array:
+        """Sample to the end, or to the first check at `most` in all. Returns them as (parameter, chain, draw)."""
+        self._most_draws, log = most, self._recorder.writer.journal
+        if not (self.resumes and self.done()):
+            self._begin()
+            self._job.work(self)
+            self._job.save(self)
+        return self._ranks.on_root(lambda: log.sample(np.arange(log.columns - 1), log.draws).copy())
 
-    def _advance_until_done(self, stop: StopRequests, watcher: Watcher) -> str | None:
-        """The clock decides how the steps are sliced, and never which are taken."""
-        chain_set, recorder, settings, ranks = self.chain_set, self._recorder, self._settings, self._ranks
-        goal = next_check(chain_set.draws)
-        while True:
-            last_step = chain_set.steps_for(min(goal, settings.draws or goal))
-            while chain_set.steps < last_step:
-                if reasons := [r for r in ranks.allgather(stop.reason(settings.max_minutes, chain_set.slice_s)) if r]:
-                    return reasons[0]
-                save, publish = ranks.on_root(partial(recorder.keep, chain_set.advance_a_slice(last_step), watcher))
-                if save:
-                    self._save(publish)
-            if settings.draws and chain_set.draws >= settings.draws:
-                return None
-            if ranks.on_root(recorder.monitor.converged) and not settings.draws:
-                return None
-            goal = next_check(goal + 1)
+    def done(self) -> bool:
+        """The chains are compared at fixed counts of draws, so where they end does not depend on the clock."""
+        fixed = self._settings.draws
+        while self._set.steps >= self._last_step:
+            if fixed and self._set.draws >= fixed:
+                return True
+            converged = (self._publishes or not fixed) and self._ranks.on_root(self.monitor.converged)
+            if not fixed and (converged or self._set.draws * self._settings.chains >= self._most_draws):
+                return True
+            self._goal = next_check(self._goal + 1)
+        return False
 
-    def _save(self, publish: bool = False, finished: bool = False) -> None:
-        chains = self.chain_set.chains()
-        self._ranks.on_root(lambda: self._recorder.save(chains))
-        if publish:
-            self._ranks.on_root(lambda: self._recorder.publish(chains, finished))
+    def advance(self, most_steps: int) -> int:
+        before = self._set.steps
+        draws = self._set.advance(min(most_steps, self._last_step - before))
+        self._ranks.on_root(lambda: self._recorder.keep(draws))
+        if self._publishes and self._ranks.broadcast(self._recorder.publication_is_due()):
+            self._job.save(self)
+            self._write(finished=False)
+        return self._set.steps - before
+
+    def save(self) -> None:
+        chains = self._set.chains()
+        self._ranks.on_root(lambda: self._recorder.writer.save(chains))
+
+    def progress(self) -> Progress:
+        return self._recorder.progress()
+
+    @property
+    def _last_step(self) -> int:
+        return self._set.steps_for(min(self._goal, self._settings.draws or self._goal))
+
+    def _begin(self) -> None:
+        self._ranks.on_root(self._engines.compile)
+        if not self.resumes:
+            self._set.start(self._settings.seed)
+        self._job.save(self)
+
+    def _write(self, finished: bool) -> None:
+        chains = self._set.chains()
+        self._ranks.on_root(lambda: self._recorder.publish(chains, finished))
 
 
 @contextmanager
-def sampling(problem: Problem, engines: Engines, files: RunFiles, ranks: Ranks) -> Iterator[Sampling]:
-    """Holds the folder's lock while entered."""
-    settings = problem.run_file.settings.sampler
-    sampler = engines.sampler(problem, settings.burn_in)
-    current, timed = ranks.on_root(lambda: fingerprint(problem, engines)), rereads(problem.model)
-    writer = RunWriter(files, current, settings.chains, len(problem.model.parameters.names), timed)
-    with ExitStack() as stack:
-        restored = ranks.agree(lambda: stack.enter_context(writer).restore() if ranks.is_root else None)
-        chains, stored = Sampling(problem, engines, sampler, writer, restored or [], ranks), writer.restored_fingerprint
-        if ranks.broadcast(is_from_first_release(stored)):
-            chains.confirm(files.folder, sum(toas for key, toas in timed.items() if stored[key] != current[key]))
-        yield chains
+def open_chains(job: Job, problem: Problem, engines: Engines, folder: Path, recorded: bool = False) -> Iterator[Chains]:
+    """Holds the folder while entered. `recorded` is for chains that their run file describes."""
+    with job.holding(RunFiles(folder), problem.run_file, recorded, engines.group.size) as held:
+        yield Chains(held, problem, engines, RunFiles(folder))

@@ -34,6 +34,9 @@ class ConvergenceMonitor:
         column = max(fresh, key=self._needed_by)
         return self._names[column], self._latest[column][1], self._needed_by(column)
 
+    def least_ess(self) -> float:
+        return float(np.min([self._diagnosis(*each).ess for each in self._draws(range(len(self._names)))]))
+
     def parameters(self) -> dict[str, dict[str, float]]:
         summaries = {}
         for column, draws in self._draws(range(len(self._names)) if self._journal.draws else []):

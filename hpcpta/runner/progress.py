@@ -1,20 +1,40 @@
-"""How far a run has come."""
+"""How far a job has come, and who is told. It imports little, so that signals are heeded before numpy has loaded."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
+
+from hpcpta.parallel.stopping import StopRequests
 
 
 @dataclass(frozen=True)
 class Progress:
-    steps: int  # of each chain
-    burn_in: int
-    draws: int
-    expected_steps: int | None  # None until it can be told
-    seconds_left: float | None  # to the expected end, or else to the end of burn-in
-    target_ess: float
+    steps: int  # of each chain, or else the items that are done
+    expected_steps: int | None = None  # None until it can be told
+    seconds_left: float | None = None  # to the expected end, or else to the end of burn-in
+    stage: str = ""
+    burn_in: int | None = None  # this and the rest are for chains
+    draws: int = 0
+    target_ess: float = 0.0
     slowest: str | None = None  # the parameter that is furthest from converging, at the last check
     ess: float | None = None
     r_hat: float | None = None
 
 
 Watcher = Callable[[Progress], None]
+_attendance: ContextVar[tuple[StopRequests, Watcher | None]] = ContextVar("attendance")
+
+
+@contextmanager
+def attended(watcher: Watcher | None = None) -> Iterator[tuple[StopRequests, Watcher | None]]:
+    """Meanwhile signals are noted, and any job's progress goes to the watcher. The outermost call counts."""
+    if outer := _attendance.get(None):
+        yield outer
+        return
+    with StopRequests() as stop:
+        token = _attendance.set((stop, watcher))
+        try:
+            yield stop, watcher
+        finally:
+            _attendance.reset(token)

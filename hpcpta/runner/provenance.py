@@ -1,23 +1,29 @@
-"""What a run was made from: the fingerprint that guards a resume, and the record of every start."""
+"""What a job was made from: the fingerprint that guards a resume, and the record of every start."""
 
 import hashlib
 import os
 import platform
+import socket
+import time
 from collections import Counter
+from dataclasses import asdict
 from datetime import UTC, datetime
 from importlib import metadata
-from typing import Any
 
 import tomli_w
 
 from hpcpta import __version__
 from hpcpta.analysis.engines import Engines
 from hpcpta.analysis.problem import Problem
+from hpcpta.analysis.run_file import RunFile, dotted
 from hpcpta.model.array import Model
 from hpcpta.model.digests import model_digests
+from hpcpta.parallel.ranks import Ranks
+from hpcpta.runner.progress import Progress
 from hpcpta.store.atomic import read_document, replacing, write_document
 from hpcpta.store.fingerprint import MODEL_OF, Fingerprint
-from hpcpta.store.run_folder import RunFiles
+from hpcpta.store.lock import Lock
+from hpcpta.store.run_folder import JobFiles
 
 LIBRARIES = ("numpy", "scipy", "numba", "h5py", "mpi4py", "petsc4py", "slepc4py", "arviz-stats")
 
@@ -28,7 +34,7 @@ def fingerprint(problem: Problem, engines: Engines) -> Fingerprint:
     sampler = settings.sampler.model_dump(include={"seed", "chains", "thin", "burn_in"}, exclude_none=True)
     sampler |= {"engine": engines.plan.engine, "method": engines.plan.method}
     tables = settings.model_dump(include={"model", "mock"}, exclude_defaults=True)
-    entries = _flattened({"sampler": sampler} | tables)
+    entries = {key: value for key, value in dotted({"sampler": sampler} | tables) if value != {}}
     if settings.data:  # a mock's bits depend on the processor, so its settings stand for it
         for pulsar, digest in zip(model.pulsars, engines.digests, strict=True):
             white = [model.parameters.every[slot] for terms in pulsar.white.values() for slot in terms.values()]
@@ -45,31 +51,39 @@ def rereads(model: Model) -> dict[str, int]:
     return {f"the data of {outline.name}": outline.toa_count for outline in timed}
 
 
-def record_start(files: RunFiles, problem: Problem, engines: Engines, hosts: list[str], steps: int) -> None:
-    starts = read_document(files.record)["starts"] if files.record.exists() else []
-    start = {
-        "time": datetime.now(UTC).isoformat(timespec="seconds"),
-        "from_step": steps,
-        "ranks": len(hosts),
-        "groups": engines.groups,
-        "ranks_per_group": engines.group.size,
-        "ranks_by_host": dict(Counter(hosts)),
-        "slurm_job": os.environ.get("SLURM_JOB_ID"),
-        "versions": versions(),
-    }
-    write_document(files.record, {"restarts": len(starts), "starts": [*starts, start]})
-    with replacing(files.resolved) as file:
-        file.write(b"# The run file with its defaults filled in. Format version 1.\n")
-        tomli_w.dump(problem.run_file.resolved(), file)
+class HeldFolder:
+    """The root's hold on a folder: its lock, and what it tells others of the job. Building it is collective."""
+
+    def __init__(self, files: JobFiles, run_file: RunFile | None, ranks: Ranks, group: int) -> None:
+        self._files, self._unrecorded, self._group = files, run_file, group
+        self._hosts, self.lock = ranks.gather(socket.gethostname()), Lock(files.lock)
+
+    def note(self, progress: Progress) -> None:
+        """After each save. A call that is refused, or finds nothing to do, thus leaves no trace."""
+        write_document(self._files.progress, asdict(progress) | {"time": time.time()})
+        if run_file := self._unrecorded:
+            self._record_start(run_file, progress.steps)
+            self._unrecorded = None
+
+    def _record_start(self, run_file: RunFile, steps: int) -> None:
+        files, hosts = self._files, self._hosts
+        starts = read_document(files.record)["starts"] if files.record.exists() else []
+        start = {
+            "time": datetime.now(UTC).isoformat(timespec="seconds"),
+            "from_step": steps,
+            "ranks": len(hosts),
+            "groups": min(len(hosts) // self._group, run_file.settings.sampler.chains),
+            "ranks_per_group": self._group,
+            "ranks_by_host": dict(Counter(hosts)),
+            "slurm_job": os.environ.get("SLURM_JOB_ID"),
+            "versions": versions(),
+        }
+        write_document(files.record, {"restarts": len(starts), "starts": [*starts, start]})
+        with replacing(files.resolved) as file:
+            file.write(b"# The run file with its defaults filled in. Format version 1.\n")
+            tomli_w.dump(run_file.resolved(), file)
 
 
 def versions() -> dict[str, str]:
     found = {"hpcpta": __version__, "python": platform.python_version()}
     return found | {name: each.version for name in LIBRARIES for each in metadata.distributions(name=name)}
-
-
-def _flattened(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    entries: dict[str, Any] = {}
-    for key, value in table.items():
-        entries |= _flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
-    return entries

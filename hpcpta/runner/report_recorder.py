@@ -105,9 +105,8 @@ def _sketch(pulsar: Pulsar, parameters: list[str]) -> PulsarSketch:
     errors_us, terms = 1e6 * pulsar.errors_s, quadratic(pulsar.toas_s)
     weights, residuals_us = errors_us**-2, 1e6 * pulsar.residuals_s
     residuals_us -= terms @ np.linalg.lstsq(terms / errors_us[:, None], residuals_us / errors_us)[0]
-    stretch = np.unique(
-        (STRETCHES * (pulsar.toas_s - pulsar.toas_s.min()) // np.ptp(pulsar.toas_s)), return_inverse=True
-    )[1]
+    places = STRETCHES * (pulsar.toas_s - pulsar.toas_s.min()) // np.ptp(pulsar.toas_s)
+    stretch = np.unique(places, return_inverse=True)[1]
     totals = np.bincount(stretch, weights)
     mjd, means = (np.bincount(stretch, weights * each) / totals for each in (pulsar.toas_s / DAY_S, residuals_us))
     rms = float(np.sqrt(np.average(residuals_us**2, weights=weights)))

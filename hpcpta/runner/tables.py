@@ -1,68 +1,83 @@
-"""Long lists of independent sums, shared out over the ranks, and kept in a ledger for a resumed job."""
+"""Numbers that are kept as they are worked out, so that a resumed job need not work them out again."""
 
-import time
+import zlib
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
 
-from hpcpta.analysis.run_file import SamplerSettings
-from hpcpta.parallel.ranks import Ranks
-from hpcpta.parallel.stopping import StopRequests
+from hpcpta.errors import StoppedError
+from hpcpta.likelihood.protocol import Likelihood
 from hpcpta.quantities import Matrix, Vector
-from hpcpta.runner.chain_set import SLICE_S
-from hpcpta.store.fingerprint import Fingerprint
-from hpcpta.store.lock import Lock
+from hpcpta.runner.job import Job
+from hpcpta.runner.progress import Progress
+from hpcpta.store.fingerprint import Fingerprint, refuse_changes
 from hpcpta.store.saved_tables import read_saved_tables, write_saved_tables
 
-SAVE_INTERVAL_S = 15.0
 Row = Callable[[int], Sequence[float] | Vector]
-
-
-class StoppedError(Exception):
-    """Every rank raises it at once. Its argument is the reason."""
 
 
 class ResumableTables:
     """A row depends on its number alone, so neither the count of ranks nor a restart changes a table."""
 
-    def __init__(
-        self,
-        path: Path,
-        fingerprint: Fingerprint,
-        rereads: Collection[str],
-        lock: Lock,
-        settings: SamplerSettings,
-        ranks: Ranks,
-        stop: StopRequests,
-    ) -> None:
-        self._path, self._lock = path, lock
-        self._settings, self._ranks, self._stop = settings, ranks, stop
-        # A ledger from 0.1.0 keeps its fingerprint, since it is the chains that show whether the model is the same.
-        self._fingerprint, self._tables = ranks.on_root(
-            lambda: read_saved_tables(path, fingerprint, rereads) if path.exists() else (fingerprint, {})
-        )
-        self.save()
+    def __init__(self, job: Job, path: Path, fingerprint: Fingerprint, rereads: Collection[str] = ()) -> None:
+        self._job, self._path, self._unsaved = job, path, False
+        # Tables from 0.1.0 keep their fingerprint, since it is the chains that show whether the model is the same.
+        stored = job.ranks.on_root(lambda: read_saved_tables(path) if path.exists() else None)
+        self._fingerprint, tables = stored or (fingerprint, {})
+        job.ranks.agree(lambda: refuse_changes(path.parent, path.parent.name, self._fingerprint, fingerprint, rereads))
+        self._tables: dict[str, list[Any]] = {name: table.tolist() for name, table in tables.items()}
+        self._name, self._count = "", 0
 
-    def rows(self, name: str, count: int, row: Row) -> Matrix:
-        """The first `count` rows of a table."""
-        ranks, stride = self._ranks, 1
-        while (done := len(self._tables.get(name, ()))) < count:
-            began = time.monotonic()
-            new = np.array(ranks.share_out(row, range(done, min(count, done + stride * ranks.size))))
-            self._tables[name] = np.vstack([self._tables[name], new]) if done else new
-            slice_s, unsaved_s = ranks.broadcast((time.monotonic() - began, time.monotonic() - self._saved))
-            stride = max(1, min(4 * stride, int(stride * SLICE_S / slice_s)))
-            if reasons := [r for r in ranks.allgather(self._stop.reason(self._settings.max_minutes, slice_s)) if r]:
-                raise StoppedError(reasons[0])
-            if unsaved_s > (self._settings.checkpoint_seconds or SAVE_INTERVAL_S):
-                self.save()
-        return self._tables[name][:count]
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type | None, *exception: object) -> None:
+        if self._unsaved and kind in (None, StoppedError):
+            self._job.save(self)
+
+    def rows(self, name: str, count: int, row: Row, share: Callable[[Row, range], list[Any]] | None = None) -> Matrix:
+        """The first `count` rows of a table. By default they are shared out rank by rank."""
+        self._name, self._count, self._row, self._share = name, count, row, share or self._job.ranks.share_out
+        self._job.work(self)
+        return np.array(self._table[:count], dtype=float)
+
+    def replayed(self, name: str, likelihood: Likelihood) -> Likelihood:
+        """For a search on one rank, which cannot save itself. Begun again, it gets its old values back at no cost."""
+        known, self._tables[name], self._name, self._count = self._tables.get(name, []), [], name, 0
+
+        def value_at(point: Vector) -> float:
+            table, mark = self._table, zlib.crc32(point.tobytes())
+            if len(table) < len(known) and known[len(table)][0] == mark:
+                table.append(known[len(table)])
+                return table[-1][1]
+            known.clear()  # on another processor, the search may take another path
+            table.append((mark, likelihood(point)))
+            self._unsaved = True
+            self._job.stop.gained_ground()
+            self._job.pause(self)
+            return table[-1][1]
+
+        return value_at
+
+    def done(self) -> bool:
+        return len(self._table) >= self._count
+
+    def advance(self, most_steps: int) -> int:
+        first = len(self._table)
+        new = self._share(self._row, range(first, min(self._count, first + max(most_steps, self._job.ranks.size))))
+        self._table.extend(new)
+        self._unsaved = True
+        return len(new)
 
     def save(self) -> None:
-        def write() -> None:
-            self._lock.confirm()
-            write_saved_tables(self._path, self._fingerprint, self._tables)
+        self._job.ranks.on_root(lambda: write_saved_tables(self._path, self._fingerprint, self._tables))
+        self._unsaved = False
 
-        self._ranks.on_root(write)
-        self._saved = time.monotonic()
+    def progress(self) -> Progress:
+        return Progress(len(self._tables.get(self._name, ())), self._count or None, stage=self._name)
+
+    @property
+    def _table(self) -> list[Any]:
+        return self._tables.setdefault(self._name, [])

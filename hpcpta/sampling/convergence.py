@@ -62,7 +62,7 @@ def block_bootstrap(draws: Matrix, autocorrelation_time: float) -> tuple[float, 
     block_means = (sums[:, block:] - sums[:, :-block]) / block
     picks = np.random.default_rng(0).integers(length, size=(chains, max(20, RESAMPLES // chains), min(blocks, 100)))
     variances = [
-        chain[own].mean(axis=1).var(ddof=1) * own.shape[1] for chain, own in zip(block_means, picks, strict=True)
+        each[own].mean(axis=1).var(ddof=1) * own.shape[1] for each, own in zip(block_means, picks, strict=True)
     ]
     # The cuts between blocks lose a share of the correlation, which is put back.
     kept = max(0.5, 1 - (autocorrelation_time - 1 / autocorrelation_time) / (2 * block))

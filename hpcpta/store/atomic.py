@@ -1,5 +1,6 @@
 """Writes files so that a reader, or a crash, sees either the old one or the new one."""
 
+import itertools
 import json
 import math
 import os
@@ -43,9 +44,21 @@ def replacing(path: Path, keep_old_as: Path | None = None) -> Iterator[BinaryIO]
 
 
 def write_document(path: Path, content: dict[str, Any], version: int = 1) -> None:
-    """JSON with a format version. A number that is not finite becomes null."""
     with replacing(path) as file:
-        file.write(json.dumps(strict_json({"format_version": version} | content), indent=1).encode() + b"\n")
+        file.write(json_bytes({"format_version": version} | content))
+
+
+def revise(path: Path, content: bytes) -> None:
+    """Other content that is there stays beside it, under a number."""
+    if not (path.exists() and path.read_bytes() == content):
+        earlier = next(old for n in itertools.count(1) if not (old := path.with_suffix(f".{n}{path.suffix}")).exists())
+        with replacing(path, keep_old_as=earlier) as file:
+            file.write(content)
+
+
+def json_bytes(content: dict[str, Any]) -> bytes:
+    """A number that is not finite becomes null."""
+    return json.dumps(strict_json(content), indent=1).encode() + b"\n"
 
 
 def read_document(path: Path, newest_version: int = 1) -> dict[str, Any]:

@@ -45,9 +45,8 @@ def write_checkpoint(checkpoint: Checkpoint, path: Path, keep_old_as: Path) -> N
         for chain in chains
     ]
     with h5py.File(buffer, "w", userblock_size=USER_BLOCK) as file:
-        file.attrs.update(
-            format_version=FORMAT_VERSION, draws=checkpoint.draws, draws_checksum=checkpoint.draws_checksum
-        )
+        file.attrs["format_version"] = FORMAT_VERSION
+        file.attrs.update(draws=checkpoint.draws, draws_checksum=checkpoint.draws_checksum)
         file["fingerprint"], file["states"] = json.dumps(checkpoint.fingerprint), json.dumps(states)
         file["points"] = [chain.point for chain in chains]
         file["log_posteriors"] = [chain.log_posterior for chain in chains]

@@ -1,7 +1,10 @@
 """Fingerprints: all that a folder's results depend on, by name. A name that begins with "the" has only a digest."""
 
 from collections.abc import Collection
+from pathlib import Path
 from typing import Any
+
+from hpcpta.errors import InputError, some_of
 
 Fingerprint = dict[str, Any]
 
@@ -21,6 +24,12 @@ def differences(old: Fingerprint, new: Fingerprint, rereads: Collection[str] = (
     # A model follows from all the rest, so it is news only where nothing else has changed.
     built = (key for key in new if key.startswith(MODEL_OF) and old.get(key, new[key]) != new[key])
     return changes or [f"{key} changed (a count in a noise dictionary, or a Python function?)" for key in built]
+
+
+def refuse_changes(folder: Path, what: str, old: Fingerprint, new: Fingerprint, rereads: Collection[str] = ()) -> None:
+    if changes := differences(old, new, rereads):
+        cure = "Undo the change to resume it, or choose another output folder."
+        raise InputError(f"{folder}: it holds a different {what}: {some_of(changes, 4)}. {cure}")
 
 
 def is_from_first_release(fingerprint: Fingerprint) -> bool:

@@ -17,7 +17,7 @@ from typing import Any, Self
 import psutil
 
 from hpcpta.errors import InputError, OutputError
-from hpcpta.store.atomic import writing
+from hpcpta.store.atomic import make_folder, writing
 
 HEARTBEAT_S = 2.0
 GRACE_S = 3.0
@@ -27,15 +27,12 @@ SILENCE_S = 20.0  # without a heartbeat, after which a holder on another host co
 class Lock:
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._holder = {
-            "format_version": 1,
-            "host": socket.gethostname(),
-            "pid": os.getpid(),
-            "born": _birth(os.getpid()),
-        }
+        pid = os.getpid()
+        self._holder = {"format_version": 1, "host": socket.gethostname(), "pid": pid, "born": _birth(pid)}
         self._released = threading.Event()
 
     def __enter__(self) -> Self:
+        make_folder(self._path.parent)
         # A job that has just been killed may still be on its way out.
         deadline = time.monotonic() + GRACE_S
         while (
@@ -105,9 +102,8 @@ class Lock:
     def _refusal(self) -> InputError:
         holder = _holder_of(self._path)
         who = f" (process {holder['pid']} on {holder['host']})" if holder else ""
-        return InputError(
-            f"{self._path.parent}: another job{who} is writing here. Wait for it, or choose another folder."
-        )
+        cure = "Wait for it, or choose another folder."
+        return InputError(f"{self._path.parent}: another job{who} is writing here. {cure}")
 
 
 def is_held(path: Path, patience_s: float = 0.0) -> bool:
@@ -138,8 +134,7 @@ def _birth(pid: int) -> float | None:
     """Seconds from boot to a live process's start. It tells the holder from a later process with the same number."""
     try:
         process = psutil.Process(pid)
-        return (
-            None if process.status() == psutil.STATUS_ZOMBIE else round(process.create_time() - psutil.boot_time(), 2)
-        )
+        is_dead = process.status() == psutil.STATUS_ZOMBIE
+        return None if is_dead else round(process.create_time() - psutil.boot_time(), 2)
     except psutil.Error:
         return None

@@ -3,33 +3,38 @@
 import logging
 from collections.abc import Collection
 from pathlib import Path
-from typing import Self
 
-from hpcpta.errors import InputError, some_of
+from hpcpta.errors import InputError
 from hpcpta.sampling.chain import Chain
-from hpcpta.store.atomic import make_folder, writing
+from hpcpta.store.atomic import writing
 from hpcpta.store.checkpoint import Checkpoint, DamagedError, read_checkpoint, write_checkpoint
 from hpcpta.store.draw_log import DrawLog
-from hpcpta.store.fingerprint import Fingerprint, differences
-from hpcpta.store.lock import Lock
+from hpcpta.store.fingerprint import Fingerprint, refuse_changes
 
 log = logging.getLogger(__name__)
 
 
-class RunFiles:
+class JobFiles:
+    """What any job keeps in the folder that it works in."""
+
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self.chains = folder / "chains.h5"
-        self.summary = folder / "summary.json"
-        self.contours = folder / "contours.png"
+        self.lock = folder / "lock"
         self.resolved = folder / "resolved.toml"
         self.record = folder / "record.json"
         self.progress = folder / "progress.json"
+
+
+class RunFiles(JobFiles):
+    def __init__(self, folder: Path) -> None:
+        super().__init__(folder)
+        self.chains = folder / "chains.h5"
+        self.summary = folder / "summary.json"
+        self.contours = folder / "contours.png"
         self.checkpoint = folder / "checkpoint.h5"
         self.previous = folder / "checkpoint.previous.h5"
         self.damaged = folder / "checkpoint.damaged.h5"
         self.journal = folder / "draws.bin"
-        self.lock = folder / "lock"
 
     def refuse_foreign(self) -> None:
         """Results without a checkpoint are somebody's, and cannot be resumed."""
@@ -41,7 +46,7 @@ class RunFiles:
 
 
 class RunWriter:
-    """The one writer of a run's folder. It holds the lock while entered."""
+    """Saves and restores a run's chains, for whoever holds the folder's lock."""
 
     def __init__(
         self, files: RunFiles, fingerprint: Fingerprint, chains: int, parameters: int, rereads: Collection[str] = ()
@@ -49,15 +54,6 @@ class RunWriter:
         self.files, self._fingerprint, self._rereads = files, fingerprint, rereads
         self.restored_fingerprint = fingerprint
         self.journal = DrawLog(files.journal, chains, parameters + 1)
-        self.lock = Lock(files.lock)
-
-    def __enter__(self) -> Self:
-        make_folder(self.files.folder)
-        self.lock.__enter__()
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.lock.__exit__()
 
     def restore(self) -> list[Chain] | None:
         """The chains of the newest good checkpoint, or None for a run that has never saved one."""
@@ -82,16 +78,13 @@ class RunWriter:
         return None
 
     def save(self, chains: list[Chain]) -> None:
-        self.lock.confirm()
         self.journal.sync()
         checkpoint = Checkpoint(self._fingerprint, chains, self.journal.draws, self.journal.checksum)
         write_checkpoint(checkpoint, self.files.checkpoint, keep_old_as=self.files.previous)
 
     def _verified(self, path: Path) -> Checkpoint:
         checkpoint = read_checkpoint(path)
-        if changes := differences(checkpoint.fingerprint, self._fingerprint, self._rereads):
-            cure = "Undo the change to resume it, or choose another output folder."
-            raise InputError(f"{self.files.folder}: it holds a different run: {some_of(changes, 4)}. {cure}")
+        refuse_changes(self.files.folder, "run", checkpoint.fingerprint, self._fingerprint, self._rereads)
         self.restored_fingerprint = checkpoint.fingerprint
         self.journal.draws, self.journal.checksum = checkpoint.draws, checkpoint.draws_checksum
         if not self.journal.is_intact():

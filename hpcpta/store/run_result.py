@@ -14,6 +14,8 @@ from hpcpta.store.run_folder import RunFiles
 
 @dataclass(frozen=True)
 class Result:
+    """The results in a run's `folder`."""
+
     folder: Path
     summary: dict[str, Any] = field(repr=False)  # the content of summary.json
 
@@ -24,6 +26,7 @@ class Result:
 
     @property
     def converged(self) -> bool:
+        """Whether every parameter has its effective samples, and the chains agree."""
         return self.summary["converged"]
 
     @property
@@ -32,14 +35,30 @@ class Result:
         return self.summary["parameters"]
 
     def draws(self, name: str) -> Matrix:
-        """(chain, draw)"""
+        """Read one parameter's draws.
+
+        Args:
+            name: That of a free parameter.
+        Returns:
+            An array of (chain, draw), without burn-in.
+        Raises:
+            KeyError: The run has no such parameter.
+        """
         if name not in self.parameters:
             raise KeyError(name)
         return read_chains(RunFiles(self.folder).chains, [name])[name]
 
 
 def load(folder: str | os.PathLike[str]) -> Result:
-    """The results in a run's folder. Safe while the run is going."""
+    """Read a run's results. It is safe while the run is going.
+
+    Args:
+        folder: The output folder of a run or a merge.
+    Returns:
+        The latest result that was written there.
+    Raises:
+        InputError: There is none, or it is from a later release.
+    """
     files = RunFiles(Path(folder))
     if not files.summary.exists():
         raise InputError(f"{folder}: there is no summary.json here. Give the folder of a run that has made draws.")

@@ -9,11 +9,11 @@ from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
-from hpcpta.errors import InputError, some_of
-from hpcpta.store.atomic import check_version, make_folder, read_document, strict_json, write_document, writing
-from hpcpta.store.fingerprint import MODEL_OF, differences
+from hpcpta.errors import InputError
+from hpcpta.store.atomic import check_version, read_document, strict_json, write_document, writing
+from hpcpta.store.fingerprint import MODEL_OF, refuse_changes
 from hpcpta.store.lock import Lock, is_held
 from hpcpta.store.run_folder import RunFiles
 
@@ -62,35 +62,35 @@ def label(axes: list[str], coordinates: list[Any]) -> str:
 class StudyFiles:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self.roster = folder / "study.json"
+        self.grid = folder / "study.json"
         self.results = folder / "results.csv"
         self.partial = folder / "results.partial.csv"
         self.figure = folder / "results.png"
         self.logs = folder / "cells"
+        self.unfinished = self.logs / "unfinished"  # a folder of checkpoints for each cell that is under way
 
     def read_grid(self) -> StudyGrid:
-        content = read_document(self.roster)
+        content = read_document(self.grid)
         try:
             return StudyGrid(**{name: content[name] for name in StudyGrid.__dataclass_fields__})
         except KeyError as missing:
-            raise InputError(f"{self.roster}: it lacks {missing}. Restore it, or choose another folder.") from None
+            raise InputError(f"{self.grid}: it lacks {missing}. Restore it, or choose another folder.") from None
 
-    def adopt(self, roster: StudyGrid, rereads: Collection[str] = ()) -> None:
+    def adopt(self, grid: StudyGrid, rereads: Collection[str] = ()) -> None:
         """Make the folder this study's. Its grid may have changed, and nothing else."""
-        if self.roster.exists() and self.read_grid() == roster:
+        if self.grid.exists() and self.read_grid() == grid:
             return
         others = (self.results, self.partial, self.figure, RunFiles(self.folder).checkpoint)
-        if (found := next((path for path in others if path.exists()), None)) and not self.roster.exists():
+        if (found := next((path for path in others if path.exists()), None)) and not self.grid.exists():
             raise InputError(f"{found}: this output exists, and is no part of a study here. Choose another folder.")
-        make_folder(self.folder)
         with self.alone():
-            if self.roster.exists():
+            if self.grid.exists():
                 old = self.read_grid()
-                self._refuse_changes(old, roster, rereads)
+                self._refuse_changes(old, grid, rereads)
                 # A point that leaves the grid keeps its cells, and may come back.
                 built = {key: value for key, value in old.fingerprint.items() if key.startswith(MODEL_OF)}
-                roster = replace(roster, fingerprint=built | roster.fingerprint)
-            write_document(self.roster, asdict(roster))
+                grid = replace(grid, fingerprint=built | grid.fingerprint)
+            write_document(self.grid, asdict(grid))
 
     def read_records(self) -> dict[Key, Record]:
         """Each cell's result, or else its last failure. A line that a kill cut short counts for nothing."""
@@ -131,10 +131,10 @@ class StudyFiles:
             {key: value for key, value in each.fingerprint.items() if not f"{key}.".startswith(varied)}
             for each in (old, new)
         )
-        if (changes := differences(before, after, rereads)) and not all(r.error for r in self.read_records().values()):
-            cure = "Undo the change to go on with it, or choose another output folder."
-            raise InputError(f"{self.folder}: it holds a different study: {some_of(changes, 4)}. {cure}")
-        if not changes and any(before[key] != after[key] for key in rereads):
+        if all(record.error for record in self.read_records().values()):
+            return
+        refuse_changes(self.folder, "study", before, after, rereads)
+        if any(before[key] != after[key] for key in rereads):
             problem = "0.1.0 read the par and tim files otherwise, so a change in their dates or errors cannot be told"
             log.warning(f"{self.folder}: {problem}. If you have changed them, choose another output folder.")
 
@@ -144,21 +144,13 @@ class CellLog:
 
     def __init__(self, files: StudyFiles, number: int, shards: int) -> None:
         self._path = files.logs / f"{number}-of-{shards}.log"
-        self._lock = Lock(self._path.with_suffix(".lock"))
+        self.lock = Lock(self._path.with_suffix(".lock"))
         self._synced = 0.0
-
-    def __enter__(self) -> Self:
-        make_folder(self._path.parent)
-        self._lock.__enter__()
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self._lock.__exit__()
 
     def append(self, record: Record) -> None:
         """It outlives this process at once. Syncing, so that it outlives the node too, is spared for quick cells."""
         text = json.dumps(strict_json({"format_version": FORMAT_VERSION} | asdict(record))).encode()
-        self._lock.confirm()
+        self.lock.confirm()
         with writing(self._path), self._path.open("ab") as file:
             file.write(b"\n" + _checksum(text) + b" " + text)  # the newline goes first, to end a line that was cut
             if time.monotonic() - self._synced > SYNC_S:

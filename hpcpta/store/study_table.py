@@ -16,17 +16,17 @@ DIGITS = 7  # beyond which processors and numbers of ranks may round differently
 Table = dict[str, NDArray]  # by column: numbers where all entries are, with NaN for an empty one, and else text
 
 
-def write_results(path: Path, roster: StudyGrid, records: Mapping[Key, Record]) -> bool:
+def write_results(path: Path, grid: StudyGrid, records: Mapping[Key, Record]) -> bool:
     """A row for each finished cell. Returns False, and leaves the file alone, if it already says the same."""
-    done = [record for key in roster.cells() if (record := records.get(key)) and not record.error]
+    done = [record for key in grid.cells() if (record := records.get(key)) and not record.error]
     columns = sorted(dict.fromkeys(name for record in done for name in record.values), key="mock_seed".__eq__)
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow([*roster.axes, "realisation", *columns])
+    writer.writerow([*grid.axes, "realisation", *columns])
     for record in done:
         values = map(record.values.get, columns)
         entries = (f"{value:.{DIGITS}g}" if isinstance(value, float) else value for value in values)
-        writer.writerow([*roster.points[record.point], record.realisation, *entries])
+        writer.writerow([*grid.points[record.point], record.realisation, *entries])
     if path.exists() and path.read_bytes() == text.getvalue().encode():
         return False
     with replacing(path) as file:

@@ -1,6 +1,5 @@
 """Bayes factors: samples the rungs of each ladder, and adds rungs where neighbours do not overlap."""
 
-import logging
 import math
 import zlib
 from collections.abc import Callable, Sequence
@@ -18,19 +17,15 @@ from hpcpta.likelihood.protocol import Likelihood
 from hpcpta.likelihood.reduced.compression import Compressed
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
 from hpcpta.model.array import Model
-from hpcpta.parallel.ranks import Ranks
-from hpcpta.parallel.stopping import StopRequests
 from hpcpta.quantities import Array, Matrix, Vector
-from hpcpta.runner.chains import sampling
-from hpcpta.runner.progress import Watcher
-from hpcpta.runner.tables import ResumableTables, StoppedError
+from hpcpta.runner.chains import open_chains
+from hpcpta.runner.job import Job
+from hpcpta.runner.tables import ResumableTables
 from hpcpta.sampling.chain import chain_rng
 from hpcpta.store.chain_file import read_chains
-from hpcpta.store.detection_folder import DetectionFiles
+from hpcpta.store.job_folders import DetectionFiles
 from hpcpta.store.run_folder import RunFiles
 from hpcpta.store.run_result import load
-
-log = logging.getLogger(__name__)
 
 LEAST_OVERLAP = 0.3
 MOST_ADDED = 24  # rungs of one ladder
@@ -47,20 +42,18 @@ MAX_R_HAT = 1.1  # beyond which chains of a fixed length have not found the same
 class Evidence:
     """Every method is collective, and gives every rank the same."""
 
+    job: Job
     problem: Problem
     engines: Engines
     pulsars: Sequence[Compressed]
     files: DetectionFiles
     tables: ResumableTables
-    ranks: Ranks
-    stop: StopRequests
-    watcher: Watcher
     _rungs: dict[str, Any] = field(default_factory=dict)
     _unmixed: set[str] = field(default_factory=set)
 
     @property
     def goal(self) -> float:
-        return self.problem.run_file.settings.sampler.target_ess**-0.5
+        return self.job.settings.target_ess**-0.5
 
     def uncorrelated(self) -> FreeRung:
         return self.free("uncorrelated", np.eye(len(self.pulsars)), converge=True)
@@ -79,10 +72,10 @@ class Evidence:
             between = (1 - t) * np.eye(len(correlation)) + t * correlation
             return ends[int(t)] if t in (0, 1) else self.free(f"between/hd-{t}", between)
 
-        self.ranks.on_root(lambda: log.info("Bridging from uncorrelated to hd."))
+        self.job.say("Bridging from uncorrelated to hd.")
         factor = self._climb([], rung, [], lambda value: self.goal)
         if dense:
-            self.ranks.on_root(lambda: log.info("Correcting for the whole spectrum, with the dense engine."))
+            self.job.say("Correcting for the whole spectrum, with the dense engine.")
             (below, below_error), (above, above_error) = (self._correction(end, dense(end.model)) for end in ends)
             error = math.hypot(factor["error"], below_error, above_error)
             factor |= {"value": factor["value"] + above - below, "error": error, "dense_correction": above - below}
@@ -102,10 +95,9 @@ class Evidence:
                 parts.append((t * end.model.background.correlation, end.centre))
             return self._pinned(f"between/{name}-{t}" if t else "between/pinned", pinned(self.problem.model, parts))
 
-        self.ranks.on_root(lambda: log.info(f"Bridging from uncorrelated to {name}."))
-        return self._climb(
-            [start], rung, [end] if end else [], lambda value: max(SIDE_FACTOR * self.goal, SIDE_SHARE * abs(value))
-        )
+        self.job.say(f"Bridging from uncorrelated to {name}.")
+        least = SIDE_FACTOR * self.goal
+        return self._climb([start], rung, [end] if end else [], lambda value: max(least, SIDE_SHARE * abs(value)))
 
     def spread(self, name: str, draws: Array, count: int, work: Callable[[Vector], Sequence[float]]) -> Array:
         """The work's results at about `count` of the draws, as (chain, draw, result).
@@ -150,13 +142,13 @@ class Evidence:
             return np.nan_to_num(values[..., 0], nan=-1e300, neginf=-1e300)  # as in a chain, a failure has no weight
 
         gains = [[density(upper, at) - density(lower, at) for at in (lower, upper)] for lower, upper in pairwise(rungs)]
-        return self.ranks.on_root(lambda: ladder([link(*each) for each in gains]))
+        return self.job.ranks.on_root(lambda: ladder([link(*each) for each in gains]))
 
     def _correction(self, rung: FreeRung, dense: Likelihood) -> tuple[float, float]:
         """ln of the dense evidence over the reduced one, and its error."""
         for count in (FIRST_DENSE_DRAWS, MOST_DENSE_DRAWS):
             gains = self.spread(f"dense at {rung.name}", rung.points, count, lambda p: [dense(p) - rung.likelihood(p)])
-            value, error = self.ranks.broadcast(reweighted(np.nan_to_num(gains[..., 0], nan=-1e300)))
+            value, error = self.job.ranks.broadcast(reweighted(np.nan_to_num(gains[..., 0], nan=-1e300)))
             if error < self.goal:
                 break
         return value, error
@@ -168,24 +160,22 @@ class Evidence:
         return self._rungs[name]
 
     def seed(self, name: str) -> int:
-        return (self.problem.run_file.settings.sampler.seed << 32) + zlib.crc32(name.encode())
+        return (self.job.settings.seed << 32) + zlib.crc32(name.encode())
 
     def _sample(self, name: str, model: Model, converge: bool) -> tuple[Likelihood, Array]:
         """The model's likelihood, and its posterior as (chain, draw, parameter)."""
-        given, ranks, files = self.problem.run_file, self.ranks, RunFiles(self.files.chains(name))
-        settings, likelihood = given.settings.sampler, ReducedLikelihood(model, self.pulsars)
+        ranks, settings, files = self.job.ranks, self.job.settings, RunFiles(self.files.chains(name))
+        likelihood = ReducedLikelihood(model, self.pulsars)
         draws = settings.draws or max(100, math.ceil(DRAWS_PER_ESS * settings.target_ess / settings.chains))
         if not model.parameters.names:
             return likelihood, np.zeros((settings.chains, draws, 0))
         own = settings.model_copy(update={"seed": self.seed(name), "draws": settings.draws if converge else draws})
-        run_file = replace(given, settings=given.settings.model_copy(update={"sampler": own}))
-        problem, engines = replace(self.problem, run_file=run_file, model=model), self.engines
-        with sampling(problem, replace(engines, reduced=likelihood), files, ranks) as chains:
-            if not chains.done:
-                ranks.on_root(lambda: log.info(f"Sampling {files.folder}."))
-                chains.begin()
-                if reason := chains.advance(self.stop, self.watcher):
-                    raise StoppedError(reason)
+        problem = replace(self.problem.with_sampler(own), model=model)
+        engines = replace(self.engines, reduced=likelihood)
+        with open_chains(self.job.part(name), problem, engines, files.folder) as chains:
+            if not chains.published:
+                self.job.say(f"Sampling {files.folder}.")
+                chains.publish()
         result = ranks.on_root(lambda: load(files.folder))
         if not all((each["r_hat"] or math.inf) < MAX_R_HAT for each in result.parameters.values()):
             self._unmixed.add(name)

@@ -1,107 +1,61 @@
 """What a study measures on one mock array. Each measure gives the columns of one row of results.csv."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+import shutil
+from contextlib import ExitStack
 from itertools import combinations_with_replacement
-from typing import Any, TypeVar
+from pathlib import Path
 
 import numpy as np
 
 from hpcpta.analysis.capacity import require_room
-from hpcpta.analysis.engines import Engines, Plan, choose, engines_for
+from hpcpta.analysis.engines import Engines, engines_for
+from hpcpta.analysis.plan import plan_sampling
 from hpcpta.analysis.problem import EIGEN_MATRICES, MAX_EIGEN_TOAS, Problem
-from hpcpta.commands.fit import find_maximum
-from hpcpta.commands.run import plan_sampling
-from hpcpta.errors import InputError
+from hpcpta.analysis.study_cells import matrix_rows, plan_snr, told
+from hpcpta.errors import OutputError, StoppedError
 from hpcpta.inference.amplitude import expected_snr, measured_snr
 from hpcpta.inference.calibration import RANKED_DRAWS
 from hpcpta.inference.fisher import Fisher, fisher_matrix
 from hpcpta.inference.maximum import Maximum, box_of, maximise
 from hpcpta.likelihood.eigenmodes import AlikeLikelihood, are_alike, dense_modes, reduced_modes
 from hpcpta.likelihood.reduced.engine import obstacle
-from hpcpta.model.array import Model
+from hpcpta.model.digests import digest_of
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import Array, Vector
-from hpcpta.sampling.chain import advance, chain_rng
-from hpcpta.sampling.convergence import diagnose, next_check
+from hpcpta.runner.chains import open_chains
+from hpcpta.runner.job import Job
+from hpcpta.runner.provenance import fingerprint
+from hpcpta.runner.search import find_maximum
+from hpcpta.sampling.chain import chain_rng
+from hpcpta.store.run_folder import JobFiles
 from hpcpta.store.study_folder import Values
 
-T = TypeVar("T")
-
-OPERATIONS_PER_TOA = 10_000
 STARTS = 2  # of a search for the maximum
 SCOUTS = 30  # draws from the prior, of which the best is a start
-MOST_DRAWS_PER_SAMPLE = 500  # times target_ess: a cell that has not converged by then is reported as it is
 QUANTILES = {"q05": 0.05, "median": 0.5, "q95": 0.95}
+MOST_DRAWS_PER_SAMPLE = 500  # times target_ess: a cell that has not converged by then is reported as it is
 
 
-class AbandonedError(InputError):
-    """A cell was left unfinished, in order to stop. As an InputError, it reaches every rank of the group."""
-
-
-def measure(name: str, problem: Problem, group: Ranks, stopping: Callable[[], bool]) -> Values:
-    """Collective on the group. Only its leader gets the values."""
-
-    def check() -> None:
-        if stopping():
-            raise AbandonedError
-
+def measure(name: str, problem: Problem, job: Job, unfinished: Path) -> Values:
+    """Collective on the job's ranks. Checkpoints go in a folder of their own, for as long as they are needed."""
     if name == "snr":
         return _snr(problem)
-    if name == "maximum_likelihood" and (values := group.on_root(told(lambda: _alike_maximum(problem)))):
+    if name == "maximum_likelihood" and (values := job.ranks.on_root(told(lambda: _alike_maximum(problem)))):
         return values
     work = {"maximum_likelihood": _maximum, "posterior": _posterior, "calibration": _ranks}[name]
-    with engines_for(problem, plan_sampling(problem), group, most_groups=1) as engines:
-        try:
-            return group.agree(lambda: engines.lead(told(lambda: work(problem, _Leader.of(engines, check))))) or {}
-        except InputError as error:
-            failure = error  # raised once the group has freed its communicator
-    raise failure
-
-
-def told(work: Callable[[], T]) -> Callable[[], T]:
-    """The work, with any failure as an InputError. Another kind would leave the rest of the group waiting."""
-
-    def telling() -> T:
-        try:
-            return work()
-        except InputError:
-            raise
-        except Exception as error:
-            raise InputError(f"{type(error).__name__}: {error}") from error
-
-    return telling
-
-
-def cost_and_ranks(name: str, problem: Problem) -> tuple[float, int]:
-    """A rough count of operations, to order the cells, and the ranks that share one. Refuses what cannot be done."""
-    model, plan = problem.model, _plan_snr(problem) if name == "snr" else plan_sampling(problem)
-    sampler = problem.run_file.settings.sampler
-    if name == "calibration" and sampler.chains * (sampler.draws or RANKED_DRAWS) < RANKED_DRAWS:
-        raise InputError(f"sampler.draws: each truth is ranked among {RANKED_DRAWS} draws. Ask for several hundred.")
-    cost = float(_rows(model, plan.engine == "dense") ** 3 + OPERATIONS_PER_TOA * model.toa_count)
-    if name != "snr":
-        return cost * len(model.parameters.names), plan.group_size
-    if (mock := problem.run_file.settings.mock) and not mock.jitter_days:
-        return float(mock.toa_count**3 + OPERATIONS_PER_TOA * model.toa_count), 1
-    return cost, 1
-
-
-def _rows(model: Model, dense: bool) -> int:
-    waves = sum(2 * len(common.process.grid) for common in model.commons)
-    return model.toa_count if dense else min(model.toa_count, len(model.pulsars) * waves)
-
-
-def _plan_snr(problem: Problem) -> Plan:
-    origin = problem.run_file.origin
-    if problem.run_file.settings.model.gw is None:
-        raise InputError(f"{origin}: model: the S/N is that of the background, and there is none. Add [model.gw].")
-    for pulsar in problem.model.pulsars:
-        if not (pulsar.has_white_noise or any(process.band.continuous for process in pulsar.processes)):
-            problem_text = f"the S/N needs white or continuous noise in each pulsar, and {pulsar.outline.name} has none"
-            raise InputError(f"{origin}: model.white: {problem_text}. Raise efac.")
-    return choose(problem, problem.run_file.settings.sampler.engine, "auto", 1, MAX_EIGEN_TOAS)
+    with engines_for(problem, plan_sampling(problem), job.ranks, most_groups=1) as engines:
+        # Under this name, the checkpoints of other settings are never met.
+        inputs = job.ranks.on_root(lambda: [fingerprint(problem, engines), job.settings.draws, job.settings.target_ess])
+        files = JobFiles(unfinished / digest_of(inputs))
+        with job.holding(files, problem.run_file, recorded=False) as held, ExitStack() as cleaning:
+            if job.ranks.is_root:
+                cleaning.callback(shutil.rmtree, files.folder, ignore_errors=True)
+            try:
+                return work(held, problem, engines, files.folder)
+            except (StoppedError, OutputError, KeyboardInterrupt):
+                cleaning.pop_all()
+                raise
 
 
 def _true_values(problem: Problem) -> Vector:
@@ -119,7 +73,7 @@ def _alike(problem: Problem, noise_may_be_free: bool) -> AlikeLikelihood | None:
         return None
     else:
         values = model.parameters.expand(model.parameters.prior.quantile(0.5))
-    pulsars = [problem.load(index) for index in range(len(model.pulsars))]
+    pulsars = problem.pulsars()
     return AlikeLikelihood(model, values, pulsars) if are_alike(model, values, pulsars) else None
 
 
@@ -128,47 +82,15 @@ def _snr(problem: Problem) -> Values:
     if alike := _alike(problem, noise_may_be_free=True):
         modes = alike.modes(values)
     else:
-        dense = _plan_snr(problem).engine == "dense"
+        dense = plan_snr(problem).engine == "dense"
         cure = 'use engine = "reduced", with fewer frequencies'
-        require_room(_rows(model, dense), EIGEN_MATRICES, 1, Ranks(), problem.run_file.origin, cure)
-        pulsars = [problem.load(index) for index in range(len(model.pulsars))]
-        modes = (dense_modes if dense else reduced_modes)(model, values, pulsars)
+        require_room(matrix_rows(model, dense), EIGEN_MATRICES, 1, Ranks(), problem.run_file.origin, cure)
+        modes = (dense_modes if dense else reduced_modes)(model, values, problem.pulsars())
     return {"snr": measured_snr(modes), "expected_snr": expected_snr(modes)}
 
 
-@dataclass(frozen=True)
-class _Leader(Engines):
-    """The engines within `Engines.lead`, with a look for a reason to stop before each likelihood."""
-
-    check: Callable[[], None]
-
-    @classmethod
-    def of(cls, engines: Engines, check: Callable[[], None]) -> "_Leader":
-        reduced: Any = engines.reduced and _Checked(engines.reduced, check)
-        return cls(**vars(engines) | {"reduced": reduced}, check=check)
-
-    def lead(self, work: Callable[[], T]) -> T:
-        return work()
-
-    def likelihood(self, point: Vector) -> float:
-        self.check()
-        return super().likelihood(point)
-
-
-class _Checked:
-    def __init__(self, likelihood: Callable[[Vector], float], check: Callable[[], None]) -> None:
-        self._likelihood, self._check = likelihood, check
-
-    def __call__(self, point: Vector) -> float:
-        self._check()
-        return self._likelihood(point)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._likelihood, name)
-
-
-def _maximum(problem: Problem, engines: _Leader) -> Values:
-    return _fit_columns(problem, *find_maximum(problem, engines, Ranks(), STARTS)[1:])
+def _maximum(job: Job, problem: Problem, engines: Engines, folder: Path) -> Values:
+    return _fit_columns(problem, *find_maximum(job, problem, engines, folder, STARTS)[1:])
 
 
 def _alike_maximum(problem: Problem) -> Values | None:
@@ -196,49 +118,35 @@ def _fit_columns(problem: Problem, best: Maximum, fisher: Fisher) -> Values:
         matrix[block] = np.linalg.inv(covariance[block] / np.outer(scales, scales)) / np.outer(scales, scales)
     values: Values = {"log_likelihood": best.log_likelihood, "converged": int(best.converged)}
     common = [index for index, parameter in enumerate(free) if parameter.pulsar is None]
-    values |= {
-        f"fisher_{names[a]}_{names[b]}": float(matrix[a, b]) for a, b in combinations_with_replacement(common, 2)
-    }
+    for a, b in combinations_with_replacement(common, 2):
+        values[f"fisher_{names[a]}_{names[b]}"] = float(matrix[a, b])
     for index, name in enumerate(names):
         values |= {name: float(best.point[index]), f"{name}_error": math.sqrt(covariance[index, index])}
     return values
 
 
-def _sample(problem: Problem, engines: _Leader) -> tuple[Array, Values]:
+def _sample(job: Job, problem: Problem, engines: Engines, folder: Path) -> tuple[Array, Values]:
     """Draws as (parameter, chain, draw), and their diagnosis. It stops where `hpcpta run` would."""
-    settings, count = problem.run_file.settings.sampler, len(problem.model.parameters.names)
-    sampler = engines.sampler(problem, settings.burn_in)
-    chains = [sampler.start(chain_rng(settings.seed, index)) for index in range(settings.chains)]
-    kept: list[list[Vector]] = [[] for _ in chains]
-    goal = settings.draws or next_check(0)
-    while True:
-        for chain, rows in zip(chains, kept, strict=True):
-            while len(rows) < goal:
-                engines.check()
-                rows.extend(advance(sampler, chain, 1, settings.thin))
-        draws = np.array(kept).transpose(2, 0, 1)[:-1].copy()
-        last = settings.draws or goal * len(chains) >= MOST_DRAWS_PER_SAMPLE * settings.target_ess
-        converged = all(diagnose(each).passes(settings.target_ess, count) for each in draws)
-        if converged or last:
-            return draws, {"converged": int(converged), "ess": float(np.min([diagnose(each).ess for each in draws]))}
-        goal = next_check(goal + 1)
+    with open_chains(job, problem, engines, folder / "chains") as chains:
+        monitor, draws = chains.monitor, chains.draws(MOST_DRAWS_PER_SAMPLE * job.settings.target_ess)
+        return draws, job.ranks.on_root(lambda: {"converged": int(monitor.converged()), "ess": monitor.least_ess()})
 
 
-def _posterior(problem: Problem, engines: _Leader) -> Values:
-    draws, values = _sample(problem, engines)
+def _posterior(job: Job, problem: Problem, engines: Engines, folder: Path) -> Values:
+    draws, values = _sample(job, problem, engines, folder)
     for name, each in zip(problem.model.parameters.names, draws, strict=True):
         values |= {f"{name}_{key}": float(np.quantile(each, level)) for key, level in QUANTILES.items()}
         values[f"{name}_sd"] = float(each.std())
     return values
 
 
-def _ranks(problem: Problem, engines: _Leader) -> Values:
+def _ranks(job: Job, problem: Problem, engines: Engines, folder: Path) -> Values:
     """ln L is ranked too: a sampler that ignored the data would give every parameter a uniform rank."""
-    parameters, (draws, values) = problem.model.parameters, _sample(problem, engines)
+    parameters, (draws, values) = problem.model.parameters, _sample(job, problem, engines, folder)
     pooled, truth = draws.reshape(len(draws), -1).T, _true_values(problem)[parameters.free_slots]
     picked = pooled[np.linspace(0, len(pooled) - 1, RANKED_DRAWS).round().astype(int)]
-    there = engines.likelihood(truth)
-    values["log_likelihood_rank"] = sum(bool(engines.likelihood(point) < there) for point in picked)
+    there, *others = engines.share(engines.likelihood, [truth, *picked])
+    values["log_likelihood_rank"] = sum(bool(other < there) for other in others)
     for name, true, below in zip(parameters.names, truth.tolist(), (picked < truth).sum(axis=0).tolist(), strict=True):
         values |= {f"{name}_truth": true, f"{name}_rank": below}
     return values

@@ -226,9 +226,7 @@ def _find_first_row(path: Path, lines: list[str], start: int, width: int) -> tup
 
 def _decimal_mark(header: list[str], rows: list[list[str]]) -> str:
     """The mark that more numbers end with. A cell with the other one is then refused, and never guessed at."""
-    numeric = [
-        column for column, name in enumerate(header) if name.partition("_")[0] in _QUANTITIES.keys() - {"pulsar"}
-    ]
+    numeric = [i for i, name in enumerate(header) if name.partition("_")[0] in _QUANTITIES.keys() - {"pulsar"}]
     cells = [row[column] for row in rows[:: 1 + len(rows) // 1000] for column in numeric]
     commas = sum(cell.rfind(",") > cell.rfind(".") for cell in cells)
     return "," if commas > sum(cell.rfind(".") > cell.rfind(",") for cell in cells) else "."

@@ -175,10 +175,8 @@ class _Batch:
             self._scaled, self._efac_slots[lane] = pulsar.efac_slot is not None, pulsar.efac_slot or 0
             if lane < len(members):
                 gram = pulsar.gram
-                batched.matrix_in(self._gram, lane)[:], self._linear[:, lane] = (
-                    gram.matrix[:-1, :-1],
-                    gram.matrix[-1, :-1],
-                )
+                batched.matrix_in(self._gram, lane)[:] = gram.matrix[:-1, :-1]
+                self._linear[:, lane] = gram.matrix[-1, :-1]
                 self._constant[lane], self._square[lane] = gram.constant, gram.matrix[-1, -1] / 2
                 self._freedom[lane] = gram.degrees_of_freedom
 

@@ -117,9 +117,8 @@ def _place(edges: Vector, level: float) -> tuple[int, float]:
 @compiled
 def _height(edges: Vector, value: float) -> float:
     cell = _cell(edges, value)
-    return (
-        (LEVELS[cell + 1] - LEVELS[cell]) / (edges[cell + 1] - edges[cell]) if edges[0] <= value <= edges[-1] else 0.0
-    )
+    inside = edges[0] <= value <= edges[-1]
+    return (LEVELS[cell + 1] - LEVELS[cell]) / (edges[cell + 1] - edges[cell]) if inside else 0.0
 
 
 @compiled

@@ -97,12 +97,11 @@ class Blocked:
         return given.amplitudes
 
     def log_posterior_at(self, chain: Chain) -> float | None:
-        if chain.steps <= self.burn_in:
+        if chain.steps <= self.burn_in or "amplitudes" not in chain.memory:
             return None
         with np.errstate(all="ignore"):
-            return self._log_posterior(
-                chain.point, self._given(self._summarise(chain.point), chain.memory["amplitudes"])
-            )
+            given = self._given(self._summarise(chain.point), chain.memory["amplitudes"])
+            return self._log_posterior(chain.point, given)
 
     def _log_posterior(self, point: Vector, given: _Given) -> float:
         """Jointly with the Earth term's amplitudes."""

@@ -19,9 +19,8 @@ def assembled(par: Par, tim: Tim, timing: Timing, notes: Sequence[str], uses_own
     notes = [*timing.notes, *notes, *par.notes, *tim.notes, *white.notes]
     notes += ["its TOAs are wideband, and their DM measurements are not used."] * ("pp_dm" in flags)
     if tim.as_tempo2 and tim.toas[-1].jumps:
-        notes.append(
-            "tempo2 fits no JUMP of a tim file, so none is applied. Give each a flag, and a JUMP in the par file."
-        )
+        cure = "Give each a flag, and a JUMP in the par file."
+        notes.append(f"tempo2 fits no JUMP of a tim file, so none is applied. {cure}")
     if par.is_tempo2s and (foreign := [line.key for line in par.having(keys.PINT_ONLY)]):
         notes.append(f"the par file is tempo2's, which passes over PINT's {some_of(dict.fromkeys(foreign))}.")
     return Pulsar(

@@ -13,9 +13,7 @@ from hpcpta.data.readers.partim.tim import Tim
 from hpcpta.errors import InputError, some_of
 from hpcpta.quantities import Matrix, Vector
 
-USE_TEMPO2 = (
-    'Install tempo2 and libstempo (see the manual), and leave timing_package under [data] at "auto" or "tempo2"'
-)
+USE_TEMPO2 = 'Install tempo2 and libstempo (see the manual), and set timing_package under [data] to "auto" or "tempo2"'
 USE_PINT = 'set timing_package = "pint" under [data]'
 
 
@@ -41,9 +39,8 @@ class Request:
         if self.ephemeris or not numbers.keys() & at_hand.keys():
             problem = f"the ephemeris {wanted} is not among those at hand ({some_of(sorted(at_hand), 12)})"
             raise InputError(f"{self.par.source}: {problem}. To use it, {cure}.")
-        nearest = min(
-            sorted(numbers.keys() & at_hand.keys()), key=lambda n: abs(numbers[n] - numbers.get(wanted, 1000))
-        )
+        numbered = sorted(numbers.keys() & at_hand.keys())
+        nearest = min(numbered, key=lambda name: abs(numbers[name] - numbers.get(wanted, 1000)))
         return nearest, [f"the ephemeris {nearest} stands in for {wanted}. To use {wanted}, {cure}."]
 
 

@@ -106,9 +106,8 @@ def _column(line: Line, par: Par, sightlines: Sightlines) -> Vector:
     if key == "NE_SW":
         return sightlines.dispersion_s * sightlines.solar_wind_dm() * (par.value("IPM", 1) != 0)
     if key.startswith("DMX_"):
-        return sightlines.dispersion_s * (
-            (mjds > par.value(f"DMXR1_{key[4:]}")) & (mjds < par.value(f"DMXR2_{key[4:]}"))
-        )
+        first, last = (par.value(f"DMXR{end}_{key[4:]}") for end in (1, 2))
+        return sightlines.dispersion_s * ((mjds > first) & (mjds < last))
     order = int(key[-1]) if key[-1].isdigit() else 0
     if key.startswith("FDJUMP"):
         linear = par.text("FDJUMP_SCALE") == "LINEAR"

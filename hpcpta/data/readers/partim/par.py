@@ -132,11 +132,8 @@ class Par:
         for key in (f"DMXR{end}_{number}" for number in numbers for end in (1, 2)):
             if not self.get(key):
                 raise InputError(f"{self.source}: it has DMX_{key[6:]}, but no {key}. Add it, or remove the range.")
-        new = {
-            f"DMX{part}_{old}": f"DMX{part}_{index:04}"
-            for index, old in enumerate(numbers, 1)
-            for part in ("", "R1", "R2")
-        }
+        parts = ("DMX", "DMXR1", "DMXR2")
+        new = {f"{part}_{old}": f"{part}_{index:04}" for index, old in enumerate(numbers, 1) for part in parts}
         kept = (line for line in self.lines if line.key in new or not re.fullmatch(r"DMX\w*_\d+", line.key))
         return replace(self, lines=tuple(replace(line, key=new.get(line.key, line.key)) for line in kept))
 

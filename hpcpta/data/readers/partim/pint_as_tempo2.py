@@ -37,9 +37,8 @@ ALLOWED = {
     "SIFUNC": "2",
 }
 # What EPHVER 2 sets, whatever else the file says.
-TEMPO_EMULATION = {"NE_SW": "9.961", "T2CMETHOD": "TEMPO"} | dict.fromkeys(
-    ("DILATEFREQ", "PLANET_SHAPIRO", "CORRECT_TROPOSPHERE"), "N"
-)
+TEMPO_EMULATION = {"NE_SW": "9.961", "T2CMETHOD": "TEMPO"}
+TEMPO_EMULATION |= dict.fromkeys(("DILATEFREQ", "PLANET_SHAPIRO", "CORRECT_TROPOSPHERE"), "N")
 
 
 def time_as_tempo2(request: Request) -> Timing:
@@ -160,10 +159,8 @@ def _model(par: Par, orbit: Orbit, obliquity: str) -> Any:
 
 def _sightlines(par: Par, tim: Tim, model: Any, toas: Any, mjds: Vector, at_barycentre: Any, rate: float) -> Sightlines:
     towards = model.ssb_to_psb_xyz_ICRS(epoch=toas.table["tdbld"].astype(float)).value
-    sun_m, velocity = (
-        toas.table["obs_sun_pos"].quantity.to_value("m"),
-        toas.table["ssb_obs_vel"].quantity.to_value("m/s"),
-    )
+    sun_m = toas.table["obs_sun_pos"].quantity.to_value("m")
+    velocity = toas.table["ssb_obs_vel"].quantity.to_value("m/s")
     return Sightlines(par, tim, mjds, at_barycentre, towards, sun_m, velocity, rate)
 
 

@@ -63,9 +63,7 @@ def pulsar_of(model: Any, toas: Any) -> Pulsar:
     with quiet():
         par, timing = Par.parse(model.as_parfile(), source), _timing(model, toas, str(toas.ephem).upper())
     rows = zip(toas.get_flags(), toas.get_freqs().value, timing.site_toas_s / DAY_S, timing.sites, strict=True)
-    listed = [
-        Toa("", own.get("name", ""), mhz, Decimal(mjd), 0.0, site, (*own.items(),)) for own, mhz, mjd, site in rows
-    ]
+    listed = [Toa("", own.get("name", ""), mhz, Decimal(mjd), 0.0, at, (*own.items(),)) for own, mhz, mjd, at in rows]
     tim = Tim(Path(toas.filename if isinstance(toas.filename, str | Path) else "TOAs in memory"), False, listed)
     return assembled(_with_one_equad(par), tim, timing, [], uses_own_white_noise=True)
 
@@ -83,9 +81,7 @@ def _with_one_equad(par: Par) -> Par:
 
 def _selector(line: Line) -> tuple[str, ...]:
     """PINT keeps the names of flags in small letters."""
-    return tuple(
-        word.lower() if word.startswith("-") and not index else word for index, word in enumerate(line.selector)
-    )
+    return (*(word.lower() if word.startswith("-") else word for word in line.selector[:1]), *line.selector[1:])
 
 
 def _par_lines(par: Par, tim: Tim) -> tuple[list[Line], list[str]]:

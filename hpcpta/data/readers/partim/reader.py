@@ -101,9 +101,7 @@ def _best_timing(
         raise refusals[0]
     if spread > LOST_TURNS and not timing.is_tracked:
         if not (connected := _reconnected(timing)):
-            problem = (
-                f"its residuals are spread over a whole turn (rms {spread:.2f}), so it does not describe these TOAs"
-            )
+            problem = f"its residuals are spread over a whole turn (rms {spread:.2f}), so it does not describe the TOAs"
             raise InputError(f"{par.source}: {problem}. Check its UNITS, and that {tim_path.name} is this pulsar's.")
         timing = connected
     if (units := request.par.text("UNITS")) != readings[0][1]:
@@ -118,9 +116,8 @@ def _reconnected(timing: Timing) -> Timing | None:
     turns = (timing.residuals_s * timing.spin_hz - phases[gaps.argmax()] - gaps.max() / 2) % 1
     design = unit_columns(timing.design)
     solution, _, rank, _ = np.linalg.lstsq(design, turns)
-    if (freedom := len(turns) - rank) < LEAST_FREEDOM or np.sum(
-        (turns - design @ solution) ** 2
-    ) > freedom * DOUBTFUL_TURNS**2:
+    freedom, misfit = len(turns) - rank, turns - design @ solution
+    if freedom < LEAST_FREEDOM or misfit @ misfit > freedom * DOUBTFUL_TURNS**2:
         return None
     note = "its residuals drift by more than half a turn, and were joined up again. Fit the par file to these TOAs."
     return replace(timing, residuals_s=(turns - turns.mean()) / timing.spin_hz, notes=[*timing.notes, note])
@@ -145,9 +142,8 @@ def _held_fixed(par: Par) -> list[str]:
     names += ["DMX_*"] * (sum("X" in line.key for line in measured) > 1)
     listed = ", ".join(f'"{name}"' for name in names)
     cure = f"To marginalise, set free = [{listed}] under [model.timing]."
-    return [f"the par file holds {some_of(names)} fixed, where any error would pass for red noise. {cure}"] * bool(
-        names
-    )
+    note = f"the par file holds {some_of(names)} fixed, where any error would pass for red noise. {cure}"
+    return [note] if names else []
 
 
 @memoised

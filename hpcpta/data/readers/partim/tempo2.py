@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 from collections.abc import Mapping
+from dataclasses import replace
 from importlib import util
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -15,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from hpcpta.data.decoding import is_number, read_text
-from hpcpta.data.readers.partim import keys
+from hpcpta.data.readers.partim import exchange, keys
 from hpcpta.data.readers.partim.clocks import (
     IDEAL_SITES,
     LAST_RESORT,
@@ -24,14 +25,7 @@ from hpcpta.data.readers.partim.clocks import (
     read_links,
     time_standard,
 )
-from hpcpta.data.readers.partim.exchange import (
-    USE_PINT,
-    Request,
-    Timing,
-    beyond_earth_rotation,
-    clock_label,
-    unit_columns,
-)
+from hpcpta.data.readers.partim.exchange import USE_PINT, Request, Timing
 from hpcpta.data.readers.partim.par import Line, Par, written
 from hpcpta.data.readers.partim.tim import NUMERIC_FLAGS, Tim
 from hpcpta.data.sky import from_ecliptic, unit_vector
@@ -87,7 +81,7 @@ def time_with_tempo2(request: Request, runtime: Path) -> Timing:
     return Timing(
         package=f"tempo2 {found['version']}",
         ephemeris=par.text("EPHEM_FILE") or par.text("EPH_FILE") or par.text("EPHEM"),
-        clock=clock_label(time_standard(par), chained or [file.path.name for file in clocks.files]),
+        clock=exchange.clock_label(time_standard(par), chained or [file.path.name for file in clocks.files]),
         position=(from_ecliptic if found["ecliptic"] else unit_vector)(*np.degrees(found["angles"])),
         toas_s=np.array(found["mjds"] * DAY_S, dtype=float),
         site_toas_s=np.array(found["site_mjds"] * DAY_S, dtype=float),
@@ -95,7 +89,7 @@ def time_with_tempo2(request: Request, runtime: Path) -> Timing:
         residuals_s=np.array(found["residuals_s"], dtype=float),
         errors_s=found["errors_us"] * 1e-6,
         radio_mhz=radio_mhz,
-        design=unit_columns(design),
+        design=exchange.unit_columns(design),
         spin_hz=float(found["spin_hz"]),
         is_tracked=bool(par.value("TRACK") > 0 or (par.value("TRACK") and any(toa.numbers("pn") for toa in tim.toas))),
         notes=notes,
@@ -106,17 +100,12 @@ def _par_for_tempo2(request: Request, runtime: Path) -> tuple[Par, list[str]]:
     """tempo2 reads a par file word by word, and may take any word for a key. It is given only lines that it needs."""
     par, notes = request.par, []
     if not par.is_tempo2s:
-        par = par.setting(
-            **{own: par.text(key) for key, own in _PINT_SPELLINGS.items() if key == "CLOCK" and par.get(key)}
-        )
-        lines = (
-            Line(_PINT_SPELLINGS.get(line.key, line.key), line.words, line.selector, line.number) for line in par.lines
-        )
+        par = par.setting(CLK=par.text("CLOCK")) if par.get("CLOCK") else par
+        lines = (replace(line, key=_PINT_SPELLINGS.get(line.key, line.key)) for line in par.lines)
         par = Par(par.source, tuple(lines))
         if foreign := par.having(keys.PINT_ONLY):
-            raise par.error(
-                foreign[0], f"{foreign[0].key} is PINT's, and tempo2 would pass over it. Remove it, or {USE_PINT}."
-            )
+            problem = f"{foreign[0].key} is PINT's, and tempo2 would pass over it"
+            raise par.error(foreign[0], f"{problem}. Remove it, or {USE_PINT}.")
     if unknown := [line for line in par.lines if not keys.is_listed(line.key)]:
         names = some_of(dict.fromkeys(line.key for line in unknown))
         notes.append(f"the par file's {names}: no key of tempo2 2025.02.1, which leaves it out of the timing model.")
@@ -125,9 +114,7 @@ def _par_for_tempo2(request: Request, runtime: Path) -> tuple[Par, list[str]]:
             raise par.error(lines_of_kind[most], f"tempo2 has room for only {most} of these. Use fewer, or {USE_PINT}.")
     if request.ephemeris or not par.having("EPHEM_FILE|EPH_FILE"):
         paths = sorted((runtime / "ephemeris").glob("*"))
-        at_hand = {
-            path.name.partition(".")[0]: path for path in paths if re.fullmatch(r"DE\d+\.\d+\.\d+|INPOP06", path.name)
-        }
+        at_hand = {p.name.partition(".")[0]: p for p in paths if re.fullmatch(r"DE\d+\.\d+\.\d+|INPOP06", p.name)}
         cure = f"add it to {runtime / 'ephemeris'}; or put {{name}}.bsp in the clock folder and {USE_PINT}"
         ephemeris, stand_in = request.choose_ephemeris(at_hand, "DE405", cure)
         par, notes = par.without("EPHEM_FILE|EPH_FILE").setting(EPHEM=ephemeris), notes + stand_in
@@ -162,18 +149,16 @@ def _tim_text(tim: Tim, sites: list[str], par: Par) -> str:
     """With only the flags that can have an effect, since tempo2 has little room for them."""
     wanted = {word[1:] for line in par.lines for word in (*line.selector, *line.words) if word.startswith("-")}
     wanted |= {*NUMERIC_FLAGS, "tobs"} - {"addsat"}
-    selectors, rows, turns = {line.selector for line in par.lines}, ["FORMAT 1"], 0.0
+    masks, rows, turns = {line.selector for line in par.lines}, ["FORMAT 1"], 0.0
     for toa, site in zip(tim.toas, sites, strict=True):
         flags = [(name, value) for name, value in toa.flags if name in wanted]
-        flags = [
-            (n, v) for n, v in flags if len(v) <= MAX_FLAG_LENGTH or (f"-{n}", v) in selectors or n in NUMERIC_FLAGS
-        ]
+        flags = [(n, v) for n, v in flags if len(v) <= MAX_FLAG_LENGTH or n in NUMERIC_FLAGS or (f"-{n}", v) in masks]
         if len(flags) > MAX_FLAGS or any(max(len(name) + 1, len(value)) > MAX_FLAG_LENGTH for name, value in flags):
             limit = f"{MAX_FLAGS} flags of {MAX_FLAG_LENGTH} letters"
             raise InputError(f"{toa.place}: tempo2 has room for only {limit}. Shorten them, or {USE_PINT}.")
         if toa.turns != turns and len(rows) > 1:
             rows.append(f"PHASE {toa.turns - turns:.0f}")
-        name = toa.name[-400:] if any(selector[:1] == ("NAME",) for selector in selectors) else "toa"
+        name = toa.name[-400:] if any(selector[:1] == ("NAME",) for selector in masks) else "toa"
         columns = f" {name} {toa.mhz if toa.mhz < np.inf else 0!r} {toa.shifted_mjd:.20f} {toa.error_us!r} {site}"
         rows.append(columns + "".join(f" -{name} {value}" for name, value in flags))
         turns = toa.turns
@@ -239,4 +224,4 @@ def _rotation_notes(par: Par, mjds: np.ndarray, runtime: Path) -> list[str]:
     if par.get("EOP_FILE") or not (path := runtime / ROTATION_TABLE).is_file():
         return []
     dates = re.findall(rb"(?m)^\s*\d{4}\s+\d+\s+\d+\s+(\d{5})\s", path.read_bytes()[-5000:])
-    return beyond_earth_rotation(mjds, float(dates[-1]), f"Update {path}.") if dates else []
+    return exchange.beyond_earth_rotation(mjds, float(dates[-1]), f"Update {path}.") if dates else []

@@ -206,9 +206,8 @@ class _Reader:
             raise InputError(f"{toa.place}: the error bar is {error_us:g}. {cure}")
         flags = toa.flags + (("i" if self.tim.as_tempo2 else "info", self.info),) * bool(self.info)
         shift_s = settings["TIME"] + sum(toa.numbers("addsat"))
-        self.tim.toas.append(
-            replace(toa, error_us=error_us, flags=flags, shift_s=shift_s, turns=self.turns, jumps=self.jumps)
-        )
+        toa = replace(toa, error_us=error_us, flags=flags, shift_s=shift_s, turns=self.turns, jumps=self.jumps)
+        self.tim.toas.append(toa)
 
 
 def _toa(place: str, words: list[str], flags: list[tuple[str, str]]) -> Toa:

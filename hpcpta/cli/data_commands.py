@@ -1,23 +1,30 @@
-"""check, convert and noise."""
+"""The commands that read a run file and are soon done: check, convert, loglike and simulate."""
+
+import json
+import sys
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Annotated, Literal
 
 import typer
 
-from hpcpta.cli.app import STOPPED_EARLY, OutOption, RunFileArgument, app
+import hpcpta
+from hpcpta.cli.app import OutOption, RunFileArgument, app
 from hpcpta.cli.text import duration, number, table
+
+Engine = Literal["auto", "dense", "reduced"]
 
 
 @app.command()
 def check(run_file: RunFileArgument) -> None:
     """Validate a run or a study, and estimate a run's needs."""
     from hpcpta.analysis.run_file import read_tables
-    from hpcpta.commands.check import check
+    from hpcpta.analysis.study_cells import count_cells
 
     if "study" in read_tables(run_file)[0]:
-        from hpcpta.commands.study.command import count_cells
-
         print(f"The study has {count_cells(run_file):,} cells, and all are valid.")
         return
-    overview = check(run_file)
+    overview = hpcpta.check(run_file)
     print(f"Data: {len(overview.pulsars)} pulsars, {overview.toas:,} TOAs over {overview.years:.1f} years.\n")
     header = ["pulsar", "TOAs", "years", "backends", "error (us)", "rms (us)", "scatter/noise", "outliers"]
     rows = [
@@ -29,9 +36,7 @@ def check(run_file: RunFileArgument) -> None:
         for each in overview._checks
     ]
     print(f"{table(header, rows)}\n")
-    if rows := [
-        [name, each.package, each.ephemeris, each.tim, each.clock] for name, each in overview._readings.items()
-    ]:
+    if rows := [[name, r.package, r.ephemeris, r.tim, r.clock] for name, r in overview._readings.items()]:
         print(f"{table(['pulsar', 'timed by', 'ephemeris', 'tim file', 'clock'], rows, left=5)}\n")
     print(f"Parameters: {len(overview.priors)} free.\n")
     rows = [[name, prior, str(count)] for (name, prior), count in overview._kinds.items()]
@@ -44,16 +49,24 @@ def check(run_file: RunFileArgument) -> None:
 @app.command()
 def convert(run_file: RunFileArgument, out: OutOption) -> None:
     """Write the run file's data as feather files, for enterprise and discovery."""
-    from hpcpta.commands.convert import convert
-
-    print(f"Wrote {len(convert(run_file, out))} pulsar(s) to {out}.")
+    print(f"Wrote {len(hpcpta.convert(run_file, out))} pulsar(s) to {out}.")
 
 
 @app.command()
-def noise(run_file: RunFileArgument, out: OutOption) -> None:
-    """Measure each pulsar's own noise, and write a noise dictionary."""
-    from hpcpta.commands.noise import noise
+def loglike(
+    run_file: RunFileArgument,
+    points: Annotated[Path, typer.Argument(metavar="POINTS.json", help='{"points": [{name: value}]}')],
+    engine: Annotated[Engine | None, typer.Option(help="In place of the run file's.")] = None,
+) -> None:
+    """Print ln L at given points, as JSON."""
+    from hpcpta.store.atomic import strict_json
 
-    if noise(run_file, out) is None:
-        raise typer.Exit(STOPPED_EARLY)
-    print(f"The dictionary is {out / 'noise.json'}, and each pulsar's chains are in a folder beside it.")
+    with redirect_stdout(sys.stderr):
+        values = hpcpta.loglike(run_file, points, engine=engine)
+    print(json.dumps({"lnl": strict_json(values)}), flush=True)
+
+
+@app.command()
+def simulate(run_file: RunFileArgument, out: OutOption) -> None:
+    """Write the run file's mock array as feather files."""
+    print(f"Wrote {len(hpcpta.simulate(run_file, out))} pulsars and truth.json to {out}.")

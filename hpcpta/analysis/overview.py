@@ -1,0 +1,85 @@
+"""Validates a run file and its data, and says what the run would be."""
+
+import logging
+import pickle
+from collections import Counter
+from dataclasses import dataclass
+
+from hpcpta.analysis.capacity import require_room
+from hpcpta.analysis.cost import estimate
+from hpcpta.analysis.data_checks import PulsarCheck, check_dictionary, check_pulsar
+from hpcpta.analysis.engines import DENSE_MATRICES
+from hpcpta.analysis.plan import plan_run
+from hpcpta.analysis.problem import load_problem
+from hpcpta.analysis.run_file import Source, read_run_file
+from hpcpta.data.pulsar import Pulsar, Reading
+from hpcpta.likelihood.reduced.compression import Compressed, compress
+from hpcpta.likelihood.reduced.engine import ReducedLikelihood
+from hpcpta.model.array import Model
+from hpcpta.parallel.ranks import Ranks
+from hpcpta.quantities import YEAR_S
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Overview:
+    pulsars: list[str]
+    toas: int
+    years: float
+    priors: dict[str, str]  # of each free parameter
+    engine: str
+    method: str
+    ranks: int  # that the run can keep busy
+    gigabytes_per_rank: float
+    minutes: float  # on that many ranks like this one; good to a factor of about three
+    warnings: list[str]  # about the data
+    _readings: dict[str, Reading]  # of the pulsars from par and tim files
+    _checks: list[PulsarCheck]
+    _plan: str
+    _kinds: dict[tuple[str, str], int]  # the count of parameters, by pattern of name and by prior
+
+
+def overview(run_file: Source, ranks: Ranks) -> Overview:
+    given = ranks.on_root(lambda: read_run_file(run_file))
+    problem = load_problem(given, ranks, given.settings.sampler.ranks_per_chain)
+    model, plan = problem.model, ranks.agree(lambda: plan_run(problem))
+    if plan.engine == "dense":
+        require_room(model.toa_count, DENSE_MATRICES, plan.group_size, ranks, given.origin, "use the reduced engine")
+
+    def prepare(index: int, pulsar: Pulsar) -> tuple[Compressed | int, PulsarCheck]:
+        ready = compress(model, index, pulsar) if plan.needs_reduced else model.timing_basis(index, pulsar).rank
+        return ready, check_pulsar(problem, index, pulsar)
+
+    prepared, checks = zip(*problem.each_pulsar(prepare, ranks), strict=True)
+    warnings = check_dictionary(problem) + [warning for review in checks for warning in review.warnings]
+    for warning in warnings if ranks.is_root else ():
+        log.warning(warning)
+    reduced = ReducedLikelihood(model, prepared) if plan.needs_reduced else None
+    memory, seconds = ranks.on_root(lambda: estimate(problem, plan, reduced, len(pickle.dumps(prepared))))
+    return Overview(
+        pulsars=[pulsar.outline.name for pulsar in model.pulsars],
+        toas=model.toa_count,
+        years=model.span_s / YEAR_S,
+        priors={parameter.name: str(parameter.value) for parameter in model.parameters.free},
+        engine=plan.engine,
+        method=plan.method,
+        ranks=given.settings.sampler.chains * plan.group_size,
+        gigabytes_per_rank=memory / 1e9,
+        minutes=seconds / 60,
+        warnings=(problem.dataset.warnings if problem.dataset else []) + warnings,
+        _readings=model.readings,
+        _checks=list(checks),
+        _plan=str(plan),
+        _kinds=_kinds(model),
+    )
+
+
+def _kinds(model: Model) -> dict[tuple[str, str], int]:
+    kinds: Counter[tuple[str, str]] = Counter()
+    for parameter in model.parameters.free:
+        name = parameter.name
+        if parameter.pulsar is not None:
+            name = name.replace(model.pulsars[parameter.pulsar].outline.name, "<pulsar>", 1)
+        kinds[f"<pulsar>_<backend>_{parameter.key}" if parameter.backend else name, str(parameter.value)] += 1
+    return dict(kinds)

@@ -1,0 +1,67 @@
+"""Chooses the engine and the sampler."""
+
+import math
+from dataclasses import dataclass, replace
+
+from hpcpta.analysis.problem import Problem
+from hpcpta.errors import InputError
+from hpcpta.likelihood.reduced.compression import keeps_toas
+from hpcpta.likelihood.reduced.engine import obstacle
+from hpcpta.likelihood.reduced.own_noise import lone_pulsars
+
+MAX_AUTO_DENSE_TOAS = 6000  # on one rank: about two seconds a factorisation
+
+
+@dataclass(frozen=True)
+class Plan:
+    engine: str
+    method: str
+    reason: str  # for the engine
+    group_size: int
+
+    @property
+    def needs_reduced(self) -> bool:
+        return self.engine == "reduced" or self.method == "blocked"
+
+    def __str__(self) -> str:
+        blocked = "blocked Metropolis" if self.engine == "reduced" else "surrogate transitions from the reduced model"
+        methods = {"blocked": blocked, "metropolis": "plain Metropolis", "sweep": "one parameter at a time"}
+        return f"{self.engine} engine ({self.reason}), {methods[self.method]}"
+
+
+def choose(problem: Problem, engine: str, method: str, group_size: int, max_dense: float) -> Plan:
+    """Under "auto", a continuous spectrum gets the dense engine up to `max_dense` TOAs."""
+    model, hindrance, reason = problem.model, obstacle(problem.model), "as asked"
+    if hindrance and (engine == "reduced" or method == "blocked"):
+        cure = 'Use engine = "dense" with method = "metropolis".'
+        raise InputError(f"{problem.run_file.origin}: the reduced engine cannot take this model: {hindrance}. {cure}")
+    if engine == "auto":
+        if hindrance:
+            engine, reason = "dense", hindrance
+        elif not any(process.band.continuous for process in model.processes()):
+            engine, reason = "reduced", "exact for harmonic spectra"
+        elif model.toa_count <= max_dense:
+            engine, reason = "dense", "exact for a continuous spectrum"
+        else:
+            engine, reason = "reduced", "too many TOAs for the dense one"
+    cut = [process.grid for process in model.processes() if process.band.continuous and not process.grid.folds_at]
+    if engine == "reduced" and cut:
+        reason += f"; it follows a continuous spectrum up to {cut[0].frequencies[-1]:.2g}/yr, which max_harmonic raises"
+    if method == "auto":
+        lone_noise = engine == "reduced" and len(model.pulsars) == 1 and keeps_toas(model, 0)
+        method = "metropolis" if hindrance else "sweep" if lone_noise else "blocked"
+    return Plan(engine, method, reason, group_size if engine == "dense" else 1)
+
+
+def plan_sampling(problem: Problem) -> Plan:
+    settings = problem.run_file.settings.sampler
+    if not problem.model.parameters.names:
+        raise InputError(f"{problem.run_file.origin}: model: every parameter is fixed. Give at least one a prior.")
+    max_dense = MAX_AUTO_DENSE_TOAS if settings.ranks_per_chain == 1 else math.inf
+    return choose(problem, settings.engine, settings.method, settings.ranks_per_chain, max_dense)
+
+
+def plan_run(problem: Problem) -> Plan:
+    """A run's groups also share out lone pulsars. Fits and studies have enough other work for every rank."""
+    plan, size = plan_sampling(problem), problem.run_file.settings.sampler.ranks_per_chain
+    return replace(plan, group_size=size) if size > 1 and len(lone_pulsars(problem.model)) > 1 else plan

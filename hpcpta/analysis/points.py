@@ -1,0 +1,30 @@
+"""Points of a model's parameters, as users give them."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from hpcpta.errors import InputError, some_of
+from hpcpta.model.parameters import Parameters
+from hpcpta.quantities import Vector
+
+
+def point_vector(point: object, parameters: Parameters, place: str) -> Vector:
+    """The free parameters' values from a {name: value}. Other names are ignored."""
+    if not isinstance(point, Mapping):
+        raise InputError(f'{place}: this is not a point. Write it as {{"name": value, ...}}.')
+    if missing := [name for name in parameters.names if name not in point]:
+        spare = [name for name in point if name not in parameters.names]
+        cure = f"Add it, or rename {some_of(spare, 3)}." if spare else "Give every free parameter."
+        raise InputError(f"{place}: there is no value for {some_of(missing)}. {cure}")
+    for name in parameters.names:
+        value = point[name]
+        if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not math.isfinite(value):
+            raise InputError(f"{place}: {name} is {value!r}. Give a finite number.")
+    return np.array([point[name] for name in parameters.names], dtype=float)
+
+
+def contradicts(given: object, fixed: float) -> bool:
+    """A point may repeat a fixed parameter, to a few digits."""
+    return not (isinstance(given, int | float) and math.isclose(given, fixed, rel_tol=1e-4))

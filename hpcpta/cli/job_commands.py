@@ -1,0 +1,125 @@
+"""The long commands, which resume: run, fit, noise, detect and study. And submit, which sends any of them to SLURM."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Literal, TypeVar
+
+import typer
+
+import hpcpta
+from hpcpta.cli.app import OutOption, RunFileArgument, app
+from hpcpta.cli.text import failures_text, number, result_text, table, tally_text
+from hpcpta.cli.watching import watching
+from hpcpta.parallel.launch import launched_as_root
+
+T = TypeVar("T")
+
+STOPPED_EARLY = 75
+SHARD_HELP = "Do only share I of N, counted from 0. In a SLURM job array, the default is the task's share."
+Command = Literal["run", "fit", "noise", "detect"]
+
+
+def _finished(result: T | None) -> T:
+    if result is None:
+        raise typer.Exit(STOPPED_EARLY)
+    return result
+
+
+@app.command()
+def run(run_file: RunFileArgument, out: OutOption) -> None:
+    """Sample the posterior. Given again, it resumes or extends the run."""
+    with watching():
+        result = hpcpta.run(run_file, out)
+    _finished(result.finished or None)
+    made = [name for name in ("chains.h5", "summary.json", "contours.png", "report.html") if (out / name).exists()]
+    print(f"\n{result_text(result)}\nIn {out}: {', '.join(made)}.", flush=True)
+
+
+@app.command()
+def fit(
+    run_file: RunFileArgument,
+    out: OutOption,
+    starts: Annotated[int, typer.Option(min=1, help="How many searches to make.")] = 4,
+) -> None:
+    """Find the maximum likelihood, and the Fisher matrix there. Given again, it resumes or extends."""
+    with watching():
+        found = _finished(hpcpta.fit(run_file, out, starts=starts))
+    rows = [
+        [name, number(each["value"]), number(each["error"]), "on its boundary" * each["on_boundary"]]
+        for name, each in found["parameters"].items()
+    ]
+    print(f"\n{table(['parameter', 'value', 'error', ''], rows)}\n")
+    reached = f"{found['starts_at_maximum']} of {len(found['starts'])} starts"
+    print(f"ln L = {found['log_likelihood']:.3f}, reached by {reached}.")
+    print(f"Results are in {out / 'fit.json'}.")
+
+
+@app.command()
+def noise(run_file: RunFileArgument, out: OutOption) -> None:
+    """Measure each pulsar's own noise, and write a noise dictionary. Given again, it resumes or extends."""
+    with watching():
+        _finished(hpcpta.noise(run_file, out))
+    print(f"The dictionary is {out / 'noise.json'}, and each pulsar's chains are in a folder beside it.")
+
+
+@app.command()
+def detect(
+    run_file: RunFileArgument,
+    out: OutOption,
+    at: Annotated[Path | None, typer.Option(metavar="POINT.json", help="Only the optimal statistic, here.")] = None,
+    trials: Annotated[int, typer.Option(min=1, help="How many sky scrambles, and phase shifts.")] = 10_000,
+) -> None:
+    """Test for the Hellings-Downs correlation. Given again, it resumes or extends."""
+    with watching():
+        found = _finished(hpcpta.detect(run_file, out, at=at, trials=trials))
+    from hpcpta.report.detection_text import bayes_rows, statistic_lines
+
+    print("", *statistic_lines(found), sep="\n")
+    if rows := bayes_rows(found):
+        print(f"\n{table(['model', 'over', 'ln B', 'error', ''], rows, left=2)}\n")
+    print(f"Results are in {out / 'detection.json'}.", flush=True)
+
+
+@app.command()
+def study(
+    study_file: Annotated[Path, typer.Argument(metavar="STUDY.toml", help="The study file.")],
+    out: OutOption,
+    shard: Annotated[str | None, typer.Option(metavar="I/N", help=SHARD_HELP)] = None,
+) -> None:
+    """Measure mock arrays over a grid of settings. Given again, it does the cells that are left."""
+    with watching():
+        tally = hpcpta.study(study_file, out, shard=shard)
+    if launched_as_root():
+        print(tally_text(tally), flush=True)
+    if tally.stopped_by:
+        print(f"Stopped by {tally.stopped_by}. The same command goes on from here.", flush=True)
+        raise typer.Exit(STOPPED_EARLY)
+    if tally._own_failures:
+        if launched_as_root():
+            print(f"error: {study_file}: {failures_text(tally).strip()}", file=sys.stderr, flush=True)
+        raise typer.Exit(1)
+
+
+@app.command()
+def submit(
+    run_file: RunFileArgument,
+    out: OutOption,
+    command: Annotated[Command | None, typer.Option(help="For a run file.  [default: run]")] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Print the script, and submit nothing.")] = False,
+    ranks: Annotated[int | None, typer.Option(min=1, help="Ranks, in place of all that the run can use.")] = None,
+    minutes: Annotated[int | None, typer.Option(min=1, help="The time limit, in place of the estimate.")] = None,
+    tasks: Annotated[int | None, typer.Option(min=1, help="Tasks in a study's job array.  [default: 16]")] = None,
+    starts: Annotated[int | None, typer.Option(min=1, help="Passed to fit.")] = None,
+    trials: Annotated[int | None, typer.Option(min=1, help="Passed to detect.")] = None,
+    launcher: Annotated[str, typer.Option(help="Such as 'srun --mpi=pmix'.")] = "mpirun",
+    sbatch: Annotated[list[str] | None, typer.Option(metavar="NAME=VALUE", help="An option for sbatch.")] = None,
+) -> None:
+    """Submit a long command to SLURM, to requeue itself until done."""
+    from hpcpta.commands.submit import Request, batch_script, submit
+
+    request = Request(ranks, minutes, tasks, launcher, sbatch or [], command, starts, trials)
+    script = batch_script(run_file, out, request)
+    if dry_run:
+        print(script, end="")
+    else:
+        print(f"Submitted job {submit(script, out)}. Its log is in {out}; `hpcpta status` shows how it is doing.")

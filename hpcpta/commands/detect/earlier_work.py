@@ -1,0 +1,57 @@
+"""What to make of a detection that the folder already holds."""
+
+import shutil
+from collections.abc import Sequence
+
+import numpy as np
+
+from hpcpta.commands.detect.statistic import Detection, at_point
+from hpcpta.inference.optimal import NoiseFilter
+from hpcpta.likelihood.reduced.compression import Compressed
+from hpcpta.model.array import Model
+from hpcpta.model.digests import digest_of
+from hpcpta.runner.provenance import rereads
+from hpcpta.store.atomic import read_document, refuse_to_overwrite
+from hpcpta.store.fingerprint import MODEL_OF, Fingerprint, differences
+from hpcpta.store.job_folders import DetectionFiles
+from hpcpta.store.saved_tables import read_saved_tables, write_saved_tables
+
+ROUNDING_SIGMA, REREAD_SIGMA = 1e-6, 0.05  # by which a statistic from 0.1.0 may differ
+
+
+def digests(inputs: Fingerprint) -> Detection:
+    built = {key: value for key, value in inputs.items() if key.startswith(MODEL_OF)}
+    return {"inputs": digest_of({key: inputs[key] for key in inputs.keys() - built}), "model": digest_of(built)}
+
+
+def is_done(files: DetectionFiles, inputs: Fingerprint, model: Model, pulsars: Sequence[Compressed]) -> bool:
+    """Refuses a result of other inputs, unless its work is there to be extended."""
+    stored = read_document(files.result) if files.result.exists() else {}
+    if digests(inputs).items() <= stored.items():
+        return True
+    has_work = "at" not in inputs and "ln_bayes_factor" in stored and files.tables.exists()
+    # 0.1.0 kept no digest of the model, so its statistic is worked out again.
+    if "model" not in stored and list(stored.get("point", [""])) == model.parameters.names:
+        point, old = list(stored["point"].values()), stored["optimal_statistic"]
+        tolerance = ROUNDING_SIGMA * (stored["inputs"] == digests(inputs)["inputs"])
+        same_work = has_work and not differences(read_saved_tables(files.tables)[0], inputs, rereads(model))
+        same_request = inputs.get("at") == point or (same_work and not files.progress.exists())
+        if rereads(model) and same_request and not tolerance:
+            tolerance = REREAD_SIGMA
+        new = at_point(model, NoiseFilter(model, pulsars), np.array(point), None)["optimal_statistic"]
+        if max(abs(new[key] - old[key]) for key in ("a2", "sigma")) < tolerance * old["sigma"]:
+            return True
+    refuse_to_overwrite([] if has_work else [files.result])
+    return False
+
+
+def extend(files: DetectionFiles, inputs: Fingerprint, model: Model) -> None:
+    """Where more is asked for and nothing else has changed, make the saved work that of the longer detection."""
+    stored, tables = read_saved_tables(files.tables) if files.tables.exists() else (inputs, {})
+    changed = [key for key in ("trials", "draws", "target_ess") if inputs[key] != stored[key]]
+    raised = {key: inputs[key] for key in changed if inputs[key] is None or inputs[key] > (stored[key] or 0)}
+    if raised and not differences(stored | raised, inputs, rereads(model)):
+        if raised.keys() != {"trials"}:  # the chains grow, and all that follows from their draws is out of date
+            shutil.rmtree(files.chains("between"), ignore_errors=True)
+            tables = {}
+        write_saved_tables(files.tables, stored | raised, tables)

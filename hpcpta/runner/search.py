@@ -1,0 +1,73 @@
+"""Takes a search for the maximum likelihood, and its Fisher matrix, from where they stand to their end."""
+
+import math
+import zlib
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from hpcpta.analysis.engines import Engines
+from hpcpta.analysis.plan import Plan
+from hpcpta.analysis.problem import Problem
+from hpcpta.analysis.run_file import SamplerSettings
+from hpcpta.inference.fisher import Fisher, fisher_matrix
+from hpcpta.inference.maximum import Maximum, maximise
+from hpcpta.parallel.ranks import Ranks
+from hpcpta.quantities import Array, Matrix, Vector
+from hpcpta.runner.chains import open_chains
+from hpcpta.runner.job import Job
+from hpcpta.runner.provenance import fingerprint
+from hpcpta.runner.tables import ResumableTables
+from hpcpta.sampling.chain import chain_rng, dispersed_start
+
+WARM_UP_CYCLES = 100
+
+
+def find_maximum(
+    job: Job, problem: Problem, engines: Engines, folder: Path, starts: int
+) -> tuple[list[Maximum], Maximum, Fisher]:
+    """What each start reached, the best of all, and its Fisher matrix. The searches prefer the reduced engine."""
+    prior, ranks, seed = problem.model.parameters.prior, job.ranks, job.settings.seed
+    inputs = ranks.on_root(lambda: fingerprint(problem.with_sampler(SamplerSettings(seed=seed)), engines))
+
+    def search(index: int) -> tuple[Maximum, Matrix]:
+        with ResumableTables(job.part(f"search {index + 1}", Ranks()), folder / f"search-{index}.npz", inputs) as saved:
+            likelihood = saved.replayed("likelihoods", engines.reduced or engines.likelihood)
+            if draws is None:
+                root = np.diag(prior.spread() / 10)
+                start = dispersed_start(chain_rng(seed, index), prior, likelihood).point
+                return maximise(likelihood, prior, start, root), root
+            # Each process's amplitude and slope lie along a ridge, and its directions are conjugate from the start.
+            parts = np.array([parameter.part for parameter in problem.model.parameters.free])
+            covariance = np.cov(draws[:, index]) * (parts[:, None] == parts) + np.diag((1e-4 * prior.spread()) ** 2)
+            scouts, root = draws[:, index, ::10].T, np.linalg.cholesky(covariance)
+            start = scouts[np.argmax(np.nan_to_num([likelihood(point) for point in scouts], nan=-math.inf))]
+            return maximise(likelihood, prior, start, root), root
+
+    def polish(start: Vector) -> Maximum:
+        with ResumableTables(job.part("dense search", Ranks()), folder / "search-dense.npz", inputs) as saved:
+            return maximise(saved.replayed("likelihoods", engines.likelihood), prior, start, directions)
+
+    def evaluate(points: Matrix) -> Vector:
+        name = f"Fisher matrix {zlib.crc32(points.tobytes()):08x}"
+        rows = tables.rows(name, len(points), lambda i: [engines.likelihood(points[i])], engines.share)
+        return rows.reshape(len(points))
+
+    with ResumableTables(job, folder / "fisher.npz", inputs) as tables:
+        draws = _warm_up(job, problem, engines, folder, starts) if engines.reduced else None
+        searches = engines.share(search, range(starts))
+        best, directions = max(searches, key=lambda search: search[0].log_likelihood)
+        if engines.plan.engine == "dense" and engines.reduced:
+            [best] = engines.share(polish, [best.point])
+        fisher = fisher_matrix(evaluate, best, prior, np.linalg.norm(directions, axis=1))
+    return [maximum for maximum, _ in searches], best, fisher
+
+
+def _warm_up(job: Job, problem: Problem, engines: Engines, folder: Path, starts: int) -> Array:
+    """For each start, a short chain leads from a draw of the prior to the peak, and shows its scales."""
+    short = SamplerSettings(chains=starts, burn_in=WARM_UP_CYCLES, draws=WARM_UP_CYCLES, seed=job.settings.seed)
+    short = short.model_copy(update=job.settings.model_dump(include={"max_minutes", "checkpoint_seconds"}))
+    reduced = replace(engines, plan=Plan("reduced", "blocked", "", 1), dense=None)
+    with open_chains(job.part("warm-up"), problem.with_sampler(short), reduced, folder / f"warm-up-{starts}") as chains:
+        return chains.draws()

@@ -1,0 +1,159 @@
+"""What all five long commands have in common: they resume, extend, show their status and go through SLURM."""
+
+import json
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import hpcpta as api
+from hpcpta.likelihood.reduced.engine import ReducedLikelihood
+from hpcpta.sampling.blocked.sampler import Blocked
+from tests.doomed import DOOMED
+from tests.field import refusal, save_feather, small_array
+from tests.support import MPIRUN, TRUTH, hpcpta, needs_mpi, needs_petsc, small_run, stored_draws, write_toml
+
+COMMANDS = ("run", "fit", "noise", "detect", "study")
+OPTIONS = {"fit": {"starts": 3}, "detect": {"trials": 200}}
+
+
+def tables_for(command, folder, **sampler):
+    tables = small_run(**{"burn_in": 40, "draws": 40, "target_ess": 1} | sampler)
+    if command == "noise":
+        files = [str(save_feather(folder / f"{each.name}.feather", each)) for each in small_array(count=3)]
+        return {"data": {"files": files}, "model": {"gw": {"frequencies": 3}}, "sampler": tables["sampler"]}
+    return tables | ({"study": {"measure": "posterior", "realisations": 3}} if command == "study" else {})
+
+
+def flags(command):
+    return [f"--{key}={value}" for key, value in OPTIONS.get(command, {}).items()]
+
+
+def call(command, tables, out, **options):
+    return getattr(api, command)(tables, out, **OPTIONS.get(command, {}) | options)
+
+
+def outcome(command, out):
+    if command == "run":
+        return {name: draws.tobytes() for name, draws in stored_draws(out).items()}
+    return (out / {"detect": "detection.json", "study": "results.csv"}.get(command, f"{command}.json")).read_bytes()
+
+
+@pytest.fixture(scope="module", params=COMMANDS)
+def whole(request, tmp_path_factory):
+    """A command, the folder of its data, and what it gives when left in peace."""
+    folder = tmp_path_factory.mktemp(request.param)
+    call(request.param, tables_for(request.param, folder), folder / "out")
+    return request.param, folder, outcome(request.param, folder / "out")
+
+
+@needs_mpi
+def test_killed_and_resumed_on_other_ranks_it_equals_itself(whole, tmp_path):
+    (command, folder, expected), out = whole, tmp_path / "out"
+    run_file = write_toml(tmp_path / "run.toml", tables_for(command, folder, checkpoint_seconds=0.003))
+    for ranks, renames in ((1, 15), (2, 6)):
+        launcher = [MPIRUN, "-n", str(ranks)] if ranks > 1 else []
+        arguments = [command, run_file, "-o", out, *flags(command), str(renames - 5 * (command == "run")), "rename"]
+        done = subprocess.run([*launcher, sys.executable, "-c", DOOMED, *arguments], capture_output=True, timeout=300)
+        assert done.returncode in (-9, 9, 137), done.stdout + done.stderr
+    assert "stopped, and can be resumed" in hpcpta("status", out).stdout.split("\n")[0]
+    hpcpta(command, write_toml(run_file, tables_for(command, folder)), "-o", out, *flags(command), ranks=3)
+    assert outcome(command, out) == expected
+    assert hpcpta("status", out).stdout.split("\n")[0].endswith(" finished")
+
+
+@needs_mpi
+def test_it_goes_through_slurm(whole, slurm, tmp_path):
+    (command, folder, expected), out = whole, tmp_path / "out"
+    run_file = write_toml(tmp_path / "run.toml", tables_for(command, folder))
+    which = ["--tasks", 2] if command == "study" else ["--command", command, "--ranks", 2]
+    job = slurm.submit(run_file, "-o", out, *which, *flags(command), "--sbatch", "mem-per-cpu=500M")
+    assert set(slurm.wait(job)) == {"COMPLETED"}
+    assert outcome(command, out) == expected
+
+
+@pytest.mark.parametrize("measure", [None, "posterior", "maximum_likelihood"])
+def test_a_stop_loses_no_step_and_no_likelihood(tmp_path, monkeypatch, measure):
+    """Of a fit, and within a study's cell. With this max_minutes, each call does the least that it can."""
+    tables, counts = small_run(red_noise=False, burn_in=20, draws=20), {"steps": 0, "likelihoods": 0}
+    tables |= {"study": {"measure": measure}} if measure else {}
+    command, options = ("study", {}) if measure else ("fit", {"starts": 1})
+    for owner, name, key in ((Blocked, "step", "steps"), (ReducedLikelihood, "__call__", "likelihoods")):
+
+        def counted(self, given, real=getattr(owner, name), key=key):  # noqa: B008
+            counts[key] += key == "likelihoods" or self.burn_in > 0  # a rehearsal only compiles
+            return real(self, given)
+
+        monkeypatch.setattr(owner, name, counted)
+    call(command, tables, tmp_path / "whole", **options)
+    needed, calls = dict(counts), 0
+    hurried = tables | {"sampler": tables["sampler"] | {"max_minutes": 1e-9}}
+    counts.update(steps=0, likelihoods=0)
+    while (calls := calls + 1) < (10 if measure == "posterior" else 230):
+        found = call(command, hurried, tmp_path / "out", **options)
+        assert found.stopped_by == "max_minutes" if measure else found is None
+    assert counts["steps"] > 10 and (measure == "posterior" or counts["likelihoods"] > 10)
+    call(command, tables, tmp_path / "out", **options)
+    assert outcome(command, tmp_path / "out") == outcome(command, tmp_path / "whole")
+    assert counts == needed
+    assert not (tmp_path / "out/cells/unfinished").exists()
+
+
+@pytest.mark.parametrize(
+    ("command", "sampler", "options"),
+    [("fit", {}, {"starts": 2}), ("detect", {}, {"trials": 70}), ("detect", {"draws": 25}, {})],
+)
+def test_extended_it_equals_a_longer_one_and_keeps_the_shorter(tmp_path, command, sampler, options):
+    call(command, tables_for(command, tmp_path, **sampler), tmp_path / "out", **options)
+    shorter = outcome(command, tmp_path / "out")
+    for name in ("out", "whole"):
+        call(command, tables_for(command, tmp_path), tmp_path / name)
+    assert outcome(command, tmp_path / "out") == outcome(command, tmp_path / "whole") != shorter
+    assert [path.read_bytes() for path in tmp_path.glob("out/*.1.json")] == [shorter]
+
+
+def test_a_finished_fit_is_left_as_it_is_and_guarded(tmp_path):
+    tables = small_run(red_noise=False)
+    found = api.fit(tables, tmp_path, starts=2)
+    before = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.*")}
+    assert api.fit(tables, tmp_path, starts=2) == api.fit(tables, tmp_path, starts=1) == found
+    other = tables | {"model": {"gw": {"frequencies": 5}}}
+    assert "different fit: model.gw.frequencies was 4 and is now 5" in refusal(api.fit, other, tmp_path)
+    assert "never overwritten" in refusal(api.fit, small_run(), tmp_path)
+    assert {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.*")} == before
+    shutil.rmtree(tmp_path / "fit")  # as 0.1.0 left it
+    assert api.fit(other, tmp_path, starts=2) != found
+    assert json.loads((tmp_path / "fit.1.json").read_text()) == found
+
+
+@needs_petsc
+def test_a_dense_fit_stops_and_resumes_in_groups(tmp_path):
+    tables = {"mock": {"pulsars": 3, "toas": 20, "jitter_days": 9.0, "truth": TRUTH}, "model": {"gw": {"gamma": 4.0}}}
+    expected = api.fit(tables, tmp_path / "whole", starts=2)
+    sampler = {"ranks_per_chain": 2, "method": "metropolis"}
+    run_file = write_toml(tmp_path / "run.toml", tables | {"sampler": sampler | {"max_minutes": 1e-9}})
+    hpcpta("fit", run_file, "-o", tmp_path / "out", ranks=3, expect=75)
+    assert "fit stopped" in (shown := hpcpta("status", tmp_path / "out").stdout) and "search 1" in shown
+    hpcpta("fit", write_toml(run_file, tables | {"sampler": sampler}), "-o", tmp_path / "out", ranks=2)
+    found = json.loads((tmp_path / "out/fit.json").read_text())
+    np.testing.assert_allclose(found["log_likelihood"], expected["log_likelihood"], atol=1e-3, rtol=0)
+
+
+@needs_mpi
+def test_work_is_dealt_under_an_mpi_without_threads(tmp_path):
+    tables = tables_for("study", tmp_path) | {"study": {"realisations": 4}}
+    api.study(path := write_toml(tmp_path / "study.toml", tables), tmp_path / "whole")
+    script = "import mpi4py; mpi4py.rc.thread_level = 'single'; from hpcpta.cli import main; main()"
+    subprocess.run([MPIRUN, "-n", "3", sys.executable, "-c", script, "study", path, "-o", tmp_path], check=True)
+    assert outcome("study", tmp_path) == outcome("study", tmp_path / "whole")
+
+
+@pytest.mark.parametrize(
+    ("command", "given", "message"),
+    [("study", ["--command", "fit"], "study file"), ("run", ["--trials", 5], "--trials is for detect alone")],
+)
+def test_submit_refuses_what_does_not_fit_the_file(tmp_path, command, given, message):
+    run_file = write_toml(tmp_path / "run.toml", tables_for(command, tmp_path))
+    assert message in hpcpta("submit", run_file, "-o", tmp_path / "out", "--dry-run", *given, expect=2).stderr

@@ -36,6 +36,7 @@ lint: install-tests
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 paper: install
 	$(BIN)/python jobs/paper/figures.py out/paper

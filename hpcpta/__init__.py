@@ -9,11 +9,13 @@ from typing import TYPE_CHECKING, Any
 from hpcpta.errors import InputError, OutputError
 
 if TYPE_CHECKING:
+    from hpcpta.analysis.posterior import Posterior as Posterior
     from hpcpta.commands.check import check as check
     from hpcpta.commands.convert import convert as convert
     from hpcpta.commands.detect.command import detect as detect
     from hpcpta.commands.fit import fit as fit
     from hpcpta.commands.loglike import loglike as loglike
+    from hpcpta.commands.merge import merge as merge
     from hpcpta.commands.noise import noise as noise
     from hpcpta.commands.run import run as run
     from hpcpta.commands.simulate import simulate as simulate
@@ -22,7 +24,8 @@ if TYPE_CHECKING:
     from hpcpta.store.run_result import load as load
 
 __version__ = "0.1.0"
-_HOMES = {name: f"commands.{name}" for name in ("check", "convert", "fit", "loglike", "noise", "run", "simulate")}
+_HOMES = {name: f"commands.{name}" for name in ("check", "convert", "fit", "loglike", "merge", "noise", "run")}
+_HOMES |= {"simulate": "commands.simulate", "Posterior": "analysis.posterior"}
 _HOMES |= {name: f"commands.{name}.command" for name in ("detect", "study")}
 _HOMES |= {"Result": "store.run_result", "load": "store.run_result"}
 __all__ = ["InputError", "OutputError", *_HOMES]

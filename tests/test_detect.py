@@ -66,7 +66,7 @@ def assert_all_agree(found, given, most_error, **options):
     assert_agrees(found["ln_bayes_factor"], z["hd"] - z["none"], most_error)
     exact = {f"{name}_over_uncorrelated": z[name] - z["none"] for name in ("monopole", "dipole")}
     for name, value in (exact | {"uncorrelated_over_none": z["none"] - z[None]}).items():
-        assert_agrees(others[name], value, max(4 * most_error, 0.011 * abs(value)))  # as the manual promises
+        assert_agrees(others[name], value, most_error)
 
 
 def test_a_large_bayes_factor_of_two_parameters_matches_direct_integration(tmp_path):
@@ -80,14 +80,16 @@ def test_a_large_bayes_factor_of_two_parameters_matches_direct_integration(tmp_p
     assert found["noise_marginalised"]["snr"]["q05"] > 4
 
 
-def test_every_bayes_factor_matches_direct_integration_where_chains_must_be_added(tmp_path):
+def test_every_bayes_factor_matches_direct_integration_where_chains_must_be_added(tmp_path, monkeypatch):
     """One pulsar's white noise is free, and must swell to take the background's place."""
     loose = {"white": {"efac": {"uniform": [0.3, 9]}, "by": "pulsar"}}
     gw = {"frequencies": 4, "gamma": 3.0, "log10_A": {"linear_exp": [-14.2, -12.6]}}
     given = tables(gw, {"gw_log10_A": -13.45}, 200, {"pulsars": {"P01": loose}}, pulsars=5, toas=30)
+    given["sampler"] |= {"draws": 500, "target_ess": 6400}
+    monkeypatch.setattr(bayes_factors, "SIDE_SHARE", 0.0)  # which would excuse a large factor a large error
     found = detect(given, tmp_path, trials=1)
     assert found["other_ln_bayes_factors"]["uncorrelated_over_none"]["intermediate_chains"] > 0
-    assert_all_agree(found, given, 0.15, steps=64, engine=reduced_engine)
+    assert_all_agree(found, given, 0.25, steps=64, engine=reduced_engine)
 
 
 def test_chains_between_hellings_downs_and_uncorrelated_leave_the_answer_the_same(tmp_path, monkeypatch):

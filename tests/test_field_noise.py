@@ -161,7 +161,10 @@ def test_a_noise_analysis_recovers_the_truth_and_feeds_a_run(tmp_path):
     for key, value in truth.items():
         draws = hpcpta.load(tmp_path / "P0").draws(f"P0_{key}")
         assert abs(found[f"P0_{key}"] - value) < 3 * draws.std() < 0.5
-    assert "P1_A_log10_t2equad" in found and "P1_A_log10_ecorr" not in found and found["P1_red_noise_gamma"] > 0
+    assert "P1_A_log10_t2equad" in found and "P1_A_log10_ecorr" not in found
+    for key, value in found.items():
+        assert value == np.median(hpcpta.load(tmp_path / key[:2]).draws(key)), key
+    assert len(found) == (2 * 3 + 2) + (2 * 2 + 2)
     assert json.loads((tmp_path / "noise.json").read_text()) == found
     assert_close(lnl(pulsars, noise=tmp_path / "noise.json"), plain_lnl(pulsars, found), 1e-5)
 

@@ -15,7 +15,7 @@ from hpcpta.likelihood.eigenmodes import AlikeLikelihood, Modes
 from hpcpta.mock import residuals
 from hpcpta.sampling.blocked.pair_moves import PairMoves
 from hpcpta.store.study_table import read_results
-from tests.support import RED_TRUTH, ROOT, TRUTH, dense_engine, load_array
+from tests.support import ROOT, TRUTH, dense_engine, load_array
 
 PAPER = {"gw_log10_A": -14.7614, "gw_gamma": 13 / 3}
 RED = {"log10_A": -13.8, "gamma": 2.5}
@@ -150,13 +150,21 @@ def test_the_rank_test_sees_a_shift_and_a_wrong_width():
 
 
 def test_a_calibration_draws_each_truth_from_the_prior_and_ranks_it(tmp_path):
-    tables = small({"gw": {"frequencies": 3, "log10_A": {"uniform": [-14, -13]}}}, chains=1, burn_in=40, draws=99)
-    tables["model"]["red_noise"], tables["mock"]["truth"] = {"frequencies": 3} | RED, TRUTH | RED_TRUTH
-    table = measured(tmp_path, tables, "calibration", 12)
-    assert len(set(table["gw_log10_A_truth"])) == 12
-    assert all(-14 < truth < -13 for truth in table["gw_log10_A_truth"])
-    assert list(p_values(table)) == ["log_likelihood", "gw_log10_A", "gw_gamma"]
-    assert are_uniform(p_values(table))
+    """Each rank counts 99 nearly independent draws, so it is binomial about the dense posterior's share below."""
+    gw = {"frequencies": 3, "log10_A": {"uniform": [-14, -13]}, "gamma": 4.0}
+    tables = small({"gw": gw}, chains=1, burn_in=60, draws=500)
+    table, grid = measured(tmp_path, tables, "calibration", 12), np.linspace(-14, -13, 400)
+    truths, shares = table["gw_log10_A_truth"], []
+    assert len(set(truths)) == 12 and np.ptp(truths) > 0.5 and all(-14 < truth < -13 for truth in truths)
+    assert list(p_values(table)) == ["log_likelihood", "gw_log10_A"]
+    for seed, truth in zip(table["mock_seed"], truths, strict=True):
+        mock = tables["mock"] | {"seed": int(seed), "truth": TRUTH | {"gw_log10_A": truth}}
+        engine = dense_engine(*load_array(tables | {"mock": mock}))
+        values, there = np.array([engine(np.array([each])) for each in grid]), engine(np.array([truth]))
+        weights = np.exp(values - values.max()) / np.exp(values - values.max()).sum()
+        shares.append([weights[values < there].sum(), weights[grid < truth].sum()])
+    ranks, shares = np.column_stack([table["log_likelihood_rank"], table["gw_log10_A_rank"]]), np.array(shares)
+    assert (abs(ranks - 99 * shares) < 4 * np.sqrt(99 * shares * (1 - shares)) + 2).all(), (ranks, 99 * shares)
 
 
 def calibration(folder, realisations):

@@ -1,6 +1,7 @@
 """The commands that read output folders: status, merge, report and export."""
 
 import time
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
@@ -45,6 +46,14 @@ def status(folder: FolderArgument) -> None:
 
 def _state(state: "Status") -> str:
     return "running" if state.running else "finished" if state.finished else RESUMABLE
+
+
+@app.command()
+def merge(
+    folders: Annotated[list[Path], typer.Argument(metavar="DIR...", help="The runs' output folders.")], out: OutOption
+) -> None:
+    """Join the chains of independent runs of one model."""
+    print(f"{result_text(hpcpta.merge(folders, out))}\nThe joint result is in {out}.")
 
 
 @app.command()

@@ -61,8 +61,8 @@ class ReportRecorder:
         return pulsar
 
 
-def illustrate(model: Model, run: Path, out: Path) -> None:
-    """Bring the report in `out` up to date, after the chains in `run` have finished."""
+def illustrate(model: Model | None, run: Path, out: Path) -> None:
+    """Bring the report in `out` up to date, after the chains in `run` have finished. A merge has no model."""
     spectra, contours, drawn = ReportFiles(run).spectra, RunFiles(run).contours, {}
     if RunFiles(run).summary.exists():  # a detection with every parameter fixed has no chains
         result, outdated = load(run), True
@@ -72,7 +72,7 @@ def illustrate(model: Model, run: Path, out: Path) -> None:
             if run == out and (outdated or not contours.exists()):
                 drawn = _write_contours(result, contours)
         with _harmless(spectra):
-            if outdated:
+            if outdated and model:
                 write_document(spectra, {"draws": result.summary["draws"], "spectra": _spectra(model, result)})
     with _harmless(ReportFiles(out).page):
         if page_stamp(out) != stamp(out):

@@ -28,7 +28,8 @@ def write_chains(path: Path, names: Sequence[str], journal: DrawLog, attributes:
 def read_chains(path: Path, names: Sequence[str] | None = None, group: str = "posterior") -> dict[str, Matrix]:
     """(chain, draw) arrays by name: all of them, unless some are named."""
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        # Through a plain file, HDF5 takes no lock, and does not mind that ArviZ has it open too.
+        with path.open("rb") as plain, h5py.File(plain, "r") as file:
             check_version(path, int(file.attrs["format_version"]), FORMAT_VERSION)
             stored = [name for name, dataset in file[group].items() if dataset.ndim == 2]
             return {name: file[group][name][()] for name in (stored if names is None else names)}

@@ -50,7 +50,9 @@ def assert_read_as_tempo2_does(case, folder, runtime):
         assert len({timing_basis(each, TimingSettings(), False).rank for each in (real, followed)}) == 1
         assert abs(unfitted(followed, real.design)).max() < COLUMN_TOLERANCE
         np.testing.assert_allclose(followed.toas_s, real.toas_s, rtol=0, atol=3e-6)
-        np.testing.assert_allclose(followed.radio_mhz, real.radio_mhz, rtol=1e-9)
+        # By tempo's method, tempo2's Doppler shift drifts from the usual one by about 1e-10 a year.
+        tempos = any(each.startswith(("EPHVER 2", "T2CMETHOD")) for each in case.features)
+        np.testing.assert_allclose(followed.radio_mhz, real.radio_mhz, rtol=3e-9 if tempos else 1e-9)
         np.testing.assert_allclose(followed.position, real.position, atol=1e-8)
 
 

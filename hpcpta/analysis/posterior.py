@@ -1,0 +1,97 @@
+"""A run file's posterior as plain functions, for other samplers."""
+
+import logging
+import math
+import threading
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hpcpta.analysis.capacity import require_room
+from hpcpta.analysis.engines import DENSE_MATRICES
+from hpcpta.analysis.plan import MAX_AUTO_DENSE_TOAS, choose
+from hpcpta.analysis.problem import load_problem
+from hpcpta.analysis.run_file import Source, read_run_file
+from hpcpta.errors import InputError
+from hpcpta.likelihood.dense.engine import DenseLikelihood
+from hpcpta.likelihood.protocol import Likelihood
+from hpcpta.likelihood.reduced.compression import compress
+from hpcpta.likelihood.reduced.engine import ReducedLikelihood
+from hpcpta.linalg.lapack import LapackSolver
+from hpcpta.parallel.ranks import Ranks
+from hpcpta.quantities import Vector
+
+log = logging.getLogger(__name__)
+
+
+class Posterior:
+    """The likelihood and prior that `run` would sample, on this process alone. It can be pickled, data and all.
+
+    Args:
+        run_file: The path of a run file, or its tables as a dictionary.
+    Attributes:
+        names: The free parameters, in the order of every vector.
+        failures: How often this copy has found the covariance not positive.
+    Raises:
+        InputError: The run file or its data are bad. The methods raise it for a vector of the wrong length.
+    """
+
+    def __init__(self, run_file: Source) -> None:
+        problem = load_problem(given := read_run_file(run_file), Ranks())
+        model, plan = (
+            problem.model,
+            choose(problem, given.settings.sampler.engine, "metropolis", 1, MAX_AUTO_DENSE_TOAS),
+        )
+        self._model, self._dense, self._turn = model, plan.engine == "dense", threading.Lock()
+        if self._dense:
+            require_room(model.toa_count, DENSE_MATRICES, 1, Ranks(), given.origin, "use the reduced engine")
+        self._pulsars: list[Any] = problem.each_pulsar(
+            lambda i, p: p if self._dense else compress(model, i, p), Ranks()
+        )
+        self.names, self.failures = list(model.parameters.names), 0
+
+    def log_likelihood(self, x: ArrayLike) -> float:
+        """Returns ln L at the vector `x`, as `loglike` gives it. Where that is NaN, this is minus infinity."""
+        point = self._vector(x)
+        with self._turn:  # the engine works in place
+            if not math.isnan(value := self._likelihood(point)):
+                return value
+            if not self.failures:
+                log.warning(f"The covariance is not positive at {point}, so L is 0. `failures` counts such points.")
+            self.failures += 1
+        return -math.inf
+
+    def log_prior(self, x: ArrayLike) -> float:
+        """Returns ln of the normalised prior density at the vector `x`, and minus infinity outside its bounds."""
+        return self._model.parameters.prior.log_density(self._vector(x))
+
+    def prior_transform(self, u: ArrayLike) -> Vector:
+        """Returns the vector whose entries lie at the quantiles `u` of their priors, each from 0 to 1."""
+        if not (((levels := self._vector(u)) >= 0) & (levels <= 1)).all():
+            raise InputError(f"u is {levels}. Give a point of the unit cube.")
+        return self._model.parameters.prior.quantile(levels)
+
+    def sample_prior(self, rng: np.random.Generator | int | None = None) -> Vector:
+        """Returns a vector drawn from the prior by `rng`, which is a numpy generator or a seed."""
+        return self._model.parameters.prior.draw(np.random.default_rng(rng))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key not in ("_likelihood", "_turn")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _turn=threading.Lock())
+
+    @cached_property
+    def _likelihood(self) -> Likelihood:
+        if self._dense:
+            return DenseLikelihood(self._model, self._pulsars, LapackSolver(self._model.toa_count))
+        return ReducedLikelihood(self._model, self._pulsars)
+
+    def _vector(self, given: ArrayLike) -> Vector:
+        if (vector := np.asarray(given, dtype=float)).shape != (len(self.names),):
+            raise InputError(
+                f"the vector's shape is {vector.shape}. Give {len(self.names)} numbers, in the order of names."
+            )
+        return vector

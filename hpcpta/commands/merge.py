@@ -1,0 +1,138 @@
+"""Joins the chains of independent runs of one model."""
+
+import logging
+import os
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+
+from hpcpta import __version__
+from hpcpta.errors import InputError, some_of
+from hpcpta.quantities import Array
+from hpcpta.runner.convergence_monitor import ConvergenceMonitor
+from hpcpta.runner.job import working
+from hpcpta.runner.report_recorder import illustrate
+from hpcpta.store.atomic import make_folder, read_document, refuse_to_overwrite, write_document, writing
+from hpcpta.store.chain_file import read_chains, write_chains
+from hpcpta.store.checkpoint import DamagedError, read_checkpoint
+from hpcpta.store.draw_log import DrawLog
+from hpcpta.store.fingerprint import Fingerprint, differences, is_from_first_release
+from hpcpta.store.report_folder import ReportFiles
+from hpcpta.store.run_folder import RunFiles
+from hpcpta.store.run_result import Result, load
+
+log = logging.getLogger(__name__)
+
+MAY_DIFFER = tuple(f"sampler.{key}" for key in ("seed", "chains", "thin", "burn_in", "method"))
+
+
+def merge(folders: Sequence[str | os.PathLike[str]], out: str | os.PathLike[str], *, comm: Any = None) -> Result:
+    """Join the chains of independent runs, and judge their convergence afresh. The runs are left as they are.
+
+    Args:
+        folders: The output folders of two or more runs, or of earlier merges.
+        out: A new output folder.
+        comm: An mpi4py communicator, whose ranks all make the call.
+    Returns:
+        The joint result. Chains that are longer than the shortest are thinned evenly to its length.
+    Raises:
+        InputError: The runs differ in their model or data, two share a seed, or `out` holds results.
+        OutputError: The folder cannot be written.
+    """
+    if isinstance(folders, str | os.PathLike) or len(folders) < 2:
+        raise InputError("there is nothing to merge. Give the folders of at least two runs.")
+    with working(comm) as ranks:
+        return ranks.on_root(lambda: _merge([load(folder) for folder in folders], RunFiles(Path(out))))
+
+
+def _merge(runs: list[Result], files: RunFiles) -> Result:
+    refuse_to_overwrite([files.summary, files.checkpoint, files.previous])
+    origin, draws = _joint_origin(runs), _joint_draws(runs)
+    first, summaries = runs[0], [run.summary for run in runs]
+    names, target_ess = list(first.parameters), max(each["target_ess"] for each in summaries)
+    if not (files.folder / "merged.json").exists():  # else they are what a merge that was killed left behind
+        refuse_to_overwrite([files.chains, files.contours, ReportFiles(files.folder).sketch])
+    make_folder(files.folder)
+    write_document(files.folder / "merged.json", origin)
+    with writing(files.folder), TemporaryDirectory(dir=files.folder) as scratch:
+        joint = DrawLog(Path(scratch, "draws.bin"), *draws.shape[1:])
+        joint.append(draws)
+        write_chains(files.chains, names, joint, {"inference_library": f"hpcpta {__version__}"})
+        monitor = ConvergenceMonitor(joint, names, target_ess)
+        parameters = {name: first.parameters[name] | each for name, each in monitor.parameters().items()}
+        summary = first.summary | {"converged": monitor.converged(), "finished": True, "parameters": parameters}
+        _join_report_parts(runs, ReportFiles(files.folder), joint.draws)
+    summary |= {"chains": joint.chains, "draws": joint.draws, "target_ess": target_ess}
+    summary |= {key: sum(each[key] for each in summaries) for key in ("likelihood_calls", "failed_likelihoods")}
+    summary["seconds"] = {key: sum(each["seconds"][key] for each in summaries) for key in first.summary["seconds"]}
+    write_document(files.summary, summary)
+    illustrate(None, files.folder, files.folder)
+    return load(files.folder)
+
+
+def _joint_origin(runs: list[Result]) -> dict[str, Any]:
+    """The fingerprint that all share, and their seeds. Refuses runs that cannot be joined."""
+    seeds: dict[int, Path] = {}
+    shared: Fingerprint = {}
+    for run in runs:
+        fingerprint, own = _origin(run.folder)
+        if changes := differences(shared or fingerprint, fingerprint):
+            problem = f"it is not a run of the same model and data as {runs[0].folder}: {some_of(changes, 4)}"
+            raise InputError(f"{run.folder}: {problem}. Leave it out.")
+        if repeated := [seed for seed in own if seed in seeds]:
+            problem = f"it has seed {repeated[0]}, as {seeds[repeated[0]]} has, so their chains are not independent"
+            raise InputError(f"{run.folder}: {problem}. Give each run a seed of its own under [sampler].")
+        if is_from_first_release(fingerprint):
+            log.warning(
+                f"{run.folder}: 0.1.0 noted only its settings, so a changed count in a dictionary cannot be told."
+            )
+        shared, seeds = shared | fingerprint, seeds | dict.fromkeys(own, run.folder)
+    return {"folders": [str(run.folder) for run in runs], "seeds": list(seeds), "fingerprint": shared}
+
+
+def _origin(folder: Path) -> tuple[Fingerprint, list[int]]:
+    if (folder / "merged.json").exists():
+        merged = read_document(folder / "merged.json")
+        return merged["fingerprint"], merged["seeds"]
+    files = RunFiles(folder)
+    try:
+        stored = read_checkpoint(files.checkpoint if files.checkpoint.exists() else files.previous).fingerprint
+    except DamagedError as error:
+        raise InputError(f"{folder}: {error}, so its model cannot be told. Give the run's whole folder.") from None
+    return {key: value for key, value in stored.items() if key not in MAY_DIFFER}, [stored["sampler.seed"]]
+
+
+def _joint_draws(runs: list[Result]) -> Array:
+    """(draw, chain, column), with ln posterior last."""
+    each = []
+    for run in runs:
+        if not run.parameters:
+            raise InputError(f"{run.folder}: the run has no draws yet. Let it go on, or leave it out.")
+        path = RunFiles(run.folder).chains
+        columns = read_chains(path, list(runs[0].parameters)) | read_chains(path, ["lp"], "sample_stats")
+        each.append(np.array(list(columns.values())).T)
+    shortest = min(map(len, each))
+    if shortest < max(map(len, each)):
+        log.warning(f"The runs differ in length, so every chain is thinned evenly to {shortest:,} draws.")
+    return np.hstack([draws[np.arange(shortest) * len(draws) // shortest] for draws in each])
+
+
+def _join_report_parts(runs: list[Result], parts: ReportFiles, draws: int) -> None:
+    """The spectra need the model, which is not at hand. So their quantiles are the means of the runs'."""
+    make_folder(parts.parts)
+    first = ReportFiles(runs[0].folder)
+    for source, target in ((first.sketch, parts.sketch), (first.readings, parts.readings)):
+        if source.exists():
+            shutil.copyfile(source, target)
+    if spectra := [
+        read_document(path)["spectra"] for run in runs if (path := ReportFiles(run.folder).spectra).exists()
+    ]:
+        means = {
+            name: {key: np.mean([each[name][key] for each in spectra], axis=0).tolist() for key in bands}
+            for name, bands in spectra[0].items()
+        }
+        write_document(parts.spectra, {"draws": draws, "spectra": means})

@@ -1,0 +1,121 @@
+"""Release 0.1.0 itself, taken from git: what it stored goes on, and what its manual shows still runs."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+import tomllib
+
+import numpy as np
+import pytest
+
+import hpcpta as api
+from hpcpta.store.study_table import read_results
+from tests.support import ROOT, SHARED, assert_same_draws, hpcpta, needs_shared, small_run, write_toml
+from tests.test_jobs import flags, tables_for
+
+pytestmark = pytest.mark.long
+RELEASE = "ae798b1"
+DENSE = small_run(red_noise=False, engine="dense", draws=20) | {"model": {"gw": {}}}
+
+
+@pytest.fixture(scope="module")
+def release(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("release")
+    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True, check=True).stdout
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    return folder
+
+
+def old(release, *arguments, expect=0):
+    return hpcpta(*arguments, expect=expect, cwd=release, env=os.environ | {"PYTHONPATH": str(release)})
+
+
+def assert_same(command, folder, expected):
+    if command == "run":
+        return assert_same_draws(folder, expected)
+    if command == "study":
+        return np.testing.assert_equal(*(read_results(each / "results.csv") for each in (folder, expected)))
+    name = "detection.json" if command == "detect" else f"{command}.json"
+    found, wanted = (json.loads((each / name).read_text()) for each in (folder, expected))
+    if command == "fit":
+        return np.testing.assert_allclose(found["starts"], wanted["starts"], atol=1e-3, rtol=0)
+    assert {key: found[key] for key in wanted} == wanted
+    return None
+
+
+@pytest.mark.parametrize("case", ["run", "dense", "fit", "noise", "detect", "study"])
+def test_its_folders_open_and_go_on(release, tmp_path, case):
+    command, tables = ("run", DENSE) if case == "dense" else (case, tables_for(case, tmp_path))
+    run_file, whole, half = write_toml(tmp_path / "run.toml", tables), tmp_path / "whole", tmp_path / "half"
+    old(release, command, run_file, "-o", whole, *flags(command))
+    if command == "fit":
+        old(release, command, run_file, "-o", half, "--starts", 1)
+    else:
+        hurried = write_toml(tmp_path / "hurried.toml", tables | {"sampler": tables["sampler"] | {"max_minutes": 1e-9}})
+        old(release, command, hurried, "-o", half, *flags(command), expect=75)
+        assert "stopped, and can be resumed" in hpcpta("status", half).stdout
+    hpcpta(command, run_file, "-o", half, *flags(command), ranks=2 if case != "dense" else 1)
+    assert_same(command, half, whole)
+    assert "finished" in hpcpta("status", whole).stdout.split("\n")[0]
+    hpcpta(command, run_file, "-o", whole, *flags(command))
+    assert_same(command, whole, half if command != "detect" else whole)
+    if command in ("run", "detect"):
+        hpcpta("report", whole)
+        longer = write_toml(run_file, tables | {"sampler": tables["sampler"] | {"draws": 70}})
+        for folder in (whole, tmp_path / "fresh"):
+            hpcpta(command, longer, "-o", folder, *flags(command))
+        assert_same(command, whole, tmp_path / "fresh")
+
+
+def examples(release, language):
+    pages = [release / "README.md", *sorted(release.glob("docs/*.md"))]
+    return [
+        (page.name, code) for page in pages for code in re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.S)
+    ]
+
+
+@needs_shared
+def test_the_run_files_of_its_manual_and_its_jobs_mean_the_same(release, tmp_path):
+    """Each example's model, on the two of EPTA's pulsars that they name, must give the same parameters and ln L."""
+    files = [str(path) for name in ("J1713+0747", "J1909-3744") for path in SHARED.glob(f"data/epta*/{name}*.feather")]
+    models = [tomllib.loads(code).get("model") for _, code in examples(release, "toml")]
+    models += [tomllib.loads(path.read_text())["model"] for path in sorted(release.glob("jobs/paper_*.toml"))]
+    assert len(files) == 2 and len(models) > 15
+    for model in filter(None, models):
+        tables = {
+            "data": {"files": files},
+            "model": {"gw": {"frequencies": 3}} | model,
+            "sampler": {"engine": "reduced"},
+        }
+        if "efac" in model.get("white", {}) and model["white"]["efac"] == 0:
+            tables["model"]["white"] = {}
+        posterior = api.Posterior(tables)
+        points = [posterior.prior_transform(np.full(len(posterior.names), level)) for level in (0.3, 0.45)]
+        listed = tmp_path / "points.json"
+        listed.write_text(json.dumps({"points": [dict(zip(posterior.names, x, strict=True)) for x in points]}))
+        done = old(release, "loglike", write_toml(tmp_path / "run.toml", tables), listed)
+        assert "are ignored" not in done.stderr.replace("and are ignored", ""), model
+        found = [posterior.log_likelihood(x) for x in points]
+        np.testing.assert_allclose(found, json.loads(done.stdout)["lnl"], atol=1e-6, rtol=0, err_msg=str(model))
+    for path in release.glob("jobs/**/*.toml"):
+        hpcpta("check", path)
+
+
+def test_the_commands_and_python_of_its_manual_run(release, tmp_path):
+    for name in ("run.toml", "RUN.toml", "hd.toml", "uncorrelated.toml"):
+        write_toml(tmp_path / name, small_run(target_ess=1))
+    write_toml(tmp_path / "noise.toml", tables_for("noise", tmp_path))
+    api.run(small_run(), tmp_path / "DIR")
+    point = {name: -14.0 if "log10" in name else 3.0 for name in api.Posterior(small_run()).names}
+    (tmp_path / "POINT.json").write_text(json.dumps(point))
+    lines = [line.partition(" #")[0] for _, code in examples(release, "sh") for line in code.split("\n")]
+    lines = [line.split("hpcpta ", 1)[1].split() for line in lines if re.match(r"\s*(mpirun -n \d+ )?hpcpta ", line)]
+    assert len(lines) > 12
+    for words in (words for words in lines if not any("jobs/" in word or "forecast" in word for word in words)):
+        words = [word.replace("DIR", "AT") if "--at" in words else word for word in words]
+        hpcpta(*words, *["--dry-run"] * (words[0] == "submit"), cwd=tmp_path)
+    for number, code in enumerate(code for page, code in examples(release, "python") if page == "python.md"):
+        script = "import hpcpta\n" + code.replace('"out"', f'"out{number}"')
+        subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True, timeout=600)

@@ -17,6 +17,11 @@ class Section(BaseModel):
     def known_keys(cls, table: dict[str, Any]) -> list[str]:
         return list(cls.model_fields)
 
+    @classmethod
+    def arranged(cls, table: dict[str, Any]) -> dict[str, Any]:
+        """The table as the fields have it."""
+        return table
+
     @model_validator(mode="before")
     @classmethod
     def _refuse_unknown_keys(cls, table: Any) -> Any:
@@ -24,4 +29,5 @@ class Section(BaseModel):
             known = cls.known_keys(table)
             if unknown := [key for key in table if key not in known]:
                 raise ValueError(f"unknown key '{unknown[0]}'. {suggest(str(unknown[0]), known)}")
+            return cls.arranged(table)
         return table

@@ -19,7 +19,8 @@ from hpcpta.likelihood.dense.engine import DenseLikelihood
 from hpcpta.likelihood.reduced.compression import compress
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
 from hpcpta.linalg.lapack import LapackSolver
-from hpcpta.model.array import ModelBuilder
+from hpcpta.model.builder import ModelBuilder
+from hpcpta.model.reach import outline_of
 from hpcpta.model.settings import ModelSettings
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.store.chain_file import read_chains
@@ -96,7 +97,8 @@ def load_array(tables):
 
 
 def model_of(pulsars, settings):
-    return ModelBuilder(ModelSettings.model_validate(settings), [pulsar.outline() for pulsar in pulsars]).build()
+    settings = ModelSettings.model_validate(settings)
+    return ModelBuilder(settings, [outline_of(pulsar, settings) for pulsar in pulsars]).build()
 
 
 def reduced_engine(model, pulsars):

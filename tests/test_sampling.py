@@ -149,7 +149,7 @@ def test_the_earth_term_is_drawn_from_its_conditional(overrelaxed):
     for lane, pulsar in zip(likelihood.own.lane_of, pulsars, strict=True):
         process = model.commons[0].process
         free = np.linalg.svd(pulsar.design)[0][:, 3:].T
-        basis = free @ process.band.pulsar_basis(process.grid, pulsar)
+        basis = free @ process.basis.columns(process.grid, pulsar)
         effects.append(np.kron(basis * np.sqrt(process.variances(values)), earth.modes[:, lane]))
         noises.append(basis * strengths.uncorrelated.T @ basis.T + 1e-14 * np.eye(len(free)))
         residuals.append(free @ pulsar.residuals_s)

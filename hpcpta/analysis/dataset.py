@@ -20,6 +20,7 @@ from hpcpta.data.settings import DataSettings
 from hpcpta.data.sky import separation_deg
 from hpcpta.data.sources import Aids, find_files, read_pulsars, refuse_repeats
 from hpcpta.errors import InputError, some_of, suggest
+from hpcpta.model.reach import outline_of
 from hpcpta.model.settings import ModelSettings
 from hpcpta.model.timing import TimingSettings, timing_basis
 from hpcpta.parallel.ranks import Ranks
@@ -79,20 +80,22 @@ class Dataset:
         return (pulsar.toas_s >= first * DAY_S) & (pulsar.toas_s <= last * DAY_S)
 
     def _outline(self, pulsar: Pulsar) -> Outline | None:
-        whole = outline = pulsar.outline()
+        whole = pulsar.outline()
         if self.data.mjd_range:
             try:
                 timing_basis(pulsar := pulsar.select(self._in_range(pulsar)), TimingSettings(), exact_quadratic=False)
             except InputError:
                 return None
-            outline = pulsar.outline()
+        outline = outline_of(pulsar, self.model)
         own = NoiseDictionary("its own dictionary", pulsar.noise)
         dictionary = self.dictionary if self.dictionary and self.dictionary.covers(pulsar.name) else own
+        dictionary = dictionary.without_ecorrs(pulsar.name, self.model.of_pulsar(pulsar.name).ecorr)
         return replace(outline, notes=outline.notes + dictionary.strays(whole))
 
 
-def open_dataset(run_file: RunFile, data: DataSettings, ranks: Ranks, with_flags: bool = False) -> Dataset:
-    sources, dataset = ranks.on_root(lambda: _prepare(run_file, data, with_flags))
+def open_dataset(run_file: RunFile, data: DataSettings, ranks: Ranks, with_details: bool = False) -> Dataset:
+    with_details = with_details or run_file.settings.model.needs_details
+    sources, dataset = ranks.on_root(lambda: _prepare(run_file, data, with_details))
     sizes = ranks.on_root(lambda: [float(each.stat().st_size) if isinstance(each, Path) else 1.0 for each in sources])
     found = ranks.share_out(dataset.survey, sources, sizes)
     named = [(name, source, each[name]) for source, each in zip(sources, found, strict=True) for name in each]
@@ -104,7 +107,7 @@ def open_dataset(run_file: RunFile, data: DataSettings, ranks: Ranks, with_flags
     return dataset
 
 
-def _prepare(run_file: RunFile, data: DataSettings, with_flags: bool) -> tuple[list[Source], Dataset]:
+def _prepare(run_file: RunFile, data: DataSettings, with_details: bool) -> tuple[list[Source], Dataset]:
     def find(patterns: Iterable[str], key: str) -> list[Path]:
         return find_files(patterns, run_file.folder, run_file.origin, key)
 
@@ -127,7 +130,7 @@ def _prepare(run_file: RunFile, data: DataSettings, with_flags: bool) -> tuple[l
     require_within("pulsars", len(sources), f"{run_file.origin}: data.files", "Narrow the pattern.")
     pars = {path: read_par(path).name for path in paths if path.suffix.lower() == ".par"}
     options = PartimOptions(clock, find(data.tim or [], "tim"), data.timing_package, data.ephemeris)
-    dataset = Dataset(data, run_file.settings.model, Aids(options, positions, columns, with_flags), dictionary, pars)
+    dataset = Dataset(data, run_file.settings.model, Aids(options, positions, columns, with_details), dictionary, pars)
     _validate_pars(dataset, run_file.origin)
     return sources, dataset
 

@@ -7,7 +7,6 @@ from hpcpta.errors import InputError
 from hpcpta.inference.screening import Screening, screen
 from hpcpta.model.array import Model
 from hpcpta.model.timing import timing_basis
-from hpcpta.model.white import WhiteNoise
 from hpcpta.quantities import DAY_S
 
 NEGLIGIBLE_LOG10_S = -15.0
@@ -20,8 +19,8 @@ def screen_pulsar(model: Model, index: int, pulsar: Pulsar, threshold: float) ->
     """
     own, every = model.pulsars[index], model.parameters.every
     values = model.parameters.expand(np.zeros(len(model.parameters.free)))
-    for term, slot in (pair for terms in own.white.values() for pair in terms.items()):
-        plain = 1.0 if term == "efac" else NEGLIGIBLE_LOG10_S
+    for slot in own.white_slots:
+        plain = 1.0 if every[slot].key == "efac" else NEGLIGIBLE_LOG10_S
         if model.parameters.is_free(slot) or not own.has_white_noise:
             stated = pulsar.noise.get(every[slot].name)
             values[slot] = stated if isinstance(stated, float) and stated * plain > 0 else plain
@@ -29,7 +28,7 @@ def screen_pulsar(model: Model, index: int, pulsar: Pulsar, threshold: float) ->
         timing = timing_basis(pulsar, own.timing, exact_quadratic=True)
     except InputError:  # the engines refuse it too, if the fault is more than the added quadratic
         return None
-    return screen(pulsar, timing, WhiteNoise(own.white, pulsar).covariance(values), threshold)
+    return screen(pulsar, timing, own.white_noise(pulsar).covariance(values), threshold)
 
 
 def described(pulsar: Pulsar, screening: Screening) -> list[str]:

@@ -15,7 +15,9 @@ from hpcpta.analysis.run_file import Source, read_run_file
 from hpcpta.data.pulsar import Pulsar, Reading
 from hpcpta.likelihood.reduced.compression import Compressed, compress
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
-from hpcpta.model.array import Model
+from hpcpta.model.array import Model, Part, PulsarModel
+from hpcpta.model.delays import Delay
+from hpcpta.model.process import Process
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import YEAR_S
 
@@ -36,6 +38,7 @@ class Overview:
     warnings: list[str]  # about the data
     _readings: dict[str, Reading]  # of the pulsars from par and tim files
     _checks: list[PulsarCheck]
+    _parts: list[list[str]]  # the pulsar, the part, its kind, and the TOAs that it selects
     _plan: str
     _kinds: dict[tuple[str, str], int]  # the count of parameters, by pattern of name and by prior
 
@@ -67,12 +70,20 @@ def overview(run_file: Source, ranks: Ranks) -> Overview:
         ranks=given.settings.sampler.chains * plan.group_size,
         gigabytes_per_rank=memory / 1e9,
         minutes=seconds / 60,
-        warnings=(problem.dataset.warnings if problem.dataset else []) + warnings,
+        warnings=(problem.dataset.warnings if problem.dataset else []) + [*model.warnings, *warnings],
+        _parts=[_part(pulsar, part) for pulsar in model.pulsars for part in pulsar.parts],
         _readings=model.readings,
         _checks=list(checks),
         _plan=str(plan),
         _kinds=_kinds(model),
     )
+
+
+def _part(pulsar: PulsarModel, part: Part) -> list[str]:
+    kind = "delay" if isinstance(part, Delay) else "ECORR"
+    if isinstance(part, Process):
+        kind = "continuous process" if part.basis.continuous else f"process of {2 * len(part.grid)} columns"
+    return [pulsar.outline.name, part.name, kind, f"{pulsar.reach(part).toa_count:,}"]
 
 
 def _kinds(model: Model) -> dict[tuple[str, str], int]:

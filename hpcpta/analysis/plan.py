@@ -38,13 +38,13 @@ def choose(problem: Problem, engine: str, method: str, group_size: int, max_dens
     if engine == "auto":
         if hindrance:
             engine, reason = "dense", hindrance
-        elif not any(process.band.continuous for process in model.processes()):
+        elif not any(process.basis.continuous for process in model.processes()):
             engine, reason = "reduced", "exact for harmonic spectra"
         elif model.toa_count <= max_dense:
             engine, reason = "dense", "exact for a continuous spectrum"
         else:
             engine, reason = "reduced", "too many TOAs for the dense one"
-    cut = [process.grid for process in model.processes() if process.band.continuous and not process.grid.folds_at]
+    cut = [process.grid for process in model.processes() if process.basis.continuous and not process.grid.folds_at]
     if engine == "reduced" and cut:
         reason += f"; it follows a continuous spectrum up to {cut[0].frequencies[-1]:.2g}/yr, which max_harmonic raises"
     if method == "auto":

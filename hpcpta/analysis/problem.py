@@ -20,7 +20,9 @@ from hpcpta.mock.residuals import Synthesis, by_eigenvectors
 from hpcpta.mock.schedule import blank_pulsar
 from hpcpta.mock.settings import MockSettings
 from hpcpta.mock.truth import true_values
-from hpcpta.model.array import Model, ModelBuilder
+from hpcpta.model.array import Model
+from hpcpta.model.builder import ModelBuilder
+from hpcpta.model.reach import outline_of
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import Indices
 
@@ -51,17 +53,19 @@ class Problem:
         return ranks.share_out(lambda index: work(index, self.load(index)), range(len(costs)), costs)
 
 
-def load_problem(run_file: RunFile, ranks: Ranks, mock_ranks: int = 1, with_flags: bool = False) -> Problem:
+def load_problem(run_file: RunFile, ranks: Ranks, mock_ranks: int = 1, with_details: bool = False) -> Problem:
     """`mock_ranks` of the ranks share the eigendecomposition of a mock."""
-    settings = run_file.settings
-    if settings.data:
-        return _from_files(run_file, settings.data, ranks, with_flags)
-    assert settings.mock
-    return _from_mock(run_file, settings.mock, ranks, mock_ranks)
+    if data := run_file.settings.data:
+        problem = _from_files(run_file, data, ranks, with_details)
+    else:
+        problem = draw_mock(run_file, ranks, mock_ranks)
+    for warning in problem.model.warnings if ranks.is_root else ():
+        log.warning(warning)
+    return problem
 
 
-def _from_files(run_file: RunFile, data: DataSettings, ranks: Ranks, with_flags: bool) -> Problem:
-    dataset = open_dataset(run_file, data, ranks, with_flags)
+def _from_files(run_file: RunFile, data: DataSettings, ranks: Ranks, with_details: bool) -> Problem:
+    dataset = open_dataset(run_file, data, ranks, with_details)
     names, settings = [outline.name for outline in dataset.outlines], run_file.settings.model
     # The tables of a pulsar that is left out may stay in the run file.
     own = {name: each for name, each in settings.pulsars.items() if name in names or name not in dataset.sources}
@@ -76,7 +80,7 @@ def _from_files(run_file: RunFile, data: DataSettings, ranks: Ranks, with_flags:
         log.warning(warning)
     if not data.clip_sigma:
         return problem
-    clipped = problem.each_pulsar(partial(_clip, problem.model, data.clip_sigma), ranks)
+    clipped = problem.each_pulsar(partial(_clip, problem, data.clip_sigma), ranks)
     dropped, outlines, lists = zip(*clipped, strict=True)
     if ranks.is_root:
         share = f"{sum(map(len, dropped))} of {problem.model.toa_count:,}"
@@ -86,24 +90,28 @@ def _from_files(run_file: RunFile, data: DataSettings, ranks: Ranks, with_flags:
     return problem_of(list(outlines), lambda index: _without(dataset.load(names[index]), dropped[index]))
 
 
-def _clip(model: Model, sigma: float, index: int, pulsar: Pulsar) -> tuple[Indices, Outline, list[str]]:
+def _clip(problem: Problem, sigma: float, index: int, pulsar: Pulsar) -> tuple[Indices, Outline, list[str]]:
     from hpcpta.analysis.outliers import described, screen_pulsar  # scipy.optimize, which most runs never need
 
-    if (screening := screen_pulsar(model, index, pulsar, sigma)) is None:
-        return np.zeros(0, np.intp), pulsar.outline(), []
+    if (screening := screen_pulsar(problem.model, index, pulsar, sigma)) is None:
+        return np.zeros(0, np.intp), problem.model.pulsars[index].outline, []
     if screening.overrun:
-        problem = f"clip_sigma = {sigma:g} would drop {len(screening.outliers)} TOAs or more, too many to be outliers"
-        raise pulsar.error(f"{problem}. Check its timing model and error bars, or raise clip_sigma.")
-    return screening.outliers, _without(pulsar, screening.outliers).outline(), described(pulsar, screening)
+        many = f"clip_sigma = {sigma:g} would drop {len(screening.outliers)} TOAs or more, too many to be outliers"
+        raise pulsar.error(f"{many}. Check its timing model and error bars, or raise clip_sigma.")
+    outline = outline_of(_without(pulsar, screening.outliers), problem.run_file.settings.model)
+    return screening.outliers, outline, described(pulsar, screening)
 
 
 def _without(pulsar: Pulsar, toas: Indices) -> Pulsar:
     return pulsar.select(np.delete(np.arange(len(pulsar.toas_s)), toas)) if len(toas) else pulsar
 
 
-def _from_mock(run_file: RunFile, mock: MockSettings, ranks: Ranks, mock_ranks: int) -> Problem:
+def draw_mock(run_file: RunFile, ranks: Ranks, mock_ranks: int = 1) -> Problem:
+    mock = run_file.settings.mock
+    assert mock
     ranks.agree(lambda: _require_sane(mock, f"{run_file.origin}: mock"))
-    outlines = [blank_pulsar(mock, index).outline() for index in range(mock.pulsars)]
+    every = range(mock.pulsars)
+    outlines = ranks.agree(lambda: [outline_of(blank_pulsar(mock, i), run_file.settings.model) for i in every])
     model = ranks.agree(ModelBuilder(run_file.settings.model, outlines, run_file.origin).build)
     values = ranks.agree(lambda: true_values(model, mock.truth, run_file.origin))
     truth = {parameter.name: float(value) for parameter, value in zip(model.parameters.every, values, strict=True)}
@@ -132,4 +140,4 @@ def _require_sane(mock: MockSettings, place: str) -> None:
 
 def _suits_eigenvectors(model: Model) -> bool:
     """For harmonic spectra the sum of waves is exact, and far cheaper."""
-    return model.toa_count <= MAX_EIGEN_TOAS and any(process.band.continuous for process in model.processes())
+    return model.toa_count <= MAX_EIGEN_TOAS and any(process.basis.continuous for process in model.processes())

@@ -16,7 +16,7 @@ from hpcpta.data.settings import DataSettings
 from hpcpta.data.sources import path_in
 from hpcpta.errors import InputError
 from hpcpta.mock.settings import MockSettings
-from hpcpta.model.settings import ModelSettings, ProcessSettings, PulsarSettings
+from hpcpta.model.settings import NAMED, ModelSettings, ProcessSettings, PulsarSettings
 from hpcpta.schema import Count, Positive, Section
 
 S = TypeVar("S", bound=Section)
@@ -89,6 +89,8 @@ class RunFile:
         table = self.settings.model_dump(exclude_none=True)
         for own in table["model"]["pulsars"].values():
             own |= {key: False for key in PulsarSettings.model_fields if key in table["model"] and key not in own}
+            for key in NAMED:
+                own[key] = dict.fromkeys(table["model"][key], False) | own[key]
         if data := self.settings.data:
             for key in ("files", "noise", "tim", "clock", "positions"):
                 if given := getattr(data, key):

@@ -1,11 +1,12 @@
 """From a study's grid to its cells: checks each point before any work, and draws a cell's mock."""
 
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from hpcpta.analysis.plan import Plan, choose, plan_sampling
-from hpcpta.analysis.problem import MAX_EIGEN_TOAS, Problem, load_problem
+from hpcpta.analysis.problem import MAX_EIGEN_TOAS, Problem, draw_mock, load_problem
 from hpcpta.analysis.run_file import Source
 from hpcpta.analysis.study_file import Point, StudyFile, read_study_file
 from hpcpta.data.pulsar import Pulsar
@@ -16,12 +17,15 @@ from hpcpta.mock.residuals import Synthesis
 from hpcpta.mock.schedule import blank_pulsar, pulsar_name, stream
 from hpcpta.mock.settings import FutureSettings, MockSettings
 from hpcpta.mock.truth import true_values, truth_names
-from hpcpta.model.array import Model, ModelBuilder
+from hpcpta.model.array import Model
+from hpcpta.model.builder import ModelBuilder
 from hpcpta.model.digests import digest_of, model_digests
+from hpcpta.model.reach import outline_of
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.store.fingerprint import MODEL_OF
 from hpcpta.store.study_folder import StudyGrid
 
+log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 OPERATIONS_PER_TOA = 10_000
@@ -48,7 +52,7 @@ class Cells:
         if self.grid.measure == "calibration":
             point = _with_drawn_truth(point, _model(point, self.real)[0])
         if isinstance(point.mock, MockSettings) and point.mock.method == "eigen" and group.size > 1:
-            return load_problem(point.run_file, group, group.size), point.mock.seed
+            return draw_mock(point.run_file, group, group.size), point.mock.seed
         model, pulsars, truth = group.on_root(told(lambda: _drawn(point, self.real)))
         return Problem(point.run_file, model, pulsars.__getitem__, truth), point.mock.seed
 
@@ -60,6 +64,8 @@ def plan_cells(source: Source, ranks: Ranks) -> Cells:
     points, names, digests, costs, sizes = zip(*checked, strict=True)
     ranks.on_root(lambda: _refuse_idle_truths(study, points, real))
     ranks.on_root(lambda: _refuse_repeats(points, names))
+    for warning in _model(points[0], None)[0].warnings if ranks.is_root and not real else ():
+        log.warning(warning)
     sampler = points[0].run_file.settings.sampler
     deciding = {"engine"} if study.measure == "snr" else type(sampler).model_fields.keys() - INCIDENTAL
     settings = sampler.model_dump(include=deciding, exclude_defaults=True)
@@ -90,22 +96,24 @@ def _model(point: Point, real: RealArray | None) -> tuple[Model, Sequence[Pulsar
     """A plain mock's first pulsar stands in for all, which keeps the check of a large grid quick."""
     settings, origin = point.run_file.settings, point.run_file.origin
     if isinstance(point.mock, MockSettings):
-        if settings.model.has_functions:  # which may read the positions
+        if settings.model.has_functions or settings.model.needs_details:  # which may read the positions
             own = [blank_pulsar(point.mock, index) for index in range(point.mock.pulsars)]
-            return ModelBuilder(settings.model, [each.outline() for each in own], origin).build(), own
+            return ModelBuilder(settings.model, [outline_of(each, settings.model) for each in own], origin).build(), own
         blank = blank_pulsar(point.mock, 0)
-        outline = blank.outline()
-        outlines = [replace(outline, name=pulsar_name(point.mock, index)) for index in range(point.mock.pulsars)]
+        names = [pulsar_name(point.mock, index) for index in range(point.mock.pulsars)]
+        outline = outline_of(replace(blank, name="any"), settings.model)
+        own_ones = {name: outline_of(replace(blank, name=name), settings.model) for name in settings.model.pulsars}
+        outlines = [own_ones.get(name) or replace(outline, name=name) for name in names]
         return ModelBuilder(settings.model, outlines, origin).build(), [blank] * len(outlines)
     assert real and settings.data and isinstance(point.mock, FutureSettings)
     blanks = real.blanks(point.mock)
-    builder = ModelBuilder(settings.model, [b.outline() for b in blanks], origin, real.dictionary, settings.data.equad)
-    return builder.build(), blanks
+    outlines = [outline_of(blank, settings.model) for blank in blanks]
+    return ModelBuilder(settings.model, outlines, origin, real.dictionary, settings.data.equad).build(), blanks
 
 
 def _drawn(point: Point, real: RealArray | None) -> tuple[Model, list[Pulsar], dict[str, float]]:
     if real is None:
-        problem = load_problem(point.run_file, Ranks())
+        problem = draw_mock(point.run_file, Ranks())
         return problem.model, problem.pulsars(), problem.truth
     model, blanks = _model(point, real)
     values = true_values(model, point.mock.truth, point.run_file.origin)
@@ -132,7 +140,8 @@ def _checked(study: StudyFile, point: Point, real: RealArray | None) -> tuple[Po
         for index, pulsar in enumerate(model.pulsars):
             if real or not index or pulsar.outline.name in point.run_file.settings.model.pulsars:
                 model.timing_basis(index, blanks[index])
-        digest = digest_of(model_digests(model)) if real or point.run_file.settings.model.has_functions else None
+        hidden = real or point.run_file.settings.model.has_functions or point.run_file.settings.model.needs_details
+        digest = digest_of(model_digests(model)) if hidden else None
         cost, ranks = _cost_and_ranks(study.measure, Problem(point.run_file, model, blanks.__getitem__))
         return point, point.name, digest, cost, ranks
     except InputError as error:
@@ -192,7 +201,7 @@ def plan_snr(problem: Problem) -> Plan:
     if problem.run_file.settings.model.gw is None:
         raise InputError(f"{origin}: model: the S/N is that of the background, and there is none. Add [model.gw].")
     for pulsar in problem.model.pulsars:
-        if not (pulsar.has_white_noise or any(process.band.continuous for process in pulsar.processes)):
+        if not (pulsar.has_white_noise or any(process.basis.continuous for process in pulsar.processes)):
             problem_text = f"the S/N needs white or continuous noise in each pulsar, and {pulsar.outline.name} has none"
             raise InputError(f"{origin}: model.white: {problem_text}. Raise efac.")
     return choose(problem, problem.run_file.settings.sampler.engine, "auto", 1, MAX_EIGEN_TOAS)

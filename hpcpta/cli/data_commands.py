@@ -38,6 +38,8 @@ def check(run_file: RunFileArgument) -> None:
     print(f"{table(header, rows)}\n")
     if rows := [[name, r.package, r.ephemeris, r.tim, r.clock] for name, r in overview._readings.items()]:
         print(f"{table(['pulsar', 'timed by', 'ephemeris', 'tim file', 'clock'], rows, left=5)}\n")
+    if overview._parts:
+        print(f"{table(['pulsar', 'part', 'kind', 'TOAs'], overview._parts, left=3)}\n")
     print(f"Parameters: {len(overview.priors)} free.\n")
     rows = [[name, prior, str(count)] for (name, prior), count in overview._kinds.items()]
     print(table(["parameter", "prior", "count"], rows, left=2))

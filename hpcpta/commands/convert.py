@@ -10,9 +10,10 @@ import numpy as np
 from hpcpta.analysis.problem import Problem, load_problem
 from hpcpta.analysis.run_file import Source, read_data_file
 from hpcpta.data.dictionary import is_layout_key, key_of
+from hpcpta.data.geometry import with_geometry
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.data.readers.feather import write_feather
-from hpcpta.model.process import REFERENCE_MHZ
+from hpcpta.model.functions import REFERENCE_MHZ
 from hpcpta.model.timing import design_matrix
 from hpcpta.runner.job import working
 from hpcpta.store.atomic import make_folder, refuse_to_overwrite, replacing
@@ -36,7 +37,7 @@ def convert(run_file: Source, out: str | os.PathLike[str], *, comm: Any = None) 
         given = ranks.on_root(lambda: read_data_file(run_file, "convert"))
         # Any feather file there would later be taken for part of this array.
         ranks.on_root(lambda: refuse_to_overwrite(sorted(folder.glob("*.feather"))))
-        problem = load_problem(given, ranks, with_flags=True)
+        problem = load_problem(given, ranks, with_details=True)
         ranks.on_root(lambda: make_folder(folder))
         # Half an array would stand in the way of the next try, so all is checked before anything is written.
         problem.each_pulsar(lambda index, pulsar: _complete(problem, index, pulsar).name, ranks)
@@ -51,6 +52,8 @@ def _complete(problem: Problem, index: int, pulsar: Pulsar) -> Pulsar:
         for term, slot in terms.items():
             key, value = key_of(pulsar.name, backend, term), every[slot].value
             noise[key] = value if isinstance(value, float) else pulsar.noise.get(key, 1.0 if term == "efac" else None)
+    for each in (every[ecorr.slots[0]] for ecorr in own.ecorrs):
+        noise[each.name] = each.value if isinstance(each.value, float) else pulsar.noise.get(each.name)
     noise = {key: value for key, value in noise.items() if value is not None or is_layout_key(key)}
     radio_mhz = np.full(len(pulsar.toas_s), REFERENCE_MHZ) if pulsar.radio_mhz is None else pulsar.radio_mhz
     whole = replace(pulsar, design=design_matrix(pulsar, own.timing), radio_mhz=radio_mhz, noise=noise)
@@ -61,5 +64,5 @@ def _write(pulsar: Pulsar, folder: Path) -> Path:
     path = folder / f"{pulsar.name}.feather"
     numbers = {name: column for name, column in pulsar.columns.items() if np.isfinite(column).all()}
     with replacing(path) as file:
-        write_feather(replace(pulsar, columns=numbers, notes=()), file)
+        write_feather(replace(with_geometry(pulsar), columns=numbers, notes=()), file)
     return path

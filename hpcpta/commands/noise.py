@@ -13,9 +13,10 @@ from hpcpta.analysis.run_file import RunFile, Source, read_data_file
 from hpcpta.data.dictionary import WHITE_TERMS, is_layout_key, key_of
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.errors import InputError, some_of
-from hpcpta.model.array import ModelBuilder
+from hpcpta.model.builder import ModelBuilder
 from hpcpta.model.priors import Prior, uniform
-from hpcpta.model.settings import ProcessSettings, PulsarSettings, WhiteSettings
+from hpcpta.model.reach import outline_of
+from hpcpta.model.settings import ProcessSettings, PulsarSettings
 from hpcpta.model.white import has_epochs
 from hpcpta.runner.chains import open_chains
 from hpcpta.runner.job import Job, long_job
@@ -86,12 +87,16 @@ def noise(run_file: Source, out: str | os.PathLike[str], *, comm: Any = None) ->
 def _for_noise(run_file: RunFile) -> RunFile:
     """Where [model.white] has no prior, every term that it does not fix gets one."""
 
-    def sampled(own: PulsarSettings) -> dict[str, WhiteSettings]:
+    def sampled(own: PulsarSettings) -> dict[str, Any]:
         given = {term: value for term in WHITE_TERMS if (value := getattr(own.white, term)) is not None}
-        if any(isinstance(value, Prior) for value in given.values()):
+        if any(isinstance(value, Prior) for value in (*given.values(), *(e.log10_ecorr for e in own.ecorr.values()))):
             return {}
         priors = {term: prior for term, prior in PRIORS.items() if not ("equad" in term and "log10_tnequad" in given)}
-        return {"white": own.white.model_copy(update=priors | given)}
+        ecorr = (
+            {"log10_ecorr": priors.pop("log10_ecorr")} if own.ecorr else {}
+        )  # the named ones stand for the backends'
+        named = {name: each if each.log10_ecorr else each.model_copy(update=ecorr) for name, each in own.ecorr.items()}
+        return {"white": own.white.model_copy(update=priors | given), "ecorr": named}
 
     model = run_file.settings.model
     pulsars = {name: own.model_copy(update=sampled(own)) for name, own in model.pulsars.items()}
@@ -106,11 +111,12 @@ def _alone(problem: Problem, pulsar: Pulsar) -> Problem:
     parts = {name: getattr(own, name) for name in PulsarSettings.model_fields}
     if settings.model.commons() and not (own.red_noise or own.lorentzian):
         parts["red_noise"] = ProcessSettings.model_validate({"frequencies": RED_FREQUENCIES})
+    parts["ecorr"] = {name: each for name, each in own.ecorr.items() if has_epochs(pulsar, each.select)}
     if not has_epochs(pulsar):
         parts["white"] = own.white.model_copy(update={"log10_ecorr": None})
     model = settings.model.model_copy(update=parts | {"gw": None, "common": {}, "pulsars": {}})
     run_file = problem.run_file.changed(model=model, data=settings.data.model_copy(update={"pulsars": [pulsar.name]}))
-    built = ModelBuilder(model, [pulsar.outline()], run_file.origin, None, settings.data.equad).build()
+    built = ModelBuilder(model, [outline_of(pulsar, model)], run_file.origin, None, settings.data.equad).build()
     if not built.parameters.names:
         raise InputError(f"{run_file.origin}: model: all of {pulsar.name}'s parameters are fixed. Give one a prior.")
     return Problem(run_file, built, lambda index: pulsar)
@@ -129,7 +135,8 @@ def _entries(problem: Problem, pulsar: Pulsar, result: Result) -> Entries:
         for term in WHITE_TERMS
         if term in terms
     }
-    entries |= {every[slot].name: value(slot) for process in own.processes for slot in process.slots}
+    entries |= {every[slot].name: value(slot) for part in own.parts for slot in part.slots}
+    entries |= {name: each["median"] for name, each in result.parameters.items() if name not in entries}
     entries.update((key, entry) for key, entry in pulsar.noise.items() if is_layout_key(key))
     return entries
 

@@ -8,6 +8,7 @@ from typing import Any
 from hpcpta.analysis.problem import Problem, load_problem
 from hpcpta.analysis.run_file import RunFile, Source, read_run_file
 from hpcpta.data.dictionary import key_of
+from hpcpta.data.geometry import with_geometry
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.data.readers.feather import write_feather
 from hpcpta.errors import InputError
@@ -54,7 +55,8 @@ def _write(problem: Problem, index: int, pulsar: Pulsar, folder: Path) -> Path:
         for backend, terms in own.white.items()
         for term, slot in terms.items()
     }
+    noise |= {name: problem.truth[name] for name in (every[ecorr.slots[0]].name for ecorr in own.ecorrs)}
     path = folder / f"{pulsar.name}.feather"
     with replacing(path) as file:
-        write_feather(replace(pulsar, noise=noise if own.has_white_noise else {}), file)
+        write_feather(replace(with_geometry(pulsar), noise=noise if own.has_white_noise else {}), file)
     return path

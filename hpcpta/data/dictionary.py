@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -16,7 +16,10 @@ from hpcpta.errors import InputError, some_of, suggest
 WHITE_TERMS = ("efac", "log10_t2equad", "log10_tnequad", "log10_ecorr")
 BARE_EQUADS = ("log10_equad", "equad")
 # Values of red processes come in several conventions, which no key tells apart. So none is ever used.
-_PROCESS_KEY = re.compile(r"(?i).*_(gamma|log10_A|idx|alpha|log10_rms|log10_f0|spec_ind|log10_rho_\d+)")
+_PROCESS_KEY = re.compile(
+    r"(?i).*_(gamma|log10_A|idx|alpha|log10_rms|log10_f0|spec_ind|"
+    r"log10_rho_\d+|n_earth|log10_Amp|log10_tau|log10_sigma|t0|epoch|phase)"
+)
 _COUNTS = "(red|dm_gp|chrom|red_noise|chrom_gp)_components"
 _TERM = re.compile(rf"(?i)(^|_)({'|'.join((*WHITE_TERMS, *BARE_EQUADS, _COUNTS))})$")
 
@@ -44,6 +47,18 @@ class NoiseDictionary:
         kept = {key: value for key, value in own.items() if is_layout_key(key) or not covered}
         return kept | {key: value for key, value in self.entries.items() if key.startswith(f"{pulsar}_")}
 
+    def ecorr(self, pulsar: str, name: str) -> float | None:
+        """The value of a named ECORR."""
+        key = key_of(pulsar, name, "log10_ecorr")
+        return None if self.entries.get(key) is None else self._value(key, "log10_ecorr")
+
+    def without_ecorrs(self, pulsar: str, names: Iterable[str]) -> "NoiseDictionary":
+        """A key that belongs to a named ECORR must not count for a backend of that name as well."""
+        taken = {key_of(pulsar, name, "log10_ecorr") for name in names}
+        return (
+            NoiseDictionary(self.source, {k: v for k, v in self.entries.items() if k not in taken}) if taken else self
+        )
+
     def strays(self, pulsar: Outline) -> tuple[str, ...]:
         """A note on the keys that start with this pulsar's name and match nothing, since they may be misspelt."""
         owners = ("", *pulsar.backends, *(f"basis_ecorr_{backend}" for backend in pulsar.backends))
@@ -55,6 +70,8 @@ class NoiseDictionary:
             return ()
         spare = [key for key in known if key not in self.entries and key.endswith(WHITE_TERMS) and "basis_" not in key]
         hint = suggest(keys[0], spare) if len(keys) == 1 else f"Its backends are {some_of(pulsar.backends)}."
+        if sum(key.endswith("_log10_ecorr") for key in keys) > 1:
+            hint += " An ECORR that goes by another selection needs a table under [model.ecorr]."
         return (f"{self.source} has keys that match nothing, and are ignored: {some_of(keys)}. {hint}",)
 
     def white_noise(self, pulsar: Outline, need_efac: bool, bare_equad: str | None) -> dict[str, dict[str, float]]:

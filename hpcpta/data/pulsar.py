@@ -10,11 +10,12 @@ from numpy.typing import NDArray
 
 from hpcpta.data.limits import require_size
 from hpcpta.errors import InputError
-from hpcpta.quantities import DAY_S, Indices, Mask, Matrix, Vector
+from hpcpta.quantities import DAY_S, Array, Indices, Mask, Matrix, Vector
 
 Labels = NDArray[np.str_]
 
 BACKEND_FLAGS = ("group", "g", "sys", "i", "f", "fe", "be")
+GEOMETRY = {"sun_ls": "sunssb", "planets_ls": "planetssb", "directions": "pos_t"}  # with enterprise's names
 DIP_MARK = "_expd"  # in the keys of a noise dictionary
 
 
@@ -26,6 +27,20 @@ class Reading:
     ephemeris: str
     clock: str
     tim: str
+
+
+@dataclass(frozen=True)
+class Reach:
+    """Of some of a pulsar's TOAs."""
+
+    toa_count: int
+    first_s: float
+    last_s: float
+    radio_mhz: tuple[float, float] | None  # the least and the greatest
+    digest: str  # of which they are, and of what was worked out from them
+    lacks: str = ""  # a flag that was asked for, in a sentence
+    offers: str = ""  # what might have been meant, if there are none
+    columns: int = 0
 
 
 @dataclass(frozen=True)
@@ -43,6 +58,7 @@ class Outline:
     notes: tuple[str, ...] = ()
     reading: Reading | None = None
     columns: tuple[str, ...] = ()  # the names of its further numbers
+    reaches: Mapping[str, Reach] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +81,11 @@ class Pulsar:
     extras: Mapping[str, NDArray[Any]] = field(default_factory=dict)  # columns that only a feather file takes on
     notes: tuple[str, ...] = ()  # what the user should know of how it was read
     reading: Reading | None = None
+    # The rest is read only for a model that uses it.
+    flags: Mapping[str, Labels] = field(default_factory=dict)  # "" for a TOA that lacks one
+    sun_ls: Matrix | None = None  # (TOAs, 6): its place and velocity from the barycentre, NaN where unknown
+    planets_ls: Array | None = None  # (TOAs, 9, 6): likewise
+    directions: Matrix | None = None  # (TOAs, 3): the pulsar's, with its proper motion
 
     def __post_init__(self) -> None:
         self._check_shapes()
@@ -89,17 +110,21 @@ class Pulsar:
 
     def select(self, toas: Mask | Indices) -> "Pulsar":
         """With these TOAs alone."""
-        names = ("toas_s", "residuals_s", "errors_s", "backends", "radio_mhz", "design", "lines")
+        names = ("toas_s", "residuals_s", "errors_s", "backends", "radio_mhz", "design", "lines", *GEOMETRY)
         return replace(
             self,
             numbers=(np.arange(1, len(self.toas_s) + 1) if self.numbers is None else self.numbers)[toas],
             columns={name: values[toas] for name, values in self.columns.items()},
+            flags={name: values[toas] for name, values in self.flags.items()},
             extras={name: values[toas] for name, values in self.extras.items()},
             **{name: values[toas] for name in names if (values := getattr(self, name)) is not None},
         )
 
+    def at_radio_frequency(self, mhz: float) -> "Pulsar":
+        return replace(self, radio_mhz=np.full(len(self.toas_s), mhz))
+
     def digest(self) -> str:
-        """Changes with anything in the data that a likelihood can depend on, and not with the file's path."""
+        """Changes with the data, and not with the file's path. Flags and geometry count only in a model's digest."""
         digest = hashlib.sha256("\n".join(self.backends.tolist()).encode())
         position = self.position.round(10) + 0.0  # its last bits, from a sine, depend on the processor
         arrays = (position, self.toas_s, self.residuals_s, self.errors_s, self.radio_mhz, self.design)
@@ -138,6 +163,10 @@ class Pulsar:
         for what, array in (per_toa | {"backends": self.backends, "radio frequencies": self.radio_mhz}).items():
             if array is not None and array.shape != (count,):
                 raise self.error(f"it has {count} TOAs, but {what} of shape {array.shape}. Export the file again.")
+        if uneven := [name for name, values in self.flags.items() if values.shape != (count,)]:
+            raise self.error(
+                f"it has {count} TOAs, and another count of the flag '{uneven[0]}'. Export the file again."
+            )
         if self.design is not None and (self.design.ndim != 2 or len(self.design) != count):
             shape = self.design.shape
             raise self.error(f"it has {count} TOAs, but a design matrix of shape {shape}. Export the file again.")
@@ -168,5 +197,8 @@ def backends_from_flags(flags: Mapping[str, Labels], count: int) -> Labels:
     return backends
 
 
-def flag_columns(flags: Mapping[str, Labels]) -> dict[str, Labels]:
-    return {f"flags_{name}": values for name, values in flags.items()}
+def geometry_of(arrays: Mapping[str, Any], count: int) -> dict[str, Any]:
+    """A pulsar's fields, from arrays under enterprise's names. One of another shape is as good as absent."""
+    shapes = {"sunssb": (count, 6), "planetssb": (count, 9, 6), "pos_t": (count, 3)}
+    known = {own: arrays.get(name) for own, name in GEOMETRY.items() if np.shape(arrays.get(name, ())) == shapes[name]}
+    return {own: np.array(array, dtype=float) for own, array in known.items()}

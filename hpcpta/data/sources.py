@@ -33,7 +33,7 @@ class Aids:
     partim: PartimOptions = field(default_factory=PartimOptions)
     positions: Mapping[str, Vector] = field(default_factory=dict)
     columns: Sequence[str] | None = None
-    with_flags: bool = False  # all of them, which only a conversion needs
+    with_details: bool = False  # the flags and the geometry, which take long to read
 
 
 def find_files(patterns: Iterable[str], folder: Path, origin: str, key: str = "files") -> list[Path]:
@@ -80,15 +80,15 @@ def _read(path: Path, with_design: bool, aids: Aids) -> list[Pulsar]:
         case ".hdf5" | ".h5" | ".hdf":
             from hpcpta.data.readers.hdf5 import read_hdf5
 
-            return read_hdf5(path, with_design, aids.with_flags)
+            return read_hdf5(path, with_design, aids.with_details)
         case ".feather" | ".arrow":
             from hpcpta.data.readers.feather import read_feather
 
-            return read_feather(path, with_design, aids.with_flags)
+            return read_feather(path, with_design, aids.with_details)
         case ".par":
             from hpcpta.data.readers.partim.reader import read_partim
 
-            return [read_partim(path, aids.partim, with_design, aids.with_flags)]
+            return [read_partim(path, aids.partim, with_design, aids.with_details)]
         case _:
             from hpcpta.data.readers.table import read_table
 

@@ -49,8 +49,7 @@ class NoiseFilter:
 
     def __init__(self, model: Model, pulsars: Sequence[Compressed]) -> None:
         self._model, self._own, layout = model, OwnNoise(model, pulsars), Layout(model.commons)
-        columns = np.arange(2 * layout.waves).reshape(-1, 2)
-        self._columns = [columns[layout.waves_of(each.process)].ravel() for each in model.commons]
+        self._columns = [layout.columns_of(each.process) for each in model.commons]
         self._summary, self._wide = self._own.empty_summary(), self._own.empty_summary()
 
     def at(self, point: Vector) -> Filtered:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from hpcpta.data.pulsar import Pulsar
-from hpcpta.model.process import Band
+from hpcpta.model.basis import Basis
 from hpcpta.model.timing import TimingBasis
 from hpcpta.model.white import WhiteCovariance
 from hpcpta.quantities import DAY_S, Indices, Mask, Matrix, Vector
@@ -89,10 +89,10 @@ class _Precision:
 
 class _SlowNoise:
     def __init__(self, pulsar: Pulsar) -> None:
-        band = Band(float(pulsar.toas_s.min()), float(pulsar.toas_s.max()), continuous=True)
+        band = Basis(float(pulsar.toas_s.min()), float(pulsar.toas_s.max()), continuous=True)
         days = len(np.unique(pulsar.toas_s // DAY_S))
         grid = band.grid(int(np.clip(days // 4, 2, MOST_HARMONICS)))
-        bases = [band.basis(grid, pulsar.toas_s) * np.sqrt(grid.widths).repeat(2)]
+        bases = [band.waves(grid, pulsar.toas_s) * np.sqrt(grid.widths).repeat(2)]
         if (radio := pulsar.radio_mhz) is not None and 0 < 1.05 * radio.min() < radio.max():
             bases.append(bases[0] * ((radio.min() / radio) ** 2)[:, None])
         self.basis, self._count = np.hstack(bases), len(bases)

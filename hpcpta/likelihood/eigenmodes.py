@@ -12,7 +12,8 @@ from hpcpta.likelihood.dense.covariance import PulsarCovariance, process_covaria
 from hpcpta.likelihood.protocol import LOG_TWO_PI
 from hpcpta.likelihood.reduced.compression import compress, in_time_domain, layout_of
 from hpcpta.model.array import Model, PulsarModel
-from hpcpta.model.process import CommonProcess, Process
+from hpcpta.model.delays import Delays
+from hpcpta.model.process import CommonProcess
 from hpcpta.quantities import Indices, Matrix, Vector
 
 ROUNDING = 1e-14  # of an eigenvalue, as a share of the largest
@@ -35,9 +36,14 @@ def are_alike(model: Model, values: Vector, pulsars: Sequence[Pulsar]) -> bool:
 
     def noise(own: PulsarModel) -> tuple[object, ...]:
         white = {(backend, term): values[slot] for backend, terms in own.white.items() for term, slot in terms.items()}
-        red = [(p.spectrum, p.band, len(p.grid), p.cutoff_per_yr, *values[p.slots]) for p in own.processes]
+        red = [(p.spectrum, p.basis, len(p.grid), p.cutoff_per_yr, *values[p.slots]) for p in own.processes]
         return white, red, own.timing
 
+    # Delays, selections and the solar wind may differ between pulsars that have the same dates.
+    if any(own.delays or own.ecorrs for own in model.pulsars):
+        return False
+    if any(p.selection or p.basis.solar_wind or p.basis.function or p.basis.index_slot for p in model.processes()):
+        return False
     first = noise(model.pulsars[0])
     if len(model.commons) != 1 or model.pulsars[0].timing.columns or any(noise(own) != first for own in model.pulsars):
         return False
@@ -82,7 +88,8 @@ def dense_modes(model: Model, values: Vector, pulsars: Sequence[Pulsar]) -> Mode
             matrix[np.ix_(rows[a], rows[b])] = common.correlation[a, b] * block
         return matrix
 
-    data = [whitener @ pulsar.residuals_s for whitener, pulsar in zip(whiteners, pulsars, strict=True)]
+    every = zip(whiteners, model.pulsars, pulsars, strict=True)
+    data = [whitener @ (pulsar.residuals_s - Delays(own.delays, pulsar).at(values)) for whitener, own, pulsar in every]
     return _diagonalised(map(whitened, model.commons), np.concatenate(data))
 
 
@@ -126,13 +133,10 @@ def _waves_seen(model: Model, values: Vector, index: int, pulsar: Pulsar) -> tup
     if (gram := compress(model, index, pulsar).at(values)) is None:
         raise linalg.LinAlgError(f"the noise of pulsar {pulsar.name} is not positive")
 
-    def columns(process: Process) -> Indices:
-        return (2 * layout.waves_of(process)[:, None] + np.arange(2)).ravel()
-
     variances = np.zeros(len(gram.matrix))
     for process in () if in_time_domain(own) else own.processes:
-        variances[columns(process)] += process.sampled_variances(values).repeat(2)
-    wanted = np.concatenate([*map(columns, commons), [-1]])
+        variances[layout.columns_of(process)] += process.sampled_variances(values).repeat(2)
+    wanted = np.concatenate([*map(layout.columns_of, commons), [-1]])
     scales = np.sqrt(np.concatenate([*(process.sampled_variances(values).repeat(2) for process in commons), [1]]))
     scaled = np.sqrt(variances)[:, None] * gram.matrix
     factor = linalg.cholesky(np.eye(len(scaled)) + scaled * np.sqrt(variances), lower=True)

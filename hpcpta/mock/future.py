@@ -59,7 +59,8 @@ def schedule_of(pulsar: Pulsar) -> Pulsar:
 def _extended(pulsar: Pulsar, planned: dict[str, Any]) -> Pulsar:
     past = {key: values for key in planned if (values := getattr(pulsar, key)) is not None}
     joined: dict[str, Any] = {key: np.append(values, planned[key]) for key, values in past.items()}
-    return replace(pulsar, **joined)
+    flags = {name: np.append(values, np.full(len(planned["toas_s"]), "")) for name, values in pulsar.flags.items()}
+    return replace(pulsar, **joined, flags=flags)
 
 
 def _carried_on(pulsar: Pulsar, now_s: float, years: float) -> Pulsar:
@@ -75,7 +76,8 @@ def _carried_on(pulsar: Pulsar, now_s: float, years: float) -> Pulsar:
 def _rows(pulsar: Pulsar, rows: Indices, toas_s: Vector) -> Pulsar:
     radio_mhz = None if pulsar.radio_mhz is None else pulsar.radio_mhz[rows]
     observed = (toas_s, np.zeros(len(rows)), pulsar.errors_s[rows], pulsar.backends[rows], radio_mhz)
-    return Pulsar(pulsar.name, pulsar.source, pulsar.position, *observed, noise=pulsar.noise)
+    flags = {name: values[rows] for name, values in pulsar.flags.items()}
+    return Pulsar(pulsar.name, pulsar.source, pulsar.position, *observed, noise=pulsar.noise, flags=flags)
 
 
 def _with_future(entries: Mapping[str, object], names: Sequence[str]) -> dict[str, object]:

@@ -13,9 +13,9 @@ from hpcpta.linalg.lapack import LapackSolver
 from hpcpta.linalg.solver import Solver
 from hpcpta.mock.schedule import stream
 from hpcpta.model.array import Model
+from hpcpta.model.delays import Delays
 from hpcpta.model.process import Process
 from hpcpta.model.timing import quadratic
-from hpcpta.model.white import WhiteNoise
 from hpcpta.quantities import Matrix, Vector
 
 QUADRATIC_S = 1e-5  # the size of the random quadratics
@@ -30,6 +30,7 @@ def by_eigenvectors(model: Model, values: Vector, blanks: Sequence[Pulsar], seed
     else:
         covariance = ArrayCovariance(model.pulsars, model.commons, blanks)
         parts = np.split(solver.root_times(covariance.at(values), normals), covariance.starts[1:-1])
+    parts = [each + Delays(own.delays, b).at(values) for each, own, b in zip(parts, model.pulsars, blanks, strict=True)]
     return [_observed(blank, parts[index], stream(seed, 2, index)) for index, blank in enumerate(blanks)]
 
 
@@ -69,7 +70,7 @@ class Synthesis:
 
     def pulsar(self, index: int, blank: Pulsar) -> Pulsar:
         own, rng = self._model.pulsars[index], stream(self._seed, 2, index)
-        noise = WhiteNoise(own.white, blank).covariance(self._values).draw(rng)
+        noise = own.white_noise(blank).covariance(self._values).draw(rng) + Delays(own.delays, blank).at(self._values)
         for process, normals in self._commons:
             noise += self._waves(process, blank, normals[index], rng)
         for process in map(self._refined, own.processes):
@@ -77,11 +78,12 @@ class Synthesis:
         return _observed(blank, noise, rng)
 
     def _refined(self, process: Process) -> Process:
-        return replace(process, grid=process.band.grid(self._harmonics)) if process.band.continuous else process
+        return replace(process, grid=process.basis.grid(self._harmonics)) if process.basis.continuous else process
 
     def _waves(self, process: Process, blank: Pulsar, normals: Vector, rng: np.random.Generator) -> Vector:
         grid = process.grid
-        waves = process.band.pulsar_basis(grid, blank) @ (np.sqrt(process.variances(self._values)) * normals)
+        columns = process.basis.columns(grid, blank) * process.basis.sampled_weights(blank.radio_mhz, self._values)
+        waves = columns @ (np.sqrt(process.variances(self._values)) * normals)
         if grid.continuous:
             edge = grid.frequencies[-1] + grid.widths[-1] / 2
             above = process.spectrum.variance_above(edge, self._values[process.slots])

@@ -22,18 +22,20 @@ def pulsar_name(settings: MockSettings, index: int) -> str:
 
 
 def blank_pulsar(settings: MockSettings, index: int) -> Pulsar:
-    rng, count = stream(settings.seed, 0, index), settings.toa_count
+    rng, count = stream(settings.seed, 0, index), settings.dates
     direction = rng.standard_normal(3)
     step_s = settings.cadence_days * DAY_S if settings.cadence_days else settings.years * YEAR_S / (count - 1)
     toas_s = FIRST_MJD * DAY_S + step_s * np.arange(count) + settings.jitter_days * DAY_S * rng.uniform(-1, 1, count)
+    radio_mhz = np.tile(np.array(settings.freq_mhz, dtype=float), count)
+    toas_s, count = np.sort(toas_s).repeat(len(settings.freq_mhz)), settings.toa_count
     return Pulsar(
         name=pulsar_name(settings, index),
         source="[mock]",
         position=direction / np.linalg.norm(direction),
-        toas_s=np.sort(toas_s),
+        toas_s=toas_s,
         residuals_s=np.zeros(count),
         errors_s=np.full(count, settings.error_ns * 1e-9),
         backends=np.full(count, BACKEND),
-        radio_mhz=np.full(count, RADIO_MHZ),
-        design=quadratic(np.sort(toas_s)),
+        radio_mhz=radio_mhz,
+        design=quadratic(toas_s),
     )

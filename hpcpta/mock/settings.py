@@ -19,6 +19,7 @@ class MockSettings(Section):
     cadence_days: Positive | None = None
     jitter_days: Annotated[float, Field(ge=0)] = 0.0
     error_ns: Positive = 100.0
+    freq_mhz: list[Positive] = Field([1400.0], min_length=1)  # each date has a TOA at each
     seed: Annotated[int, Field(ge=0)] = 1
     truth: dict[str, float] = Field(default_factory=dict)
     method: Literal["auto", "eigen", "spectral"] = "auto"
@@ -27,13 +28,17 @@ class MockSettings(Section):
     def _check(self) -> Self:
         if self.toas and self.cadence_days:
             raise ValueError("toas and cadence_days are both given. Keep one.")
-        if self.toa_count <= 3:
-            raise ValueError(f"too few TOAs: a quadratic absorbs all {self.toa_count} of them. Give at least 4.")
+        if self.dates <= 3:
+            raise ValueError(f"too few TOAs: a quadratic absorbs all {self.dates} of them. Give at least 4.")
         return self
 
     @property
     def toa_count(self) -> int:
         """Of each pulsar."""
+        return self.dates * len(self.freq_mhz)
+
+    @property
+    def dates(self) -> int:
         if self.cadence_days:
             return 1 + math.floor(self.years * YEAR_S / (self.cadence_days * DAY_S) + 1e-9)
         return self.toas or DEFAULT_TOAS

@@ -26,7 +26,7 @@ def true_values(model: Model, truth: Mapping[str, float], origin: str) -> Vector
         values.append(1.0 if isinstance(value, Prior) else value)
     for process in model.processes():
         for slot in process.slots:
-            bounds = process.spectrum.domains(process.band.continuous).get(model.parameters.every[slot].key)
+            bounds = process.spectrum.domains(process.basis.continuous).get(model.parameters.every[slot].key)
             if bounds and not bounds[0] < values[slot] < bounds[1]:
                 problem = f"{names[slot][0]} is {values[slot]:g}"
                 raise InputError(f"{origin}: mock.truth: {problem}. Keep it within ({bounds[0]:g}, {bounds[1]:g}).")

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from hpcpta.model.array import Model, PulsarModel
+from hpcpta.model.array import Model, Part, PulsarModel
 from hpcpta.model.priors import Prior
 from hpcpta.model.process import Process
 from hpcpta.quantities import Array, Vector
@@ -44,7 +44,14 @@ def _pulsar(model: Model, pulsar: PulsarModel) -> list[object]:
     timing = pulsar.timing.model_dump(exclude_defaults=True)
     # The data's own digest has the further columns in order, without their names.
     columns = pulsar.outline.columns if pulsar.timing.columns else ()
-    return [[_process(model, process) for process in pulsar.processes], white, timing, columns]
+    parts = [[part.name, pulsar.reach(part).digest, _part(model, part)] for part in pulsar.parts]
+    return [parts, white, timing, columns]
+
+
+def _part(model: Model, part: Part) -> list[object]:
+    if isinstance(part, Process):
+        return _process(model, part)
+    return [_summed(_values(model, part.slots.tolist(), probe)) for probe in range(PROBES)]
 
 
 def _process(model: Model, process: Process) -> list[object]:
@@ -53,7 +60,7 @@ def _process(model: Model, process: Process) -> list[object]:
         values[process.slots] = _values(model, process.slots.tolist(), probe)
         with np.errstate(all="ignore"):
             effects.append(_summed(np.log(np.nan_to_num(process.variances(values)).clip(1e-300))))
-    return [process.name, len(process.grid), process.band.chromatic_index, effects]
+    return [process.name, len(process.grid), process.basis.chromatic_index, effects]
 
 
 def _values(model: Model, slots: Sequence[int], probe: int) -> Vector:

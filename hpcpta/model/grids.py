@@ -44,6 +44,12 @@ def harmonic_grid(count: int, span_s: float) -> Grid:
     return Grid(step * np.arange(1, count + 1, dtype=float), np.full(count, step), continuous=False)
 
 
+def log_grid(count: int, span_s: float) -> Grid:
+    """From 1/T to count/T. Each frequency stands for the band down to the one below."""
+    frequencies = np.geomspace(1, count, count) * YEAR_S / span_s
+    return Grid(frequencies, np.diff(frequencies, prepend=0), continuous=False)
+
+
 def continuous_grid(max_harmonic: float, span_s: float, folded: bool = False) -> Grid:
     """The trapezoid rule in u, with f proportional to ln(1 + e^u): logarithmic below 1/T, and even above.
 

@@ -26,6 +26,17 @@ class FreeSpectrum(Spectrum):
 
 
 @dataclass(frozen=True)
+class Flat(Spectrum):
+    """Every column has the variance rms^2. It suits a user's basis that has no frequencies."""
+
+    def defaults(self, common: bool) -> Defaults:
+        return {"log10_rms": uniform(-10, -4)}
+
+    def variances(self, grid: Grid, p: Array, cutoff: float = 0.0) -> Array:
+        return 100.0 ** p[0] * np.ones_like(grid.frequencies)
+
+
+@dataclass(frozen=True)
 class BrokenPowerLaw(Spectrum):
     """The index is gamma below f_b (in Hz) and delta above, and kappa sets the width of the bend."""
 

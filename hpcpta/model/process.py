@@ -1,58 +1,28 @@
-"""A stationary Gaussian process in the residuals."""
+"""A Gaussian process in the residuals."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpta.data.pulsar import Pulsar
-from hpcpta.model.grids import Grid, continuous_grid, harmonic_grid
+from hpcpta.model.basis import Basis
+from hpcpta.model.functions import Function
+from hpcpta.model.grids import Grid
 from hpcpta.model.spectra import ContinuousSpectrum, PowerLaw, Spectrum
-from hpcpta.quantities import YEAR_S, Array, Indices, Matrix, Vector
-
-REFERENCE_MHZ = 1400.0
-
-
-@dataclass(frozen=True)
-class Band:
-    """Processes with equal bands have the same sines and cosines, and can share them."""
-
-    first_s: float
-    last_s: float
-    continuous: bool
-    chromatic_index: float = 0.0
-
-    @property
-    def span_s(self) -> float:
-        return self.last_s - self.first_s
-
-    @property
-    def harmonic_per_yr(self) -> float:
-        return YEAR_S / self.span_s
-
-    def grid(self, harmonics: int) -> Grid:
-        return (continuous_grid if self.continuous else harmonic_grid)(harmonics, self.span_s)
-
-    def basis(self, grid: Grid, toas_s: Vector) -> Matrix:
-        return grid.basis(toas_s - (self.first_s + self.last_s) / 2)
-
-    def pulsar_basis(self, grid: Grid, pulsar: Pulsar) -> Matrix:
-        basis = self.basis(grid, pulsar.toas_s)
-        if self.chromatic_index:
-            if pulsar.radio_mhz is None:
-                raise pulsar.error("a chromatic process needs radio frequencies. Add the column freq_mhz.")
-            pulsar.require(pulsar.radio_mhz > 0, pulsar.radio_mhz, "radio frequency", "Correct or remove that TOA.")
-            basis *= ((REFERENCE_MHZ / pulsar.radio_mhz) ** self.chromatic_index)[:, None]
-        return basis
+from hpcpta.quantities import Array, Indices, Matrix, Vector
 
 
 @dataclass(frozen=True, eq=False)
 class Process:
     name: str
     spectrum: Spectrum
-    slots: Indices
-    band: Band
+    slots: Indices  # of the spectrum's parameters
+    basis: Basis
     grid: Grid  # exact for a harmonic process, and a quadrature for a continuous one
     cutoff_per_yr: float = 0.0
+
+    @property
+    def selection(self) -> Function | None:
+        return self.basis.selection
 
     def variances(self, values: Vector) -> Vector:
         """Of each column of the basis."""

@@ -1,17 +1,23 @@
 """The [model] tables of a run file."""
 
-import hashlib
-import inspect
 import math
 import re
 from collections.abc import Callable, Iterable
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import ConfigDict, Field, PlainSerializer, PlainValidator, field_validator, model_validator
+from pydantic import (
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
-from hpcpta.errors import suggest
 from hpcpta.model.correlations import CORRELATIONS
-from hpcpta.model.harmonic_spectra import BrokenPowerLaw, FreeSpectrum, Turnover, UserSpectrum
+from hpcpta.model.functions import Function, name_or_function, parameters_of
+from hpcpta.model.harmonic_spectra import BrokenPowerLaw, Flat, FreeSpectrum, Turnover, UserSpectrum
+from hpcpta.model.part_settings import BasisSettings, EcorrSettings, EventSettings, Every, SolarWindSettings
 from hpcpta.model.priors import PEAKED, Prior
 from hpcpta.model.spectra import Background2009, ContinuousSpectrum, Lorentzian, Noise2009, PowerLaw, Spectrum
 from hpcpta.model.timing import TimingSettings
@@ -23,29 +29,18 @@ SPECTRA: dict[str, Spectrum] = {
     "power_law_2009": Noise2009(),
     "lorentzian": Lorentzian(),
     "free": FreeSpectrum(),
+    "flat": Flat(),
     "broken_power_law": BrokenPowerLaw(),
     "turnover": Turnover(),
 }
-CHROMATIC_INDICES = {"red_noise": 0.0, "lorentzian": 0.0, "dm_gp": 2.0, "chrom_gp": 4.0}
-
-
-def _function_name(function: Callable[..., Any]) -> str:
-    """Stands for a user's function in what a run stores, and changes with its source."""
-    try:
-        source = inspect.getsource(function)
-    except (OSError, TypeError):
-        source = ""
-    name = getattr(function, "__qualname__", type(function).__name__)
-    return f"the Python function {name} ({hashlib.sha256(source.encode()).hexdigest()[:8]})"
-
-
-def _name_or_function(names: Iterable[str]) -> tuple[PlainValidator, PlainSerializer]:
-    def validate(given: Any) -> Any:
-        if not (callable(given) or (isinstance(given, str) and given in names)):
-            raise ValueError(f"{given!r} is not known. {suggest(str(given), names)}")
-        return given
-
-    return PlainValidator(validate), PlainSerializer(lambda given: _function_name(given) if callable(given) else given)
+# The processes that have tables of their own, with their default spans and chromatic indices.
+KINDS = {
+    "red_noise": ("array", 0.0),
+    "lorentzian": ("array", 0.0),
+    "dm_gp": ("pulsar", 2.0),
+    "chrom_gp": ("pulsar", 4.0),
+}
+NAMED = ("noise", "ecorr", "events")  # tables of tables
 
 
 def _spectrum(given: Any, common: bool) -> Spectrum:
@@ -54,30 +49,77 @@ def _spectrum(given: Any, common: bool) -> Spectrum:
     return Background2009() if common and given == "power_law_2009" else SPECTRA[given]
 
 
+def _every(given: Any) -> Any:
+    """By itself, so that its own fault is named, and not that it is no count."""
+    if isinstance(given, dict) and not (
+        given.keys() == {"every_days"} and isinstance(given["every_days"], int | float) and given["every_days"] > 0
+    ):
+        raise ValueError(f"{given} is no count of frequencies. Give a number, or {{ every_days = 30 }}.")
+    return given
+
+
 class ProcessSettings(Section):
     """Beside these keys stand the spectrum's parameters, each a number or a prior."""
 
     model_config = ConfigDict(extra="allow")
     __pydantic_extra__: dict[str, Value] = Field(init=False)
     common: ClassVar[bool] = False
+    weighted: ClassVar[bool] = False
 
-    spectrum: Annotated[Any, *_name_or_function(SPECTRA)] = "power_law"
-    frequencies: Count | Literal["from-noise"] | None = None
+    spectrum: Annotated[Any, *name_or_function(SPECTRA)] = "power_law"
+    frequencies: Annotated[Count | Literal["from-noise"] | Every | None, BeforeValidator(_every)] = None
     cutoff_per_yr: Positive | None = None
+    of_basis: BasisSettings = BasisSettings()  # whose keys stand in the same table
 
     @classmethod
     def known_keys(cls, table: dict[str, Any]) -> list[str]:
-        try:
-            spectrum = _spectrum(table.get("spectrum", cls.model_fields["spectrum"].default), cls.common)
-        except (KeyError, TypeError):
+        if (own := cls._spectrum_keys(table)) is None:
             return list(table)  # the field's own check names the fault
-        return [*cls.model_fields, *spectrum.defaults(cls.common)]
+        fields = [name for name in cls.model_fields if name != "of_basis"]
+        return [*fields, *own, *(() if cls.common else BasisSettings.model_fields)]
+
+    @classmethod
+    def arranged(cls, table: dict[str, Any]) -> dict[str, Any]:
+        """A user's spectrum may have a parameter such as idx, which is then the spectrum's."""
+        keys = BasisSettings.model_fields.keys() - set(cls._spectrum_keys(table) or ())
+        own = {key: value for key, value in table.items() if key in keys}
+        flat = {"spectrum": "flat"} if cls._is_flat(table) else {}
+        return flat | {key: value for key, value in table.items() if key not in own} | {"of_basis": own}
+
+    @classmethod
+    def _is_flat(cls, table: dict[str, Any]) -> bool:
+        return callable(basis := table.get("basis")) and "f" not in parameters_of(basis)
+
+    @classmethod
+    def _spectrum_keys(cls, table: dict[str, Any]) -> list[str] | None:
+        name = table.get("spectrum", "flat" if cls._is_flat(table) else cls.model_fields["spectrum"].default)
+        try:
+            return list(_spectrum(name, cls.common).defaults(cls.common))
+        except (KeyError, TypeError):
+            return None
+
+    @model_serializer(mode="wrap")
+    def _as_one_table(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
+        table = dump(self)
+        return table.pop("of_basis", {}) | table
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         for name, value in self.parameters().items():
             self.__pydantic_extra__.setdefault(name, value)
-        if self.frequencies is None and not isinstance(self.shape(), ContinuousSpectrum):
+        own = self.of_basis
+        if own.basis and "f" not in parameters_of(own.basis):
+            if self.frequencies or own.spacing or self.spectrum != "flat":
+                raise ValueError(
+                    "this basis has no argument f, so it has no frequencies, spacing or spectrum. Remove them."
+                )
+        elif self.frequencies is None and (
+            self.weighted or own.idx or own.solar_wind or own.select or own.basis or own.spacing
+        ):
+            raise ValueError(
+                "only plain achromatic noise has a continuous form. Give frequencies = <a count of harmonics>."
+            )
+        elif self.frequencies is None and not isinstance(self.shape(), ContinuousSpectrum):
             raise ValueError("this spectrum has no continuous form. Give frequencies = <a count of harmonics>.")
         if self.cutoff_per_yr and (self.frequencies or not isinstance(self.shape(), PowerLaw)):
             raise ValueError("cutoff_per_yr is for a continuous power law. Remove it.")
@@ -112,13 +154,13 @@ class LorentzianSettings(ProcessSettings):
 
 
 class ChromaticSettings(ProcessSettings):
-    frequencies: Count | Literal["from-noise"]
+    weighted: ClassVar[bool] = True
 
 
 class CommonSettings(ProcessSettings):
     common: ClassVar[bool] = True
 
-    correlation: Annotated[Any, *_name_or_function(CORRELATIONS)] = "hd"
+    correlation: Annotated[Any, *name_or_function(CORRELATIONS)] = "hd"
 
 
 class WhiteSettings(Section):
@@ -145,11 +187,45 @@ class PulsarSettings(Section):
     lorentzian: LorentzianSettings | None = None
     dm_gp: ChromaticSettings | None = None
     chrom_gp: ChromaticSettings | None = None
+    noise: dict[str, ProcessSettings] = Field(default_factory=dict)
     white: WhiteSettings = WhiteSettings()
+    ecorr: dict[str, EcorrSettings] = Field(default_factory=dict)
+    solar_wind: SolarWindSettings | None = None
+    events: dict[str, EventSettings] = Field(default_factory=dict)
     timing: TimingSettings = TimingSettings()
 
+    @field_validator(*NAMED, mode="before")
+    @classmethod
+    def _named_parts(cls, tables: Any) -> Any:
+        if not isinstance(tables, dict):
+            return tables
+        for name in tables:
+            if name in KINDS or not re.fullmatch(r"[\w.+-]+", str(name)):
+                cure = f"Write [model.{name}]." if name in KINDS else "Use letters, digits and _ . + -"
+                raise ValueError(f"'{name}' cannot name such a part. {cure}")
+        return {name: table for name, table in tables.items() if table is not False}
+
     def processes(self) -> dict[str, ProcessSettings]:
-        return {name: settings for name in CHROMATIC_INDICES if (settings := getattr(self, name)) is not None}
+        return {name: own for name in KINDS if (own := getattr(self, name)) is not None} | dict(
+            sorted(self.noise.items())
+        )
+
+    def place_of(self, process: str) -> str:
+        return process if process in KINDS else f"noise.{process}"
+
+    def selections(self) -> dict[str, Function | None]:
+        """Of each part, by its place in the run file."""
+        found: dict[str, Function | None] = {
+            self.place_of(name): each.of_basis.select for name, each in self.processes().items()
+        }
+        found |= {f"ecorr.{name}": each.select for name, each in self.ecorr.items()}
+        return found | {f"events.{name}": each.select for name, each in self.events.items()}
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it needs nothing of a pulsar but its dates, errors, backends and radio frequencies."""
+        shaped = any(each.of_basis != BasisSettings() for each in self.processes().values())
+        return not (shaped or self.ecorr or self.solar_wind or self.events)
 
 
 class ModelSettings(PulsarSettings):
@@ -182,6 +258,11 @@ class ModelSettings(PulsarSettings):
         commons = self.commons().values()
         return any(map(callable, [*(each.spectrum for each in (*own, *commons)), *(c.correlation for c in commons)]))
 
+    @property
+    def needs_details(self) -> bool:
+        """Whether any part may read flags or geometry."""
+        return not all(each.is_plain for each in (self, *self.pulsars.values()))
+
     def of_pulsar(self, name: str) -> PulsarSettings:
         return self.pulsars.get(name, self)
 
@@ -189,11 +270,11 @@ class ModelSettings(PulsarSettings):
         return ({} if self.gw is None else {"gw": self.gw}) | dict(sorted(self.common.items()))
 
 
-def _merged(shared: dict[str, Any], own: Any) -> Any:
+def _merged(shared: dict[str, Any], own: Any, named: Iterable[str] = NAMED) -> Any:
     if not isinstance(own, dict):
         return own
     merged = shared | own
     for key in shared.keys() & own.keys():
         if isinstance(shared[key], dict) and isinstance(own[key], dict):
-            merged[key] = shared[key] | own[key]
+            merged[key] = _merged(shared[key], own[key], ()) if key in named else shared[key] | own[key]
     return {key: value for key, value in merged.items() if value is not False}

@@ -10,7 +10,7 @@ from scipy import linalg, sparse
 
 from hpcpta.data.pulsar import DIP_MARK, Pulsar
 from hpcpta.errors import suggest
-from hpcpta.model.process import REFERENCE_MHZ
+from hpcpta.model.functions import REFERENCE_MHZ, radio_mhz
 from hpcpta.quantities import DAY_S, YEAR_S, Mask, Matrix, Vector
 from hpcpta.schema import Positive, Section
 
@@ -119,10 +119,7 @@ def _dip_columns(pulsar: Pulsar, dip: Dip) -> list[Vector]:
     ages = (pulsar.toas_s / DAY_S - dip.mjd) / dip.days
     shape = np.where(ages >= 0, np.exp(-abs(ages)), 0.0)
     if dip.index:
-        if pulsar.radio_mhz is None:
-            raise pulsar.error("a dip needs radio frequencies. Add the column freq_mhz, or give the dip index = 0.")
-        pulsar.require(pulsar.radio_mhz > 0, pulsar.radio_mhz, "radio frequency", "Correct or remove that TOA.")
-        shape *= (REFERENCE_MHZ / pulsar.radio_mhz) ** dip.index
+        shape *= (REFERENCE_MHZ / radio_mhz(pulsar, "a dip whose index is not 0")) ** dip.index
     # The far tail of a dip that ended before the data began must not be scaled up to a column of its own.
     return [shape, ages * shape] if np.any((ages >= 0) & (ages < 10)) else []
 

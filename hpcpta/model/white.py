@@ -1,13 +1,16 @@
-"""White noise: EFAC, both EQUADs, and ECORR."""
+"""White noise: EFAC, both EQUADs, and ECORR by backend or by selection."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from scipy import sparse
 
 from hpcpta.data.dictionary import WHITE_TERMS
 from hpcpta.data.pulsar import Pulsar
+from hpcpta.model.functions import Function
+from hpcpta.model.selection import selected
 from hpcpta.quantities import Indices, Matrix, Vector
 
 EPOCH_S = 1.0
@@ -16,9 +19,21 @@ ABSENT = -1
 WhiteSlots = Mapping[str, Mapping[str, int]]  # backend -> term -> slot
 
 
+@dataclass(frozen=True, eq=False)
+class Ecorr:
+    """A constant block for each epoch of the selected TOAs, whatever their backends."""
+
+    name: str
+    slots: Indices  # one
+    selection: Function | None
+
+
 @dataclass(frozen=True)
 class WhiteCovariance:
-    """N = diag(variances) + U diag(epoch_variances) U', where U marks the TOAs of each epoch."""
+    """N = diag(variances) + U diag(epoch_variances) U', where U' diag(1/variances) U is diagonal.
+
+    U marks the TOAs of each epoch. Where epochs overlap, it holds combinations of those marks.
+    """
 
     variances: Vector
     epochs: sparse.csr_array
@@ -47,7 +62,7 @@ class WhiteCovariance:
         return weights @ columns - (marks * self._epoch_shares()).tocsr() @ (marks.T @ columns)
 
     def inverse_diagonal(self) -> Vector:
-        return 1 / self.variances - self.epochs @ self._epoch_shares() / self.variances**2
+        return 1 / self.variances - self.epochs.power(2) @ self._epoch_shares() / self.variances**2
 
     def log_determinant(self) -> float:
         return float(np.log(self.variances).sum() + np.log1p(self._epoch_strengths()).sum())
@@ -60,44 +75,72 @@ class WhiteCovariance:
         return self.epoch_variances / (1 + self._epoch_strengths())
 
     def _epoch_strengths(self) -> Vector:
-        return self.epoch_variances * (self.epochs.T @ (1 / self.variances))
+        return self.epoch_variances * (self.epochs.power(2).T @ (1 / self.variances))
 
 
 class WhiteNoise:
     """One pulsar's: efac^2 (sigma^2 + t2equad^2) + tnequad^2 for each TOA, and ecorr^2 within each epoch."""
 
-    def __init__(self, slots: WhiteSlots, pulsar: Pulsar) -> None:
+    def __init__(self, slots: WhiteSlots, pulsar: Pulsar, ecorrs: Sequence[Ecorr] = ()) -> None:
         backends, self._backend_of_toa = np.unique(pulsar.backends, return_inverse=True)
         self._slots = np.array([[slots[backend].get(term, ABSENT) for backend in backends] for term in WHITE_TERMS])
         self._squared_errors = pulsar.errors_s**2
-        epochs = [
-            (backend, members)
-            for backend in np.flatnonzero(self._slots[-1] != ABSENT)
-            for members in epochs_of(pulsar.toas_s, np.flatnonzero(self._backend_of_toa == backend))
-        ]
-        self._backend_of_epoch = np.array([backend for backend, _ in epochs], dtype=np.intp)
+        terms = [(slot, self._backend_of_toa == index) for index, slot in enumerate(self._slots[-1]) if slot != ABSENT]
+        terms += [(ecorr.slots[0], selected(ecorr.selection, pulsar)) for ecorr in ecorrs]
+        epochs = [(slot, members) for slot, toas in terms for members in epochs_of(pulsar.toas_s, np.flatnonzero(toas))]
+        self._slot_of_epoch = np.array([slot for slot, _ in epochs], dtype=np.intp)
         members = np.concatenate([np.zeros(0, np.intp), *(members for _, members in epochs)])
         starts = np.cumsum([0, *(len(members) for _, members in epochs)])
         shape = (len(pulsar.toas_s), len(epochs))
         self._epochs = sparse.csc_array((np.ones(len(members)), members, starts), shape=shape).tocsr()
+        self._clusters = _overlapping(self._epochs)
 
     def covariance(self, values: Vector) -> WhiteCovariance:
         efac = values[self._slots[0]]
-        t2equad, tnequad, ecorr = np.where(self._slots[1:] == ABSENT, 0, 100.0 ** values[self._slots[1:]])
+        t2equad, tnequad, _ = np.where(self._slots[1:] == ABSENT, 0, 100.0 ** values[self._slots[1:]])
         each = self._backend_of_toa
         variances = efac[each] ** 2 * (self._squared_errors + t2equad[each]) + tnequad[each]
-        return WhiteCovariance(variances, self._epochs, ecorr[self._backend_of_epoch])
+        epoch_variances = 100.0 ** values[self._slot_of_epoch]
+        if not (self._clusters and (variances > 0).all() and np.isfinite(epoch_variances).all()):
+            return WhiteCovariance(variances, self._epochs, epoch_variances)
+        # With V the eigenvectors of A' diag(1/variances) A, for A = U sqrt(epoch_variances), A V will do for U.
+        scaled = (self._epochs * np.sqrt(epoch_variances)).tocsr()
+        overlaps = (scaled.T @ (scaled / variances[:, None])).tocsr()
+        parts = []
+        for cluster in self._clusters:
+            rows, columns = (each.ravel() for each in np.broadcast_arrays(cluster[:, :, None], cluster[:, None, :]))
+            blocks = overlaps[rows, columns].reshape(*cluster.shape, -1)
+            parts.append((np.linalg.eigh(blocks)[1].ravel(), rows, columns))
+        entries, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+        turned = scaled @ sparse.csr_array((entries, (rows, columns)), shape=overlaps.shape)
+        return WhiteCovariance(variances, turned, np.ones(len(epoch_variances)))
 
 
-def has_epochs(pulsar: Pulsar) -> bool:
-    """Whether ECORR would have anything to act on."""
-    return any(epochs_of(pulsar.toas_s, np.flatnonzero(pulsar.backends == each)) for each in np.unique(pulsar.backends))
+def _overlapping(epochs: sparse.csr_array) -> list[Indices]:
+    """Epochs that are linked by shared TOAs, as (clusters, size) for each size. Nothing if no TOA is in two."""
+    if np.diff(epochs.indptr).max() < 2:
+        return []
+    from scipy.sparse.csgraph import connected_components
+
+    labels = connected_components(epochs.T @ epochs, directed=False)[1]
+    order, sizes = np.argsort(labels, kind="stable"), np.bincount(labels)
+    return [order[sizes[labels[order]] == size].reshape(-1, size) for size in np.unique(sizes)]
+
+
+def has_epochs(pulsar: Pulsar, selection: Function | Literal["backends"] | None = "backends") -> bool:
+    """Whether an ECORR would have anything to act on."""
+    groups = (
+        pulsar.backends == np.unique(pulsar.backends)[:, None]
+        if isinstance(selection, str)
+        else [selected(selection, pulsar)]
+    )
+    return any(epochs_of(pulsar.toas_s, np.flatnonzero(each)) for each in groups)
 
 
 def epochs_of(toas_s: Vector, members: Indices) -> list[Indices]:
     """Groups of two or more TOAs that lie within a second of the group's first."""
     order = members[np.argsort(toas_s[members], kind="stable")]
-    times = toas_s[order] - toas_s[order[0]]
+    times = toas_s[order] - toas_s[order[:1]].sum()
     ends = np.searchsorted(times, times + EPOCH_S)
     epochs, start = [], 0
     while start < len(order):

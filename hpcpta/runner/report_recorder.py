@@ -126,7 +126,7 @@ def _spectra(model: Model, result: Result) -> dict[str, dict[str, list[float]]]:
     points = np.zeros((len(rows), len(model.parameters.names)))
     points[:, [model.parameters.names.index(name) for name in names]] = rows
     for process in (common.process for common in model.commons):
-        grid, step = process.grid, process.band.harmonic_per_yr
+        grid, step = process.grid, process.basis.harmonic_per_yr
         variances = np.array([process.variances(model.parameters.expand(point))[::2] for point in points])
         seen = grid.frequencies > 0.8 * step
         log10_rho = np.log10((variances * step / grid.widths)[:, seen].clip(1e-100)) / 2

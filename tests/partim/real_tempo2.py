@@ -59,7 +59,7 @@ def real_tempo2(par, runtime):
 
 
 def read(par, package="auto", **options):
-    [pulsar] = read_pulsars(par, aids=Aids(PartimOptions(package=package, **options), with_flags=True))
+    [pulsar] = read_pulsars(par, aids=Aids(PartimOptions(package=package, **options), with_details=True))
     return pulsar
 
 

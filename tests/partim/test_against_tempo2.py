@@ -5,6 +5,7 @@ import pytest
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
+from hpcpta.data.readers.partim.tim import read_tim
 from hpcpta.model.timing import TimingSettings, timing_basis
 from tests.field import refusal
 from tests.partim.generated import COMMANDS, FLAGS, ORBITS, PAR_FEATURES, SITES, Case
@@ -37,12 +38,15 @@ def assert_read_as_tempo2_does(case, folder, runtime):
     names, residuals_s, errors_s = real_tempo2(par, runtime)
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("TEMPO2", str(runtime))
+        if read_tim(par.with_suffix(".tim"), True).toas[-1].jumps and "FDJUMP" in par.read_text():
+            assert "within a JUMP" in refusal(read, par, "tempo2")
+            return
         if case.ecliptic and any(each.startswith(("EPHVER 2", "T2CMETHOD")) for each in case.features):
             assert "as tempo2 does" in refusal(read, par, "pint")
             packages = ["tempo2"]
         pulsars = {package: read(par, package) for package in packages}
     for package, pulsar in pulsars.items():
-        assert pulsar.extras["flags_name"].tolist() == names, package
+        assert pulsar.flags["name"].tolist() == names, package
         np.testing.assert_allclose(errors_with_noise(pulsar), errors_s, rtol=1e-9, err_msg=package)
         assert abs(unfitted(pulsar, pulsar.residuals_s - residuals_s)).max() < TOLERANCE_S[package], package
     if len(pulsars) == 2:
@@ -80,3 +84,9 @@ def test_every_orbit_and_every_feature_once(tmp_path, runtime, index):
     sites, *rest = shares
     case = Case(index, list(ORBITS)[index], sites or ["AXIS"], *rest, ecliptic=index % 2 == 0)
     assert_read_as_tempo2_does(case, tmp_path, runtime)
+
+
+def test_a_jump_in_the_tim_file_beside_an_fdjump_is_refused(tmp_path, runtime, monkeypatch):
+    par = Case(0, features=["FDJUMPDM -f B {1e-3} ?"], commands=["JUMP"]).write(tmp_path, runtime)
+    monkeypatch.setenv("TEMPO2", str(runtime))
+    assert all("within a JUMP" in refusal(read, par, package) for package in ("tempo2", "pint"))

@@ -142,5 +142,5 @@ def _bayesian(evidence: Evidence) -> Detection:
 def _needs_dense(problem: Problem) -> bool:
     """Whether the reduced engine cuts a spectrum short, and each rank can afford the dense one."""
     model, engine = problem.model, problem.run_file.settings.sampler.engine
-    continuous = any(process.band.continuous for process in model.processes())
+    continuous = any(process.basis.continuous for process in model.processes())
     return continuous and engine != "reduced" and model.toa_count <= MAX_AUTO_DENSE_TOAS

@@ -10,15 +10,15 @@ import pyarrow as pa
 from pyarrow import feather
 
 from hpcpta.data.limits import require_size
-from hpcpta.data.pulsar import BACKEND_FLAGS, Labels, Pulsar, Reading, backends_from_flags
+from hpcpta.data.pulsar import BACKEND_FLAGS, GEOMETRY, Labels, Pulsar, Reading, backends_from_flags, geometry_of
 from hpcpta.errors import InputError
-from hpcpta.quantities import Vector
+from hpcpta.quantities import Array, Vector
 
 _OWN_COLUMN = re.compile(r"(toas|stoas|residuals|toaerrs|freqs|(Mmat|sunssb|pos_t|planetssb)(_\d+)+)")
 _FLAGS = ("backend_flags", *(f"flags_{flag}" for flag in BACKEND_FLAGS))
 
 
-def read_feather(path: Path, with_design: bool = True, with_flags: bool = False) -> list[Pulsar]:
+def read_feather(path: Path, with_design: bool = True, with_details: bool = False) -> list[Pulsar]:
     with pa.OSFile(str(path)) as file:
         schema = pa.ipc.open_file(file).schema
     names = schema.names
@@ -31,8 +31,9 @@ def read_feather(path: Path, with_design: bool = True, with_flags: bool = False)
     require_size(feather.read_table(path, ["toas"], use_threads=False).num_rows, len(design), path)
     design = design if with_design else []
     further = [f.name for f in schema if pa.types.is_floating(f.type) and not _OWN_COLUMN.fullmatch(f.name)]
-    extras = [name for name in names if with_flags and re.fullmatch(r"flags_.+|telescope|stoas", name)]
-    wanted = {"toas", "residuals", "toaerrs", "freqs", *design, *further, *extras}
+    extras = [name for name in names if with_details and re.fullmatch(r"flags_.+|telescope|stoas", name)]
+    places = [name for name in names if with_details and re.fullmatch(r"(sunssb|planetssb_\d|pos_t)_\d", name)]
+    wanted = {"toas", "residuals", "toaerrs", "freqs", *design, *further, *extras, *places}
     wanted |= {"backend_flags"} if "backend_flags" in names else set(_FLAGS)
     table = feather.read_table(path, [name for name in names if name in wanted], use_threads=False)
 
@@ -59,11 +60,23 @@ def read_feather(path: Path, with_design: bool = True, with_flags: bool = False)
         design=np.column_stack([numbers(name) for name in design]) if design else None,
         noise=dict(metadata.get("noisedict") or {}),
         columns={name.lower(): numbers(name) for name in further},
-        extras={name: numbers(name) if name == "stoas" else labels(name) for name in extras},
+        extras={name: numbers(name) if name == "stoas" else labels(name) for name in extras if "flags_" not in name},
+        flags={name.removeprefix("flags_"): labels(name) for name in extras if "flags_" in name},
         notes=tuple(map(str, metadata.get("hpcpta_notes", ()))),
         reading=Reading(**reading) if (reading := metadata.get("hpcpta_reading")) else None,
+        **geometry_of(_gathered({name: numbers(name) for name in places}, table.num_rows), table.num_rows),
     )
     return [pulsar]
+
+
+def _gathered(columns: dict[str, Vector], count: int) -> dict[str, Array]:
+    """Columns like planetssb_2_0 as arrays, with NaN for those that are absent."""
+    shapes = {"sunssb": (6,), "planetssb": (9, 6), "pos_t": (3,)} if columns else {}
+    arrays = {name: np.full((count, *shape), np.nan) for name, shape in shapes.items()}
+    for name, array in arrays.items():
+        for at in np.ndindex(array.shape[1:]):
+            array[:, *at] = columns.get("_".join(map(str, (name, *at))), np.nan)
+    return arrays
 
 
 def write_feather(pulsar: Pulsar, file: BinaryIO) -> None:
@@ -76,15 +89,18 @@ def write_feather(pulsar: Pulsar, file: BinaryIO) -> None:
         "toaerrs": pulsar.errors_s,
         "freqs": pulsar.radio_mhz,
         "backend_flags": pulsar.backends,
-        **({} if any(name.startswith("flags_") for name in pulsar.extras) else {"flags_f": pulsar.backends}),
+        **{f"flags_{name}": values for name, values in (pulsar.flags or {"f": pulsar.backends}).items()},
         **{f"Mmat_{index}": column for index, column in enumerate(pulsar.design.T)},
         **{name: column for name, column in pulsar.columns.items() if not _OWN_COLUMN.fullmatch(name)},
         **pulsar.extras,
     }
-    # enterprise opens no file that lacks these. NaN keeps an ephemeris model from using them unnoticed.
+    # enterprise opens no file that lacks these. Until the geometry is known, NaN keeps a model from using them.
     unknown = np.full(len(pulsar.toas_s), np.nan)
     columns |= {"sunssb_0": unknown, "planetssb_0_0": unknown}
     columns |= {f"pos_t_{axis}": np.full(len(unknown), value) for axis, value in enumerate(pulsar.position)}
+    for own, name in GEOMETRY.items():
+        if (array := getattr(pulsar, own)) is not None:
+            columns |= {"_".join(map(str, (name, *at))): array[:, *at] for at in np.ndindex(array.shape[1:])}
     x, y, z = pulsar.position
     metadata = {
         "hpcpta_format": 1,

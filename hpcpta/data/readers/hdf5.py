@@ -8,12 +8,18 @@ import h5py
 import numpy as np
 
 from hpcpta.data.limits import require_size
-from hpcpta.data.pulsar import BACKEND_FLAGS, Labels, Pulsar, backends_from_flags, flag_columns
+from hpcpta.data.pulsar import BACKEND_FLAGS, Labels, Pulsar, backends_from_flags, geometry_of
 from hpcpta.errors import InputError
 from hpcpta.quantities import Array
 
+_PLACES = {
+    "sunssb": "Sun positions",
+    "planetssb": "Planet positions",
+    "pos_t": "Pulsar sky position as a function of time",
+}
 
-def read_hdf5(path: Path, with_design: bool = True, with_flags: bool = False) -> list[Pulsar]:
+
+def read_hdf5(path: Path, with_design: bool = True, with_details: bool = False) -> list[Pulsar]:
     with h5py.File(path, "r", locking=False) as file:
 
         def dataset(name: str) -> h5py.Dataset:
@@ -28,13 +34,14 @@ def read_hdf5(path: Path, with_design: bool = True, with_flags: bool = False) ->
 
         toas_s, present = numbers("TOAs in seconds"), list(file.get("Flags", ()))
         flags = {}
-        for name in present if with_flags else (name for name in BACKEND_FLAGS if name in present):
+        for name in present if with_details else (name for name in BACKEND_FLAGS if name in present):
             flags[name] = _labels(dataset(f"Flags/{name}"))
-            if not with_flags and name != "fe" and (flags[name] != "").all():
+            if not with_details and name != "fe" and (flags[name] != "").all():
                 break  # every TOA has its backend
-        extras: dict[str, Any] = flag_columns(flags) if with_flags else {}
-        if with_flags and "Raw TOAs in seconds" in file:
+        extras: dict[str, Any] = {}
+        if with_details and "Raw TOAs in seconds" in file:
             extras["stoas"] = numbers("Raw TOAs in seconds")
+        places = {name: numbers(title) for name, title in _PLACES.items() if with_details and title in file}
         pulsar = Pulsar(
             name=str(_labels(dataset("Name"))[0]).strip(),
             source=str(path),
@@ -46,6 +53,8 @@ def read_hdf5(path: Path, with_design: bool = True, with_flags: bool = False) ->
             radio_mhz=numbers("Radio frequencies") if "Radio frequencies" in file else None,
             design=numbers("Design matrix") if with_design else None,
             extras=extras,
+            flags=flags if with_details else {},
+            **geometry_of(places, toas_s.size),
         )
     return [pulsar]
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcpta.data.pulsar import Pulsar, backends_from_flags, flag_columns
+from hpcpta.data.pulsar import GEOMETRY, Pulsar, backends_from_flags, geometry_of
 
 _ARRAYS = ("name", "pos", "toas", "residuals", "toaerrs", "Mmat")
 
@@ -44,5 +44,6 @@ def _from_arrays(given: Any) -> Pulsar:
         radio_mhz=np.array(given.freqs, dtype=float) if hasattr(given, "freqs") else None,
         design=np.array(given.Mmat, dtype=float),
         noise=dict(getattr(given, "noisedict", None) or {}),
-        extras=flag_columns(flags),
+        flags=flags,
+        **geometry_of({name: getattr(given, name, ()) for name in GEOMETRY.values()}, len(given.toas)),
     )

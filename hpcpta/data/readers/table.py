@@ -104,6 +104,7 @@ def _pulsar(name: str, rows: Cells, positions: Positions) -> Pulsar:
         # A column 'freq' without a unit matters to few models, and those ask for freq_mhz.
         radio_mhz=_measured(rows, "freq") if _column(rows, "freq") not in (None, "freq") else None,
         columns={name: _numbers_or_nan(rows, name) for name in rows.header if name not in own},
+        flags={name.removeprefix("flags_"): np.array(rows.texts(name)) for name in rows.header if name not in own},
         lines=np.array(rows.lines),
         notes=(misplaced,) if agrees_with_name(name, position) is False else (),
     )

@@ -8,18 +8,20 @@ from hpcpta.data.pulsar import Pulsar
 from hpcpta.linalg.solver import Entries
 from hpcpta.model.array import PulsarModel
 from hpcpta.model.process import CommonProcess, Process
-from hpcpta.model.white import WhiteNoise
 from hpcpta.quantities import YEAR_S, Indices, Matrix, Vector
 
 
 class HarmonicCovariance:
     def __init__(self, process: Process, pulsars: Sequence[Pulsar]) -> None:
         self._process = process
-        self._basis = np.vstack([process.band.pulsar_basis(process.grid, pulsar) for pulsar in pulsars])
+        self._columns = np.vstack([process.basis.columns(process.grid, pulsar) for pulsar in pulsars])
+        self._radio_mhz = pulsars[0].radio_mhz  # only a pulsar's own process can have a sampled index
 
     def at(self, values: Vector) -> Entries:
-        variances = self._process.variances(values)
-        return lambda rows, columns: self._basis[rows] * variances @ self._basis[columns].T
+        variances, basis = self._process.variances(values), self._columns
+        if self._process.basis.index_slot is not None:
+            basis = basis * self._process.basis.sampled_weights(self._radio_mhz, values)
+        return lambda rows, columns: basis[rows] * variances @ basis[columns].T
 
 
 class ContinuousCovariance:
@@ -56,14 +58,14 @@ class ContinuousCovariance:
 
 
 def process_covariance(process: Process, pulsars: Sequence[Pulsar]) -> HarmonicCovariance | ContinuousCovariance:
-    return (ContinuousCovariance if process.band.continuous else HarmonicCovariance)(process, pulsars)
+    return (ContinuousCovariance if process.basis.continuous else HarmonicCovariance)(process, pulsars)
 
 
 class PulsarCovariance:
     """Of one pulsar's own noise."""
 
     def __init__(self, model: PulsarModel, pulsar: Pulsar) -> None:
-        self._white = WhiteNoise(model.white, pulsar)
+        self._white = model.white_noise(pulsar)
         self._processes = [process_covariance(process, [pulsar]) for process in model.processes]
 
     def at(self, values: Vector) -> Entries:

@@ -11,6 +11,7 @@ from hpcpta.likelihood.dense.covariance import ArrayCovariance
 from hpcpta.likelihood.protocol import LOG_TWO_PI, eliminate
 from hpcpta.linalg.solver import Solver
 from hpcpta.model.array import Model
+from hpcpta.model.delays import Delays
 from hpcpta.quantities import Indices, Matrix, Vector
 
 
@@ -21,18 +22,23 @@ class DenseLikelihood:
         self._parameters, self._solver = model.parameters, solver
         self._covariance = ArrayCovariance(model.pulsars, model.commons, pulsars)
         bases = [model.timing_basis(index, pulsar) for index, pulsar in enumerate(pulsars)]
-        residuals = [basis.remove_from(pulsar.residuals_s) for basis, pulsar in zip(bases, pulsars, strict=True)]
+        delays = [Delays(own.delays, pulsar) for own, pulsar in zip(model.pulsars, pulsars, strict=True)]
+        self._pulsars = list(zip(bases, (pulsar.residuals_s for pulsar in pulsars), delays, strict=True))
         timing = sparse.block_diag([sparse.csr_array(basis.columns()) for basis in bases])
-        self._sides = sparse.hstack([timing, np.concatenate(residuals)[:, None]], format="csr")
+        self._timing = sparse.hstack([timing, sparse.csr_array((model.toa_count, 1))], format="csr")
 
     def __call__(self, point: Vector) -> float:
-        toas, rank = self._sides.shape[0], self._sides.shape[1] - 1
+        toas, rank, values = self._timing.shape[0], self._timing.shape[1] - 1, self._parameters.expand(point)
+
+        def sides(rows: Indices, columns: Indices) -> Matrix:
+            """The timing model's columns, and last the residuals less their delays."""
+            return self._timing[rows][:, columns].toarray() + np.outer(residuals[rows], columns == rank)
+
         with np.errstate(all="ignore"):
-            covariance = self._covariance.at(self._parameters.expand(point))
-            solved = self._solver.inverse_form(covariance, self._side_entries, rank + 1)
+            residuals = np.concatenate([basis.remove_from(r - delays.at(values)) for basis, r, delays in self._pulsars])
+            if not np.isfinite(residuals).all():
+                return math.nan
+            solved = self._solver.inverse_form(self._covariance.at(values), sides, rank + 1)
         if solved is None or (projected := eliminate(solved[1], rank)) is None:
             return math.nan
         return -0.5 * (float(projected[1][0, 0]) + solved[0] + projected[0] + (toas - rank) * LOG_TWO_PI)
-
-    def _side_entries(self, rows: Indices, columns: Indices) -> Matrix:
-        return self._sides[rows][:, columns].toarray()

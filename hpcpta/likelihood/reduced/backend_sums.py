@@ -56,7 +56,7 @@ class BackendForm:
     def add_to(self, form: Matrix, values: Vector) -> float:
         """Add to the upper triangle of the form. Returns ln det N."""
         own = tuple(values[slot] for slot in self._slots.values())
-        log_determinant, scale, bins, mixed, dense = _recalled(self._blocks, own, lambda: self._blocks_at(values))
+        log_determinant, scale, bins, mixed, dense = recalled(self._blocks, own, lambda: self._blocks_at(values))
         used, rest = self._used_bins, slice(self._bin_count, None)
         for rows, columns, block in ((used, used, bins), (used, rest, mixed), (rest, rest, dense)):
             form[rows, columns] += block / scale
@@ -74,7 +74,7 @@ class BackendForm:
             for term in ("log10_t2equad", "log10_tnequad", "log10_ecorr")
         )
         factor, floor, scale = (scale, scale * t2equad + tnequad, 1.0) if tnequad else (1.0, t2equad, scale)
-        sums = _recalled(self._sums, (factor, floor), lambda: self._summed(1 / (factor * self._squared_errors + floor)))
+        sums = recalled(self._sums, (factor, floor), lambda: self._summed(1 / (factor * self._squared_errors + floor)))
         bins, mixed, dense, count = np.diag(sums.bins), sums.mixed, sums.dense, len(sums.bins)
         strengths = ecorr / scale * sums.epoch_weights
         if len(strengths):
@@ -98,7 +98,7 @@ class BackendForm:
         return _Sums(-np.log(weights).sum(), scaled.T @ scaled, mixed, in_bins, epochs, epoch_weights)
 
 
-def _recalled(memory: dict[Hashable, T], key: Hashable, work: Callable[[], T]) -> T:
+def recalled(memory: dict[Hashable, T], key: Hashable, work: Callable[[], T]) -> T:
     memory[key] = memory.pop(key) if key in memory else work()
     if len(memory) > REMEMBERED:
         del memory[next(iter(memory))]

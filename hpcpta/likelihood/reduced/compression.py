@@ -3,35 +3,23 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, sparse
 
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.likelihood.dense.covariance import PulsarCovariance
 from hpcpta.likelihood.protocol import LOG_TWO_PI, eliminate
 from hpcpta.likelihood.reduced.backend_sums import BackendForm
+from hpcpta.likelihood.reduced.gram import Gram, Whitened, less_column
+from hpcpta.likelihood.reduced.kept_toas import KeptToas
 from hpcpta.likelihood.reduced.layout import Layout
 from hpcpta.linalg.lapack import inverse_form
 from hpcpta.model.array import Model, PulsarModel
+from hpcpta.model.delays import Delay, Delays
 from hpcpta.model.timing import TimingBasis
-from hpcpta.model.white import WhiteCovariance, WhiteNoise, WhiteSlots
+from hpcpta.model.white import WhiteSlots
 from hpcpta.quantities import Matrix, Vector
 
 # Up to this many TOAs, a pulsar's own continuous noise is treated exactly, in the time domain.
 MAX_TIME_DOMAIN_TOAS = 500
-
-
-@dataclass(frozen=True)
-class Gram:
-    """ln L = constant - [c, -1] matrix [c, -1]'/2, for coefficients c of the basis B: matrix = [B r]' N' [B r]."""
-
-    matrix: Matrix
-    constant: float
-    degrees_of_freedom: int
-
-    def scaled(self, factor: float) -> "Gram":
-        """With all white noise `factor` times as large."""
-        constant = self.constant - self.degrees_of_freedom * float(np.log(factor))
-        return Gram(self.matrix / factor**2, constant, self.degrees_of_freedom)
 
 
 @dataclass(frozen=True)
@@ -65,24 +53,42 @@ class SampledWhite:
 class TimeDomain:
     """All of a pulsar's own noise as one covariance matrix. Its basis has the shared columns alone."""
 
-    def __init__(self, covariance: PulsarCovariance, timing: TimingBasis, columns: Matrix) -> None:
-        self._covariance, self._rank = covariance, timing.rank
+    def __init__(self, covariance: PulsarCovariance, timing: TimingBasis, columns: Matrix, delays: Delays) -> None:
+        self._covariance, self._rank, self._delays = covariance, timing.rank, delays
         self._sides = np.hstack([timing.columns(), columns])
 
     def at(self, values: Vector) -> Gram | None:
-        toas = np.arange(len(self._sides))
-        solved = inverse_form(self._covariance.at(values)(toas, toas), self._sides)
+        toas, sides = np.arange(len(self._sides)), self._sides.copy()
+        sides[:, -1] -= self._delays.at(values)
+        solved = inverse_form(self._covariance.at(values)(toas, toas), sides)
         if solved is None or (projected := eliminate(solved[1], self._rank)) is None:
             return None
         freedom = len(toas) - self._rank
         return Gram(projected[1], -0.5 * (solved[0] + projected[0] + freedom * LOG_TWO_PI), freedom)
 
 
-Compressed = FixedWhite | SampledWhite | TimeDomain
+@dataclass(frozen=True)
+class LinearDelay:
+    """A delay in proportion to its parameter needs no TOAs. It is one more column, just before the residuals."""
+
+    wider: FixedWhite | SampledWhite | TimeDomain | KeptToas
+    slot: int
+
+    def at(self, values: Vector) -> Gram | None:
+        if (gram := self.wider.at(values)) is None:
+            return None
+        size, column = values[self.slot], gram.matrix[-2]
+        matrix = less_column(gram.matrix, size * column, size**2 * column[-2])
+        matrix[-2], matrix[:, -2] = matrix[-1], matrix[:, -1]
+        matrix[-2, -2] = matrix[-1, -1]
+        return Gram(matrix[:-1, :-1], gram.constant, gram.degrees_of_freedom)
+
+
+Compressed = FixedWhite | SampledWhite | TimeDomain | KeptToas | LinearDelay
 
 
 def in_time_domain(pulsar: PulsarModel) -> bool:
-    continuous = any(process.band.continuous for process in pulsar.processes)
+    continuous = any(process.basis.continuous for process in pulsar.processes)
     return not pulsar.has_white_noise or (continuous and pulsar.outline.toa_count <= MAX_TIME_DOMAIN_TOAS)
 
 
@@ -92,43 +98,48 @@ def layout_of(model: Model, index: int) -> Layout:
 
 
 def compress(model: Model, index: int, pulsar: Pulsar) -> Compressed:
-    own, timing = model.pulsars[index], model.timing_basis(index, pulsar)
-    columns = timing.remove_from(np.column_stack([layout_of(model, index).basis(pulsar), pulsar.residuals_s]))
+    """To the cheapest form that its free parameters allow. Delays that are fixed come off the residuals here."""
+    own, timing, layout = model.pulsars[index], model.timing_basis(index, pulsar), layout_of(model, index)
+    values, free = model.parameters.expand(np.ones(len(model.parameters.free))), free_delays(model, index)
+    residuals = pulsar.residuals_s - Delays([each for each in own.delays if each not in free], pulsar).at(values)
+    linear, shaped = [each for each in free if each.is_linear], Delays([d for d in free if not d.is_linear], pulsar)
+    per_unit = [Delays([each], pulsar).at(values) for each in linear]
+    columns = timing.remove_from(np.column_stack([layout.basis(pulsar), *per_unit, residuals]))
+    form: FixedWhite | SampledWhite | TimeDomain | KeptToas
     if in_time_domain(own):
-        return TimeDomain(PulsarCovariance(own, pulsar), timing, columns)
-    if keeps_toas(model, index):
-        return SampledWhite(own.white, pulsar, timing, columns)
-    white = WhiteNoise(own.white, pulsar)
-    values = model.parameters.expand(np.ones(len(model.parameters.free)))
-    return FixedWhite(_gram(white.covariance(values), timing, columns), min(free_white(model, index), default=None))
+        form = TimeDomain(PulsarCovariance(own, pulsar), timing, columns, shaped)
+    elif len(shaped.slots) or has_sampled_index(own) or (own.ecorrs and free_white(model, index)):
+        form = KeptToas(own, pulsar, layout, timing, columns, shaped)
+        if not free_white(model, index):
+            form.settle(values)
+    elif keeps_toas(model, index):
+        form = SampledWhite(own.white, pulsar, timing, columns)
+    else:
+        gram = Whitened(own.white_noise(pulsar).covariance(values), timing, columns).gram()
+        form = FixedWhite(gram, min(free_white(model, index), default=None))
+    return LinearDelay(form, int(linear[0].slots[0])) if linear else form
+
+
+def has_fixed_gram(model: Model, index: int) -> bool:
+    """Whether it compresses to FixedWhite."""
+    own = model.pulsars[index]
+    return not (in_time_domain(own) or keeps_toas(model, index) or free_delays(model, index) or has_sampled_index(own))
 
 
 def keeps_toas(model: Model, index: int) -> bool:
     """Whether the white noise changes by more than a common factor."""
-    free = free_white(model, index)
-    return bool(free) and not all(
-        free == {terms["efac"]} and terms.keys() <= {"efac", "log10_t2equad"}
-        for terms in model.pulsars[index].white.values()
-    )
+    free, own = free_white(model, index), model.pulsars[index]
+    scales = (free == {terms["efac"]} and terms.keys() <= {"efac", "log10_t2equad"} for terms in own.white.values())
+    return bool(free) and (bool(own.ecorrs) or not all(scales))
 
 
 def free_white(model: Model, index: int) -> set[int]:
-    slots = (slot for terms in model.pulsars[index].white.values() for slot in terms.values())
-    return {slot for slot in slots if model.parameters.is_free(slot)}
+    return set(filter(model.parameters.is_free, model.pulsars[index].white_slots))
 
 
-def _gram(white: WhiteCovariance, timing: TimingBasis, columns: Matrix) -> Gram:
-    """Whiten, and project out the timing model: first its sparse bins, and then the rest."""
-    log_determinant = white.log_determinant()
-    whitened = white.whiten(np.hstack([timing.broad, columns]))
-    if timing.bins.shape[1]:
-        bins = sparse.csr_array(white.whiten(timing.bins))
-        factor = linalg.cho_factor((bins.T @ bins).toarray())
-        whitened -= bins @ linalg.cho_solve(factor, bins.T @ whitened)
-        log_determinant += 2 * np.log(factor[0].diagonal()).sum()
-    broad, rest = np.hsplit(whitened, [timing.broad.shape[1]])
-    directions, triangle = linalg.qr(broad, mode="economic")
-    rest = rest - directions @ (directions.T @ rest)
-    log_determinant += 2 * np.log(abs(triangle.diagonal())).sum()
-    freedom = len(columns) - timing.rank
-    return Gram(rest.T @ rest, -0.5 * (float(log_determinant) + freedom * LOG_TWO_PI), freedom)
+def free_delays(model: Model, index: int) -> list[Delay]:
+    return [delay for delay in model.pulsars[index].delays if any(map(model.parameters.is_free, delay.slots))]
+
+
+def has_sampled_index(pulsar: PulsarModel) -> bool:
+    return any(process.basis.index_slot is not None for process in pulsar.processes)

@@ -33,8 +33,8 @@ class ReducedLikelihood:
 def obstacle(model: Model) -> str | None:
     """Why this engine cannot take the model, if it cannot."""
     for pulsar in model.pulsars:
-        if not pulsar.has_white_noise and not any(process.band.continuous for process in pulsar.processes):
+        if not pulsar.has_white_noise and not any(process.basis.continuous for process in pulsar.processes):
             return f"pulsar {pulsar.outline.name} has neither white nor continuous noise of its own"
-    if any(process.cutoff_per_yr > MAX_CUTOFF * process.band.harmonic_per_yr for process in model.processes()):
+    if any(process.cutoff_per_yr > MAX_CUTOFF * process.basis.harmonic_per_yr for process in model.processes()):
         return f"cutoff_per_yr is above {MAX_CUTOFF}/T"
     return None

@@ -11,9 +11,8 @@ from hpcpta.likelihood.protocol import eliminate
 from hpcpta.likelihood.reduced.compression import (
     Compressed,
     FixedWhite,
-    SampledWhite,
-    TimeDomain,
     free_white,
+    has_fixed_gram,
     in_time_domain,
     keeps_toas,
     layout_of,
@@ -131,9 +130,9 @@ def _sorted_out(model: Model) -> tuple[list[list[int]], list[int]]:
 def _likeness(model: Model, index: int) -> Hashable:
     """Equal for pulsars that can share a batch, and None for one that cannot be in any."""
     pulsar, layout = model.pulsars[index], layout_of(model, index)
-    if in_time_domain(pulsar) or keeps_toas(model, index) or 2 * layout.waves > MAX_BATCHED_COLUMNS:
+    if not has_fixed_gram(model, index) or 2 * layout.waves > MAX_BATCHED_COLUMNS:
         return None
-    kinds = [(p.spectrum, p.band.continuous, p.cutoff_per_yr, *layout.waves_of(p)) for p in pulsar.processes]
+    kinds = [(p.spectrum, p.basis.continuous, p.cutoff_per_yr, *layout.waves_of(p)) for p in pulsar.processes]
     return (not free_white(model, index), *kinds)
 
 
@@ -144,9 +143,9 @@ class _Variances:
         self._shape = (layout.waves, len(processes))
         self._terms = []
         for like in zip(*processes, strict=True):
-            grids = [p.grid for p in (like if len({p.band for p in like}) > 1 else like[:1])]
+            grids = [p.grid for p in (like if len({p.basis for p in like}) > 1 else like[:1])]
             frequencies, widths = np.transpose([(grid.frequencies, grid.widths) for grid in grids], (1, 2, 0)).copy()
-            grid = Grid(frequencies, widths, like[0].band.continuous)
+            grid = Grid(frequencies, widths, like[0].basis.continuous)
             self._terms.append((like[0], grid, np.column_stack([p.slots for p in like]), layout.waves_of(like[0])))
 
     def at(self, values: Vector) -> Matrix:
@@ -206,9 +205,10 @@ class _Single:
     def __init__(self, model: Model, index: int, pulsar: Compressed) -> None:
         layout, toas = layout_of(model, index), model.pulsars[index].outline.toa_count
         self._pulsar, self._own = pulsar, 2 * layout.own_waves
-        self._variances = _Variances(layout, [() if isinstance(pulsar, TimeDomain) else model.pulsars[index].processes])
-        rows = 2 * layout.waves + toas * isinstance(pulsar, TimeDomain)
-        self.cost = OVERHEAD_OPERATIONS + rows**2 * (rows / 3 + toas * isinstance(pulsar, SampledWhite))
+        timed = in_time_domain(model.pulsars[index])
+        self._variances = _Variances(layout, [() if timed else model.pulsars[index].processes])
+        rows = 2 * layout.waves + toas * timed
+        self.cost = OVERHEAD_OPERATIONS + rows**2 * (rows / 3 + toas * keeps_toas(model, index))
 
     def at(self, values: Vector) -> _LoneSummary | None:
         """For the Gram matrix G and the own columns' variances phi, let S = G_oo + 1/phi.

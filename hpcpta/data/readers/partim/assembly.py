@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from hpcpta.data.pulsar import Pulsar, Reading, backends_from_flags, flag_columns
+from hpcpta.data.pulsar import Pulsar, Reading, backends_from_flags
 from hpcpta.data.readers.partim import keys
 from hpcpta.data.readers.partim.exchange import Timing
 from hpcpta.data.readers.partim.masks import flag_table
@@ -19,6 +19,11 @@ def assembled(par: Par, tim: Tim, timing: Timing, notes: Sequence[str], uses_own
     notes = [*timing.notes, *notes, *par.notes, *tim.notes, *white.notes]
     notes += ["its TOAs are wideband, and their DM measurements are not used."] * ("pp_dm" in flags)
     if tim.as_tempo2 and tim.toas[-1].jumps:
+        for line in par.having(r"FDJUMP(\d+|DM)"):
+            problem = (
+                f"tempo2 would apply {line.key} to the TOAs within a JUMP of {tim.path.name} too, whatever their flags"
+            )
+            raise par.error(line, f"{problem}. Replace the tim file's JUMPs by flags, and JUMPs in the par file.")
         cure = "Give each a flag, and a JUMP in the par file."
         notes.append(f"tempo2 fits no JUMP of a tim file, so none is applied. {cure}")
     if par.is_tempo2s and (foreign := [line.key for line in par.having(keys.PINT_ONLY)]):
@@ -34,7 +39,8 @@ def assembled(par: Par, tim: Tim, timing: Timing, notes: Sequence[str], uses_own
         radio_mhz=timing.radio_mhz,
         design=timing.design,
         noise=white.dictionary,
-        extras={"stoas": timing.site_toas_s, "telescope": timing.sites} | flag_columns(flags),
+        extras={"stoas": timing.site_toas_s, "telescope": timing.sites},
+        flags=flags,
         notes=tuple(dict.fromkeys(notes)),
         reading=Reading(timing.package, timing.ephemeris, timing.clock, str(tim.path)),
     )

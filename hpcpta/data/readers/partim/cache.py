@@ -33,9 +33,9 @@ def signatures(paths: Iterable[Path], by_content: bool = True) -> list[tuple[str
     return found
 
 
-def fetch(entry: Path, with_design: bool, with_flags: bool) -> Pulsar | None:
+def fetch(entry: Path, with_design: bool, with_details: bool) -> Pulsar | None:
     with suppress(OSError, ValueError, KeyError, TypeError, pa.ArrowException):  # absent or damaged: it is made again
-        return read_feather(entry, with_design, with_flags)[0]
+        return read_feather(entry, with_design, with_details)[0]
     return None
 
 

@@ -28,7 +28,7 @@ DOUBTFUL_TURNS, LOST_TURNS = 0.02, 0.2
 LEAST_FREEDOM = 10  # for a fit to show that no turn is lost
 
 
-def read_partim(path: Path, options: PartimOptions, with_design: bool = True, with_flags: bool = False) -> Pulsar:
+def read_partim(path: Path, options: PartimOptions, with_design: bool = True, with_details: bool = False) -> Pulsar:
     par = read_par(path).freed(options.free)
     tim = find_tim(path, par.name, options.tims)
     runtime = None if options.package == "pint" else find_runtime()
@@ -48,7 +48,7 @@ def read_partim(path: Path, options: PartimOptions, with_design: bool = True, wi
             file for line in par.having(keys.FILES) if (file := path.parent / "".join(line.words)).is_file()
         ),
     )
-    if not (pulsar := cache.fetch(entry, with_design, with_flags)):
+    if not (pulsar := cache.fetch(entry, with_design, with_details)):
         request, timing = _best_timing(par, tim, folder, files, options, runtime)
         notes = [*mismatches(par, request.tim), *_held_fixed(par)]
         pulsar = assembled(request.par, request.tim, timing, notes, options.uses_own_white_noise)

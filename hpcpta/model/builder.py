@@ -1,0 +1,233 @@
+"""Builds a model from its settings and the pulsars' outlines."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from hpcpta.data.dictionary import WHITE_TERMS, NoiseDictionary, key_of
+from hpcpta.data.limits import require_within
+from hpcpta.data.pulsar import Outline, Reach
+from hpcpta.errors import InputError, suggest
+from hpcpta.model.array import Model, Part, PulsarModel
+from hpcpta.model.basis import Basis
+from hpcpta.model.correlations import CORRELATIONS
+from hpcpta.model.delays import Delay, Event, solar_wind
+from hpcpta.model.doubts import Doubts
+from hpcpta.model.grids import Grid, continuous_grid
+from hpcpta.model.parameters import Parameter, Parameters
+from hpcpta.model.part_settings import Every
+from hpcpta.model.priors import Prior
+from hpcpta.model.process import CommonProcess, Process
+from hpcpta.model.settings import KINDS, CommonSettings, ModelSettings, ProcessSettings, PulsarSettings
+from hpcpta.model.white import Ecorr, WhiteSlots
+from hpcpta.quantities import DAY_S, Matrix
+
+DEFAULT_MAX_HARMONIC = 30
+MIN_FOLDED_HARMONIC, MAX_FOLDED_HARMONIC = 4, 55
+
+
+@dataclass
+class ModelBuilder:
+    """The outlines are those of `reach.outline_of`."""
+
+    settings: ModelSettings
+    outlines: Sequence[Outline]
+    origin: str = "run file"
+    dictionary: NoiseDictionary | None = None
+    bare_equad: str | None = None
+    _parameters: list[Parameter] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self._doubts = Doubts(self.origin)
+
+    def build(self) -> Model:
+        names = [outline.name for outline in self.outlines]
+        if unknown := [name for name in self.settings.pulsars if name not in names]:
+            problem = f"the data hold no pulsar '{unknown[0]}'"
+            raise InputError(f"{self.origin}: model.pulsars: {problem}. {suggest(unknown[0], names)}")
+        positions = np.array([outline.position for outline in self.outlines])
+        commons = tuple(
+            CommonProcess(self._common(name, settings), self._correlation(name, settings, positions))
+            for name, settings in self.settings.commons().items()
+        )
+        pulsars = tuple(self._pulsar(index) for index in range(len(names)))
+        if twice := [name for name, count in Counter(each.name for each in self._parameters).items() if count > 1]:
+            raise InputError(f"{self.origin}: model: two parts have the parameter {twice[0]}. Rename one of them.")
+        span_s = self._array_basis(False).span_s
+        return Model(pulsars, commons, Parameters(self._parameters), span_s, tuple(self._doubts.warnings()))
+
+    def _add(self, part: str, key: str, value: Prior | float, pulsar: int | None, backend: str | None = None) -> int:
+        self._parameters.append(Parameter(f"{part}_{key}".replace("/", "-"), value, pulsar, part, key, backend))
+        return len(self._parameters) - 1
+
+    def _correlation(self, name: str, settings: CommonSettings, positions: Matrix) -> Matrix:
+        if not callable(settings.correlation):
+            return CORRELATIONS[settings.correlation](positions)
+        matrix = np.array([[settings.correlation(a, b) for b in positions] for a in positions], dtype=float)
+        if not (np.allclose(matrix, matrix.T) and np.linalg.eigvalsh(matrix)[0] > -1e-10 and matrix.any()):
+            problem = "the correlation's matrix is not symmetric and positive semi-definite"
+            raise InputError(f"{self.origin}: process {name}: {problem}. Check its value for a pulsar with itself.")
+        return matrix
+
+    def _array_basis(self, continuous: bool) -> Basis:
+        return Basis(min(o.first_s for o in self.outlines), max(o.last_s for o in self.outlines), continuous)
+
+    @cached_property
+    def _quadrature(self) -> Grid:
+        """For pulsars that share a few even dates it ends at their Nyquist frequency, and nothing is left out."""
+        span_s, asked = self._array_basis(True).span_s, self.settings.max_harmonic
+        ends = np.array([(o.first_s, o.last_s) for o in self.outlines])
+        cadence_s = np.diff(ends).mean() / max(1, self.outlines[0].toa_count - 1)
+        shared = len({o.toa_count for o in self.outlines}) == 1 and np.ptp(ends, axis=0).max() < cadence_s / 2
+        reach = asked or MAX_FOLDED_HARMONIC
+        if shared and MIN_FOLDED_HARMONIC <= (nyquist := span_s / (2 * cadence_s)) <= reach:
+            return continuous_grid(nyquist, span_s, folded=True)
+        return continuous_grid(asked or DEFAULT_MAX_HARMONIC, span_s)
+
+    def _pulsar(self, index: int) -> PulsarModel:
+        outline = self.outlines[index]
+        settings = self.settings.of_pulsar(outline.name)
+        if outline.first_s == outline.last_s:
+            problem = f"pulsar {outline.name}: too few TOAs: they span no time"
+            raise InputError(f"{outline.source}: {problem}. Give it more TOAs, or leave it out.")
+        tables = settings.processes().items()
+        processes = [process for name, table in tables if (process := self._process(index, name, table))]
+        has_white_noise = settings.white.efac != 0 or settings.white.log10_tnequad is not None
+        if not (has_white_noise or processes or self.settings.commons()):
+            problem = f"with efac = 0, pulsar {outline.name} has no noise at all"
+            raise InputError(f"{self.origin}: model.white: {problem}. Add a process, or raise efac.")
+        white = self._white(index, settings)
+        parts: tuple[Part, ...] = (*processes, *self._ecorrs(index, settings), *self._delays(index, settings))
+        return PulsarModel(outline, parts, white, has_white_noise, settings.timing)
+
+    def _reach(self, outline: Outline, place: str) -> Reach | None:
+        """None where the part does not apply."""
+        own, shared = (each.selections() for each in (self.settings.of_pulsar(outline.name), self.settings))
+        is_named = place not in shared or shared[place] != own[place]
+        return (
+            outline.reaches[place] if self._doubts.applies(outline, place, outline.reaches[place], is_named) else None
+        )
+
+    def _common(self, name: str, settings: CommonSettings) -> Process:
+        basis = self._array_basis(continuous=settings.frequencies is None)
+        if (count := self._harmonics(name, settings, None, basis.span_s)) == 0:
+            raise InputError(f"{self.origin}: model.{name}: every_days is longer than the data. Lower it.")
+        return self._spectral(name, name, settings, None, basis, count)
+
+    def _process(self, index: int, name: str, settings: ProcessSettings) -> Process | None:
+        outline, own, place = self.outlines[index], settings.of_basis, self.settings.place_of(name)
+        if not (reach := self._reach(outline, place)):
+            return None
+        span, default_index = KINDS.get(name, ("pulsar", 0.0))
+        array = self._array_basis(continuous=settings.frequencies is None and not own.basis)
+        spans: dict[str, Basis | Outline | Reach] = {"array": array, "pulsar": outline, "selection": reach}
+        ends = array if array.continuous else spans[own.span or span]
+        span_s = ends.last_s - ends.first_s
+        count = self._harmonics(name, settings, outline, span_s) if settings.frequencies else reach.columns // 2 or None
+        if span_s < DAY_S or (count == 0 and isinstance(settings.frequencies, Every)):
+            problem = f"its span of {span_s / DAY_S:.0f} days holds no frequency, so the pulsar has no such process"
+            self._doubts.warn(outline, place, f"{problem}. Lower every_days, or widen the span.")
+        if count == 0 or span_s < DAY_S:
+            return None
+        idx = 0.0 if own.solar_wind else default_index if own.idx is None else own.idx
+        self._doubts.check_chromatic(outline, place, reach, 2.0 if own.solar_wind else idx)
+        basis = Basis(ends.first_s, ends.last_s, array.continuous, 0.0 if isinstance(idx, Prior) else idx)
+        basis = replace(basis, solar_wind=bool(own.solar_wind), selection=own.select, function=own.basis)
+        basis = replace(basis, log_waves=(count or 0) * (own.spacing == "log"), owner=name * bool(own.basis))
+        process = self._spectral(name, prefix := f"{outline.name}_{name}", settings, index, basis, count)
+        if isinstance(idx, Prior):
+            return replace(process, basis=replace(basis, index_slot=self._add(prefix, "idx", idx, index)))
+        return process
+
+    def _spectral(
+        self, name: str, prefix: str, settings: ProcessSettings, index: int | None, basis: Basis, count: int | None
+    ) -> Process:
+        require_within("frequencies in a process", count or 0, f"{self.origin}: process {prefix}", "Ask for fewer.")
+        parameters = settings.parameters()
+        if settings.shape().per_frequency:
+            parameters = {f"{key}_{k}": value for key, value in parameters.items() for k in range(count or 0)}
+        slots = [self._add(prefix, key, value, index) for key, value in parameters.items()]
+        grid, cutoff = basis.grid(count) if count else self._quadrature, settings.cutoff_per_yr or 0.0
+        if cutoff > (highest := basis.harmonic_per_yr):
+            problem = f"cutoff_per_yr = {cutoff:g} lies within the data's own band"
+            raise InputError(f"{self.origin}: model.{name}: {problem}. Keep it under 1/T = {highest:.3g}.")
+        return Process(name, settings.shape(), np.array(slots, dtype=np.intp), basis, grid, cutoff)
+
+    def _ecorrs(self, index: int, settings: PulsarSettings) -> Iterator[Ecorr]:
+        outline = self.outlines[index]
+        dictionary = next((d for d in self._dictionaries(outline) if d.covers(outline.name)), None)
+        for name, table in sorted(settings.ecorr.items()):
+            value = table.log10_ecorr
+            value = dictionary.ecorr(outline.name, name) if value is None and dictionary else value
+            if value is None and name not in self.settings.ecorr:
+                key = key_of(outline.name, name, "log10_ecorr")
+                problem = f"the dictionary has no key '{key}', so the pulsar has no such term"
+                self._doubts.warn(outline, f"ecorr.{name}", f"{problem}. Add the key, or give log10_ecorr.")
+            if value is not None and self._reach(outline, f"ecorr.{name}"):
+                slot = self._add(f"{outline.name}_{name}", "log10_ecorr", value, index, backend="")
+                yield Ecorr(name, np.array([slot]), table.select)
+
+    def _delays(self, index: int, settings: PulsarSettings) -> Iterator[Delay]:
+        outline = self.outlines[index]
+        if settings.solar_wind:
+            value, part = settings.solar_wind.n_earth, f"{outline.name}_solar_wind"
+            self._parameters.append(Parameter(f"{outline.name}_n_earth", value, index, part, "n_earth"))
+            yield Delay("solar_wind", solar_wind, ("n_earth",), np.array([len(self._parameters) - 1]))
+        for name, table in sorted(settings.events.items()):
+            if not (reach := self._reach(outline, place := f"events.{name}")):
+                continue
+            function, parameters = table.function(), table.parameters()
+            if isinstance(function, Event):
+                self._doubts.check_chromatic(outline, place, reach, parameters["idx"])
+                if function.date:
+                    self._doubts.check_date(outline, place, reach, function.date, parameters[function.date])
+            slots = [self._add(f"{outline.name}_{name}", key, value, index) for key, value in parameters.items()]
+            achromatic = isinstance(function, Event) and parameters["idx"] == 0
+            yield Delay(name, function, tuple(parameters), np.array(slots, dtype=np.intp), table.select, achromatic)
+
+    def _harmonics(self, name: str, settings: ProcessSettings, outline: Outline | None, span_s: float) -> int | None:
+        """None for a continuous spectrum, and 0 where the pulsar's dictionary turns the process off."""
+        if isinstance(settings.frequencies, Every):
+            return math.floor(span_s / DAY_S / settings.frequencies.every_days + 1e-9)
+        if settings.frequencies != "from-noise":
+            return settings.frequencies
+        assert outline is not None
+        short = {"red_noise": "red", "chrom_gp": "chrom"}.get(name, name)
+        keys = [f"{outline.name}_{short}_components", f"{outline.name}_{name}_components"]
+        dictionaries = self._dictionaries(outline)
+        for source, key, count in ((d.source, k, d.entries[k]) for d in dictionaries for k in keys if k in d.entries):
+            if count is None or (isinstance(count, int | float) and count >= 0 and count % 1 == 0):
+                return int(count or 0)
+            raise InputError(f"{source}: key '{key}': {count!r} is not a count. Give a whole number, or null.")
+        cure = f"Add it (null for none), or give model.{name} a number of frequencies."
+        raise InputError(f"{dictionaries[0].source}: the noise dictionary has no key '{keys[0]}'. {cure}")
+
+    def _dictionaries(self, outline: Outline) -> list[NoiseDictionary]:
+        own = NoiseDictionary(outline.source, outline.noise)
+        return [self.dictionary, own] if self.dictionary else [own]
+
+    def _white(self, index: int, own: PulsarSettings) -> WhiteSlots:
+        outline, settings = self.outlines[index], own.white
+        given = {term: value for term in WHITE_TERMS if (value := getattr(settings, term)) is not None}
+        dictionary = next((d for d in self._dictionaries(outline) if d.covers(outline.name)), None)
+        known: dict[str, dict[str, float]] = {backend: {} for backend in outline.backends}
+        if dictionary and settings.efac != 0:
+            dictionary = dictionary.without_ecorrs(outline.name, own.ecorr)
+            known = dictionary.white_noise(outline, settings.efac is None, self.bare_equad)
+        slot_of: dict[str, int] = {}
+        slots: dict[str, dict[str, int]] = {backend: {} for backend in known}
+        for backend, terms in known.items():
+            if given.keys() & {"log10_t2equad", "log10_tnequad"}:
+                terms = {term: value for term, value in terms.items() if not term.endswith("equad")}
+            values = {"efac": 1.0} | terms | given
+            # In this order an EFAC is next to its EQUAD, and the sampler moves them as a pair.
+            for term, value in ((term, values[term]) for term in WHITE_TERMS if term in values):
+                owner = "" if term in given and settings.by == "pulsar" else backend
+                if (name := key_of(outline.name, owner, term)) not in slot_of:
+                    slot_of[name] = self._add(name.removesuffix(f"_{term}"), term, value, index, owner)
+                slots[backend][term] = slot_of[name]
+        return slots

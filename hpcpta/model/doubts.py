@@ -1,0 +1,71 @@
+"""Parts of a model that do not fit a pulsar's data. Each is refused, or gets a warning."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from hpcpta.data.pulsar import Outline, Reach
+from hpcpta.errors import InputError, some_of
+from hpcpta.model.priors import Prior
+from hpcpta.quantities import DAY_S
+
+LEAST_RADIO_RATIO = 1.01  # the Earth's motion alone shifts a radio frequency by a hundredth of this
+EVENT_TAIL_DAYS = 365.0  # an event this far outside the data may still reach into them
+
+
+@dataclass
+class Doubts:
+    origin: str
+    _pulsars: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))  # by warning
+    _unmatched: dict[str, tuple[str, str]] = field(default_factory=dict)  # by place: a pulsar, and its cure
+    _matched: set[str] = field(default_factory=set)
+
+    def warn(self, pulsar: Outline, place: str, text: str) -> None:
+        self._pulsars[f"model.{place}: {text}"].append(pulsar.name)
+
+    def error(self, pulsar: Outline, place: str, text: str) -> InputError:
+        return InputError(f"{self.origin}: pulsar {pulsar.name}: model.{place}: {text}")
+
+    def applies(self, pulsar: Outline, place: str, reach: Reach, is_named: bool) -> bool:
+        """Whether the part has any TOAs. A table for all pulsars may miss some of them, but not one that names it."""
+        cure = reach.lacks or reach.offers or "Correct it."
+        if not reach.toa_count and is_named:
+            raise self.error(pulsar, place, f"its selection matches no TOA: {cure[0].lower()}{cure[1:]}")
+        if reach.lacks:
+            self.warn(pulsar, place, reach.lacks)
+        elif not reach.toa_count and not place.startswith("ecorr."):  # whose dictionaries say where they belong
+            self.warn(pulsar, place, "its selection matches no TOA, so the pulsar has no such part.")
+        if reach.toa_count:
+            self._matched.add(place)
+        else:
+            self._unmatched.setdefault(place, (pulsar.name, cure))
+        return reach.toa_count > 0
+
+    def check_chromatic(self, pulsar: Outline, place: str, reach: Reach, index: Prior | float) -> None:
+        if index != 0 and reach.radio_mhz is None:
+            cure = "Add the column freq_mhz, or set idx = 0."
+            raise InputError(f"{pulsar.source}: pulsar {pulsar.name}: model.{place} needs radio frequencies. {cure}")
+        if index != 0 and reach.radio_mhz and reach.radio_mhz[1] < LEAST_RADIO_RATIO * reach.radio_mhz[0]:
+            cure = "Fix idx" if isinstance(index, Prior) else "Turn it off there"
+            problem = (
+                "it is chromatic, and its TOAs have one radio frequency, so it cannot be told from achromatic noise"
+            )
+            self.warn(pulsar, place, f"{problem}. {cure}, or add TOAs at another frequency.")
+
+    def check_date(self, pulsar: Outline, place: str, reach: Reach, key: str, date: Prior | float) -> None:
+        low, high = (date.quantile(0.001), date.quantile(0.999)) if isinstance(date, Prior) else (date, date)
+        first, last = reach.first_s / DAY_S, reach.last_s / DAY_S
+        text = (
+            f"{key} ({date}) lies outside its TOAs, MJD {first:.0f} to {last:.0f}. Move it within them, or remove it."
+        )
+        if low > last + EVENT_TAIL_DAYS * (key != "t0") or high < first - EVENT_TAIL_DAYS:
+            raise self.error(pulsar, place, text)
+        if low > last or high < first:
+            self.warn(pulsar, place, text)
+
+    def warnings(self) -> Iterator[str]:
+        """Once all pulsars are seen."""
+        for place, (name, cure) in self._unmatched.items():
+            if place not in self._matched:
+                yield f"model.{place}: its selection matches no TOA of any pulsar. For {name}: {cure}"
+        yield from (f"{some_of(names, 3)}: {text}" for text, names in self._pulsars.items())

@@ -1,0 +1,91 @@
+"""The tables of a pulsar's parts beside its processes, and the keys that shape a process's basis."""
+
+import math
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, ConfigDict, Field, field_validator, model_validator
+
+from hpcpta.model.delays import EVENTS
+from hpcpta.model.functions import Function, name_or_function, parameters_of, without_parameters
+from hpcpta.model.priors import Prior
+from hpcpta.model.selection import Selection
+from hpcpta.model.spectra import Defaults
+from hpcpta.model.values import Value
+from hpcpta.schema import Positive, Section
+
+
+class Every(Section):
+    every_days: Positive
+
+
+class BasisSettings(Section):
+    """What is left out has the default of the process's kind."""
+
+    span: Literal["array", "pulsar", "selection"] | None = None
+    spacing: Literal["linear", "log"] | None = None
+    idx: Value | None = None
+    solar_wind: bool | None = None
+    select: Selection | None = None
+    basis: Annotated[Any, *name_or_function(()), AfterValidator(lambda given: without_parameters(given, "f"))] = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.solar_wind and self.idx not in (None, 0):
+            raise ValueError("the solar wind has its own dependence on radio frequency. Remove idx.")
+        if self.span == "selection" and not self.select:
+            raise ValueError('span = "selection" needs a selection. Add select, or remove span.')
+        return self
+
+
+class EcorrSettings(Section):
+    select: Selection | None = None
+    log10_ecorr: Value | None = None  # else the dictionary's
+
+    @field_validator("log10_ecorr")
+    @classmethod
+    def _in_seconds(cls, value: Prior | float | None) -> Prior | float | None:
+        if isinstance(value, float) and value >= 0:
+            raise ValueError(f"{value:g} is too large. Give the log10 of seconds, like -6.5.")
+        return value
+
+
+class SolarWindSettings(Section):
+    n_earth: Value
+
+
+class EventSettings(Section):
+    """Beside these keys stand the shape's parameters, each a number or a prior."""
+
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, Value] = Field(init=False)
+
+    shape: Annotated[Any, *name_or_function(EVENTS)]
+    select: Selection | None = None
+
+    @classmethod
+    def known_keys(cls, table: dict[str, Any]) -> list[str]:
+        try:
+            return [*cls.model_fields, *_defaults(table["shape"])]
+        except (KeyError, TypeError):
+            return list(table)  # the field's own check names the fault
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for name, default in _defaults(self.shape).items():
+            if name not in self.__pydantic_extra__ and default is None:
+                raise ValueError(f"{name} has no default. Give it a number or a prior.")
+            self.__pydantic_extra__.setdefault(name, default if isinstance(default, Prior) else float(default or 0))
+        sign = self.parameters().get("sign")
+        if not callable(self.shape) and isinstance(sign, float) and not math.isclose(abs(sign), 1):
+            raise ValueError(f"sign is {sign:g}. Give 1 or -1, or a prior such as {{ uniform = [-1, 1] }}.")
+        return self
+
+    def function(self) -> Function:
+        return self.shape if callable(self.shape) else EVENTS[self.shape]
+
+    def parameters(self) -> dict[str, Prior | float]:
+        return {name: self.__pydantic_extra__[name] for name in _defaults(self.shape)}
+
+
+def _defaults(shape: Any) -> Defaults:
+    return parameters_of(shape) if callable(shape) else EVENTS[shape].defaults

@@ -1,0 +1,88 @@
+"""Which TOAs a part of the model touches."""
+
+from collections.abc import Iterator
+from fnmatch import fnmatchcase
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import ConfigDict, Field, WrapSerializer, WrapValidator, field_validator
+
+from hpcpta.data.pulsar import Labels, Pulsar
+from hpcpta.model.functions import Function, columns_for, function_name, radio_mhz, without_parameters
+from hpcpta.quantities import DAY_S, Mask
+from hpcpta.schema import Section
+
+Bound = Annotated[float, Field(allow_inf_nan=True)]
+
+
+class Conditions(Section):
+    """All must hold. A range is low < x <= high."""
+
+    model_config = ConfigDict(serialize_by_alias=True)
+
+    freq_mhz: list[Bound] | None = None
+    mjd: list[Bound] | None = None
+    backend: str | None = None
+    flags: dict[str, str] | None = None
+    but: "Conditions | None" = Field(None, alias="except")
+
+    @classmethod
+    def known_keys(cls, table: dict[str, Any]) -> list[str]:
+        return [field.alias or name for name, field in cls.model_fields.items()]
+
+    @field_validator("freq_mhz", "mjd")
+    @classmethod
+    def _rising(cls, pair: list[float] | None) -> list[float] | None:
+        if pair is not None and not (len(pair) == 2 and pair[0] < pair[1]):
+            raise ValueError(f"{pair} is not a range. Write [low, high].")
+        return pair
+
+    def __hash__(self) -> int:
+        return hash(self.model_dump_json())
+
+    def __call__(self, pulsar: Pulsar) -> Mask:
+        chosen = np.ones(len(pulsar.toas_s), dtype=bool)
+        if self.mjd:
+            chosen &= (self.mjd[0] < (mjds := pulsar.toas_s / DAY_S)) & (mjds <= self.mjd[1])
+        if self.freq_mhz:
+            mhz = radio_mhz(pulsar, "a selection by freq_mhz")
+            chosen &= (self.freq_mhz[0] < mhz) & (mhz <= self.freq_mhz[1])
+        if self.backend is not None:
+            chosen &= _matching(pulsar.backends, self.backend)
+        for name, pattern in (self.flags or {}).items():
+            values = pulsar.flags.get(name.removeprefix("-"))
+            chosen &= False if values is None else _matching(values, pattern) & (values != "")
+        return chosen & ~self.but(pulsar) if self.but else chosen
+
+    def flag_names(self) -> Iterator[str]:
+        yield from (name.removeprefix("-") for name in self.flags or ())
+        yield from self.but.flag_names() if self.but else ()
+
+
+def _is_function(given: Any) -> bool:
+    return callable(given) and not isinstance(given, Conditions)
+
+
+# A table of conditions, or a user's function of the TOAs' columns.
+Selection = Annotated[
+    Conditions,
+    WrapValidator(lambda given, table: without_parameters(given) if _is_function(given) else table(given)),
+    WrapSerializer(lambda given, table: function_name(given) if _is_function(given) else table(given)),
+]
+
+
+def selected(selection: Function | None, pulsar: Pulsar) -> Mask:
+    if selection is None:
+        return np.ones(len(pulsar.toas_s), dtype=bool)
+    if isinstance(selection, Conditions):
+        return selection(pulsar)
+    chosen = np.asarray(selection(**columns_for(selection, pulsar)))
+    if chosen.dtype != bool or chosen.shape != pulsar.toas_s.shape:
+        problem = f"{function_name(selection)} gave {chosen.dtype} of shape {chosen.shape}"
+        raise pulsar.error(f"{problem}. A selection gives True or False for each TOA.")
+    return chosen
+
+
+def _matching(labels: Labels, pattern: str) -> Mask:
+    values, which = np.unique(labels, return_inverse=True)
+    return np.array([value == pattern or fnmatchcase(value, pattern) for value in values.tolist()])[which]

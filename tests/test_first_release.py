@@ -36,7 +36,8 @@ def assert_same(command, folder, expected):
     if command == "run":
         return assert_same_draws(folder, expected)
     if command == "study":
-        return np.testing.assert_equal(*(read_results(each / "results.csv") for each in (folder, expected)))
+        tables = (read_results(each / "results.csv") for each in (folder, expected))
+        return np.testing.assert_equal(*({k: v for k, v in each.items() if k != "at_bounds"} for each in tables))
     name = "detection.json" if command == "detect" else f"{command}.json"
     found, wanted = (json.loads((each / name).read_text()) for each in (folder, expected))
     if command == "fit":

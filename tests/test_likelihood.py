@@ -22,6 +22,8 @@ ENGINES = [dense_engine, reduced_engine]
         ("mdc1_open3", "reduced", 1e-5),
         ("mdc1_open3", "dense", 1e-5),
         ("epta_hd", "reduced", 1e-5),
+        ("ppta_hd", "reduced", 1e-4),
+        ("ppta_chromatic", "reduced", 1e-4),
         ("exact_white", "auto", 1e-6),
         ("exact_lorentzian", "auto", 1e-6),
         ("exact_power_law", "auto", 1e-6),

@@ -14,7 +14,8 @@ from hpcpta.analysis.problem import Problem
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
 from hpcpta.linalg.lapack import inverse_form
 from hpcpta.sampling import surrogate
-from hpcpta.sampling.blocked import sampler as blocked
+from hpcpta.sampling.blocked.nested import Nested
+from hpcpta.sampling.blocked.sampler import Blocked
 from hpcpta.sampling.chain import chain_rng
 from hpcpta.sampling.metropolis import Metropolis
 
@@ -42,8 +43,9 @@ def estimate(problem: Problem, plan: Plan, reduced: ReducedLikelihood | None, he
         burn_in_step_s = step_s = likelihood_s
     else:
         assert reduced
-        sampler = blocked.Blocked(reduced, burn_in=0)
-        burn_in, burn_in_step_s = blocked.BURN_IN, _timed(partial(sampler.step, sampler.start(chain_rng(0, 0))))
+        kind = Nested if plan.method == "nested" else Blocked
+        sampler = kind(reduced, burn_in=0)
+        burn_in, burn_in_step_s = kind(reduced).burn_in, _timed(partial(sampler.step, sampler.start(chain_rng(0, 0))))
         step_s = surrogate.CYCLES * burn_in_step_s + likelihood_s if plan.engine == "dense" else burn_in_step_s
         steps_per_sample = SURROGATE_STEPS if plan.engine == "dense" else BLOCKED_STEPS
     needed = steps_per_sample * max(settings.target_ess / settings.chains, 100)

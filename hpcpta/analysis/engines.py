@@ -17,6 +17,7 @@ from hpcpta.likelihood.reduced.own_noise import PulsarRequest
 from hpcpta.linalg.scalapack import solver_for
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import Vector
+from hpcpta.sampling.blocked.nested import Nested
 from hpcpta.sampling.blocked.sampler import Blocked
 from hpcpta.sampling.chain import Sampler, chain_rng
 from hpcpta.sampling.metropolis import Metropolis
@@ -74,7 +75,7 @@ class Engines:
 
     def compile(self) -> None:
         """One rank calls this before the others work. They then find the kernels on disk, and need not compile."""
-        if self.plan.method == "blocked" and self.reduced:
+        if self.plan.method in ("blocked", "nested") and self.reduced:
             rehearsal = Blocked(self.reduced, burn_in=0)
             rehearsal.step(rehearsal.start(chain_rng(0, 0)))
 
@@ -86,7 +87,7 @@ class Engines:
         assert self.reduced
         if self.plan.engine == "dense":
             return Surrogate(self.likelihood, self.reduced, burn_in)
-        return Blocked(self.reduced, burn_in)
+        return (Nested if self.plan.method == "nested" else Blocked)(self.reduced, burn_in)
 
     def _follow(self) -> None:
         while (request := self.group.broadcast(None)) is not None:

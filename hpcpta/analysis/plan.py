@@ -1,14 +1,17 @@
 """Chooses the engine and the sampler."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass, replace
 
 from hpcpta.analysis.problem import Problem
 from hpcpta.errors import InputError
-from hpcpta.likelihood.reduced.compression import keeps_toas
+from hpcpta.likelihood.reduced.compression import free_delays, free_white, in_time_domain, keeps_toas
 from hpcpta.likelihood.reduced.engine import obstacle
 from hpcpta.likelihood.reduced.own_noise import lone_pulsars
+from hpcpta.model.array import Model
 
+LEAST_NESTED_PARTS = 5  # more than 0.1.0 had, so its runs go on with the sampler that they began with
 MAX_AUTO_DENSE_TOAS = 6000  # on one rank: about two seconds a factorisation
 
 
@@ -21,22 +24,27 @@ class Plan:
 
     @property
     def needs_reduced(self) -> bool:
-        return self.engine == "reduced" or self.method == "blocked"
+        return self.engine == "reduced" or self.method in ("blocked", "nested")
 
     def __str__(self) -> str:
         blocked = "blocked Metropolis" if self.engine == "reduced" else "surrogate transitions from the reduced model"
         methods = {"blocked": blocked, "metropolis": "plain Metropolis", "sweep": "one parameter at a time"}
+        methods["nested"] = "blocked Metropolis with nested elimination"
         return f"{self.engine} engine ({self.reason}), {methods[self.method]}"
 
 
 def choose(problem: Problem, engine: str, method: str, group_size: int, max_dense: float) -> Plan:
     """Under "auto", a continuous spectrum gets the dense engine up to `max_dense` TOAs."""
     model, hindrance, reason = problem.model, obstacle(problem.model), "as asked"
-    if hindrance and (engine == "reduced" or method == "blocked"):
+    if hindrance and (engine == "reduced" or method in ("blocked", "nested")):
         cure = 'Use engine = "dense" with method = "metropolis".'
         raise InputError(f"{problem.run_file.origin}: the reduced engine cannot take this model: {hindrance}. {cure}")
+    if method == "nested" and engine == "dense":
+        raise InputError(f'{problem.run_file.origin}: sampler: "nested" is for the reduced engine. Remove one of them.')
     if engine == "auto":
-        if hindrance:
+        if method == "nested":
+            engine, reason = "reduced", "as the method needs"
+        elif hindrance:
             engine, reason = "dense", hindrance
         elif not any(process.basis.continuous for process in model.processes()):
             engine, reason = "reduced", "exact for harmonic spectra"
@@ -50,7 +58,16 @@ def choose(problem: Problem, engine: str, method: str, group_size: int, max_dens
     if method == "auto":
         lone_noise = engine == "reduced" and len(model.pulsars) == 1 and keeps_toas(model, 0)
         method = "metropolis" if hindrance else "sweep" if lone_noise else "blocked"
+        method = "nested" if method == "blocked" and engine == "reduced" and nesting_pays(model) else method
     return Plan(engine, method, reason, group_size if engine == "dense" else 1)
+
+
+def nesting_pays(model: Model) -> bool:
+    """Where a lone pulsar has a sampled delay or many parts, and none has white noise or a time domain to redo."""
+    lone = lone_pulsars(model)
+    parts = Counter(pulsar for pulsar, _ in {(each.pulsar, each.part) for each in model.parameters.free})
+    heavy = any(free_delays(model, index) or parts[index] >= LEAST_NESTED_PARTS for index in lone)
+    return heavy and not any(free_white(model, index) or in_time_domain(model.pulsars[index]) for index in lone)
 
 
 def plan_sampling(problem: Problem) -> Plan:

@@ -39,7 +39,7 @@ class SamplerSettings(Section):
     chains: Count = 4
     ranks_per_chain: Count = 1
     engine: Engine = "auto"
-    method: Literal["auto", "blocked", "metropolis"] = "auto"
+    method: Literal["auto", "blocked", "nested", "metropolis"] = "auto"
     seed: Annotated[int, Field(ge=0)] = 1
     target_ess: Positive = 400.0
     draws: Count | None = None

@@ -125,7 +125,7 @@ def _join_report_parts(runs: list[Result], parts: ReportFiles, draws: int) -> No
     """The spectra need the model, which is not at hand. So their quantiles are the means of the runs'."""
     make_folder(parts.parts)
     first = ReportFiles(runs[0].folder)
-    for source, target in ((first.sketch, parts.sketch), (first.readings, parts.readings)):
+    for source, target in ((first.sketch, parts.sketch), (first.readings, parts.readings), (first.noise, parts.noise)):
         if source.exists():
             shutil.copyfile(source, target)
     if spectra := [

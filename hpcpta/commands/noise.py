@@ -20,6 +20,8 @@ from hpcpta.model.settings import ProcessSettings, PulsarSettings
 from hpcpta.model.white import has_epochs
 from hpcpta.runner.chains import open_chains
 from hpcpta.runner.job import Job, long_job
+from hpcpta.runner.noise_recorder import record_noise
+from hpcpta.runner.report_recorder import ReportRecorder, illustrate
 from hpcpta.store.atomic import refuse_to_overwrite
 from hpcpta.store.job_folders import WorkFiles
 from hpcpta.store.run_folder import RunFiles
@@ -58,13 +60,16 @@ def noise(run_file: Source, out: str | os.PathLike[str], *, comm: Any = None) ->
 
         def analyse(index: int, part: Job) -> tuple[str, Entries]:
             alone = _alone(problem, pulsar := problem.load(index))
-            plan = replace(choose(alone, "reduced", "metropolis", 1, 0), method="sweep")
+            plan, own = replace(choose(alone, "reduced", "metropolis", 1, 0), method="sweep"), folder / pulsar.name
             with (
-                engines_for(alone, plan, part.ranks, 1) as engines,
-                open_chains(part.part(pulsar.name), alone, engines, folder / pulsar.name, recorded=True) as chains,
+                engines_for((recorder := ReportRecorder(alone)).problem, plan, part.ranks, 1) as engines,
+                open_chains(part.part(pulsar.name), alone, engines, own, recorded=True) as chains,
             ):
+                recorder.store(own, part.ranks, anew=not chains.resumes)
                 if not chains.published:
                     chains.publish()
+            record_noise(alone, own, part.ranks)
+            illustrate(alone.model, own, own)
             return pulsar.name, _entries(alone, pulsar, load(folder / pulsar.name))
 
         def keep(result: tuple[str, Entries]) -> None:

@@ -14,6 +14,7 @@ from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import YEAR_S
 from hpcpta.runner.chains import open_chains
 from hpcpta.runner.job import long_job
+from hpcpta.runner.noise_recorder import record_noise
 from hpcpta.runner.report_recorder import ReportRecorder, illustrate
 from hpcpta.store.run_folder import RunFiles
 from hpcpta.store.run_result import Result, load
@@ -51,6 +52,7 @@ def run(run_file: Source, out: str | os.PathLike[str], *, comm: Any = None) -> R
             else:
                 ranks.on_root(lambda: _announce(problem, engines, ranks))
                 chains.publish()
+        record_noise(problem, folder, ranks)
         ranks.on_root(lambda: illustrate(problem.model, folder, folder))
     return ranks.on_root(lambda: load(folder))
 

@@ -12,11 +12,12 @@ AU_S = 499.00478383615643
 MJD_ZERO = 2400000.5
 EARTH, PLANETS = 2, 9
 STEP_S = 60.0  # TOAs this close share one call of the theory, and its velocities
-MOST_MISMATCH = 0.01  # in radians, and as a share of the Sun's distance
+# In radians, and as a share of the Sun's distance. enterprise has put some B-named pulsars 0.01 from their place.
+MOST_MISMATCH = 0.03
 
 
 def with_geometry(pulsar: Pulsar, all_planets: bool = True) -> Pulsar:
-    """Whatever its file lacks comes from ERFA, which has no Pluto. It puts the Earth within 15 km of DE440."""
+    """Whatever its file lacks comes from ERFA, which has no Pluto. The Sun's direction is within 1e-5 of DE440's."""
     sun, planets = _from_theory(pulsar, all_planets)
     theory = {"sun_ls": sun, "planets_ls": planets, "directions": np.tile(pulsar.position, (len(sun), 1))}
     own = {name: given for name, each in theory.items() if np.shape(given := getattr(pulsar, name)) == each.shape}

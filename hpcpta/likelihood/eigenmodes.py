@@ -133,15 +133,16 @@ def _waves_seen(model: Model, values: Vector, index: int, pulsar: Pulsar) -> tup
     if (gram := compress(model, index, pulsar).at(values)) is None:
         raise linalg.LinAlgError(f"the noise of pulsar {pulsar.name} is not positive")
 
-    variances = np.zeros(len(gram.matrix))
+    matrix = gram.whole()
+    variances = np.zeros(len(matrix))
     for process in () if in_time_domain(own) else own.processes:
         variances[layout.columns_of(process)] += process.sampled_variances(values).repeat(2)
     wanted = np.concatenate([*map(layout.columns_of, commons), [-1]])
     scales = np.sqrt(np.concatenate([*(process.sampled_variances(values).repeat(2) for process in commons), [1]]))
-    scaled = np.sqrt(variances)[:, None] * gram.matrix
+    scaled = np.sqrt(variances)[:, None] * matrix
     factor = linalg.cholesky(np.eye(len(scaled)) + scaled * np.sqrt(variances), lower=True)
     explained = linalg.solve_triangular(factor, scaled[:, wanted], lower=True)
-    form = (gram.matrix[np.ix_(wanted, wanted)] - explained.T @ explained) * np.outer(scales, scales)
+    form = (matrix[np.ix_(wanted, wanted)] - explained.T @ explained) * np.outer(scales, scales)
     ratios, vectors = linalg.eigh(form[:-1, :-1])
     seen = ratios > ROUNDING * ratios[-1]
     sizes, vectors = np.sqrt(ratios[seen]), vectors[:, seen]

@@ -57,8 +57,12 @@ class ModelBuilder:
         pulsars = tuple(self._pulsar(index) for index in range(len(names)))
         if twice := [name for name, count in Counter(each.name for each in self._parameters).items() if count > 1]:
             raise InputError(f"{self.origin}: model: two parts have the parameter {twice[0]}. Rename one of them.")
+        idle = self.settings.ecorr.keys() - {ecorr.name for pulsar in pulsars for ecorr in pulsar.ecorrs}
+        cure = "Add the keys <pulsar>_{}_log10_ecorr, or give log10_ecorr."
+        unknown = [name for name in sorted(idle) if self.settings.ecorr[name].log10_ecorr is None]
+        warnings = [f"model.ecorr.{name}: no dictionary gives it any TOAs. {cure.format(name)}" for name in unknown]
         span_s = self._array_basis(False).span_s
-        return Model(pulsars, commons, Parameters(self._parameters), span_s, tuple(self._doubts.warnings()))
+        return Model(pulsars, commons, Parameters(self._parameters), span_s, (*self._doubts.warnings(), *warnings))
 
     def _add(self, part: str, key: str, value: Prior | float, pulsar: int | None, backend: str | None = None) -> int:
         self._parameters.append(Parameter(f"{part}_{key}".replace("/", "-"), value, pulsar, part, key, backend))

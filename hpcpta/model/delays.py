@@ -75,12 +75,14 @@ class Delay:
 class Delays:
     """The sum of some delays at one pulsar's TOAs, in seconds."""
 
-    def __init__(self, delays: Sequence[Delay], pulsar: Pulsar) -> None:
-        self._count, self._place, self._terms = len(pulsar.toas_s), f"pulsar {pulsar.name}", []
+    def __init__(self, delays: Sequence[Delay], pulsar: Pulsar, selecting: Pulsar | None = None) -> None:
+        self._count, self._terms = len(pulsar.toas_s), []
+        self.count = len(delays)
         self.slots = np.concatenate([np.zeros(0, np.intp), *(delay.slots for delay in delays)])
         for delay in delays:
             given = pulsar.at_radio_frequency(REFERENCE_MHZ) if delay.achromatic else pulsar
-            self._terms.append((delay, columns_for(delay.function, given), selected(delay.selection, pulsar)))
+            chosen = selected(delay.selection, selecting or pulsar)
+            self._terms.append((delay, columns_for(delay.function, given), chosen))
 
     def at(self, values: Vector) -> Vector:
         total = np.zeros(self._count)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -47,13 +48,15 @@ class WhiteCovariance:
 
     def whiten(self, columns: Matrix | sparse.csr_array) -> Matrix | sparse.csr_array:
         """W x, with W'W = N^-1. Within an epoch, W takes off a share of the weighted mean."""
-        weights = sparse.diags_array(self.variances**-0.5)
+        weights, shares, marks = self._whitener
         scaled = weights @ columns
-        if not len(self.epoch_variances):
-            return scaled
+        return scaled - shares @ (marks @ scaled) if len(self.epoch_variances) else scaled
+
+    @cached_property
+    def _whitener(self) -> tuple[sparse.sparray, ...]:
+        weights, root = sparse.diags_array(self.variances**-0.5), np.sqrt(1 + self._epoch_strengths())
         marks = weights @ self.epochs
-        root = np.sqrt(1 + self._epoch_strengths())
-        return scaled - (marks * (self.epoch_variances / (root * (root + 1)))).tocsr() @ (marks.T @ scaled)
+        return weights, (marks * (self.epoch_variances / (root * (root + 1)))).tocsr(), marks.T
 
     def solve(self, columns: Matrix | sparse.csr_array) -> Matrix | sparse.csr_array:
         """N^-1 x"""

@@ -8,19 +8,16 @@ from collections.abc import Mapping
 import numpy as np
 
 from hpcpta.errors import some_of
+from hpcpta.inference.bounds import AMPLITUDE, REACHES, pressed_sides, pressure_text, share_near
 from hpcpta.model.priors import PEAKED, Prior
 from hpcpta.quantities import Matrix, Vector
 from hpcpta.report.contours import LABELS
 from hpcpta.report.detection_text import bayes_factors
 from hpcpta.report.inputs import Run, Sources
+from hpcpta.report.noise_plots import abnormal
 from hpcpta.sampling.convergence import MAX_R_HAT
 
-AMPLITUDE = re.compile(r"_(log10_(A|rho_\d+|rms|t2equad|tnequad|ecorr)|[AN]_2009)$")
 CORRELATED = {"hd": "Hellings-Downs", "none": "uncorrelated", "monopole": "monopolar", "dipole": "dipolar"}
-# The share of draws within half a standard deviation of a bound is 0.14 for a flat posterior, 0.24 for a normal one
-# that is cut at its peak, and 0.04 for one that is cut two standard deviations out.
-REACHES, PILES_UP = 0.04, 0.24
-ABOVE_FLAT = 2.5  # times the density of a flat prior
 
 Draws = Mapping[str, Matrix]
 
@@ -40,13 +37,13 @@ def headline(run: Run, draws: Draws) -> str:
     names = [each for each in summary["common_parameters"] if each.removeprefix(f"{name}_") in commons[name]]
     if name and commons[name]["spectrum"] == "free":
         bins = [each for each in draws if re.fullmatch(rf"{name}_log10_rho_\d+", each)]
-        seen = [each for each in bins if not _share_near(draws[each].ravel(), run.sketch.priors[each].low) > 0.02]
+        seen = [each for each in bins if not share_near(draws[each].ravel(), run.sketch.priors[each].low) > 0.02]
         return f"In {data}, the common spectrum is bounded from below at {len(seen)} of {len(bins)} frequencies."
     if not names:
         return f"The noise of {data} was measured. No parameter of a background was free."
     kind = f"{CORRELATED.get(commons[name]['correlation'], 'correlated')} {'background' if name == 'gw' else name}"
     first, prior = names[0], run.sketch.priors[names[0]]
-    is_limit = prior.kind == "linear_exp" or _share_near(draws[first].ravel(), prior.low) > REACHES
+    is_limit = prior.kind == "linear_exp" or share_near(draws[first].ravel(), prior.low) > REACHES
     if AMPLITUDE.search(first) and is_limit:
         limit = run.result.parameters[first]["q95"]
         symbol, limit = ("A", 10**limit) if first.endswith("_log10_A") else (LABELS.get(first, first), limit)
@@ -94,6 +91,9 @@ def warnings(sources: Sources, draws: Draws) -> list[str]:
             for words in pressure(name, values.ravel(), run.sketch.priors[name], name in commons):
                 names[words].append(name)
         found += [words.format(some_of(each, 8)) for words, each in names.items()]
+        if odd := abnormal(run.noise):
+            cure = "Look for outliers, or for noise that the model lacks."
+            found.append(f"The whitened residuals of {some_of(odd, 8)} are not standard normal. {cure}")
         if failed := run.result.summary["failed_likelihoods"]:
             found.append(f"{failed:,} proposals were rejected because the covariance was not positive there.")
     return found
@@ -104,16 +104,11 @@ def pressure(name: str, values: Vector, prior: Prior, common: bool) -> list[str]
 
     A pulsar's noise that the data do not see fills its prior, and needs no warning. It gets one where the data push.
     """
-    found = []
+    found, pressed = [], pressed_sides(name, values, prior)
     for side, bound in (("lower", prior.low), ("upper", prior.high)):
-        share = _share_near(values, bound)
-        if side == "lower" and AMPLITUDE.search(name):
-            pushed = share > PILES_UP and prior.kind != "linear_exp"
-        else:
-            pushed = share > 2 * REACHES and share * (prior.high - prior.low) > ABOVE_FLAT * values.std() / 2
-        if pushed:
-            found.append(f"The posterior presses on the prior's {side} bound in {{}}. Widen the prior, if it can be.")
-        elif common and share > REACHES:
+        if side in pressed:
+            found.append(pressure_text(side, "{}"))
+        elif common and share_near(values, bound) > REACHES:
             found.append(f"The data set no {side} limit on {{}}: the quantiles depend on the prior's bound.")
     if prior.kind in PEAKED and not prior.quantile(0.005) < np.median(values) < prior.quantile(0.995):
         found.append("The posterior lies far out in the prior's tail in {}. Move or widen the prior.")
@@ -128,9 +123,3 @@ def _unreliable(sources: Sources, headline: bool) -> list[str]:
         for (above, below), each in (factors[:1] if headline else factors[1:])
         if not each["reliable"]
     ]
-
-
-def _share_near(values: Vector, bound: float) -> float:
-    """Zero where the draws end well short of the bound."""
-    distances, spread = abs(values - bound), values.std()
-    return float(np.mean(distances < spread / 2)) if distances.min() < spread / 8 else 0.0

@@ -20,6 +20,7 @@ class Run:
     sketch: Sketch
     spectra: dict[str, dict[str, list[float]]]  # none until the run has finished
     readings: dict[str, Any]  # how par and tim files were read, and the warnings of that. Empty without any
+    noise: dict[str, Any]  # what the noise model did in each pulsar. Empty until the run has finished
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,8 @@ def read_sources(folder: Path) -> Sources:
         stored = read_document(parts.spectra) if parts.spectra.exists() else {}
         spectra = stored["spectra"] if stored.get("draws") == result.summary["draws"] else {}
         readings = read_document(parts.readings) if parts.readings.exists() else {}
-        run = Run(result, read_sketch(parts.sketch), spectra, readings)
+        noise = read_document(parts.noise)["pulsars"] if parts.noise.exists() else {}
+        run = Run(result, read_sketch(parts.sketch), spectra, readings, noise)
         if other.exists() and other != parts.sketch:
             own, detected = run.sketch, read_sketch(other)
             mismatched = (own.priors, own.pulsars) != (detected.priors, detected.pulsars)
@@ -51,7 +53,12 @@ def read_sources(folder: Path) -> Sources:
 def stamp(folder: Path) -> str:
     """Changes with the results. The page carries it."""
     chains = _chains_of(folder)
-    paths = RunFiles(chains).summary, ReportFiles(chains).spectra, DetectionFiles(folder).result
+    paths = (
+        RunFiles(chains).summary,
+        ReportFiles(chains).spectra,
+        ReportFiles(chains).noise,
+        DetectionFiles(folder).result,
+    )
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths if path.exists())).hexdigest()[:32]
 
 

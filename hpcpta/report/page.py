@@ -10,7 +10,7 @@ import jinja2
 
 from hpcpta import __version__
 from hpcpta.quantities import Matrix
-from hpcpta.report import detection_text, figures, findings, residual_plots
+from hpcpta.report import detection_text, figures, findings, noise_plots, residual_plots
 from hpcpta.report.contours import contours_png
 from hpcpta.report.inputs import Sources, page_stamp, read_sources, stamp
 from hpcpta.store.atomic import make_folder, replacing
@@ -40,6 +40,7 @@ def write_report(folder: Path, drawn: Mapping[str, bytes]) -> Path:
         faults=findings.faults(sources),
         warnings=findings.warnings(sources, draws),
         findings=findings,
+        noise_panels=noise_plots.panels,
         detection=detection_text,
         pictures={name: base64.b64encode(png).decode() for name, png in pictures.items()},
         panels=residual_plots.panels(run.sketch.pulsars) if run else [],

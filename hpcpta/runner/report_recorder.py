@@ -10,7 +10,8 @@ import numpy as np
 
 from hpcpta.analysis.problem import Problem
 from hpcpta.data.pulsar import Pulsar
-from hpcpta.errors import InputError, OutputError
+from hpcpta.errors import InputError, OutputError, some_of
+from hpcpta.inference.bounds import pressed_sides, pressure_text
 from hpcpta.model.array import Model
 from hpcpta.model.timing import quadratic
 from hpcpta.parallel.ranks import Ranks
@@ -19,7 +20,7 @@ from hpcpta.report.inputs import page_stamp, stamp
 from hpcpta.runner.convergence_monitor import QUANTILES
 from hpcpta.store.atomic import make_folder, read_document, replacing, write_document
 from hpcpta.store.chain_file import read_chains
-from hpcpta.store.report_folder import PulsarSketch, ReportFiles, Sketch, write_sketch
+from hpcpta.store.report_folder import PulsarSketch, ReportFiles, Sketch, read_sketch, write_sketch
 from hpcpta.store.run_folder import RunFiles
 from hpcpta.store.run_result import Result, load
 
@@ -40,14 +41,14 @@ class ReportRecorder:
         sketches = {index: each for part in ranks.gather(self._sketches) for index, each in part.items()}
         files, model, settings = ReportFiles(folder), self._given.model, self._given.run_file.settings.model
         if ranks.is_root and (anew or not files.sketch.exists()):
-            with _harmless(files.sketch):
+            with harmless(files.sketch):
                 commons = {name: each.model_dump(exclude_none=True) for name, each in settings.commons().items()}
                 priors = dict(zip(model.parameters.names, model.parameters.prior.priors, strict=True))
                 pulsars = [sketches[index] for index in sorted(sketches)]
                 make_folder(files.parts)
                 write_sketch(files.sketch, Sketch(model.span_s / YEAR_S, commons, priors, pulsars))
         if ranks.is_root and model.readings and (anew or not files.readings.exists()):
-            with _harmless(files.readings):
+            with harmless(files.readings):
                 make_folder(files.parts)
                 warnings = self._given.dataset.warnings if self._given.dataset else []
                 readings = {name: vars(reading) for name, reading in model.readings.items()}
@@ -55,30 +56,40 @@ class ReportRecorder:
 
     def _load(self, index: int) -> Pulsar:
         pulsar = self._given.load(index)
-        with _harmless(f"the sketch of {pulsar.name}"):
+        with harmless(f"the sketch of {pulsar.name}"):
             own = [each.name for each in self._given.model.parameters.free if each.pulsar == index]
             self._sketches[index] = _sketch(pulsar, own)
         return pulsar
 
 
 def illustrate(model: Model | None, run: Path, out: Path) -> None:
-    """Bring the report in `out` up to date, after the chains in `run` have finished. A merge has no model."""
+    """Once the chains in `run` have finished: warn of bounds, and bring the report in `out` up to date."""
     spectra, contours, drawn = ReportFiles(run).spectra, RunFiles(run).contours, {}
     if RunFiles(run).summary.exists():  # a detection with every parameter fixed has no chains
         result, outdated = load(run), True
-        with _harmless(spectra):
+        with harmless(ReportFiles(run).sketch):
+            _warn_of_bounds(run)
+        with harmless(spectra):
             outdated = not spectra.exists() or read_document(spectra)["draws"] != result.summary["draws"]
-        with _harmless(contours):
+        with harmless(contours):
             if run == out and (outdated or not contours.exists()):
                 drawn = _write_contours(result, contours)
-        with _harmless(spectra):
+        with harmless(spectra):
             if outdated and model:
                 write_document(spectra, {"draws": result.summary["draws"], "spectra": _spectra(model, result)})
-    with _harmless(ReportFiles(out).page):
+    with harmless(ReportFiles(out).page):
         if page_stamp(out) != stamp(out):
             from hpcpta.report.page import write_report
 
             write_report(out, drawn)
+
+
+def _warn_of_bounds(run: Path) -> None:
+    priors, draws = read_sketch(ReportFiles(run).sketch).priors, read_chains(RunFiles(run).chains)
+    sides = {name: pressed_sides(name, values.ravel(), priors[name]) for name, values in draws.items()}
+    for side in ("lower", "upper"):
+        if names := [name for name in sides if side in sides[name]]:
+            log.warning(pressure_text(side, some_of(names, 8)))
 
 
 def _write_contours(result: Result, path: Path) -> dict[str, bytes]:
@@ -92,7 +103,7 @@ def _write_contours(result: Result, path: Path) -> dict[str, bytes]:
 
 
 @contextmanager
-def _harmless(what: object) -> Iterator[None]:
+def harmless(what: object) -> Iterator[None]:
     """No fault in a picture may cost a run."""
     try:
         yield
@@ -110,11 +121,11 @@ def _sketch(pulsar: Pulsar, parameters: list[str]) -> PulsarSketch:
     totals = np.bincount(stretch, weights)
     mjd, means = (np.bincount(stretch, weights * each) / totals for each in (pulsar.toas_s / DAY_S, residuals_us))
     rms = float(np.sqrt(np.average(residuals_us**2, weights=weights)))
-    series = mjd.round(1).tolist(), _rounded(means), _rounded(np.power(totals, -0.5))
+    series = mjd.round(1).tolist(), rounded(means), rounded(np.power(totals, -0.5))
     return PulsarSketch(pulsar.name, len(weights), float(np.median(errors_us)), rms, *series, parameters)
 
 
-def _rounded(values: Vector) -> list[float]:
+def rounded(values: Vector) -> list[float]:
     return [float(f"{value:.4g}") for value in values.tolist()]
 
 

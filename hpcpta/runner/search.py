@@ -68,6 +68,7 @@ def _warm_up(job: Job, problem: Problem, engines: Engines, folder: Path, starts:
     """For each start, a short chain leads from a draw of the prior to the peak, and shows its scales."""
     short = SamplerSettings(chains=starts, burn_in=WARM_UP_CYCLES, draws=WARM_UP_CYCLES, seed=job.settings.seed)
     short = short.model_copy(update=job.settings.model_dump(include={"max_minutes", "checkpoint_seconds"}))
-    reduced = replace(engines, plan=Plan("reduced", "blocked", "", 1), dense=None)
+    method = "nested" if engines.plan.method == "nested" else "blocked"
+    reduced = replace(engines, plan=Plan("reduced", method, "", 1), dense=None)
     with open_chains(job.part("warm-up"), problem.with_sampler(short), reduced, folder / f"warm-up-{starts}") as chains:
         return chains.draws()

@@ -16,6 +16,7 @@ class ReportFiles:
         self.parts = folder / "report"  # the figures, and the files below
         self.sketch = self.parts / "array.json"
         self.spectra = self.parts / "spectra.json"
+        self.noise = self.parts / "noise.json"
         self.readings = self.parts / "readings.json"  # only for pulsars from par and tim files
 
 

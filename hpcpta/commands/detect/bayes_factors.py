@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from hpcpta.analysis.engines import Engines
+from hpcpta.analysis.plan import nesting_pays
 from hpcpta.analysis.problem import Problem
 from hpcpta.inference.bridge import Estimate, ladder, link, reweighted
 from hpcpta.inference.hypotheses import FreeRung, PinnedRung, Rung, correlated, of_background, pinned
@@ -171,7 +172,10 @@ class Evidence:
             return likelihood, np.zeros((settings.chains, draws, 0))
         own = settings.model_copy(update={"seed": self.seed(name), "draws": settings.draws if converge else draws})
         problem = replace(self.problem.with_sampler(own), model=model)
-        engines = replace(self.engines, reduced=likelihood)
+        plan = replace(
+            self.engines.plan, method="nested" if settings.method != "blocked" and nesting_pays(model) else "blocked"
+        )
+        engines = replace(self.engines, plan=plan, reduced=likelihood)
         with open_chains(self.job.part(name), problem, engines, files.folder) as chains:
             if not chains.published:
                 self.job.say(f"Sampling {files.folder}.")

@@ -28,11 +28,13 @@ from hpcpta.model.correlations import CORRELATIONS
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import Vector
 from hpcpta.runner.job import long_job
+from hpcpta.runner.noise_recorder import record_noise
 from hpcpta.runner.provenance import fingerprint, rereads
 from hpcpta.runner.report_recorder import ReportRecorder, illustrate
 from hpcpta.runner.tables import ResumableTables
 from hpcpta.store.atomic import make_folder, read_document
 from hpcpta.store.job_folders import DetectionFiles
+from hpcpta.store.run_folder import RunFiles
 
 log = logging.getLogger(__name__)
 
@@ -87,6 +89,8 @@ def detect(
                 ranks.on_root(lambda: files.conclude(found))
         if point is None:
             recorder.store(files.chains("hd"), ranks)
+            if not RunFiles(Path(out)).summary.exists():  # else the report shows that run
+                record_noise(problem, files.chains("hd"), ranks)
             ranks.on_root(lambda: illustrate(model, files.chains("hd"), Path(out)))
         return ranks.on_root(lambda: read_document(files.result))
     return None

@@ -1,5 +1,6 @@
 """A parameter study: one measure, on mock arrays over a grid of settings."""
 
+import logging
 import os
 import shutil
 import time
@@ -21,6 +22,8 @@ from hpcpta.runner.job import Job, long_job
 from hpcpta.store.study_folder import CellLog, Key, Record, StudyFiles, StudyGrid
 from hpcpta.store.study_table import read_results, write_results
 from hpcpta.store.study_tally import Tally, tally
+
+log = logging.getLogger(__name__)
 
 
 def study(
@@ -98,6 +101,9 @@ def _conclude(files: StudyFiles, grid: StudyGrid) -> Tally:
     state = tally(files, grid, records)
     if state.done + len(state.failures) < state.cells or not state.done:
         return state
+    if pressed := sum(bool(records[key].values.get("at_bounds")) for key in grid.cells()):
+        cure = "The column at_bounds counts such parameters. Widen the priors, if they can be."
+        log.warning(f"The posterior presses on a bound of the prior in {pressed:,} cell(s). {cure}")
     with files.alone():
         if files.read_grid() != grid:
             return state  # a later call has changed the grid, and the results are its to write

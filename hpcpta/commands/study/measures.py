@@ -15,6 +15,7 @@ from hpcpta.analysis.problem import EIGEN_MATRICES, MAX_EIGEN_TOAS, Problem
 from hpcpta.analysis.study_cells import matrix_rows, plan_snr, told
 from hpcpta.errors import OutputError, StoppedError
 from hpcpta.inference.amplitude import expected_snr, measured_snr
+from hpcpta.inference.bounds import pressed_sides
 from hpcpta.inference.calibration import RANKED_DRAWS
 from hpcpta.inference.fisher import Fisher, fisher_matrix
 from hpcpta.inference.maximum import Maximum, box_of, maximise
@@ -137,7 +138,8 @@ def _posterior(job: Job, problem: Problem, engines: Engines, folder: Path) -> Va
     for name, each in zip(problem.model.parameters.names, draws, strict=True):
         values |= {f"{name}_{key}": float(np.quantile(each, level)) for key, level in QUANTILES.items()}
         values[f"{name}_sd"] = float(each.std())
-    return values
+    every = zip(problem.model.parameters.names, draws, problem.model.parameters.prior.priors, strict=True)
+    return values | {"at_bounds": sum(bool(pressed_sides(name, each.ravel(), prior)) for name, each, prior in every)}
 
 
 def _ranks(job: Job, problem: Problem, engines: Engines, folder: Path) -> Values:

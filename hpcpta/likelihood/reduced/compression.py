@@ -1,6 +1,6 @@
 """Shrinks a pulsar, once, to what the reduced engine needs of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from hpcpta.data.pulsar import Pulsar
 from hpcpta.likelihood.dense.covariance import PulsarCovariance
 from hpcpta.likelihood.protocol import LOG_TWO_PI, eliminate
 from hpcpta.likelihood.reduced.backend_sums import BackendForm
-from hpcpta.likelihood.reduced.gram import Gram, Whitened, less_column
+from hpcpta.likelihood.reduced.gram import Gram, Whitened
 from hpcpta.likelihood.reduced.kept_toas import KeptToas
 from hpcpta.likelihood.reduced.layout import Layout
 from hpcpta.linalg.lapack import inverse_form
@@ -77,11 +77,8 @@ class LinearDelay:
     def at(self, values: Vector) -> Gram | None:
         if (gram := self.wider.at(values)) is None:
             return None
-        size, column = values[self.slot], gram.matrix[-2]
-        matrix = less_column(gram.matrix, size * column, size**2 * column[-2])
-        matrix[-2], matrix[:, -2] = matrix[-1], matrix[:, -1]
-        matrix[-2, -2] = matrix[-1, -1]
-        return Gram(matrix[:-1, :-1], gram.constant, gram.degrees_of_freedom)
+        size, column = values[self.slot], np.append(gram.matrix[-2, :-1], gram.last[-2])
+        return replace(gram, shifted=np.delete(gram.less(size * column, size**2 * column[-2]).last, -2))
 
 
 Compressed = FixedWhite | SampledWhite | TimeDomain | KeptToas | LinearDelay

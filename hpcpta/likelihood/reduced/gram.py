@@ -1,6 +1,6 @@
 """Columns in the space where the white noise is the identity and the timing model is gone, and their products."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, sparse
@@ -18,6 +18,24 @@ class Gram:
     matrix: Matrix
     constant: float
     degrees_of_freedom: int
+    shifted: Vector | None = None  # the last row, where delays have changed it. The matrix's own is then out of date
+
+    @property
+    def last(self) -> Vector:
+        return self.matrix[-1] if self.shifted is None else self.shifted
+
+    def whole(self) -> Matrix:
+        if self.shifted is None:
+            return self.matrix
+        matrix = self.matrix[: len(self.shifted), : len(self.shifted)].copy()
+        matrix[-1] = matrix[:, -1] = self.shifted
+        return matrix
+
+    def less(self, products: Vector, square: float) -> "Gram":
+        """With y taken off the residuals, given the products of y with each column, and y'y."""
+        shifted = self.last - products
+        shifted[-1] += square - products[-1]
+        return replace(self, shifted=shifted)
 
     def scaled(self, factor: float) -> "Gram":
         """With all white noise `factor` times as large."""
@@ -57,12 +75,3 @@ class Whitened:
         if self._bins.shape[1]:
             whitened -= self._bins @ linalg.cho_solve(self._factor, self._bins.T @ whitened, check_finite=False)
         return whitened
-
-
-def less_column(matrix: Matrix, products: Vector, square: float) -> Matrix:
-    """The Gram matrix once y is taken off the residuals, given the columns' products with y, and y'y."""
-    matrix = matrix.copy()
-    matrix[-1] -= products
-    matrix[:, -1] -= products
-    matrix[-1, -1] += square
-    return matrix

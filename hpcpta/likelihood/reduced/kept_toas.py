@@ -7,7 +7,7 @@ from scipy import linalg
 
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.likelihood.reduced.backend_sums import recalled
-from hpcpta.likelihood.reduced.gram import Gram, Whitened, less_column
+from hpcpta.likelihood.reduced.gram import Gram, Whitened
 from hpcpta.likelihood.reduced.layout import Layout
 from hpcpta.model.array import PulsarModel
 from hpcpta.model.delays import Delays
@@ -41,11 +41,10 @@ class KeptToas:
         if (stage := self.stage(values)) is None:
             return None
         gram = stage[2]
-        if not len(self.delays.slots):
+        if not self.delays.count:
             return gram
         key = tuple(values[[*self._white_slots, *self._index_slots, *self.delays.slots]])
-        products, square = recalled(self._by_delays, key, lambda: self.products(stage, values))
-        return Gram(less_column(gram.matrix, products, square), gram.constant, gram.degrees_of_freedom)
+        return gram.less(*recalled(self._by_delays, key, lambda: self.products(stage, values)))
 
     def stage(self, values: Vector) -> Stage | None:
         """All but the sampled delays."""
@@ -58,6 +57,14 @@ class KeptToas:
         """Of the sampled delays with each column, and with themselves."""
         delay = stage[0].more(self.delays.at(values)[:, None])
         return self._products(stage[0], stage[1], delay)[:, 0], float(np.vdot(delay, delay))
+
+    def left_over(self, stage: Stage, values: Vector, coefficients: Vector) -> Vector:
+        """The whitened residuals, less the delays and less the columns times these coefficients."""
+        weights, left = np.append(-coefficients, 1), -stage[0].more(self.delays.at(values)[:, None])[:, 0]
+        for columns, (_, _, places) in zip(stage[1], self._indexed, strict=True):
+            left += columns @ weights[places]
+            weights[places] = 0
+        return left + stage[0].columns @ weights
 
     def _whitened(self, values: Vector) -> tuple[Whitened, Gram] | None:
         def whiten() -> tuple[Whitened, Gram] | None:

@@ -1,36 +1,32 @@
 """Integrates out each pulsar's own noise, which leaves a Gaussian in the coefficients that the array shares."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from operator import methodcaller
+from typing import Any, TypeVar
 
 import numpy as np
 
-from hpcpta.likelihood.protocol import eliminate
 from hpcpta.likelihood.reduced.compression import (
     Compressed,
     FixedWhite,
     free_white,
     has_fixed_gram,
-    in_time_domain,
-    keeps_toas,
     layout_of,
 )
 from hpcpta.likelihood.reduced.layout import Layout
+from hpcpta.likelihood.reduced.lone_pulsar import LonePulsar, Variances
 from hpcpta.linalg import batched
 from hpcpta.linalg.lanes import LANES
 from hpcpta.model.array import Model
-from hpcpta.model.grids import Grid
-from hpcpta.model.process import Process
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import Array, Mask, Matrix, Vector
 
 # Beyond this many columns a group of lanes overflows the cache, and LAPACK on each pulsar is as fast.
 MAX_BATCHED_COLUMNS = 200
-OVERHEAD_OPERATIONS = 2e6  # that Python's share of a lone pulsar is worth
-
-_LoneSummary = tuple[float, Vector, Matrix, Vector]  # the fields of a Summary, for one lane
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -54,9 +50,9 @@ class Summary:
 
 @dataclass(frozen=True)
 class PulsarRequest:
-    """Lone pulsars for a rank group to summarise."""
+    """Work on some lone pulsars, for a rank group to share. It must be picklable."""
 
-    values: Vector
+    work: Callable[[LonePulsar], Any]
     lanes: list[int]
 
 
@@ -73,7 +69,7 @@ class OwnNoise:
             self.lane_of[members] = lane + np.arange(len(members))
             lane += batched.round_up(len(members), LANES)
         self.lane_of[alone] = lane + np.arange(len(alone))
-        self._singles = {int(self.lane_of[index]): _Single(model, index, pulsars[index]) for index in alone}
+        self._singles = {int(self.lane_of[index]): LonePulsar(model, index, pulsars[index]) for index in alone}
         self.lanes = batched.round_up(lane + len(alone), LANES)
         self.is_alone = np.isin(np.arange(len(pulsars)), alone)
         self._group = Ranks()
@@ -89,7 +85,7 @@ class OwnNoise:
                 batch.summarise(values, out)
         if not (lanes := [lane for lane in self._singles if wanted is None or wanted[lane]]):
             return
-        for lane, single in zip(lanes, self.serve(self._group.broadcast(PulsarRequest(values, lanes))), strict=True):
+        for lane, single in zip(lanes, self.for_lone_pulsars(methodcaller("at", values), lanes), strict=True):
             out.constant[lane] = np.nan
             if single:
                 out.constant[lane], out.linear[:, lane], batched.matrix_in(out.gram, lane)[:] = single[:3]
@@ -97,19 +93,22 @@ class OwnNoise:
 
     @contextmanager
     def shared_by(self, group: Ranks) -> Iterator[None]:
-        """Meanwhile `summarise` is for the group's root, and broadcasts requests for the other ranks to `serve`."""
+        """Meanwhile this is for the group's root, and broadcasts requests for the other ranks to `serve`."""
         self._group = group
         try:
             yield
         finally:
             self._group = Ranks()
 
-    def serve(self, request: PulsarRequest) -> list[_LoneSummary | None]:
+    def for_lone_pulsars(self, work: Callable[[LonePulsar], T], lanes: list[int] | None = None) -> list[T]:
+        return self.serve(self._group.broadcast(PulsarRequest(work, list(self._singles) if lanes is None else lanes)))
+
+    def serve(self, request: PulsarRequest) -> list[Any]:
         singles = [self._singles[lane] for lane in request.lanes]
         with np.errstate(all="ignore"):
             if self._group.size == 1:
-                return [single.at(request.values) for single in singles]
-            return self._group.share_out(lambda single: single.at(request.values), singles, [s.cost for s in singles])
+                return [request.work(single) for single in singles]
+            return self._group.share_out(request.work, singles, [single.cost for single in singles])
 
 
 def lone_pulsars(model: Model) -> list[int]:
@@ -136,25 +135,6 @@ def _likeness(model: Model, index: int) -> Hashable:
     return (not free_white(model, index), *kinds)
 
 
-class _Variances:
-    """The prior variance of each column, for several pulsars with like processes: (columns, pulsars)."""
-
-    def __init__(self, layout: Layout, processes: Sequence[Sequence[Process]]) -> None:
-        self._shape = (layout.waves, len(processes))
-        self._terms = []
-        for like in zip(*processes, strict=True):
-            grids = [p.grid for p in (like if len({p.basis for p in like}) > 1 else like[:1])]
-            frequencies, widths = np.transpose([(grid.frequencies, grid.widths) for grid in grids], (1, 2, 0)).copy()
-            grid = Grid(frequencies, widths, like[0].basis.continuous)
-            self._terms.append((like[0], grid, np.column_stack([p.slots for p in like]), layout.waves_of(like[0])))
-
-    def at(self, values: Vector) -> Matrix:
-        variances = np.zeros(self._shape)
-        for process, grid, slots, waves in self._terms:
-            variances[waves] += process.spectrum.variances(grid, values[slots], process.cutoff_per_yr)
-        return variances.repeat(2, axis=0)
-
-
 class _Batch:
     def __init__(self, model: Model, members: list[int], pulsars: Sequence[Compressed], first_lane: int) -> None:
         width, layout = batched.round_up(len(members), LANES), layout_of(model, members[0])
@@ -163,7 +143,7 @@ class _Batch:
         self._own = 2 * layout.own_waves
         # Spare lanes have the first member's noise and no data.
         padded = members + members[:1] * (width - len(members))
-        self._variances = _Variances(layout, [model.pulsars[index].processes for index in padded])
+        self._variances = Variances(layout, [model.pulsars[index].processes for index in padded])
         self._gram = batched.empty_stack(width, 2 * layout.waves)
         self._linear = batched.aligned_zeros(2 * layout.waves, width)
         self._constant, self._square, self._freedom = np.zeros((3, width))
@@ -180,7 +160,7 @@ class _Batch:
                 self._freedom[lane] = gram.degrees_of_freedom
 
     def summarise(self, values: Vector, out: Summary) -> None:
-        """As `_Single.at`, with fitted = G_ro S^-1 G_or / 2 and log_root = ln det(phi S) / 2.
+        """As `LonePulsar.at`, with fitted = G_ro S^-1 G_or / 2 and log_root = ln det(phi S) / 2.
 
         An EFAC multiplies G by w = 1/efac^2, and S(w G, phi) = w S(G, w phi). The constant gains freedom ln(w) / 2.
         """
@@ -199,28 +179,3 @@ class _Batch:
         out.constant[self.lanes] = constant + weight * (fitted - self._square) - log_root
         out.linear[:, self.lanes] = linear * weight
         gram *= weight.reshape(-1, 1, 1, LANES)
-
-
-class _Single:
-    def __init__(self, model: Model, index: int, pulsar: Compressed) -> None:
-        layout, toas = layout_of(model, index), model.pulsars[index].outline.toa_count
-        self._pulsar, self._own = pulsar, 2 * layout.own_waves
-        timed = in_time_domain(model.pulsars[index])
-        self._variances = _Variances(layout, [() if timed else model.pulsars[index].processes])
-        rows = 2 * layout.waves + toas * timed
-        self.cost = OVERHEAD_OPERATIONS + rows**2 * (rows / 3 + toas * keeps_toas(model, index))
-
-    def at(self, values: Vector) -> _LoneSummary | None:
-        """For the Gram matrix G and the own columns' variances phi, let S = G_oo + 1/phi.
-
-        What is left is R = G_ss - G_so S^-1 G_os, and the constant gains -(R_rr + ln det S + ln det phi) / 2.
-        """
-        variances = self._variances.at(values)[:, 0]
-        if (gram := self._pulsar.at(values)) is None:
-            return None
-        own = variances[: self._own] + 1e-100
-        if (eliminated := eliminate(gram.matrix, self._own, 1 / own)) is None:
-            return None
-        log_determinant, rest = eliminated
-        constant = gram.constant - (rest[-1, -1] + log_determinant + np.log(own).sum()) / 2
-        return constant, rest[-1, :-1], rest[:-1, :-1], variances[self._own :]

@@ -50,6 +50,7 @@ class Blocked:
         self._rounds = RoundPlan(self._parameters, self._own.is_alone)
         self._moves = PairMoves(self._rounds.pairs, self._parameters)
         self._lanes = self._own.lane_of[self._rounds.pulsars]
+        self._takes_rounds = np.ones(len(self._lanes), dtype=bool)
         self._summary, self._candidate = self._own.empty_summary(), self._own.empty_summary()
         self._summarised = np.zeros(0)  # the point that `_summary` belongs to
 
@@ -71,12 +72,14 @@ class Blocked:
         last = chain.memory.get("amplitudes")
         chain.memory["amplitudes"] = self.cycle(chain, adapt=chain.steps < self.burn_in, last=last)
 
-    def cycle(self, chain: Chain, adapt: bool = False, backwards: bool = False, last: Matrix | None = None) -> Matrix:
+    def cycle(
+        self, chain: Chain, adapt: bool = False, backwards: bool = False, last: Matrix | None = None, learn: bool = True
+    ) -> Matrix:
         """Returns the Earth term's amplitudes, for the next cycle to overrelax from as its `last`.
 
         Every move is reversible, so without `last` the cycle backwards is the cycle's adjoint.
         """
-        rounds = chain.memory["rounds"].round()
+        rounds = chain.memory["rounds"].round() * self._takes_rounds
         plan = [(turn, own) for turn in range(max(ROUNDS, int(rounds.max(initial=0)))) for own in (True, False)]
         with np.errstate(all="ignore"):
             if adapt and chain.steps < COMMON_ALONE_UNTIL * self.burn_in:
@@ -92,7 +95,7 @@ class Blocked:
                         given = self._move_common(chain, given, pair, adapt)
         self._summarised = chain.point
         chain.log_posterior = self._log_posterior(chain.point, given)
-        if adapt:
+        if adapt and learn:
             self._learn(chain)
         return given.amplitudes
 

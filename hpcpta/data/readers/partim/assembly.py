@@ -20,9 +20,7 @@ def assembled(par: Par, tim: Tim, timing: Timing, notes: Sequence[str], uses_own
     notes += ["its TOAs are wideband, and their DM measurements are not used."] * ("pp_dm" in flags)
     if tim.as_tempo2 and tim.toas[-1].jumps:
         for line in par.having(r"FDJUMP(\d+|DM)"):
-            problem = (
-                f"tempo2 would apply {line.key} to the TOAs within a JUMP of {tim.path.name} too, whatever their flags"
-            )
+            problem = f"tempo2 would apply {line.key} to all TOAs within a JUMP of {tim.path.name}"
             raise par.error(line, f"{problem}. Replace the tim file's JUMPs by flags, and JUMPs in the par file.")
         cure = "Give each a flag, and a JUMP in the par file."
         notes.append(f"tempo2 fits no JUMP of a tim file, so none is applied. {cure}")

@@ -67,7 +67,7 @@ def reconstruct(
 
 
 def normality(whitened: Vector) -> float:
-    """The p-value of the Anderson-Darling test against the standard normal, by Marsaglia & Marsaglia's (2004) series."""
+    """The p-value of the Anderson-Darling test against the standard normal, by Marsaglia's series."""
     ordered, count = np.sort(whitened), len(whitened)
     z = -count - (2 * np.arange(count) + 1) @ (log_ndtr(ordered) + log_ndtr(-ordered[::-1])) / count
     if z < 2:

@@ -90,3 +90,11 @@ def test_a_jump_in_the_tim_file_beside_an_fdjump_is_refused(tmp_path, runtime, m
     par = Case(0, features=["FDJUMPDM -f B {1e-3} ?"], commands=["JUMP"]).write(tmp_path, runtime)
     monkeypatch.setenv("TEMPO2", str(runtime))
     assert all("within a JUMP" in refusal(read, par, package) for package in ("tempo2", "pint"))
+
+
+def test_edot_leaves_the_shape_of_a_t2_orbit_alone(tmp_path, runtime):
+    """Most of that is a drift, which a fit would hide."""
+    par = Case(1, "T2, eccentric").write(tmp_path, runtime)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("TEMPO2", str(runtime))
+        assert np.ptp(read(par, "pint").residuals_s - real_tempo2(par, runtime)[1]) < 20e-9

@@ -23,6 +23,7 @@ BURN_IN = 150
 CYCLES = 4  # of the blocked sampler, in each step
 POINTS = 96  # from burn-in, that the proposals are made from
 LEAF_MOVES, DELAY_MOVES, WHOLE_MOVES = 8, 4, 1  # the last two for each parameter
+EARLY_EFFORT = 2  # times those, in the first half of burn-in, where an event is still to be found
 MOST_TOGETHER = 5  # parameters. A longer part, such as a free spectrum, moves one parameter at a time
 
 
@@ -43,7 +44,7 @@ class Nested(Blocked):
         if adapt:
             memory["history"][chain.steps], done = chain.point, chain.steps + 1
             if done >= 6:
-                memory["points"] = memory["history"][np.linspace(0.4 * done, done - 1, POINTS).astype(int)]
+                memory["points"] = memory["history"][np.linspace(done // 2, done - 1, POINTS).astype(int)]
         for cycle in range(self._cycles, 0, -1):
             memory["amplitudes"] = self.cycle(chain, adapt, last=memory.get("amplitudes"), learn=cycle == 1)
 
@@ -53,8 +54,9 @@ class Nested(Blocked):
             strengths = self._earth.strengths(values)
             earth = self._earth.term(strengths, chain.memory.get("amplitudes", np.zeros(self._earth.shape)))
         uncorrelated = strengths.uncorrelated[:, 0] * (chain.steps >= PULSARS_ALONE_UNTIL * self.burn_in)
+        effort = EARLY_EFFORT if chain.steps < self.burn_in / 2 else 1
         seed = int(chain.rng.integers(1 << 63))
-        sweep = _Sweep(values, earth.T[self._own.lane_of], uncorrelated, chain.memory["points"], seed)
+        sweep = _Sweep(values, earth.T[self._own.lane_of], uncorrelated, chain.memory["points"], seed, effort)
         point = chain.point.copy()
         for entries, found, counts in self._own.for_lone_pulsars(sweep):
             point[entries] = found
@@ -98,6 +100,7 @@ class _Sweep:
     uncorrelated: Vector
     points: Matrix
     seed: int
+    effort: int
 
     def __call__(self, pulsar: LonePulsar) -> tuple[list[int], Vector, Counter[str]]:
         moves = _MOVES.get(pulsar) or _MOVES.setdefault(pulsar, _Moves(pulsar))
@@ -110,5 +113,5 @@ class _Sweep:
         whole = partial(pulsar.given_earth, earth=earth, uncorrelated=self.uncorrelated)
         now = whole(values) if moves.whole else 0.0
         for each, count in moves.whole:
-            now = each.move(rng, values, self.points, whole, count, now, counts)
+            now = each.move(rng, values, self.points, whole, self.effort * count, now, counts)
         return moves.entries, values[pulsar.parameters.free_slots[moves.entries]], counts

@@ -36,6 +36,7 @@ class Orbit:
     lines: list[Line] = field(default_factory=list)
     negated: tuple[str, ...] = ()  # a fit may make these negative, which PINT refuses in a par file
     harmonics: int | None = None
+    is_t2: bool = False
 
     def finish(self, model: Any) -> None:
         for key in self.negated:
@@ -45,11 +46,22 @@ class Orbit:
 
     def excess_s(self, model: Any, toas: Any) -> Vector:
         """What PINT's delay has beyond tempo2's."""
-        if self.model not in ("ELL1", "ELL1H", "DDK"):
+        if not (self.is_t2 or self.model in ("ELL1", "ELL1H")):
             return np.zeros(toas.ntoas)
         binary = model.components[f"Binary{self.model}"]
         binary.update_binary_object(toas, None)
-        return -_parallax_s(binary.binary_instance) if self.model == "DDK" else _higher_orders_s(binary.binary_instance)
+        orbit = binary.binary_instance
+        if self.model in ("ELL1", "ELL1H"):
+            return _higher_orders_s(orbit)
+        return _reshaping_s(orbit) - (_parallax_s(orbit) if self.model == "DDK" else 0)
+
+
+def _reshaping_s(orbit: Any) -> Vector:
+    """In tempo2's T2, EDOT changes Kepler's equation, but the ellipse keeps the shape that it had at its epoch."""
+    size_s, now, then = (orbit.a1() / constants.c).to_value("s"), orbit.ecc().value, orbit.ECC.value
+    anomaly, omega = orbit.E().to_value("rad"), orbit.omega().to_value("rad")
+    narrowing = np.sqrt(1 - now**2) - np.sqrt(1 - then**2)
+    return np.array(size_s * (narrowing * np.cos(omega) * np.sin(anomaly) - (now - then) * np.sin(omega)), dtype=float)
 
 
 def _parallax_s(orbit: Any) -> Vector:
@@ -91,7 +103,7 @@ def orbit_of(par: Par) -> Orbit:
     negated = tuple(line.key for line in lines if line.key in ("H3", "M2") and line.value < 0 and model != "ELL1H")
     lines = [line.with_value(-line.value) if line.key in negated else line for line in lines]
     harmonics = max(4, int(par.value("NHARM"))) if par.get("H4") else None
-    return Orbit(model, [Line("BINARY", (model,)), *lines], negated, harmonics)
+    return Orbit(model, [Line("BINARY", (model,)), *lines], negated, harmonics, name == "T2")
 
 
 def _generic(par: Par) -> str:

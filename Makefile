@@ -43,6 +43,7 @@ paper: install
 
 benchmark: install $(PEERS)/ready
 	$(BIN)/python benchmarks/peers.py $(PEERS)/bin/python
+	$(BIN)/python benchmarks/converted.py $(PEERS)/bin/python
 	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/studies.py
 

@@ -89,7 +89,7 @@ def write_feather(pulsar: Pulsar, file: BinaryIO) -> None:
         "toaerrs": pulsar.errors_s,
         "freqs": pulsar.radio_mhz,
         "backend_flags": pulsar.backends,
-        **{f"flags_{name}": values for name, values in (pulsar.flags or {"f": pulsar.backends}).items()},
+        **{f"flags_{name}": values for name, values in ({"f": pulsar.backends} | dict(pulsar.flags)).items()},
         **{f"Mmat_{index}": column for index, column in enumerate(pulsar.design.T)},
         **{name: column for name, column in pulsar.columns.items() if not _OWN_COLUMN.fullmatch(name)},
         **pulsar.extras,

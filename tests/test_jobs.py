@@ -10,6 +10,8 @@ import pytest
 
 import hpcpta as api
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
+from hpcpta.runner.job import long_job
+from hpcpta.runner.resumable_tables import ResumableTables
 from hpcpta.sampling.blocked.sampler import Blocked
 from tests.doomed import DOOMED
 from tests.field import refusal, save_feather, small_array
@@ -83,7 +85,7 @@ def test_a_stop_loses_no_step_and_no_likelihood(tmp_path, monkeypatch, measure):
     for owner, name, key in ((Blocked, "step", "steps"), (ReducedLikelihood, "__call__", "likelihoods")):
 
         def counted(self, given, real=getattr(owner, name), key=key):  # noqa: B008
-            counts[key] += key == "likelihoods" or self.burn_in > 0  # a rehearsal only compiles
+            counts[key] += 1
             return real(self, given)
 
         monkeypatch.setattr(owner, name, counted)
@@ -157,3 +159,12 @@ def test_work_is_dealt_under_an_mpi_without_threads(tmp_path):
 def test_submit_refuses_what_does_not_fit_the_file(tmp_path, command, given, message):
     run_file = write_toml(tmp_path / "run.toml", tables_for(command, tmp_path))
     assert message in hpcpta("submit", run_file, "-o", tmp_path / "out", "--dry-run", *given, expect=2).stderr
+
+
+def test_a_replay_ends_where_the_search_takes_another_path(tmp_path):
+    asked = []
+    for points in ([1.0, 2.0, 3.0], [1.0, 2.5, 3.0]):
+        with long_job(None) as job, ResumableTables(job, tmp_path / "search.npz", {}) as saved:
+            square = saved.replayed("squares", lambda point: asked.append(point[0]) or point[0] ** 2)
+            assert [square(np.array([each])) for each in points] == [each**2 for each in points]
+    assert asked == [1.0, 2.0, 3.0, 2.5, 3.0]

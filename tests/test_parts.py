@@ -11,10 +11,12 @@ import hpcpta
 from hpcpta.analysis.run_file import read_run_file
 from hpcpta.data.geometry import sun_seen, with_geometry
 from hpcpta.data.sources import Aids, read_pulsars
-from hpcpta.likelihood.reduced.leaves import LeafLikelihoods
+from hpcpta.likelihood.reduced.one_process import LeafLikelihoods
+from hpcpta.model.selection import Conditions
+from hpcpta.model.white import epochs_of
 from tests.field import assert_close, lnl, save_feather
 from tests.rich import MODEL, moderate_point, plain_rich_lnl, rich_array
-from tests.support import SHARED, dense_engine, model_of, needs_shared, reduced_engine, write_toml
+from tests.support import SHARED, dense_engine, load_array, model_of, needs_shared, reduced_engine, write_toml
 from tests.support import hpcpta as command
 
 PULSARS = rich_array()
@@ -200,6 +202,10 @@ def test_check_lists_each_part_with_its_toas(tmp_path):
         ({"noise": {"a": {"frequencies": 2, "select": lambda mjd: mjd}}}, "True or False"),
         ({"noise": {"a": {"frequencies": 2, "select": lambda mjds: mjds > 0}}}, "Did you mean 'mjd'"),
         ({"noise": {"a": {"basis": lambda mjd: mjd}}}, "a row for each TOA"),
+        ({"noise": {"bnad": False}}, r"turns off noise.bnad, which \[model.noise\] lacks"),
+        ({"dm_gpp": False}, "Did you mean 'dm_gp'"),
+        ({"ecorr": {"log10_ecorr": -6}}, r"\[model.ecorr.NAME\]"),
+        ({"events": {"a": {"shape": lambda mjd, t0: (mjd - t0) ** 0.5, "t0": DIP["t0"]}}}, "not finite at"),
         ({"noise": {"dm_gp": {"frequencies": 2}}}, r"Write \[model.dm_gp\]"),
         ({"noise": {"a": {"frequencies": 2, "idx": {"uniform": [0, 1]}}}, "events": {"a": DIP}}, "parameter P0_a_idx"),
     ],
@@ -216,6 +222,8 @@ def test_a_part_that_cannot_be_meant_is_refused(own, message):
         ({"noise": {"a": {"frequencies": 2, "select": {"except": {"flags": {"g": "y"}}}}}}, "P0, P1, P2: .*flag 'g'"),
         ({"noise": {"a": {"frequencies": {"every_days": 9000}}}}, "P0.*holds no frequency"),
         ({"pulsars": {"P1": {"ecorr": {"typo": {}}}}}, "P1: .*no key 'P1_typo_log10_ecorr'"),
+        ({"noise": {"a": {"frequencies": 2, "select": {"except": {"backend": "a"}}}}}, "its except matches no TOA"),
+        ({"ecorr": {"a": {"log10_ecorr": -7, "select": lambda mjd: mjd == mjd.min()}}}, "no two of its TOAs"),
         ({"ecorr": {"typo": {}}}, "model.ecorr.typo: no dictionary"),
         ({"pulsars": {"P1": {"events": {"a": DIP | {"t0": 54900}}}}}, "P1: .*outside its TOAs"),
         (
@@ -253,3 +261,38 @@ def test_the_analytic_geometry_is_that_of_the_files(pattern):
     assert abs(theory - pulsar.planets_ls[..., :3])[known].max() < 10  # light seconds, of Neptune's 15,000
     turned = replace(pulsar, directions=pulsar.directions[:, [0, 2, 1]])  # as if in another frame
     assert_close(sun_seen(turned)[0], worked_out)
+
+
+def test_a_range_has_its_upper_end_and_no_glob_matches_a_missing_flag():
+    pulsar = PULSARS[0]
+    low, high = np.sort(pulsar.radio_mhz)[[9, 19]].tolist()
+    assert Conditions(freq_mhz=[low, high])(pulsar).sum() == 10
+    assert (Conditions(flags={"group": "*"})(pulsar) == (pulsar.flags["group"] != "")).all()
+
+
+def test_an_epoch_lasts_a_second_from_its_first_toa():
+    epochs = epochs_of(np.array([0, 0.6, 1.2, 1.8, 5, 9, 9.99]) + 5e9, np.arange(7))
+    assert [each.tolist() for each in epochs] == [[0, 1], [2, 3], [5, 6]]
+
+
+def test_an_event_that_the_model_has_is_not_clipped():
+    pulsar, rng = rich_array(epochs=120)[0], np.random.default_rng(5)
+    age = pulsar.toas_s / 86400 - 56000
+    residuals_s = (
+        rng.normal(0, pulsar.errors_s) - 3e-5 * (age > 0) * np.exp(-abs(age) / 30) * (1400 / pulsar.radio_mhz) ** 2
+    )
+    residuals_s[7] += 2e-5
+    data = {"files": [replace(pulsar, residuals_s=residuals_s, noise={})], "clip_sigma": 5}
+    events = {"events": {"dip": DIP | {"t0": {"uniform": [55900, 56100]}}}}
+    kept = [
+        load_array({"data": data, "model": {"dm_gp": {"frequencies": 2}} | each})[0].toa_count for each in (events, {})
+    ]
+    assert kept[0] == 599 > kept[1]
+
+
+def test_a_study_judges_each_cells_parts_on_that_cells_dates(tmp_path, caplog):
+    late = {"frequencies": 2, "log10_A": -12.5, "gamma": 3, "select": {"mjd": [57600, 70000]}}
+    model = {"gw": {"frequencies": 3, "log10_A": -14, "gamma": 4}, "noise": {"late": late}}
+    tables = {"data": {"files": [replace(each, noise={}) for each in PULSARS]}, "mock": {}, "model": model}
+    assert hpcpta.study(tables | {"study": {"grid": {"extra_years": [0, 4]}}}, tmp_path).finished
+    assert caplog.messages and all("cell extra_years = 0: " in each and "= 4" not in each for each in caplog.messages)

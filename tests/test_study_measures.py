@@ -9,8 +9,8 @@ from scipy import optimize
 from hpcpta.analysis.run_file import read_tables
 from hpcpta.commands.fit import fit
 from hpcpta.commands.study.command import study
-from hpcpta.inference.amplitude import measured_snr
 from hpcpta.inference.calibration import are_uniform, p_values, uniformity
+from hpcpta.inference.paper_snr import measured_snr
 from hpcpta.likelihood.eigenmodes import AlikeLikelihood, Modes
 from hpcpta.mock import residuals
 from hpcpta.sampling.blocked.pair_moves import PairMoves

@@ -10,17 +10,17 @@ import numpy as np
 
 from hpcpta.analysis.run_file import RunFile
 from hpcpta.data.dictionary import NoiseDictionary, read_dictionary
-from hpcpta.data.limits import require_within
 from hpcpta.data.pulsar import Outline, Pulsar
 from hpcpta.data.readers.partim.options import PartimOptions
 from hpcpta.data.readers.partim.pairing import find_tim
 from hpcpta.data.readers.partim.par import read_par
 from hpcpta.data.readers.table import read_positions
 from hpcpta.data.settings import DataSettings
+from hpcpta.data.size_limits import require_within
 from hpcpta.data.sky import separation_deg
 from hpcpta.data.sources import Aids, find_files, read_pulsars, refuse_repeats
 from hpcpta.errors import InputError, some_of, suggest
-from hpcpta.model.reach import outline_of
+from hpcpta.model.part_coverage import outline_of
 from hpcpta.model.settings import ModelSettings
 from hpcpta.model.timing import TimingSettings, timing_basis
 from hpcpta.parallel.ranks import Ranks

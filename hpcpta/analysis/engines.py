@@ -76,8 +76,8 @@ class Engines:
     def compile(self) -> None:
         """One rank calls this before the others work. They then find the kernels on disk, and need not compile."""
         if self.plan.method in ("blocked", "nested") and self.reduced:
-            rehearsal = Blocked(self.reduced, burn_in=0)
-            rehearsal.step(rehearsal.start(chain_rng(0, 0)))
+            rehearsal = (Nested if self.plan.method == "nested" else Blocked)(self.reduced, burn_in=0)
+            rehearsal.cycle(rehearsal.start(chain_rng(0, 0)))
 
     def sampler(self, problem: Problem, burn_in: int | None) -> Sampler:
         if self.plan.method == "metropolis":

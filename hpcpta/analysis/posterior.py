@@ -33,7 +33,7 @@ class Posterior:
         run_file: The path of a run file, or its tables as a dictionary.
     Attributes:
         names: The free parameters, in the order of every vector.
-        failures: How often this copy has found the covariance not positive.
+        failures: How often this copy has found the covariance not positive, or a delay not finite.
     Raises:
         InputError: The run file or its data are bad. The methods raise it for a vector of the wrong length.
     """
@@ -59,7 +59,7 @@ class Posterior:
             if not math.isnan(value := self._likelihood(point)):
                 return value
             if not self.failures:
-                log.warning(f"The covariance is not positive at {point}, so L is 0. `failures` counts such points.")
+                log.warning(f"ln L is no number at {point}, so L is taken as 0. `failures` counts such points.")
             self.failures += 1
         return -math.inf
 
@@ -90,7 +90,9 @@ class Posterior:
         return ReducedLikelihood(self._model, self._pulsars)
 
     def _vector(self, given: ArrayLike) -> Vector:
-        if (vector := np.asarray(given, dtype=float)).shape != (len(self.names),):
+        if (vector := np.asarray(given, dtype=object if isinstance(given, dict) else float)).shape != (
+            len(self.names),
+        ):
             raise InputError(
                 f"the vector's shape is {vector.shape}. Give {len(self.names)} numbers, in the order of names."
             )

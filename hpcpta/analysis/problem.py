@@ -12,9 +12,9 @@ import numpy as np
 from hpcpta.analysis.capacity import require_room
 from hpcpta.analysis.dataset import Dataset, open_dataset
 from hpcpta.analysis.run_file import RunFile, SamplerSettings
-from hpcpta.data.limits import require_within
 from hpcpta.data.pulsar import Outline, Pulsar
 from hpcpta.data.settings import DataSettings
+from hpcpta.data.size_limits import require_within
 from hpcpta.linalg.scalapack import solver_for
 from hpcpta.mock.residuals import Synthesis, by_eigenvectors
 from hpcpta.mock.schedule import blank_pulsar
@@ -22,7 +22,7 @@ from hpcpta.mock.settings import MockSettings
 from hpcpta.mock.truth import true_values
 from hpcpta.model.array import Model
 from hpcpta.model.builder import ModelBuilder
-from hpcpta.model.reach import outline_of
+from hpcpta.model.part_coverage import outline_of
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import Indices
 

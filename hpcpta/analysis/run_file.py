@@ -11,8 +11,8 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 from pydantic import Field, ValidationError, field_validator, model_validator
 
 from hpcpta.data.decoding import read_text
-from hpcpta.data.limits import require_within
 from hpcpta.data.settings import DataSettings
+from hpcpta.data.size_limits import require_within
 from hpcpta.data.sources import path_in
 from hpcpta.errors import InputError
 from hpcpta.mock.settings import MockSettings

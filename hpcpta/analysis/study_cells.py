@@ -10,7 +10,7 @@ from hpcpta.analysis.problem import MAX_EIGEN_TOAS, Problem, draw_mock, load_pro
 from hpcpta.analysis.run_file import Source
 from hpcpta.analysis.study_file import Point, StudyFile, read_study_file
 from hpcpta.data.pulsar import Pulsar
-from hpcpta.errors import InputError
+from hpcpta.errors import InputError, some_of
 from hpcpta.inference.calibration import RANKED_DRAWS
 from hpcpta.mock.future import RealArray, schedule_of
 from hpcpta.mock.residuals import Synthesis
@@ -20,7 +20,8 @@ from hpcpta.mock.truth import true_values, truth_names
 from hpcpta.model.array import Model
 from hpcpta.model.builder import ModelBuilder
 from hpcpta.model.digests import digest_of, model_digests
-from hpcpta.model.reach import outline_of
+from hpcpta.model.part_coverage import outline_of
+from hpcpta.model.settings import KINDS, PulsarSettings
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.store.fingerprint import MODEL_OF
 from hpcpta.store.study_folder import StudyGrid
@@ -61,11 +62,12 @@ def plan_cells(source: Source, ranks: Ranks) -> Cells:
     study = ranks.on_root(lambda: read_study_file(source))
     real = _real_array(study.points[0], ranks)
     checked = ranks.share_out(lambda point: _checked(study, point, real), study.points)
-    points, names, digests, costs, sizes = zip(*checked, strict=True)
+    points, names, digests, warnings, costs, sizes = zip(*checked, strict=True)
     ranks.on_root(lambda: _refuse_idle_truths(study, points, real))
     ranks.on_root(lambda: _refuse_repeats(points, names))
-    for warning in _model(points[0], None)[0].warnings if ranks.is_root and not real else ():
-        log.warning(warning)
+    for warning in dict.fromkeys(each for own in warnings for each in own) if ranks.is_root else ():
+        cells = [point.run_file.origin for point, own in zip(points, warnings, strict=True) if warning in own]
+        log.warning(warning if len(cells) == len(points) else f"{some_of(cells, 2)}: {warning}")
     sampler = points[0].run_file.settings.sampler
     deciding = {"engine"} if study.measure == "snr" else type(sampler).model_fields.keys() - INCIDENTAL
     settings = sampler.model_dump(include=deciding, exclude_defaults=True)
@@ -86,10 +88,19 @@ def count_cells(source: Source) -> int:
 def _real_array(point: Point, ranks: Ranks) -> RealArray | None:
     if point.run_file.settings.data is None:
         return None
-    problem = load_problem(point.run_file, ranks)
+    # A part may lie in the future, so each is judged only once the dates are carried on.
+    model = point.run_file.settings.model
+    plain = {name: own.model_copy(update=_without_selections(own)) for name, own in model.pulsars.items()}
+    present = model.model_copy(update=_without_selections(model) | {"pulsars": plain})
+    problem = load_problem(point.run_file.changed(model=present), ranks, with_details=model.needs_details)
     assert problem.dataset
     schedules = problem.each_pulsar(lambda index, pulsar: replace(schedule_of(pulsar), reading=pulsar.reading), ranks)
     return RealArray.of(schedules, problem.dataset.dictionary)
+
+
+def _without_selections(own: PulsarSettings) -> dict[str, object]:
+    selecting = {name: None for name in KINDS if (process := getattr(own, name)) and process.of_basis.select}
+    return {"noise": {}, "events": {}, **selecting}
 
 
 def _model(point: Point, real: RealArray | None) -> tuple[Model, Sequence[Pulsar]]:
@@ -127,8 +138,10 @@ def _with_drawn_truth(point: Point, model: Model) -> Point:
     return point.with_mock(truth=point.mock.truth | dict(zip(model.parameters.names, drawn, strict=True)))
 
 
-def _checked(study: StudyFile, point: Point, real: RealArray | None) -> tuple[Point, str, str | None, float, int]:
-    """The point, its name, its model's digest if its name may not tell all, its cost, and the ranks that it can use."""
+def _checked(
+    study: StudyFile, point: Point, real: RealArray | None
+) -> tuple[Point, str, str | None, tuple[str, ...], float, int]:
+    """The point, its name, its model's digest if the name may not tell all, its warnings, its cost and its ranks."""
     origin = point.run_file.origin
     try:
         model, blanks = _model(point, real)
@@ -143,7 +156,7 @@ def _checked(study: StudyFile, point: Point, real: RealArray | None) -> tuple[Po
         hidden = real or point.run_file.settings.model.has_functions or point.run_file.settings.model.needs_details
         digest = digest_of(model_digests(model)) if hidden else None
         cost, ranks = _cost_and_ranks(study.measure, Problem(point.run_file, model, blanks.__getitem__))
-        return point, point.name, digest, cost, ranks
+        return point, point.name, digest, model.warnings, cost, ranks
     except InputError as error:
         raise InputError(f"{origin}: {str(error).removeprefix(f'{origin}: ')}") from None
 

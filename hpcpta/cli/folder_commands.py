@@ -41,7 +41,10 @@ def status(folder: FolderArgument) -> None:
             print(f"Results are in {state.result}." if name else f"\n{result_text(hpcpta.load(folder))}")
     for each, run in within.items():
         if run:
-            print(f"{each}: {_state(run)}" + (f" ({progress_line(run.progress)})" if run.progress else ""))
+            print(
+                f"{each}: {_state(run)}"
+                + (f" ({progress_line(run.progress)})" if run.progress and not run.finished else "")
+            )
 
 
 def _state(state: "Status") -> str:

@@ -14,8 +14,8 @@ from hpcpta.data.dictionary import WHITE_TERMS, is_layout_key, key_of
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.errors import InputError, some_of
 from hpcpta.model.builder import ModelBuilder
+from hpcpta.model.part_coverage import outline_of
 from hpcpta.model.priors import Prior, uniform
-from hpcpta.model.reach import outline_of
 from hpcpta.model.settings import ProcessSettings, PulsarSettings
 from hpcpta.model.white import has_epochs
 from hpcpta.runner.chains import open_chains

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from hpcpta.data.limits import require_within
+from hpcpta.data.size_limits import require_within
 from hpcpta.errors import InputError
 
 _MARKS = {"\ufeff".encode(f"{name}-{order}"): name for name in ("utf-32", "utf-16") for order in ("le", "be")}

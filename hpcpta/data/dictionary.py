@@ -18,7 +18,7 @@ BARE_EQUADS = ("log10_equad", "equad")
 # Values of red processes come in several conventions, which no key tells apart. So none is ever used.
 _PROCESS_KEY = re.compile(
     r"(?i).*_(gamma|log10_A|idx|alpha|log10_rms|log10_f0|spec_ind|"
-    r"log10_rho_\d+|n_earth|log10_Amp|log10_tau|log10_sigma|t0|epoch|phase)"
+    r"log10_rho_\d+|n_earth|log10_Amp|log10_tau|log10_sigma|t0|epoch|phase|sign)"
 )
 _COUNTS = "(red|dm_gp|chrom|red_noise|chrom_gp)_components"
 _TERM = re.compile(rf"(?i)(^|_)({'|'.join((*WHITE_TERMS, *BARE_EQUADS, _COUNTS))})$")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcpta.data.limits import require_size
+from hpcpta.data.size_limits import require_size
 from hpcpta.errors import InputError
 from hpcpta.quantities import DAY_S, Array, Indices, Mask, Matrix, Vector
 
@@ -40,7 +40,8 @@ class Reach:
     digest: str  # of which they are, and of what was worked out from them
     lacks: str = ""  # a flag that was asked for, in a sentence
     offers: str = ""  # what might have been meant, if there are none
-    columns: int = 0
+    idle_exception: str | None = None  # the same for those that were to be left out, or "" if there are some
+    columns: int = 0  # of a user's basis, or the epochs of an ECORR
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from itertools import product
 from pathlib import Path
 
-from hpcpta.data.limits import require_within
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.data.readers.partim.options import PartimOptions
+from hpcpta.data.size_limits import require_within
 from hpcpta.data.sky import in_b1950, separation_deg
 from hpcpta.errors import InputError
 from hpcpta.quantities import Vector

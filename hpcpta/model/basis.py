@@ -72,8 +72,10 @@ def own_columns(function: Function, pulsar: Pulsar, grid: Grid | None) -> Matrix
     hertz = {"f": grid.frequencies / YEAR_S} if grid and "f" in parameters_of(function) else {}
     columns = np.array(function(**columns_for(function, pulsar), **hertz), dtype=float)
     width = columns.shape[-1] if columns.ndim == 2 and not hertz else 2 * len(grid or ())
-    if columns.shape != (len(pulsar.toas_s), width) or not width or not np.isfinite(columns).all():
+    if columns.shape != (len(pulsar.toas_s), width) or not width:
         wanted = "two columns for each frequency" if hertz else "at least one column"
         problem = f"{function_name(function)} gave an array of shape {columns.shape}"
-        raise pulsar.error(f"{problem}. A basis has a row for each TOA and {wanted}, all finite.")
+        raise pulsar.error(f"{problem}. A basis has a row for each TOA and {wanted}.")
+    if not np.isfinite(columns).all():
+        raise pulsar.error(f"{function_name(function)} gave numbers that are not finite. Mend it.")
     return np.pad(columns, ((0, 0), (0, width % 2)))

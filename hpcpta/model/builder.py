@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from hpcpta.data.dictionary import WHITE_TERMS, NoiseDictionary, key_of
-from hpcpta.data.limits import require_within
 from hpcpta.data.pulsar import Outline, Reach
+from hpcpta.data.size_limits import require_within
 from hpcpta.errors import InputError, suggest
 from hpcpta.model.array import Model, Part, PulsarModel
 from hpcpta.model.basis import Basis
@@ -32,7 +32,7 @@ MIN_FOLDED_HARMONIC, MAX_FOLDED_HARMONIC = 4, 55
 
 @dataclass
 class ModelBuilder:
-    """The outlines are those of `reach.outline_of`."""
+    """The outlines are those of `outline_of`."""
 
     settings: ModelSettings
     outlines: Sequence[Outline]
@@ -171,7 +171,10 @@ class ModelBuilder:
                 key = key_of(outline.name, name, "log10_ecorr")
                 problem = f"the dictionary has no key '{key}', so the pulsar has no such term"
                 self._doubts.warn(outline, f"ecorr.{name}", f"{problem}. Add the key, or give log10_ecorr.")
-            if value is not None and self._reach(outline, f"ecorr.{name}"):
+            if value is not None and (reach := self._reach(outline, f"ecorr.{name}")):
+                if table.log10_ecorr is not None and not reach.columns:
+                    problem = "no two of its TOAs lie within a second, so it has no effect"
+                    self._doubts.warn(outline, f"ecorr.{name}", f"{problem}. Turn it off there.")
                 slot = self._add(f"{outline.name}_{name}", "log10_ecorr", value, index, backend="")
                 yield Ecorr(name, np.array([slot]), table.select)
 
@@ -207,7 +210,7 @@ class ModelBuilder:
             if count is None or (isinstance(count, int | float) and count >= 0 and count % 1 == 0):
                 return int(count or 0)
             raise InputError(f"{source}: key '{key}': {count!r} is not a count. Give a whole number, or null.")
-        cure = f"Add it (null for none), or give model.{name} a number of frequencies."
+        cure = f"Add it (null for none), or give model.{self.settings.place_of(name)} a number of frequencies."
         raise InputError(f"{dictionaries[0].source}: the noise dictionary has no key '{keys[0]}'. {cure}")
 
     def _dictionaries(self, outline: Outline) -> list[NoiseDictionary]:

@@ -99,4 +99,6 @@ def probe(function: Function, parameters: dict[str, float], pulsar: Pulsar) -> V
     if delays.shape != pulsar.toas_s.shape or delays.dtype.kind not in "fi":
         problem = f"{function_name(function)} gave {delays.dtype} of shape {delays.shape}"
         raise pulsar.error(f"{problem}. A delay is a number of seconds for each TOA.")
+    if not np.isfinite(delays).all():
+        raise pulsar.error(f"{function_name(function)} is not finite at {parameters}. Mend it, or narrow its priors.")
     return delays

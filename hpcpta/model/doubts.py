@@ -28,17 +28,19 @@ class Doubts:
 
     def applies(self, pulsar: Outline, place: str, reach: Reach, is_named: bool) -> bool:
         """Whether the part has any TOAs. A table for all pulsars may miss some of them, but not one that names it."""
-        cure = reach.lacks or reach.offers or "Correct it."
+        cure = reach.lacks or reach.offers or "Check the function, and the flags that it reads."
         if not reach.toa_count and is_named:
             raise self.error(pulsar, place, f"its selection matches no TOA: {cure[0].lower()}{cure[1:]}")
         if reach.lacks:
             self.warn(pulsar, place, reach.lacks)
         elif not reach.toa_count and not place.startswith("ecorr."):  # whose dictionaries say where they belong
             self.warn(pulsar, place, "its selection matches no TOA, so the pulsar has no such part.")
-        if reach.toa_count:
-            self._matched.add(place)
-        else:
-            self._unmatched.setdefault(place, (pulsar.name, cure))
+        cures = {
+            f"{place}: its selection": "" if reach.toa_count else cure,
+            f"{place}: its except": reach.idle_exception,
+        }
+        self._matched |= {what for what, text in cures.items() if text == ""}
+        self._unmatched = {what: (pulsar.name, text) for what, text in cures.items() if text} | self._unmatched
         return reach.toa_count > 0
 
     def check_chromatic(self, pulsar: Outline, place: str, reach: Reach, index: Prior | float) -> None:
@@ -67,5 +69,5 @@ class Doubts:
         """Once all pulsars are seen."""
         for place, (name, cure) in self._unmatched.items():
             if place not in self._matched:
-                yield f"model.{place}: its selection matches no TOA of any pulsar. For {name}: {cure}"
+                yield f"model.{place} matches no TOA of any pulsar. For {name}: {cure}"
         yield from (f"{some_of(names, 3)}: {text}" for text, names in self._pulsars.items())

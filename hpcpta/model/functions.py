@@ -22,7 +22,7 @@ DISPERSION_S = 4148.808  # at 1 MHz, for 1 pc/cm^3
 AU_PC = np.pi / 648000
 
 
-def radio_mhz(pulsar: Pulsar, what: str = "a chromatic part of its model") -> Vector:
+def radio_mhz(pulsar: Pulsar, what: str = "a part of its model that uses freq_mhz") -> Vector:
     if pulsar.radio_mhz is None:
         raise pulsar.error(f"{what} needs radio frequencies. Add the column freq_mhz.")
     pulsar.require(pulsar.radio_mhz > 0, pulsar.radio_mhz, "radio frequency", "Correct or remove that TOA.")

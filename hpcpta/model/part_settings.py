@@ -7,10 +7,10 @@ from pydantic import AfterValidator, ConfigDict, Field, field_validator, model_v
 
 from hpcpta.model.delays import EVENTS
 from hpcpta.model.functions import Function, name_or_function, parameters_of, without_parameters
+from hpcpta.model.parameter_settings import Value
 from hpcpta.model.priors import Prior
 from hpcpta.model.selection import Selection
 from hpcpta.model.spectra import Defaults
-from hpcpta.model.values import Value
 from hpcpta.schema import Positive, Section
 
 

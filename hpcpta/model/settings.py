@@ -2,26 +2,28 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    ValidationInfo,
     field_validator,
     model_serializer,
     model_validator,
 )
 
+from hpcpta.errors import suggest
 from hpcpta.model.correlations import CORRELATIONS
 from hpcpta.model.functions import Function, name_or_function, parameters_of
 from hpcpta.model.harmonic_spectra import BrokenPowerLaw, Flat, FreeSpectrum, Turnover, UserSpectrum
+from hpcpta.model.parameter_settings import Value, cut_prior
 from hpcpta.model.part_settings import BasisSettings, EcorrSettings, EventSettings, Every, SolarWindSettings
 from hpcpta.model.priors import PEAKED, Prior
 from hpcpta.model.spectra import Background2009, ContinuousSpectrum, Lorentzian, Noise2009, PowerLaw, Spectrum
 from hpcpta.model.timing import TimingSettings
-from hpcpta.model.values import Value, cut_prior
 from hpcpta.schema import Count, Positive, Section
 
 SPECTRA: dict[str, Spectrum] = {
@@ -196,10 +198,12 @@ class PulsarSettings(Section):
 
     @field_validator(*NAMED, mode="before")
     @classmethod
-    def _named_parts(cls, tables: Any) -> Any:
+    def _named_parts(cls, tables: Any, field: ValidationInfo) -> Any:
         if not isinstance(tables, dict):
             return tables
-        for name in tables:
+        for name, table in tables.items():
+            if not isinstance(table, dict | Section | bool) or name in ("select", "log10_ecorr"):
+                raise ValueError(f"{name} stands in no part's table. Name one, as in [model.{field.field_name}.NAME].")
             if name in KINDS or not re.fullmatch(r"[\w.+-]+", str(name)):
                 cure = f"Write [model.{name}]." if name in KINDS else "Use letters, digits and _ . + -"
                 raise ValueError(f"'{name}' cannot name such a part. {cure}")
@@ -270,11 +274,24 @@ class ModelSettings(PulsarSettings):
         return ({} if self.gw is None else {"gw": self.gw}) | dict(sorted(self.common.items()))
 
 
-def _merged(shared: dict[str, Any], own: Any, named: Iterable[str] = NAMED) -> Any:
+def _merged(shared: dict[str, Any], own: Any) -> Any:
+    """A misspelt key stays, for the schema to refuse."""
     if not isinstance(own, dict):
         return own
     merged = shared | own
-    for key in shared.keys() & own.keys():
-        if isinstance(shared[key], dict) and isinstance(own[key], dict):
-            merged[key] = _merged(shared[key], own[key], ()) if key in named else shared[key] | own[key]
-    return {key: value for key, value in merged.items() if value is not False}
+    for key, table in own.items():
+        if isinstance(table, dict) and isinstance(above := shared.get(key, {}), dict):
+            merged[key] = _merged_parts(key, above, table) if key in NAMED else above | table
+    return {key: value for key, value in merged.items() if value is not False or key not in PulsarSettings.model_fields}
+
+
+def _merged_parts(kind: str, shared: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    merged = shared | own
+    for name, table in own.items():
+        if table is False and name not in shared:
+            raise ValueError(f"a pulsar turns off {kind}.{name}, which [model.{kind}] lacks. {suggest(name, shared)}")
+        above = shared.get(name)
+        # An event of another shape has other parameters.
+        if isinstance(table, dict) and isinstance(above, dict) and table.get("shape") in (None, above.get("shape")):
+            merged[name] = above | table
+    return merged

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from hpcpta.errors import some_of
-from hpcpta.inference.bounds import AMPLITUDE, REACHES, pressed_sides, pressure_text, share_near
+from hpcpta.inference.prior_edges import AMPLITUDE, REACHES, pressed_sides, pressure_text, share_near
 from hpcpta.model.priors import PEAKED, Prior
 from hpcpta.quantities import Matrix, Vector
 from hpcpta.report.contours import LABELS

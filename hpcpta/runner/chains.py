@@ -13,8 +13,8 @@ from hpcpta.errors import StoppedError
 from hpcpta.quantities import Array
 from hpcpta.runner.chain_recorder import ChainRecorder
 from hpcpta.runner.chain_set import ChainSet
+from hpcpta.runner.first_release_check import confirm_chains
 from hpcpta.runner.job import Job
-from hpcpta.runner.old_chains import confirm_chains
 from hpcpta.runner.progress import Progress
 from hpcpta.runner.provenance import fingerprint, rereads
 from hpcpta.sampling.convergence import next_check

@@ -11,7 +11,7 @@ import numpy as np
 from hpcpta.analysis.problem import Problem
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.errors import InputError, OutputError, some_of
-from hpcpta.inference.bounds import pressed_sides, pressure_text
+from hpcpta.inference.prior_edges import pressed_sides, pressure_text
 from hpcpta.model.array import Model
 from hpcpta.model.timing import quadratic
 from hpcpta.parallel.ranks import Ranks

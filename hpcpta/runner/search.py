@@ -18,7 +18,7 @@ from hpcpta.quantities import Array, Matrix, Vector
 from hpcpta.runner.chains import open_chains
 from hpcpta.runner.job import Job
 from hpcpta.runner.provenance import fingerprint
-from hpcpta.runner.tables import ResumableTables
+from hpcpta.runner.resumable_tables import ResumableTables
 from hpcpta.sampling.chain import chain_rng, dispersed_start
 
 WARM_UP_CYCLES = 100

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import hpcpta
-from hpcpta.data.readers.partim import keys, reader, tempo2
+from hpcpta.data.readers.partim import par_keys, reader, tempo2
 from tests.field import GW, assert_close, refusal, small_array
 from tests.partim.barycentre import assert_delays, save, toa_lines
 from tests.partim.generated import Case
@@ -48,7 +48,11 @@ def test_no_key_is_in_two_lists():
         "WAVE1",
     ):
         assert (
-            sum(bool(each.fullmatch(key)) for each in (keys.APPLIED, keys.INERT, keys.TEMPO2_ONLY, keys.PINT_ONLY)) == 1
+            sum(
+                bool(each.fullmatch(key))
+                for each in (par_keys.APPLIED, par_keys.INERT, par_keys.TEMPO2_ONLY, par_keys.PINT_ONLY)
+            )
+            == 1
         )
 
 

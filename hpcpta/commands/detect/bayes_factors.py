@@ -21,7 +21,7 @@ from hpcpta.model.array import Model
 from hpcpta.quantities import Array, Matrix, Vector
 from hpcpta.runner.chains import open_chains
 from hpcpta.runner.job import Job
-from hpcpta.runner.tables import ResumableTables
+from hpcpta.runner.resumable_tables import ResumableTables
 from hpcpta.sampling.chain import chain_rng
 from hpcpta.store.chain_file import read_chains
 from hpcpta.store.job_folders import DetectionFiles

@@ -31,7 +31,7 @@ from hpcpta.runner.job import long_job
 from hpcpta.runner.noise_recorder import record_noise
 from hpcpta.runner.provenance import fingerprint, rereads
 from hpcpta.runner.report_recorder import ReportRecorder, illustrate
-from hpcpta.runner.tables import ResumableTables
+from hpcpta.runner.resumable_tables import ResumableTables
 from hpcpta.store.atomic import make_folder, read_document
 from hpcpta.store.job_folders import DetectionFiles
 from hpcpta.store.run_folder import RunFiles

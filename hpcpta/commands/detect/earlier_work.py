@@ -14,7 +14,7 @@ from hpcpta.runner.provenance import rereads
 from hpcpta.store.atomic import read_document, refuse_to_overwrite
 from hpcpta.store.fingerprint import MODEL_OF, Fingerprint, differences
 from hpcpta.store.job_folders import DetectionFiles
-from hpcpta.store.saved_tables import read_saved_tables, write_saved_tables
+from hpcpta.store.resumable_table_file import read_saved_tables, write_saved_tables
 
 ROUNDING_SIGMA, REREAD_SIGMA = 1e-6, 0.05  # by which a statistic from 0.1.0 may differ
 

@@ -14,11 +14,11 @@ from hpcpta.analysis.plan import plan_sampling
 from hpcpta.analysis.problem import EIGEN_MATRICES, MAX_EIGEN_TOAS, Problem
 from hpcpta.analysis.study_cells import matrix_rows, plan_snr, told
 from hpcpta.errors import OutputError, StoppedError
-from hpcpta.inference.amplitude import expected_snr, measured_snr
-from hpcpta.inference.bounds import pressed_sides
 from hpcpta.inference.calibration import RANKED_DRAWS
 from hpcpta.inference.fisher import Fisher, fisher_matrix
 from hpcpta.inference.maximum import Maximum, box_of, maximise
+from hpcpta.inference.paper_snr import expected_snr, measured_snr
+from hpcpta.inference.prior_edges import pressed_sides
 from hpcpta.likelihood.eigenmodes import AlikeLikelihood, are_alike, dense_modes, reduced_modes
 from hpcpta.likelihood.reduced.engine import obstacle
 from hpcpta.model.digests import digest_of

@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import feather
 
-from hpcpta.data.limits import require_size
 from hpcpta.data.pulsar import BACKEND_FLAGS, GEOMETRY, Labels, Pulsar, Reading, backends_from_flags, geometry_of
+from hpcpta.data.size_limits import require_size
 from hpcpta.errors import InputError
 from hpcpta.quantities import Array, Vector
 

@@ -7,8 +7,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from hpcpta.data.limits import require_size
 from hpcpta.data.pulsar import BACKEND_FLAGS, Labels, Pulsar, backends_from_flags, geometry_of
+from hpcpta.data.size_limits import require_size
 from hpcpta.errors import InputError
 from hpcpta.quantities import Array
 

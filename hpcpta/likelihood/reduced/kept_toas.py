@@ -35,7 +35,7 @@ class KeptToas:
     def settle(self, values: Vector) -> None:
         """For white noise that is fixed: whiten now, and let go of the plain columns."""
         self._whitened(values)
-        self._columns = self._columns[:0]
+        self._columns = self._columns[:0].copy()
 
     def at(self, values: Vector) -> Gram | None:
         if (stage := self.stage(values)) is None:

@@ -12,10 +12,10 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
-from hpcpta.likelihood.reduced.leaves import Leaf, LeafLikelihoods
 from hpcpta.likelihood.reduced.lone_pulsar import LonePulsar
+from hpcpta.likelihood.reduced.one_process import Leaf, LeafLikelihoods
 from hpcpta.quantities import Matrix, Vector
-from hpcpta.sampling.blocked.kernel_moves import KernelMoves
+from hpcpta.sampling.blocked.burn_in_proposals import KernelMoves
 from hpcpta.sampling.blocked.sampler import PULSARS_ALONE_UNTIL, Blocked
 from hpcpta.sampling.chain import Chain
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from hpcpta.data.pulsar import Pulsar, Reading, backends_from_flags
-from hpcpta.data.readers.partim import keys
+from hpcpta.data.readers.partim import par_keys
 from hpcpta.data.readers.partim.exchange import Timing
 from hpcpta.data.readers.partim.masks import flag_table
 from hpcpta.data.readers.partim.par import Par
@@ -24,7 +24,7 @@ def assembled(par: Par, tim: Tim, timing: Timing, notes: Sequence[str], uses_own
             raise par.error(line, f"{problem}. Replace the tim file's JUMPs by flags, and JUMPs in the par file.")
         cure = "Give each a flag, and a JUMP in the par file."
         notes.append(f"tempo2 fits no JUMP of a tim file, so none is applied. {cure}")
-    if par.is_tempo2s and (foreign := [line.key for line in par.having(keys.PINT_ONLY)]):
+    if par.is_tempo2s and (foreign := [line.key for line in par.having(par_keys.PINT_ONLY)]):
         notes.append(f"the par file is tempo2's, which passes over PINT's {some_of(dict.fromkeys(foreign))}.")
     return Pulsar(
         name=par.name,

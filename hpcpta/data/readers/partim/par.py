@@ -8,7 +8,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 
 from hpcpta.data.decoding import is_number, read_text, to_number, with_e
-from hpcpta.data.readers.partim import keys
+from hpcpta.data.readers.partim import par_keys
 from hpcpta.data.sky import from_ecliptic, sexagesimal, unit_vector, usual_name
 from hpcpta.errors import InputError, some_of
 from hpcpta.quantities import Vector
@@ -63,7 +63,7 @@ class Par:
     def parse(cls, text: str, source: str) -> "Par":
         text = text.replace("\N{MINUS SIGN}", "-")
         lines = [line for number, row in enumerate(text.split("\n"), 1) if (line := _line(row, number, source))]
-        last = {line.key: line for line in lines if not line.selector and keys.APPLIED.fullmatch(line.key)}
+        last = {line.key: line for line in lines if not line.selector and par_keys.APPLIED.fullmatch(line.key)}
         changed = [line.key for line in lines if line.key in last and not _same_value(line, last[line.key])]
         note = f"the par file gives {some_of(dict.fromkeys(changed))} twice. The last value holds, as in tempo2."
         kept = tuple(line for line in lines if last.get(line.key, line) is line)
@@ -105,7 +105,7 @@ class Par:
     def is_tempo2s(self) -> bool:
         """Whether it shows itself to be in tempo2's dialect."""
         marked = any(_TEMPO2_MARK.fullmatch(f"{line.key} {self.text(line.key)}") for line in self.lines)
-        return bool(self.get("EPHVER")) or (marked and not self.having(keys.PINT_ONLY))
+        return bool(self.get("EPHVER")) or (marked and not self.having(par_keys.PINT_ONLY))
 
     def position(self) -> Vector:
         ra, dec = (sexagesimal(self.text(key)) for key in ("RAJ", "DECJ"))
@@ -118,7 +118,7 @@ class Par:
     def matching(self, pattern: str) -> list[Line]:
         """The parameters that a name or a glob means. A missing term of a series is one that is held at zero."""
         name = _key(pattern)
-        found = [line for line in self.having(keys.FITTABLE) if fnmatchcase(line.key, name) and not _is_link(line)]
+        found = [line for line in self.having(par_keys.FITTABLE) if fnmatchcase(line.key, name) and not _is_link(line)]
         return found or [Line(name, ("0",))] * bool(_ZERO_IF_ABSENT.fullmatch(name))
 
     def freed(self, patterns: Iterable[str]) -> "Par":
@@ -148,7 +148,7 @@ def written(lines: Iterable[Line]) -> str:
 
 def _key(word: str) -> str:
     key = re.sub(r"^(DMX\w*_)(\d+)$", lambda match: f"{match[1]}{int(match[2]):04}", word.upper())
-    return keys.ALIASES.get(key, key)
+    return par_keys.ALIASES.get(key, key)
 
 
 def _line(row: str, number: int, source: str) -> Line | None:
@@ -156,13 +156,13 @@ def _line(row: str, number: int, source: str) -> Line | None:
     if not words or words[0].startswith("#") or words[0].upper() == "C":
         return None
     key, width = _key(words[0]), 0
-    if keys.SELECTING.fullmatch(key) and words[1:] and not is_number(words[1]):
+    if par_keys.SELECTING.fullmatch(key) and words[1:] and not is_number(words[1]):
         width = 3 if words[1].upper() in RANGES else 2
         words[1] = words[1] if words[1].startswith("-") else words[1].upper()
     selector = [with_e(word) if width == 3 and is_number(word) else word for word in words[1 : 1 + width]]
     rest = " ".join(words[1 + width :]).partition("#")[0].split()
     rest = [with_e(word) if is_number(word) else word for word in rest]
-    if (keys.SWITCHES.fullmatch(key) and not key.startswith("PSR")) or key in ("CLOCK", "ECL", "SINI", "KIN"):
+    if (par_keys.SWITCHES.fullmatch(key) and not key.startswith("PSR")) or key in ("CLOCK", "ECL", "SINI", "KIN"):
         rest = [word.upper() for word in rest]
     line = Line(key, tuple(rest), tuple(selector), number)
     if problem := _fault(line, width):
@@ -177,10 +177,12 @@ def _fault(line: Line, width: int) -> str | None:
     if line.key in ("RAJ", "DECJ"):
         good = line.words and _ANGLE.fullmatch(line.words[0])
         return None if good else f"{line.key} is not an angle. Write it as in 04:37:15.9."
-    if _is_link(line) or not any(each.fullmatch(line.key) for each in (keys.FITTABLE, keys.EPOCHS, keys.WHITE_NOISE)):
+    if _is_link(line) or not any(
+        each.fullmatch(line.key) for each in (par_keys.FITTABLE, par_keys.EPOCHS, par_keys.WHITE_NOISE)
+    ):
         return None
     numbers: Sequence[str] = (*line.selector[1:] * (width == 3), *line.words[:1])
-    if not line.words and (not width or keys.WHITE_NOISE.fullmatch(line.key)):
+    if not line.words and (not width or par_keys.WHITE_NOISE.fullmatch(line.key)):
         return f"{line.key} has no value. Give it one, or remove the line."
     bad = next((word for word in numbers if not (is_number(word) and math.isfinite(to_number(word)))), None)
     return bad and f"{line.key} has '{bad}', which is not a number. Write it with a decimal point, as in -1.5e-3."

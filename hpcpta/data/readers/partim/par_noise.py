@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcpta.data.dictionary import key_of
 from hpcpta.data.pulsar import Labels
-from hpcpta.data.readers.partim import keys
+from hpcpta.data.readers.partim import par_keys
 from hpcpta.data.readers.partim.masks import selected
 from hpcpta.data.readers.partim.par import Line, Par
 from hpcpta.data.readers.partim.tim import Tim
@@ -35,7 +35,7 @@ class WhiteNoise:
 
 def white_noise(par: Par, tim: Tim, errors_s: Vector, backends: Labels, is_used: bool) -> WhiteNoise:
     """`is_used` is false where the run has other white noise, which needs the error bars as they are."""
-    lines = par.having(keys.WHITE_NOISE)
+    lines = par.having(par_keys.WHITE_NOISE)
     if bad := next((line for line in lines if line.key in EFACS and line.value <= 0), None):
         raise par.error(bad, f"an EFAC of {bad.value:g} is not above zero. Correct it.")
     if bad := next((line for line in tim.white_noise if line.key in EFACS and line.value <= 0), None):

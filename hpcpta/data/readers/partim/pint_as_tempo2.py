@@ -12,10 +12,10 @@ import numpy as np
 from astropy import units
 from pint.models import get_model
 
-from hpcpta.data.readers.partim import keys
+from hpcpta.data.readers.partim import par_keys
 from hpcpta.data.readers.partim.clocks import corrections, read_links, time_standard
 from hpcpta.data.readers.partim.exchange import USE_TEMPO2, Request, Timing, clock_label, unit_columns
-from hpcpta.data.readers.partim.linear import Sightlines, linear_terms
+from hpcpta.data.readers.partim.linear_terms import Sightlines, linear_terms
 from hpcpta.data.readers.partim.par import RANGES, Line, Par, written
 from hpcpta.data.readers.partim.pint_offline import PACKAGE, session
 from hpcpta.data.readers.partim.pint_orbit import TDB_OFFSET_S, Orbit, orbit_of
@@ -97,7 +97,7 @@ def time_as_tempo2(request: Request) -> Timing:
 
 def _refuse_par(par: Par) -> None:
     for line in par.lines:
-        if not keys.is_listed(line.key):
+        if not par_keys.is_listed(line.key):
             raise par.error(line, f"{line.key} is not a known key, so it may matter. Remove it, or: {USE_TEMPO2}.")
         if _is_beyond_pint(line, par):
             raise par.error(line, f"PINT cannot apply '{line}' as tempo2 does. {USE_TEMPO2}.")
@@ -114,9 +114,9 @@ def _is_beyond_pint(line: Line, par: Par) -> bool:
         return True  # in ecliptic coordinates, that method puts tempo2 up to microseconds from its usual one
     if line.key in ALLOWED:
         return not re.fullmatch(ALLOWED[line.key], par.text(line.key))
-    if line.selector and keys.LINEAR.fullmatch(line.key):
+    if line.selector and par_keys.LINEAR.fullmatch(line.key):
         return not (line.selector[0].startswith("-") or line.selector[0] in (*RANGES, "NAME"))
-    return bool(keys.TEMPO2_ONLY.fullmatch(line.key))
+    return bool(par_keys.TEMPO2_ONLY.fullmatch(line.key))
 
 
 def _refuse_tim(par: Par, tim: Tim) -> None:
@@ -138,7 +138,7 @@ def _is_tracked(par: Par, tim: Tim) -> bool:
 
 
 def _model(par: Par, orbit: Orbit, obliquity: str) -> Any:
-    fitted = [line for pattern in (keys.ASTROMETRY, keys.SPIN) for line in par.having(pattern)]
+    fitted = [line for pattern in (par_keys.ASTROMETRY, par_keys.SPIN) for line in par.having(pattern)]
     # tempo2 fits both ecliptic angles, or neither.
     ecliptic_fitted = any(line.fitted for line in par.having("ELONG|ELAT"))
     lines = [line.with_fit(ecliptic_fitted if line.key in ("ELONG", "ELAT") else line.fitted) for line in fitted]

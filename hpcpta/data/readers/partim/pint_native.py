@@ -14,7 +14,7 @@ from pint.models import get_model
 from pint.residuals import Residuals
 
 from hpcpta.data.pulsar import Pulsar
-from hpcpta.data.readers.partim import keys
+from hpcpta.data.readers.partim import par_keys
 from hpcpta.data.readers.partim.assembly import assembled
 from hpcpta.data.readers.partim.clocks import read_links
 from hpcpta.data.readers.partim.exchange import USE_TEMPO2, Request, Timing, clock_label
@@ -26,7 +26,7 @@ from hpcpta.errors import InputError, some_of
 from hpcpta.quantities import DAY_S
 
 # The noise is not PINT's business here, and the zero of phase would need more clocks.
-_LEFT_OUT = rf"PSR[JB]?|RNAMP|RNIDX|TN(?!CHROMIDX).*|TZR.*|{keys.WHITE_NOISE.pattern}"
+_LEFT_OUT = rf"PSR[JB]?|RNAMP|RNIDX|TN(?!CHROMIDX).*|TZR.*|{par_keys.WHITE_NOISE.pattern}"
 _IGNORED_FLAGS = ("dm", "dmo", "radd", "pnadd")
 
 
@@ -39,8 +39,8 @@ def time_natively(request: Request) -> Timing:
     with session(request, "DE421") as pint:
         model = get_model(StringIO(written(lines)), allow_name_mixing=True, allow_tcb=True, allow_T2=True)
         unknown = [line for line in lines if line.key in re.findall(r"parfile line '([^\s']+)", pint.said)]
-        unknown = [line for line in unknown if not keys.INERT.fullmatch(line.key)]
-        for line in (line for line in unknown if keys.is_listed(line.key)):
+        unknown = [line for line in unknown if not par_keys.INERT.fullmatch(line.key)]
+        for line in (line for line in unknown if par_keys.is_listed(line.key)):
             raise par.error(line, f"PINT cannot apply {line.key} here. If the file is tempo2's: {USE_TEMPO2}.")
         sites = {name: site_of(toa, name).name for name, toa in {toa.site: toa for toa in tim.toas}.items()}
         toas = pint.toas((_row(toa, sites[toa.site], own) for toa, own in zip(tim.toas, marks, strict=True)), model)
@@ -149,7 +149,7 @@ def _ends_early(request: Request, name: str, timing: Timing) -> bool:
 
 def _unstated(par: Par, timing: Timing) -> list[str]:
     """A file that both packages could have written, and that leaves to them what they settle differently."""
-    if par.having(rf"NE_SW|ECL|DMDATA|{keys.PINT_ONLY.pattern}") or set(timing.sites) == {"barycenter"}:
+    if par.having(rf"NE_SW|ECL|DMDATA|{par_keys.PINT_ONLY.pattern}") or set(timing.sites) == {"barycenter"}:
         return []
     cure = "If it is tempo2's, add the line EPHVER 5. If not, add NE_SW 0."
     return [f"the par file does not say whose it is, and is read as PINT does, with no solar wind. {cure}"]

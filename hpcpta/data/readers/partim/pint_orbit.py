@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from astropy import constants
 
-from hpcpta.data.readers.partim import keys
+from hpcpta.data.readers.partim import par_keys
 from hpcpta.data.readers.partim.exchange import USE_TEMPO2
 from hpcpta.data.readers.partim.par import Line, Par
 from hpcpta.quantities import DAY_S, YEAR_S, Vector
@@ -85,7 +85,7 @@ def _higher_orders_s(orbit: Any) -> Vector:
 
 def orbit_of(par: Par) -> Orbit:
     """Raises InputError for a model, or a parameter of one, that PINT does not have as tempo2 has it."""
-    given, binary = par.having(rf"{keys.ORBIT.pattern}|NHARM"), par.get("BINARY")
+    given, binary = par.having(rf"{par_keys.ORBIT.pattern}|NHARM"), par.get("BINARY")
     if not binary:
         if given:
             raise par.error(given[0], f"{given[0].key} is part of an orbit, but there is no BINARY. Add that line.")

@@ -10,7 +10,7 @@ from astropy.utils import iers
 from pint.models.troposphere_delay import TroposphereDelay
 from pint.observatory.topo_obs import TopoObs
 
-from hpcpta.data.readers.partim.linear import LIGHT_M_S
+from hpcpta.data.readers.partim.linear_terms import LIGHT_M_S
 from hpcpta.data.readers.partim.par import Par
 from hpcpta.data.readers.partim.pint_offline import site_of
 from hpcpta.data.readers.partim.tim import Toa

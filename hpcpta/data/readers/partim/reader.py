@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from hpcpta.data.pulsar import Pulsar
-from hpcpta.data.readers.partim import cache, keys
+from hpcpta.data.readers.partim import cache, par_keys
 from hpcpta.data.readers.partim.assembly import assembled
 from hpcpta.data.readers.partim.clocks import clock_folder, files_below
 from hpcpta.data.readers.partim.exchange import Request, Timing, unit_columns
@@ -45,7 +45,7 @@ def read_partim(path: Path, options: PartimOptions, with_design: bool = True, wi
         cache.signatures(files.values()),
         cache.signatures(runtime_files, by_content=False),
         cache.signatures(
-            file for line in par.having(keys.FILES) if (file := path.parent / "".join(line.words)).is_file()
+            file for line in par.having(par_keys.FILES) if (file := path.parent / "".join(line.words)).is_file()
         ),
     )
     if not (pulsar := cache.fetch(entry, with_design, with_details)):
@@ -66,7 +66,9 @@ def _readings(par: Par, package: Package) -> list[tuple[bool, str]]:
         if par.text("UNITS") not in ("TDB", "TCB", "SI"):
             raise par.error(units, "UNITS must be TCB or TDB. Correct it.")
         return [(as_tempo2, par.text("UNITS").replace("SI", "TCB"))]
-    return [(True, "TCB"), (True, "TDB")] if as_tempo2 else [(False, "TDB"), (not par.having(keys.PINT_ONLY), "TCB")]
+    return (
+        [(True, "TCB"), (True, "TDB")] if as_tempo2 else [(False, "TDB"), (not par.having(par_keys.PINT_ONLY), "TCB")]
+    )
 
 
 def _best_timing(

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from hpcpta.data.decoding import is_number, read_text
-from hpcpta.data.readers.partim import exchange, keys
+from hpcpta.data.readers.partim import exchange, par_keys
 from hpcpta.data.readers.partim.clocks import (
     IDEAL_SITES,
     LAST_RESORT,
@@ -103,10 +103,10 @@ def _par_for_tempo2(request: Request, runtime: Path) -> tuple[Par, list[str]]:
         par = par.setting(CLK=par.text("CLOCK")) if par.get("CLOCK") else par
         lines = (replace(line, key=_PINT_SPELLINGS.get(line.key, line.key)) for line in par.lines)
         par = Par(par.source, tuple(lines))
-        if foreign := par.having(keys.PINT_ONLY):
+        if foreign := par.having(par_keys.PINT_ONLY):
             problem = f"{foreign[0].key} is PINT's, and tempo2 would pass over it"
             raise par.error(foreign[0], f"{problem}. Remove it, or {USE_PINT}.")
-    if unknown := [line for line in par.lines if not keys.is_listed(line.key)]:
+    if unknown := [line for line in par.lines if not par_keys.is_listed(line.key)]:
         names = some_of(dict.fromkeys(line.key for line in unknown))
         notes.append(f"the par file's {names}: no key of tempo2 2025.02.1, which leaves it out of the timing model.")
     for keys_of_kind, most in ((r"JUMP", MAX_JUMPS), (r"DMX_\d+", MAX_DMX)):
@@ -120,7 +120,7 @@ def _par_for_tempo2(request: Request, runtime: Path) -> tuple[Par, list[str]]:
         par, notes = par.without("EPHEM_FILE|EPH_FILE").setting(EPHEM=ephemeris), notes + stand_in
     if par.text("T2CMETHOD") == "TEMPO":  # which finds no zenith, so that the air's delay would be NaN
         par = par.setting(CORRECT_TROPOSPHERE="N")
-    spare = (keys.INERT, keys.WHITE_NOISE, keys.PINT_ONLY, re.compile("PSR[JB]?"))
+    spare = (par_keys.INERT, par_keys.WHITE_NOISE, par_keys.PINT_ONLY, re.compile("PSR[JB]?"))
     # A later tempo2 may know more keys, so those that can do no harm are handed on.
     prose = [line for line in unknown if not (line.key.isidentifier() and all(map(is_number, line.words)))]
     kept = [line for line in par.lines if line not in prose and not any(each.fullmatch(line.key) for each in spare)]

@@ -11,8 +11,8 @@ from decimal import Decimal
 from pathlib import Path
 
 from hpcpta.data.decoding import is_number, read_text, to_number, with_e
-from hpcpta.data.limits import require_size
 from hpcpta.data.readers.partim.par import Line
+from hpcpta.data.size_limits import require_size
 from hpcpta.errors import InputError, some_of
 from hpcpta.quantities import DAY_S
 

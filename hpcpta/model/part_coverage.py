@@ -14,7 +14,10 @@ from hpcpta.model.grids import harmonic_grid
 from hpcpta.model.priors import Prior
 from hpcpta.model.selection import Conditions, selected
 from hpcpta.model.settings import ModelSettings
+from hpcpta.model.white import epochs_of
 from hpcpta.quantities import DAY_S, Array
+
+LEVELS = (0.02, 0.4, 0.98)  # of its priors, at which a user's delay is tried
 
 
 def outline_of(pulsar: Pulsar, model: ModelSettings) -> Outline:
@@ -30,16 +33,20 @@ def outline_of(pulsar: Pulsar, model: ModelSettings) -> Outline:
         reach = _reach(pulsar, own.select, wind if own.solar_wind else columns)
         reaches[settings.place_of(name)] = replace(reach, columns=columns.shape[1])
     for name, ecorr in settings.ecorr.items():
-        reaches[f"ecorr.{name}"] = _reach(pulsar, ecorr.select, np.zeros(0))
+        epochs = epochs_of(pulsar.toas_s, np.flatnonzero(selected(ecorr.select, pulsar)))
+        reaches[f"ecorr.{name}"] = replace(_reach(pulsar, ecorr.select, np.zeros(0)), columns=len(epochs))
     for name, event in settings.events.items():
-        middle = {
-            key: each.quantile(0.4) if isinstance(each, Prior) else each for key, each in event.parameters().items()
-        }
-        delays = probe(event.shape, middle, pulsar) if callable(event.shape) else np.zeros(0)
-        reaches[f"events.{name}"] = _reach(pulsar, event.select, delays)
+        delays = [
+            probe(event.shape, _at(event.parameters(), level), pulsar) for level in LEVELS if callable(event.shape)
+        ]
+        reaches[f"events.{name}"] = _reach(pulsar, event.select, np.array(delays))
     if settings.solar_wind:
         reaches["solar_wind"] = _reach(pulsar, None, wind)
     return replace(pulsar.outline(), reaches=reaches)
+
+
+def _at(parameters: dict[str, Prior | float], level: float) -> dict[str, float]:
+    return {key: each.quantile(level) if isinstance(each, Prior) else each for key, each in parameters.items()}
 
 
 def _reach(pulsar: Pulsar, selection: Function | None, effect: Array) -> Reach:
@@ -50,6 +57,7 @@ def _reach(pulsar: Pulsar, selection: Function | None, effect: Array) -> Reach:
     summed = np.nan_to_num(effect).ravel() @ np.cos(np.arange(effect.size) % 7 / 7)
     flags = list(selection.flag_names()) if isinstance(selection, Conditions) else []
     absent = [name for name in flags if not (pulsar.flags.get(name, np.array([""])) != "").any()]
+    but = selection.but if isinstance(selection, Conditions) else None
     return Reach(
         toa_count=len(toas_s),
         first_s=float(toas_s.min(initial=np.inf)),
@@ -57,6 +65,7 @@ def _reach(pulsar: Pulsar, selection: Function | None, effect: Array) -> Reach:
         radio_mhz=(float(radio.min()), float(radio.max())) if len(radio) else None,
         digest=f"{zlib.crc32(chosen.tobytes())} {summed:.5e}",
         lacks=f"no TOA has the flag '{absent[0]}'. {_flag_cure(absent[0], pulsar)}" if absent else "",
+        idle_exception=None if but is None else "" if but(pulsar).any() else _offers(pulsar, but),
         offers=_offers(pulsar, selection) if not len(toas_s) and isinstance(selection, Conditions) else "",
     )
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from hpcpta.data.decoding import to_number
-from hpcpta.data.readers.partim import keys
+from hpcpta.data.readers.partim import par_keys
 from hpcpta.data.readers.partim.masks import selected
 from hpcpta.data.readers.partim.par import Line, Par
 from hpcpta.data.readers.partim.tim import Tim
@@ -71,7 +71,7 @@ class LinearTerms:
 
 
 def linear_terms(par: Par, tim: Tim, sightlines: Sightlines) -> LinearTerms:
-    lines = par.having(keys.LINEAR) + [Line("NE_SW", ("4",))] * (not par.get("NE_SW"))
+    lines = par.having(par_keys.LINEAR) + [Line("NE_SW", ("4",))] * (not par.get("NE_SW"))
     stated, offsets = np.array([_own_dm(toa.flags) for toa in tim.toas]).T
     delays_s = (np.nan_to_num(stated) + offsets) * sightlines.dispersion_s
     advances_s, columns = np.array([math.fsum(toa.numbers("radd")) for toa in tim.toas]), []

@@ -13,7 +13,7 @@ from hpcpta.quantities import Matrix, Vector
 from hpcpta.runner.job import Job
 from hpcpta.runner.progress import Progress
 from hpcpta.store.fingerprint import Fingerprint, refuse_changes
-from hpcpta.store.saved_tables import read_saved_tables, write_saved_tables
+from hpcpta.store.resumable_table_file import read_saved_tables, write_saved_tables
 
 Row = Callable[[int], Sequence[float] | Vector]
 

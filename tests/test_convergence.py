@@ -1,8 +1,10 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import signal, stats
 
-from hpcpta.sampling.convergence import block_bootstrap, diagnose
+from hpcpta.sampling.convergence import Diagnosis, block_bootstrap, diagnose
 
 
 def autoregressive(seed, chains=4, draws=2000, memory=0.8):
@@ -32,3 +34,9 @@ def test_a_chain_elsewhere_fails_both_r_hat_and_the_bootstrap():
 @pytest.mark.parametrize("draws", [autoregressive(3, 1) + np.linspace(0, 2, 2000), np.ones((4, 500)), np.eye(3)])
 def test_a_drifting_a_stuck_and_a_short_run_do_not_pass(draws):
     assert not diagnose(draws).passes(1, parameters=1)
+
+
+@pytest.mark.parametrize("fault", [{"ess": 399}, {"r_hat": 1.011}, {"bootstrap_p": 0.0009}])
+def test_each_check_alone_holds_a_run_back(fault):
+    good = Diagnosis(ess=400, r_hat=1.01, mean_error=0.1, bootstrap_p=0.0011)
+    assert good.passes(400, parameters=10) and not replace(good, **fault).passes(400, parameters=10)

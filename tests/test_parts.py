@@ -296,3 +296,15 @@ def test_a_study_judges_each_cells_parts_on_that_cells_dates(tmp_path, caplog):
     tables = {"data": {"files": [replace(each, noise={}) for each in PULSARS]}, "mock": {}, "model": model}
     assert hpcpta.study(tables | {"study": {"grid": {"extra_years": [0, 4]}}}, tmp_path).finished
     assert caplog.messages and all("cell extra_years = 0: " in each and "= 4" not in each for each in caplog.messages)
+
+
+def test_draws_of_overlapping_ecorrs_have_their_covariance():
+    """Each of 400 entries is within 5.5 errors."""
+    model, rng = model_of(PULSARS[:1], {"ecorr": MODEL["ecorr"]}), np.random.default_rng(7)
+    white = model.pulsars[0].white_noise(PULSARS[0]).covariance(model.parameters.expand(np.zeros(0)))
+    wanted, found = (
+        white.block(np.arange(20), np.arange(20)),
+        np.cov([white.draw(rng)[:20] for _ in range(3000)], rowvar=False),
+    )
+    scales = np.sqrt(np.outer(wanted.diagonal(), wanted.diagonal()))
+    assert (wanted / scales)[0, 1] > 0.3 and abs((found - wanted) / scales).max() < 5.5 * np.sqrt(2 / 3000)

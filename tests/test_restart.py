@@ -12,11 +12,13 @@ import sys
 import threading
 import time
 
+import numpy as np
 import psutil
 import pytest
 
 import hpcpta as api
 from hpcpta.store import checkpoint, lock
+from hpcpta.store.draw_log import DrawLog
 from hpcpta.store.lock import Lock
 from tests.support import (
     MPIRUN,
@@ -302,3 +304,13 @@ def test_an_output_of_format_version_1_opens_and_resumes(tmp_path):
             assert (draws[:, :20] == before[key]).all() and abs(draws[:, 20:]).all()
     assert api.run(folder / "blocked.toml", folder / "in_burn_in").summary["draws"] == 30
     assert json.loads((folder / "in_burn_in/record.json").read_text())["starts"][-1]["from_step"] > 0
+
+
+def test_a_changed_bit_in_the_draws_is_found(tmp_path):
+    log = DrawLog(tmp_path / "draws.bin", chains=2, columns=3)
+    log.append(np.arange(24.0).reshape(4, 2, 3))
+    assert log.is_intact()
+    content = bytearray(log.path.read_bytes())
+    content[-20] ^= 1
+    log.path.write_bytes(content)
+    assert not log.is_intact()

@@ -74,7 +74,7 @@ def test_the_command_says_it_once_and_exits_with_2(tmp_path, fault, ranks):
         ("model", "gw", {"gamma": [2, 5]}, "neither a number nor a prior"),
         ("model", "gw", {"spectrum": "free"}, "no continuous form"),
         ("model", "gw", {"frequencies": 3, "correlation": lambda a, b: -1.0}, "not symmetric and positive"),
-        ("model", "dm_gp", {}, "model.dm_gp.frequencies: this is missing"),
+        ("model", "dm_gp", {}, "model.dm_gp: .* Give frequencies ="),
         ("model", "pulsars", {"P0O": {}}, "no pulsar 'P0O'. Did you mean"),
         ("mock", "toas", 3, "too few TOAs"),
         ("mock", "truth", TRUTH, "P00_red_noise_log10_A has no true value"),

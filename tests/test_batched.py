@@ -41,7 +41,9 @@ def test_integrating_in_two_stages_equals_the_dense_formula(leading, rest):
     gram, side = batched.empty_stack(WIDTH, rest), np.zeros((rest, WIDTH))
     fitted, log_root = batched.integrate_leading(stack, linear, variances[:leading], gram, side)
     means, variances = means[leading:], variances[leading:]
-    np.testing.assert_allclose(fitted - log_root + batched.integrate(gram, side, means, variances), expected, atol=1e-9)
+    shared = rng.uniform(0, 0.1, (rest, 1))
+    found = batched.integrate(gram, side, means, variances - shared, shared)
+    np.testing.assert_allclose(fitted - log_root + found, expected, atol=1e-9)
 
     wide, wide_side = batched.empty_stack(WIDTH, rest), np.zeros((rest, WIDTH))
     constant = batched.widen(gram, side, variances, wide, wide_side)
@@ -60,7 +62,7 @@ def test_correlate_applies_the_cholesky_factor():
 def test_a_matrix_that_is_not_positive_spoils_only_its_own_lane():
     rng = np.random.default_rng(2)
     stack, _ = random_stack(rng, 8)
-    vectors = rng.uniform(1, 2, (3, 8, WIDTH))
+    vectors = *rng.uniform(1, 2, (3, 8, WIDTH)), np.zeros((8, 1))
     before = batched.integrate(stack, *vectors)
     batched.matrix_in(stack, 1)[5, 5] = -100
     after = batched.integrate(stack, *vectors)
@@ -77,5 +79,8 @@ def test_narrower_registers(tmp_path, features, lanes):
         "NUMBA_CPU_FEATURES": features,
         "NUMBA_CACHE_DIR": str(tmp_path),
     }
-    check = f"import pytest, tests.test_batched as t; assert t.LANES == {lanes}; exit(pytest.main([t.__file__]))"
+    others = ["tests/test_nested.py::test_elimination_is_the_schur_complement"]
+    check = (
+        f"import pytest, tests.test_batched as t; assert t.LANES == {lanes}; exit(pytest.main([t.__file__, *{others}]))"
+    )
     subprocess.run([sys.executable, "-c", check], env=environment, check=True)

@@ -11,6 +11,7 @@ from scipy.special import logsumexp
 from hpcpta.commands.detect import bayes_factors
 from hpcpta.commands.detect.command import detect
 from hpcpta.errors import InputError
+from hpcpta.inference.quick_correlated import QuickCorrelated
 from tests.support import (
     REFERENCES,
     SHARED,
@@ -67,6 +68,17 @@ def assert_all_agree(found, given, most_error, **options):
     exact = {f"{name}_over_uncorrelated": z[name] - z["none"] for name in ("monopole", "dipole")}
     for name, value in (exact | {"uncorrelated_over_none": z["none"] - z[None]}).items():
         assert_agrees(others[name], value, most_error)
+
+
+def test_the_quick_likelihood_gives_the_bayes_factor_of_direct_integration(tmp_path, monkeypatch):
+    fits, fit = [], QuickCorrelated.fit
+    monkeypatch.setattr(bayes_factors, "LEAST_QUICKENED", 0)
+    monkeypatch.setattr(bayes_factors.Evidence, "rival", lambda *_: {"value": 0.0, "error": 0.0, "reliable": True})
+    monkeypatch.setattr(QuickCorrelated, "fit", lambda *given: fits.append(fit(*given)) or fits[-1])
+    given = tables({"frequencies": 4, "gamma": 3.0}, {"gw_log10_A": -13.3}, pulsars=12)
+    hd, none = (log_evidence(given, name, [(-14, -12.6)], 60) for name in ("hd", "none"))
+    assert_agrees(detect(given, tmp_path, trials=10)["ln_bayes_factor"], hd - none, 0.06)
+    assert fits[0] < bayes_factors.QUICK_SHARE * 0.05
 
 
 def test_a_large_bayes_factor_of_two_parameters_matches_direct_integration(tmp_path):

@@ -9,9 +9,10 @@ from scipy import linalg, signal, stats
 from hpcpta.inference import optimal
 from hpcpta.inference.bridge import ladder, link
 from hpcpta.inference.optimal import Filtered, NoiseFilter, binned, false_alarm, phase_shifts, sky_scrambles
+from hpcpta.inference.quick_correlated import QuickCorrelated
 from hpcpta.likelihood.reduced.compression import compress
 from hpcpta.model.correlations import hellings_downs
-from tests.support import TRUTH, load_array, model_of, random_pulsar
+from tests.support import TRUTH, dense_engine, load_array, model_of, random_pulsar
 
 YEAR_S = 365.25 * 86400
 
@@ -168,3 +169,18 @@ def test_densities_that_do_not_overlap_are_known_for_such():
     estimate = gaussian_ladder(np.random.default_rng(9), [0, 14], 200, memory=0)
     assert not estimate.bridged
     assert estimate.error > 50 > abs(estimate.value - 1)
+
+
+def test_the_quick_likelihood_lacks_only_the_determinant_and_knows_the_error_of_its_fit():
+    rng, gw = np.random.default_rng(3), {"frequencies": 4}
+    model, pulsars = load_array({"mock": {"pulsars": 10, "toas": 16, "truth": TRUTH}, "model": {"gw": gw}})
+    exact, curve = dense_engine(model, pulsars), model.background.correlation
+    uncorrelated = dense_engine(model_of(pulsars, {"gw": gw | {"correlation": "none"}}), pulsars)
+    quick = QuickCorrelated(uncorrelated, noise_filter := filter_of(model, pulsars), curve)
+    points = rng.normal([TRUTH["gw_log10_A"], TRUTH["gw_gamma"]], [0.1, 0.3], (60, 2))
+    values, terms = np.array([exact(point) for point in points]), np.array([quick.terms(point) for point in points])
+    coupling = np.kron(curve - np.eye(10), np.eye(8)) @ linalg.block_diag(*noise_filter.at(points[0]).z)
+    assert terms[0, 0] - np.linalg.slogdet(np.eye(80) + coupling)[1] / 2 == pytest.approx(values[0], abs=1e-6)
+    doubt = quick.fit(values[:40], terms[:40])
+    errors = [quick(point) for point in points[40:]] - values[40:]
+    assert np.sqrt(np.mean(errors**2)) < 3 * doubt < 0.1 * np.std(values - terms[:, 0])

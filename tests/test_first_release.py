@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 import tomllib
@@ -17,7 +18,15 @@ from tests.test_jobs import flags, tables_for
 
 pytestmark = pytest.mark.long
 RELEASE = "ae798b1"
-DENSE = small_run(red_noise=False, engine="dense", draws=20) | {"model": {"gw": {}}}
+HEAVY = {"gw": {"frequencies": 4}, "red_noise": {"frequencies": 120}, "dm_gp": {"frequencies": 5}}
+RUNS = {
+    "dense": small_run(red_noise=False, engine="dense", draws=20) | {"model": {"gw": {}}},
+    "heavy": {
+        "data": {"files": [str(path) for path in sorted(SHARED.glob("data/epta*/J0*.feather"))]},
+        "model": HEAVY,
+        "sampler": {"draws": 20, "burn_in": 30},
+    },
+}
 
 
 @pytest.fixture(scope="module")
@@ -46,9 +55,12 @@ def assert_same(command, folder, expected):
     return None
 
 
-@pytest.mark.parametrize("case", ["run", "dense", "fit", "noise", "detect", "study"])
+@pytest.mark.parametrize(
+    "case", ["run", "dense", pytest.param("heavy", marks=needs_shared), "fit", "noise", "detect", "study"]
+)
 def test_its_folders_open_and_go_on(release, tmp_path, case):
-    command, tables = ("run", DENSE) if case == "dense" else (case, tables_for(case, tmp_path))
+    """The samplers have changed since, so the draws that are added are not those that it would have made."""
+    command, tables = ("run", RUNS[case]) if case in RUNS else (case, tables_for(case, tmp_path))
     run_file, whole, half = write_toml(tmp_path / "run.toml", tables), tmp_path / "whole", tmp_path / "half"
     old(release, command, run_file, "-o", whole, *flags(command))
     if command == "fit":
@@ -57,17 +69,22 @@ def test_its_folders_open_and_go_on(release, tmp_path, case):
         hurried = write_toml(tmp_path / "hurried.toml", tables | {"sampler": tables["sampler"] | {"max_minutes": 1e-9}})
         old(release, command, hurried, "-o", half, *flags(command), expect=75)
         assert "stopped, and can be resumed" in hpcpta("status", half).stdout
-    hpcpta(command, run_file, "-o", half, *flags(command), ranks=2 if case != "dense" else 1)
-    assert_same(command, half, whole)
-    assert "finished" in hpcpta("status", whole).stdout.split("\n")[0]
-    hpcpta(command, run_file, "-o", whole, *flags(command))
-    assert_same(command, whole, half if command != "detect" else whole)
+    twin, stored = shutil.copytree(half, tmp_path / "twin"), shutil.copytree(whole, tmp_path / "stored")
+    for folder, ranks in ((half, 1 if case == "dense" else 2), (twin, 1), (whole, 1)):
+        hpcpta(command, run_file, "-o", folder, *flags(command), ranks=ranks)
+        assert "finished" in hpcpta("status", folder).stdout.split("\n")[0]
+    assert_same(command, half, stored if command == "fit" else twin)
+    assert_same(command, whole, stored)
     if command in ("run", "detect"):
         hpcpta("report", whole)
         longer = write_toml(run_file, tables | {"sampler": tables["sampler"] | {"draws": 70}})
-        for folder in (whole, tmp_path / "fresh"):
-            hpcpta(command, longer, "-o", folder, *flags(command))
-        assert_same(command, whole, tmp_path / "fresh")
+        hpcpta(command, longer, "-o", whole, *flags(command))
+        before, after = (api.load(each / "detection/hd" if command == "detect" else each) for each in (stored, whole))
+        assert after.summary["draws"] == 70 > before.summary["draws"] and after.summary["method"] == "blocked"
+        for name in before.parameters:
+            np.testing.assert_array_equal(after.draws(name)[:, : before.summary["draws"]], before.draws(name))
+    if case == "heavy":
+        assert api.run(run_file, tmp_path / "fresh").summary["method"] == "nested"
 
 
 def examples(release, language):

@@ -11,7 +11,6 @@ import hpcpta
 from hpcpta.analysis.run_file import read_run_file
 from hpcpta.data.geometry import sun_seen, with_geometry
 from hpcpta.data.sources import Aids, read_pulsars
-from hpcpta.likelihood.reduced.one_process import LeafLikelihoods
 from hpcpta.model.selection import Conditions
 from hpcpta.model.white import epochs_of
 from tests.field import assert_close, lnl, save_feather
@@ -77,25 +76,6 @@ def test_every_spectrum_works_in_every_process(spectrum):
     shaped |= {"N_2009": {"uniform": [0, 1e-6]}} if "2009" in spectrum else {}
     noise = {"a": shaped | {"idx": {"uniform": [1, 3]}, "select": {"backend": "A"}}, "b": shaped | {"spacing": "log"}}
     assert_engines_agree({"gw": {"frequencies": 3}, "dm_gp": shaped, "noise": noise}, (0.3, 0.45))
-
-
-def test_each_leaf_has_the_whole_pulsars_likelihood():
-    model, rng = model_of(PULSARS, MODEL), np.random.default_rng(3)
-    own = reduced_engine(model, PULSARS).own
-    first, second = (model.parameters.expand(np.array([*each.values()])) for each in points_of(MODEL, 2))
-    earth, uncorrelated = rng.normal(0, 1e-7, own.columns), np.full(own.columns, 1e-14)
-
-    def check(pulsar):
-        values, visited = first.copy(), []
-        for leaf, likelihood in LeafLikelihoods(pulsar).visit(values, earth, uncorrelated):
-            before = likelihood(values) - pulsar.given_earth(values, earth, uncorrelated)
-            for process in leaf.processes:
-                values[process.slots] = second[process.slots]
-                visited.append(process.name)
-            assert_close(likelihood(values) - pulsar.given_earth(values, earth, uncorrelated), before)
-        return sorted(visited) == sorted(process.name for process in pulsar.processes)
-
-    assert own.for_lone_pulsars(check) == [True] * 3
 
 
 def late(mjd, flags):

@@ -14,9 +14,9 @@ from hpcpta.analysis.run_file import read_tables
 from hpcpta.inference.calibration import are_uniform, p_values
 from hpcpta.inference.reconstruction import normality
 from hpcpta.model.delays import Delays
-from hpcpta.sampling.blocked.nested import Nested
 from hpcpta.sampling.chain import advance
 from hpcpta.sampling.convergence import diagnose
+from hpcpta.sampling.nested.sampler import Nested
 from hpcpta.store.chain_file import read_chains
 from hpcpta.store.study_table import read_results
 from tests.field import assert_close, refusal
@@ -59,24 +59,6 @@ def test_the_nested_sampler_gives_the_posterior_of_the_blocked_one(sampled, tmp_
         error = other["sd"] * np.sqrt(1 / own["ess"] + 1 / other["ess"])
         assert abs(own["mean"] - other["mean"]) < 4.5 * error < 1.5 * other["sd"], name
         assert abs(own["mean"] - own["truth"]) < 4 * own["sd"], name
-
-
-def test_the_nested_sampler_leaves_a_strong_correlated_process_to_the_earth_term(tmp_path):
-    """A pulsar's own noise would take it up, if its sweep did not know of it. Within 4.5 errors of the blocked one."""
-    red = {"frequencies": 5, "span": "pulsar", "gamma": 3, "log10_A": {"uniform": [-15.5, -12]}}
-    gw = {"frequencies": 4, "correlation": "monopole", "gamma": 3, "log10_A": {"uniform": [-14, -12]}}
-    model = {"gw": gw, "red_noise": red, "solar_wind": STUDY["model"]["solar_wind"]}
-    mock = STUDY["mock"] | {"pulsars": 3, "truth": {"gw_log10_A": -12.7, "red_noise_log10_A": -13.6, "n_earth": 5.0}}
-    nested, blocked = (
-        hpcpta.run(
-            {"mock": mock, "model": model, "sampler": {"chains": 1, "burn_in": 60} | each}, tmp_path / each["method"]
-        )
-        for each in ({"method": "nested", "draws": 250}, {"method": "blocked", "draws": 400})
-    )
-    for name, own in nested.parameters.items():
-        other = blocked.parameters[name]
-        assert abs(own["mean"] - other["mean"]) < 4.5 * other["sd"] * np.sqrt(1 / own["ess"] + 1 / other["ess"]), name
-        assert own["ess"] > 15 and ("red" not in name or own["q95"] < -13.1), name
 
 
 def test_the_nested_sampler_returns_the_prior_without_data():

@@ -243,7 +243,7 @@ def test_a_holder_on_another_host_is_judged_by_its_heartbeat(tmp_path, no_flock,
 
 
 @pytest.mark.parametrize(
-    ("name", "limit", "draws"), [("checkpoint.h5", 5000, 30), ("draws.bin", 30_000, 1000), ("chains.h5", 45_000, 300)]
+    ("name", "limit", "draws"), [("checkpoint.h5", 5000, 30), ("draws.bin", 40_000, 1000), ("chains.h5", 45_000, 300)]
 )
 def test_a_full_disk_is_a_clear_error_and_loses_nothing(whole, tmp_path, name, limit, draws):
     """A limit on the size of files fails a write as a full disk does."""

@@ -108,7 +108,7 @@ def test_check_takes_a_study_too(tmp_path):
         (
             {"pulsars": 1, "truth": {"log10_t2equad": -7}},
             {"white": {"log10_t2equad": {"uniform": [-9, -5]}}},
-            ("reduced", "sweep"),
+            ("reduced", "nested"),
         ),
         ({}, {"gw": {}, "white": {"efac": 0}}, ("dense", "metropolis")),
     ],

@@ -9,6 +9,7 @@ from scipy import stats
 
 from hpcpta.likelihood.reduced import earth_term as earth_module
 from hpcpta.model.priors import JointPrior, uniform
+from hpcpta.sampling.blocked import carry
 from hpcpta.sampling.blocked.sampler import Blocked
 from hpcpta.sampling.chain import advance, chain_rng
 from hpcpta.sampling.metropolis import Metropolis
@@ -212,3 +213,14 @@ def test_the_blocked_sampler_survives_a_corner_where_the_cholesky_fails():
     draws, chain = sample(Blocked(reduced_engine(model, pulsars), burn_in=200), 200)
     assert chain.counts["failed"] > 0 and np.isfinite(chain.log_posterior)
     assert draws[2::2].max() < -12
+
+
+def test_carrying_the_earth_term_can_be_undone_and_reports_its_jacobian():
+    likelihood, rng = reduced_engine(*small_array("hd")), np.random.default_rng(1)
+    earth, memory = likelihood.earth, sample(Blocked(likelihood, burn_in=60), 1)[1].memory
+    old, new = (earth.strengths(likelihood.parameters.expand(p)).log_scales for p in ([-14.3, 4.5], [-13.7, 3.0]))
+    z = rng.normal(size=earth.shape)
+    there, log_jacobian = carry.carried(earth, memory, old, new, z)
+    slopes = carry.carried(earth, memory, old, new, z + 1)[0] - there
+    assert abs(log_jacobian) > 1 and log_jacobian == pytest.approx(np.log(slopes).sum())
+    np.testing.assert_allclose(carry.carried(earth, memory, new, old, there)[0], z, atol=1e-10)

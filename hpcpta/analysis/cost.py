@@ -14,15 +14,16 @@ from hpcpta.analysis.problem import Problem
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
 from hpcpta.linalg.lapack import inverse_form
 from hpcpta.sampling import surrogate
-from hpcpta.sampling.blocked.nested import Nested
 from hpcpta.sampling.blocked.sampler import Blocked
 from hpcpta.sampling.chain import chain_rng
 from hpcpta.sampling.metropolis import Metropolis
+from hpcpta.sampling.nested.sampler import Nested
 
 # Steps that a converged run takes for each effective sample that it was asked for, as seen on the reference cases.
-BLOCKED_STEPS, SURROGATE_STEPS, METROPOLIS_STEPS_PER_PARAMETER = 10.0, 2.5, 25.0
+STEPS, SURROGATE_STEPS, METROPOLIS_STEPS_PER_PARAMETER = {"blocked": 7.0, "nested": 4.0}, 2.5, 25.0
 FILL_S_PER_ENTRY = 1e-8
 GROUP_EFFICIENCY = 0.75
+UNSHARED = 0.2  # of a step
 
 
 def estimate(problem: Problem, plan: Plan, reduced: ReducedLikelihood | None, held_bytes: int) -> tuple[float, float]:
@@ -46,12 +47,21 @@ def estimate(problem: Problem, plan: Plan, reduced: ReducedLikelihood | None, he
         kind = Nested if plan.method == "nested" else Blocked
         sampler = kind(reduced, burn_in=0)
         burn_in, burn_in_step_s = kind(reduced).burn_in, _timed(partial(sampler.step, sampler.start(chain_rng(0, 0))))
+        if plan.engine == "reduced" and plan.group_size > 1:
+            burn_in_step_s /= _speed_up(reduced, plan)
         step_s = surrogate.CYCLES * burn_in_step_s + likelihood_s if plan.engine == "dense" else burn_in_step_s
-        steps_per_sample = SURROGATE_STEPS if plan.engine == "dense" else BLOCKED_STEPS
+        steps_per_sample = SURROGATE_STEPS if plan.engine == "dense" else STEPS[plan.method]
     needed = steps_per_sample * max(settings.target_ess / settings.chains, 100)
     steps = settings.draws * settings.thin if settings.draws else needed
     seconds = (burn_in if settings.burn_in is None else settings.burn_in) * burn_in_step_s + steps * step_s
     return memory, seconds
+
+
+def _speed_up(reduced: ReducedLikelihood, plan: Plan) -> float:
+    """Of a group that shares out pulsars. The costliest one sets a limit, and so does the work that the root keeps."""
+    shared = range(len(reduced.model.pulsars)) if plan.method == "nested" else np.flatnonzero(reduced.own.is_alone)
+    costs = [reduced.own.single(int(index)).cost for index in shared]
+    return 1 / (UNSHARED + (1 - UNSHARED) * max(1 / plan.group_size, max(costs) / sum(costs)))
 
 
 def _factorisation_s(size: int) -> float:

@@ -17,10 +17,10 @@ from hpcpta.likelihood.reduced.own_noise import PulsarRequest
 from hpcpta.linalg.scalapack import solver_for
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import Vector
-from hpcpta.sampling.blocked.nested import Nested
 from hpcpta.sampling.blocked.sampler import Blocked
 from hpcpta.sampling.chain import Sampler, chain_rng
 from hpcpta.sampling.metropolis import Metropolis
+from hpcpta.sampling.nested.sampler import Nested
 from hpcpta.sampling.surrogate import Surrogate
 from hpcpta.sampling.sweep import Sweep
 
@@ -77,7 +77,7 @@ class Engines:
         """One rank calls this before the others work. They then find the kernels on disk, and need not compile."""
         if self.plan.method in ("blocked", "nested") and self.reduced:
             rehearsal = (Nested if self.plan.method == "nested" else Blocked)(self.reduced, burn_in=0)
-            rehearsal.cycle(rehearsal.start(chain_rng(0, 0)))
+            rehearsal.step(rehearsal.start(chain_rng(0, 0)))
 
     def sampler(self, problem: Problem, burn_in: int | None) -> Sampler:
         if self.plan.method == "metropolis":
@@ -109,7 +109,7 @@ def engines_for(problem: Problem, plan: Plan, ranks: Ranks, most_groups: int) ->
         require_room(model.toa_count, DENSE_MATRICES, size, ranks, problem.run_file.origin, "use the reduced engine")
 
     def prepare(index: int, pulsar: Pulsar) -> tuple[str, Compressed | None, Pulsar | None]:
-        compressed = compress(model, index, pulsar) if plan.needs_reduced else None
+        compressed = compress(model, index, pulsar, plan.method == "nested") if plan.needs_reduced else None
         return pulsar.digest(), compressed, pulsar if dense else None
 
     digests, compressed, pulsars = zip(*problem.each_pulsar(prepare, ranks), strict=True)

@@ -51,8 +51,8 @@ def overview(run_file: Source, ranks: Ranks) -> Overview:
         require_room(model.toa_count, DENSE_MATRICES, plan.group_size, ranks, given.origin, "use the reduced engine")
 
     def prepare(index: int, pulsar: Pulsar) -> tuple[Compressed | int, PulsarCheck]:
-        ready = compress(model, index, pulsar) if plan.needs_reduced else model.timing_basis(index, pulsar).rank
-        return ready, check_pulsar(problem, index, pulsar)
+        ready = compress(model, index, pulsar, plan.method == "nested") if plan.needs_reduced else None
+        return ready or model.timing_basis(index, pulsar).rank, check_pulsar(problem, index, pulsar)
 
     prepared, checks = zip(*problem.each_pulsar(prepare, ranks), strict=True)
     warnings = check_dictionary(problem) + [warning for review in checks for warning in review.warnings]

@@ -6,12 +6,11 @@ from dataclasses import dataclass, replace
 
 from hpcpta.analysis.problem import Problem
 from hpcpta.errors import InputError
-from hpcpta.likelihood.reduced.compression import free_delays, free_white, in_time_domain, keeps_toas
+from hpcpta.likelihood.reduced.compression import free_delays, in_time_domain, keeps_toas
 from hpcpta.likelihood.reduced.engine import obstacle
 from hpcpta.likelihood.reduced.own_noise import lone_pulsars
 from hpcpta.model.array import Model
 
-LEAST_NESTED_PARTS = 5  # more than 0.1.0 had, so its runs go on with the sampler that they began with
 MAX_AUTO_DENSE_TOAS = 6000  # on one rank: about two seconds a factorisation
 
 
@@ -29,7 +28,7 @@ class Plan:
     def __str__(self) -> str:
         blocked = "blocked Metropolis" if self.engine == "reduced" else "surrogate transitions from the reduced model"
         methods = {"blocked": blocked, "metropolis": "plain Metropolis", "sweep": "one parameter at a time"}
-        methods["nested"] = "blocked Metropolis with nested elimination"
+        methods["nested"] = "nested elimination"
         return f"{self.engine} engine ({self.reason}), {methods[self.method]}"
 
 
@@ -56,18 +55,22 @@ def choose(problem: Problem, engine: str, method: str, group_size: int, max_dens
     if engine == "reduced" and cut:
         reason += f"; it follows a continuous spectrum up to {cut[0].frequencies[-1]:.2g}/yr, which max_harmonic raises"
     if method == "auto":
-        lone_noise = engine == "reduced" and len(model.pulsars) == 1 and keeps_toas(model, 0)
-        method = "metropolis" if hindrance else "sweep" if lone_noise else "blocked"
-        method = "nested" if method == "blocked" and engine == "reduced" and nesting_pays(model) else method
+        method = "metropolis" if hindrance else "blocked" if engine == "dense" else method_for(model)
     return Plan(engine, method, reason, group_size if engine == "dense" else 1)
 
 
-def nesting_pays(model: Model) -> bool:
-    """Where a lone pulsar has a sampled delay or many parts, and none has white noise or a time domain to redo."""
-    lone = lone_pulsars(model)
+def method_for(model: Model) -> str:
+    """On the reduced engine. Nesting pays where a pulsar that is in no batch has more to sample than one process."""
+    if len(model.pulsars) == 1 and keeps_toas(model, 0):
+        return method_for_noise(model)
     parts = Counter(pulsar for pulsar, _ in {(each.pulsar, each.part) for each in model.parameters.free})
-    heavy = any(free_delays(model, index) or parts[index] >= LEAST_NESTED_PARTS for index in lone)
-    return heavy and not any(free_white(model, index) or in_time_domain(model.pulsars[index]) for index in lone)
+    lone = [index for index in lone_pulsars(model) if not in_time_domain(model.pulsars[index])]
+    nests = any(keeps_toas(model, index) or free_delays(model, index) or parts[index] > 1 for index in lone)
+    return "nested" if nests else "blocked"
+
+
+def method_for_noise(model: Model) -> str:
+    return "sweep" if in_time_domain(model.pulsars[0]) else "nested"
 
 
 def plan_sampling(problem: Problem) -> Plan:
@@ -81,4 +84,5 @@ def plan_sampling(problem: Problem) -> Plan:
 def plan_run(problem: Problem) -> Plan:
     """A run's groups also share out lone pulsars. Fits and studies have enough other work for every rank."""
     plan, size = plan_sampling(problem), problem.run_file.settings.sampler.ranks_per_chain
-    return replace(plan, group_size=size) if size > 1 and len(lone_pulsars(problem.model)) > 1 else plan
+    shared = len(problem.model.pulsars if plan.method == "nested" else lone_pulsars(problem.model))
+    return replace(plan, group_size=size) if size > 1 and shared > 1 else plan

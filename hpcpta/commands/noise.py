@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from hpcpta.analysis.engines import engines_for
-from hpcpta.analysis.plan import choose
+from hpcpta.analysis.plan import choose, method_for_noise
 from hpcpta.analysis.problem import Problem, load_problem
 from hpcpta.analysis.run_file import RunFile, Source, read_data_file
 from hpcpta.data.dictionary import WHITE_TERMS, is_layout_key, key_of
@@ -18,7 +18,7 @@ from hpcpta.model.part_coverage import outline_of
 from hpcpta.model.priors import Prior, uniform
 from hpcpta.model.settings import ProcessSettings, PulsarSettings
 from hpcpta.model.white import has_epochs
-from hpcpta.runner.chains import open_chains
+from hpcpta.runner.chains import as_begun, open_chains
 from hpcpta.runner.job import Job, long_job
 from hpcpta.runner.noise_recorder import record_noise
 from hpcpta.runner.report_recorder import ReportRecorder, illustrate
@@ -60,7 +60,9 @@ def noise(run_file: Source, out: str | os.PathLike[str], *, comm: Any = None) ->
 
         def analyse(index: int, part: Job) -> tuple[str, Entries]:
             alone = _alone(problem, pulsar := problem.load(index))
-            plan, own = replace(choose(alone, "reduced", "metropolis", 1, 0), method="sweep"), folder / pulsar.name
+            plan, own = choose(alone, "reduced", "metropolis", 1, 0), folder / pulsar.name
+            plan = replace(plan, method=method_for_noise(alone.model))
+            plan = as_begun(plan, RunFiles(own), given.settings.sampler, part.ranks)
             with (
                 engines_for((recorder := ReportRecorder(alone)).problem, plan, part.ranks, 1) as engines,
                 open_chains(part.part(pulsar.name), alone, engines, own, recorded=True) as chains,

@@ -12,7 +12,7 @@ from hpcpta.analysis.run_file import Source, read_run_file
 from hpcpta.parallel.launch import GET_MPI, mpi_is_installed
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import YEAR_S
-from hpcpta.runner.chains import open_chains
+from hpcpta.runner.chains import as_begun, open_chains
 from hpcpta.runner.job import long_job
 from hpcpta.runner.noise_recorder import record_noise
 from hpcpta.runner.report_recorder import ReportRecorder, illustrate
@@ -42,6 +42,7 @@ def run(run_file: Source, out: str | os.PathLike[str], *, comm: Any = None) -> R
         ranks.on_root(RunFiles(folder).refuse_foreign)
         problem = load_problem(given, ranks, given.settings.sampler.ranks_per_chain)
         plan, recorder = ranks.agree(lambda: plan_run(problem)), ReportRecorder(problem)
+        plan = as_begun(plan, RunFiles(folder), given.settings.sampler, ranks)
         with (
             engines_for(recorder.problem, plan, ranks, given.settings.sampler.chains) as engines,
             open_chains(job, problem, engines, folder, recorded=True) as chains,

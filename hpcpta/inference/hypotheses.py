@@ -91,9 +91,14 @@ class FreeRung:
         self.draws[..., self._entries] = self._warp.forward(own).reshape(*points.shape[:2], own.shape[1])
         self.centre = self._warp.back(np.zeros(own.shape[1]))[0]
 
-    def log_density(self, draw: Vector) -> float:
+    def point_of(self, draw: Vector) -> tuple[Vector, float]:
+        """With ln of the Jacobian."""
         point = draw.copy()
         point[self._entries], log_jacobian = self._warp.back(draw[self._entries])
+        return point, log_jacobian
+
+    def log_density(self, draw: Vector) -> float:
+        point, log_jacobian = self.point_of(draw)
         return self.likelihood(point) + self._prior.log_density(point) + log_jacobian
 
 

@@ -15,7 +15,8 @@ from scipy.special import log_ndtr
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.likelihood.reduced.kept_toas import KeptToas
 from hpcpta.likelihood.reduced.layout import Layout
-from hpcpta.likelihood.reduced.lone_pulsar import FLOOR, factor_of
+from hpcpta.likelihood.reduced.lone_pulsar import factor_of
+from hpcpta.linalg.panels import FLOOR
 from hpcpta.model.array import Model
 from hpcpta.model.delays import Delay, Delays
 from hpcpta.model.functions import REFERENCE_MHZ
@@ -61,9 +62,8 @@ def reconstruct(
     for process, coefficients in draws[0].items():
         total[layout.columns_of(process)] += coefficients[:, 0]
     assert stage
-    left = form.left_over(stage, every[0], total)
-    timing_draw = rng.standard_normal((len(left), 1))
-    return Reconstruction(curves, left + (timing_draw - stage[0].projected(timing_draw))[:, 0])
+    left = form.left_over(stage, every[0], np.append(-total, 1), rng)
+    return Reconstruction(curves, stage.white.whiten(left[:, None])[:, 0])
 
 
 def normality(whitened: Vector) -> float:

@@ -9,17 +9,15 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import njit
 
-from hpcpta.linalg.compiled import compiled
+from hpcpta.linalg.compiled import compiled, helper, inlined
 from hpcpta.linalg.lanes import LANES, REGISTERS, less_product, load, plus_product, select, splat, sqrt, store
 from hpcpta.quantities import Array, Indices, Mask, Matrix, Vector
 
 TILE = 4
+OFF = 1e-100  # added to every variance, so that one of zero switches its column off
 Register = Any
 Four = tuple[Register, Register, Register, Register]
-
-_inlined = njit(forceinline=True, error_model="numpy")
 
 
 def round_up(count: int, multiple: int) -> int:
@@ -49,12 +47,12 @@ def unstacked(stack: Array, lanes: Indices) -> Array:
     return lower + np.tril(lower, -1).transpose(0, 2, 1)
 
 
-@_inlined
+@inlined
 def _load4(array: Array, at: int, step: int) -> Four:
     return load(array, at), load(array, at + step), load(array, at + 2 * step), load(array, at + 3 * step)
 
 
-@_inlined
+@inlined
 def _store4(array: Array, at: int, step: int, row: Four) -> None:
     store(array, at, row[0])
     store(array, at + step, row[1])
@@ -62,7 +60,7 @@ def _store4(array: Array, at: int, step: int, row: Four) -> None:
     store(array, at + 3 * step, row[3])
 
 
-@_inlined
+@inlined
 def _less4(row: Four, a: Register, b: Four) -> Four:
     return (
         less_product(row[0], a, b[0]),
@@ -72,7 +70,7 @@ def _less4(row: Four, a: Register, b: Four) -> Four:
     )
 
 
-@_inlined
+@inlined
 def _updated_rows(matrix: Array, factor: Array, n: int, i: int, j: int, done: int) -> tuple[Four, Four]:
     r0, r1 = _load4(matrix, i * n + j, 1), _load4(matrix, (i + 1) * n + j, 1)
     for k in range(done):
@@ -81,7 +79,7 @@ def _updated_rows(matrix: Array, factor: Array, n: int, i: int, j: int, done: in
     return r0, r1
 
 
-@_inlined
+@inlined
 def _updated_tile(matrix: Array, factor: Array, n: int, i: int, j: int, done: int) -> tuple[Four, Four, Four, Four]:
     """The tile of `matrix` at (i, j), less the products of the first `done` columns of the factor."""
     at = i * n + j
@@ -95,7 +93,7 @@ def _updated_tile(matrix: Array, factor: Array, n: int, i: int, j: int, done: in
     return r0, r1, r2, r3
 
 
-@_inlined
+@inlined
 def _solved(row: Four, inverse: Four, below: tuple[Register, ...]) -> Four:
     """Four entries of a row of the factor, given the diagonal tile above them."""
     l10, l20, l21, l30, l31, l32 = below
@@ -106,7 +104,7 @@ def _solved(row: Four, inverse: Four, below: tuple[Register, ...]) -> Four:
     return x0, x1, x2, x3
 
 
-@compiled
+@helper
 def _factorise(matrix: Array, added: Matrix, vector: Matrix, factor: Array, pivots: Matrix) -> None:
     """The first len(added) columns of the Cholesky factor of one group's matrices plus diag(added).
 
@@ -144,7 +142,7 @@ def _factorise(matrix: Array, added: Matrix, vector: Matrix, factor: Array, pivo
             _store4(factor, (i + 3) * n + j, 1, _solved(r3, inverse, below))
 
 
-@compiled
+@helper
 def _complement(matrix: Array, factor: Array, count: int, vector: Matrix, out: Array) -> None:
     """What is left of one group's matrices, and in place of `vector`, once `count` columns are factorised."""
     n, m = len(matrix), len(out)
@@ -162,7 +160,7 @@ def _complement(matrix: Array, factor: Array, count: int, vector: Matrix, out: A
             _store4(out, at + 3 * m, 1, r3)
 
 
-@compiled
+@helper
 def symmetric_product(matrix: Array, vector: Matrix, out: Matrix) -> None:
     """out = matrix vector, for one group: (n, n, LANES) times (n, LANES)."""
     n, zero = len(matrix), splat(0.0)
@@ -181,21 +179,21 @@ def symmetric_product(matrix: Array, vector: Matrix, out: Matrix) -> None:
             store(out, row, total)
 
 
-@_inlined
+@inlined
 def take_group(vectors: Matrix, group: int, out: Matrix) -> None:
     groups = vectors.shape[1] // LANES
     for row in range(len(out)):
         store(out, row, load(vectors, row * groups + group))
 
 
-@_inlined
+@inlined
 def put_group(rows: Matrix, group: int, vectors: Matrix) -> None:
     groups = vectors.shape[1] // LANES
     for row in range(len(rows)):
         store(vectors, row * groups + group, load(rows, row))
 
 
-@_inlined
+@inlined
 def _scratch(n: int) -> tuple[Array, Matrix, Matrix, Matrix]:
     """Room for one group's factor and three vectors, on cache lines."""
     room = np.empty((n * n + 3 * n + 8) * LANES)
@@ -204,15 +202,14 @@ def _scratch(n: int) -> tuple[Array, Matrix, Matrix, Matrix]:
     return rows[:n], rows[n], rows[n + 1], rows[n + 2]
 
 
-@_inlined
+@inlined
 def _take_precisions(variances: Matrix, group: int, out: Matrix) -> None:
-    """The floor lets a variance of zero switch a column off."""
     groups = variances.shape[1] // LANES
     for row in range(len(out)):
-        store(out, row, splat(1.0) / (load(variances, row * groups + group) + splat(1e-100)))
+        store(out, row, splat(1.0) / (load(variances, row * groups + group) + splat(OFF)))
 
 
-@compiled
+@helper
 def _add_integral(solved: Matrix, pivots: Matrix, precisions: Matrix, group: int, out: Matrix) -> None:
     """Add y'y / 2 to out[0], and ln det(1 + variances G) / 2 to out[1]."""
     count, square = len(precisions), splat(0.0)
@@ -247,8 +244,8 @@ def integrate_leading(gram: Array, linear: Matrix, variances: Matrix, rest: Arra
 
 
 @compiled
-def integrate(gram: Array, linear: Matrix, means: Matrix, variances: Matrix) -> Vector:
-    """ln of the mean of exp(d'c - c'Gc/2) over c ~ N(means, variances), by lane."""
+def integrate(gram: Array, linear: Matrix, means: Matrix, variances: Matrix, shared: Matrix) -> Vector:
+    """ln of the mean of exp(d'c - c'Gc/2) over c ~ N(means, variances + shared), by lane. `shared` has one column."""
     n, out = gram.shape[1], np.zeros((2, linear.shape[1]))
     factor, vector, precisions, pivots = _scratch(n)
     for group in range(len(gram)):
@@ -259,8 +256,10 @@ def integrate(gram: Array, linear: Matrix, means: Matrix, variances: Matrix) -> 
             d, pull = load(linear, row * len(gram) + group), load(vector, row)
             at_mean = plus_product(at_mean, load(mean, row), less_product(d, pull, splat(0.5)))
             store(vector, row, d - pull)
+            store(
+                precisions, row, splat(1.0) / (load(variances, row * len(gram) + group) + splat(shared[row, 0] + OFF))
+            )
         store(out, group, at_mean)
-        _take_precisions(variances, group, precisions)
         _factorise(gram[group], precisions, vector, factor, pivots)
         _add_integral(vector, pivots, precisions, group, out)
     return out[0] - out[1]

@@ -1,17 +1,46 @@
 """Compilation by numba."""
 
+import logging
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
+from numba.core import event
 
+log = logging.getLogger(__name__)
 F = TypeVar("F", bound=Callable[..., Any])
+
+_njit: Any = numba.njit  # what it returns is called as the function is
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def compiled(function: F) -> F:
     """Compile on first use, and keep the machine code on disk wherever there is a folder to write to."""
-    options = {"error_model": "numpy", "nogil": True}
     try:
-        return numba.njit(function, cache=True, **options)  # type: ignore[call-overload]
+        return _njit(function, cache=True, nogil=True, **OPTIONS)
     except RuntimeError:
-        return numba.njit(function, **options)  # type: ignore[call-overload]
+        return _njit(function, nogil=True, **OPTIONS)
+
+
+def helper(function: F) -> F:
+    """For compiled code alone to call. Without a way in from Python it takes half as long to compile."""
+    return _njit(function, no_cpython_wrapper=True, **OPTIONS)
+
+
+def inlined(function: F) -> F:
+    return _njit(function, no_cpython_wrapper=True, forceinline=True, **OPTIONS)
+
+
+class _Announcer(event.Listener):
+    has_spoken = False
+
+    def on_start(self, happened: Any) -> None:
+        if not self.has_spoken and happened.data["dispatcher"].py_func.__module__.startswith("hpcpta"):
+            self.has_spoken = True
+            log.info("Compiling for this processor, which takes up to half a minute. Later runs will not need to.")
+
+    def on_end(self, happened: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())

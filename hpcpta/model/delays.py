@@ -77,7 +77,7 @@ class Delays:
 
     def __init__(self, delays: Sequence[Delay], pulsar: Pulsar, selecting: Pulsar | None = None) -> None:
         self._count, self._terms = len(pulsar.toas_s), []
-        self.count = len(delays)
+        self.parts, self.count = delays, len(delays)
         self.slots = np.concatenate([np.zeros(0, np.intp), *(delay.slots for delay in delays)])
         for delay in delays:
             given = pulsar.at_radio_frequency(REFERENCE_MHZ) if delay.achromatic else pulsar
@@ -85,11 +85,11 @@ class Delays:
             self._terms.append((delay, columns_for(delay.function, given), chosen))
 
     def at(self, values: Vector) -> Vector:
-        total = np.zeros(self._count)
-        for delay, columns, chosen in self._terms:
-            given = dict(zip(delay.keys, values[delay.slots], strict=True))
-            total += np.where(chosen, delay.function(**columns, **given), 0)
-        return total
+        return sum((self.one(index, values) for index in range(self.count)), np.zeros(self._count))
+
+    def one(self, index: int, values: Vector) -> Vector:
+        delay, columns, chosen = self._terms[index]
+        return np.where(chosen, delay.function(**columns, **dict(zip(delay.keys, values[delay.slots], strict=True))), 0)
 
 
 def probe(function: Function, parameters: dict[str, float], pulsar: Pulsar) -> Vector:

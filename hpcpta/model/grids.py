@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import expit
@@ -25,6 +26,10 @@ class Grid:
 
     def __len__(self) -> int:
         return len(self.frequencies)
+
+    @cached_property
+    def log_periods(self) -> Array:
+        return -np.log(self.frequencies)
 
     def basis(self, times_s: Vector) -> Matrix:
         """(TOAs, 2 x frequencies): sines and cosines in turn. Times count from the middle of the span."""

@@ -16,7 +16,7 @@ from hpcpta.quantities import YEAR_S, Array
 class FreeSpectrum(Spectrum):
     """The variance at each frequency is rho^2, with rho in seconds."""
 
-    per_frequency = True
+    per_frequency = is_log_linear = True
 
     def defaults(self, common: bool) -> Defaults:
         return {"log10_rho": uniform(-9, -4)}
@@ -28,6 +28,8 @@ class FreeSpectrum(Spectrum):
 @dataclass(frozen=True)
 class Flat(Spectrum):
     """Every column has the variance rms^2. It suits a user's basis that has no frequencies."""
+
+    is_log_linear = True
 
     def defaults(self, common: bool) -> Defaults:
         return {"log10_rms": uniform(-10, -4)}

@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from hpcpta.quantities import Vector
+from hpcpta.quantities import Matrix, Vector
 
 BOUNDED = ("uniform", "linear_exp")  # given by their bounds; linear_exp is uniform in 10^x
 PEAKED = ("normal", "lorentzian")  # given by a centre and a width
@@ -97,8 +98,19 @@ class JointPrior:
 
     def bulk(self, levels: Vector | float) -> Vector:
         """Like `quantile`, but even between the bounds of a bounded kind, whose posterior may lie anywhere there."""
-        even = [replace(prior, kind="uniform") if prior.kind in BOUNDED else prior for prior in self.priors]
-        return JointPrior(even).quantile(levels)
+        return self._even.quantile(levels)
+
+    @cached_property
+    def _even(self) -> "JointPrior":
+        return JointPrior([replace(prior, kind="uniform") if prior.kind in BOUNDED else prior for prior in self.priors])
+
+    def bulks(self, rng: np.random.Generator, count: int) -> Matrix:
+        """Points at random across the bulk."""
+        return np.array([self.bulk(rng.random(len(self.priors))) for _ in range(count)])
+
+    def table(self) -> Matrix:
+        """For compiled code, a row for each entry: its bounds, and the terms of `log_densities`."""
+        return np.column_stack([self.low, self.high, self._slope, self._centre, self._precision, self._normal])
 
     def spread(self) -> Vector:
         """Half the width of the central 68% of each bulk."""

@@ -24,6 +24,7 @@ Defaults = dict[str, Prior | float | None]  # None for a parameter that the user
 @dataclass(frozen=True)
 class Spectrum(ABC):
     per_frequency: ClassVar[bool] = False  # whether its one parameter comes once for each frequency
+    is_log_linear: ClassVar[bool] = False  # whether ln of its variances at harmonics is linear in its parameters
 
     @abstractmethod
     def defaults(self, common: bool) -> Defaults:
@@ -75,6 +76,7 @@ class ContinuousSpectrum(Spectrum):
 class PowerLaw(ContinuousSpectrum):
     """S = A^2 / (12 pi^2) f^-gamma, the community's convention."""
 
+    is_log_linear = True
     index_name: ClassVar[str] = "gamma"
     index_offset: ClassVar[float] = 0.0
 
@@ -87,6 +89,11 @@ class PowerLaw(ContinuousSpectrum):
     def level(self, amplitude: Array) -> Array:
         """S at 1/yr."""
         return YEAR_S**2 / (12 * np.pi**2) * 100.0**amplitude
+
+    def variances(self, grid: Grid, p: Array, cutoff: float = 0.0) -> Array:
+        if grid.continuous:
+            return super().variances(grid, p, cutoff)
+        return np.exp((p[1] + self.index_offset) * grid.log_periods) * (self.level(p[0]) * grid.widths)
 
     def density(self, frequencies: Array, p: Array) -> Array:
         return self.level(p[0]) * np.exp(-(p[1] + self.index_offset) * np.log(frequencies))
@@ -127,6 +134,7 @@ class PowerLaw(ContinuousSpectrum):
 class Background2009(PowerLaw):
     """S = A^2 / (4 pi^2) f^-(gamma + 2), the 2009 paper's convention for the background."""
 
+    is_log_linear = False
     index_name = "gamma_2009"
     index_offset = 2.0
 
@@ -142,6 +150,8 @@ class Background2009(PowerLaw):
 
 class Noise2009(PowerLaw):
     """S = N^2 f^-gamma with N in seconds, the 2009 paper's convention for a pulsar's noise."""
+
+    is_log_linear = False
 
     def defaults(self, common: bool) -> Defaults:
         return {"N_2009": uniform(0, 1e-5), "gamma": uniform(0, 7)}

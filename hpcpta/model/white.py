@@ -1,6 +1,7 @@
 """White noise: EFAC, both EQUADs, and ECORR by backend or by selection."""
 
-from collections.abc import Mapping, Sequence
+import copy
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -48,21 +49,37 @@ class WhiteCovariance:
 
     def whiten(self, columns: Matrix | sparse.csr_array) -> Matrix | sparse.csr_array:
         """W x, with W'W = N^-1. Within an epoch, W takes off a share of the weighted mean."""
-        weights, shares, marks = self._whitener
-        scaled = weights @ columns
-        return scaled - shares @ (marks @ scaled) if len(self.epoch_variances) else scaled
+        scaled = _by_rows(self.variances**-0.5, columns)
+        if len(self.epoch_variances):
+            shares, marks = self._whitener
+            scaled -= shares @ (marks @ scaled)
+        return scaled
 
     @cached_property
     def _whitener(self) -> tuple[sparse.sparray, ...]:
         weights, root = sparse.diags_array(self.variances**-0.5), np.sqrt(1 + self._epoch_strengths())
         marks = weights @ self.epochs
-        return weights, (marks * (self.epoch_variances / (root * (root + 1)))).tocsr(), marks.T
+        return (marks * (self.epoch_variances / (root * (root + 1)))).tocsr(), marks.T
 
     def solve(self, columns: Matrix | sparse.csr_array) -> Matrix | sparse.csr_array:
         """N^-1 x"""
-        weights = sparse.diags_array(1 / self.variances)
-        marks = (weights @ self.epochs).tocsr()
-        return weights @ columns - (marks * self._epoch_shares()).tocsr() @ (marks.T @ columns)
+        weighted = _by_rows(1 / self.variances, columns)
+        if len(self.epoch_variances):
+            weighted -= self._pulls @ (self.epochs.T @ weighted)
+        return weighted
+
+    @cached_property
+    def _pulls(self) -> sparse.csr_array:
+        return sparse.csr_array(_by_rows(1 / self.variances, self.epochs) * self._epoch_shares())
+
+    def without_jitter(self, noise: Vector, rng: np.random.Generator) -> Vector:
+        """A draw of the part of this noise that each TOA has to itself: a draw of the prior, moved to fit the sum."""
+        if not len(self.epoch_variances):
+            return noise
+        own, jitter = (
+            np.sqrt(each) * rng.standard_normal(len(each)) for each in (self.variances, self.epoch_variances)
+        )
+        return own + self.variances * self.solve((noise - own - self.epochs @ jitter)[:, None])[:, 0]
 
     def inverse_diagonal(self) -> Vector:
         return 1 / self.variances - self.epochs.power(2) @ self._epoch_shares() / self.variances**2
@@ -81,6 +98,10 @@ class WhiteCovariance:
         return self.epoch_variances * (self.epochs.power(2).T @ (1 / self.variances))
 
 
+def _by_rows(factors: Vector, columns: Matrix | sparse.csr_array) -> Matrix | sparse.csr_array:
+    return sparse.diags_array(factors) @ columns if sparse.issparse(columns) else (factors * columns.T).T
+
+
 class WhiteNoise:
     """One pulsar's: efac^2 (sigma^2 + t2equad^2) + tnequad^2 for each TOA, and ecorr^2 within each epoch."""
 
@@ -97,6 +118,21 @@ class WhiteNoise:
         shape = (len(pulsar.toas_s), len(epochs))
         self._epochs = sparse.csc_array((np.ones(len(members)), members, starts), shape=shape).tocsr()
         self._clusters = _overlapping(self._epochs)
+
+    @property
+    def ecorr_slots(self) -> list[int]:
+        return np.unique(self._slot_of_epoch).tolist()
+
+    def without(self, slots: Collection[int]) -> tuple["WhiteNoise", sparse.csr_array, Indices]:
+        """The noise without these ECORRs; the marks of their epochs; and the slot of each."""
+        rest, chosen = copy.copy(self), np.isin(self._slot_of_epoch, list(slots))
+        rest._epochs, rest._slot_of_epoch = self._epochs[:, ~chosen], self._slot_of_epoch[~chosen]
+        rest._clusters = _overlapping(rest._epochs)
+        return rest, self._epochs[:, chosen], self._slot_of_epoch[chosen]
+
+    def by_toa(self) -> tuple[Vector, Indices]:
+        """The squared errors, and the slots of the efac, the t2equad and the tnequad as (3, TOAs)."""
+        return self._squared_errors, self._slots[:3, self._backend_of_toa]
 
     def covariance(self, values: Vector) -> WhiteCovariance:
         efac = values[self._slots[0]]

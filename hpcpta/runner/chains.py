@@ -1,15 +1,20 @@
 """Takes a folder's chains from where they stand to where they are done."""
 
 import math
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from hpcpta.analysis.engines import Engines
+from hpcpta.analysis.plan import Plan
 from hpcpta.analysis.problem import Problem
+from hpcpta.analysis.run_file import SamplerSettings
 from hpcpta.errors import StoppedError
+from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import Array
 from hpcpta.runner.chain_recorder import ChainRecorder
 from hpcpta.runner.chain_set import ChainSet
@@ -21,11 +26,14 @@ from hpcpta.sampling.convergence import next_check
 from hpcpta.store.fingerprint import is_from_first_release
 from hpcpta.store.run_folder import RunFiles, RunWriter
 
+LOOKING_SHARE = 0.02  # of the time
+
 
 class Chains:
     """A task. Every method but `progress` is collective."""
 
     def __init__(self, job: Job, problem: Problem, engines: Engines, files: RunFiles) -> None:
+        engines = replace(engines, plan=as_begun(engines.plan, files, job.settings, job.ranks))
         self._job, self._engines, self._ranks, self._settings = job, engines, job.ranks, job.settings
         ranks, settings, timed = job.ranks, job.settings, rereads(problem.model)
         current = ranks.on_root(lambda: fingerprint(problem, engines))
@@ -41,7 +49,7 @@ class Chains:
             changed = sum(toas for key, toas in timed.items() if stored[key] != current[key])
             ranks.on_root(lambda: confirm_chains(files.folder, restored, values, changed))
         self._set.resume(restored)
-        self._goal = next_check(self._set.draws)
+        self._goal, self._next_look = next_check(self._set.draws), 0.0
         self.published = self.resumes and ranks.on_root(self._recorder.is_published)
 
     def publish(self) -> None:
@@ -73,7 +81,7 @@ class Chains:
         while self._set.steps >= self._last_step:
             if fixed and self._set.draws >= fixed:
                 return True
-            converged = (self._publishes or not fixed) and self._ranks.on_root(self.monitor.converged)
+            converged = self._ranks.on_root(self._converged)
             if not fixed and (converged or self._set.draws * self._settings.chains >= self._most_draws):
                 return True
             self._goal = next_check(self._goal + 1)
@@ -99,6 +107,14 @@ class Chains:
     def _last_step(self) -> int:
         return self._set.steps_for(min(self._goal, self._settings.draws or self._goal))
 
+    def _converged(self) -> bool:
+        """With a fixed count of draws, the chains are compared only to show the progress, and only now and then."""
+        if self._settings.draws and not (self._publishes and time.monotonic() > self._next_look):
+            return False
+        began, converged = time.monotonic(), self.monitor.converged()
+        self._next_look = began + (time.monotonic() - began) / LOOKING_SHARE
+        return converged
+
     def _begin(self) -> None:
         self._ranks.on_root(self._engines.compile)
         if not self.resumes:
@@ -108,6 +124,14 @@ class Chains:
     def _write(self, finished: bool) -> None:
         chains = self._set.chains()
         self._ranks.on_root(lambda: self._recorder.publish(chains, finished))
+
+
+def as_begun(plan: Plan, files: RunFiles, settings: SamplerSettings, ranks: Ranks) -> Plan:
+    """Where the choice of sampler was left to an earlier release, its chains go on with the one that it made."""
+    stored = ranks.on_root(files.stored_fingerprint)
+    method = stored.get("sampler.method") if stored.get("sampler.engine") == plan.engine else None
+    was_chosen = method == "sweep" or (method == "blocked" and settings.method in ("auto", "metropolis"))
+    return replace(plan, method=method) if method and was_chosen and plan.method == "nested" else plan
 
 
 @contextmanager

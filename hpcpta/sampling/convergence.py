@@ -71,6 +71,22 @@ def block_bootstrap(draws: Matrix, autocorrelation_time: float) -> tuple[float, 
     return math.sqrt(variance / chains), float(fdtrc(chains - 1, chains * (blocks - 1), scatter / variance))
 
 
+def ranks(draws: Matrix) -> Matrix:
+    """Within each column, about their mean. Equal draws have equal ranks."""
+    ordered = np.sort(draws, axis=0)
+    ends = [
+        [np.searchsorted(*each, side) for each in zip(ordered.T, draws.T, strict=True)] for side in ("left", "right")
+    ]
+    return (np.sum(ends, axis=0).T - len(draws)) / 2
+
+
+def rank_correlations(draws: Matrix) -> Matrix:
+    """Between the columns. Zero for one that never changes."""
+    standard = ranks(draws)
+    standard /= np.sqrt((standard**2).sum(axis=0)) + 1e-9
+    return standard.T @ standard
+
+
 def next_check(draws: int) -> int:
     """The first count of draws, from this one on, at which the chains are compared. The counts never vary."""
     count = 50

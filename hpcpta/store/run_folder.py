@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Collection
+from contextlib import suppress
 from pathlib import Path
 
 from hpcpta.errors import InputError
@@ -35,6 +36,13 @@ class RunFiles(JobFiles):
         self.previous = folder / "checkpoint.previous.h5"
         self.damaged = folder / "checkpoint.damaged.h5"
         self.journal = folder / "draws.bin"
+
+    def stored_fingerprint(self) -> Fingerprint:
+        """Empty if there is no good checkpoint."""
+        for path in (self.checkpoint, self.previous):
+            with suppress(DamagedError):
+                return read_checkpoint(path).fingerprint
+        return {}
 
     def refuse_foreign(self) -> None:
         """Results without a checkpoint are somebody's, and cannot be resumed."""

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from hpcpta.analysis.engines import Engines
-from hpcpta.analysis.plan import nesting_pays
 from hpcpta.analysis.problem import Problem
 from hpcpta.inference.bridge import Estimate, ladder, link, reweighted
 from hpcpta.inference.hypotheses import FreeRung, PinnedRung, Rung, correlated, of_background, pinned
+from hpcpta.inference.optimal import NoiseFilter
+from hpcpta.inference.quick_correlated import QuickCorrelated
 from hpcpta.likelihood.protocol import Likelihood
 from hpcpta.likelihood.reduced.compression import Compressed
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
@@ -31,8 +32,10 @@ from hpcpta.store.run_result import load
 LEAST_OVERLAP = 0.3
 MOST_ADDED = 24  # rungs of one ladder
 FIRST_DRAWS = 64  # at which a rung's density is evaluated. They grow until the error is small enough
+LEAST_QUICKENED = 600  # coefficients of the background, over all pulsars
+KNOWN_DRAWS, QUICK_SHARE = 32, 0.7  # of each rung; and the share of the error that a quick likelihood may take
 FIRST_DENSE_DRAWS, MOST_DENSE_DRAWS = 16, 64
-DRAWS_PER_ESS = 4  # of the chains that are not run to convergence
+DRAWS_PER_ESS, SHORT_BURN_IN = 2.5, 150  # of the chains that are not run to convergence
 KEPT_DRAWS_PER_ESS = 10
 # Against the other models, an error of four times the headline's will do, or of this share of ln B.
 SIDE_FACTOR, SIDE_SHARE = 4, 0.01
@@ -68,13 +71,15 @@ class Evidence:
     def hellings_downs(self, correlation: Matrix, dense: Callable[[Model], Likelihood] | None) -> dict[str, Any]:
         """Over uncorrelated, by way of Gamma(t) = (1 - t) I + t Gamma. `dense` corrects a cut spectrum's evidence."""
         ends = self.uncorrelated(), self.free("hd", correlation, converge=True)
+        quick, doubt = self._quickened(*ends)
 
         def rung(t: float) -> Rung:
             between = (1 - t) * np.eye(len(correlation)) + t * correlation
-            return ends[int(t)] if t in (0, 1) else self.free(f"between/hd-{t}", between)
+            return (ends[0], quick)[int(t)] if t in (0, 1) else self.free(f"between/hd-{t}", between)
 
         self.job.say("Bridging from uncorrelated to hd.")
-        factor = self._climb([], rung, [], lambda value: self.goal)
+        factor = self._climb([], rung, [], lambda value: math.sqrt(self.goal**2 - doubt**2))
+        factor["error"] = math.hypot(factor["error"], doubt)
         if dense:
             self.job.say("Correcting for the whole spectrum, with the dense engine.")
             (below, below_error), (above, above_error) = (self._correction(end, dense(end.model)) for end in ends)
@@ -111,6 +116,23 @@ class Evidence:
         rows = self.tables.rows(name, chains * len(order), lambda i: work(draws[i % chains, order[i // chains]]))
         return rows.reshape(len(order), chains, -1)[np.argsort(order)].transpose(1, 0, 2)
 
+    def _quickened(self, uncorrelated: FreeRung, rung: FreeRung) -> tuple[FreeRung, float]:
+        """The rung with a far cheaper likelihood, and its error. Or as it is, where that will not pay or not do."""
+        model = rung.model
+        if len(model.commons) > 1 or len(self.pulsars) * 2 * len(model.background.process.grid) < LEAST_QUICKENED:
+            return rung, 0.0
+        quick = QuickCorrelated(uncorrelated.likelihood, NoiseFilter(model, self.pulsars), model.background.correlation)
+
+        def row(draw: Vector) -> list[float]:
+            point = rung.point_of(draw)[0]
+            return [rung.likelihood(point), *quick.terms(point)]
+
+        tables = [self.spread(f"determinants at {at.name}", at.draws, KNOWN_DRAWS, row) for at in (uncorrelated, rung)]
+        rows = np.concatenate([np.concatenate(table) for table in tables])
+        if not (doubt := self.job.ranks.broadcast(quick.fit(rows[:, 0], rows[:, 1:]))) < QUICK_SHARE * self.goal:
+            return rung, 0.0
+        return FreeRung(f"{rung.name}, quickly", model, quick, rung.points), doubt
+
     def _climb(
         self, first: list[Rung], rung: Callable[[float], Rung], last: list[Rung], goal: Callable[[float], float]
     ) -> dict[str, Any]:
@@ -132,7 +154,7 @@ class Evidence:
         return {
             "value": estimate.value,
             "error": estimate.error,
-            "reliable": bounded and not any(each.name in self._unmixed for each in rungs),
+            "reliable": bounded and not any(each.name.partition(",")[0] in self._unmixed for each in rungs),
             "intermediate_chains": len(places) - 2,
             "least_overlap": min(each.overlap for each in estimate.links),
         }
@@ -171,11 +193,12 @@ class Evidence:
         if not model.parameters.names:
             return likelihood, np.zeros((settings.chains, draws, 0))
         own = settings.model_copy(update={"seed": self.seed(name), "draws": settings.draws if converge else draws})
+        stored = ranks.on_root(files.stored_fingerprint)
+        may_shorten = not stored or "sampler.burn_in" in stored  # chains that 0.1.0 began keep its burn-in
+        if not converge and settings.burn_in is None and may_shorten and self.engines.plan.method == "blocked":
+            own = own.model_copy(update={"burn_in": SHORT_BURN_IN})
         problem = replace(self.problem.with_sampler(own), model=model)
-        plan = replace(
-            self.engines.plan, method="nested" if settings.method != "blocked" and nesting_pays(model) else "blocked"
-        )
-        engines = replace(self.engines, plan=plan, reduced=likelihood)
+        engines = replace(self.engines, reduced=likelihood)
         with open_chains(self.job.part(name), problem, engines, files.folder) as chains:
             if not chains.published:
                 self.job.say(f"Sampling {files.folder}.")

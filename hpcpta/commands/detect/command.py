@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from hpcpta.analysis.engines import Engines
-from hpcpta.analysis.plan import MAX_AUTO_DENSE_TOAS, Plan
+from hpcpta.analysis.plan import MAX_AUTO_DENSE_TOAS, Plan, method_for
 from hpcpta.analysis.points import contradicts, point_vector
 from hpcpta.analysis.problem import Problem, load_problem
 from hpcpta.analysis.run_file import Source, read_run_file
@@ -70,6 +70,7 @@ def detect(
         point = ranks.on_root(lambda: None if at is None else _point(at, model))
         engines, pulsars = _compress(recorder.problem, ranks)
         inputs = ranks.on_root(lambda: fingerprint(problem, engines))
+        inputs["sampler.method"] = "blocked"  # as 0.1.0 stored it. Each set of chains guards its own
         inputs |= problem.run_file.settings.sampler.model_dump(include={"draws", "target_ess"})
         inputs |= {"trials": trials, "dense": _needs_dense(problem)} if point is None else {"at": point.tolist()}
         found: Detection = digests(inputs) | {"pulsars": len(pulsars)}
@@ -122,9 +123,11 @@ def _point(at: Point, model: Model) -> Vector:
 
 def _compress(problem: Problem, ranks: Ranks) -> tuple[Engines, Sequence[Compressed]]:
     """Once for all the chains, since the correlation has no part in it. The engines have no likelihood yet."""
-    prepared = problem.each_pulsar(lambda i, pulsar: (pulsar.digest(), compress(problem.model, i, pulsar)), ranks)
+    model, settings = problem.model, problem.run_file.settings.sampler
+    method = settings.method if settings.method in ("blocked", "nested") else method_for(model)
+    prepared = problem.each_pulsar(lambda i, each: (each.digest(), compress(model, i, each, method == "nested")), ranks)
     of_data, pulsars = zip(*prepared, strict=True)
-    groups, plan = min(ranks.size, problem.run_file.settings.sampler.chains), Plan("reduced", "blocked", "detect", 1)
+    groups, plan = min(ranks.size, settings.chains), Plan("reduced", method, "detect", 1)
     index = ranks.rank if ranks.rank < groups else None
     return Engines(plan, ranks, Ranks(), index, groups, None, None, [*of_data]), pulsars
 

@@ -98,8 +98,8 @@ class BackendForm:
         return _Sums(-np.log(weights).sum(), scaled.T @ scaled, mixed, in_bins, epochs, epoch_weights)
 
 
-def recalled(memory: dict[Hashable, T], key: Hashable, work: Callable[[], T]) -> T:
+def recalled(memory: dict[Hashable, T], key: Hashable, work: Callable[[], T], most: int = REMEMBERED) -> T:
     memory[key] = memory.pop(key) if key in memory else work()
-    if len(memory) > REMEMBERED:
+    if len(memory) > most:
         del memory[next(iter(memory))]
     return memory[key]

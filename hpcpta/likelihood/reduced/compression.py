@@ -94,8 +94,11 @@ def layout_of(model: Model, index: int) -> Layout:
     return Layout(model.commons, () if in_time_domain(pulsar) else pulsar.processes)
 
 
-def compress(model: Model, index: int, pulsar: Pulsar) -> Compressed:
-    """To the cheapest form that its free parameters allow. Delays that are fixed come off the residuals here."""
+def compress(model: Model, index: int, pulsar: Pulsar, for_nested: bool = False) -> Compressed:
+    """To the cheapest form that its free parameters allow. Delays that are fixed come off the residuals here.
+
+    The nested sampler moves white noise TOA by TOA, so for it any pulsar that has some to sample keeps its TOAs.
+    """
     own, timing, layout = model.pulsars[index], model.timing_basis(index, pulsar), layout_of(model, index)
     values, free = model.parameters.expand(np.ones(len(model.parameters.free))), free_delays(model, index)
     residuals = pulsar.residuals_s - Delays([each for each in own.delays if each not in free], pulsar).at(values)
@@ -105,10 +108,8 @@ def compress(model: Model, index: int, pulsar: Pulsar) -> Compressed:
     form: FixedWhite | SampledWhite | TimeDomain | KeptToas
     if in_time_domain(own):
         form = TimeDomain(PulsarCovariance(own, pulsar), timing, columns, shaped)
-    elif len(shaped.slots) or has_sampled_index(own) or (own.ecorrs and free_white(model, index)):
+    elif len(shaped.slots) or has_sampled_index(own) or ((own.ecorrs or for_nested) and free_white(model, index)):
         form = KeptToas(own, pulsar, layout, timing, columns, shaped)
-        if not free_white(model, index):
-            form.settle(values)
     elif keeps_toas(model, index):
         form = SampledWhite(own.white, pulsar, timing, columns)
     else:

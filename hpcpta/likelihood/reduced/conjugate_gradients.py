@@ -3,10 +3,10 @@
 import numpy as np
 
 from hpcpta.linalg import batched
-from hpcpta.linalg.compiled import compiled
+from hpcpta.linalg.compiled import compiled, helper
 from hpcpta.quantities import Array, Indices, Matrix
 
-TOLERANCE = 1e-6  # of the amplitudes' own scatter
+TOLERANCE = 1e-5  # of the amplitudes' own scatter
 MAX_ITERATIONS = 300
 
 
@@ -39,7 +39,7 @@ def conjugate_gradients(
     return np.full(shape, np.nan)
 
 
-@compiled
+@helper
 def _preconditioned(residual: Matrix, ends: Indices, rotations: Array, eigenvalues: Matrix) -> Matrix:
     out = np.empty_like(residual)
     for block in range(len(rotations)):

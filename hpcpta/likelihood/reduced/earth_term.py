@@ -7,14 +7,14 @@ column of U (a *mode*), and are standard normal a priori. Given z, the pulsars a
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
+from hpcpta.likelihood.reduced.batch import Summary
 from hpcpta.likelihood.reduced.conjugate_gradients import conjugate_gradients
 from hpcpta.likelihood.reduced.layout import Layout
-from hpcpta.likelihood.reduced.own_noise import Summary
 from hpcpta.linalg import batched
 from hpcpta.linalg.compiled import compiled
 from hpcpta.linalg.lapack import inverse_form
@@ -22,13 +22,23 @@ from hpcpta.model.process import CommonProcess
 from hpcpta.quantities import Array, Indices, Matrix, Vector
 
 MAX_DIRECT_UNKNOWNS = 100
+FEW_MODES = 6  # up to which the whole of A is quicker to make than its triangle
 OVERRELAXATION = 0.5
 
 
-@dataclass(frozen=True)
-class Strengths:
+class Strengths(NamedTuple):
     uncorrelated: Matrix  # (columns, 1): the variance that joins each pulsar's own
     log_scales: Matrix  # (columns, processes): ln of the standard deviation of each process
+
+
+class Given(NamedTuple):
+    """What is known at a point, given the Earth term."""
+
+    strengths: Strengths
+    amplitudes: Matrix
+    earth: Matrix  # e, as (columns, lanes)
+    integrals: Vector  # by lane: ln L less the summary's constant
+    log_density: float  # their sum, and ln of the amplitudes' prior but for a constant
 
 
 class EarthTerm:
@@ -45,8 +55,8 @@ class EarthTerm:
                     modes.append(math.sqrt(value) * vector)
                     process_of_mode.append(index)
         self._least = np.array(least, dtype=float)
-        self._first_modes = np.searchsorted(process_of_mode, np.arange(len(commons) + 1))
-        self._distinct_first_modes = np.unique(self._first_modes)  # an uncorrelated process has no mode
+        self.first_modes = np.searchsorted(process_of_mode, np.arange(len(commons) + 1))
+        self._distinct_first_modes = np.unique(self.first_modes)  # an uncorrelated process has no mode
         self.modes = np.zeros((len(modes), lanes))  # U'
         self.modes[:, lane_of] = np.reshape(modes, (len(modes), len(lane_of)))
         self._mean_squares = (self.modes**2).sum(axis=1) / len(lane_of)
@@ -60,21 +70,16 @@ class EarthTerm:
             row[waves] = process.sampled_variances(values)
         return Strengths(*_strengths(variances, self._least))
 
-    def term(self, strengths: Strengths, amplitudes: Matrix) -> Matrix:
-        """e, as (columns, lanes)."""
-        return _by_process(np.exp(strengths.log_scales), self._first_modes, amplitudes) @ self.modes
-
-    def carry(self, old: Strengths, new: Strengths, amplitudes: Matrix, shares: Matrix) -> tuple[Matrix, float]:
-        """Amplitudes that make up for these shares of the change in their scales, and ln of the Jacobian."""
-        change = _by_process(old.log_scales - new.log_scales, self._first_modes, shares)
-        return amplitudes * np.exp(change), change.sum()
+    def given(self, summary: Summary, strengths: Strengths, amplitudes: Matrix) -> Given:
+        own = summary.gram, summary.linear, summary.variances, strengths.uncorrelated
+        return Given(
+            strengths, amplitudes, *_given(*own, strengths.log_scales, self.first_modes, self.modes, amplitudes)
+        )
 
     def marginal(self, summary: Summary, strengths: Strengths) -> float:
         """ln L with the amplitudes integrated out, by one factorisation of columns x modes rows."""
         if not len(self.modes):
-            variances = summary.variances + strengths.uncorrelated
-            each = batched.integrate(summary.gram, summary.linear, np.zeros_like(variances), variances)
-            return float((summary.constant + each).sum())
+            return float((summary.constant + self.given(summary, strengths, np.zeros(self.shape)).integrals).sum())
         constant, scales = self._condition(summary, strengths), self._scales(strengths)
         solved = inverse_form(self._precision(scales), (scales * (self._linear @ self.modes.T)).reshape(-1, 1))
         return math.nan if solved is None else constant + (float(solved[1][0, 0]) - solved[0]) / 2
@@ -103,10 +108,13 @@ class EarthTerm:
         amplitudes = self._solve(scales, side)
         return amplitudes if last is None else amplitudes - lean * last
 
-    def data_shares(self, strengths: Strengths) -> Matrix:
-        """Of each amplitude's precision in the latest draw, the share that the data gave."""
-        seen = self._scales(strengths) ** 2 * (batched.diagonals(self._gram).clip(0) @ self.modes.T**2)
-        return seen / (1 + seen)
+    def moments(self, summary: Summary, log_scales: Matrix) -> tuple[Matrix, Matrix]:
+        """At these strengths, each amplitude's conditional mean, and its standard deviation given the others."""
+        strengths = Strengths((np.exp(2 * log_scales) @ self._least)[:, None], log_scales)
+        self._condition(summary, strengths)
+        scales = self._scales(strengths)
+        seen = scales**2 * (batched.diagonals(self._gram).clip(0) @ self.modes.T**2)
+        return self._solve(scales, scales * (self._linear @ self.modes.T)), (1 + seen) ** -0.5
 
     def _solve(self, scales: Matrix, side: Matrix) -> Matrix:
         if side.size > MAX_DIRECT_UNKNOWNS and np.isfinite(side).all():
@@ -127,7 +135,7 @@ class EarthTerm:
         return ends, rotations, eigenvalues
 
     def _scales(self, strengths: Strengths) -> Matrix:
-        return np.exp(strengths.log_scales).repeat(np.diff(self._first_modes), axis=1)
+        return np.exp(strengths.log_scales).repeat(np.diff(self.first_modes), axis=1)
 
     def _condition(self, summary: Summary, strengths: Strengths) -> float:
         """Integrate out all that is uncorrelated, which leaves each pulsar a Gaussian in its Earth term."""
@@ -139,6 +147,9 @@ class EarthTerm:
         """The upper triangle of A = I + scales U' Z U scales."""
         grams, modes = batched.unstacked(self._gram, self._lane_of), self.modes[:, self._lane_of]
         columns, count = self.shape
+        if count <= FEW_MODES:
+            pairs = np.tensordot(grams, modes.T[:, :, None] * modes.T[:, None, :], (0, 0)).transpose(0, 2, 1, 3)
+            return pairs.reshape(scales.size, -1) * np.outer(scales, scales) + np.eye(scales.size)
         precision = np.zeros((columns * count, columns * count))
         scaled = modes.T[:, None, :] * scales
         for k in range(columns):
@@ -161,13 +172,25 @@ def _strengths(variances: Matrix, least: Vector) -> tuple[Matrix, Matrix]:
 
 
 @compiled
-def _by_process(factors: Matrix, first_modes: Indices, by_mode: Matrix) -> Matrix:
-    """Each mode's column times that of its process."""
-    out = np.empty_like(by_mode)
-    for row in range(len(out)):
+def _given(
+    gram: Array,
+    linear: Matrix,
+    variances: Matrix,
+    uncorrelated: Matrix,
+    log_scales: Matrix,
+    first_modes: Indices,
+    modes: Matrix,
+    amplitudes: Matrix,
+) -> tuple[Matrix, Vector, float]:
+    scaled, log_density = np.empty_like(amplitudes), 0.0
+    for row in range(len(scaled)):
         for process in range(len(first_modes) - 1):
-            factor, first, end = factors[row, process], first_modes[process], first_modes[process + 1]
-            source, target = by_mode[row, first:end], out[row, first:end]
-            for mode in range(end - first):
-                target[mode] = factor * source[mode]
-    return out
+            scale = math.exp(log_scales[row, process])
+            for mode in range(np.uintp(first_modes[process]), np.uintp(first_modes[process + 1])):
+                scaled[row, mode] = scale * amplitudes[row, mode]
+                log_density -= amplitudes[row, mode] ** 2 / 2
+    earth = scaled @ modes
+    integrals = batched.integrate(gram, linear, earth, variances, uncorrelated)
+    for integral in integrals:
+        log_density += integral
+    return earth, integrals, log_density

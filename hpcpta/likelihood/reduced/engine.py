@@ -18,7 +18,7 @@ class ReducedLikelihood:
     """Exact for harmonic spectra. A continuous one is taken up to the model's `max_harmonic`."""
 
     def __init__(self, model: Model, pulsars: Sequence[Compressed]) -> None:
-        self.parameters = model.parameters
+        self.model, self.parameters = model, model.parameters
         self.own = OwnNoise(model, pulsars)
         self.earth = EarthTerm(model.commons, self.own.lane_of, self.own.lanes)
         self._summary = self.own.empty_summary()

@@ -47,29 +47,21 @@ class Whitened:
     """Whitens columns, and projects out the timing model: first its sparse bins, and then the rest."""
 
     def __init__(self, white: WhiteCovariance, timing: TimingBasis, columns: Matrix) -> None:
-        self._white, self._timing, self._bins = white, timing, sparse.csr_array(white.whiten(timing.bins))
+        self._bins = sparse.csr_array(white.whiten(timing.bins))
         log_determinant = white.log_determinant()
         if timing.bins.shape[1]:
             self._factor = linalg.cho_factor((self._bins.T @ self._bins).toarray())
             log_determinant += 2 * np.log(self._factor[0].diagonal()).sum()
         whitened = self._without_bins(white.whiten(np.hstack([timing.broad, columns])))
         broad, rest = np.hsplit(whitened, [timing.broad.shape[1]])
-        self._directions, triangle = linalg.qr(broad, mode="economic")
-        self.columns = rest - self._directions @ (self._directions.T @ rest)
+        directions, triangle = linalg.qr(broad, mode="economic")
+        self.columns = rest - directions @ (directions.T @ rest)
         log_determinant += 2 * np.log(abs(triangle.diagonal())).sum()
         self.freedom = len(columns) - timing.rank
         self.constant = -0.5 * (float(log_determinant) + self.freedom * LOG_TWO_PI)
 
     def gram(self) -> Gram:
         return Gram(self.columns.T @ self.columns, self.constant, self.freedom)
-
-    def more(self, columns: Matrix) -> Matrix:
-        """The same for other columns."""
-        return self.projected(self._white.whiten(self._timing.remove_from(columns)))
-
-    def projected(self, whitened: Matrix) -> Matrix:
-        rest = self._without_bins(whitened.copy())
-        return rest - self._directions @ (self._directions.T @ rest)
 
     def _without_bins(self, whitened: Matrix) -> Matrix:
         if self._bins.shape[1]:

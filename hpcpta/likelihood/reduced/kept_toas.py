@@ -1,20 +1,36 @@
 """A pulsar whose columns change with its parameters: by a sampled index, a sampled event, or any white noise."""
 
-from collections.abc import Hashable, Sequence
+import copy
+from collections.abc import Collection, Hashable
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
+from scipy.linalg import blas, lapack
 
 from hpcpta.data.pulsar import Pulsar
+from hpcpta.likelihood.protocol import LOG_TWO_PI
 from hpcpta.likelihood.reduced.backend_sums import recalled
-from hpcpta.likelihood.reduced.gram import Gram, Whitened
+from hpcpta.likelihood.reduced.gram import Gram
 from hpcpta.likelihood.reduced.layout import Layout
 from hpcpta.model.array import PulsarModel
 from hpcpta.model.delays import Delays
 from hpcpta.model.timing import TimingBasis
+from hpcpta.model.white import WhiteCovariance
 from hpcpta.quantities import Indices, Matrix, Vector
 
-Stage = tuple[Whitened, list[Matrix], Gram]  # with the whitened columns of each process that has a sampled index
+REMEMBERED = 6  # the points of the chains that one rank takes in turn, and the last proposals
+
+
+@dataclass(frozen=True)
+class Stage:
+    """All but the sampled delays. F is the timing model, and B the columns."""
+
+    white: WhiteCovariance
+    factor: Matrix  # L, with L L' = F' N^-1 F
+    solved: Matrix  # L^-1 F' N^-1 B
+    gram: Gram
+    indexed: tuple[tuple[Indices, Matrix], ...] = ()  # the places and the columns of each process with a sampled index
 
 
 class KeptToas:
@@ -23,72 +39,96 @@ class KeptToas:
     def __init__(
         self, own: PulsarModel, pulsar: Pulsar, layout: Layout, timing: TimingBasis, columns: Matrix, delays: Delays
     ) -> None:
-        self._white, self._white_slots, self._timing = own.white_noise(pulsar), own.white_slots, timing
-        self._columns, self.delays, self._radio_mhz = columns, delays, pulsar.radio_mhz
+        self.white, self._white_slots, self.delays = own.white_noise(pulsar), own.white_slots, delays
+        self._dense, self._radio_mhz = np.hstack([timing.broad, columns]), pulsar.radio_mhz
+        self._timing = replace(timing, broad=self._dense[:, : timing.broad.shape[1]])
+        self._epochs = sparse.csr_array((len(columns), 0))
         indexed = [process for process in own.processes if process.basis.index_slot is not None]
         self._indexed = [(p.basis, p.basis.columns(p.grid, pulsar), layout.columns_of(p)) for p in indexed]
         self._index_slots = [slot for process in indexed if (slot := process.basis.index_slot) is not None]
-        self._by_white: dict[Hashable, tuple[Whitened, Gram] | None] = {}
+        self._by_white: dict[Hashable, Stage | None] = {}
         self._by_index: dict[Hashable, Stage] = {}
-        self._by_delays: dict[Hashable, tuple[Vector, float]] = {}
+        self._by_delays: dict[Hashable, tuple[Matrix, Matrix]] = {}
 
-    def settle(self, values: Vector) -> None:
-        """For white noise that is fixed: whiten now, and let go of the plain columns."""
-        self._whitened(values)
-        self._columns = self._columns[:0].copy()
+    def with_ecorr_columns(self, slots: Collection[int]) -> tuple["KeptToas", Indices]:
+        """One with these ECORRs' epochs as further columns, after the residuals'; and the slot of each."""
+        other = copy.copy(self)
+        other.white, other._epochs, slot_of_epoch = self.white.without(slots)
+        other._white_slots = [slot for slot in self._white_slots if slot not in slots]
+        other._by_white, other._by_index, other._by_delays = {}, {}, {}
+        return other, slot_of_epoch
 
     def at(self, values: Vector) -> Gram | None:
         if (stage := self.stage(values)) is None:
             return None
-        gram = stage[2]
         if not self.delays.count:
-            return gram
+            return stage.gram
         key = tuple(values[[*self._white_slots, *self._index_slots, *self.delays.slots]])
-        return gram.less(*recalled(self._by_delays, key, lambda: self.products(stage, values)))
+        products, square = recalled(self._by_delays, key, lambda: self.products(stage, self.delays.at(values)[:, None]))
+        return stage.gram.less(products[:, 0], square[0, 0])
 
     def stage(self, values: Vector) -> Stage | None:
-        """All but the sampled delays."""
-        if (found := self._whitened(values)) is None:
-            return None
-        key = tuple(values[[*self._white_slots, *self._index_slots]])
-        return recalled(self._by_index, key, lambda: self._with_indices(*found, values))
+        """None where the white noise is not positive, or not finite."""
+        key = tuple(values[self._white_slots])
+        stage = recalled(self._by_white, key, lambda: self._whitened(self.white.covariance(values)), REMEMBERED)
+        if stage is None or not self._indexed:
+            return stage
+        return recalled(self._by_index, (*key, *values[self._index_slots]), lambda: self._with_indices(stage, values))
 
-    def products(self, stage: Stage, values: Vector) -> tuple[Vector, float]:
-        """Of the sampled delays with each column, and with themselves."""
-        delay = stage[0].more(self.delays.at(values)[:, None])
-        return self._products(stage[0], stage[1], delay)[:, 0], float(np.vdot(delay, delay))
+    def products(self, stage: Stage, others: Matrix) -> tuple[Matrix, Matrix]:
+        """Of the stage's columns with these others, and of those with each other."""
+        return self._products(stage, self._timing.remove_from(others))[1:]
 
-    def left_over(self, stage: Stage, values: Vector, coefficients: Vector) -> Vector:
-        """The whitened residuals, less the delays and less the columns times these coefficients."""
-        weights, left = np.append(-coefficients, 1), -stage[0].more(self.delays.at(values)[:, None])[:, 0]
-        for columns, (_, _, places) in zip(stage[1], self._indexed, strict=True):
+    def left_over(self, stage: Stage, values: Vector, weights: Vector, rng: np.random.Generator) -> Vector:
+        """The sum of the columns by these weights, less the sampled delays, and less a draw of the timing model."""
+        timing, broad = self._timing, self._timing.broad.shape[1]
+        weights, of_epochs = np.split(weights.copy(), [self._dense.shape[1] - broad])
+        left = self._epochs @ of_epochs - self.delays.at(values)
+        for places, columns in stage.indexed:
             left += columns @ weights[places]
             weights[places] = 0
-        return left + stage[0].columns @ weights
+        left += self._dense[:, broad:] @ weights
+        solved = self._timing_part(stage, stage.white.solve(left[:, None]))[:, 0] + rng.standard_normal(timing.rank)
+        fitted = linalg.solve_triangular(stage.factor, solved, lower=True, trans="T", check_finite=False)
+        return left - timing.bins @ fitted[: timing.rank - broad] - timing.broad @ fitted[timing.rank - broad :]
 
-    def _whitened(self, values: Vector) -> tuple[Whitened, Gram] | None:
-        def whiten() -> tuple[Whitened, Gram] | None:
-            try:
-                whitened = Whitened(self._white.covariance(values), self._timing, self._columns)
-            except (linalg.LinAlgError, ValueError):  # not positive, or not finite
-                return None
-            return whitened, whitened.gram()
+    def _whitened(self, white: WhiteCovariance) -> Stage | None:
+        bins, rank = self._timing.bins.shape[1], self._timing.rank
+        dense = white.whiten(self._dense)
+        form = dense.T @ dense
+        if bins + self._epochs.shape[1]:
+            marks = sparse.csr_array(white.whiten(sparse.hstack([self._timing.bins, self._epochs], format="csr")))
+            mixed, square = marks.T @ dense, (marks.T @ marks).toarray()
+            first, last = slice(bins), slice(bins, None)
+            blocks = [[square[first, first], mixed[first], square[first, last]], [mixed[first].T, form, mixed[last].T]]
+            form = np.block([*blocks, [square[last, first], mixed[last], square[last, last]]])
+        factor, failed = lapack.dpotrf(form[:rank, :rank], lower=True)
+        log_determinant, freedom = white.log_determinant() + 2 * np.log(factor.diagonal()).sum(), len(dense) - rank
+        if failed or not np.isfinite(log_determinant):
+            return None
+        solved = blas.dtrsm(1.0, factor, form[:rank, rank:].T, side=1, lower=True, trans_a=True).T
+        constant = -0.5 * float(log_determinant + freedom * LOG_TWO_PI)
+        return Stage(white, factor, solved, Gram(form[rank:, rank:] - solved.T @ solved, constant, freedom))
 
-        return recalled(self._by_white, tuple(values[self._white_slots]), whiten)
+    def _with_indices(self, stage: Stage, values: Vector) -> Stage:
+        stage = replace(stage, solved=stage.solved.copy(), gram=replace(stage.gram, matrix=stage.gram.matrix.copy()))
+        for basis, waves, places in self._indexed:
+            columns = self._timing.remove_from(waves * basis.sampled_weights(self._radio_mhz, values))
+            stage.solved[:, places], products, products[places] = self._products(stage, columns)
+            stage.gram.matrix[:, places], stage.gram.matrix[places] = products, products.T
+            stage = replace(stage, indexed=(*stage.indexed, (places, columns)))
+        return stage
 
-    def _with_indices(self, whitened: Whitened, gram: Gram, values: Vector) -> Stage:
-        own = [
-            whitened.more(waves * basis.sampled_weights(self._radio_mhz, values)) for basis, waves, _ in self._indexed
-        ]
-        matrix = gram.matrix.copy() if own else gram.matrix
-        for columns, (_, _, places) in zip(own, self._indexed, strict=True):
-            matrix[:, places] = products = self._products(whitened, own, columns)
-            matrix[places] = products.T
-        return whitened, own, Gram(matrix, gram.constant, gram.degrees_of_freedom)
+    def _products(self, stage: Stage, others: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+        weighted = stage.white.solve(others)
+        solved = self._timing_part(stage, weighted)
+        products = np.vstack(
+            [(weighted.T @ self._dense[:, self._timing.broad.shape[1] :]).T, self._epochs.T @ weighted]
+        )
+        for places, columns in stage.indexed:
+            products[places] = columns.T @ weighted
+        return solved, products - stage.solved.T @ solved, others.T @ weighted - solved.T @ solved
 
-    def _products(self, whitened: Whitened, own: Sequence[Matrix], others: Matrix) -> Matrix:
-        products = whitened.columns.T @ others
-        places: list[Indices] = [each[2] for each in self._indexed]
-        for columns, rows in zip(own, places, strict=True):
-            products[rows] = columns.T @ others
-        return products
+    def _timing_part(self, stage: Stage, weighted: Matrix) -> Matrix:
+        products = np.vstack([self._timing.bins.T @ weighted, self._timing.broad.T @ weighted])
+        return linalg.solve_triangular(stage.factor, products, lower=True, check_finite=False)

@@ -1,6 +1,5 @@
 """A pulsar that goes through LAPACK by itself, since it is too large or too odd for a batch."""
 
-import math
 from collections.abc import Hashable, Sequence
 
 import numpy as np
@@ -8,45 +7,34 @@ from scipy.linalg import blas, lapack
 
 from hpcpta.likelihood.protocol import eliminate
 from hpcpta.likelihood.reduced.backend_sums import recalled
+from hpcpta.likelihood.reduced.batch import Variances
 from hpcpta.likelihood.reduced.compression import Compressed, in_time_domain, keeps_toas, layout_of
 from hpcpta.likelihood.reduced.gram import Gram
 from hpcpta.likelihood.reduced.layout import Layout
+from hpcpta.linalg.panels import FLOOR
 from hpcpta.model.array import Model
-from hpcpta.model.grids import Grid
 from hpcpta.model.process import Process
 from hpcpta.quantities import Matrix, Vector
 
 OVERHEAD_OPERATIONS = 2e6  # that Python's share of a lone pulsar is worth
-FLOOR = 1e-100  # lets a variance of zero switch a column off
 
 LoneSummary = tuple[float, Vector, Matrix, Vector]  # the fields of a Summary, for one lane
 
 
-class Variances:
-    """The prior variance of each column, for several pulsars with like processes: (columns, pulsars)."""
-
-    def __init__(self, layout: Layout, processes: Sequence[Sequence[Process]]) -> None:
-        self._shape = (layout.waves, len(processes))
-        self._terms = []
-        for like in zip(*processes, strict=True):
-            grids = [p.grid for p in (like if len({p.basis for p in like}) > 1 else like[:1])]
-            frequencies, widths = np.transpose([(grid.frequencies, grid.widths) for grid in grids], (1, 2, 0)).copy()
-            grid = Grid(frequencies, widths, like[0].basis.continuous)
-            self._terms.append((like[0], grid, np.column_stack([p.slots for p in like]), layout.waves_of(like[0])))
-
-    def at(self, values: Vector) -> Matrix:
-        variances = np.zeros(self._shape)
-        for process, grid, slots, waves in self._terms:
-            variances[waves] += process.spectrum.variances(grid, values[slots], process.cutoff_per_yr)
-        return variances.repeat(2, axis=0)
+def variances_of(layout: Layout, processes: Sequence[Sequence[Process]]) -> Variances:
+    """For pulsars with like processes."""
+    variances = Variances(layout.waves, len(processes))
+    for like in zip(*processes, strict=True):
+        variances.add(like, layout.waves_of(like[0]))
+    return variances
 
 
 class LonePulsar:
     def __init__(self, model: Model, index: int, compressed: Compressed) -> None:
         own, self.layout, self.compressed = model.pulsars[index], layout_of(model, index), compressed
-        self.index, self.parameters = index, model.parameters
+        self.model, self.index, self.parameters = model, index, model.parameters
         self.processes = () if in_time_domain(own) else own.processes
-        self.variances, self._own = Variances(self.layout, [self.processes]), 2 * self.layout.own_waves
+        self.variances, self._own = variances_of(self.layout, [self.processes]), 2 * self.layout.own_waves
         rows = 2 * self.layout.waves + own.outline.toa_count * in_time_domain(own)
         self.cost = OVERHEAD_OPERATIONS + rows**2 * (rows / 3 + own.outline.toa_count * keeps_toas(model, index))
         self.delay_slots = {slot for delay in own.delays for slot in delay.slots}
@@ -71,15 +59,6 @@ class LonePulsar:
         log_determinant, rest = eliminated
         constant = gram.constant - (rest[-1, -1] + log_determinant + np.log(own).sum()) / 2
         return constant, rest[-1, :-1], rest[:-1, :-1], shared
-
-    def given_earth(self, values: Vector, earth: Vector, uncorrelated: Vector) -> float:
-        """ln L, where the shared coefficients have the Earth term for their mean."""
-        if (summary := self.at(values)) is None:
-            return math.nan
-        constant, linear, gram, variances = summary
-        pull = gram @ earth
-        at_mean = constant + float((linear - pull / 2) @ earth)
-        return at_mean + log_integral(gram, linear - pull, variances + uncorrelated)
 
     def _with_kept_factor(self, gram: Gram, own: Vector, shared: Vector, key: Hashable) -> LoneSummary | None:
         """A delay changes only the residuals' column, so the rest is factorised once for many of them."""
@@ -106,14 +85,3 @@ def factor_of(gram: Matrix, variances: Vector) -> Matrix | None:
     block.reshape(-1)[:: len(block) + 1] += 1 / variances
     factor, failed = lapack.dpotrf(block.T, lower=True, overwrite_a=True, clean=False)
     return None if failed else factor
-
-
-def log_integral(gram: Matrix, linear: Vector, variances: Vector) -> float:
-    """ln of the mean of exp(d'c - c'Gc/2) over c ~ N(0, phi): (d' S^-1 d - ln det(phi S)) / 2, for S = G + 1/phi."""
-    if not len(gram):
-        return 0.0
-    variances = variances + FLOOR
-    if (factor := factor_of(gram, variances)) is None:
-        return math.nan
-    fitted = blas.dtrsv(factor, linear, lower=True)
-    return float(fitted @ fitted - np.log(factor.diagonal() ** 2 * variances).sum()) / 2

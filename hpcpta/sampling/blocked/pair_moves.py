@@ -11,9 +11,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hpcpta.linalg.compiled import compiled
+from hpcpta.linalg.compiled import compiled, helper
 from hpcpta.model.parameters import Parameters
-from hpcpta.model.priors import BOUNDED
+from hpcpta.model.priors import BOUNDED, JointPrior
 from hpcpta.quantities import Array, Indices, Mask, Matrix, Vector
 
 LEVELS = np.array([0, 0.02, 0.1, 0.23, 0.41, 0.59, 0.77, 0.9, 0.98, 1])
@@ -30,11 +30,9 @@ class PairMoves:
     def __init__(self, pairs: Sequence[Sequence[int]], parameters: Parameters) -> None:
         prior = parameters.prior
         # A lone parameter is paired with itself, and the second coordinate is then ignored.
-        self.pairs = np.array([(pair[0], pair[-1]) for pair in pairs], dtype=np.intp)
+        self.pairs = np.array([(pair[0], pair[-1]) for pair in pairs], dtype=np.intp).reshape(-1, 2)
         self._bounds = np.stack([prior.low, prior.high], axis=1)
-        bulk = np.stack([prior.quantile(0.001), prior.quantile(0.999)], axis=1)
-        flat = np.array([each.kind in BOUNDED for each in prior.priors])
-        self._box = np.where(flat[:, None], self._bounds, bulk)[self.pairs]  # (pairs, coordinate, end)
+        self._box = box_of(prior)[self.pairs]  # (pairs, coordinate, end)
         self._spread = prior.spread()[self.pairs]
         ends = [(parameters.free[first], parameters.free[last]) for first, last in self.pairs]
         pivots = [a.pulsar is not None and (a.key, b.key) == ("log10_A", "gamma") for a, b in ends]
@@ -84,6 +82,12 @@ class PairMoves:
             memory["cells"][moved, slab] = _edges(seconds[:, within], box[:, 1])
 
 
+def box_of(prior: JointPrior) -> Matrix:
+    """(parameters, 2): the ends of a bounded prior, and of nearly all of any other."""
+    ends = [(p.low, p.high) if p.kind in BOUNDED else (p.quantile(0.001), p.quantile(0.999)) for p in prior.priors]
+    return np.array(ends).reshape(-1, 2)
+
+
 def _between(ends: Array, shares: Vector) -> Array:
     return ends[..., :1] + shares * (ends[..., 1:] - ends[..., :1])
 
@@ -98,7 +102,7 @@ def _edges(draws: Matrix, box: Matrix) -> Matrix:
     return 0.98 * edges + 0.02 * _between(np.stack([low, high], axis=1), LEVELS)
 
 
-@compiled
+@helper
 def _cell(edges: Vector, value: float) -> int:
     cell = 0
     while cell < len(edges) - 2 and value >= edges[cell + 1]:
@@ -106,7 +110,7 @@ def _cell(edges: Vector, value: float) -> int:
     return cell
 
 
-@compiled
+@helper
 def _place(edges: Vector, level: float) -> tuple[int, float]:
     """The cell and the value at this level of the histogram's distribution function."""
     cell = _cell(LEVELS, level)
@@ -114,14 +118,14 @@ def _place(edges: Vector, level: float) -> tuple[int, float]:
     return cell, edges[cell] + share * (edges[cell + 1] - edges[cell])
 
 
-@compiled
+@helper
 def _height(edges: Vector, value: float) -> float:
     cell = _cell(edges, value)
     inside = edges[0] <= value <= edges[-1]
     return (LEVELS[cell + 1] - LEVELS[cell]) / (edges[cell + 1] - edges[cell]) if inside else 0.0
 
 
-@compiled
+@helper
 def _density(x: float, y: float, lone: bool, box: Matrix, slabs: Vector, cells: Matrix) -> float:
     learnt, floor = _height(slabs, x), (box[0, 0] <= x <= box[0, 1]) / (box[0, 1] - box[0, 0])
     if not lone:

@@ -20,10 +20,12 @@ class RoundPlan:
     A pulsar that is evaluated alone costs time in every round that it takes, so it takes as many as it needs.
     """
 
-    def __init__(self, parameters: Parameters, is_alone: Mask) -> None:
+    def __init__(self, parameters: Parameters, is_alone: Mask, sampled: Mask | None = None) -> None:
+        """Of the pulsars' parameters, only those that are `sampled` move."""
         parts: dict[tuple[int | None, str], list[int]] = defaultdict(list)
         for index, parameter in enumerate(parameters.free):
-            parts[parameter.pulsar, parameter.part].append(index)
+            if sampled is None or sampled[index] or parameter.pulsar is None:
+                parts[parameter.pulsar, parameter.part].append(index)
         self.pairs: list[list[int]] = []
         pairs_of: dict[int | None, list[int]] = defaultdict(list)
         for (pulsar, _), members in parts.items():

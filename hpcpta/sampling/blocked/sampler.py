@@ -5,14 +5,17 @@ separately, and moving the common parameters together with the Earth term. See d
 """
 
 import math
-from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from hpcpta.likelihood.reduced.earth_term import Strengths
+from hpcpta.likelihood.reduced.earth_term import EarthTerm, Given, Strengths
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
+from hpcpta.likelihood.reduced.red_noise_alone import RedNoiseAlone
 from hpcpta.linalg import batched
-from hpcpta.quantities import Indices, Mask, Matrix, Vector
+from hpcpta.linalg.compiled import compiled
+from hpcpta.quantities import Array, Indices, Mask, Matrix, Vector
+from hpcpta.sampling.blocked import carry
 from hpcpta.sampling.blocked.pair_moves import PairMoves
 from hpcpta.sampling.blocked.rounds import ROUNDS, RoundPlan
 from hpcpta.sampling.chain import Chain, dispersed_start
@@ -21,83 +24,77 @@ BURN_IN = 500
 LEARN_AT = (0.04, 0.07, 0.1, 0.16, 0.25, 0.4, 0.65, 1.0)  # shares of burn-in
 PULSARS_ALONE_UNTIL, COMMON_ALONE_UNTIL = 0.1, 0.12
 COMMON_MOVES = 2  # in each round
-EARLY_WALK_SHARE, OWN_WALK_SHARE = 0.7, 0.35
+EARLY_WALK_SHARE, OWN_WALK_SHARE = 0.7, 0.25
 COMMON_WALK_SHARE = 0.5
+CARRY_POINTS = 8
 ARCHIVE = 64  # points from burn-in, whose differences make the jumps
 
 
-@dataclass
-class _Given:
-    """What a cycle knows at the chain's point, given the Earth term."""
-
-    strengths: Strengths
-    amplitudes: Matrix
-    earth: Matrix  # (columns, lanes)
-    integrals: Vector  # by lane: ln L less the summary's constant
-    log_prior: float  # of the amplitudes, but for a constant
-
-    @property
-    def log_density(self) -> float:
-        return self.log_prior + self.integrals.sum()
-
-
 class Blocked:
-    def __init__(self, likelihood: ReducedLikelihood, burn_in: int | None = None) -> None:
+    def __init__(
+        self, likelihood: ReducedLikelihood, burn_in: int | None = None, red: RedNoiseAlone | None = None
+    ) -> None:
+        """With `red`, it moves the common parameters and the red noise alone."""
         self.burn_in = BURN_IN if burn_in is None else burn_in
         self._learn_steps = {round(share * self.burn_in) for share in LEARN_AT}
-        self._own, self._earth, self._parameters = likelihood.own, likelihood.earth, likelihood.parameters
+        self._own, self._parameters = red or likelihood.own, likelihood.parameters
+        self._earth = EarthTerm(likelihood.model.commons, red.lane_of, red.lanes) if red else likelihood.earth
         self._prior = self._parameters.prior
-        self._rounds = RoundPlan(self._parameters, self._own.is_alone)
+        self._rounds = RoundPlan(self._parameters, self._own.is_alone, red.sampled if red else None)
         self._moves = PairMoves(self._rounds.pairs, self._parameters)
+        self._carries = bool(self._rounds.common_pairs and self._earth.shape[1])
         self._lanes = self._own.lane_of[self._rounds.pulsars]
-        self._takes_rounds = np.ones(len(self._lanes), dtype=bool)
         self._summary, self._candidate = self._own.empty_summary(), self._own.empty_summary()
         self._summarised = np.zeros(0)  # the point that `_summary` belongs to
 
     def start(self, rng: np.random.Generator) -> Chain:
-        def log_likelihood(point: Vector) -> float:
+        chain = dispersed_start(rng, self._prior, partial(self.log_likelihood_near, rng))
+        chain.memory = self.initial_memory(rng) | {"history": np.zeros((self.burn_in, len(chain.point)))}
+        return chain
+
+    def log_likelihood_near(self, rng: np.random.Generator, point: Vector) -> float:
+        """Jointly with a draw of the Earth term, so it is finite just where the likelihood is."""
+        with np.errstate(all="ignore"):
             return self._draw_earth(rng, point).log_density + float(self._summary.constant.sum())
 
-        with np.errstate(all="ignore"):
-            chain = dispersed_start(rng, self._prior, log_likelihood)
-        chain.memory = self._moves.initial_memory() | {
+    def log_likelihoods(self, given: Given) -> Vector:
+        """Of each pulsar, at the end of the latest cycle."""
+        return (self._summary.constant + given.integrals)[self._own.lane_of]
+
+    def initial_memory(self, rng: np.random.Generator) -> dict[str, Array]:
+        return self._moves.initial_memory() | {
             "rounds": self._rounds.initial_rounds(),
-            "archive": np.array([self._prior.bulk(rng.random(len(chain.point))) for _ in range(2)]),
-            "history": np.zeros((self.burn_in, len(chain.point))),
-            "data_shares": np.zeros(self._earth.shape),
+            "archive": self._prior.bulks(rng, 2),
         }
-        return chain
 
     def step(self, chain: Chain) -> None:
         last = chain.memory.get("amplitudes")
-        chain.memory["amplitudes"] = self.cycle(chain, adapt=chain.steps < self.burn_in, last=last)
+        chain.memory["amplitudes"] = self.cycle(chain, adapt=chain.steps < self.burn_in, last=last).amplitudes
+        if chain.steps < self.burn_in:
+            self._learn(chain)
 
-    def cycle(
-        self, chain: Chain, adapt: bool = False, backwards: bool = False, last: Matrix | None = None, learn: bool = True
-    ) -> Matrix:
-        """Returns the Earth term's amplitudes, for the next cycle to overrelax from as its `last`.
+    def cycle(self, chain: Chain, adapt: bool = False, backwards: bool = False, last: Matrix | None = None) -> Given:
+        """The next cycle may overrelax from the amplitudes that this one ends with, as its `last`.
 
         Every move is reversible, so without `last` the cycle backwards is the cycle's adjoint.
         """
-        rounds = chain.memory["rounds"].round() * self._takes_rounds
+        rounds = chain.memory["rounds"].round()
         plan = [(turn, own) for turn in range(max(ROUNDS, int(rounds.max(initial=0)))) for own in (True, False)]
         with np.errstate(all="ignore"):
             if adapt and chain.steps < COMMON_ALONE_UNTIL * self.burn_in:
                 given, own_alone = self._warm_up(chain)
                 plan = [(turn, own) for turn, own in plan if own == own_alone]
             else:
-                given = self._refresh(chain, adapt, last)
+                given = self._refresh(chain, last)
             for turn, own in plan[:: -1 if backwards else 1]:
                 if own and (taking_part := rounds > turn).any():
-                    self._move_pulsars(chain, given, self._rounds.own_pairs(turn), taking_part, adapt)
+                    given = self._move_pulsars(chain, given, self._rounds.own_pairs(turn), taking_part, adapt)
                 elif not own and turn < ROUNDS:
                     for pair in (self._rounds.common_pairs * COMMON_MOVES)[:: -1 if backwards else 1]:
                         given = self._move_common(chain, given, pair, adapt)
         self._summarised = chain.point
         chain.log_posterior = self._log_posterior(chain.point, given)
-        if adapt and learn:
-            self._learn(chain)
-        return given.amplitudes
+        return given
 
     def log_posterior_at(self, chain: Chain) -> float | None:
         if chain.steps <= self.burn_in or "amplitudes" not in chain.memory:
@@ -106,31 +103,29 @@ class Blocked:
             given = self._given(self._summarise(chain.point), chain.memory["amplitudes"])
             return self._log_posterior(chain.point, given)
 
-    def _log_posterior(self, point: Vector, given: _Given) -> float:
+    def _log_posterior(self, point: Vector, given: Given) -> float:
         """Jointly with the Earth term's amplitudes."""
         constant = self._summary.constant.sum() - given.amplitudes.size * math.log(2 * math.pi) / 2
         return float(given.log_density + constant + self._prior.log_densities(point).sum())
 
-    def _warm_up(self, chain: Chain) -> tuple[_Given, bool]:
+    def _warm_up(self, chain: Chain) -> tuple[Given, bool]:
         """With no Earth term, first the pulsars settle alone, and then the common processes take what is left.
 
         A common process that starts out too strong would take up the pulsars' own noise, and be slow to give it back.
         """
         strengths = self._summarise(chain.point)
         if own_alone := chain.steps < PULSARS_ALONE_UNTIL * self.burn_in and len(self._lanes) > 0:
-            strengths = replace(strengths, uncorrelated=0 * strengths.uncorrelated)
+            strengths = strengths._replace(uncorrelated=0 * strengths.uncorrelated)
         return self._given(strengths, np.zeros(self._earth.shape)), own_alone
 
-    def _refresh(self, chain: Chain, adapt: bool, last: Matrix | None) -> _Given:
+    def _refresh(self, chain: Chain, last: Matrix | None) -> Given:
+        if self._carries and "carry_means" not in chain.memory:  # early in burn-in, or in a chain from 0.1.0
+            self._tabulate(chain, chain.point[None] if chain.steps < self.burn_in else chain.memory["archive"])
         given = self._draw_earth(chain.rng, chain.point, last)
         if not math.isfinite(given.log_density):
             # No conditional can be formed here. The amplitudes' prior mean lets the chain walk away.
             chain.counts["failed"] += 1
             return self._given(given.strengths, np.zeros(self._earth.shape))
-        if adapt:
-            weight = 1 / (1 + (chain.steps - COMMON_ALONE_UNTIL * self.burn_in) / 4)
-            shares = chain.memory["data_shares"]
-            shares += weight * (self._earth.data_shares(given.strengths) - shares)
         return given
 
     def _summarise(self, point: Vector) -> Strengths:
@@ -140,38 +135,37 @@ class Blocked:
             self._summarised = point
         return self._earth.strengths(values)
 
-    def _draw_earth(self, rng: np.random.Generator, point: Vector, last: Matrix | None = None) -> _Given:
+    def _draw_earth(self, rng: np.random.Generator, point: Vector, last: Matrix | None = None) -> Given:
         strengths = self._summarise(point)
         return self._given(strengths, self._earth.draw(rng, self._summary, strengths, last))
 
-    def _given(self, strengths: Strengths, amplitudes: Matrix) -> _Given:
-        earth, summary = self._earth.term(strengths, amplitudes), self._summary
-        integrals = batched.integrate(summary.gram, summary.linear, earth, summary.variances + strengths.uncorrelated)
-        return _Given(strengths, amplitudes, earth, integrals, -np.vdot(amplitudes, amplitudes) / 2)
+    def _given(self, strengths: Strengths, amplitudes: Matrix) -> Given:
+        return self._earth.given(self._summary, strengths, amplitudes)
 
-    def _move_pulsars(self, chain: Chain, given: _Given, pairs: Indices | None, taking_part: Mask, adapt: bool) -> None:
+    def _move_pulsars(self, chain: Chain, given: Given, pairs: Indices | None, taking_part: Mask, adapt: bool) -> Given:
         if pairs is None:
             point, log_ratios = self._jump(chain)
         else:
             share = EARLY_WALK_SHARE if chain.steps < self.burn_in / 4 else OWN_WALK_SHARE
             point, log_ratios, walked = self._moves.propose(chain.rng, chain.memory, chain.point, pairs, share)
-        lanes, new = np.zeros(self._own.lanes, dtype=bool), self._candidate
-        lanes[self._lanes] = inside = taking_part & (log_ratios > -np.inf)
+        lanes, new, old = np.zeros(self._own.lanes, dtype=bool), self._candidate, self._summary
+        lanes[self._lanes] = taking_part & (log_ratios > -np.inf)
         self._own.summarise(self._parameters.expand(point), new, lanes)
-        integrals = batched.integrate(new.gram, new.linear, given.earth, new.variances + given.strengths.uncorrelated)
-        gains = (new.constant - self._summary.constant + integrals - given.integrals)[self._lanes] + log_ratios
+        integrals = batched.integrate(new.gram, new.linear, given.earth, new.variances, given.strengths.uncorrelated)
+        slack = log_ratios + chain.rng.standard_exponential(len(log_ratios))
         if not self._prior.is_flat:
-            gains += self._prior_gains(chain.point, point)[:-1]
-        lanes[self._lanes] = accepted = inside & (-chain.rng.standard_exponential(len(gains)) < gains)
-        self._summary.take(new, lanes)
-        np.copyto(given.integrals, integrals, where=lanes)
+            slack += self._prior_gains(chain.point, point)[:-1]
+        failed, gain = _test(new.constant, old.constant, integrals, given.integrals, self._lanes, slack, lanes)
+        chain.counts["failed"] += failed
+        old.take(new, lanes)
+        accepted = lanes[self._lanes]
         chain.point = np.where(accepted.take(self._rounds.owners, mode="clip"), point, chain.point)
-        chain.counts["failed"] += int(np.count_nonzero(np.isnan(gains) & inside))
         if not adapt:
             chain.counts["pulsar_tried"] += int(np.count_nonzero(taking_part))
             chain.counts["pulsar_accepted"] += int(np.count_nonzero(accepted))
         elif pairs is not None:
             self._moves.tune_walks(chain.memory, pairs, walked & taking_part, accepted)
+        return given._replace(log_density=given.log_density + gain)
 
     def _jump(self, chain: Chain) -> tuple[Vector, Vector]:
         """Differential evolution: each pulsar moves by a share of the difference between two archived points."""
@@ -182,14 +176,14 @@ class Blocked:
         outside = np.bincount(owners, (point <= self._prior.low) | (point >= self._prior.high), count + 1) > 0
         return np.where(outside[owners], chain.point, point), np.where(outside[:-1], -np.inf, 0.0)
 
-    def _move_common(self, chain: Chain, given: _Given, pair: Indices, adapt: bool) -> _Given:
-        """A mode that the data pin down keeps its size, and one that they do not see keeps its amplitude."""
+    def _move_common(self, chain: Chain, given: Given, pair: Indices, adapt: bool) -> Given:
         point, log_ratio, walked = self._moves.propose(chain.rng, chain.memory, chain.point, pair, COMMON_WALK_SHARE)
         new, gain = given, log_ratio[0]
         if gain > -math.inf:
             strengths = self._earth.strengths(self._parameters.expand(point))
-            shares = chain.memory["data_shares"]
-            amplitudes, log_jacobian = self._earth.carry(given.strengths, strengths, given.amplitudes, shares)
+            amplitudes, log_jacobian, scales = given.amplitudes, 0.0, (given.strengths.log_scales, strengths.log_scales)
+            if "carry_means" in chain.memory:
+                amplitudes, log_jacobian = carry.carried(self._earth, chain.memory, *scales, amplitudes)
             new = self._given(strengths, amplitudes)
             gain += log_jacobian + new.log_density - given.log_density
             if not self._prior.is_flat:
@@ -207,14 +201,48 @@ class Blocked:
         gains = self._prior.log_densities(new) - self._prior.log_densities(old)
         return np.bincount(self._rounds.owners, gains, len(self._lanes) + 1).astype(float)
 
+    def fit(self, chain: Chain, points: Matrix) -> None:
+        """The proposals, to these points of the chain."""
+        self._moves.learn(chain.memory, points)
+        chain.memory["archive"] = points[np.linspace(0, len(points) - 1, ARCHIVE).astype(int)]
+        if "carry_means" in chain.memory:
+            self._tabulate(chain, points)
+
     def _learn(self, chain: Chain) -> None:
         memory, done = chain.memory, chain.steps + 1
         memory["history"][chain.steps] = chain.point
         if done in self._learn_steps and done >= 20:
-            history = memory["history"][max(done // 4, min(3 * done // 5, 100)) : done]
-            self._moves.learn(memory, history)
-            memory["archive"] = history[np.linspace(0, len(history) - 1, ARCHIVE).astype(int)]
+            self.fit(chain, history := memory["history"][max(done // 4, min(3 * done // 5, 100)) : done])
             if done > self.burn_in / 3:
                 memory["rounds"] = self._rounds.learn(memory["rounds"], history)
         if done == self.burn_in:
             del memory["history"]
+
+    def _tabulate(self, chain: Chain, points: Matrix) -> None:
+        """The pulsars are taken at more of the points as burn-in goes on."""
+        count = min(len(points), math.ceil(CARRY_POINTS * min(1, (chain.steps + 1) / max(self.burn_in, 1)) ** 2))
+        every = [self._parameters.expand(point) for point in points[:: -max(1, len(points) // ARCHIVE)]]
+        summaries = [self._own.empty_summary() for _ in range(count)]
+        with np.errstate(all="ignore"):
+            for values, summary in zip(every[:: max(1, len(every) // count)], summaries, strict=False):
+                self._own.summarise(values, summary)
+            log_scales = np.array([self._earth.strengths(values).log_scales for values in every])
+            chain.memory |= carry.tabulate(self._earth, log_scales, summaries)
+
+
+@compiled
+def _test(
+    constants: Vector, old_constants: Vector, integrals: Vector, old: Vector, lanes: Indices, slack: Vector, moved: Mask
+) -> tuple[int, float]:
+    """Metropolis tests of the lanes that moved. Leaves those that pass, with their integrals.
+
+    Returns the count of failures, and the gain in the integrals.
+    """
+    failed, total = 0, 0.0
+    for pulsar, lane in enumerate(lanes):
+        gain = constants[lane] - old_constants[lane] + integrals[lane] - old[lane]
+        failed += moved[lane] and math.isnan(gain)
+        moved[lane] = moved[lane] and gain + slack[pulsar] > 0
+        if moved[lane]:
+            old[lane], total = integrals[lane], total + integrals[lane] - old[lane]
+    return failed, total

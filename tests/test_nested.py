@@ -1,0 +1,178 @@
+"""The nested sampler: each kind of move against a grid of the dense likelihood, and the pieces that it rests on."""
+
+import copy
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import linalg
+
+from hpcpta.likelihood.reduced.compression import compress
+from hpcpta.likelihood.reduced.engine import ReducedLikelihood
+from hpcpta.linalg.panels import eliminate_some
+from hpcpta.mock.schedule import blank_pulsar
+from hpcpta.mock.settings import MockSettings
+from hpcpta.sampling.chain import advance, chain_rng
+from hpcpta.sampling.nested import tuner
+from hpcpta.sampling.nested.proposals import Proposals, independent, log_weight
+from hpcpta.sampling.nested.sampler import Nested
+from tests.field import assert_close
+from tests.rich import MODEL, rich_array
+from tests.support import dense_engine, load_array, model_of
+from tests.test_sampling import assert_follows_grid, sample
+
+MOCK = {"pulsars": 1, "toas": 24, "jitter_days": 20, "freq_mhz": [900, 1400, 1600], "error_ns": 200}
+
+
+def uniform(low, high):
+    return {"uniform": [low, high]}
+
+
+def power_law(log10_a, gamma=2.0, **more):
+    return {"frequencies": 8, "log10_A": log10_a, "gamma": gamma} | more
+
+
+def nested(model, pulsars, burn_in=40):
+    forms = [compress(model, index, pulsar, for_nested=True) for index, pulsar in enumerate(pulsars)]
+    return Nested(ReducedLikelihood(model, forms), burn_in)
+
+
+def mock_of(settings, truth, **mock):
+    """Each free parameter takes the truth that its name ends with."""
+    blanks = [blank_pulsar(MockSettings(**MOCK | mock), index) for index in range((MOCK | mock)["pulsars"])]
+    names = model_of(blanks, settings).parameters.names
+    truth = {name: value for name in names for end, value in truth.items() if name.endswith(end)}
+    return load_array({"mock": MOCK | mock | {"truth": truth}, "model": settings})
+
+
+def assert_agrees_with_the_grid(settings, truth, steps=900, **mock):
+    model, pulsars = mock_of(settings, truth, **mock)
+    draws, chain = sample(nested(model, pulsars), steps)
+    prior = model.parameters.prior
+    assert_follows_grid(draws, dense_engine(model, pulsars), list(zip(prior.low, prior.high, strict=True)), cells=36)
+    return chain
+
+
+DIP = {"shape": "exponential", "t0": 55700, "log10_tau": 2.3, "log10_Amp": -6.3}
+RED = power_law(-13.3)
+CASES = {
+    "two processes that trade off": (
+        {"red_noise": power_law(uniform(-14, -12.4)), "noise": {"flat": power_law(uniform(-14, -12.4), idx=0.3)}},
+        {"log10_A": -12.9},
+    ),
+    "a free spectrum": (
+        {"dm_gp": {"frequencies": 2, "spectrum": "free", "log10_rho": uniform(-8, -5.5)}, "red_noise": RED},
+        {"dm_gp_log10_rho_0": -6.5, "dm_gp_log10_rho_1": -7.2},
+    ),
+    "a turnover": (
+        {"dm_gp": power_law(uniform(-14, -12), spectrum="turnover", lf0=uniform(-8.5, -7.5))},
+        {"log10_A": -12.8, "lf0": -8.0},
+    ),
+    "an index": ({"dm_gp": power_law(uniform(-14, -12.4), idx=uniform(0, 5))}, {"log10_A": -13.0, "idx": 2.0}),
+    "efac and t2equad": (
+        {"white": {"efac": uniform(0.2, 2), "log10_t2equad": uniform(-7.5, -6), "log10_ecorr": -6.7}, "red_noise": RED},
+        {"efac": 1.1, "log10_t2equad": -6.9},
+    ),
+    "efac and tnequad": (
+        {"white": {"efac": uniform(0.2, 2), "log10_tnequad": uniform(-7.5, -6.3)}, "dm_gp": RED},
+        {"efac": 1.1, "log10_tnequad": -6.9},
+    ),
+    "an equad, and an ecorr beside another": (
+        {
+            "white": {"efac": 0.8, "log10_tnequad": uniform(-7.5, -6.3), "log10_ecorr": uniform(-7.5, -6)},
+            "ecorr": {"high": {"select": {"freq_mhz": [1000, 2000]}, "log10_ecorr": -6.8}},
+            "events": {"dip": DIP},
+        },
+        {"log10_tnequad": -6.8, "log10_ecorr": -6.7},
+    ),
+    "the sizes of delays": (
+        {
+            "solar_wind": {"n_earth": uniform(0, 9)},
+            "events": {"dip": DIP | {"log10_Amp": uniform(-7.5, -5.7)}},
+            "dm_gp": RED,
+        },
+        {"n_earth": 2.0, "log10_Amp": -6.3},
+    ),
+    "an event's shape and size": (
+        {"events": {"dip": DIP | {"log10_Amp": uniform(-6.8, -5.5), "log10_tau": uniform(1.5, 3)}}, "red_noise": RED},
+        {"log10_tau": 2.3, "log10_Amp": -6.1},
+    ),
+    "an event and an efac": (
+        {"events": {"dip": DIP | {"log10_tau": uniform(1, 3)}}, "white": {"efac": uniform(0.6, 1.6)}, "dm_gp": RED},
+        {"log10_tau": 2.3, "efac": 1.0},
+    ),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_it_agrees_with_a_grid(case):
+    assert_agrees_with_the_grid(*CASES[case], steps=600 if "efac" in case or "equad" in case else 900)
+
+
+@pytest.mark.parametrize("own", ["red_noise", "dm_gp"])
+def test_it_agrees_with_a_grid_given_the_earth_term(own):
+    gw = power_law(uniform(-14, -12.5), 3.0, frequencies=4, correlation="monopole")
+    settings = {"gw": gw, "pulsars": {"P00": {own: power_law(uniform(-14.5, -12.3), 3.0)}}}
+    assert_agrees_with_the_grid(settings, {"log10_A": -13.2}, 500, pulsars=3, toas=14, freq_mhz=[1200, 1500])
+
+
+def test_the_exact_likelihood_corrects_a_sweep_that_leaves_out_too_much(monkeypatch):
+    for name, value in (("FIRST_FAINTNESS", 4.0), ("MOST_FAINTNESS", 4.0), ("GOAL_ERROR", 1e9)):
+        monkeypatch.setattr(tuner, name, value)
+    settings = {"dm_gp": power_law(uniform(-14.2, -12.8), 1.0), "red_noise": power_law(uniform(-14.2, -12.8), 1.0)}
+    counts = assert_agrees_with_the_grid(settings, {"log10_A": -13.3}, 2500).counts
+    assert counts["exact_accepted"] < 0.95 * counts["exact_tried"]
+
+
+def test_with_no_column_faint_the_sweeps_gain_is_the_exact_one(monkeypatch):
+    """So every leaf has the whole pulsar's likelihood, with every kind of part beside it."""
+    errors = []
+    monkeypatch.setattr(tuner, "FIRST_FAINTNESS", 1e-9)
+    monkeypatch.setattr(tuner.Tuner, "note", lambda self, chain, pulsar, acceptance, error: errors.append(error))
+    monkeypatch.setattr(tuner, "ROUGH_UNTIL", 0)
+    pulsars = rich_array()
+    sampler = nested(model_of(pulsars, MODEL | {"white": {"efac": uniform(0.5, 2)}}), pulsars, 25)
+    advance(sampler, sampler.start(chain_rng(1, 0)), 25)
+    assert len(errors) == 75
+    assert_close(errors[30:], 0, 1e-5)
+
+
+def test_it_stops_learning():
+    model, pulsars = mock_of(*CASES["two processes that trade off"])
+    sampler = nested(model, pulsars, 20)
+    advance(sampler, chain := sampler.start(chain_rng(1, 0)), 131)
+    learnt = copy.deepcopy({key: value for key, value in chain.memory.items() if key != "summaries"})
+    advance(sampler, chain, 150)
+    np.testing.assert_equal({key: chain.memory[key] for key in chain.memory.keys() - {"summaries"}}, learnt)
+
+
+@pytest.mark.parametrize("size", [1, 2, 4])
+def test_independent_candidates_have_the_density_that_weighs_them(size):
+    """Weighted by prior over density, they must be even over the prior."""
+    rng, noise = np.random.default_rng(size), power_law(uniform(0, 1), uniform(0, 1))
+    parameters = model_of(rich_array()[:1], {"dm_gp": noise, "red_noise": noise}).parameters
+    archive = 0.3 + 0.05 * rng.standard_normal((40, 4)) @ np.triu(np.ones((4, 4)))
+    kernels = Proposals(parameters, range(size)).kernels(archive)
+    points = independent(rng, kernels, 60_000)
+    weights = np.exp([log_weight(kernels, 0, point, True) for point in points])
+    for inside, share in ((points[:, 0] < 0.3, 0.3), (abs(points[:, -1] - 0.3) < 0.1, 0.2), (points[:, -1] > 0.8, 0.2)):
+        pulls = weights * (inside - share)
+        assert abs(pulls.mean()) < 4.5 * pulls.std() / len(pulls) ** 0.5 < 0.06 * weights.mean()
+
+
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(st.integers(0, 45), st.integers(1, 30), st.integers(0, 99))
+def test_elimination_is_the_schur_complement(count, kept, seed):
+    rng = np.random.default_rng(seed)
+    root, columns, variances = rng.standard_normal((60, 50)), rng.integers(60, size=count + kept), rng.random(count)
+    picked = (root @ root.T)[np.ix_(columns, columns)]
+    block, side = picked[:count, :count] + np.diag(1 / variances), picked[:count, count:]
+    log_determinant, rest = eliminate_some(root @ root.T, columns, variances)
+    assert_close(log_determinant, np.linalg.slogdet(block * variances)[1], 1e-9)
+    assert_close(rest, picked[count:, count:] - side.T @ linalg.solve(block, side), 1e-9)
+
+
+def test_elimination_of_what_is_not_positive_gives_nan():
+    log_determinant, rest = eliminate_some(np.diag([1.0, -5, 1]), np.arange(3), np.ones(2))
+    assert np.isnan(log_determinant) and np.isnan(rest).all()

@@ -20,6 +20,7 @@ os.environ |= {
 
 ROOT = Path(__file__).resolve().parents[1]
 REFERENCES = ROOT.parent / "shared" / "references"
+SMALL_ARRAY = slice(None, None, 6)  # of ng15_hd's files, in the order of their names
 
 
 def measure(*arguments, ranks=1, python=sys.executable):
@@ -57,6 +58,17 @@ def cpu_seconds(work, *arguments):
     """The work's result, and its time."""
     began = time.process_time()
     return work(*arguments), time.process_time() - began
+
+
+def cholesky_seconds():
+    """A few timings of the unit of cost."""
+    import numpy as np
+    from scipy.linalg import lapack
+
+    matrices = (np.asfortranarray(np.eye(1680) + 0.5) for _ in range(7))
+    return [
+        cpu_seconds(lambda m: lapack.dpotrf(m, lower=True, overwrite_a=True, clean=False), each)[1] for each in matrices
+    ]
 
 
 def peak_gb():

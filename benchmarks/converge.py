@@ -1,34 +1,78 @@
-"""The CPU time of whole runs in one process: python benchmarks/converge.py RUN.toml ..."""
+"""The CPU time of whole commands, each in a process of its own: python benchmarks/converge.py CASE ...
+
+A case is a run file, or a name in CASES. The unit is one Cholesky factorisation of size 1,680, timed before and after.
+"""
 
 import common  # isort: skip
 
+import json
+import os
 import sys
 import tempfile
 import time
+import tomllib
 from pathlib import Path
 
-import hpcpta
+WHITE = {"efac": {"uniform": [0.1, 5]}, "log10_tnequad": {"uniform": [-9, -5]}}
+B1855 = {"files": ["../data/partim/ng15/*.par"], "clock": "../data/partim/clock"}
+CASES = {  # the command, the reference's run file, and what changes in it
+    "ng15_hd": ("run", "ng15_hd", {}),
+    "ng15_uncorrelated": ("run", "ng15_uncorrelated", {}),
+    "ng15_free": ("run", "ng15_hd", {"model.gw.spectrum": "free"}),
+    "ng15_detect": ("detect", "ng15_hd", {}),
+    "b1855_noise": ("noise", "ng15_hd", {"data": B1855}),
+    "epta_hd": ("run", "epta_hd", {}),
+    "epta_blocked": ("run", "epta_hd", {"sampler.method": "blocked"}),
+    "epta_white": ("run", "epta_hd", {"model.white": WHITE}),
+    "ppta_hd": ("run", "ppta_hd", {}),
+    "ppta_uncorrelated": ("run", "ppta_hd", {"model.gw.correlation": "none"}),
+}
 
-if __name__ == "__main__":
-    common.header(
-        "run file", "engine", "converged", "least ESS", "likelihood calls", "CPU-minutes", "common parameters"
-    )
-    for run_file in map(Path, sys.argv[1:]):
+
+def tables_of(case):
+    """Their paths are relative to the references' folder."""
+    _, name, changes = CASES[case]
+    tables = tomllib.loads((common.REFERENCES / f"{name}.toml").read_text())
+    for path, value in changes.items():
+        *keys, last = path.split(".")
+        table = tables
+        for key in keys:
+            table = table.setdefault(key, {})
+        table[last] = value
+    return tables
+
+
+def one(case, folder):
+    import hpcpta
+
+    command, given = (CASES[case][0], tables_of(case)) if case in CASES else ("run", Path(case).absolute())
+    os.chdir(common.REFERENCES)
+    times = common.cholesky_seconds()
+    getattr(hpcpta, command)(given, folder)
+    seconds = time.process_time() - sum(times)
+    runs = [path.parent for path in sorted(Path(folder).rglob("summary.json")) if "between" not in path.parts]
+    summary = hpcpta.load(next((run for run in runs if run.name == "hd"), runs[0])).summary
+    unit_s = sorted(times + common.cholesky_seconds())[len(times)]
+    found = {"seconds": seconds, "unit_s": unit_s, "gb": common.peak_gb(), "summary": summary, "estimate": ""}
+    if command == "run":
+        found["estimate"] = 60 * hpcpta.check(given).minutes * summary["chains"] / summary["seconds"]["sampling"]
+    print(json.dumps(found))
+
+
+def main(cases):
+    common.header("case", "method", "converged", "least ESS", "CPU-s", "units", "GB", "estimate / time", "background")
+    for case in cases:
         with tempfile.TemporaryDirectory() as folder:
-            began = time.process_time()
-            summary = hpcpta.run(run_file, folder).summary
-        minutes, parameters = (time.process_time() - began) / 60, summary["parameters"]
+            found = common.measure(__file__, "--one", case, folder)
+        summary, parameters = found["summary"], found["summary"]["parameters"]
         ess = round(min(each["ess"] for each in parameters.values()))
-        ranges = [
+        shown = (
             "{0} {q05:.2f}, {median:.2f}, {q95:.2f}".format(n, **parameters[n])
             for n in summary["common_parameters"][:2]
-        ]
-        common.row(
-            run_file.name,
-            summary["engine"],
-            summary["converged"],
-            ess,
-            summary["likelihood_calls"],
-            minutes,
-            "; ".join(ranges),
         )
+        cost = round(found["seconds"]), round(found["seconds"] / found["unit_s"]), found["gb"], found["estimate"]
+        common.row(case, summary["method"], summary["converged"], ess, *cost, "; ".join(shown))
+
+
+if __name__ == "__main__":
+    one(*sys.argv[2:]) if sys.argv[1] == "--one" else main(sys.argv[1:])

@@ -8,6 +8,7 @@ import tomllib
 
 import common  # isort: skip
 
+import fastshermanmorrison  # noqa: F401  (enterprise would go on without it, more slowly)
 import h5py
 import numpy as np
 from enterprise.pulsar import FeatherPulsar
@@ -52,9 +53,9 @@ def own_noise(pulsar, noise, tables, span):
     return model
 
 
-def build(case):
+def build(case, chosen=slice(None)):
     tables = tomllib.loads((common.REFERENCES / f"{case}.toml").read_text())
-    pulsars = [read(path) for path in sorted(common.REFERENCES.glob(tables["data"]["files"][0]))]
+    pulsars = [read(path) for path in sorted(common.REFERENCES.glob(tables["data"]["files"][0]))[chosen]]
     noise = {key: value for pulsar in pulsars for key, value in getattr(pulsar, "noisedict", {}).items()}
     if "noise" in tables["data"]:
         noise = json.loads((common.REFERENCES / tables["data"]["noise"]).read_text())
@@ -71,42 +72,38 @@ def build(case):
     return pta
 
 
-def calls_per_sample(pta, start, steps):
-    """PTMCMCSampler's steps for each effective sample of the slowest parameter, and the CPU time of a step."""
+def chain_of(pta, start, steps, folder, empirical=None):
+    """With the jump proposals of enterprise_extensions. Returns the CPU time of a step too."""
+    from enterprise_extensions.sampler import setup_sampler
+
+    sampler = setup_sampler(pta, folder, empirical_distr=empirical)
+    sampler.stream, sampler.verbose = np.random.default_rng(steps), False
+    began = time.process_time()
+    sampler.sample(start, steps, SCAMweight=30, AMweight=15, DEweight=50, burn=steps // 10, thin=1)
+    return np.loadtxt(f"{folder}/chain_1.txt")[:, : len(start)], (time.process_time() - began) / steps
+
+
+def sampling(steps):
+    """On the small array. A pilot, whose time is not counted, gives the start and the empirical proposals."""
     from arviz_stats.base import array_stats
-    from PTMCMCSampler.PTMCMCSampler import PTSampler
+    from enterprise_extensions.empirical_distr import make_empirical_distributions
 
-    names, size = pta.param_names, len(start)
-    groups = [list(range(size)), *([index, index + 1] for index in range(0, size, 2))]
-    groups += [[names.index("gw_gamma"), names.index("gw_log10_A")]] * 5
-    bounds = [(each.prior._defaults["pmin"], each.prior._defaults["pmax"]) for each in pta.params]
-
-    def from_prior(point, step, beta):
-        point, index = point.copy(), np.random.randint(size)
-        point[index] = np.random.uniform(*bounds[index])
-        return point, 0
-
+    np.random.seed(1)
+    pta = build("ng15_hd", common.SMALL_ARRAY)
+    names = pta.param_names
+    pairs = [[name, name.replace("log10_A", "gamma")] for name in names if name.endswith("log10_A")]
     with tempfile.TemporaryDirectory() as folder:
-        sampler = PTSampler(
-            size,
-            pta.get_lnlikelihood,
-            pta.get_lnprior,
-            0.01 * np.eye(size),
-            groups=groups,
-            outDir=folder,
-            verbose=False,
-            seed=1,
-        )
-        sampler.addProposalToCycle(from_prior, 20)
-        began = time.process_time()
-        sampler.sample(start, steps, SCAMweight=30, AMweight=15, DEweight=50, burn=steps // 10)
-        step_s = (time.process_time() - began) / steps
-        chain = np.loadtxt(f"{folder}/chain_1.txt")[:, :size]
-    kept = chain[len(chain) // 4 :]
-    return {"steps_per_sample": 0.75 * steps / array_stats.ess(kept.T[:, None, :]).min(), "step_s": step_s}
+        start = np.array([-14.0 if name.endswith("log10_A") else 3.0 for name in names])
+        pilot, empirical = chain_of(pta, start, steps // 4, f"{folder}/pilot")[0], f"{folder}/empirical.pkl"
+        make_empirical_distributions(pta, pairs, names, pilot, len(pilot) // 4, nbins=31, filename=empirical)
+        chain, step_s = chain_of(pta, pilot[-1], steps, f"{folder}/main", empirical)
+    kept = chain[steps // 10 :]
+    ess, background = array_stats.ess(kept.T[:, None, :]).min(), kept[:, names.index("gw_log10_A")]
+    figures = {"ess": ess, "steps": len(kept) / ess, "sample_s": step_s * len(kept) / ess}
+    return figures | {"amplitude": np.quantile(background, [0.05, 0.5, 0.95]).tolist()}
 
 
-def main(case, steps=0):
+def likelihood(case):
     reference = json.loads((common.REFERENCES / f"{case}.json").read_text())
     began = time.process_time()
     pta = build(case)
@@ -119,9 +116,8 @@ def main(case, steps=0):
         values.append(pta.get_lnlikelihood(point))
         times.append(time.process_time() - began)
     assert np.allclose(np.array(values[: len(points)]) - values[0], reference["delta_lnl"], rtol=0, atol=1e-5)
-    figures["likelihood_s"] = float(np.median(times))
-    print(json.dumps(figures | (calls_per_sample(pta, points[2], int(steps)) if int(steps) else {})))
+    return figures | {"likelihood_s": float(np.median(times))}
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    print(json.dumps(sampling(int(sys.argv[2])) if sys.argv[1] == "--sampling" else likelihood(sys.argv[1])))

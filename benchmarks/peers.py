@@ -7,10 +7,17 @@ import subprocess
 import sys
 import tempfile
 import time
+import tomllib
 from pathlib import Path
 
-CYCLES = {"ng15_hd": 3000, "ng15_uncorrelated": 3000, "epta_hd": 1000}  # of each of four chains
-PEER_STEPS = 40_000  # of PTMCMCSampler, on the uncorrelated model: the correlated one would take days
+STEPS = {"ng15_hd": 3000, "ng15_uncorrelated": 3000, "epta_hd": 400, "small": 3000}  # of each of four chains
+PEER_STEPS, LEAST_PEER_ESS = 60_000, 30  # of PTMCMCSampler, on the small array: the whole one would take days
+
+
+def small_array():
+    tables = tomllib.loads((common.REFERENCES / "ng15_hd.toml").read_text())
+    files = sorted(common.REFERENCES.glob(tables["data"]["files"][0]))[common.SMALL_ARRAY]
+    return tables | {"data": {"files": [*map(str, files)], "noise": str(common.REFERENCES / tables["data"]["noise"])}}
 
 
 def ours(case):
@@ -19,16 +26,24 @@ def ours(case):
     from hpcpta.sampling.chain import advance, chain_rng
     from hpcpta.sampling.convergence import diagnose
 
-    with common.prepared(common.REFERENCES / f"{case}.toml") as (problem, engines, setup_s):
-        sampler, chains, seconds = engines.sampler(problem, None), [], 0
+    with common.prepared(small_array() if case == "small" else common.REFERENCES / f"{case}.toml") as (
+        problem,
+        engines,
+        setup_s,
+    ):
+        sampler, chains, seconds, units = engines.sampler(problem, None), [], 0, []
         for index in range(4):
             chain = sampler.start(chain_rng(1, index))
             advance(sampler, chain, sampler.burn_in)
-            draws, taken = common.cpu_seconds(advance, sampler, chain, CYCLES[case])
+            draws, taken = common.cpu_seconds(advance, sampler, chain, STEPS[case])
             chains, seconds = [*chains, draws[:, :-1]], seconds + taken
+            units += common.cholesky_seconds()
         likelihood_s = np.median([common.cpu_seconds(engines.reduced, point)[1] for point in chains[0][:18]])
     sample_s = seconds / min(diagnose(draws).ess for draws in np.transpose(chains, (2, 0, 1)))
-    print(json.dumps({"setup_s": setup_s, "gb": common.peak_gb(), "likelihood_s": likelihood_s, "sample_s": sample_s}))
+    background = np.array(chains)[:, :, problem.model.parameters.names.index("gw_log10_A")]
+    figures = {"setup_s": setup_s, "gb": common.peak_gb(), "likelihood_s": likelihood_s, "sample_s": sample_s}
+    figures["amplitude"] = np.quantile(background, [0.05, 0.5, 0.95]).tolist()
+    print(json.dumps(figures | {"units": sample_s / np.median(units)}))
 
 
 def whole_run():
@@ -47,20 +62,21 @@ def help_seconds():
 
 def main(peer_python, peer_steps=PEER_STEPS):
     seconds, spent = sorted((whole_run() for _ in range(3)), key=lambda run: run[0])[1]  # the first may also compile
-    figures = {}
-    for case in CYCLES:
-        steps = peer_steps if case == "ng15_uncorrelated" else 0
-        peer = common.measure(Path(__file__).with_name("peer.py"), case, steps, python=peer_python)
-        figures[case] = peer, common.measure(__file__, "--ours", case)
+    script, figures = Path(__file__).with_name("peer.py"), {}
+    for case in list(STEPS)[:-1]:
+        figures[case] = common.measure(script, case, python=peer_python), common.measure(__file__, "--ours", case)
     common.header("case", "figure", "enterprise", "hpcpta", "ratio")
     for case, (peer, own) in figures.items():
         for key, label in (("setup_s", "set-up (s)"), ("gb", "memory (GB)"), ("likelihood_s", "one likelihood (s)")):
             common.row(case, label, peer[key], own[key], peer[key] / own[key])
         common.row(case, "effective samples per enterprise call", "", peer["likelihood_s"] / own["sample_s"], "")
-        if "step_s" in peer:
-            sample_s = peer["steps_per_sample"] * peer["step_s"]
-            common.row(case, "one effective sample (s)", sample_s, own["sample_s"], sample_s / own["sample_s"])
-            common.row(case, "PTMCMCSampler's steps for it", round(peer["steps_per_sample"]), "", "")
+        common.row(case, "one effective sample (units)", "", own["units"], "")
+    peer = common.measure(script, "--sampling", peer_steps, python=peer_python)
+    own = common.measure(__file__, "--ours", "small")
+    ratio = peer["sample_s"] / own["sample_s"] if peer["ess"] >= LEAST_PEER_ESS else "too few samples to say"
+    common.row("small", "one effective sample (s)", peer["sample_s"], own["sample_s"], ratio)
+    common.row("small", "effective samples; steps for each", f"{peer['ess']:.0f}; {peer['steps']:.0f}", "", "")
+    common.row("small", "log10 A", *(", ".join(f"{q:.2f}" for q in each["amplitude"]) for each in (peer, own)), "")
     calls = seconds / figures["ng15_hd"][0]["likelihood_s"]
     print(f"\nng15_hd on two ranks, from the command to convergence: {seconds:.1f} s, or {calls:.0f} enterprise calls.")
     shares = spent["checkpoints"] / seconds, spent["checkpoints"] / spent["sampling"]

@@ -228,8 +228,9 @@ def test_every_command_that_samples_reports_a_posterior_at_a_bound(tmp_path, cap
 
 
 @pytest.mark.long
-def test_ranks_are_uniform_with_a_selection_an_index_the_solar_wind_and_an_event(tmp_path):
-    assert hpcpta.study(STUDY, tmp_path).finished
+@pytest.mark.parametrize("job", ["calibration_rich", "calibration_nested"])
+def test_ranks_are_uniform(tmp_path, job):
+    assert hpcpta.study(ROOT / f"jobs/{job}.toml", tmp_path).finished
     print(tests := p_values(read_results(tmp_path / "results.csv")))
     assert are_uniform(tests)
 

@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 
@@ -7,6 +8,7 @@ import pytest
 
 from hpcpta.linalg import batched
 from hpcpta.linalg.lanes import LANES
+from tests.support import ROOT
 
 WIDTH = 2 * LANES
 
@@ -84,3 +86,15 @@ def test_narrower_registers(tmp_path, features, lanes):
         f"import pytest, tests.test_batched as t; assert t.LANES == {lanes}; exit(pytest.main([t.__file__, *{others}]))"
     )
     subprocess.run([sys.executable, "-c", check], env=environment, check=True)
+
+
+def test_a_kernel_is_compiled_again_when_a_helper_in_another_file_changes(tmp_path):
+    folder = (
+        shutil.copytree(ROOT / "hpcpta", tmp_path / "hpcpta", ignore=shutil.ignore_patterns("__pycache__")) / "linalg"
+    )
+    header = "from hpcpta.linalg.compiled import compiled, helper\n"
+    (folder / "outer.py").write_text(f"{header}from .inner import inner\nouter = compiled(lambda: inner())\n")
+    for value in (1, 22):
+        (folder / "inner.py").write_text(f"{header}inner = helper(lambda: {value})\n")
+        script = f"from hpcpta.linalg.outer import outer; assert outer() == {value}"
+        subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from hpcpta.commands.loglike import loglike as loglike
     from hpcpta.commands.merge import merge as merge
     from hpcpta.commands.noise import noise as noise
+    from hpcpta.commands.refit import refit as refit
     from hpcpta.commands.run import run as run
     from hpcpta.commands.simulate import simulate as simulate
     from hpcpta.commands.study.command import study as study
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 _HOMES = {name: f"commands.{name}" for name in ("check", "convert", "fit", "loglike", "merge", "noise", "run")}
-_HOMES |= {"simulate": "commands.simulate", "Posterior": "analysis.posterior"}
+_HOMES |= {"refit": "commands.refit", "simulate": "commands.simulate", "Posterior": "analysis.posterior"}
 _HOMES |= {name: f"commands.{name}.command" for name in ("detect", "study")}
 _HOMES |= {"Result": "store.run_result", "load": "store.run_result"}
 __all__ = ["InputError", "OutputError", *_HOMES]

@@ -43,7 +43,7 @@ def test_integrating_in_two_stages_equals_the_dense_formula(leading, rest):
     gram, side = batched.empty_stack(WIDTH, rest), np.zeros((rest, WIDTH))
     fitted, log_root = batched.integrate_leading(stack, linear, variances[:leading], gram, side)
     means, variances = means[leading:], variances[leading:]
-    shared = rng.uniform(0, 0.1, (rest, 1))
+    shared = rng.uniform(0, 0.1, (rest, WIDTH))
     found = batched.integrate(gram, side, means, variances - shared, shared)
     np.testing.assert_allclose(fitted - log_root + found, expected, atol=1e-9)
 
@@ -64,7 +64,7 @@ def test_correlate_applies_the_cholesky_factor():
 def test_a_matrix_that_is_not_positive_spoils_only_its_own_lane():
     rng = np.random.default_rng(2)
     stack, _ = random_stack(rng, 8)
-    vectors = *rng.uniform(1, 2, (3, 8, WIDTH)), np.zeros((8, 1))
+    vectors = rng.uniform(1, 2, (4, 8, WIDTH))
     before = batched.integrate(stack, *vectors)
     batched.matrix_in(stack, 1)[5, 5] = -100
     after = batched.integrate(stack, *vectors)

@@ -73,7 +73,6 @@ def assert_all_agree(found, given, most_error, **options):
 def test_the_quick_likelihood_gives_the_bayes_factor_of_direct_integration(tmp_path, monkeypatch):
     fits, fit = [], QuickCorrelated.fit
     monkeypatch.setattr(bayes_factors, "LEAST_QUICKENED", 0)
-    monkeypatch.setattr(bayes_factors.Evidence, "rival", lambda *_: {"value": 0.0, "error": 0.0, "reliable": True})
     monkeypatch.setattr(QuickCorrelated, "fit", lambda *given: fits.append(fit(*given)) or fits[-1])
     given = tables({"frequencies": 4, "gamma": 3.0}, {"gw_log10_A": -13.3}, pulsars=12)
     hd, none = (log_evidence(given, name, [(-14, -12.6)], 60) for name in ("hd", "none"))

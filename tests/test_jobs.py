@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import hpcpta as api
+from hpcpta.analysis.engines import Engines
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
 from hpcpta.runner.job import long_job
 from hpcpta.runner.resumable_tables import ResumableTables
@@ -82,6 +83,7 @@ def test_a_stop_loses_no_step_and_no_likelihood(tmp_path, monkeypatch, measure):
     tables, counts = small_run(red_noise=False, burn_in=20, draws=20), {"steps": 0, "likelihoods": 0}
     tables |= {"study": {"measure": measure}} if measure else {}
     command, options = ("study", {}) if measure else ("fit", {"starts": 1})
+    monkeypatch.setattr(Engines, "compile", lambda self: None)  # it rehearses a step
     for owner, name, key in ((Blocked, "step", "steps"), (ReducedLikelihood, "__call__", "likelihoods")):
 
         def counted(self, given, real=getattr(owner, name), key=key):  # noqa: B008

@@ -1,6 +1,8 @@
 """The nested sampler: each kind of move against a grid of the dense likelihood, and the pieces that it rests on."""
 
 import copy
+from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import linalg
 
+import hpcpta as api
 from hpcpta.likelihood.reduced.compression import compress
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
 from hpcpta.linalg.panels import eliminate_some
@@ -17,9 +20,20 @@ from hpcpta.sampling.chain import advance, chain_rng
 from hpcpta.sampling.nested import tuner
 from hpcpta.sampling.nested.proposals import Proposals, independent, log_weight
 from hpcpta.sampling.nested.sampler import Nested
+from hpcpta.sampling.nested.white_moves import WhiteMoves
+from hpcpta.store.checkpoint import read_checkpoint
 from tests.field import assert_close
 from tests.rich import MODEL, rich_array
-from tests.support import dense_engine, load_array, model_of
+from tests.support import (
+    assert_same_draws,
+    dense_engine,
+    hpcpta,
+    load_array,
+    model_of,
+    needs_mpi,
+    small_run,
+    write_toml,
+)
 from tests.test_sampling import assert_follows_grid, sample
 
 MOCK = {"pulsars": 1, "toas": 24, "jitter_days": 20, "freq_mhz": [900, 1400, 1600], "error_ns": 200}
@@ -125,6 +139,26 @@ def test_the_exact_likelihood_corrects_a_sweep_that_leaves_out_too_much(monkeypa
     assert counts["exact_accepted"] < 0.95 * counts["exact_tried"]
 
 
+def test_white_noise_that_is_found_stuck_still_agrees_with_the_grid(monkeypatch):
+    """Then it moves with all else integrated out, and here in no other way."""
+    tuning = tuner.Tuner.tuning
+    monkeypatch.setattr(tuner.Tuner, "tuning", lambda *given: replace(tuning(*given), is_stuck=np.ones(2, bool)))
+    make = WhiteMoves.make
+    monkeypatch.setattr(WhiteMoves, "make", lambda self, turn, left: turn.tuning.is_learning and make(self, turn, left))
+    assert_agrees_with_the_grid(*CASES["efac and tnequad"], steps=500)
+
+
+@needs_mpi
+def test_chains_that_pool_their_points_go_on_bit_for_bit_on_other_ranks(tmp_path):
+    tables = small_run(method="nested", chains=3, burn_in=20, draws=16)
+    api.run(tables, tmp_path / "whole")
+    api.run(tables | {"sampler": tables["sampler"] | {"draws": 12}}, tmp_path / "parts")  # which ends at a meeting
+    hpcpta("run", write_toml(tmp_path / "run.toml", tables), "-o", tmp_path / "parts", ranks=2)
+    assert_same_draws(tmp_path / "parts", tmp_path / "whole")
+    first, *others = (chain.memory["points"] for chain in read_checkpoint(tmp_path / "whole/checkpoint.h5").chains)
+    assert all(np.array_equal(first, each) for each in others)
+
+
 def test_with_no_column_faint_the_sweeps_gain_is_the_exact_one(monkeypatch):
     """So every leaf has the whole pulsar's likelihood, with every kind of part beside it."""
     errors = []
@@ -132,18 +166,18 @@ def test_with_no_column_faint_the_sweeps_gain_is_the_exact_one(monkeypatch):
     monkeypatch.setattr(tuner.Tuner, "note", lambda self, chain, pulsar, acceptance, error: errors.append(error))
     monkeypatch.setattr(tuner, "ROUGH_UNTIL", 0)
     pulsars = rich_array()
-    sampler = nested(model_of(pulsars, MODEL | {"white": {"efac": uniform(0.5, 2)}}), pulsars, 25)
-    advance(sampler, sampler.start(chain_rng(1, 0)), 25)
-    assert len(errors) == 75
+    sampler = nested(model_of(pulsars, MODEL | {"white": {"efac": uniform(0.5, 2)}}), pulsars, 36)
+    advance(sampler, sampler.start(chain_rng(1, 0)), 18)
+    assert len(errors) == 54
     assert_close(errors[30:], 0, 1e-5)
 
 
 def test_it_stops_learning():
     model, pulsars = mock_of(*CASES["two processes that trade off"])
     sampler = nested(model, pulsars, 20)
-    advance(sampler, chain := sampler.start(chain_rng(1, 0)), 131)
+    advance(sampler, chain := sampler.start(chain_rng(1, 0)), 201)
     learnt = copy.deepcopy({key: value for key, value in chain.memory.items() if key != "summaries"})
-    advance(sampler, chain, 150)
+    advance(sampler, chain, 100)
     np.testing.assert_equal({key: chain.memory[key] for key in chain.memory.keys() - {"summaries"}}, learnt)
 
 
@@ -153,7 +187,7 @@ def test_independent_candidates_have_the_density_that_weighs_them(size):
     rng, noise = np.random.default_rng(size), power_law(uniform(0, 1), uniform(0, 1))
     parameters = model_of(rich_array()[:1], {"dm_gp": noise, "red_noise": noise}).parameters
     archive = 0.3 + 0.05 * rng.standard_normal((40, 4)) @ np.triu(np.ones((4, 4)))
-    kernels = Proposals(parameters, range(size)).kernels(archive)
+    kernels = Proposals(parameters, range(size)).kernels(SimpleNamespace(archive=archive, priors=None))
     points = independent(rng, kernels, 60_000)
     weights = np.exp([log_weight(kernels, 0, point, True) for point in points])
     for inside, share in ((points[:, 0] < 0.3, 0.3), (abs(points[:, -1] - 0.3) < 0.1, 0.2), (points[:, -1] > 0.8, 0.2)):

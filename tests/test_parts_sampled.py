@@ -50,6 +50,7 @@ def sampled(tmp_path_factory):
     return hpcpta.run(mock_run(burn_in=50, draws=300), tmp_path_factory.mktemp("nested"))
 
 
+@pytest.mark.long
 def test_the_nested_sampler_gives_the_posterior_of_the_blocked_one(sampled, tmp_path):
     """In the means of 10 parameters, within 4.5 errors."""
     plain = hpcpta.run(mock_run(method="blocked", burn_in=300, draws=700), tmp_path)
@@ -61,6 +62,7 @@ def test_the_nested_sampler_gives_the_posterior_of_the_blocked_one(sampled, tmp_
         assert abs(own["mean"] - own["truth"]) < 4 * own["sd"], name
 
 
+@pytest.mark.long
 def test_the_nested_sampler_returns_the_prior_without_data():
     """This needs the proposals' ratio and the priors' gains. Its threshold is 4.5 errors, in 30 comparisons."""
     pulsar = replace(rich_array(epochs=6)[0], errors_s=np.full(30, 1.0), noise={})
@@ -214,7 +216,7 @@ def test_every_command_that_samples_reports_a_posterior_at_a_bound(tmp_path, cap
     red = {"frequencies": 3, "gamma": 3, "log10_A": {"uniform": [-15, -13.5]}}
     mock = {"pulsars": 2, "toas": 20, "truth": {"red_noise_log10_A": -12.5}}
     model = {"gw": {"frequencies": 2, "log10_A": -15, "gamma": 4}, "red_noise": red}
-    tables = {"mock": mock, "model": model, "sampler": {"chains": 1, "burn_in": 60, "draws": 100, "target_ess": 1}}
+    tables = {"mock": mock, "model": model, "sampler": {"chains": 1, "burn_in": 200, "draws": 100, "target_ess": 1}}
     if name == "noise":
         white = {"white": {"efac": {"uniform": [0.9, 1.1]}}}
         tables = {

@@ -48,6 +48,7 @@ def test_a_failure_is_counted_and_reported_once(caplog):
     assert posterior.failures == 2 and len(caplog.messages) == 1
 
 
+@pytest.mark.long
 def test_dynesty_gives_the_posterior_of_run_and_the_bayes_factor_of_detect(tmp_path):
     """Each difference must be within 4 of its joint errors, which chance breaks once in 3,000."""
 

@@ -72,7 +72,15 @@ def test_a_converged_run_and_its_detection_are_shown(tmp_path, opened):
     factor = detect(given | {"sampler": small_run()["sampler"]}, folder, trials=100)["ln_bayes_factor"]
     page = opened(folder)
     assert "ln B = {value:.2f} ± {error:.2f}".format(**factor) in text(page, "#result")
-    assert figures(page) == ["contours", "spectrum", "correlations", "false_alarms", "traces"]
+    assert figures(page) == [
+        "contours",
+        "spectrum",
+        "correlations",
+        "false_alarms",
+        "false_alarms_of_mean",
+        "frequencies",
+        "traces",
+    ]
     assert {path.stem for path in (folder / "report").glob("*.png")} == set(figures(page))
     page.locator("#correlations img").screenshot(path=tmp_path / "shot.png")
     red, green, blue = np.asarray(Image.open(tmp_path / "shot.png").convert("RGB"), dtype=int).T

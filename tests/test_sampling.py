@@ -152,7 +152,7 @@ def test_the_earth_term_is_drawn_from_its_conditional(overrelaxed):
         free = np.linalg.svd(pulsar.design)[0][:, 3:].T
         basis = free @ process.basis.columns(process.grid, pulsar)
         effects.append(np.kron(basis * np.sqrt(process.variances(values)), earth.modes[:, lane]))
-        noises.append(basis * strengths.uncorrelated.T @ basis.T + 1e-14 * np.eye(len(free)))
+        noises.append(basis * strengths.uncorrelated[:, lane] @ basis.T + 1e-14 * np.eye(len(free)))
         residuals.append(free @ pulsar.residuals_s)
     precision = np.eye(draws.shape[1]) + sum(h.T @ np.linalg.solve(n, h) for h, n in zip(effects, noises, strict=True))
     side = sum(h.T @ np.linalg.solve(n, r) for h, n, r in zip(effects, noises, residuals, strict=True))

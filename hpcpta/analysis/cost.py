@@ -20,7 +20,7 @@ from hpcpta.sampling.metropolis import Metropolis
 from hpcpta.sampling.nested.sampler import Nested
 
 # Steps that a converged run takes for each effective sample that it was asked for, as seen on the reference cases.
-STEPS, SURROGATE_STEPS, METROPOLIS_STEPS_PER_PARAMETER = {"blocked": 7.0, "nested": 4.0}, 2.5, 25.0
+STEPS, SURROGATE_STEPS, METROPOLIS_STEPS_PER_PARAMETER = {"blocked": 10.0, "nested": 5.0}, 2.5, 25.0
 FILL_S_PER_ENTRY = 1e-8
 GROUP_EFFICIENCY = 0.75
 UNSHARED = 0.2  # of a step

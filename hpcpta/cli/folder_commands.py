@@ -1,4 +1,4 @@
-"""The commands that read output folders: status, merge, report and export."""
+"""The commands that read output folders: status, merge, refit, report and export."""
 
 import time
 from pathlib import Path
@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 import hpcpta
-from hpcpta.cli.app import FolderArgument, OutOption, app
+from hpcpta.cli.app import FolderArgument, OutOption, RunFileArgument, app
 from hpcpta.cli.text import duration, failures_text, progress_line, result_text, tally_text
 
 if TYPE_CHECKING:
     from hpcpta.commands.status import Status
 
-Tool = Literal["la_forge", "getdist"]
+Tool = Literal["la_forge", "getdist", "ceffyl"]
 RESUMABLE = "stopped, and can be resumed"
 
 
@@ -60,6 +60,12 @@ def merge(
 
 
 @app.command()
+def refit(folder: FolderArgument, run_file: RunFileArgument, out: OutOption) -> None:
+    """Fit the run file's spectrum to the free spectrum in DIR, without the TOAs."""
+    print(f"{result_text(hpcpta.refit(folder, run_file, out))}\nThe result is in {out}.")
+
+
+@app.command()
 def report(folder: FolderArgument) -> None:
     """Write DIR/report.html anew, from what the folder holds."""
     from hpcpta.commands.report import report
@@ -71,12 +77,13 @@ def report(folder: FolderArgument) -> None:
 def export(
     folder: FolderArgument, out: OutOption, to: Annotated[Tool, typer.Option(help="The tool that will read them.")]
 ) -> None:
-    """Write a run's draws for la_forge or GetDist."""
+    """Write a run's draws for la_forge or GetDist, or its free spectrum for ceffyl and PTArcade."""
     from hpcpta.commands.export import export
 
     paths = export(folder, to, out)
     opening = {
         "la_forge": f"la_forge.core.Core({str(out)!r}, burn=0)",
         "getdist": f"getdist.loadMCSamples({str(out / 'chain')!r})",
+        "ceffyl": f"ceffyl.Ceffyl.ceffyl({str(out)!r})",
     }
     print(f"Wrote {len(paths)} files to {out}. Open them with {opening[to]}.")

@@ -68,10 +68,11 @@ def detect(
     out: OutOption,
     at: Annotated[Path | None, typer.Option(metavar="POINT.json", help="Only the optimal statistic, here.")] = None,
     trials: Annotated[int, typer.Option(min=1, help="How many sky scrambles, and phase shifts.")] = 10_000,
+    dropout: Annotated[bool, typer.Option("--dropout", help="Find every pulsar's dropout factors too.")] = False,
 ) -> None:
     """Test for the Hellings-Downs correlation. Given again, it resumes or extends."""
     with watching():
-        found = _finished(hpcpta.detect(run_file, out, at=at, trials=trials))
+        found = _finished(hpcpta.detect(run_file, out, at=at, trials=trials, dropout=dropout))
     from hpcpta.report.detection_text import bayes_rows, statistic_lines
 
     print("", *statistic_lines(found), sep="\n")
@@ -111,13 +112,14 @@ def submit(
     tasks: Annotated[int | None, typer.Option(min=1, help="Tasks in a study's job array.  [default: 16]")] = None,
     starts: Annotated[int | None, typer.Option(min=1, help="Passed to fit.")] = None,
     trials: Annotated[int | None, typer.Option(min=1, help="Passed to detect.")] = None,
+    dropout: Annotated[bool, typer.Option("--dropout", help="Passed to detect.")] = False,
     launcher: Annotated[str, typer.Option(help="Such as 'srun --mpi=pmix'.")] = "mpirun",
     sbatch: Annotated[list[str] | None, typer.Option(metavar="NAME=VALUE", help="An option for sbatch.")] = None,
 ) -> None:
     """Submit a long command to SLURM, to requeue itself until done."""
     from hpcpta.commands.submit import Request, batch_script, submit
 
-    request = Request(ranks, minutes, tasks, launcher, sbatch or [], command, starts, trials)
+    request = Request(ranks, minutes, tasks, launcher, sbatch or [], command, starts, trials, dropout)
     script = batch_script(run_file, out, request)
     if dry_run:
         print(script, end="")

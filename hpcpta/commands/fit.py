@@ -46,6 +46,7 @@ def fit(run_file: Source, out: str | os.PathLike[str], *, starts: int = 4, comm:
         ranks = job.ranks
         given = ranks.on_root(lambda: read_run_file(run_file))
         problem = load_problem(given, ranks, given.settings.sampler.ranks_per_chain)
+        ranks.agree(lambda: _refuse_populations(problem))
         starts = max(starts, ranks.on_root(lambda: _earlier_starts(files, problem)))
         plan = ranks.agree(lambda: plan_sampling(problem))
         with (
@@ -57,6 +58,12 @@ def fit(run_file: Source, out: str | os.PathLike[str], *, starts: int = 4, comm:
             ranks.on_root(lambda: files.conclude(_described(problem, plan.engine, *found)))
         return ranks.on_root(lambda: read_document(files.result))
     return None
+
+
+def _refuse_populations(problem: Problem) -> None:
+    if populations := problem.model.parameters.populations:
+        why = "a population is a prior, which has no part in the maximum likelihood"
+        raise InputError(f"{problem.run_file.origin}: process {populations[0].name}: {why}. Leave out hierarchical.")
 
 
 def _earlier_starts(files: WorkFiles, problem: Problem) -> int:

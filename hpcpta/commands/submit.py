@@ -56,6 +56,7 @@ class Request:
     command: str | None = None  # run, unless it is a study file
     starts: int | None = None
     trials: int | None = None
+    dropout: bool = False
 
 
 def batch_script(run_file: Path, out: Path, request: Request) -> str:
@@ -63,7 +64,7 @@ def batch_script(run_file: Path, out: Path, request: Request) -> str:
     if request.command and is_study:
         raise InputError(f"{run_file}: this is a study file, which only study can take. Leave out --command.")
     command = "study" if is_study else request.command or "run"
-    for flag, owner in (("tasks", "study"), ("starts", "fit"), ("trials", "detect")):
+    for flag, owner in (("tasks", "study"), ("starts", "fit"), ("trials", "detect"), ("dropout", "detect")):
         if getattr(request, flag) and command != owner:
             raise InputError(f"{run_file}: --{flag} is for {owner} alone, and this job is {command}. Leave it out.")
     if command == "run":
@@ -88,6 +89,7 @@ def batch_script(run_file: Path, out: Path, request: Request) -> str:
         *map(_option, request.options),
     ]
     flags = [f"--{flag}={count}" for flag in ("starts", "trials") if (count := getattr(request, flag))]
+    flags += ["--dropout"] * request.dropout
     program = [sys.executable, "-m", "hpcpta", command, str(run_file.absolute()), "-o", str(out.absolute()), *flags]
     # The last task of an array has the array's own number, and requeueing that would requeue every task.
     job = "${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID" if is_study else "$SLURM_JOB_ID"
@@ -103,7 +105,7 @@ def _needs(command: str, run_file: Path, request: Request, alone: Ranks) -> tupl
         return len(load_problem(read_data_file(run_file, command), alone).model.pulsars), PLAIN_MINUTES, PLAIN_GIGABYTES
     needs = overview(run_file, alone)
     ranks = needs.ranks // read_run_file(run_file).settings.sampler.chains * (request.starts or 4)
-    minutes = 3 * needs.minutes * (DETECTION_RUNS if command == "detect" else 1) + 10
+    minutes = 3 * needs.minutes * (DETECTION_RUNS * (1 + request.dropout) if command == "detect" else 1) + 10
     return ranks if command == "fit" else needs.ranks, minutes, 1.5 * needs.gigabytes_per_rank + 0.5
 
 

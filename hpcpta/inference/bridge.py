@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import log_expit, logsumexp
 
-from hpcpta.quantities import Matrix
+from hpcpta.quantities import Array, Matrix
 from hpcpta.sampling.convergence import MIN_DRAWS
 
 LARGEST_GAIN = 1e12  # stands for infinity, where a density vanishes
@@ -55,6 +55,14 @@ def link(below: Matrix, above: Matrix) -> Link:
     apart = overlap * min(below.size, above.size) < LEAST_SHARED_DRAWS
     doubt = max(abs(value - below.mean()), abs(above.mean() - value)) if apart else 0.0
     return Link(value, overlap, float(doubt), pulls)
+
+
+def link_by_parts(below: Array, above: Array) -> Link:
+    """For densities that are products of independent parts, which the last axis has. Each overlaps better than all."""
+    links = [link(below[..., part], above[..., part]) for part in range(below.shape[2])]
+    down, up = (np.sum([each.pulls[side] for each in links], axis=0) for side in (0, 1))
+    value, doubt = (sum(getattr(each, key) for each in links) for key in ("value", "doubt"))
+    return Link(value, min(each.overlap for each in links), doubt, (down, up))
 
 
 def ladder(links: Sequence[Link]) -> Estimate:

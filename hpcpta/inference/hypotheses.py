@@ -13,7 +13,9 @@ from scipy import linalg
 from scipy.special import expit, log_expit
 
 from hpcpta.likelihood.protocol import LOG_TWO_PI, Likelihood
+from hpcpta.likelihood.reduced.engine import ReducedLikelihood
 from hpcpta.model.array import Model
+from hpcpta.model.correlations import SampledCorrelation, hellings_downs
 from hpcpta.model.parameters import Parameters
 from hpcpta.model.priors import JointPrior
 from hpcpta.model.process import CommonProcess
@@ -24,7 +26,22 @@ MOST_CORRELATED = 5  # parameters of a warp. Between more, the correlations woul
 
 def of_background(model: Model) -> Mask:
     """Which entries of a point are the background's."""
-    return np.isin(model.parameters.free_slots, model.background.process.slots)
+    return np.isin(model.parameters.free_slots, model.background.process.slots) | of_correlation(model)
+
+
+def of_correlation(model: Model) -> Mask:
+    sampled = model.background.correlation
+    return np.isin(model.parameters.free_slots, sampled.slots if isinstance(sampled, SampledCorrelation) else [])
+
+
+def without_sampled_correlation(model: Model) -> Model:
+    """Hellings-Downs in its place, if the background has one. Its parameters are then fixed, and have no effect."""
+    if not isinstance(sampled := model.background.correlation, SampledCorrelation):
+        return model
+    old = model.parameters
+    every = [replace(each, value=0.0) if slot in sampled.slots else each for slot, each in enumerate(old.every)]
+    parameters = Parameters(every, old.populations, [each for each in old.sampled if each is not sampled])
+    return replace(correlated(model, hellings_downs(model.positions)), parameters=parameters)
 
 
 def correlated(model: Model, correlation: Matrix) -> Model:
@@ -42,7 +59,8 @@ def pinned(model: Model, parts: Sequence[tuple[Matrix, Vector]]) -> Model:
         commons.append(CommonProcess(replace(process, slots=len(every) + np.arange(len(process.slots))), correlation))
         values = model.parameters.expand(point)
         every += [replace(every[slot], value=float(values[slot])) for slot in process.slots]
-    return replace(_in_place_of_background(model, commons), parameters=Parameters(every))
+    parameters = Parameters(every, model.parameters.populations, model.parameters.sampled)
+    return replace(_in_place_of_background(model, commons), parameters=parameters)
 
 
 def _in_place_of_background(model: Model, commons: Sequence[CommonProcess]) -> Model:
@@ -52,14 +70,14 @@ def _in_place_of_background(model: Model, commons: Sequence[CommonProcess]) -> M
 class Warp:
     """Opens each prior's bounds to the whole line, and then standardises the draws."""
 
-    def __init__(self, prior: JointPrior, entries: Mask, draws: Matrix) -> None:
+    def __init__(self, prior: JointPrior, entries: Mask, draws: Matrix, most: int = MOST_CORRELATED) -> None:
         self._bounded = (np.isfinite(prior.low) & np.isfinite(prior.high))[entries]
         self._low, self._width = prior.low[entries][self._bounded], (prior.high - prior.low)[entries][self._bounded]
         opened = self._opened(draws)
         self._mean = opened.mean(axis=0)
         covariance = (opened - self._mean).T @ (opened - self._mean) / len(draws)
         diagonal = np.diag(covariance.diagonal() * 1e-9 + 1e-100)
-        if len(covariance) > MOST_CORRELATED:
+        if len(covariance) > most:
             covariance = np.diag(covariance.diagonal())
         self._root = np.linalg.cholesky(covariance + diagonal)
 
@@ -87,9 +105,18 @@ class FreeRung:
         self.name, self.model, self.likelihood, self.points = name, model, likelihood, points  # (chain, draw, entry)
         self._prior, self._entries = model.parameters.prior, of_background(model)
         own = np.concatenate(points[..., self._entries])
-        self._warp, self.draws = Warp(self._prior, self._entries, own), points.copy()
+        most = MOST_CORRELATED + int(of_correlation(model).sum())
+        self._warp, self.draws = Warp(self._prior, self._entries, own, most), points.copy()
         self.draws[..., self._entries] = self._warp.forward(own).reshape(*points.shape[:2], own.shape[1])
         self.centre = self._warp.back(np.zeros(own.shape[1]))[0]
+
+    @property
+    def power(self) -> float:
+        """The background's variance at the centre, without the slowest waves of a continuous spectrum."""
+        process, point = self.model.background.process, np.zeros(len(self._entries))
+        point[self._entries] = self.centre
+        variances = process.sampled_variances(self.model.parameters.expand(point))
+        return float(variances[process.grid.frequencies > 0.8 * process.basis.harmonic_per_yr].sum())
 
     def point_of(self, draw: Vector) -> tuple[Vector, float]:
         """With ln of the Jacobian."""
@@ -106,12 +133,24 @@ class PinnedRung:
     """The posterior of a `pinned` model. Standard normals, whose integral is 1, take the background's entries."""
 
     def __init__(
-        self, name: str, model: Model, likelihood: Likelihood, points: Array, entries: Mask, rng: np.random.Generator
+        self,
+        name: str,
+        model: Model,
+        likelihood: ReducedLikelihood,
+        points: Array,
+        entries: Mask,
+        rng: np.random.Generator,
     ) -> None:
         self.name, self._likelihood, self._prior, self._entries = name, likelihood, model.parameters.prior, entries
         self.draws = rng.standard_normal((*points.shape[:2], len(entries)))
         self.draws[..., ~entries] = points
         self._constant = likelihood(np.zeros(0)) if entries.all() else None
+        is_common = any(each.pulsar is None for each in model.parameters.free)
+        self.is_separable = not (is_common or likelihood.earth.shape[1] or entries.all())
+
+    def by_pulsar(self, draw: Vector) -> list[float]:
+        """Where it is separable: ln of its density, but for terms that all such rungs share."""
+        return self._likelihood.by_pulsar(draw[~self._entries]).tolist()
 
     def log_density(self, draw: Vector) -> float:
         normals, point = draw[self._entries], draw[~self._entries]
@@ -119,4 +158,17 @@ class PinnedRung:
         return rest - float(normals @ normals + len(normals) * LOG_TWO_PI) / 2
 
 
-Rung = FreeRung | PinnedRung
+class PaddedRung:
+    """Another rung, with standard normals for the entries that its model lacks."""
+
+    def __init__(self, rung: FreeRung | PinnedRung, entries: Mask, rng: np.random.Generator) -> None:
+        self.name, self._rung, self._entries = f"{rung.name}, padded", rung, entries
+        self.draws = rng.standard_normal((*rung.draws.shape[:2], len(entries)))
+        self.draws[..., ~entries] = rung.draws
+
+    def log_density(self, draw: Vector) -> float:
+        normals = draw[self._entries]
+        return self._rung.log_density(draw[~self._entries]) - float(normals @ normals + len(normals) * LOG_TWO_PI) / 2
+
+
+Rung = FreeRung | PinnedRung | PaddedRung

@@ -50,7 +50,7 @@ def reconstruct(
     every[:, own.white_slots] = every[0, own.white_slots]
     columns = timing.remove_from(np.column_stack([layout.basis(pulsar), pulsar.residuals_s]))
     form = KeptToas(own, pulsar, layout, timing, columns, Delays(own.delays, pulsar))
-    shares = {each.process: each.correlation[index, index] for each in model.commons} | dict.fromkeys(
+    shares = {each.process: each.matrix(every[0])[index, index] for each in model.commons} | dict.fromkeys(
         own.processes, 1.0
     )
     draws = [dict(_coefficients(form, layout, shares, values, rng)) for values in every]

@@ -60,7 +60,7 @@ class AlikeLikelihood:
         self._background = process_covariance(common.process, pulsars[:1])
         self._whitener, log_determinant = _whitener(model, values, 0, pulsars[0])
         self._constant = -0.5 * len(pulsars) * (log_determinant + len(self._whitener) * LOG_TWO_PI)
-        self._sky_ratios, sky = linalg.eigh(common.correlation)
+        self._sky_ratios, sky = linalg.eigh(common.matrix(values))
         self._data = sky.T @ np.array([pulsar.residuals_s for pulsar in pulsars]) @ self._whitener.T
 
     def modes(self, values: Vector) -> Modes:
@@ -83,9 +83,10 @@ def dense_modes(model: Model, values: Vector, pulsars: Sequence[Pulsar]) -> Mode
 
     def whitened(common: CommonProcess) -> Matrix:
         kernel, matrix = process_covariance(common.process, pulsars).at(values), np.zeros((rows[-1][-1] + 1,) * 2)
+        correlation = common.matrix(values)
         for a, b in zip(*np.triu_indices(len(pulsars)), strict=True):
             block = whiteners[a] @ kernel(toas[a], toas[b]) @ whiteners[b].T
-            matrix[np.ix_(rows[a], rows[b])] = common.correlation[a, b] * block
+            matrix[np.ix_(rows[a], rows[b])] = correlation[a, b] * block
         return matrix
 
     every = zip(whiteners, model.pulsars, pulsars, strict=True)
@@ -101,7 +102,7 @@ def reduced_modes(model: Model, values: Vector, pulsars: Sequence[Pulsar]) -> Mo
 
     def whitened(common: CommonProcess, own: Indices) -> Matrix:
         root = stacked[:, own]
-        return root @ root.T * common.correlation[np.ix_(owners, owners)]
+        return root @ root.T * common.matrix(values)[np.ix_(owners, owners)]
 
     return _diagonalised(map(whitened, model.commons, columns), np.concatenate(data))
 

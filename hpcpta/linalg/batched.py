@@ -244,8 +244,8 @@ def integrate_leading(gram: Array, linear: Matrix, variances: Matrix, rest: Arra
 
 
 @compiled
-def integrate(gram: Array, linear: Matrix, means: Matrix, variances: Matrix, shared: Matrix) -> Vector:
-    """ln of the mean of exp(d'c - c'Gc/2) over c ~ N(means, variances + shared), by lane. `shared` has one column."""
+def integrate(gram: Array, linear: Matrix, means: Matrix, variances: Matrix, more: Matrix) -> Vector:
+    """ln of the mean of exp(d'c - c'Gc/2) over c ~ N(means, variances + more), by lane."""
     n, out = gram.shape[1], np.zeros((2, linear.shape[1]))
     factor, vector, precisions, pivots = _scratch(n)
     for group in range(len(gram)):
@@ -256,9 +256,8 @@ def integrate(gram: Array, linear: Matrix, means: Matrix, variances: Matrix, sha
             d, pull = load(linear, row * len(gram) + group), load(vector, row)
             at_mean = plus_product(at_mean, load(mean, row), less_product(d, pull, splat(0.5)))
             store(vector, row, d - pull)
-            store(
-                precisions, row, splat(1.0) / (load(variances, row * len(gram) + group) + splat(shared[row, 0] + OFF))
-            )
+            total = load(variances, row * len(gram) + group) + load(more, row * len(gram) + group)
+            store(precisions, row, splat(1.0) / (total + splat(OFF)))
         store(out, group, at_mean)
         _factorise(gram[group], precisions, vector, factor, pivots)
         _add_integral(vector, pivots, precisions, group, out)

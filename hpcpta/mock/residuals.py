@@ -39,7 +39,7 @@ def _alike_root_times(model: Model, values: Vector, blank: Pulsar, normals: Matr
     [common], toas = model.commons, np.arange(len(blank.toas_s))
     kernel = process_covariance(common.process, [blank]).at(values)(toas, toas)
     noise = PulsarCovariance(model.pulsars[0], blank).at(values)(toas, toas)
-    strengths, sky = linalg.eigh(common.correlation)
+    strengths, sky = linalg.eigh(common.matrix(values))
     rows = sky.T @ normals
     if np.array_equal(noise, noise[0, 0] * np.eye(len(toas))):  # then all blocks have the eigenvectors of K
         powers, vectors = linalg.eigh(kernel, driver="evd")
@@ -63,7 +63,7 @@ class Synthesis:
         self._commons = []
         for number, common in enumerate(model.commons):
             process = self._refined(common.process)
-            eigenvalues, vectors = linalg.eigh(common.correlation)
+            eigenvalues, vectors = linalg.eigh(common.matrix(values))
             root = vectors * np.sqrt(np.where(eigenvalues > 1e-12, eigenvalues, 0)) @ vectors.T
             normals = stream(seed, 3, number).standard_normal((len(root), 2 * len(process.grid)))
             self._commons.append((process, root @ normals))

@@ -30,6 +30,8 @@ def true_values(model: Model, truth: Mapping[str, float], origin: str) -> Vector
             if bounds and not bounds[0] < values[slot] < bounds[1]:
                 problem = f"{names[slot][0]} is {values[slot]:g}"
                 raise InputError(f"{origin}: mock.truth: {problem}. Keep it within ({bounds[0]:g}, {bounds[1]:g}).")
+    if not model.parameters.prior.allows(np.array(values, dtype=float)[model.parameters.free_slots]):
+        raise InputError(f"{origin}: mock.truth: the correlation's matrix is not positive. Give it smaller values.")
     return np.array(values, dtype=float)
 
 

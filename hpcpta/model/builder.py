@@ -1,10 +1,10 @@
 """Builds a model from its settings and the pulsars' outlines."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -14,17 +14,19 @@ from hpcpta.data.size_limits import require_within
 from hpcpta.errors import InputError, suggest
 from hpcpta.model.array import Model, Part, PulsarModel
 from hpcpta.model.basis import Basis
-from hpcpta.model.correlations import CORRELATIONS
+from hpcpta.model.correlations import SampledCorrelation
+from hpcpta.model.coupling_builder import correlation_of, population_of
 from hpcpta.model.delays import Delay, Event, solar_wind
 from hpcpta.model.doubts import Doubts
 from hpcpta.model.grids import Grid, continuous_grid
 from hpcpta.model.parameters import Parameter, Parameters
 from hpcpta.model.part_settings import Every
+from hpcpta.model.population import Population
 from hpcpta.model.priors import Prior
 from hpcpta.model.process import CommonProcess, Process
 from hpcpta.model.settings import KINDS, CommonSettings, ModelSettings, ProcessSettings, PulsarSettings
 from hpcpta.model.white import Ecorr, WhiteSlots
-from hpcpta.quantities import DAY_S, Matrix
+from hpcpta.quantities import DAY_S
 
 DEFAULT_MAX_HARMONIC = 30
 MIN_FOLDED_HARMONIC, MAX_FOLDED_HARMONIC = 4, 55
@@ -49,12 +51,10 @@ class ModelBuilder:
         if unknown := [name for name in self.settings.pulsars if name not in names]:
             problem = f"the data hold no pulsar '{unknown[0]}'"
             raise InputError(f"{self.origin}: model.pulsars: {problem}. {suggest(unknown[0], names)}")
-        positions = np.array([outline.position for outline in self.outlines])
-        commons = tuple(
-            CommonProcess(self._common(name, settings), self._correlation(name, settings, positions))
-            for name, settings in self.settings.commons().items()
-        )
+        commons = tuple(self._common(name, settings) for name, settings in self.settings.commons().items())
         pulsars = tuple(self._pulsar(index) for index in range(len(names)))
+        sampled = [each.correlation for each in commons if isinstance(each.correlation, SampledCorrelation)]
+        populations, lonely = self._populations(pulsars)
         if twice := [name for name, count in Counter(each.name for each in self._parameters).items() if count > 1]:
             raise InputError(f"{self.origin}: model: two parts have the parameter {twice[0]}. Rename one of them.")
         idle = self.settings.ecorr.keys() - {ecorr.name for pulsar in pulsars for ecorr in pulsar.ecorrs}
@@ -62,20 +62,29 @@ class ModelBuilder:
         unknown = [name for name in sorted(idle) if self.settings.ecorr[name].log10_ecorr is None]
         warnings = [f"model.ecorr.{name}: no dictionary gives it any TOAs. {cure.format(name)}" for name in unknown]
         span_s = self._array_basis(False).span_s
-        return Model(pulsars, commons, Parameters(self._parameters), span_s, (*self._doubts.warnings(), *warnings))
+        warnings += [f"model: one pulsar alone has {name}, so hierarchical is ignored." for name in lonely if names[1:]]
+        parameters = Parameters(self._parameters, populations, sampled)
+        return Model(pulsars, commons, parameters, span_s, (*self._doubts.warnings(), *warnings))
 
-    def _add(self, part: str, key: str, value: Prior | float, pulsar: int | None, backend: str | None = None) -> int:
+    def _add(
+        self, part: str, key: str, value: Prior | float, pulsar: int | None = None, backend: str | None = None
+    ) -> int:
         self._parameters.append(Parameter(f"{part}_{key}".replace("/", "-"), value, pulsar, part, key, backend))
         return len(self._parameters) - 1
 
-    def _correlation(self, name: str, settings: CommonSettings, positions: Matrix) -> Matrix:
-        if not callable(settings.correlation):
-            return CORRELATIONS[settings.correlation](positions)
-        matrix = np.array([[settings.correlation(a, b) for b in positions] for a in positions], dtype=float)
-        if not (np.allclose(matrix, matrix.T) and np.linalg.eigvalsh(matrix)[0] > -1e-10 and matrix.any()):
-            problem = "the correlation's matrix is not symmetric and positive semi-definite"
-            raise InputError(f"{self.origin}: process {name}: {problem}. Check its value for a pulsar with itself.")
-        return matrix
+    def _populations(self, pulsars: Sequence[PulsarModel]) -> tuple[list[Population], list[str]]:
+        """And the names of those that have only one member."""
+        members: dict[str, dict[str, tuple[Process, ProcessSettings]]] = defaultdict(dict)
+        for pulsar in pulsars:
+            tables = self.settings.of_pulsar(pulsar.outline.name).processes()
+            for process in (each for each in pulsar.processes if tables[each.name].hierarchical):
+                members[process.name][pulsar.outline.name] = process, tables[process.name]
+        populations = [
+            population_of(own, self._parameters, partial(self._add, name), f"{self.origin}: process {name}")
+            for name, own in members.items()
+            if len(own) > 1
+        ]
+        return populations, [name for name, own in members.items() if len(own) == 1]
 
     def _array_basis(self, continuous: bool) -> Basis:
         return Basis(min(o.first_s for o in self.outlines), max(o.last_s for o in self.outlines), continuous)
@@ -116,11 +125,13 @@ class ModelBuilder:
             outline.reaches[place] if self._doubts.applies(outline, place, outline.reaches[place], is_named) else None
         )
 
-    def _common(self, name: str, settings: CommonSettings) -> Process:
+    def _common(self, name: str, settings: CommonSettings) -> CommonProcess:
         basis = self._array_basis(continuous=settings.frequencies is None)
         if (count := self._harmonics(name, settings, None, basis.span_s)) == 0:
             raise InputError(f"{self.origin}: model.{name}: every_days is longer than the data. Lower it.")
-        return self._spectral(name, name, settings, None, basis, count)
+        process, place = self._spectral(name, name, settings, None, basis, count), f"{self.origin}: process {name}"
+        positions = np.array([outline.position for outline in self.outlines])
+        return CommonProcess(process, correlation_of(settings, positions, partial(self._add, name), place))
 
     def _process(self, index: int, name: str, settings: ProcessSettings) -> Process | None:
         outline, own, place = self.outlines[index], settings.of_basis, self.settings.place_of(name)

@@ -12,8 +12,9 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from hpcpta.model.array import Model, Part, PulsarModel
+from hpcpta.model.correlations import SampledCorrelation
 from hpcpta.model.priors import Prior
-from hpcpta.model.process import Process
+from hpcpta.model.process import CommonProcess, Process
 from hpcpta.quantities import Array, Vector
 
 PROBES = 3
@@ -24,7 +25,7 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 def model_digests(model: Model) -> dict[str, str]:
     """Of each common process and each pulsar, by name."""
     parts = {
-        f"the process {each.process.name}": [_process(model, each.process), _summed(each.correlation)]
+        f"the process {each.process.name}": [_process(model, each.process), _correlation(model, each)]
         for each in model.commons
     }
     parts |= {pulsar.outline.name: _pulsar(model, pulsar) for pulsar in model.pulsars}
@@ -46,6 +47,16 @@ def _pulsar(model: Model, pulsar: PulsarModel) -> list[object]:
     columns = pulsar.outline.columns if pulsar.timing.columns else ()
     parts = [[part.name, pulsar.reach(part).digest, _part(model, part)] for part in pulsar.parts]
     return [parts, white, timing, columns]
+
+
+def _correlation(model: Model, common: CommonProcess) -> object:
+    if not isinstance(sampled := common.correlation, SampledCorrelation):
+        return _summed(sampled)
+    values, effects = np.zeros(len(model.parameters.every)), []
+    for probe in range(PROBES):
+        values[sampled.slots] = _values(model, sampled.slots.tolist(), probe)
+        effects.append(_summed(np.nan_to_num(sampled.at(values), posinf=0, neginf=0)))
+    return effects
 
 
 def _part(model: Model, part: Part) -> list[object]:

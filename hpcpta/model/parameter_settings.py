@@ -15,7 +15,7 @@ def _is_number(value: object) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
 
 
-def _parse_value(given: Any) -> Prior | float:
+def parse_value(given: Any) -> Prior | float:
     if _is_number(given):
         return float(given)
     if not isinstance(given, dict):
@@ -52,4 +52,4 @@ def _write_value(value: Prior | float) -> Any:
     return {value.kind: [value.centre, value.width]} | bounds
 
 
-Value = Annotated[Prior | float, PlainValidator(_parse_value), PlainSerializer(_write_value)]
+Value = Annotated[Prior | float, PlainValidator(parse_value), PlainSerializer(_write_value)]

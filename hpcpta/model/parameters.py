@@ -1,11 +1,15 @@
 """The model's named numbers, fixed or free."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from hpcpta.model.correlations import SampledCorrelation
+from hpcpta.model.coupled_prior import CoupledPrior
+from hpcpta.model.population import Population
 from hpcpta.model.priors import JointPrior, Prior
-from hpcpta.quantities import Vector
+from hpcpta.quantities import Indices, Vector
 
 
 @dataclass(frozen=True)
@@ -24,12 +28,19 @@ class Parameters:
     A *point* holds the free parameters alone. `expand` turns it into *values*, which has one entry per slot.
     """
 
-    def __init__(self, every: list[Parameter]) -> None:
-        self.every = every
+    def __init__(
+        self, every: list[Parameter], populations: Sequence[Population] = (), sampled: Sequence[SampledCorrelation] = ()
+    ) -> None:
+        self.every, self.populations, self.sampled = every, populations, sampled
         self.free_slots = np.array([slot for slot, p in enumerate(every) if isinstance(p.value, Prior)], dtype=np.intp)
         self.free = [every[slot] for slot in self.free_slots]
         self.names = [parameter.name for parameter in self.free]
         self.prior = JointPrior([p.value for p in every if isinstance(p.value, Prior)])
+        if populations or sampled:
+            self.prior = CoupledPrior([p.value for p in every], populations, sampled)
+        # These have moves of their own.
+        slots = [each.slots for each in populations] + [each.slots for each in sampled]
+        self.coupling = np.isin(self.free_slots, [slot for own in slots for slot in own])
         self._fixed = np.array([np.nan if isinstance(p.value, Prior) else p.value for p in every], dtype=float)
 
     def expand(self, point: Vector) -> Vector:
@@ -39,3 +50,7 @@ class Parameters:
 
     def is_free(self, slot: int) -> bool:
         return isinstance(self.every[slot].value, Prior)
+
+    def entries_of(self, slots: Indices) -> Indices:
+        """The places in a point of those that are free."""
+        return np.flatnonzero(np.isin(self.free_slots, slots))

@@ -94,7 +94,15 @@ class JointPrior:
         return np.array([prior.quantile(level) for prior, level in zip(self.priors, each, strict=True)])
 
     def draw(self, rng: np.random.Generator) -> Vector:
-        return self.quantile(rng.random(len(self.priors)))
+        return self.made_valid(rng, self.quantile(rng.random(len(self.priors))))
+
+    def allows(self, point: Vector) -> bool:
+        """Whether the model has a meaning there, whatever the bounds."""
+        return True
+
+    def made_valid(self, rng: np.random.Generator, point: Vector) -> Vector:
+        """With the entries that it does not allow drawn anew."""
+        return point
 
     def bulk(self, levels: Vector | float) -> Vector:
         """Like `quantile`, but even between the bounds of a bounded kind, whose posterior may lie anywhere there."""
@@ -109,8 +117,16 @@ class JointPrior:
         return np.array([self.bulk(rng.random(len(self.priors))) for _ in range(count)])
 
     def table(self) -> Matrix:
-        """For compiled code, a row for each entry: its bounds, and the terms of `log_densities`."""
-        return np.column_stack([self.low, self.high, self._slope, self._centre, self._precision, self._normal])
+        """For compiled code, a row for each entry: its bounds, and the terms of `log_densities`.
+
+        Last comes the share of the entry before it that is added to its centre.
+        """
+        terms = self._slope, self._centre, self._precision, self._normal, 0 * self._slope
+        return np.column_stack([self.low, self.high, *terms])
+
+    def table_at(self, point: Vector) -> Matrix | None:
+        """Given the populations' parameters there. None if that is just the `table`."""
+        return None
 
     def spread(self) -> Vector:
         """Half the width of the central 68% of each bulk."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcpta.model.basis import Basis
+from hpcpta.model.correlations import SampledCorrelation
 from hpcpta.model.functions import Function
 from hpcpta.model.grids import Grid
 from hpcpta.model.spectra import ContinuousSpectrum, PowerLaw, Spectrum
@@ -45,4 +46,13 @@ class Process:
 @dataclass(frozen=True, eq=False)
 class CommonProcess:
     process: Process
-    correlation: Matrix  # between the pulsars
+    correlation: Matrix | SampledCorrelation  # between the pulsars
+
+    def matrix(self, values: Vector) -> Matrix:
+        return self.correlation.at(values) if isinstance(self.correlation, SampledCorrelation) else self.correlation
+
+    @property
+    def fixed(self) -> Matrix:
+        """The correlation, where it is known to have no free parameter."""
+        assert not isinstance(self.correlation, SampledCorrelation)
+        return self.correlation

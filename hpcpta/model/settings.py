@@ -1,5 +1,6 @@
 """The [model] tables of a run file."""
 
+import inspect
 import math
 import re
 from collections.abc import Callable
@@ -16,12 +17,13 @@ from pydantic import (
 )
 
 from hpcpta.errors import suggest
-from hpcpta.model.correlations import CORRELATIONS
+from hpcpta.model.correlations import CORRELATIONS, FAMILIES
 from hpcpta.model.functions import Function, name_or_function, parameters_of
 from hpcpta.model.harmonic_spectra import BrokenPowerLaw, Flat, FreeSpectrum, Turnover, UserSpectrum
-from hpcpta.model.parameter_settings import Value, cut_prior
+from hpcpta.model.parameter_settings import Value, cut_prior, parse_value
 from hpcpta.model.part_settings import BasisSettings, EcorrSettings, EventSettings, Every, SolarWindSettings
-from hpcpta.model.priors import PEAKED, Prior
+from hpcpta.model.population import KEYS, MEMBERS
+from hpcpta.model.priors import PEAKED, Prior, uniform
 from hpcpta.model.spectra import Background2009, ContinuousSpectrum, Lorentzian, Noise2009, PowerLaw, Spectrum
 from hpcpta.model.timing import TimingSettings
 from hpcpta.schema import Count, Positive, Section
@@ -60,6 +62,20 @@ def _every(given: Any) -> Any:
     return given
 
 
+def _population(given: Any) -> Any:
+    """By itself, as `_every` is."""
+    if not isinstance(given, bool | dict):
+        raise ValueError(f"{given!r} is not allowed. Write true, or a table of the population's priors.")
+    for key, value in given.items() if isinstance(given, dict) else ():
+        if key not in KEYS:
+            raise ValueError(f"unknown key '{key}'. {suggest(key, KEYS)}")
+        low, high = (0, math.inf) if key.endswith("_sd") else (-1, 1) if key == "correlation" else (-math.inf, math.inf)
+        ends = (own.low, own.high) if isinstance(own := parse_value(value), Prior) else (own, own)
+        if math.isfinite(low) and not low < ends[0] <= ends[1] < high:
+            raise ValueError(f"{key} is {own}. Keep it, or its bounds, strictly within ({low:g}, {high:g}).")
+    return given == {} or given
+
+
 class ProcessSettings(Section):
     """Beside these keys stand the spectrum's parameters, each a number or a prior."""
 
@@ -71,13 +87,16 @@ class ProcessSettings(Section):
     spectrum: Annotated[Any, *name_or_function(SPECTRA)] = "power_law"
     frequencies: Annotated[Count | Literal["from-noise"] | Every | None, BeforeValidator(_every)] = None
     cutoff_per_yr: Positive | None = None
+    hierarchical: Annotated[bool | dict[str, Value] | None, BeforeValidator(_population)] = None
     of_basis: BasisSettings = BasisSettings()  # whose keys stand in the same table
 
     @classmethod
     def known_keys(cls, table: dict[str, Any]) -> list[str]:
         if (own := cls._spectrum_keys(table)) is None:
             return list(table)  # the field's own check names the fault
-        fields = [name for name in cls.model_fields if name != "of_basis"]
+        fields = [
+            name for name in cls.model_fields if name != "of_basis" and not (cls.common and name == "hierarchical")
+        ]
         return [*fields, *own, *(() if cls.common else BasisSettings.model_fields)]
 
     @classmethod
@@ -127,6 +146,10 @@ class ProcessSettings(Section):
             raise ValueError("cutoff_per_yr is for a continuous power law. Remove it.")
         if self.common and self.frequencies == "from-noise":
             raise ValueError('frequencies = "from-noise" is for a pulsar\'s own noise. Give a number.')
+        kinds = [getattr(self.parameters().get(key), "kind", None) for key in MEMBERS]
+        if self.hierarchical and not (self.spectrum == "power_law" and kinds == ["uniform"] * 2):
+            cure = "Give both such priors, or set hierarchical = false."
+            raise ValueError(f"a population is cut to the uniform priors of a power law's log10_A and gamma. {cure}")
         return self
 
     def shape(self) -> Spectrum:
@@ -162,7 +185,44 @@ class ChromaticSettings(ProcessSettings):
 class CommonSettings(ProcessSettings):
     common: ClassVar[bool] = True
 
-    correlation: Annotated[Any, *name_or_function(CORRELATIONS)] = "hd"
+    correlation: Annotated[Any, *name_or_function([*CORRELATIONS, *FAMILIES])] = "hd"
+
+    @classmethod
+    def known_keys(cls, table: dict[str, Any]) -> list[str]:
+        given, known = table.get("correlation", "hd"), super().known_keys(table)
+        if callable(given):
+            return known + list(_further_arguments(given))
+        if isinstance(given, str) and given in FAMILIES:
+            return [*known, FAMILIES[given].key, *FAMILIES[given].keys]
+        return known if isinstance(given, str) and given in CORRELATIONS else list(table)
+
+    @model_validator(mode="after")
+    def _check_correlation(self) -> Self:
+        self.correlation_parameters()
+        return self
+
+    def correlation_parameters(self) -> dict[str, Prior | float]:
+        """A family's own key stands for all its parameters. An argument that the table lacks keeps its default."""
+        given = self.__pydantic_extra__
+        if callable(self.correlation):
+            arguments, taken = _further_arguments(self.correlation), self.parameters()
+            for name in (name for name, is_needed in arguments.items() if is_needed):
+                if name in taken or name not in given:
+                    cure = "Rename it: the spectrum has that name." if name in taken else "Give it a number or a prior."
+                    raise ValueError(f"the correlation's argument {name} has no value. {cure}")
+            return {name: given[name] for name in arguments if name in given and name not in taken}
+        if not (family := FAMILIES.get(self.correlation)):
+            return {}
+        return {key: given.get(key, given.get(family.key, uniform(-family.bound, family.bound))) for key in family.keys}
+
+
+def _further_arguments(correlation: Function) -> dict[str, bool]:
+    """After the two unit vectors, and whether each needs a value."""
+    try:
+        arguments = list(inspect.signature(correlation).parameters.values())[2:]
+    except ValueError:  # a built-in, such as numpy.dot
+        return {}
+    return {p.name: p.default is p.empty for p in arguments if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
 
 
 class WhiteSettings(Section):

@@ -28,11 +28,37 @@ def statistic_lines(found: dict[str, Any]) -> list[str]:
     lines = [f"Optimal statistic: A^2 = {best['a2']:.4e}, sigma = {best['sigma']:.4e}, S/N = {best['snr']:.3f}."]
     if over := found.get("noise_marginalised"):
         lines.append(f"Over the uncorrelated posterior: S/N = {over['snr']['mean']:.2f} +/- {over['snr']['sd']:.2f}.")
-    for name, each in found.get("false_alarm", {}).items():
-        chance = f"{'' if each['exceeded'] else 'at most '}{each['probability']:.2g}"
-        count = f"{each['exceeded']:,} of {each['trials']:,}"
-        lines.append(f"False-alarm probability from {name.replace('_', ' ')}: {chance} ({count} reach that S/N).")
+    if (covarying := best.get("with_pair_covariance")) and covarying["a2"] is not None:
+        lines.append(
+            f"With the covariance between pairs: A^2 = {covarying['a2']:.4e}, sigma = {covarying['sigma']:.4e}."
+        )
+    if (joint := found.get("joint_statistic")) and None not in joint["a2"]:
+        every = zip(joint["correlations"], joint["a2"], joint["sigma"], strict=True)
+        ratios = (f"{MODELS.get(name, name)} {a2 / sigma:.2f}" for name, a2, sigma in every)
+        lines.append(f"Fitted together, S/N: {', '.join(ratios)}.")
+    if "analytic_false_alarm" in found:
+        lines.append(f"False-alarm probability in closed form: {found['analytic_false_alarm']:.2g}.")
+    lines += [
+        f"False-alarm probability from {_chance(name, each)}." for name, each in found.get("false_alarm", {}).items()
+    ]
+    if nulls := found.get("false_alarm_of_mean"):
+        lines += [
+            f"For the mean S/N, from {_chance(name, nulls[name])}."
+            for name in ("sky_scrambles", "phase_shifts", "simulations")
+        ]
+        lines.append(f"For the mean S/N, in closed form: {nulls['analytic']['probability']:.2g}.")
+    for key, model in (
+        (("uncorrelated", "the common spectrum"), ("hd", "the correlation")) if "dropout" in found else ()
+    ):
+        ranked = sorted(found["dropout"].items(), key=lambda item: -item[1][key])
+        ends = [f"{name} ({each[key]:.3g})" for name, each in (ranked[0], ranked[-1])]
+        lines.append(f"Dropout factors for {model} run from {ends[0]} to {ends[1]}.")
     return lines
+
+
+def _chance(name: str, null: dict[str, Any]) -> str:
+    chance = f"{'' if null['exceeded'] else 'at most '}{null['probability']:.2g}"
+    return f"{name.replace('_', ' ')}: {chance} ({null['exceeded']:,} of {null['trials']:,} reach that S/N)"
 
 
 def verdict(found: dict[str, Any]) -> str:

@@ -2,12 +2,10 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from hpcpta.model.correlations import hellings_downs
 from hpcpta.quantities import Matrix
 from hpcpta.report.canvas import ACCENT, INK, SHADES, canvas, literal, png
 from hpcpta.report.contours import LABELS
@@ -64,30 +62,4 @@ def spectrum(run: Run) -> bytes:
         axes.plot(x, bands["median"], "o" if free or len(x) == 1 else "-", markersize=4, color=colour, label=name)
     axes.set(xlabel="log₁₀ (frequency / Hz)", ylabel="log₁₀ (\N{GREEK SMALL LETTER RHO} / s)")
     axes.legend(frameon=False, loc="upper right")
-    return png(figure)
-
-
-def correlations(detection: Mapping[str, Any]) -> bytes:
-    bins, figure = detection["correlations"], canvas()
-    axes, angles = figure.subplots(), np.radians(np.r_[0, np.linspace(0, 180, 181)])
-    curve = hellings_downs(np.column_stack([np.cos(angles), np.sin(angles), 0 * angles]))[0, 1:]
-    axes.axhline(0, color="0.8", linewidth=0.8)
-    axes.plot(np.degrees(angles[1:]), curve, color=ACCENT, label="Hellings-Downs")
-    errors = np.sqrt(np.diagonal(bins["covariance"]).clip(0))
-    axes.errorbar(bins["angles_deg"], bins["correlations"], errors, fmt="o", markersize=4, color=INK, label="measured")
-    axes.set(xlim=(0, 180), xticks=range(0, 181, 30), xlabel="angle between pulsars (degrees)", ylabel="correlation")
-    axes.legend(frameon=False, loc="upper center")
-    return png(figure)
-
-
-def false_alarms(detection: Mapping[str, Any]) -> bytes:
-    figure = canvas()
-    axes = figure.subplots()
-    for (name, null), colour in zip(detection["false_alarm"].items(), (INK, SHADES[1]), strict=False):
-        above = np.cumsum(null["histogram"]["counts"][::-1])[::-1] / null["trials"]
-        edges = np.array(null["histogram"]["edges"][:-1])[above > 0]
-        axes.plot(edges, np.log10(above[above > 0]), color=colour, label=name.replace("_", " "))
-    axes.axvline(detection["optimal_statistic"]["snr"], color=ACCENT, label="measured")
-    axes.set(xlabel="S/N of the optimal statistic", ylabel="log₁₀ (share of trials above)")
-    axes.legend(frameon=False, loc="lower left")
     return png(figure)

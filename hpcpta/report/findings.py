@@ -85,6 +85,8 @@ def mixing(run: Run) -> str:
 
 def warnings(sources: Sources, draws: Draws) -> list[str]:
     found, names = _unreliable(sources, headline=False), defaultdict(list)
+    if shaky := [name for name, each in (sources.detection or {}).get("dropout", {}).items() if not each["reliable"]]:
+        found.append(f"The dropout factors of {some_of(shaky, 8)} are not reliable. Raise target_ess or draws.")
     if run := sources.run:
         commons = run.result.summary["common_parameters"]
         for name, values in draws.items():
@@ -94,6 +96,7 @@ def warnings(sources: Sources, draws: Draws) -> list[str]:
         if odd := abnormal(run.noise):
             cure = "Look for outliers, or for noise that the model lacks."
             found.append(f"The whitened residuals of {some_of(odd, 8)} are not standard normal. {cure}")
+        found += run.result.summary.get("doubts", [])
         if failed := run.result.summary["failed_likelihoods"]:
             found.append(f"{failed:,} proposals were rejected because the covariance was not positive there.")
     return found

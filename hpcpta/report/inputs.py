@@ -1,6 +1,7 @@
 """The stored results that a folder's report is made from."""
 
 import hashlib
+import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -28,26 +29,56 @@ class Sources:
     run: Run | None
     detection: dict[str, Any] | None
     mismatched: bool  # whether the two are of different data or priors
+    related: dict[str, Run]  # runs of the same data, with a free spectrum or a sampled correlation, by their paths
 
 
 def read_sources(folder: Path) -> Sources:
     """A folder that has no run of its own shows the Hellings-Downs chains of its detection."""
-    files, run, mismatched = DetectionFiles(folder), None, False
-    detection = read_document(files.result) if files.result.exists() else None
-    chains = _chains_of(folder)
-    if RunFiles(chains).summary.exists() and (result := load(chains)).parameters:
-        parts, other = ReportFiles(chains), ReportFiles(files.chains("hd")).sketch
-        stored = read_document(parts.spectra) if parts.spectra.exists() else {}
-        spectra = stored["spectra"] if stored.get("draws") == result.summary["draws"] else {}
-        readings = read_document(parts.readings) if parts.readings.exists() else {}
-        noise = read_document(parts.noise)["pulsars"] if parts.noise.exists() else {}
-        run = Run(result, read_sketch(parts.sketch), spectra, readings, noise)
-        if other.exists() and other != parts.sketch:
-            own, detected = run.sketch, read_sketch(other)
-            mismatched = (own.priors, own.pulsars) != (detected.priors, detected.pulsars)
+    files, chains, mismatched = DetectionFiles(folder), _chains_of(folder), False
+    detection, run = read_document(files.result) if files.result.exists() else None, _read_run(chains)
     if not (run or detection):
         raise InputError(f"{folder}: there are no results here. Give the folder of a run with draws, or a detection.")
-    return Sources(run, detection, mismatched)
+    if run and (other := ReportFiles(files.chains("hd")).sketch).exists() and other != ReportFiles(chains).sketch:
+        detected = read_sketch(other)
+        # Its Hellings-Downs model lacks the parameters of a sampled correlation.
+        same_priors = detected.priors.items() <= run.sketch.priors.items()
+        mismatched = not same_priors or run.sketch.pulsars != detected.pulsars
+    related = {os.path.relpath(path, folder): each for path in _related(folder) if (each := _read_related(path, run))}
+    return Sources(run, detection, mismatched, related)
+
+
+def _read_run(folder: Path) -> Run | None:
+    if not (RunFiles(folder).summary.exists() and (result := load(folder)).parameters):
+        return None
+    parts = ReportFiles(folder)
+    stored = read_document(parts.spectra) if parts.spectra.exists() else {}
+    spectra = stored["spectra"] if stored.get("draws") == result.summary["draws"] else {}
+    readings = read_document(parts.readings) if parts.readings.exists() else {}
+    noise = read_document(parts.noise)["pulsars"] if parts.noise.exists() else {}
+    return Run(result, read_sketch(parts.sketch), spectra, readings, noise)
+
+
+def _related(folder: Path) -> list[Path]:
+    """The finished runs in its own folders and in its detection's, and the one that it is a refit of."""
+    summary = read_document(RunFiles(folder).summary) if RunFiles(folder).summary.exists() else {}
+    paths = [*sorted(folder.glob("*/")), *sorted(DetectionFiles(folder).folder.glob("*/"))]
+    paths += [folder / summary["refit_of"]] if "refit_of" in summary else []
+    return [path for path in paths if ReportFiles(path).spectra.exists() and path != _chains_of(folder)]
+
+
+def _read_related(folder: Path, own: Run | None) -> Run | None:
+    try:
+        other = _read_run(folder)
+    except InputError:
+        return None
+    if not (
+        own
+        and other
+        and [each.residuals_us for each in own.sketch.pulsars] == [each.residuals_us for each in other.sketch.pulsars]
+    ):
+        return None
+    has_free = any(table["spectrum"] == "free" for table in other.sketch.commons.values())
+    return other if has_free or any("angles_deg" in bands for bands in other.spectra.values()) else None
 
 
 def stamp(folder: Path) -> str:
@@ -58,6 +89,7 @@ def stamp(folder: Path) -> str:
         ReportFiles(chains).spectra,
         ReportFiles(chains).noise,
         DetectionFiles(folder).result,
+        *(ReportFiles(path).spectra for path in _related(folder)),
     )
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths if path.exists())).hexdigest()[:32]
 

@@ -10,7 +10,15 @@ import jinja2
 
 from hpcpta import __version__
 from hpcpta.quantities import Matrix
-from hpcpta.report import detection_text, figures, findings, noise_plots, residual_plots
+from hpcpta.report import (
+    detection_text,
+    evidence_figures,
+    figures,
+    findings,
+    model_figures,
+    noise_plots,
+    residual_plots,
+)
 from hpcpta.report.contours import contours_png
 from hpcpta.report.inputs import Sources, page_stamp, read_sources, stamp
 from hpcpta.store.atomic import make_folder, replacing
@@ -27,7 +35,8 @@ def write_report(folder: Path, drawn: Mapping[str, bytes]) -> Path:
     draws = read_chains(RunFiles(run.result.folder).chains) if run else {}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # in a name. The page's text has it right
-        pictures = _pictures(sources, draws, drawn)
+        captioned = list(model_figures.all_of(sources, draws))
+        pictures = _pictures(sources, draws, drawn) | {name: png for name, png, _ in captioned}
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters |= {"interval": findings.interval, "shown": _shown}
     page = environment.from_string((resources.files(__package__) / "page.html").read_text("utf-8")).render(
@@ -37,6 +46,7 @@ def write_report(folder: Path, drawn: Mapping[str, bytes]) -> Path:
         run=run,
         found=found,
         draws=draws,
+        captions={name: caption for name, _, caption in captioned},
         faults=findings.faults(sources),
         warnings=findings.warnings(sources, draws),
         findings=findings,
@@ -65,9 +75,7 @@ def _pictures(sources: Sources, draws: Mapping[str, Matrix], drawn: Mapping[str,
         pictures["traces"] = figures.traces({name: draws[name] for name in [*names, findings.slowest(run)]}, summaries)
         if run.spectra:
             pictures["spectrum"] = figures.spectrum(run)
-    if (found := sources.detection) and "correlations" in found:
-        pictures |= {"correlations": figures.correlations(found), "false_alarms": figures.false_alarms(found)}
-    return pictures
+    return pictures | evidence_figures.all_of(sources.detection or {})
 
 
 def _shown(value: float | None, form: str) -> str:

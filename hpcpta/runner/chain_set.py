@@ -7,10 +7,12 @@ import numpy as np
 
 from hpcpta.analysis.engines import Engines
 from hpcpta.quantities import Array
-from hpcpta.sampling.chain import Chain, Sampler, advance, chain_rng
+from hpcpta.sampling.chain import Chain, Meets, Sampler, advance, chain_rng
 from hpcpta.sampling.surrogate import SETTLING_STEPS
 
 T = TypeVar("T")
+
+TEAM = 8  # chains that pool what they have learnt
 
 
 class ChainSet:
@@ -45,8 +47,12 @@ class ChainSet:
         # A step can cost far more at the end of burn-in than before, so those are timed one by one.
         to_settling = self.burn_in - SETTLING_STEPS - self.steps
         steps = min(most_steps, to_settling if to_settling > 0 else 1 if self.steps < self.burn_in else most_steps)
+        meetings = self._sampler.meetings if isinstance(self._sampler, Meets) else ()
+        steps = min([steps, *(step - self.steps for step in meetings if step > self.steps)])
         draws = self._gather(lambda chain: advance(self._sampler, chain, steps, self._thin))
         self.steps += steps
+        if isinstance(self._sampler, Meets) and self.steps in meetings:
+            self._meet(self._sampler)
         return np.stack(draws, axis=1) if draws else np.zeros((0, 0, 0))
 
     def chains(self) -> list[Chain]:
@@ -56,6 +62,15 @@ class ChainSet:
     def log_posteriors(self) -> list[float | None]:
         """Worked out afresh at the chains' points, on the root."""
         return self._gather(self._sampler.log_posterior_at)
+
+    def _meet(self, sampler: Meets) -> None:
+        offers = self._ranks.broadcast(self._gather(sampler.offer))
+
+        def meet() -> None:
+            for index, chain in self._chains.items():
+                sampler.meet(chain, offers[index // TEAM * TEAM :][:TEAM])
+
+        self._engines.lead(meet)
 
     def _gather(self, work: Callable[[Chain], T]) -> list[T]:
         mine = self._engines.lead(lambda: {index: work(chain) for index, chain in self._chains.items()})

@@ -1,7 +1,7 @@
 """Stores what the report needs while the data and the model are at hand, and writes it at the end of a job."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -13,9 +13,11 @@ from hpcpta.data.pulsar import Pulsar
 from hpcpta.errors import InputError, OutputError, some_of
 from hpcpta.inference.prior_edges import pressed_sides, pressure_text
 from hpcpta.model.array import Model
+from hpcpta.model.correlations import Family, SampledCorrelation
+from hpcpta.model.process import CommonProcess, Process
 from hpcpta.model.timing import quadratic
 from hpcpta.parallel.ranks import Ranks
-from hpcpta.quantities import DAY_S, YEAR_S, Vector
+from hpcpta.quantities import DAY_S, YEAR_S, Matrix, Vector
 from hpcpta.report.inputs import page_stamp, stamp
 from hpcpta.runner.convergence_monitor import QUANTILES
 from hpcpta.store.atomic import make_folder, read_document, replacing, write_document
@@ -37,9 +39,10 @@ class ReportRecorder:
         self._given, self.problem = problem, replace(problem, load=self._load)
         self._sketches: dict[int, PulsarSketch] = {}
 
-    def store(self, folder: Path, ranks: Ranks, anew: bool = False) -> None:
+    def store(self, folder: Path, ranks: Ranks, anew: bool = False, model: Model | None = None) -> None:
+        """`model` is that of the folder's chains, where it is not the problem's."""
         sketches = {index: each for part in ranks.gather(self._sketches) for index, each in part.items()}
-        files, model, settings = ReportFiles(folder), self._given.model, self._given.run_file.settings.model
+        files, model, settings = ReportFiles(folder), model or self._given.model, self._given.run_file.settings.model
         if ranks.is_root and (anew or not files.sketch.exists()):
             with harmless(files.sketch):
                 commons = {name: each.model_dump(exclude_none=True) for name, each in settings.commons().items()}
@@ -74,14 +77,19 @@ def illustrate(model: Model | None, run: Path, out: Path) -> None:
         with harmless(contours):
             if run == out and (outdated or not contours.exists()):
                 drawn = _write_contours(result, contours)
-        with harmless(spectra):
-            if outdated and model:
-                write_document(spectra, {"draws": result.summary["draws"], "spectra": _spectra(model, result)})
+        if outdated and model:
+            record_spectra(model, run)
     with harmless(ReportFiles(out).page):
         if page_stamp(out) != stamp(out):
             from hpcpta.report.page import write_report
 
             write_report(out, drawn)
+
+
+def record_spectra(model: Model, run: Path) -> None:
+    with harmless(path := ReportFiles(run).spectra):
+        result = load(run)
+        write_document(path, {"draws": result.summary["draws"], "spectra": _spectra(model, result)})
 
 
 def _warn_of_bounds(run: Path) -> None:
@@ -130,18 +138,44 @@ def rounded(values: Vector) -> list[float]:
 
 
 def _spectra(model: Model, result: Result) -> dict[str, dict[str, list[float]]]:
-    """Of each common process, quantiles of log10 rho: the rms in seconds within 1/T of each frequency."""
-    names, spectra = result.summary["common_parameters"], {}
+    names = result.summary["common_parameters"]
     draws = [each.ravel() for each in read_chains(RunFiles(result.folder).chains, names).values()]
     rows = np.transpose(draws)[:: max(1, len(draws[0]) // SPECTRUM_DRAWS)] if draws else np.zeros((1, 0))
     points = np.zeros((len(rows), len(model.parameters.names)))
     points[:, [model.parameters.names.index(name) for name in names]] = rows
-    for process in (common.process for common in model.commons):
-        grid, step = process.grid, process.basis.harmonic_per_yr
-        variances = np.array([process.variances(model.parameters.expand(point))[::2] for point in points])
-        seen = grid.frequencies > 0.8 * step
-        log10_rho = np.log10((variances * step / grid.widths)[:, seen].clip(1e-100)) / 2
-        quantiles = np.quantile(log10_rho, list(QUANTILES.values()), axis=0).tolist()
-        spectra[process.name] = {"hz": (grid.frequencies[seen] / YEAR_S).tolist()}
-        spectra[process.name] |= dict(zip(QUANTILES, quantiles, strict=True))
-    return spectra
+    every = [model.parameters.expand(point) for point in points]
+    return {
+        each.process.name: spectrum_bands(each.process, every) | _correlation_bands(each, every)
+        for each in model.commons
+    }
+
+
+def spectrum_bands(process: Process, every: Sequence[Vector]) -> dict[str, list[float]]:
+    """Over these values, quantiles of log10 rho: the rms in seconds within 1/T of each frequency."""
+    grid, step = process.grid, process.basis.harmonic_per_yr
+    variances, seen = np.array([process.variances(values)[::2] for values in every]), grid.frequencies > 0.8 * step
+    return {"hz": (grid.frequencies[seen] / YEAR_S).tolist()} | _quantiles(
+        np.log10((variances * step / grid.widths)[:, seen].clip(1e-100)) / 2
+    )
+
+
+def _correlation_bands(common: CommonProcess, every: Sequence[Vector]) -> dict[str, list[float]]:
+    """Against the angle. A user's function may depend on more than that, so it is taken at the pulsars' own pairs."""
+    if not isinstance(sampled := common.correlation, SampledCorrelation):
+        return {}
+    if isinstance(sampled.form, Family):
+        angles = np.linspace(0, 180, 181)
+        curves = np.array(every)[:, sampled.slots] @ sampled.form.terms(np.cos(np.radians(angles))).T
+    else:
+        pairs = np.triu_indices(len(sampled.positions), 1)
+        angles = np.degrees(np.arccos((sampled.positions @ sampled.positions.T)[pairs].clip(-1, 1)))
+        some = np.argsort(angles)[:: 1 + len(angles) // 200]
+        angles, curves = (
+            angles[some],
+            np.array([sampled.at(values)[pairs][some] for values in every[:: 1 + len(every) // 300]]),
+        )
+    return {"angles_deg": angles.tolist()} | _quantiles(curves, "correlation_")
+
+
+def _quantiles(rows: Matrix, prefix: str = "") -> dict[str, list[float]]:
+    return {prefix + key: np.quantile(rows, level, axis=0).tolist() for key, level in QUANTILES.items()}

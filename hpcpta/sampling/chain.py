@@ -2,9 +2,9 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -47,6 +47,17 @@ class Sampler(Protocol):
         """What the chain's `log_posterior` should be, worked out afresh. None in a burn-in that does not rely on it."""
 
 
+@runtime_checkable
+class Meets(Protocol):
+    """A sampler whose chains pool what they make proposals from, after each of a few fixed steps."""
+
+    meetings: Collection[int]
+
+    def offer(self, chain: Chain) -> dict[str, Array]: ...
+
+    def meet(self, chain: Chain, offers: Sequence[dict[str, Array]]) -> None: ...
+
+
 def chain_rng(seed: int, index: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(index,)))
 
@@ -55,6 +66,7 @@ def dispersed_start(rng: np.random.Generator, prior: JointPrior, log_likelihood:
     """A draw from across the prior. Where the likelihood fails, further draws close in on the prior's middle."""
     for attempt in range(START_ATTEMPTS):
         point = prior.bulk(0.5 + (rng.random(len(prior.priors)) - 0.5) * (1 - attempt / START_ATTEMPTS))
+        point = prior.made_valid(rng, point)
         if math.isfinite(value := log_likelihood(point)):
             return Chain(rng, point, value + prior.log_density(point), counts=Counter(failed=attempt))
     problem = f"the covariance is not positive at any of {START_ATTEMPTS} draws from the prior"

@@ -33,9 +33,7 @@ class Surrogate:
             self._blocked.step(chain)
             return
         before = chain.point, chain.log_posterior
-        backwards = chain.rng.random() < 0.5
-        for _ in range(CYCLES):
-            self._blocked.cycle(chain, backwards=backwards)
+        self._blocked.advance_reversibly(chain, CYCLES)
         log_weight, chain.log_posterior = self._weigh(chain.point)
         chain.counts["likelihoods"] += 1
         # Until a first point has been weighed, any finite weight is accepted.

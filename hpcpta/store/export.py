@@ -1,4 +1,4 @@
-"""The draws as the text files that la_forge and GetDist read."""
+"""The draws as the text files that la_forge and GetDist read, and a free spectrum as the densities that ceffyl does."""
 
 import math
 import re
@@ -8,15 +8,16 @@ from pathlib import Path
 import numpy as np
 
 from hpcpta.model.priors import JointPrior
-from hpcpta.quantities import Array, Matrix
+from hpcpta.quantities import YEAR_S, Array, Matrix
 from hpcpta.store.atomic import make_folder, refuse_to_overwrite, replacing
 from hpcpta.store.chain_file import read_chains
+from hpcpta.store.free_spectrum import FreeBins, require_free_bins
 from hpcpta.store.report_folder import Sketch
 from hpcpta.store.run_folder import RunFiles
 from hpcpta.store.run_result import Result
 
 LATEX = {"gw_log10_A": r"\log_{10} A", "gw_gamma": r"\gamma"}
-Files = dict[str, Matrix | list[str]]  # a table of numbers, or lines
+Files = dict[str, Array | list[str]]  # numbers, or lines
 
 
 def for_la_forge(result: Result, names: list[str], prior: JointPrior, points: Array, lp: Matrix) -> Files:
@@ -40,6 +41,17 @@ def for_getdist(result: Result, names: list[str], prior: JointPrior, points: Arr
     return files
 
 
+def for_ceffyl(bins: FreeBins) -> Files:
+    """The whole array stands as one pulsar."""
+    return {
+        "density.npy": bins.densities.logs[None],
+        "freqs.npy": bins.grid().frequencies / YEAR_S,
+        "log10rhogrid.npy": bins.densities.centres,
+        "log10rholabels.txt": [f"{bins.name}_log10_rho_{index}" for index in range(len(bins.priors))],
+        "pulsar_list.txt": ["freespec"],
+    }
+
+
 FORMATS: dict[str, Callable[[Result, list[str], JointPrior, Array, Matrix], Files]] = {
     "la_forge": for_la_forge,
     "getdist": for_getdist,
@@ -47,10 +59,15 @@ FORMATS: dict[str, Callable[[Result, list[str], JointPrior, Array, Matrix], File
 
 
 def write_export(result: Result, sketch: Sketch, to: str, out: Path) -> list[Path]:
+    if to == "ceffyl":
+        return _write(for_ceffyl(require_free_bins(result, sketch)), out)
     path = RunFiles(result.folder).chains
     draws, lp = read_chains(path), read_chains(path, ["lp"], "sample_stats")["lp"]
     prior = JointPrior([sketch.priors[name] for name in draws])
-    files = FORMATS[to](result, plain_names(draws), prior, np.stack(list(draws.values()), axis=2), lp)
+    return _write(FORMATS[to](result, plain_names(draws), prior, np.stack(list(draws.values()), axis=2), lp), out)
+
+
+def _write(files: Files, out: Path) -> list[Path]:
     # Any chain that is already there would be read as one of these.
     refuse_to_overwrite([*(out / name for name in files), *out.glob("chain_*.txt")])
     make_folder(out)
@@ -58,6 +75,8 @@ def write_export(result: Result, sketch: Sketch, to: str, out: Path) -> list[Pat
         with replacing(out / name) as file:
             if isinstance(content, list):
                 file.write("".join(f"{line}\n" for line in content).encode())
+            elif name.endswith(".npy"):
+                np.save(file, content)
             else:
                 np.savetxt(file, content, fmt="%.17g", delimiter="\t")
     return [out / name for name in files]

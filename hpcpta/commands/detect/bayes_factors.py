@@ -4,6 +4,7 @@ import math
 import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -11,14 +12,26 @@ import numpy as np
 
 from hpcpta.analysis.engines import Engines
 from hpcpta.analysis.problem import Problem
-from hpcpta.inference.bridge import Estimate, ladder, link, reweighted
-from hpcpta.inference.hypotheses import FreeRung, PinnedRung, Rung, correlated, of_background, pinned
-from hpcpta.inference.optimal import NoiseFilter
+from hpcpta.inference.bridge import Estimate, ladder, link_by_parts, reweighted
+from hpcpta.inference.hypotheses import (
+    FreeRung,
+    PaddedRung,
+    PinnedRung,
+    Rung,
+    correlated,
+    of_background,
+    of_correlation,
+    pinned,
+)
 from hpcpta.inference.quick_correlated import QuickCorrelated
 from hpcpta.likelihood.protocol import Likelihood
 from hpcpta.likelihood.reduced.compression import Compressed
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
+from hpcpta.likelihood.reduced.noise_filter import NoiseFilter
+from hpcpta.likelihood.reduced.own_noise import OwnNoise
 from hpcpta.model.array import Model
+from hpcpta.model.correlations import SampledCorrelation
+from hpcpta.model.coupled_prior import CoupledPrior
 from hpcpta.quantities import Array, Matrix, Vector
 from hpcpta.runner.chains import open_chains
 from hpcpta.runner.job import Job
@@ -39,6 +52,9 @@ DRAWS_PER_ESS, SHORT_BURN_IN = 2.5, 150  # of the chains that are not run to con
 KEPT_DRAWS_PER_ESS = 10
 # Against the other models, an error of four times the headline's will do, or of this share of ln B.
 SIDE_FACTOR, SIDE_SHARE = 4, 0.01
+SAMPLED_FACTOR = 2  # likewise, for a correlation with parameters
+LITTLE_POWER = 0.3  # of the uncorrelated background's
+FAR_FROM_NONE = 100  # in ln B
 MAX_R_HAT = 1.1  # beyond which chains of a fixed length have not found the same posterior
 
 
@@ -58,6 +74,13 @@ class Evidence:
     @property
     def goal(self) -> float:
         return self.job.settings.target_ess**-0.5
+
+    @cached_property
+    def noise_filter(self) -> NoiseFilter:
+        return NoiseFilter(self.problem.model, OwnNoise(self.problem.model, self.pulsars))
+
+    def has_mixed(self, rung: Rung) -> bool:
+        return rung.name.partition(",")[0] not in self._unmixed
 
     def uncorrelated(self) -> FreeRung:
         return self.free("uncorrelated", np.eye(len(self.pulsars)), converge=True)
@@ -87,23 +110,66 @@ class Evidence:
             factor |= {"value": factor["value"] + above - below, "error": error, "dense_correction": above - below}
         return factor
 
-    def rival(self, name: str, correlation: Matrix | None) -> dict[str, Any]:
-        """Over uncorrelated: a background with this correlation, or with None no background.
+    def rival(self, name: str, correlation: Matrix) -> dict[str, Any]:
+        """Over uncorrelated: a background with this correlation.
 
-        Such a Gamma is singular, and on the way to it the amplitude would run off and then collapse. So the rungs
-        between have the background pinned, and fade from the one model's to the other's.
+        Such a Gamma may be singular, and on the way to it the amplitude would run off and then collapse. So the rungs
+        between have the background pinned, and fade from the one model's to the other's. One that takes little of
+        the power is nearer to no background, and is reached from there, unless that is a long way round.
         """
-        start, end = self.uncorrelated(), None if correlation is None else self.free(name, correlation)
+        start, end = self.uncorrelated(), self.free(name, correlation)
+        fades = end.power > LITTLE_POWER * start.power or abs(self.absent["value"]) > FAR_FROM_NONE
+        absent = self.absent if not fades else {"value": 0.0, "error": 0.0, "reliable": True}
 
         def rung(t: float) -> Rung:
-            parts = [((1 - t) * np.eye(len(self.pulsars)), start.centre)]
-            if end and t:
-                parts.append((t * end.model.background.correlation, end.centre))
-            return self._pinned(f"between/{name}-{t}" if t else "between/pinned", pinned(self.problem.model, parts))
+            parts = [((1 - t) * fades * np.eye(len(self.pulsars)), start.centre), (t * correlation, end.centre)]
+            own = f"between/{name}-{t}" if fades else f"between/none-to-{name}-{t}"
+            return self._pinned(own, pinned(self.problem.model, parts)) if t else self._faded(0.0 if fades else 1.0)
+
+        self.job.say(f"Bridging from {'uncorrelated' if fades else 'none'} to {name}.")
+        factor = self._climb([start] * fades, rung, [end], lambda value: self._side_goal(value + absent["value"]))
+        total = {"value": factor["value"] + absent["value"], "error": math.hypot(factor["error"], absent["error"])}
+        return factor | total | {"reliable": factor["reliable"] and absent["reliable"]}
+
+    @cached_property
+    def absent(self) -> dict[str, Any]:
+        """No background, over uncorrelated."""
+        self.job.say("Bridging from uncorrelated to none.")
+        return self._climb([self.uncorrelated()], self._faded, [], lambda value: self._side_goal(value) / 2)
+
+    def _faded(self, t: float) -> Rung:
+        parts = [((1 - t) * np.eye(len(self.pulsars)), self.uncorrelated().centre)]
+        return self._pinned(f"between/none-{t}" if t else "between/pinned", pinned(self.problem.model, parts))
+
+    def _side_goal(self, value: float) -> float:
+        return max(SIDE_FACTOR * self.goal, SIDE_SHARE * abs(value))
+
+    def sampled(self, name: str, model: Model) -> dict[str, Any]:
+        """Over uncorrelated, by way of the correlation at the middle of its posterior.
+
+        Its prior is scaled to integrate to 1 over the matrices that are positive.
+        """
+        end, entries = FreeRung(name, model, *self._sample(name, model, True)), of_correlation(model)
+        correlation, prior, draws = model.background.correlation, model.parameters.prior, np.concatenate(end.points)
+        assert isinstance(correlation, SampledCorrelation) and isinstance(prior, CoupledPrior)
+        middle = np.mean(
+            [correlation.at(model.parameters.expand(draw)) for draw in draws[:: 1 + len(draws) // 200]], axis=0
+        )
+
+        def rung(t: float) -> Rung:
+            between = (1 - t) * np.eye(len(middle)) + t * middle
+            inner = self.free(f"between/{name}-{t}", between) if t else self.uncorrelated()
+            return PaddedRung(inner, entries, chain_rng(self.seed(f"normals {inner.name}"), 0))
 
         self.job.say(f"Bridging from uncorrelated to {name}.")
-        least = SIDE_FACTOR * self.goal
-        return self._climb([start], rung, [end] if end else [], lambda value: max(least, SIDE_SHARE * abs(value)))
+        factor = self._climb([], rung, [end], lambda value: max(SAMPLED_FACTOR * self.goal, SIDE_SHARE * abs(value)))
+        rng = chain_rng(self.seed("positive share"), 0)
+        share, error = self.tables.rows("positive share", 1, lambda _: prior.valid_share(rng, correlation))[0].tolist()
+        return factor | {
+            "value": factor["value"] - share,
+            "error": math.hypot(factor["error"], error),
+            "ln_positive_share": share,
+        }
 
     def spread(self, name: str, draws: Array, count: int, work: Callable[[Vector], Sequence[float]]) -> Array:
         """The work's results at about `count` of the draws, as (chain, draw, result).
@@ -121,7 +187,9 @@ class Evidence:
         model = rung.model
         if len(model.commons) > 1 or len(self.pulsars) * 2 * len(model.background.process.grid) < LEAST_QUICKENED:
             return rung, 0.0
-        quick = QuickCorrelated(uncorrelated.likelihood, NoiseFilter(model, self.pulsars), model.background.correlation)
+        quick = QuickCorrelated(
+            uncorrelated.likelihood, NoiseFilter(model, OwnNoise(model, self.pulsars)), model.background.fixed
+        )
 
         def row(draw: Vector) -> list[float]:
             point = rung.point_of(draw)[0]
@@ -154,18 +222,35 @@ class Evidence:
         return {
             "value": estimate.value,
             "error": estimate.error,
-            "reliable": bounded and not any(each.name.partition(",")[0] in self._unmixed for each in rungs),
+            "reliable": bounded and all(map(self.has_mixed, rungs)),
             "intermediate_chains": len(places) - 2,
             "least_overlap": min(each.overlap for each in estimate.links),
         }
 
     def _estimate(self, rungs: list[Rung], count: int) -> Estimate:
-        def density(rung: Rung, at: Rung) -> Matrix:
-            values = self.spread(f"{rung.name} at {at.name}", at.draws, count, lambda draw: [rung.log_density(draw)])
-            return np.nan_to_num(values[..., 0], nan=-1e300, neginf=-1e300)  # as in a chain, a failure has no weight
+        def density(name: str, work: Callable[[Vector], list[float]], at: Rung) -> Array:
+            values = self.spread(f"{name} at {at.name}", at.draws, count, work)
+            return np.nan_to_num(values, nan=-1e300, neginf=-1e300)  # as in a chain, a failure has no weight
 
-        gains = [[density(upper, at) - density(lower, at) for at in (lower, upper)] for lower, upper in pairwise(rungs)]
-        return self.job.ranks.on_root(lambda: ladder([link(*each) for each in gains]))
+        def whole(rung: Rung, at: Rung) -> Array:
+            return density(rung.name, lambda draw: [rung.log_density(draw)], at)
+
+        def gains(lower: Rung, upper: Rung) -> list[Array]:
+            if (
+                isinstance(lower, PinnedRung)
+                and isinstance(upper, PinnedRung)
+                and lower.is_separable
+                and upper.is_separable
+            ):
+                ends = [
+                    [density(f"{end.name} by pulsar", end.by_pulsar, at) for end in (upper, lower)]
+                    for at in (lower, upper)
+                ]
+                return [above - below for above, below in ends]
+            return [whole(upper, at) - whole(lower, at) for at in (lower, upper)]
+
+        every = [gains(*pair) for pair in pairwise(rungs)]
+        return self.job.ranks.on_root(lambda: ladder([link_by_parts(*each) for each in every]))
 
     def _correction(self, rung: FreeRung, dense: Likelihood) -> tuple[float, float]:
         """ln of the dense evidence over the reduced one, and its error."""
@@ -185,7 +270,7 @@ class Evidence:
     def seed(self, name: str) -> int:
         return (self.job.settings.seed << 32) + zlib.crc32(name.encode())
 
-    def _sample(self, name: str, model: Model, converge: bool) -> tuple[Likelihood, Array]:
+    def _sample(self, name: str, model: Model, converge: bool) -> tuple[ReducedLikelihood, Array]:
         """The model's likelihood, and its posterior as (chain, draw, parameter)."""
         ranks, settings, files = self.job.ranks, self.job.settings, RunFiles(self.files.chains(name))
         likelihood = ReducedLikelihood(model, self.pulsars)

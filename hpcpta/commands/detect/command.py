@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,25 +13,28 @@ from hpcpta.analysis.points import contradicts, point_vector
 from hpcpta.analysis.problem import Problem, load_problem
 from hpcpta.analysis.run_file import Source, read_run_file
 from hpcpta.commands.detect.bayes_factors import Evidence
+from hpcpta.commands.detect.dropout_factors import dropout_factors
 from hpcpta.commands.detect.earlier_work import digests, extend, is_done
-from hpcpta.commands.detect.statistic import RIVALS, Detection, at_point, frequentist
+from hpcpta.commands.detect.statistic import RIVALS, Detection, frequentist, in_full
 from hpcpta.data.decoding import read_json
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.errors import InputError
-from hpcpta.inference.optimal import NoiseFilter
+from hpcpta.inference.hypotheses import without_sampled_correlation
 from hpcpta.likelihood.dense.engine import DenseLikelihood
 from hpcpta.likelihood.protocol import Likelihood
 from hpcpta.likelihood.reduced.compression import Compressed, compress
 from hpcpta.likelihood.reduced.engine import obstacle
+from hpcpta.likelihood.reduced.noise_filter import NoiseFilter
+from hpcpta.likelihood.reduced.own_noise import OwnNoise
 from hpcpta.linalg.lapack import LapackSolver
 from hpcpta.model.array import Model
-from hpcpta.model.correlations import CORRELATIONS
+from hpcpta.model.correlations import CORRELATIONS, SampledCorrelation
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import Vector
 from hpcpta.runner.job import long_job
 from hpcpta.runner.noise_recorder import record_noise
 from hpcpta.runner.provenance import fingerprint, rereads
-from hpcpta.runner.report_recorder import ReportRecorder, illustrate
+from hpcpta.runner.report_recorder import ReportRecorder, illustrate, record_spectra
 from hpcpta.runner.resumable_tables import ResumableTables
 from hpcpta.store.atomic import make_folder, read_document
 from hpcpta.store.job_folders import DetectionFiles
@@ -44,7 +48,13 @@ Point = Mapping[str, float] | str | os.PathLike[str]
 
 
 def detect(
-    run_file: Source, out: str | os.PathLike[str], *, at: Point | None = None, trials: int = TRIALS, comm: Any = None
+    run_file: Source,
+    out: str | os.PathLike[str],
+    *,
+    at: Point | None = None,
+    trials: int = TRIALS,
+    dropout: bool = False,
+    comm: Any = None,
 ) -> Detection | None:
     """Test for the Hellings-Downs correlation, and write detection.json. Called again, it resumes or extends.
 
@@ -53,6 +63,7 @@ def detect(
         out: The output folder.
         at: A {name: value}, or a JSON file of one. Then only the optimal statistic is found, at that point.
         trials: How many sky scrambles, and how many phase shifts.
+        dropout: Whether to find every pulsar's dropout factors too.
         comm: An mpi4py communicator, whose ranks all make the call.
     Returns:
         The content of detection.json, or None after a signal or `max_minutes`.
@@ -62,22 +73,31 @@ def detect(
     """
     if trials < 1:
         raise InputError(f"trials is {trials}. Ask for at least one.")
+    if dropout and at is not None:
+        raise InputError("dropout factors need the posterior, and not one point. Leave out at, or dropout.")
     with long_job(comm) as job:
         ranks, files = job.ranks, DetectionFiles(Path(out))
-        problem = load_problem(ranks.on_root(lambda: read_run_file(run_file)), ranks)
-        ranks.agree(lambda: _refuse_unfit(problem))
+        given = load_problem(ranks.on_root(lambda: read_run_file(run_file)), ranks)
+        ranks.agree(lambda: _refuse_unfit(given))
+        problem = replace(given, model=without_sampled_correlation(given.model))
         model, recorder = problem.model, ReportRecorder(problem)
         point = ranks.on_root(lambda: None if at is None else _point(at, model))
         engines, pulsars = _compress(recorder.problem, ranks)
-        inputs = ranks.on_root(lambda: fingerprint(problem, engines))
+        inputs = ranks.on_root(lambda: fingerprint(given, engines))
         inputs["sampler.method"] = "blocked"  # as 0.1.0 stored it. Each set of chains guards its own
         inputs |= problem.run_file.settings.sampler.model_dump(include={"draws", "target_ess"})
         inputs |= {"trials": trials, "dense": _needs_dense(problem)} if point is None else {"at": point.tolist()}
         found: Detection = digests(inputs) | {"pulsars": len(pulsars)}
-        if ranks.on_root(lambda: is_done(files, inputs, model, pulsars)):
+        noise_filter = NoiseFilter(model, OwnNoise(model, pulsars))
+        if ranks.on_root(
+            lambda: (
+                is_done(files, inputs, model, noise_filter)
+                and (not dropout or "dropout" in read_document(files.result))
+            )
+        ):
             job.say(f"{out} is already done.")
         elif point is not None:
-            found |= ranks.on_root(lambda: at_point(model, NoiseFilter(model, pulsars), point, at))
+            found |= ranks.on_root(lambda: in_full(model, noise_filter, point, at))
             ranks.on_root(lambda: make_folder(Path(out)))
             ranks.on_root(lambda: files.conclude(found))
         else:
@@ -87,11 +107,17 @@ def detect(
                     held.save(tables)
                     evidence = Evidence(held, problem, engines, pulsars, files, tables)
                     found |= frequentist(evidence, trials) | _bayesian(evidence)
+                    found["other_ln_bayes_factors"] |= _named(evidence, given.model)
+                    if dropout:
+                        found["dropout"] = dropout_factors(evidence, CORRELATIONS["hd"](model.positions))
                 ranks.on_root(lambda: files.conclude(found))
         if point is None:
             recorder.store(files.chains("hd"), ranks)
             if not RunFiles(Path(out)).summary.exists():  # else the report shows that run
                 record_noise(problem, files.chains("hd"), ranks)
+            if given.model is not model and RunFiles(named := files.chains(_name_of(given))).summary.exists():
+                recorder.store(named, ranks, model=given.model)
+                ranks.on_root(lambda: record_spectra(given.model, named))
             ranks.on_root(lambda: illustrate(model, files.chains("hd"), Path(out)))
         return ranks.on_root(lambda: read_document(files.result))
     return None
@@ -141,9 +167,27 @@ def _bayesian(evidence: Evidence) -> Detection:
 
     headline = evidence.hellings_downs(CORRELATIONS["hd"](positions), dense if pulsars else None)
     others = {f"{name}_over_uncorrelated": evidence.rival(name, CORRELATIONS[name](positions)) for name in RIVALS}
-    absent = evidence.rival("none", None)
+    absent = evidence.absent
     others["uncorrelated_over_none"] = absent | {"value": -absent["value"]}
     return {"ln_bayes_factor": headline, "other_ln_bayes_factors": others}
+
+
+def _name_of(problem: Problem) -> str:
+    correlation = problem.run_file.settings.model.commons()["gw"].correlation
+    return "custom" if callable(correlation) else str(correlation)
+
+
+def _named(evidence: Evidence, model: Model) -> Detection:
+    """The Bayes factor of the run file's own correlation, unless it is among those that are always found."""
+    name, correlation = _name_of(evidence.problem), model.background.correlation
+    if name in CORRELATIONS:
+        return {}
+    factor = (
+        evidence.sampled(name, model)
+        if isinstance(correlation, SampledCorrelation)
+        else evidence.rival(name, correlation)
+    )
+    return {f"{name}_over_uncorrelated": factor}
 
 
 def _needs_dense(problem: Problem) -> bool:

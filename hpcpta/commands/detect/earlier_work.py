@@ -1,13 +1,11 @@
 """What to make of a detection that the folder already holds."""
 
 import shutil
-from collections.abc import Sequence
 
 import numpy as np
 
 from hpcpta.commands.detect.statistic import Detection, at_point
-from hpcpta.inference.optimal import NoiseFilter
-from hpcpta.likelihood.reduced.compression import Compressed
+from hpcpta.likelihood.reduced.noise_filter import NoiseFilter
 from hpcpta.model.array import Model
 from hpcpta.model.digests import digest_of
 from hpcpta.runner.provenance import rereads
@@ -24,7 +22,7 @@ def digests(inputs: Fingerprint) -> Detection:
     return {"inputs": digest_of({key: inputs[key] for key in inputs.keys() - built}), "model": digest_of(built)}
 
 
-def is_done(files: DetectionFiles, inputs: Fingerprint, model: Model, pulsars: Sequence[Compressed]) -> bool:
+def is_done(files: DetectionFiles, inputs: Fingerprint, model: Model, noise_filter: NoiseFilter) -> bool:
     """Refuses a result of other inputs, unless its work is there to be extended."""
     stored = read_document(files.result) if files.result.exists() else {}
     if digests(inputs).items() <= stored.items():
@@ -38,7 +36,7 @@ def is_done(files: DetectionFiles, inputs: Fingerprint, model: Model, pulsars: S
         same_request = inputs.get("at") == point or (same_work and not files.progress.exists())
         if rereads(model) and same_request and not tolerance:
             tolerance = REREAD_SIGMA
-        new = at_point(model, NoiseFilter(model, pulsars), np.array(point), None)["optimal_statistic"]
+        new = at_point(model, noise_filter, np.array(point), None)["optimal_statistic"]
         if max(abs(new[key] - old[key]) for key in ("a2", "sigma")) < tolerance * old["sigma"]:
             return True
     refuse_to_overwrite([] if has_work else [files.result])

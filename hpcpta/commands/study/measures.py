@@ -70,7 +70,7 @@ def _alike(problem: Problem, noise_may_be_free: bool) -> AlikeLikelihood | None:
         return None
     if noise_may_be_free:
         values = _true_values(problem)
-    elif any(each.pulsar is not None for each in model.parameters.free) or obstacle(model):
+    elif any(each.pulsar is not None for each in model.parameters.free) or model.parameters.sampled or obstacle(model):
         return None
     else:
         values = model.parameters.expand(model.parameters.prior.quantile(0.5))

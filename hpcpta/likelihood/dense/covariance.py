@@ -90,11 +90,11 @@ class ArrayCovariance:
         self.starts = np.cumsum([0, *counts])
         self._owner = np.repeat(np.arange(len(pulsars)), counts)
         self._own = [PulsarCovariance(model, pulsar) for model, pulsar in zip(models, pulsars, strict=True)]
-        self._commons = [(common.correlation, process_covariance(common.process, pulsars)) for common in commons]
+        self._commons = [(common, process_covariance(common.process, pulsars)) for common in commons]
 
     def at(self, values: Vector) -> Entries:
         own = [covariance.at(values) for covariance in self._own]
-        commons = [(correlation, covariance.at(values)) for correlation, covariance in self._commons]
+        commons = [(common.matrix(values), covariance.at(values)) for common, covariance in self._commons]
 
         def entries(rows: Indices, columns: Indices) -> Matrix:
             row_cuts, column_cuts = np.searchsorted(rows, self.starts), np.searchsorted(columns, self.starts)

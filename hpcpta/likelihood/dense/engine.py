@@ -36,7 +36,7 @@ class DenseLikelihood:
 
         with np.errstate(all="ignore"):
             residuals = np.concatenate([basis.remove_from(r - delays.at(values)) for basis, r, delays in self._pulsars])
-            if not np.isfinite(residuals).all():
+            if not (np.isfinite(residuals).all() and self._parameters.prior.allows(point)):
                 return math.nan
             solved = self._solver.inverse_form(self._covariance.at(values), sides, rank + 1)
         if solved is None or (projected := eliminate(solved[1], rank)) is None:

@@ -1,8 +1,9 @@
 """The correlated part of the common processes: the Earth term.
 
-Each correlation matrix is split as Gamma = l0 I + U U', with l0 its least eigenvalue. The part l0 I joins the pulsars'
-own noise. The rest is e = (scales z) U', where the amplitudes z have one row per shared column and one column per
-column of U (a *mode*), and are standard normal a priori. Given z, the pulsars are independent.
+Each correlation matrix is split as Gamma = l0 D + U U', with l0 its least eigenvalue. D is I, but for a zero where a
+pulsar is left out. The part l0 D joins the pulsars' own noise. The rest is e = (scales z) U', where the amplitudes z
+have one row per shared column and one column per column of U (a *mode*), and are standard normal a priori. Given z,
+the pulsars are independent.
 """
 
 import math
@@ -18,6 +19,7 @@ from hpcpta.likelihood.reduced.layout import Layout
 from hpcpta.linalg import batched
 from hpcpta.linalg.compiled import compiled
 from hpcpta.linalg.lapack import inverse_form
+from hpcpta.model.correlations import SampledCorrelation
 from hpcpta.model.process import CommonProcess
 from hpcpta.quantities import Array, Indices, Matrix, Vector
 
@@ -27,7 +29,7 @@ OVERRELAXATION = 0.5
 
 
 class Strengths(NamedTuple):
-    uncorrelated: Matrix  # (columns, 1): the variance that joins each pulsar's own
+    uncorrelated: Matrix  # (columns, lanes): the variance that joins each pulsar's own
     log_scales: Matrix  # (columns, processes): ln of the standard deviation of each process
 
 
@@ -46,29 +48,31 @@ class EarthTerm:
         layout = Layout(commons)
         self._processes = [(common.process, layout.waves_of(common.process)) for common in commons]
         self._waves, self._lane_of = layout.shared_waves, lane_of
-        least, modes, process_of_mode = [], [], []
+        self._sampled: dict[int, SampledCorrelation] = {}
+        self.least, modes, self._followed = np.zeros((len(commons), lanes)), [], b""
         for index, common in enumerate(commons):
-            values, vectors = linalg.eigh(common.correlation)
-            least.append(values[0] if values[0] > 1e-10 else 0.0)
-            for value, vector in zip(values - least[-1], vectors.T, strict=True):
-                if value > 1e-12 * values[-1]:
-                    modes.append(math.sqrt(value) * vector)
-                    process_of_mode.append(index)
-        self._least = np.array(least, dtype=float)
-        self.first_modes = np.searchsorted(process_of_mode, np.arange(len(commons) + 1))
+            if isinstance(common.correlation, SampledCorrelation):
+                self._sampled[index] = common.correlation
+                modes.append(np.zeros((len(lane_of) - 1, len(lane_of))))
+            else:
+                self.least[index, lane_of], every = _split(common.correlation)
+                modes.append(every[(every**2).sum(axis=1) > 1e-12 * linalg.norm(common.correlation, 2)])
+        self.first_modes = np.cumsum([0, *map(len, modes)])
         self._distinct_first_modes = np.unique(self.first_modes)  # an uncorrelated process has no mode
-        self.modes = np.zeros((len(modes), lanes))  # U'
-        self.modes[:, lane_of] = np.reshape(modes, (len(modes), len(lane_of)))
-        self._mean_squares = (self.modes**2).sum(axis=1) / len(lane_of)
+        self.modes = np.zeros((self.first_modes[-1], lanes))  # U'
+        self.modes[:, lane_of] = np.vstack([np.zeros((0, len(lane_of))), *modes])
         self._gram = batched.empty_stack(lanes, 2 * self._waves)
         self._linear = batched.aligned_zeros(2 * self._waves, lanes)
-        self.shape = (2 * self._waves, len(modes))
+        self.shape = (2 * self._waves, len(self.modes))
 
     def strengths(self, values: Vector) -> Strengths:
+        """The modes of a sampled correlation are those of the latest call."""
+        if self._sampled:
+            self._follow(values)
         variances = np.zeros((len(self._processes), self._waves))
         for row, (process, waves) in zip(variances, self._processes, strict=True):
             row[waves] = process.sampled_variances(values)
-        return Strengths(*_strengths(variances, self._least))
+        return Strengths(*_strengths(variances, self.least))
 
     def given(self, summary: Summary, strengths: Strengths, amplitudes: Matrix) -> Given:
         own = summary.gram, summary.linear, summary.variances, strengths.uncorrelated
@@ -110,11 +114,36 @@ class EarthTerm:
 
     def moments(self, summary: Summary, log_scales: Matrix) -> tuple[Matrix, Matrix]:
         """At these strengths, each amplitude's conditional mean, and its standard deviation given the others."""
-        strengths = Strengths((np.exp(2 * log_scales) @ self._least)[:, None], log_scales)
+        strengths = Strengths(np.exp(2 * log_scales) @ self.least, log_scales)
         self._condition(summary, strengths)
         scales = self._scales(strengths)
         seen = scales**2 * (batched.diagonals(self._gram).clip(0) @ self.modes.T**2)
         return self._solve(scales, scales * (self._linear @ self.modes.T)), (1 + seen) ** -0.5
+
+    def posterior(self, summary: Summary, strengths: Strengths, choices: Matrix) -> tuple[Matrix, Array]:
+        """By pulsar, the mean and the covariance of its Earth term from each choice of modes, end to end."""
+        self._condition(summary, strengths)
+        scales, (columns, count), pulsars = self._scales(strengths), self.shape, len(self._lane_of)
+        factor, failed = linalg.lapack.dpotrf(self._precision(scales).T, lower=True, overwrite_a=True)
+        inverse = linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0].T * (
+            np.nan if failed else scales.ravel()
+        )
+        inverse *= scales.reshape(-1, 1)
+        inverse += np.triu(inverse, 1).T
+        modes = choices[:, :, None] * self.modes[:, self._lane_of]
+        means = (inverse @ (self._linear @ self.modes.T).ravel()).reshape(self.shape) @ modes
+        covariances = np.zeros((pulsars, len(modes), columns, len(modes), columns))
+        for right in np.flatnonzero(choices.any(axis=1)):
+            half = (inverse.reshape(-1, count) @ modes[right]).reshape(columns, count, columns, pulsars)
+            for left in np.flatnonzero(choices.any(axis=1)):
+                covariances[:, left, :, right] = np.einsum("ma,kmla->akl", modes[left], half)
+        return means.reshape(-1, pulsars).T, covariances.reshape(pulsars, len(modes) * columns, -1)
+
+    def _follow(self, values: Vector) -> None:
+        if (key := b"".join(values[each.slots].tobytes() for each in self._sampled.values())) != self._followed:
+            for index, correlation in self._sampled.items():
+                own, self._followed = slice(*self.first_modes[index : index + 2]), key
+                self.least[index, self._lane_of], self.modes[own, self._lane_of] = _split(correlation.at(values))
 
     def _solve(self, scales: Matrix, side: Matrix) -> Matrix:
         if side.size > MAX_DIRECT_UNKNOWNS and np.isfinite(side).all():
@@ -128,10 +157,11 @@ class EarthTerm:
         """The eigenvectors and eigenvalues that A would have, process by process, if every pulsar were the average."""
         total, ends = batched.summed(self._gram), self._distinct_first_modes
         rotations, eigenvalues = np.empty((len(ends) - 1, *total.shape)), np.empty(self.shape)
+        squares = np.einsum("ml,ml->m", self.modes, self.modes)
         for rotation, first, end in zip(rotations, ends[:-1], ends[1:], strict=True):
             scale = scales[:, first]
             values, rotation[:], _ = linalg.lapack.dsyevd(total * scale * scale[:, None], lower=True)
-            eigenvalues[:, first:end] = 1 + values.clip(0)[:, None] * self._mean_squares[first:end]
+            eigenvalues[:, first:end] = 1 + values.clip(0)[:, None] * squares[first:end] / len(self._lane_of)
         return ends, rotations, eigenvalues
 
     def _scales(self, strengths: Strengths) -> Matrix:
@@ -159,14 +189,24 @@ class EarthTerm:
         return precision
 
 
+def _split(correlation: Matrix) -> tuple[Vector, Matrix]:
+    """The diagonal of l0 D, and U' with a row for each pulsar but one."""
+    present = correlation.diagonal() > 0
+    values, vectors = linalg.eigh(correlation + np.diag(~present))
+    least = values[0] if values[0] > 1e-10 else 0.0
+    return np.where(present, least, 0.0), (vectors * np.sqrt((values - least).clip(0))).T[1:] * present
+
+
 @compiled
-def _strengths(variances: Matrix, least: Vector) -> tuple[Matrix, Matrix]:
+def _strengths(variances: Matrix, least: Matrix) -> tuple[Matrix, Matrix]:
     """From (processes, waves)."""
-    uncorrelated, log_scales = np.zeros((2 * variances.shape[1], 1)), np.empty((2 * variances.shape[1], len(least)))
+    columns = 2 * variances.shape[1]
+    uncorrelated, log_scales = np.zeros((columns, least.shape[1])), np.empty((columns, len(least)))
     for column in range(len(log_scales)):
         for process in range(len(least)):
             variance = variances[process, column // 2] + 1e-100
-            uncorrelated[column, 0] += least[process] * variance
+            for lane in range(least.shape[1]):
+                uncorrelated[column, lane] += least[process, lane] * variance
             log_scales[column, process] = np.log(variance) / 2
     return uncorrelated, log_scales
 

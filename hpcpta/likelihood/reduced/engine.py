@@ -1,5 +1,6 @@
 """The likelihood from compressed pulsars, in the space of sine and cosine coefficients."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -24,10 +25,20 @@ class ReducedLikelihood:
         self._summary = self.own.empty_summary()
 
     def __call__(self, point: Vector) -> float:
+        if not self.parameters.prior.allows(point):
+            return math.nan
         values = self.parameters.expand(point)
         with np.errstate(all="ignore"):
             self.own.summarise(values, self._summary)
             return self.earth.marginal(self._summary, self.earth.strengths(values))
+
+    def by_pulsar(self, point: Vector) -> Vector:
+        """The terms of ln L, where no process is correlated."""
+        values, summary = self.parameters.expand(point), self._summary
+        with np.errstate(all="ignore"):
+            self.own.summarise(values, summary)
+            given = self.earth.given(summary, self.earth.strengths(values), np.zeros(self.earth.shape))
+            return (summary.constant + given.integrals)[self.own.lane_of]
 
 
 def obstacle(model: Model) -> str | None:

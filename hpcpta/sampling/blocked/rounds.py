@@ -24,7 +24,7 @@ class RoundPlan:
         """Of the pulsars' parameters, only those that are `sampled` move."""
         parts: dict[tuple[int | None, str], list[int]] = defaultdict(list)
         for index, parameter in enumerate(parameters.free):
-            if sampled is None or sampled[index] or parameter.pulsar is None:
+            if (sampled is None or sampled[index] or parameter.pulsar is None) and not parameters.coupling[index]:
                 parts[parameter.pulsar, parameter.part].append(index)
         self.pairs: list[list[int]] = []
         pairs_of: dict[int | None, list[int]] = defaultdict(list)

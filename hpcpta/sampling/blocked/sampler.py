@@ -5,6 +5,7 @@ separately, and moving the common parameters together with the Earth term. See d
 """
 
 import math
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -16,7 +17,9 @@ from hpcpta.linalg import batched
 from hpcpta.linalg.compiled import compiled
 from hpcpta.quantities import Array, Indices, Mask, Matrix, Vector
 from hpcpta.sampling.blocked import carry
+from hpcpta.sampling.blocked.correlation_moves import CorrelationMoves, correlation_moves
 from hpcpta.sampling.blocked.pair_moves import PairMoves
+from hpcpta.sampling.blocked.population_moves import PopulationMoves
 from hpcpta.sampling.blocked.rounds import ROUNDS, RoundPlan
 from hpcpta.sampling.chain import Chain, dispersed_start
 
@@ -27,6 +30,7 @@ COMMON_MOVES = 2  # in each round
 EARLY_WALK_SHARE, OWN_WALK_SHARE = 0.7, 0.25
 COMMON_WALK_SHARE = 0.5
 CARRY_POINTS = 8
+CYCLES_PER_CORRELATION = 4  # between moves of a sampled correlation, which cost far more
 ARCHIVE = 64  # points from burn-in, whose differences make the jumps
 
 
@@ -35,13 +39,18 @@ class Blocked:
         self, likelihood: ReducedLikelihood, burn_in: int | None = None, red: RedNoiseAlone | None = None
     ) -> None:
         """With `red`, it moves the common parameters and the red noise alone."""
-        self.burn_in = BURN_IN if burn_in is None else burn_in
+        self._correlations = correlation_moves(likelihood)
+        self._cycles = CYCLES_PER_CORRELATION if self._correlations else 1
+        self.burn_in = BURN_IN // self._cycles if burn_in is None else burn_in
         self._learn_steps = {round(share * self.burn_in) for share in LEARN_AT}
         self._own, self._parameters = red or likelihood.own, likelihood.parameters
         self._earth = EarthTerm(likelihood.model.commons, red.lane_of, red.lanes) if red else likelihood.earth
         self._prior = self._parameters.prior
         self._rounds = RoundPlan(self._parameters, self._own.is_alone, red.sampled if red else None)
         self._moves = PairMoves(self._rounds.pairs, self._parameters)
+        self._common_moves: list[Indices | None] = [*self._rounds.common_pairs * COMMON_MOVES]
+        self._populations = PopulationMoves(self._parameters)
+        self._common_moves += [None] if self._populations.entries else []
         self._carries = bool(self._rounds.common_pairs and self._earth.shape[1])
         self._lanes = self._own.lane_of[self._rounds.pulsars]
         self._summary, self._candidate = self._own.empty_summary(), self._own.empty_summary()
@@ -68,10 +77,31 @@ class Blocked:
         }
 
     def step(self, chain: Chain) -> None:
-        last = chain.memory.get("amplitudes")
-        chain.memory["amplitudes"] = self.cycle(chain, adapt=chain.steps < self.burn_in, last=last).amplitudes
+        self.advance(chain, self._cycles)
         if chain.steps < self.burn_in:
             self._learn(chain)
+
+    def advance(self, chain: Chain, cycles: int) -> Given:
+        self._move_correlations(chain, self._correlations)
+        for _ in range(cycles):
+            given = self.cycle(chain, chain.steps < self.burn_in, last=chain.memory.get("amplitudes"))
+            chain.memory["amplitudes"] = given.amplitudes
+        return given
+
+    def advance_reversibly(self, chain: Chain, cycles: int) -> None:
+        """Forwards or backwards, at random. It leaves `log_posterior` out of date."""
+        backwards = chain.rng.random() < 0.5
+        self._move_correlations(chain, [] if backwards else self._correlations)
+        for _ in range(cycles):
+            self.cycle(chain, backwards=backwards)
+        self._move_correlations(chain, self._correlations[::-1] if backwards else [])
+
+    def _move_correlations(self, chain: Chain, moves: Sequence[CorrelationMoves]) -> None:
+        """With the Earth term integrated out. What was known of it belongs to the old modes."""
+        for key in ("amplitudes", "carry_means") if self._correlations else ():
+            chain.memory.pop(key, None)
+        for each in moves if chain.steps >= COMMON_ALONE_UNTIL * self.burn_in else ():
+            each.make(chain, adapt=chain.steps < self.burn_in)
 
     def cycle(self, chain: Chain, adapt: bool = False, backwards: bool = False, last: Matrix | None = None) -> Given:
         """The next cycle may overrelax from the amplitudes that this one ends with, as its `last`.
@@ -90,8 +120,11 @@ class Blocked:
                 if own and (taking_part := rounds > turn).any():
                     given = self._move_pulsars(chain, given, self._rounds.own_pairs(turn), taking_part, adapt)
                 elif not own and turn < ROUNDS:
-                    for pair in (self._rounds.common_pairs * COMMON_MOVES)[:: -1 if backwards else 1]:
-                        given = self._move_common(chain, given, pair, adapt)
+                    for pair in self._common_moves[:: -1 if backwards else 1]:
+                        if pair is None:
+                            self._populations.make(chain, adapt)
+                        else:
+                            given = self._move_common(chain, given, pair, adapt)
         self._summarised = chain.point
         chain.log_posterior = self._log_posterior(chain.point, given)
         return given
@@ -220,7 +253,9 @@ class Blocked:
 
     def _tabulate(self, chain: Chain, points: Matrix) -> None:
         """The pulsars are taken at more of the points as burn-in goes on."""
-        count = min(len(points), math.ceil(CARRY_POINTS * min(1, (chain.steps + 1) / max(self.burn_in, 1)) ** 2))
+        most = 1 if self._correlations else CARRY_POINTS  # then it is done at every step
+        count = min(len(points), math.ceil(most * min(1, (chain.steps + 1) / max(self.burn_in, 1)) ** 2))
+        points = np.where(self._parameters.coupling, chain.point, points)
         every = [self._parameters.expand(point) for point in points[:: -max(1, len(points) // ARCHIVE)]]
         summaries = [self._own.empty_summary() for _ in range(count)]
         with np.errstate(all="ignore"):

@@ -121,7 +121,7 @@ class DelayMoves:
         point = values[shape.slots if shape else []]
         if not (turn and shape):
             return _Shapes(point[None], 0, np.zeros(1), np.zeros(1))
-        kernels = shape.kernels(turn.tuning.archive)
+        kernels = shape.kernels(turn.tuning)
         # The local ones scatter about a centre as that does about the point. Given it, each is as likely a start.
         walked = steps(turn.rng, kernels, LOCAL + 1) * math.sqrt(0.5)
         near = [each for each in point + walked[0] + walked[1:] if log_weight(kernels, 0, each, False) > -math.inf]

@@ -16,10 +16,12 @@ from hpcpta.model.parameters import Parameters
 from hpcpta.model.priors import JointPrior
 from hpcpta.quantities import Array, Indices, Mask, Matrix, Vector
 from hpcpta.sampling.blocked.pair_moves import PIVOT_PER_YR, box_of
+from hpcpta.sampling.nested.turn import Tuning
 
 BOX_SHARE, BROAD_SHARE = 0.03, 0.3  # of the independent candidates. The rest are from kernels
 NEIGHBOURS = 7  # for each parameter, that shape a point's kernel
 SPARE = 3  # tries for each candidate, since some fall outside the prior
+BOX = 7  # the column of Kernels.priors where its box begins
 Groups = Sequence[Sequence[int]]
 
 
@@ -49,8 +51,12 @@ class Proposals:
         self._groups = groups or (lambda points: [range(len(entries))])
         self._cached = lru_cache(maxsize=16)(self._fitted)
 
-    def kernels(self, archive: Matrix) -> Kernels:
-        return self._cached(archive.take(self.entries, axis=1).tobytes())
+    def kernels(self, tuning: Tuning) -> Kernels:
+        kernels = self._cached(tuning.archive.take(self.entries, axis=1).tobytes())
+        if tuning.priors is None:
+            return kernels
+        priors = np.column_stack([tuning.priors[self.entries], self._priors[:, BOX:]])
+        return kernels._replace(priors=priors[kernels.members])
 
     def _fitted(self, archive: bytes) -> Kernels:
         points = np.frombuffer(archive).reshape(-1, len(self.entries))
@@ -91,7 +97,7 @@ def log_prior(table: Matrix, point: Vector, size: int) -> float:
     for i in range(size):
         if not table[i, 0] < point[i] < table[i, 1]:
             return -np.inf
-        square = table[i, 4] * (point[i] - table[i, 3]) ** 2
+        square = table[i, 4] * (point[i] - table[i, 3] - table[i, 6] * point[max(i - 1, 0)]) ** 2
         total += table[i, 2] * point[i] - (square / 2 if table[i, 5] else math.log1p(square))
     return total
 
@@ -109,7 +115,7 @@ def draw(rng: np.random.Generator, kernels: Kernels, group: int, points: Matrix)
             pick, width = last, 1 / np.sqrt(-math.log1p(-rng.random()))
         _scatter(rng, kernels.centres[group, pick], kernels.roots[group, pick], width, size, points[count])
         for i in range(size if kind < BOX_SHARE else 0):
-            points[count, i] = priors[i, 6] + rng.random() * (priors[i, 7] - priors[i, 6])
+            points[count, i] = priors[i, BOX] + rng.random() * (priors[i, BOX + 1] - priors[i, BOX])
         count += log_prior(priors, points[count], size) > -np.inf
         if count == len(points):
             break
@@ -127,7 +133,7 @@ def draw_steps(rng: np.random.Generator, kernels: Kernels, group: int, steps: Ma
     else:
         for i in range(size):
             for j in range(i + 1):
-                of_prior = (i == j) * kernels.priors[group, i, 8] * 10 ** (-0.5 - 1.8 * u)
+                of_prior = (i == j) * kernels.priors[group, i, BOX + 2] * 10 ** (-0.5 - 1.8 * u)
                 root[i, j] = (
                     of_prior if kind < 0.2 else kernels.roots[group, -1, i, j] * 10 ** (0.4 - 0.8 * u) / size**0.5
                 )
@@ -153,7 +159,7 @@ def log_weight(kernels: Kernels, group: int, point: Vector, independent: bool) -
         return log_prior(priors, point, size)
     centres, inverses = kernels.centres[group], kernels.inverses[group]
     for i in range(size):
-        total *= (priors[i, 6] <= point[i] <= priors[i, 7]) / (priors[i, 7] - priors[i, 6])
+        total *= (priors[i, BOX] <= point[i] <= priors[i, BOX + 1]) / (priors[i, BOX + 1] - priors[i, BOX])
     for centre in range(len(centres)):
         square = 0.0
         for i in range(size):

@@ -7,6 +7,7 @@ noise integrated out. Then each pulsar takes a turn at all its own parameters, g
 import math
 import time
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
@@ -19,11 +20,11 @@ from hpcpta.likelihood.reduced.nested_pulsar import Surroundings
 from hpcpta.likelihood.reduced.own_noise import PulsarRequest
 from hpcpta.likelihood.reduced.red_noise_alone import RedNoiseAlone
 from hpcpta.model.array import Model
-from hpcpta.quantities import Matrix, Vector
+from hpcpta.quantities import Array, Matrix, Vector
 from hpcpta.sampling.blocked.sampler import Blocked
 from hpcpta.sampling.chain import Chain, dispersed_start
 from hpcpta.sampling.nested.pulsar_moves import PulsarMoves
-from hpcpta.sampling.nested.tuner import Tuner
+from hpcpta.sampling.nested.tuner import ARCHIVE, Tuner
 from hpcpta.sampling.nested.turn import Tuning, Turn
 
 TRAINING = 80  # steps
@@ -43,6 +44,7 @@ class Nested:
         others = {each.pulsar for each, red in zip(self._parameters.free, self._red.sampled, strict=True) if not red}
         costs = {index: self._own.single(index).cost for index in sorted(others - {None})}
         self._tuner, self._turns = Tuner(self._parameters, costs, self._red.sampled, self._training), list(costs)
+        self.meetings = self._tuner.refits
         # Measured as they go, to share them out. No draw depends on who takes which.
         self._seconds = SECONDS_PER_OPERATION * np.array([*costs.values()])
 
@@ -62,16 +64,28 @@ class Nested:
         return chain
 
     def step(self, chain: Chain) -> None:
-        memory, adapt = chain.memory, chain.steps < self._training
+        memory = chain.memory
         # The blocked sampler knows a point by its identity, and must not take it for one with other matrices.
         self._red.matrices, chain.point = memory["summaries"], chain.point.copy()
-        for _ in range(self._cycles):
-            given = self._blocked.cycle(chain, adapt, last=memory.get("amplitudes"))
-            memory["amplitudes"] = given.amplitudes
-        self._take_turns(chain, given)
+        self._take_turns(chain, self._blocked.advance(chain, self._cycles))
         if self._tuner.learn(chain):
-            self._blocked.fit(chain, memory["points"])
-            memory["rounds"] = self._tuner.rounds(memory["points"], self._red.sizes)
+            self._fit(chain)
+
+    def offer(self, chain: Chain) -> dict[str, Array]:
+        return {key: chain.memory[key] for key in ("points", "stuck")}
+
+    def meet(self, chain: Chain, offers: Sequence[dict[str, Array]]) -> None:
+        """A mode that one chain has found, the others can then reach and leave."""
+        if len(offers) > 1:
+            points = np.concatenate([each["points"] for each in offers])
+            chain.memory["stuck"] = (np.mean([each["stuck"] for each in offers], axis=0) >= 0.5).astype(float)
+            chain.memory["points"] = points[np.linspace(0, len(points) - 1, min(ARCHIVE, len(points))).astype(int)]
+            self._red.matrices = chain.memory["summaries"]
+            self._fit(chain)
+
+    def _fit(self, chain: Chain) -> None:
+        self._blocked.fit(chain, chain.memory["points"])
+        chain.memory["rounds"] = self._tuner.rounds(chain.memory["points"], self._red.sizes)
 
     def log_posterior_at(self, chain: Chain) -> None:
         return None
@@ -80,7 +94,7 @@ class Nested:
         prior, point, tuning = self._parameters.prior, chain.point.copy(), self._tuner.tuning(chain)
         before = self._blocked.log_likelihoods(given)
         seeds = chain.rng.integers(1 << 63, size=(len(before), 3)).tolist()
-        around = given.earth.T.copy(), given.strengths.uncorrelated[:, 0]
+        around = given.earth.T.copy(), given.strengths.uncorrelated.T.copy()
         turns = _Turns(self._parameters.expand(point), *around, before, tuning, seeds)
         results = self._own.share(PulsarRequest(turns, self._turns, self._seconds.tolist()))
         self._seconds += 0.1 * ([each.seconds for each in results] - self._seconds)
@@ -136,14 +150,14 @@ class _Turns:
 
     values: Vector
     earth: Matrix  # (pulsars, shared columns)
-    uncorrelated: Vector
+    uncorrelated: Matrix
     log_likelihoods: Vector
     tuning: Tuning
     seeds: list[list[int]]
 
     def __call__(self, pulsar: LonePulsar) -> _Result:
         began, moves, index = time.perf_counter(), _moves_of(pulsar), pulsar.index
-        around = Surroundings(self.earth[index], self.uncorrelated)
+        around = Surroundings(self.earth[index], self.uncorrelated[index])
         turn = Turn(_reseeded(moves.rng, *self.seeds[index]), self.values.copy(), around, self.tuning)
         summary = moves.make(turn, self.log_likelihoods[index])
         found, seconds = turn.values[moves.slots], time.perf_counter() - began

@@ -20,14 +20,16 @@ from hpcpta.sampling.nested.turn import Tuning
 
 ARCHIVE = 128
 EARLY_UNTIL, ROUGH_UNTIL = 0.2, 0.75  # in lengths of the training
-LEARN_AT = (0.06, 0.12, 0.2, 0.3, 0.45, 0.7, 1, 1.6, 2.5, 4, 6.5)  # likewise
-LEFT_OUT = 10  # steps
+LEARN_AT = (0.06, 0.12, 0.2, 0.3, 0.45, 0.7, 1, 1.6, 2.5, 4, 6.5, 10)  # likewise
+EXPLORE_AT = (0.31, 0.5)  # likewise
+LEFT_OUT, LEAST_TO_MEET = 10, 20  # steps
 EARLY_WALKS = 3
 SEARCHING_ACCEPTANCE = 0.3
 MOST_VISITS, COUPLED_VISITS = 16.0, 3
 LEAST_MEAN_COST = 2.5e7  # a pulsar's share of a step is worth this many operations, however small it is
 MOST_SHARE = 0.2  # of a step's cost, for one pulsar's sweeps
 GOAL, HIGHEST_GOAL, VERY_SLOW = 0.3, 0.45, 0.7  # for the correlation between one step and the next
+STUCK = 0.65  # likewise
 SMALL, LEAST_LINK = 128, 0.25  # columns; and a rank correlation with a common parameter
 FIRST_FAINTNESS, MOST_FAINTNESS = 0.3, 1.5
 GOAL_ERROR = 0.08  # in ln L, from leaving out the faint columns
@@ -41,6 +43,8 @@ class Tuner:
         The `red` parameters move in the blocked cycles too, so they need no visits unless they prove slow."""
         self._prior, self._training = parameters.prior, training
         self._learn_steps = {round(share * training) for share in LEARN_AT}
+        self._exploring_steps = {round(share * training) for share in EXPLORE_AT if training >= LEAST_TO_MEET}
+        self.refits = [step for step in sorted(self._learn_steps) if step >= max(training, LEAST_TO_MEET)]
         self._common = np.array([each.pulsar is None for each in parameters.free])
         self._red_entries: dict[int, list[int]] = defaultdict(list)
         for entry in np.flatnonzero(red).tolist():
@@ -57,6 +61,7 @@ class Tuner:
             "path": np.zeros((max(self._learn_steps), len(self._least))),
             "visits": 1.3 * self._least,
             "acceptance": np.full(len(self._least), 0.25),
+            "stuck": np.zeros(len(self._least)),
             "faintness": np.full(pulsars, FIRST_FAINTNESS),
         }
 
@@ -66,8 +71,14 @@ class Tuner:
         walks = EARLY_WALKS if done <= EARLY_UNTIL else 1
         # Candidates that switch a process on are rarely accepted, and it takes many to find such a mode.
         acceptance = memory["acceptance"].clip(max=SEARCHING_ACCEPTANCE if done <= ROUGH_UNTIL else 1)
-        given = memory["points"], visits, self._coupled, acceptance, memory["faintness"], walks
-        return Tuning(*given, is_learning=done <= 1, is_rough=done < ROUGH_UNTIL)
+        given = memory["points"], visits, self._coupled, acceptance, memory["stuck"] > 0, memory["faintness"], walks
+        return Tuning(
+            *given,
+            is_learning=done <= 1,
+            is_rough=done < ROUGH_UNTIL,
+            explores=chain.steps in self._exploring_steps,
+            priors=self._prior.table_at(chain.point),
+        )
 
     def note(self, chain: Chain, pulsar: int, acceptance: Mapping[int, float], error: float) -> None:
         for entry, share in acceptance.items():
@@ -93,6 +104,7 @@ class Tuner:
             # Red noise that follows the common parameters gets no faster than they are.
             goal = min(HIGHEST_GOAL, correlations[self._common].max(initial=GOAL))
             factors = (math.log(goal) / np.log(correlations)).clip(0.7, 3)
+            memory["stuck"] = np.maximum(memory["stuck"], correlations > STUCK)
             most = np.maximum(memory["visits"], self._most * np.where(correlations > VERY_SLOW, 3, 1))
             memory["visits"] = (memory["visits"] * factors).clip(self._least, most)
         return True

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hpcpta.likelihood.reduced.nested_pulsar import Surroundings
-from hpcpta.quantities import Indices, Matrix, Vector
+from hpcpta.quantities import Indices, Mask, Matrix, Vector
 
 MOST_CANDIDATES = 8
 STAY = 0.12  # the chance that a visit moves nothing, which sets the count of its candidates
@@ -21,10 +21,13 @@ class Tuning:
     visits: Indices  # in each step
     coupled_visits: Indices  # the least, for a part that trades off against another
     acceptance: Vector  # of the independent candidates, at the first entry of their part
+    is_stuck: Mask  # whether it has ever been found very slow
     faintness: Vector  # by pulsar
     walks: int  # steps of a random walk in each visit
     is_learning: bool  # the sweeps are then not corrected
     is_rough: bool  # the summaries then leave out the faint columns too
+    explores: bool  # whether to look for modes in which processes trade places
+    priors: Matrix | None  # as in JointPrior.table_at
 
     def count_for(self, entry: int) -> int:
         """Of the candidates in a visit."""

@@ -1,0 +1,180 @@
+"""Fits a spectrum to a finished free-spectrum run, without the TOAs."""
+
+import logging
+import os
+import time
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+
+from hpcpta import __version__
+from hpcpta.analysis.run_file import SamplerSettings, Source, read_tables, validated
+from hpcpta.errors import InputError, some_of
+from hpcpta.model.basis import Basis
+from hpcpta.model.parameters import Parameter, Parameters
+from hpcpta.model.process import Process
+from hpcpta.model.settings import CommonSettings, ModelSettings
+from hpcpta.quantities import YEAR_S, Matrix, Vector
+from hpcpta.runner.convergence_monitor import ConvergenceMonitor
+from hpcpta.runner.job import working
+from hpcpta.runner.report_recorder import illustrate, spectrum_bands
+from hpcpta.sampling.chain import advance, chain_rng
+from hpcpta.sampling.metropolis import Metropolis
+from hpcpta.schema import Section
+from hpcpta.store.atomic import make_folder, refuse_to_overwrite, write_document, writing
+from hpcpta.store.chain_file import write_chains
+from hpcpta.store.draw_log import DrawLog
+from hpcpta.store.free_spectrum import FreeBins, require_free_bins
+from hpcpta.store.report_folder import ReportFiles, read_sketch, write_sketch
+from hpcpta.store.run_folder import RunFiles
+from hpcpta.store.run_result import Result, load
+
+log = logging.getLogger(__name__)
+
+STEPS_PER_PARAMETER = 4  # for each draw that is kept
+FIRST_DRAWS, MOST_DRAWS = 1000, 64_000
+FAR_SHARE = 0.002  # of a bin's draws. A fit that lies beyond all but these rests on the kernels' tails
+DEPENDENT = 0.3  # a correlation between two bins
+
+
+class RefitSettings(Section):
+    model: ModelSettings
+    sampler: SamplerSettings = SamplerSettings()
+
+
+def refit(folder: str | os.PathLike[str], run_file: Source, out: str | os.PathLike[str], *, comm: Any = None) -> Result:
+    """Sample the spectrum of a run file's [model.gw], taking a free spectrum's bins as independent.
+
+    Args:
+        folder: That of a finished run with `spectrum = "free"`.
+        run_file: The path of a run file, or its tables as a dictionary. It needs no [data].
+        out: A new output folder, which `load` and `report` then read.
+        comm: An mpi4py communicator, whose ranks all make the call.
+    Returns:
+        The result.
+    Raises:
+        InputError: The input is bad, the folder has no finished free spectrum, or `out` holds results.
+        OutputError: The folder cannot be written.
+    """
+    with working(comm) as ranks:
+        return ranks.on_root(lambda: _refit(load(folder), run_file, Path(out)))
+
+
+def _refit(source: Result, run_file: Source, out: Path) -> Result:
+    tables, origin, _ = read_tables(run_file)
+    settings = validated(
+        RefitSettings, {key: each for key, each in tables.items() if key not in ("data", "mock")}, origin
+    )
+    if not source.finished:
+        raise InputError(f"{source.folder}: the run has not finished. Let it go on, and try again.")
+    sketch, files, parts = read_sketch(ReportFiles(source.folder).sketch), RunFiles(out), ReportFiles(out)
+    bins, began = require_free_bins(source, sketch), time.monotonic()
+    table, process, parameters = _spectrum(settings.model.gw, bins, origin)
+    refuse_to_overwrite([files.summary, files.chains, files.checkpoint, parts.sketch])
+
+    def log10_rho(point: Vector) -> Vector:
+        return np.log10(process.sampled_variances(parameters.expand(point)) + 1e-100) / 2
+
+    def likelihood(point: Vector) -> float:
+        return float(bins.densities.log_likelihood(log10_rho(point)))
+
+    with np.errstate(all="ignore"):
+        if not any(np.isfinite(likelihood(each)) for each in parameters.prior.bulks(chain_rng(0, 0), 200)):
+            problem = "nearly all of its priors lie above the free spectrum's priors, or give no number"
+            raise InputError(f"{origin}: model.gw: {problem}. Narrow or lower them.")
+    make_folder(parts.parts)
+    with writing(out), TemporaryDirectory(dir=out) as scratch, np.errstate(all="ignore"):
+        sampler = Metropolis(likelihood, parameters.prior, settings.sampler.burn_in)
+        journal = DrawLog(Path(scratch, "draws.bin"), settings.sampler.chains, len(parameters.names) + 1)
+        summary, points = _sample(sampler, settings.sampler, journal, parameters.names)
+        write_chains(files.chains, parameters.names, journal, {"inference_library": f"hpcpta {__version__}"})
+        doubts = _doubts(source, bins, np.median([log10_rho(point) for point in points], axis=0))
+    for doubt in doubts:
+        log.warning(doubt)
+    shown = table.model_dump(exclude_none=True) | {"correlation": sketch.commons["gw"]["correlation"]}
+    priors, pulsars = (
+        dict(zip(parameters.names, parameters.prior.priors, strict=True)),
+        [replace(each, parameters=[]) for each in sketch.pulsars],
+    )
+    write_sketch(parts.sketch, replace(sketch, commons={"gw": shown}, priors=priors, pulsars=pulsars))
+    bands = spectrum_bands(process, [parameters.expand(point) for point in points])
+    write_document(parts.spectra, {"draws": summary["draws"], "spectra": {"gw": bands}})
+    summary |= {"refit_of": os.path.relpath(source.folder.resolve(), out.resolve()), "doubts": doubts}
+    summary["seconds"] = {"sampling": time.monotonic() - began, "checkpoints": 0.0}
+    write_document(files.summary, source.summary | summary)
+    illustrate(None, out, out)
+    return load(out)
+
+
+def _spectrum(table: CommonSettings | None, bins: FreeBins, origin: str) -> tuple[CommonSettings, Process, Parameters]:
+    if table is None or table.shape().per_frequency:
+        raise InputError(f"{origin}: model.gw: there is no spectrum to fit. Name one that is not free.")
+    if not isinstance(table.frequencies, int) or table.frequencies > len(bins.priors):
+        problem = f"the free spectrum has {len(bins.priors)} frequencies"
+        raise InputError(f"{origin}: model.gw.frequencies: {problem}. Give that count, or fewer.")
+    parameters = Parameters(
+        [Parameter(f"gw_{key}", value, None, "gw", key) for key, value in table.parameters().items()]
+    )
+    if not parameters.names:
+        raise InputError(f"{origin}: model.gw: every parameter is fixed. Give at least one a prior.")
+    basis, slots = Basis(0.0, bins.years * YEAR_S, False), np.arange(len(parameters.every))
+    return table, Process("gw", table.shape(), slots, basis, bins.grid(table.frequencies)), parameters
+
+
+def _sample(
+    sampler: Metropolis, settings: SamplerSettings, journal: DrawLog, names: list[str]
+) -> tuple[dict[str, Any], Matrix]:
+    """What it puts in the summary, and some of the draws."""
+    chains, thin = (
+        [sampler.start(chain_rng(settings.seed, index)) for index in range(settings.chains)],
+        settings.thin * STEPS_PER_PARAMETER * len(names),
+    )
+    monitor = ConvergenceMonitor(journal, names, settings.target_ess)
+    while not journal.draws or not (settings.draws or monitor.converged() or journal.draws >= MOST_DRAWS):
+        end = sampler.burn_in + thin * (settings.draws or 2 * journal.draws or FIRST_DRAWS)
+        journal.append(
+            draws := np.stack([advance(sampler, chain, end - chain.steps, thin) for chain in chains], axis=1)
+        )
+    counts = {
+        key: sum(chain.counts[key] for chain in chains)
+        for key in ("metropolis_accepted", "metropolis_tried", "likelihoods", "failed")
+    }
+    summary = {
+        "converged": monitor.converged(),
+        "chains": journal.chains,
+        "draws": journal.draws,
+        "burn_in": sampler.burn_in,
+        "target_ess": settings.target_ess,
+        "engine": "refit",
+        "method": "metropolis",
+        "acceptance": {"metropolis": counts["metropolis_accepted"] / counts["metropolis_tried"]},
+        "likelihood_calls": counts["likelihoods"],
+        "failed_likelihoods": counts["failed"],
+        "common_parameters": names,
+        "parameters": monitor.parameters(),
+    }
+    return summary, np.concatenate(draws[:: 1 + len(draws) // 500])[:, :-1]
+
+
+def _doubts(source: Result, bins: FreeBins, fitted: Vector) -> list[str]:
+    draws, doubts = bins.draws[: len(fitted)], []
+    if not source.converged:
+        doubts.append("The free spectrum's chains have not converged.")
+    levels = (draws < fitted[:, None]).mean(axis=1)
+    is_far = (levels > 1 - FAR_SHARE) | (
+        (levels < FAR_SHARE) & (fitted > np.array([prior.low for prior in bins.priors[: len(fitted)]]) + 0.05)
+    )
+    if far := [str(index + 1) for index in np.flatnonzero(is_far)]:
+        doubts.append(
+            f"At frequency {some_of(far)} the fit lies where the free spectrum has hardly any draws. Check it by a run."
+        )
+    links = np.triu(abs(np.atleast_2d(np.corrcoef(draws))), 1)
+    if links.max() > DEPENDENT:
+        a, b = (1 + int(index) for index in np.unravel_index(links.argmax(), links.shape))
+        doubts.append(
+            f"Frequencies {a} and {b} are correlated by {links.max():.2f}, which a refit ignores. Check it by a run."
+        )
+    return doubts

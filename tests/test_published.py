@@ -1,0 +1,43 @@
+"""The published analyses under jobs/published state the references' models, and find their data."""
+
+import importlib
+import subprocess
+import sys
+import tomllib
+
+import pytest
+
+from hpcpta.model.settings import ModelSettings
+from tests.support import REFERENCES, ROOT, SHARED, needs_shared
+
+FOLDER = ROOT / "jobs/published"
+
+
+@pytest.fixture
+def module(monkeypatch):
+    monkeypatch.syspath_prepend(FOLDER)
+    return importlib.import_module
+
+
+@needs_shared
+def test_pptas_model_is_the_references(module):
+    names = [path.stem for path in SHARED.glob("data/ppta_dr3/*.feather")]
+    expected = tomllib.loads((REFERENCES / "ppta_hd.toml").read_text())["model"]
+    found, wanted = (
+        ModelSettings.model_validate(each).model_dump() for each in (module("ppta").model(names, "hd"), expected)
+    )
+    assert found == wanted
+
+
+@needs_shared
+def test_nanogravs_files_are_found_with_the_dictionary_that_covers_them(module):
+    found = module("comparison").data_in(SHARED / "data", "ng15")
+    assert len(found["files"]) == 67 and found["noise"].endswith("ng15_standins/noise.json")
+    assert len(module("comparison").data_in(SHARED / "data/ng15", "ng15")["files"]) == 60
+
+
+def test_a_folder_without_data_is_a_clear_error(tmp_path):
+    done = subprocess.run(
+        [sys.executable, FOLDER / "reproduce.py", "epta", tmp_path, tmp_path / "out"], capture_output=True, text=True
+    )
+    assert done.returncode == 2 and "Give their folder as DATA" in done.stderr

@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 RANKS ?= 2
+DATA ?= ../shared/data
 export PYTHON VENV
 
 BIN := $(VENV)/bin
@@ -12,7 +13,7 @@ export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 export PATH := $(abspath $(BIN)):$(PATH)
 
-.PHONY: demo install install-tempo2 install-tests test test-long lint paper benchmark
+.PHONY: demo install install-tempo2 install-tests test test-long lint paper nanograv ppta epta benchmark
 
 demo: install
 	mpirun -n $(RANKS) $(BIN)/hpcpta run jobs/demo.toml -o out/demo
@@ -41,9 +42,13 @@ lint: install-tests
 paper: install
 	$(BIN)/python jobs/paper/figures.py out/paper
 
+nanograv ppta epta: install
+	mpirun -n $(RANKS) $(BIN)/python jobs/published/reproduce.py $@ $(DATA) out/$@
+
 benchmark: install $(PEERS)/ready
 	$(BIN)/python benchmarks/peers.py $(PEERS)/bin/python
 	$(BIN)/python benchmarks/converted.py $(PEERS)/bin/python
+	$(BIN)/python benchmarks/refit.py $(PEERS)/bin/python
 	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/studies.py
 

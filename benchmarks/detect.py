@@ -17,9 +17,12 @@ from hpcpta.analysis.run_file import read_run_file
 from hpcpta.commands.detect.command import detect
 from hpcpta.inference.hypotheses import correlated
 from hpcpta.inference.maximum import maximise
-from hpcpta.inference.optimal import NoiseFilter, false_alarm, phase_shifts, sky_scrambles
+from hpcpta.inference.nulls import false_alarm, phase_shifts, sky_scrambles
+from hpcpta.inference.optimal import statistic
 from hpcpta.likelihood.reduced.compression import compress
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
+from hpcpta.likelihood.reduced.noise_filter import NoiseFilter
+from hpcpta.likelihood.reduced.own_noise import OwnNoise
 from hpcpta.model.correlations import hellings_downs
 from hpcpta.parallel.ranks import Ranks
 
@@ -81,9 +84,9 @@ def false_alarms(mocks=2500, trials=199):
         model, pulsars, curve = compressed(mock("none", seed))
         start = np.array(list(TRUTH.values()))
         best = maximise(ReducedLikelihood(model, pulsars), model.parameters.prior, start, np.diag([0.1, 0.3]))
-        filtered = NoiseFilter(model, pulsars).at(best.point)
+        filtered = NoiseFilter(model, OwnNoise(model, pulsars)).at(best.point)
         nulls = sky_scrambles(rng, filtered, trials), phase_shifts(rng, filtered, curve, trials)
-        found.append([false_alarm(filtered.statistic(curve).snr, null) for null in nulls])
+        found.append([false_alarm(statistic(filtered, curve).snr, null) for null in nulls])
     header("method", "up to 0.01", "up to 0.05", "up to 0.5", "Kolmogorov-Smirnov p")
     for name, each in zip(("sky scrambles", "phase shifts"), np.transpose(found), strict=True):
         row(name, *(float(np.mean(each <= level)) for level in (0.01, 0.05, 0.5)), stats.kstest(each, "uniform").pvalue)

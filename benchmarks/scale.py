@@ -100,7 +100,7 @@ def ranks():
 
 def group():
     common.header("ppta_hd, one chain", "sampling (s)", "speed-up", "same draws")
-    runs = [run_on(size, tables_of("ppta_hd", chains=1, ranks_per_chain=size, burn_in=60, draws=60)) for size in (1, 2)]
+    runs = [run_on(size, tables_of("ppta_hd", chains=1, ranks_per_chain=size, burn_in=20, draws=30)) for size in (1, 2)]
     for size, (draws, _, spent, _) in enumerate(runs, 1):
         speed_up = runs[0][2]["sampling"] / spent["sampling"]
         common.row(f"ranks_per_chain = {size}", spent["sampling"], speed_up, (draws == runs[0][0]).all())

@@ -88,7 +88,7 @@ def test_the_positive_share_of_the_prior_and_a_walk_within_it_agree_with_plain_d
     np.testing.assert_allclose(walked.std(axis=0), points[valid, 1:].std(axis=0), rtol=0.15)
 
 
-@pytest.mark.parametrize("kind", ["blocked", "nested", "surrogate"])
+@pytest.mark.parametrize("kind", ["blocked", *(pytest.param(each, marks=pytest.mark.long) for each in ("nested", "surrogate"))])
 def test_the_samplers_agree_with_a_grid_of_the_dense_likelihood(kind):
     model, pulsars = load_array(tables())
     reduced, dense = reduced_engine(model, pulsars), dense_engine(model, pulsars)

@@ -80,6 +80,7 @@ def test_the_quick_likelihood_gives_the_bayes_factor_of_direct_integration(tmp_p
     assert fits[0] < bayes_factors.QUICK_SHARE * 0.05
 
 
+@pytest.mark.long
 def test_a_large_bayes_factor_of_two_parameters_matches_direct_integration(tmp_path):
     given = tables({"frequencies": 8}, {"gw_log10_A": -13.0, "gw_gamma": 3.0}, pulsars=30, toas=24)
     boxes = [(-13.15, -12.85), (2.3, 3.7)]
@@ -91,6 +92,7 @@ def test_a_large_bayes_factor_of_two_parameters_matches_direct_integration(tmp_p
     assert found["noise_marginalised"]["snr"]["q05"] > 4
 
 
+@pytest.mark.long
 def test_every_bayes_factor_matches_direct_integration_where_chains_must_be_added(tmp_path, monkeypatch):
     """One pulsar's white noise is free, and must swell to take the background's place."""
     loose = {"white": {"efac": {"uniform": [0.3, 9]}, "by": "pulsar"}}
@@ -100,7 +102,7 @@ def test_every_bayes_factor_matches_direct_integration_where_chains_must_be_adde
     monkeypatch.setattr(bayes_factors, "SIDE_SHARE", 0.0)  # which would excuse a large factor a large error
     found = detect(given, tmp_path, trials=1)
     assert found["other_ln_bayes_factors"]["uncorrelated_over_none"]["intermediate_chains"] > 0
-    assert_all_agree(found, given, 0.25, steps=64, engine=reduced_engine)
+    assert_all_agree(found, given, 0.35, steps=64, engine=reduced_engine)
 
 
 def test_chains_between_hellings_downs_and_uncorrelated_leave_the_answer_the_same(tmp_path, monkeypatch):

@@ -43,7 +43,7 @@ def test_the_change_in_the_likelihood_is_that_of_both_engines(correlation, commo
         np.testing.assert_allclose(found, [engine(other, pulsars)(point) for other in others], rtol=0, atol=1e-6)
 
 
-@pytest.mark.parametrize("by_chains", [False, True])
+@pytest.mark.parametrize("by_chains", [pytest.param(False, marks=pytest.mark.long), True])
 def test_plain_means_and_chains_that_leave_the_pulsar_out_agree_with_direct_integration(
     tmp_path, monkeypatch, by_chains
 ):

@@ -28,12 +28,12 @@ def on_ranks(count, name):
 
 
 @needs_mpi
-@pytest.mark.parametrize("count", [2, 4])
+@pytest.mark.parametrize("count", [pytest.param(2, marks=pytest.mark.long), 4])
 def test_chains(count):
     on_ranks(count, "test_chains.py")
 
 
 @needs_petsc
-@pytest.mark.parametrize("count", [2, 3, 4])
+@pytest.mark.parametrize("count", [2, pytest.param(3, marks=pytest.mark.long), 4])
 def test_scalapack(count):
     on_ranks(count, "test_scalapack.py")

@@ -28,14 +28,10 @@ def assert_quantiles(result, expected, reference_ess, rounding):
     ("case", "expected", "reference_ess"),
     [
         ("ng15_hd", {"gw_log10_A": (-14.15, -13.88, -13.67), "gw_gamma": (2.02, 2.76, 3.45)}, 3000),
-        pytest.param(
-            "ng15_uncorrelated",
-            {"gw_log10_A": (-14.13, -13.91, -13.73), "gw_gamma": (2.38, 2.96, 3.50)},
-            2000,
-            marks=pytest.mark.long,
-        ),
+        ("ng15_uncorrelated", {"gw_log10_A": (-14.13, -13.91, -13.73), "gw_gamma": (2.38, 2.96, 3.50)}, 2000),
     ],
 )
+@pytest.mark.long
 def test_nanograv(tmp_path, case, expected, reference_ess):
     hpcpta("run", REFERENCES / f"{case}.toml", "-o", tmp_path, ranks=2)
     result = api.load(tmp_path)

@@ -7,7 +7,9 @@ import pytest
 from scipy.special import logsumexp
 
 import hpcpta as api
+from hpcpta.likelihood.reduced.noise_filter import NoiseFilter
 from hpcpta.model.correlations import SPLINE_KNOTS_DEG, hellings_downs
+from hpcpta.sampling.blocked.correlation_moves import rough_gain
 from hpcpta.sampling.blocked.sampler import Blocked
 from hpcpta.sampling.nested.sampler import Nested
 from hpcpta.sampling.surrogate import Surrogate
@@ -88,7 +90,9 @@ def test_the_positive_share_of_the_prior_and_a_walk_within_it_agree_with_plain_d
     np.testing.assert_allclose(walked.std(axis=0), points[valid, 1:].std(axis=0), rtol=0.15)
 
 
-@pytest.mark.parametrize("kind", ["blocked", *(pytest.param(each, marks=pytest.mark.long) for each in ("nested", "surrogate"))])
+@pytest.mark.parametrize(
+    "kind", ["blocked", *(pytest.param(each, marks=pytest.mark.long) for each in ("nested", "surrogate"))]
+)
 def test_the_samplers_agree_with_a_grid_of_the_dense_likelihood(kind):
     model, pulsars = load_array(tables())
     reduced, dense = reduced_engine(model, pulsars), dense_engine(model, pulsars)
@@ -174,3 +178,15 @@ def test_a_spline_recovers_hellings_downs_from_a_mock_of_that(tmp_path):
     means, sds = (np.array([result.parameters[f"gw_orf_spline_{k}"][key] for k in range(7)]) for key in ("mean", "sd"))
     print(((means - true) / sds).round(2), sds.round(3))
     assert result.converged and (abs(means - true) < 3.5 * sds).all() and np.median(sds) < 0.06
+
+
+def test_the_rough_likelihood_holds_where_every_frequency_is_strong():
+    given = tables(pulsars=12)
+    given["mock"] |= {"toas": 50, "error_ns": 5}
+    given["model"]["gw"] |= {"frequencies": 12}
+    model, pulsars = load_array(given)
+    likelihood, strong = reduced_engine(model, pulsars), np.array([-13.4, 0.9])
+    gain = rough_gain(NoiseFilter(model, likelihood.own).at(strong))(
+        model.background.matrix(model.parameters.expand(strong))
+    )
+    assert gain == pytest.approx(likelihood(strong) - likelihood(np.array([-13.4, 0.0])), abs=2)

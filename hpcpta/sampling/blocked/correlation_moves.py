@@ -19,7 +19,7 @@ from hpcpta.quantities import Matrix, Vector
 from hpcpta.sampling.chain import Chain
 
 MOVES_PER_PARAMETER = 3
-STRONG_COLUMNS = 10
+STRONG = 0.5  # a sum of Z over the pulsars, which bounds GZ, and so the error of a series in it
 FREEDOM, TRIES = 4, 12  # of the Student's t that gives independent candidates
 WALK_ACCEPTANCE = 0.25
 FIRST_WEIGHT = 5  # in draws: of the first guess at the posterior's shape
@@ -36,7 +36,8 @@ def rough_gain(filtered: Filtered) -> Callable[[Matrix], float]:
     It is taken to second order in G. In the strongest combinations of columns, each alone, it is taken in full.
     """
     z, traces = filtered.z, np.einsum("aii->a", filtered.z)
-    strongest = np.linalg.eigh(z.sum(axis=0))[1][:, -STRONG_COLUMNS:]
+    strengths, combinations = np.linalg.eigh(z.sum(axis=0))
+    strongest = combinations[:, strengths > STRONG]
     alone, flat, identity = (z @ strongest * strongest).sum(axis=1).T, z.reshape(len(z), -1), np.eye(len(z))
     firsts, seconds = traces - alone.sum(axis=0), flat @ flat.T - alone.T @ alone
 

@@ -81,7 +81,11 @@ class CorrelationMoves:
             )
 
         with np.errstate(all="ignore"):
-            new, gained = self._explore(chain, allows, rough, old, adapt)
+            # A draw from the prior often lies near the tip of the cone, which a short burn-in would not leave.
+            inner, is_first = (old + 3 * self._prior.quantile(0.5)) / 4, f"{self._name}_moments" not in chain.memory
+            new, gained = self._explore(
+                chain, allows, rough, inner if adapt and is_first and allows(inner) else old, adapt
+            )
             # Burn-in need not be exact.
             if new is not old and (adapt or chain.accepts(exact(new) - exact(old) - gained, "correlation")):
                 chain.point = chain.point.copy()

@@ -11,6 +11,8 @@ Positive = Annotated[float, Field(gt=0)]
 
 
 class Section(BaseModel):
+    """The text below each field is its entry in the manual's reference."""
+
     model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False, extra="forbid")
 
     @classmethod

@@ -37,23 +37,41 @@ _TOML_CURES = {
 
 class SamplerSettings(Section):
     chains: Count = 4
+    """Any number, on any number of ranks. Ranks beyond `chains` x `ranks_per_chain` only help to load."""
     ranks_per_chain: Count = 1
+    """The size of the group that shares a dense matrix, or the pulsars that cannot be batched."""
     engine: Engine = "auto"
+    """`"auto"` is dense for a continuous spectrum, with at most 6,000 TOAs or with groups, and else reduced."""
     method: Literal["auto", "blocked", "nested", "metropolis"] = "auto"
+    """`"blocked"` means surrogate transitions on the dense engine. `"auto"` is blocked wherever it can be, but nested
+    where a pulsar has sampled white noise or a sampled delay, or has several sampled processes and is not batched with
+    others."""
     seed: Annotated[int, Field(ge=0)] = 1
+    """Of the chains' random numbers."""
     target_ess: Positive = 400.0
+    """Stop when every parameter has this many effective samples, and the chains agree."""
     draws: Count | None = None
+    """Keep exactly this many for each chain instead, in total over all restarts."""
     burn_in: Annotated[int, Field(ge=0)] | None = None
+    """Steps in which the sampler adapts. They are not kept. Left out: 500, or 125 with a sampled correlation; 80 or 160
+    under `"nested"`; and 1,000 + 500 for each parameter under `"metropolis"`."""
     thin: Count = 1
+    """Keep every n-th step."""
     max_minutes: Positive | None = None
+    """Save, and exit with status 75, after this long."""
     checkpoint_seconds: Positive | None = None
+    """The time between checkpoints. Left out: from 1, growing to 60."""
 
 
 class RunSettings(Section):
     data: DataSettings | None = None
+    """The pulsars to read. A run file has either this or `[mock]`."""
     mock: MockSettings | None = None
+    """An array to draw from `[model]`, in place of data."""
     model: ModelSettings
+    """The signals and the noise."""
     sampler: SamplerSettings = SamplerSettings()
+    """How to sample, and when to stop."""
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:

@@ -23,22 +23,32 @@ Place = tuple[str, ...]
 
 class StudySettings(Section):
     measure: Literal["snr", "maximum_likelihood", "posterior", "calibration"] = "snr"
+    """What is found for each cell."""
     realisations: Count = 1
+    """How many mocks are drawn at each point of the grid."""
     grid: dict[str, Any] | None = None
+    """A list of values for each key that varies: one of `[mock]`, `truth.NAME`, or `model.` and a key of `[model]`.
+    Left out: a single point."""
 
 
 class _Tables(Section):
     """All but [study] are checked at each point, since the grid may complete them."""
 
     study: StudySettings
+    """The grid, and the measure."""
     data: dict[str, Any] | None = None
+    """A real array for the mocks to start from."""
     mock: dict[str, Any]
+    """The mocks' settings, where the grid does not give them."""
     model: dict[str, Any] | None = None
+    """As in a run file."""
     sampler: dict[str, Any] | None = None
+    """As in a run file."""
 
 
 class _Future(Section):
     mock: FutureSettings
+    """What is added to the real array."""
 
 
 @dataclass(frozen=True)

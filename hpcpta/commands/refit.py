@@ -42,7 +42,9 @@ DEPENDENT = 0.3  # a correlation between two bins
 
 class RefitSettings(Section):
     model: ModelSettings
+    """Only `[model.gw]` counts."""
     sampler: SamplerSettings = SamplerSettings()
+    """As in a run file."""
 
 
 def refit(folder: str | os.PathLike[str], run_file: Source, out: str | os.PathLike[str], *, comm: Any = None) -> Result:

@@ -43,18 +43,31 @@ DataSource = Annotated[str | Pulsar, PlainValidator(_source), PlainSerializer(_w
 
 class DataSettings(Section):
     files: Annotated[list[DataSource], BeforeValidator(_listed), Field(min_length=1)]
+    """Paths or globs. The ending picks the format: `.par`, `.hdf5`, `.feather`, and a table for any other."""
     noise: Annotated[str | dict[str, Any], PlainValidator(_dictionary)] | None = None
+    """A noise dictionary, or a glob of several. Left out: each file's own, or else EFAC = 1."""
     equad: Literal["t2equad", "tnequad"] | None = None
+    """What a bare `equad` in a dictionary means."""
     tim: Annotated[Texts, Field(min_length=1)] | None = None
+    """Paths or globs of the tim files, if they are not beside the par files. They are paired by pulsar."""
     timing_package: Package = "auto"
+    """What reads par and tim files. `"auto"` is tempo2 for its own dialect where it is installed, and else PINT."""
     ephemeris: Annotated[str, Field(pattern=r"^\w+$")] | None = None
+    """Of the solar system, such as `"DE440"`, in place of the par files' own."""
     clock: Text | None = None
+    """The folder of the clock files. Left out: it is looked for near the par files, and in the environment."""
     positions: Texts | None = None
+    """Tables or par files with the positions that the tables of TOAs lack."""
     columns: str | list[str] | None = None
+    """The columns of tables that have no header: a list of names, or a format of tempo2's general2."""
     pulsars: Annotated[Texts, Field(min_length=1)] | None = None
+    """The names to keep. Patterns like `"J17*"` work. A name that matches nothing is an error."""
     exclude: Texts | None = None
+    """The names to leave out, likewise."""
     mjd_range: list[float] | None = None
+    """`[first, last]`. A pulsar left with too few TOAs for its timing model is dropped, with a warning."""
     clip_sigma: float | None = None
+    """Drops and lists the TOAs that lie this far from their prediction by the others. At least 3; 5 is usual."""
 
     @field_validator("mjd_range")
     @classmethod

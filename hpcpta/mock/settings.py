@@ -14,15 +14,27 @@ DEFAULT_CADENCE_DAYS = 30.0
 
 class MockSettings(Section):
     pulsars: Count = 20
+    """How many. They are placed at random on the sky."""
     years: Positive = 5.0
+    """The span of every pulsar."""
     toas: Count | None = None
+    """The count of each pulsar's dates, evenly spaced. Without this or `cadence_days` it is 100."""
     cadence_days: Positive | None = None
+    """The time between dates, in place of `toas`."""
     jitter_days: Annotated[float, Field(ge=0)] = 0.0
+    """Moves each TOA at random by up to this."""
     error_ns: Positive = 100.0
-    freq_mhz: list[Positive] = Field([1400.0], min_length=1)  # each date has a TOA at each
+    """The error bar of every TOA."""
+    freq_mhz: list[Positive] = Field([1400.0], min_length=1)
+    """Each date has a TOA at each of these radio frequencies."""
     seed: Annotated[int, Field(ge=0)] = 1
+    """Of the positions, the dates and the residuals."""
     truth: dict[str, float] = Field(default_factory=dict)
+    """A value for each free parameter. A name without a pulsar applies to each. An EFAC is 1 unless given."""
     method: Literal["auto", "eigen", "spectral"] = "auto"
+    """`"eigen"` is the 2009 paper's eigendecomposition, by SLEPc when a group shares it. `"spectral"` sums waves, one
+    pulsar at a time, and is exact for harmonic spectra. `"auto"` is `"eigen"` on one rank for a continuous spectrum of
+    up to 3,000 TOAs, and else `"spectral"`."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -48,11 +60,17 @@ class FutureSettings(Section):
     """[mock] beside [data], in a study: what is added to the real array."""
 
     extra_years: Annotated[float, Field(ge=0)] = 0.0
+    """After the array's last TOA."""
     extra_pulsars: Annotated[int, Field(ge=0)] = 0
-    error_ns: Positive | None = None  # without it, each pulsar repeats its last year
+    """At random positions, and observed in the future only. They need `error_ns`."""
+    error_ns: Positive | None = None
+    """The future has even TOAs with this error. Left out: each pulsar repeats its own last year of observations."""
     cadence_days: Positive | None = None
+    """The time between those even TOAs. Left out: 30."""
     seed: Annotated[int, Field(ge=0)] = 1
+    """As for any mock."""
     truth: dict[str, float] = Field(default_factory=dict)
+    """As for any mock."""
 
     @classmethod
     def known_keys(cls, table: dict[str, Any]) -> list[str]:

@@ -16,17 +16,25 @@ from hpcpta.schema import Positive, Section
 
 class Every(Section):
     every_days: Positive
+    """The count of frequencies is floor(T / this)."""
 
 
 class BasisSettings(Section):
     """What is left out has the default of the process's kind."""
 
     span: Literal["array", "pulsar", "selection"] | None = None
+    """Whose span is T. Left out: the `"pulsar"`'s, but the `"array"`'s for `red_noise` and `lorentzian`."""
     spacing: Literal["linear", "log"] | None = None
+    """`"log"` gives f = geomspace(1, n, n) / T. A frequency's variance is then S(f) times its distance from the one
+    below, or from 0. Left out: `"linear"`."""
     idx: Value | None = None
+    """The basis carries (1400 MHz / radio frequency)^idx. Left out: 0, but 2 for `dm_gp` and 4 for `chrom_gp`."""
     solar_wind: bool | None = None
+    """The basis carries the solar wind's delay at `n_earth` = 1 instead."""
     select: Selection | None = None
+    """The TOAs that it touches. Elsewhere its basis is zero. Left out: all."""
     basis: Annotated[Any, *name_or_function(()), AfterValidator(lambda given: without_parameters(given, "f"))] = None
+    """From Python, a function that gives the columns in place of sines and cosines."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -39,7 +47,9 @@ class BasisSettings(Section):
 
 class EcorrSettings(Section):
     select: Selection | None = None
-    log10_ecorr: Value | None = None  # else the dictionary's
+    """The TOAs whose epochs get the term. Left out: all."""
+    log10_ecorr: Value | None = None
+    """In seconds. Left out: the dictionary's `<pulsar>_NAME_log10_ecorr`, and no term for a pulsar that lacks it."""
 
     @field_validator("log10_ecorr")
     @classmethod
@@ -51,6 +61,7 @@ class EcorrSettings(Section):
 
 class SolarWindSettings(Section):
     n_earth: Value
+    """Electrons per cm^3 at 1 au, beyond what the par file's `NE_SW` has taken out."""
 
 
 class EventSettings(Section):
@@ -60,7 +71,9 @@ class EventSettings(Section):
     __pydantic_extra__: dict[str, Value] = Field(init=False)
 
     shape: Annotated[Any, *name_or_function(EVENTS)]
+    """`"exponential"`, `"gaussian"` or `"annual"`; or, from Python, a function."""
     select: Selection | None = None
+    """The TOAs that it delays. Left out: all."""
 
     @classmethod
     def known_keys(cls, table: dict[str, Any]) -> list[str]:

@@ -21,10 +21,15 @@ class Conditions(Section):
     model_config = ConfigDict(serialize_by_alias=True)
 
     freq_mhz: list[Bound] | None = None
+    """`[low, high]` of the radio frequency."""
     mjd: list[Bound] | None = None
+    """`[low, high]` of the date."""
     backend: str | None = None
+    """A glob of the backend's name."""
     flags: dict[str, str] | None = None
+    """A glob for each flag, as in `{ group = "*UWL*" }`. In a table, a further column is a flag."""
     but: "Conditions | None" = Field(None, alias="except")
+    """Another selection, whose TOAs are left out."""
 
     @classmethod
     def known_keys(cls, table: dict[str, Any]) -> list[str]:

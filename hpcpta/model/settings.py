@@ -85,10 +85,17 @@ class ProcessSettings(Section):
     weighted: ClassVar[bool] = False
 
     spectrum: Annotated[Any, *name_or_function(SPECTRA)] = "power_law"
+    """The name of a spectrum; or, from Python, a function."""
     frequencies: Annotated[Count | Literal["from-noise"] | Every | None, BeforeValidator(_every)] = None
+    """A count of harmonics of 1/T, or `{ every_days = D }` for floor(T / D) of them. T is the array's span for a common
+    process. `"from-noise"` takes each pulsar's count from its dictionary, where null means none. Left out: the
+    continuous spectrum, which only achromatic noise on all TOAs can have."""
     cutoff_per_yr: Positive | None = None
+    """A low-frequency cut-off for a continuous power law. Left out: none, since the quadratics absorb it."""
     hierarchical: Annotated[bool | dict[str, Value] | None, BeforeValidator(_population)] = None
-    of_basis: BasisSettings = BasisSettings()  # whose keys stand in the same table
+    """For a power law: `true`, or a table of priors, draws all pulsars' parameters from one population."""
+    of_basis: BasisSettings = BasisSettings()
+    """Its keys stand in the same table."""
 
     @classmethod
     def known_keys(cls, table: dict[str, Any]) -> list[str]:
@@ -176,6 +183,7 @@ class ProcessSettings(Section):
 
 class LorentzianSettings(ProcessSettings):
     spectrum: Literal["lorentzian"] = "lorentzian"
+    """It has no other."""
 
 
 class ChromaticSettings(ProcessSettings):
@@ -186,6 +194,8 @@ class CommonSettings(ProcessSettings):
     common: ClassVar[bool] = True
 
     correlation: Annotated[Any, *name_or_function([*CORRELATIONS, *FAMILIES])] = "hd"
+    """Between pulsars. `"spline"`, `"bins"` and `"legendre"` are sampled. `"monopole"` and `"dipole"` have exactly 1 on
+    the diagonal, where enterprise has 1 + 1e-5. From Python it may be a function."""
 
     @classmethod
     def known_keys(cls, table: dict[str, Any]) -> list[str]:
@@ -229,10 +239,15 @@ class WhiteSettings(Section):
     """A term that is left out has the dictionary's value."""
 
     efac: Value | None = None
+    """Scales the error bars. 0 means no white noise."""
     log10_t2equad: Value | None = None
+    """In seconds. It adds to the error bars in quadrature, before EFAC scales them."""
     log10_tnequad: Value | None = None
+    """In seconds. It adds to them after that."""
     log10_ecorr: Value | None = None
+    """In seconds. Noise that one backend's TOAs share if they lie within a second."""
     by: Literal["backend", "pulsar"] = "backend"
+    """What has each parameter: `<pulsar>_<backend>_efac`, or with `"pulsar"`, `<pulsar>_efac`."""
 
     @field_validator("efac")
     @classmethod
@@ -246,15 +261,25 @@ class WhiteSettings(Section):
 
 class PulsarSettings(Section):
     red_noise: ProcessSettings | None = None
+    """Each pulsar's own achromatic process: `<pulsar>_red_noise_log10_A` and so on."""
     lorentzian: LorentzianSettings | None = None
+    """The same, with the Lorentzian spectrum: `<pulsar>_lorentzian_log10_rms`."""
     dm_gp: ChromaticSettings | None = None
+    """Variations of the dispersion, with `idx` = 2: `<pulsar>_dm_gp_log10_A`. It needs `frequencies`."""
     chrom_gp: ChromaticSettings | None = None
+    """Those of scattering, with `idx` = 4: `<pulsar>_chrom_gp_log10_A`. It needs `frequencies`."""
     noise: dict[str, ProcessSettings] = Field(default_factory=dict)
+    """Any further processes of each pulsar: `<pulsar>_NAME_log10_A`."""
     white: WhiteSettings = WhiteSettings()
+    """White noise that is sampled, or fixed at other values than the dictionary's."""
     ecorr: dict[str, EcorrSettings] = Field(default_factory=dict)
+    """ECORRs by selection, beside those by backend: `<pulsar>_NAME_log10_ecorr`."""
     solar_wind: SolarWindSettings | None = None
+    """The solar wind's mean delay: `<pulsar>_n_earth`."""
     events: dict[str, EventSettings] = Field(default_factory=dict)
+    """Delays of a given shape: `<pulsar>_NAME_t0` and so on."""
     timing: TimingSettings = TimingSettings()
+    """What is marginalised beside the file's design matrix, or a table's quadratic."""
 
     @field_validator(*NAMED, mode="before")
     @classmethod
@@ -294,9 +319,14 @@ class PulsarSettings(Section):
 
 class ModelSettings(PulsarSettings):
     gw: CommonSettings | None = None
+    """The background: `gw_log10_A` and so on."""
     common: dict[str, CommonSettings] = Field(default_factory=dict)
+    """Further processes that all pulsars share, such as a clock error: `NAME_log10_A`."""
     max_harmonic: Annotated[int, Field(ge=4)] | None = None
+    """How far the reduced engine follows a continuous spectrum, in units of 1/T. Left out: 30, or the Nyquist frequency
+    of a few shared dates."""
     pulsars: dict[str, PulsarSettings] = Field(default_factory=dict)
+    """One pulsar's own tables, which add to the array's key by key. `false` in place of a table turns it off."""
 
     @model_validator(mode="before")
     @classmethod

@@ -24,17 +24,26 @@ class Dip(Section):
     """A sudden change in the delay that decays as exp(-(t - mjd)/days), and goes as (radio frequency)^-index."""
 
     mjd: float
+    """Its start."""
     days: Positive
+    """Its decay time."""
     index: float = 2.0
+    """Its chromatic index."""
 
 
 class TimingSettings(Section):
     annual: bool = False
+    """A sine and a cosine of one year."""
     jumps_mjd: list[float] = Field(default_factory=list)
+    """A step at each of these dates."""
     binary_period_days: Positive | None = None
+    """A wave of this period, and an error in the period."""
     columns: list[str] = Field(default_factory=list)
+    """Further columns of the table or feather file, by name."""
     dips: list[Dip] | Literal["from-noise"] = Field(default_factory=list)
-    free: list[str] = Field(default_factory=list)  # parameters of a par file, which its reader sets free
+    """Exponential dips, as in `[{ mjd = 57514, days = 20 }]`, or those of each pulsar's dictionary."""
+    free: list[str] = Field(default_factory=list)
+    """Names or globs of parameters that a par file holds fixed, as in `["DMX_*", "F1"]`."""
 
 
 @dataclass(frozen=True)

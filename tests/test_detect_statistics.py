@@ -175,8 +175,7 @@ def test_the_quick_likelihood_lacks_only_the_determinant_and_knows_the_error_of_
     rng, gw = np.random.default_rng(3), {"frequencies": 4}
     model, pulsars = load_array({"mock": {"pulsars": 10, "toas": 16, "truth": TRUTH}, "model": {"gw": gw}})
     exact, curve = dense_engine(model, pulsars), model.background.correlation
-    uncorrelated = dense_engine(model_of(pulsars, {"gw": gw | {"correlation": "none"}}), pulsars)
-    quick = QuickCorrelated(uncorrelated, noise_filter := filter_of(model, pulsars), curve)
+    quick = QuickCorrelated(noise_filter := filter_of(model, pulsars), curve)
     points = rng.normal([TRUTH["gw_log10_A"], TRUTH["gw_gamma"]], [0.1, 0.3], (60, 2))
     values, terms = np.array([exact(point) for point in points]), np.array([quick.terms(point) for point in points])
     coupling = np.kron(curve - np.eye(10), np.eye(8)) @ linalg.block_diag(*noise_filter.at(points[0]).z)

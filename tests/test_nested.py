@@ -13,6 +13,7 @@ from scipy import linalg
 import hpcpta as api
 from hpcpta.likelihood.reduced.compression import compress
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
+from hpcpta.likelihood.reduced.kept_toas import KeptToas
 from hpcpta.linalg.panels import eliminate_some
 from hpcpta.mock.schedule import blank_pulsar
 from hpcpta.mock.settings import MockSettings
@@ -170,6 +171,16 @@ def test_with_no_column_faint_the_sweeps_gain_is_the_exact_one(monkeypatch):
     advance(sampler, sampler.start(chain_rng(1, 0)), 18)
     assert len(errors) == 54
     assert_close(errors[30:], 0, 1e-5)
+
+
+def test_chains_that_take_turns_on_one_rank_whiten_the_toas_once_a_step(monkeypatch):
+    white = {"efac": uniform(0.5, 2), "log10_tnequad": uniform(-8, -6)}
+    sampler = nested(*mock_of({"white": white}, {"efac": 1.0, "log10_tnequad": -7.0}), burn_in=0)
+    chains, calls, whitened = [sampler.start(chain_rng(1, index)) for index in range(4)], [], KeptToas._whitened
+    monkeypatch.setattr(KeptToas, "_whitened", lambda *given: calls.append(1) or whitened(*given))
+    for chain in chains * 5:
+        advance(sampler, chain, 1)
+    assert len(calls) == 20
 
 
 def test_it_stops_learning():

@@ -160,7 +160,9 @@ def test_the_earth_term_is_drawn_from_its_conditional(overrelaxed):
     assert abs(whitened.mean(axis=0)).max() < SIGMAS / 3000**0.5
     assert abs(np.cov(whitened.T) - np.eye(len(side))).max() < SIGMAS * (2 / 3000) ** 0.5
     if overrelaxed:
-        assert np.corrcoef(draws[:, 0], np.array(lasts)[:, 0, 0])[0, 1] == pytest.approx(-0.5, abs=0.06)
+        assert np.corrcoef(draws[:, 0], np.array(lasts)[:, 0, 0])[0, 1] == pytest.approx(
+            -earth_module.OVERRELAXATION, abs=0.06
+        )
 
 
 def test_conjugate_gradients_give_the_direct_solution_with_processes_of_very_different_strengths(monkeypatch):
@@ -177,6 +179,22 @@ def test_conjugate_gradients_give_the_direct_solution_with_processes_of_very_dif
     monkeypatch.setattr(earth_module, "MAX_DIRECT_UNKNOWNS", np.inf)
     direct = earth.draw(np.random.default_rng(1), summary, earth.strengths(values))
     np.testing.assert_allclose(iterated, direct, rtol=0, atol=1e-4)
+
+
+def test_blocked_chains_that_meet_share_their_proposals_but_not_their_places():
+    sampler = Blocked(reduced_engine(*small_array("hd")), burn_in=60)
+    chains = [sampler.start(chain_rng(1, index)) for index in range(3)]
+    for chain in chains:
+        advance(sampler, chain, max(sampler.meetings))
+    places, offers = [chain.point.copy() for chain in chains], [sampler.offer(chain) for chain in chains]
+    assert not np.array_equal(chains[0].memory["cells"], chains[1].memory["cells"])
+    for chain, place in zip(chains, places, strict=True):
+        sampler.meet(chain, offers)
+        np.testing.assert_array_equal(chain.point, place)
+        np.testing.assert_array_equal(chain.memory["cells"], chains[0].memory["cells"])
+        advance(sampler, chain, 1)
+        assert "history" not in chain.memory
+    assert max(sampler.meetings) == sampler.burn_in
 
 
 def test_plain_metropolis_tunes_to_23_percent_and_then_freezes():

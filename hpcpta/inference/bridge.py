@@ -44,7 +44,8 @@ def link(below: Matrix, above: Matrix) -> Link:
     below, above = (gains.clip(-LARGEST_GAIN, LARGEST_GAIN) for gains in (below, above))
 
     def log_mean(gains: Matrix) -> float:
-        return float(logsumexp(log_expit(gains))) - math.log(gains.size)
+        logs = log_expit(gains)  # scipy's logsumexp would take ten times as long as its arithmetic
+        return float(logs.max() + np.log(np.exp(logs - logs.max()).mean()))
 
     low, high = min(below.min(), above.min()) - 1, max(below.max(), above.max()) + 1
     value = brentq(lambda r: log_mean(below - r) - log_mean(r - above), low, high, xtol=1e-10, maxiter=500)

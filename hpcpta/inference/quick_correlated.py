@@ -7,14 +7,13 @@ can be fitted to them, at some points where it is known.
 
 import numpy as np
 
-from hpcpta.likelihood.protocol import Likelihood
 from hpcpta.likelihood.reduced.noise_filter import NoiseFilter
 from hpcpta.quantities import Matrix, Vector
 
 
 class QuickCorrelated:
-    def __init__(self, uncorrelated: Likelihood, noise_filter: NoiseFilter, correlation: Matrix) -> None:
-        self._uncorrelated, self._filter = uncorrelated, noise_filter
+    def __init__(self, noise_filter: NoiseFilter, correlation: Matrix) -> None:
+        self._filter = noise_filter
         self._excess, self._coefficients = correlation - np.eye(len(correlation)), np.zeros(0)
 
     def __call__(self, point: Vector) -> float:
@@ -29,7 +28,7 @@ class QuickCorrelated:
             square, squares = np.vdot(self._excess**2, filtered.pairs()[1]), np.einsum("kab,kba", by_column, by_column)
             sums = [square, squares, np.linalg.slogdet(np.eye(len(self._excess)) + by_column)[1].sum()]
             sums += [np.sqrt(square), np.sqrt(squares)]
-            return [self._uncorrelated(point) + filtered.form(self._excess) / 2, 1.0, *map(float, sums)]
+            return [self._filter.log_likelihood + filtered.form(self._excess) / 2, 1.0, *map(float, sums)]
 
     def fit(self, exact: Vector, terms: Matrix) -> float:
         """To ln L and the `terms` at some points. Returns the rms error at points that were left out in turn."""

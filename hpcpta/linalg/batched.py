@@ -41,10 +41,17 @@ def matrix_in(stack: Array, lane: int) -> Matrix:
     return stack[lane // LANES, :, :, lane % LANES]
 
 
+@compiled
 def unstacked(stack: Array, lanes: Indices) -> Array:
     """(len(lanes), n, n): these matrices, with both triangles."""
-    lower = np.tril(stack[lanes // LANES, :, :, lanes % LANES])
-    return lower + np.tril(lower, -1).transpose(0, 2, 1)
+    n = stack.shape[1]
+    out = np.empty((len(lanes), n, n))
+    for k in range(len(lanes)):
+        group, lane = np.uintp(lanes[k] // LANES), np.uintp(lanes[k] % LANES)
+        for i in range(n):
+            for j in range(i + 1):
+                out[k, i, j] = out[k, j, i] = stack[group, i, j, lane]
+    return out
 
 
 @inlined

@@ -64,11 +64,12 @@ class ChainSet:
         return self._gather(self._sampler.log_posterior_at)
 
     def _meet(self, sampler: Meets) -> None:
-        offers = self._ranks.broadcast(self._gather(sampler.offer))
+        every, wanted = self._gather(sampler.offer), self._ranks.gather({index // TEAM for index in self._chains})
+        offers = self._ranks.scatter([{team: every[team * TEAM :][:TEAM] for team in each} for each in wanted] or None)
 
         def meet() -> None:
             for index, chain in self._chains.items():
-                sampler.meet(chain, offers[index // TEAM * TEAM :][:TEAM])
+                sampler.meet(chain, offers[index // TEAM])
 
         self._engines.lead(meet)
 

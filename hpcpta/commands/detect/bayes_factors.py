@@ -48,7 +48,8 @@ FIRST_DRAWS = 64  # at which a rung's density is evaluated. They grow until the 
 LEAST_QUICKENED = 600  # coefficients of the background, over all pulsars
 KNOWN_DRAWS, QUICK_SHARE = 32, 0.7  # of each rung; and the share of the error that a quick likelihood may take
 FIRST_DENSE_DRAWS, MOST_DENSE_DRAWS = 16, 64
-DRAWS_PER_ESS, SHORT_BURN_IN = 2.5, 150  # of the chains that are not run to convergence
+DRAWS_PER_ESS = 1.75  # of the chains that are not run to convergence
+POOLED_BURN_IN, LEAST_BURN_IN = 400, 100  # likewise: of all of them together, and of each
 KEPT_DRAWS_PER_ESS = 10
 # Against the other models, an error of four times the headline's will do, or of this share of ln B.
 SIDE_FACTOR, SIDE_SHARE = 4, 0.01
@@ -187,9 +188,7 @@ class Evidence:
         model = rung.model
         if len(model.commons) > 1 or len(self.pulsars) * 2 * len(model.background.process.grid) < LEAST_QUICKENED:
             return rung, 0.0
-        quick = QuickCorrelated(
-            uncorrelated.likelihood, NoiseFilter(model, OwnNoise(model, self.pulsars)), model.background.fixed
-        )
+        quick = QuickCorrelated(NoiseFilter(model, OwnNoise(model, self.pulsars)), model.background.fixed)
 
         def row(draw: Vector) -> list[float]:
             point = rung.point_of(draw)[0]
@@ -279,9 +278,10 @@ class Evidence:
             return likelihood, np.zeros((settings.chains, draws, 0))
         own = settings.model_copy(update={"seed": self.seed(name), "draws": settings.draws if converge else draws})
         stored = ranks.on_root(files.stored_fingerprint)
-        may_shorten = not stored or "sampler.burn_in" in stored  # chains that 0.1.0 began keep its burn-in
-        if not converge and settings.burn_in is None and may_shorten and self.engines.plan.method == "blocked":
-            own = own.model_copy(update={"burn_in": SHORT_BURN_IN})
+        if not converge and settings.burn_in is None and self.engines.plan.method == "blocked":
+            short = max(LEAST_BURN_IN, POOLED_BURN_IN // settings.chains)
+            # Chains that an earlier release began keep their burn-in.
+            own = own.model_copy(update={"burn_in": stored.get("sampler.burn_in") if stored else short})
         problem = replace(self.problem.with_sampler(own), model=model)
         engines = replace(self.engines, reduced=likelihood)
         with open_chains(self.job.part(name), problem, engines, files.folder) as chains:

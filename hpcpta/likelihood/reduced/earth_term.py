@@ -25,7 +25,7 @@ from hpcpta.quantities import Array, Indices, Matrix, Vector
 
 MAX_DIRECT_UNKNOWNS = 100
 FEW_MODES = 6  # up to which the whole of A is quicker to make than its triangle
-OVERRELAXATION = 0.5
+OVERRELAXATION = 0.65
 
 
 class Strengths(NamedTuple):

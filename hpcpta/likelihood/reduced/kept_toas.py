@@ -75,6 +75,10 @@ class KeptToas:
             return stage
         return recalled(self._by_index, (*key, *values[self._index_slots]), lambda: self._with_indices(stage, values))
 
+    def forget(self, values: Vector) -> None:
+        """White noise that a chain is leaving would crowd out that of the other chains on this rank."""
+        self._by_white.pop(tuple(values[self._white_slots]), None)
+
     def products(self, stage: Stage, others: Matrix) -> tuple[Matrix, Matrix]:
         """Of the stage's columns with these others, and of those with each other."""
         return self._products(stage, self._timing.remove_from(others))[1:]

@@ -158,6 +158,7 @@ class NestedPulsar:
                 return None
             half = linalg.blas.dtrsv(factor, side[columns], lower=True) + rng.standard_normal(len(columns))
             weights[columns] -= linalg.blas.dtrsv(factor, half, lower=True, trans=True)
+        self.form.forget(values)
         return stage.white.without_jitter(self.form.left_over(stage, values, weights, rng), rng)
 
     def tree(self, weights: Vector, around: Surroundings, variances: Matrix, faintness: float) -> Tree:

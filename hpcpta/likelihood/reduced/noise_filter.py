@@ -71,6 +71,7 @@ class NoiseFilter:
         self._model, self._own, self._common, layout = model, own, common or model.background, Layout(model.commons)
         self._columns = [layout.columns_of(each.process) for each in model.commons]
         self.summary, self._wide = own.empty_summary(), own.empty_summary()  # at the latest point
+        self.log_likelihood = math.nan  # likewise, and without correlations
 
     def at(self, point: Vector) -> Filtered:
         """NaN where the covariance is not positive. It does not depend on the parameters of any correlation."""
@@ -82,13 +83,15 @@ class NoiseFilter:
             for common, columns, spectrum in zip(self._model.commons, self._columns, spectra, strict=True):
                 shares = 1.0 if isinstance(common.correlation, SampledCorrelation) else common.correlation.diagonal()
                 variances[np.ix_(columns, lanes)] += spectrum[:, None] * shares
-            batched.widen(summary.gram, summary.linear, variances, self._wide.gram, self._wide.linear)
+            each = batched.widen(summary.gram, summary.linear, variances, self._wide.gram, self._wide.linear)
+            self.log_likelihood = float((summary.constant + each).sum())
             chosen = self._model.commons.index(self._common)
             columns, scales = self._columns[chosen], np.sqrt(spectra[chosen])
             x = self._wide.linear[np.ix_(columns, lanes)].T * scales
             x[np.isnan(summary.constant[lanes])] = np.nan
-            z = batched.unstacked(self._wide.gram, lanes)[:, columns[:, None], columns] * np.outer(scales, scales)
-            return Filtered(np.ascontiguousarray(x), np.ascontiguousarray(z), self._squared_amplitude(values))
+            z = batched.unstacked(self._wide.gram, lanes).take(columns, axis=1).take(columns, axis=2)
+            z *= np.outer(scales, scales)
+            return Filtered(np.ascontiguousarray(x), z, self._squared_amplitude(values))
 
     def _squared_amplitude(self, values: Vector) -> float:
         """In the community's convention. A spectrum that has no amplitude is its own unit."""

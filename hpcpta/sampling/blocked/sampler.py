@@ -5,7 +5,7 @@ separately, and moving the common parameters together with the Earth term. See d
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -25,13 +25,16 @@ from hpcpta.sampling.chain import Chain, dispersed_start
 
 BURN_IN = 500
 LEARN_AT = (0.04, 0.07, 0.1, 0.16, 0.25, 0.4, 0.65, 1.0)  # shares of burn-in
+MEET_FROM, OFFERED = 0.4, 256  # a share of burn-in, and the most points that a chain gives the others
+LEAST_TO_LEARN = 20  # steps
 PULSARS_ALONE_UNTIL, COMMON_ALONE_UNTIL = 0.1, 0.12
-COMMON_MOVES = 2  # in each round
+COMMON_MOVES = 3  # in each round, unless there are more pairs than that
 EARLY_WALK_SHARE, OWN_WALK_SHARE = 0.7, 0.25
 COMMON_WALK_SHARE = 0.5
 CARRY_POINTS = 8
 CYCLES_PER_CORRELATION = 4  # between moves of a sampled correlation, which cost far more
 ARCHIVE = 64  # points from burn-in, whose differences make the jumps
+CommonMove = Callable[[Chain, Given, bool], Given]
 
 
 class Blocked:
@@ -42,15 +45,17 @@ class Blocked:
         self._correlations = correlation_moves(likelihood)
         self._cycles = CYCLES_PER_CORRELATION if self._correlations else 1
         self.burn_in = BURN_IN // self._cycles if burn_in is None else burn_in
-        self._learn_steps = {round(share * self.burn_in) for share in LEARN_AT}
+        self._learn_steps = {step for share in LEARN_AT if (step := round(share * self.burn_in)) >= LEAST_TO_LEARN}
+        self.meetings = {step for step in self._learn_steps if step >= MEET_FROM * self.burn_in}
         self._own, self._parameters = red or likelihood.own, likelihood.parameters
         self._earth = EarthTerm(likelihood.model.commons, red.lane_of, red.lanes) if red else likelihood.earth
         self._prior = self._parameters.prior
         self._rounds = RoundPlan(self._parameters, self._own.is_alone, red.sampled if red else None)
         self._moves = PairMoves(self._rounds.pairs, self._parameters)
-        self._common_moves: list[Indices | None] = [*self._rounds.common_pairs * COMMON_MOVES]
-        self._populations = PopulationMoves(self._parameters)
-        self._common_moves += [None] if self._populations.entries else []
+        self._populations, pairs = PopulationMoves(self._parameters), self._rounds.common_pairs
+        self._common_moves: list[CommonMove] = [partial(self._move_common, pair) for pair in pairs]
+        self._common_moves *= math.ceil(COMMON_MOVES / max(1, len(pairs)))
+        self._common_moves += [self._move_populations] if self._populations.entries else []
         self._carries = bool(self._rounds.common_pairs and self._earth.shape[1])
         self._lanes = self._own.lane_of[self._rounds.pulsars]
         self._summary, self._candidate = self._own.empty_summary(), self._own.empty_summary()
@@ -81,6 +86,15 @@ class Blocked:
         if chain.steps < self.burn_in:
             self._learn(chain)
 
+    def offer(self, chain: Chain) -> dict[str, Array]:
+        points = _settled(chain.memory["history"], chain.steps)
+        return {"points": points[:: math.ceil(len(points) / OFFERED)]}
+
+    def meet(self, chain: Chain, offers: Sequence[dict[str, Array]]) -> None:
+        """An arm of a pulsar's posterior that one chain has found, the others can then reach and leave."""
+        if len(offers) > 1:
+            self._fit_moves(chain, np.concatenate([each["points"] for each in offers]))
+
     def advance(self, chain: Chain, cycles: int) -> Given:
         self._move_correlations(chain, self._correlations)
         for _ in range(cycles):
@@ -108,6 +122,8 @@ class Blocked:
 
         Every move is reversible, so without `last` the cycle backwards is the cycle's adjoint.
         """
+        if chain.steps >= self.burn_in:
+            chain.memory.pop("history", None)
         rounds = chain.memory["rounds"].round()
         plan = [(turn, own) for turn in range(max(ROUNDS, int(rounds.max(initial=0)))) for own in (True, False)]
         with np.errstate(all="ignore"):
@@ -120,11 +136,8 @@ class Blocked:
                 if own and (taking_part := rounds > turn).any():
                     given = self._move_pulsars(chain, given, self._rounds.own_pairs(turn), taking_part, adapt)
                 elif not own and turn < ROUNDS:
-                    for pair in self._common_moves[:: -1 if backwards else 1]:
-                        if pair is None:
-                            self._populations.make(chain, adapt)
-                        else:
-                            given = self._move_common(chain, given, pair, adapt)
+                    for move in self._common_moves[:: -1 if backwards else 1]:
+                        given = move(chain, given, adapt)
         self._summarised = chain.point
         chain.log_posterior = self._log_posterior(chain.point, given)
         return given
@@ -209,7 +222,11 @@ class Blocked:
         outside = np.bincount(owners, (point <= self._prior.low) | (point >= self._prior.high), count + 1) > 0
         return np.where(outside[owners], chain.point, point), np.where(outside[:-1], -np.inf, 0.0)
 
-    def _move_common(self, chain: Chain, given: Given, pair: Indices, adapt: bool) -> Given:
+    def _move_populations(self, chain: Chain, given: Given, adapt: bool) -> Given:
+        self._populations.make(chain, adapt)
+        return given
+
+    def _move_common(self, pair: Indices, chain: Chain, given: Given, adapt: bool) -> Given:
         point, log_ratio, walked = self._moves.propose(chain.rng, chain.memory, chain.point, pair, COMMON_WALK_SHARE)
         new, gain = given, log_ratio[0]
         if gain > -math.inf:
@@ -236,20 +253,21 @@ class Blocked:
 
     def fit(self, chain: Chain, points: Matrix) -> None:
         """The proposals, to these points of the chain."""
-        self._moves.learn(chain.memory, points)
-        chain.memory["archive"] = points[np.linspace(0, len(points) - 1, ARCHIVE).astype(int)]
+        self._fit_moves(chain, points)
         if "carry_means" in chain.memory:
             self._tabulate(chain, points)
+
+    def _fit_moves(self, chain: Chain, points: Matrix) -> None:
+        self._moves.learn(chain.memory, points)
+        chain.memory["archive"] = points[np.linspace(0, len(points) - 1, ARCHIVE).astype(int)]
 
     def _learn(self, chain: Chain) -> None:
         memory, done = chain.memory, chain.steps + 1
         memory["history"][chain.steps] = chain.point
-        if done in self._learn_steps and done >= 20:
-            self.fit(chain, history := memory["history"][max(done // 4, min(3 * done // 5, 100)) : done])
+        if done in self._learn_steps:
+            self.fit(chain, history := _settled(memory["history"], done))
             if done > self.burn_in / 3:
                 memory["rounds"] = self._rounds.learn(memory["rounds"], history)
-        if done == self.burn_in:
-            del memory["history"]
 
     def _tabulate(self, chain: Chain, points: Matrix) -> None:
         """The pulsars are taken at more of the points as burn-in goes on."""
@@ -263,6 +281,10 @@ class Blocked:
                 self._own.summarise(values, summary)
             log_scales = np.array([self._earth.strengths(values).log_scales for values in every])
             chain.memory |= carry.tabulate(self._earth, log_scales, summaries)
+
+
+def _settled(history: Matrix, steps: int) -> Matrix:
+    return history[max(steps // 4, min(3 * steps // 5, 100)) : steps]
 
 
 @compiled

@@ -28,7 +28,7 @@ class ProcessMoves:
         self._parts: list[list[int]] = []
         offsets, slopes, term_of = np.full((len(pulsar.terms), pulsar.size), -np.inf), [], list[int]()
         for row, term in enumerate(pulsar.terms):
-            own = np.flatnonzero(np.isin(parameters.free_slots, term.slots))
+            own = parameters.entries_of(term.slots)
             if not (len(own) and term.is_log_linear):
                 continue
             points = np.zeros((len(own) + 1, len(parameters.free)))

@@ -29,7 +29,7 @@ from hpcpta.sampling.nested.turn import Tuning, Turn
 
 TRAINING = 80  # steps
 MANY_PROCESSES = 4  # in one pulsar. They trade places, and burn-in then goes on until the first refit has told
-CYCLES = 4  # of the blocked sampler, in each step
+CYCLES = 6  # of the blocked sampler, in each step. Half as many with many processes, which then mix the slowest
 SECONDS_PER_OPERATION = 1e-10  # a first guess
 
 
@@ -39,7 +39,7 @@ class Nested:
         stretch = 2 if _most_processes(likelihood.model) >= MANY_PROCESSES else 1
         self.burn_in = stretch * TRAINING if burn_in is None else burn_in
         self._training = self.burn_in // stretch
-        self._red, self._cycles = RedNoiseAlone(likelihood.model), CYCLES if likelihood.model.commons else 1
+        self._red, self._cycles = RedNoiseAlone(likelihood.model), CYCLES // stretch if likelihood.model.commons else 1
         self._blocked = Blocked(likelihood, self._training, self._red)
         others = {each.pulsar for each, red in zip(self._parameters.free, self._red.sampled, strict=True) if not red}
         costs = {index: self._own.single(index).cost for index in sorted(others - {None})}
@@ -69,7 +69,7 @@ class Nested:
         self._red.matrices, chain.point = memory["summaries"], chain.point.copy()
         self._take_turns(chain, self._blocked.advance(chain, self._cycles))
         if self._tuner.learn(chain):
-            self._fit(chain)
+            self._fit(chain, memory["points"])
 
     def offer(self, chain: Chain) -> dict[str, Array]:
         return {key: chain.memory[key] for key in ("points", "stuck")}
@@ -81,11 +81,11 @@ class Nested:
             chain.memory["stuck"] = (np.mean([each["stuck"] for each in offers], axis=0) >= 0.5).astype(float)
             chain.memory["points"] = points[np.linspace(0, len(points) - 1, min(ARCHIVE, len(points))).astype(int)]
             self._red.matrices = chain.memory["summaries"]
-            self._fit(chain)
+            self._fit(chain, points)
 
-    def _fit(self, chain: Chain) -> None:
-        self._blocked.fit(chain, chain.memory["points"])
-        chain.memory["rounds"] = self._tuner.rounds(chain.memory["points"], self._red.sizes)
+    def _fit(self, chain: Chain, points: Matrix) -> None:
+        self._blocked.fit(chain, points)
+        chain.memory["rounds"] = self._tuner.rounds(points, self._red.sizes)
 
     def log_posterior_at(self, chain: Chain) -> None:
         return None

@@ -51,7 +51,7 @@ class Tuner:
             self._red_entries[parameters.free[entry].pulsar or 0].append(entry)
         mean = max(LEAST_MEAN_COST, sum(costs.values()) / max(1, len(costs)))
         cheapness = np.array([mean / costs.get(-1 if p.pulsar is None else p.pulsar, mean) for p in parameters.free])
-        self._least = np.where(red, 0.3, (0.7 * np.sqrt(cheapness)).clip(1, MOST_VISITS / 2))
+        self._least = np.where(red, 0.3, (0.55 * np.sqrt(cheapness)).clip(1, MOST_VISITS / 2))
         self._most = (MOST_SHARE * max(len(costs), 20) * cheapness).clip(2, MOST_VISITS)
         self._coupled = np.minimum(COUPLED_VISITS, self._most / 1.5).round().astype(np.intp)
 

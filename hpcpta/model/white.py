@@ -17,6 +17,7 @@ from hpcpta.quantities import Indices, Matrix, Vector
 
 EPOCH_S = 1.0
 ABSENT = -1
+FEW_MARKS = 10_000  # TOAs x epochs, up to which a sparse product spends its time on setting out
 
 WhiteSlots = Mapping[str, Mapping[str, int]]  # backend -> term -> slot
 
@@ -43,7 +44,10 @@ class WhiteCovariance:
 
     def block(self, rows: Indices, columns: Indices) -> Matrix:
         block = (rows[:, None] == columns) * self.variances[columns]
-        if len(self.epoch_variances):
+        if 0 < len(self.variances) * len(self.epoch_variances) <= FEW_MARKS:
+            marks = self.epochs.toarray()
+            block += marks[rows] * self.epoch_variances @ marks[columns].T
+        elif len(self.epoch_variances):
             block += (self.epochs[rows] * self.epoch_variances @ self.epochs[columns].T).toarray()
         return block
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from hpcpta.quantities import Vector
     from hpcpta.runner.progress import Progress
     from hpcpta.store.run_result import Result
     from hpcpta.store.study_tally import Tally
@@ -82,8 +83,6 @@ def _verdict(result: "Result", slowest: str) -> str:
 
 
 def tally_text(tally: "Tally") -> str:
-    from hpcpta.inference.calibration import are_uniform
-
     spent = f", in {duration(tally._seconds)} of work" if tally.done else ""
     lines = [f"{tally.done:,} of {tally.cells:,} cells are done{spent}."]
     if tally.finished:
@@ -91,11 +90,26 @@ def tally_text(tally: "Tally") -> str:
     else:
         rows = [[point or "all", f"{count:,}"] for point, count in tally._left.items()]
         lines += ["", table(["grid point", "realisations left"], rows[:MOST_ROWS]), *_the_rest(len(rows))]
-    if tests := tally._rank_tests():
-        worst = min(tests, key=tests.__getitem__)
-        verdict = "uniform" if are_uniform(tests) else "NOT uniform"
-        lines.append(f"The ranks are {verdict}: the least of {len(tests)} p-values is {tests[worst]:.2g}, for {worst}.")
+    if ranks := tally._ranks():
+        lines += _calibration_verdict(ranks)
     return "\n".join(lines)
+
+
+def _calibration_verdict(ranks: dict[str, "Vector"]) -> list[str]:
+    from hpcpta.inference.calibration import FALSE_ALARM, POWER, are_uniform, least_bias, uniformity
+
+    tests, arrays = {name: uniformity(each) for name, each in ranks.items()}, min(map(len, ranks.values()))
+    worst, verdict = min(tests, key=tests.__getitem__), "uniform" if are_uniform(tests) else "NOT uniform"
+    least = f"the least of {len(tests)} p-values is {tests[worst]:.2g}, for {worst}"
+    lines = [f"The ranks are {verdict}: {least}. An alarm is one below {FALSE_ALARM / len(tests):.2g}."]
+    if bias := least_bias(arrays, len(tests)):
+        caught = f"shifted by {bias.shift:.2f} sd, {1 - bias.narrow:.0%} too narrow or {bias.wide - 1:.0%} too wide"
+        lines.append(f"With {arrays:,} arrays, a posterior that is {caught} is caught in {POWER:.0%} of studies.")
+    else:
+        lines.append(f"With {arrays:,} array(s), even a gross bias may be missed.")
+    if not are_uniform(tests):
+        lines.append("Run a fresh study, with another [mock] seed and a size fixed beforehand. Do not extend this one.")
+    return lines
 
 
 def failures_text(tally: "Tally") -> str:

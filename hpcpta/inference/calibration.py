@@ -1,33 +1,95 @@
 """Simulation-based calibration: a truth drawn from the prior has a uniform rank among draws from its posterior."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import bdtr, gammaln, ndtr, ndtri, xlogy
 
 from hpcpta.quantities import Vector
 
 RANKED_DRAWS = 99  # so that a rank runs from 0 to 99
 FALSE_ALARM = 0.01  # that a right sampler is called wrong, in any quantity
+POWER = 0.9  # the chance of an alarm at which a bias counts as caught
+GROSSEST = 4.0  # of the shifts, and of the logarithms of widths, that are tried
+NODES = 200  # over the truth's place in its posterior
+
+
+class Bias(NamedTuple):
+    """Of a Gaussian posterior, in units of its right standard deviation."""
+
+    shift: float
+    narrow: float  # a width below 1
+    wide: float
 
 
 def uniformity(ranks: Vector) -> float:
     """The p-value of Kolmogorov-Smirnov tests on the ranks, for a shift, and on the folded ranks, for a wrong width."""
     from scipy.stats import kstwo
 
-    def distance(values: Vector, count: int) -> float:
-        shares = np.cumsum(np.bincount(values.astype(int), minlength=count)) / len(values)
-        return float(abs(shares - np.arange(1, count + 1) / count).max())
-
-    count = RANKED_DRAWS + 1
-    largest = max(distance(ranks, count), distance(np.minimum(ranks, RANKED_DRAWS - ranks), count // 2))
+    shares = np.bincount(ranks.astype(int), minlength=RANKED_DRAWS + 1) / len(ranks)
+    largest = max(abs(np.cumsum(each - 1 / len(each))).max() for each in (shares, _folded(shares)))
     return min(1.0, 2 * float(kstwo.sf(largest, len(ranks))))
 
 
-def p_values(columns: Mapping[str, Vector]) -> dict[str, float]:
-    """Of each column of ranks, by the name of its quantity. A cell without that quantity has NaN."""
+def ranks_of(columns: Mapping[str, Vector]) -> dict[str, Vector]:
+    """Each column of ranks, by the name of its quantity. A cell without that quantity has NaN, and is left out."""
     ranked = {name.removesuffix("_rank"): ranks for name, ranks in columns.items() if name.endswith("_rank")}
-    return {name: uniformity(ranks[~np.isnan(ranks)]) for name, ranks in ranked.items()}
+    return {name: ranks[~np.isnan(ranks)] for name, ranks in ranked.items()}
+
+
+def p_values(columns: Mapping[str, Vector]) -> dict[str, float]:
+    return {name: uniformity(ranks) for name, ranks in ranks_of(columns).items()}
 
 
 def are_uniform(tests: Mapping[str, float]) -> bool:
     return min(tests.values()) >= FALSE_ALARM / len(tests)
+
+
+def least_bias(arrays: int, quantities: int) -> Bias | None:
+    """The least of each kind that a study catches, if it is in one quantity alone. None for too few arrays."""
+    from scipy.optimize import brentq
+    from scipy.stats import kstwo
+
+    limit = float(kstwo.isf(FALSE_ALARM / quantities / 2, arrays))
+
+    def least(shares_at: Callable[[float], Vector]) -> float:
+        def excess(size: float) -> float:
+            return 1 - _chance_within(shares_at(size), arrays, limit) - POWER
+
+        return brentq(excess, 0, GROSSEST, xtol=1e-3) if excess(GROSSEST) > 0 else math.nan
+
+    # Each goes by the one test that is made for it. The other can only add to the power.
+    shift = least(lambda size: _rank_shares(size, 1))
+    narrow = least(lambda size: _folded(_rank_shares(0, math.exp(-size))))
+    wide = least(lambda size: _folded(_rank_shares(0, math.exp(size))))
+    return None if math.isnan(shift + narrow + wide) else Bias(shift, math.exp(-narrow), math.exp(wide))
+
+
+def _folded(shares: Vector) -> Vector:
+    return (shares + shares[::-1])[: len(shares) // 2]
+
+
+def _rank_shares(shift: float, width: float) -> Vector:
+    """Of a standard normal truth, among draws with this mean and width."""
+    below = ndtr((ndtri((np.arange(NODES) + 0.5) / NODES) - shift) / width)
+    return np.diff(bdtr(np.arange(RANKED_DRAWS + 1), RANKED_DRAWS, below[:, None]).mean(axis=0), prepend=0).clip(0)
+
+
+def _chance_within(shares: Vector, arrays: int, limit: float) -> float:
+    """That the cumulative shares of the ranks never stray from the uniform ones by more than the limit.
+
+    The counts are independent Poisson numbers, given their sum. So the chances of their running sum are convolutions.
+    """
+
+    def poisson(counts: Vector, mean: float) -> Vector:
+        return np.exp(xlogy(counts.clip(0), mean) - mean - gammaln(counts.clip(0) + 1)) * (counts >= 0)
+
+    sums, chances = np.zeros(1), np.ones(1)
+    for number, share in enumerate(shares, 1):
+        middle, slack = arrays * number / len(shares), arrays * limit * (number < len(shares))
+        allowed = np.arange(math.ceil(middle - slack), math.floor(middle + slack) + 1.0)
+        steps = np.arange(allowed[0] - sums[-1], allowed[-1] - sums[0] + 1)
+        sums, chances = allowed, np.convolve(poisson(steps, arrays * share), chances, "valid")
+    return float(chances[0] / poisson(sums, arrays)[0])

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from hpcpta.inference.calibration import p_values
+from hpcpta.inference.calibration import ranks_of
+from hpcpta.quantities import Vector
 from hpcpta.store.study_folder import Key, Record, StudyFiles, StudyGrid, label
 from hpcpta.store.study_table import read_results
 
@@ -28,10 +29,10 @@ class Tally:
     def finished(self) -> bool:
         return self.done == self.cells
 
-    def _rank_tests(self) -> dict[str, float]:
-        """For a finished calibration study, the p-value that each quantity's ranks are uniform."""
+    def _ranks(self) -> dict[str, Vector]:
+        """Of each quantity, for a finished calibration study."""
         path = StudyFiles(self.folder).results
-        return p_values(read_results(path)) if self.measure == "calibration" and self.finished and path.exists() else {}
+        return ranks_of(read_results(path)) if self.measure == "calibration" and self.finished and path.exists() else {}
 
 
 def tally(files: StudyFiles, grid: StudyGrid, records: Mapping[Key, Record]) -> Tally:

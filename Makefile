@@ -13,7 +13,7 @@ export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 export PATH := $(abspath $(BIN)):$(PATH)
 
-.PHONY: demo install install-tempo2 install-tests test test-long lint paper nanograv ppta epta benchmark
+.PHONY: demo install install-tempo2 install-tests test test-long calibration kills lint paper nanograv ppta epta benchmark
 
 demo: install
 	mpirun -n $(RANKS) $(BIN)/hpcpta run jobs/demo.toml -o out/demo
@@ -32,6 +32,12 @@ test: install-tests
 
 test-long: install-tests
 	$(BIN)/python -m pytest -m long
+
+calibration: install
+	mpirun -n $(RANKS) $(BIN)/python jobs/calibration/check.py out/calibration $(SAMPLERS)
+
+kills: install-tests
+	$(BIN)/python -m tests.kills $(CASES) $(if $(KILLS),--kills $(KILLS))
 
 lint: install-tests
 	$(BIN)/ruff check .

@@ -34,7 +34,7 @@ def headline(run: Run, draws: Draws) -> str:
     summary, commons = run.result.summary, run.sketch.commons
     data = f"{summary['pulsars']} pulsar{'s' * (summary['pulsars'] > 1)} over {run.sketch.years:.1f} years"
     name = next(iter(commons), "")
-    names = [each for each in summary["common_parameters"] if each.removeprefix(f"{name}_") in commons[name]]
+    names = [each for each in summary["common_parameters"] if each.removeprefix(f"{name}_") in commons.get(name, {})]
     if name and commons[name]["spectrum"] == "free":
         bins = [each for each in draws if re.fullmatch(rf"{name}_log10_rho_\d+", each)]
         seen = [each for each in bins if not share_near(draws[each].ravel(), run.sketch.priors[each].low) > 0.02]

@@ -3,11 +3,14 @@
 import hashlib
 import os
 import re
+from collections.abc import Set
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from hpcpta.errors import InputError
+from hpcpta.model.correlations import CORRELATIONS, FAMILIES
+from hpcpta.model.settings import SPECTRA
 from hpcpta.store.atomic import read_document, refuse_to_overwrite
 from hpcpta.store.job_folders import DetectionFiles
 from hpcpta.store.report_folder import ReportFiles, Sketch, read_sketch
@@ -40,11 +43,22 @@ def read_sources(folder: Path) -> Sources:
         raise InputError(f"{folder}: there are no results here. Give the folder of a run with draws, or a detection.")
     if run and (other := ReportFiles(files.chains("hd")).sketch).exists() and other != ReportFiles(chains).sketch:
         detected = read_sketch(other)
-        # Its Hellings-Downs model lacks the parameters of a sampled correlation.
-        same_priors = detected.priors.items() <= run.sketch.priors.items()
-        mismatched = not same_priors or run.sketch.pulsars != detected.pulsars
+        alike = detected.priors.items() <= run.sketch.priors.items() and detected.pulsars == run.sketch.pulsars
+        mismatched = not (alike and _has_parameters(run.sketch, detected.priors.keys()))
+    elif run and detection and "point" in detection:  # at one point, it keeps only the names of its parameters
+        mismatched = not _has_parameters(run.sketch, detection["point"].keys())
     related = {os.path.relpath(path, folder): each for path in _related(folder) if (each := _read_related(path, run))}
     return Sources(run, detection, mismatched, related)
+
+
+def _has_parameters(run: Sketch, detected: Set[str]) -> bool:
+    """Those of a detection, and besides only those of a sampled correlation, which its Hellings-Downs model lacks."""
+    table = run.commons.get("gw", {})
+    correlation, spectrum = table.get("correlation", "hd"), SPECTRA.get(table.get("spectrum", ""))
+    keys = set(FAMILIES[correlation].keys if correlation in FAMILIES else ())
+    if correlation not in FAMILIES | CORRELATIONS:  # a user's function, whose arguments stand beside the spectrum's
+        keys = table.keys() - (spectrum.defaults(common=True) if spectrum else {})
+    return detected <= run.priors.keys() <= {*detected, *(f"gw_{key}" for key in keys)}
 
 
 def _read_run(folder: Path) -> Run | None:

@@ -1,6 +1,7 @@
 """Refits to a free spectrum, and its export."""
 
 import shutil
+import sys
 
 import numpy as np
 import pytest
@@ -62,6 +63,17 @@ def test_a_users_spectrum_is_fitted_as_the_built_in_one(folder, tmp_path):
         for number, spectrum in enumerate((power_law, "power_law"))
     )
     np.testing.assert_allclose(own.draws("gw_gamma"), built_in.draws("gw_gamma"))
+
+
+def test_a_refit_that_was_cut_off_starts_again_and_a_finished_one_stays(folder, tmp_path, monkeypatch):
+    tables = {"model": {"gw": GW}, "sampler": {"chains": 1, "burn_in": 50, "draws": 20}}
+    monkeypatch.setattr("hpcpta.commands.refit.illustrate", lambda *_: sys.exit())
+    with pytest.raises(SystemExit):
+        api.refit(folder / "free", tables, tmp_path)
+    monkeypatch.setattr("hpcpta.commands.refit.illustrate", lambda *_: None)
+    assert api.refit(folder / "free", tables, tmp_path).draws("gw_gamma").shape == (1, 20)
+    with pytest.raises(api.InputError, match="never overwritten"):
+        api.refit(folder / "free", tables, tmp_path)
 
 
 def test_a_fit_beyond_the_draws_is_warned_of(folder, tmp_path, caplog):

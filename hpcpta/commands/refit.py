@@ -2,10 +2,12 @@
 
 import logging
 import os
+import shutil
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -28,6 +30,7 @@ from hpcpta.store.atomic import make_folder, refuse_to_overwrite, write_document
 from hpcpta.store.chain_file import write_chains
 from hpcpta.store.draw_log import DrawLog
 from hpcpta.store.free_spectrum import FreeBins, require_free_bins
+from hpcpta.store.lock import Lock
 from hpcpta.store.report_folder import ReportFiles, read_sketch, write_sketch
 from hpcpta.store.run_folder import RunFiles
 from hpcpta.store.run_result import Result, load
@@ -75,7 +78,8 @@ def _refit(source: Result, run_file: Source, out: Path) -> Result:
     sketch, files, parts = read_sketch(ReportFiles(source.folder).sketch), RunFiles(out), ReportFiles(out)
     bins, began = require_free_bins(source, sketch), time.monotonic()
     table, process, parameters = _spectrum(settings.model.gw, bins, origin)
-    refuse_to_overwrite([files.summary, files.chains, files.checkpoint, parts.sketch])
+    scratch = out / "refit.unfinished"  # while it is there, the results beside it are those of a refit that was cut off
+    refuse_to_overwrite([files.checkpoint] + ([] if scratch.exists() else [files.summary, files.chains, parts.sketch]))
 
     def log10_rho(point: Vector) -> Vector:
         return np.log10(process.sampled_variances(parameters.expand(point)) + 1e-100) / 2
@@ -87,28 +91,40 @@ def _refit(source: Result, run_file: Source, out: Path) -> Result:
         if not any(np.isfinite(likelihood(each)) for each in parameters.prior.bulks(chain_rng(0, 0), 200)):
             problem = "nearly all of its priors lie above the free spectrum's priors, or give no number"
             raise InputError(f"{origin}: model.gw: {problem}. Narrow or lower them.")
-    make_folder(parts.parts)
-    with writing(out), TemporaryDirectory(dir=out) as scratch, np.errstate(all="ignore"):
-        sampler = Metropolis(likelihood, parameters.prior, settings.sampler.burn_in)
-        journal = DrawLog(Path(scratch, "draws.bin"), settings.sampler.chains, len(parameters.names) + 1)
-        summary, points = _sample(sampler, settings.sampler, journal, parameters.names)
-        write_chains(files.chains, parameters.names, journal, {"inference_library": f"hpcpta {__version__}"})
-        doubts = _doubts(source, bins, np.median([log10_rho(point) for point in points], axis=0))
-    for doubt in doubts:
-        log.warning(doubt)
-    shown = table.model_dump(exclude_none=True) | {"correlation": sketch.commons["gw"]["correlation"]}
-    priors, pulsars = (
-        dict(zip(parameters.names, parameters.prior.priors, strict=True)),
-        [replace(each, parameters=[]) for each in sketch.pulsars],
-    )
-    write_sketch(parts.sketch, replace(sketch, commons={"gw": shown}, priors=priors, pulsars=pulsars))
-    bands = spectrum_bands(process, [parameters.expand(point) for point in points])
-    write_document(parts.spectra, {"draws": summary["draws"], "spectra": {"gw": bands}})
-    summary |= {"refit_of": os.path.relpath(source.folder.resolve(), out.resolve()), "doubts": doubts}
-    summary["seconds"] = {"sampling": time.monotonic() - began, "checkpoints": 0.0}
-    write_document(files.summary, source.summary | summary)
-    illustrate(None, out, out)
+    with _under_way(scratch):
+        with np.errstate(all="ignore"):
+            sampler = Metropolis(likelihood, parameters.prior, settings.sampler.burn_in)
+            journal = DrawLog(scratch / "draws.bin", settings.sampler.chains, len(parameters.names) + 1)
+            summary, points = _sample(sampler, settings.sampler, journal, parameters.names)
+            write_chains(files.chains, parameters.names, journal, {"inference_library": f"hpcpta {__version__}"})
+            doubts = _doubts(source, bins, np.median([log10_rho(point) for point in points], axis=0))
+        for doubt in doubts:
+            log.warning(doubt)
+        shown = table.model_dump(exclude_none=True) | {"correlation": sketch.commons["gw"]["correlation"]}
+        priors, pulsars = (
+            dict(zip(parameters.names, parameters.prior.priors, strict=True)),
+            [replace(each, parameters=[]) for each in sketch.pulsars],
+        )
+        write_sketch(parts.sketch, replace(sketch, commons={"gw": shown}, priors=priors, pulsars=pulsars))
+        bands = spectrum_bands(process, [parameters.expand(point) for point in points])
+        write_document(parts.spectra, {"draws": summary["draws"], "spectra": {"gw": bands}})
+        summary |= {"refit_of": os.path.relpath(source.folder.resolve(), out.resolve()), "doubts": doubts}
+        summary["seconds"] = {"sampling": time.monotonic() - began, "checkpoints": 0.0}
+        write_document(files.summary, source.summary | summary)
+        illustrate(None, out, out)
     return load(out)
+
+
+@contextmanager
+def _under_way(scratch: Path) -> Iterator[None]:
+    """Holds the output folder. The scratch folder goes last, and stays after a failure."""
+    files = RunFiles(scratch.parent)
+    with Lock(files.lock), writing(files.folder):
+        make_folder(scratch)
+        make_folder(ReportFiles(files.folder).parts)
+        files.contours.unlink(missing_ok=True)  # one that is there would not be drawn again
+        yield
+        shutil.rmtree(scratch)
 
 
 def _spectrum(table: CommonSettings | None, bins: FreeBins, origin: str) -> tuple[CommonSettings, Process, Parameters]:

@@ -1,5 +1,7 @@
 """SIGKILL at seeded random moments changes no bit of the draws."""
 
+import os
+import re
 import subprocess
 import sys
 from collections import Counter
@@ -10,7 +12,7 @@ import pytest
 import hpcpta as api
 from hpcpta.store.checkpoint import read_checkpoint
 from tests.doomed import DOOMED
-from tests.support import MPIRUN, assert_same_draws, needs_mpi, needs_petsc, small_run, write_toml
+from tests.support import MPIRUN, ROOT, assert_same_draws, needs_mpi, needs_petsc, small_run, write_toml
 
 CASES = {
     "blocked": ({"burn_in": 150}, 100, 400),  # settings; draws and Metropolis tests for each kill
@@ -53,3 +55,27 @@ def test_killed_and_resumed_on_changing_ranks(tmp_path, case, kills):
     else:
         api.run(run_file, tmp_path / "whole")
     assert_same_draws(out, tmp_path / "whole")
+
+
+FORGETFUL = """
+import runpy
+from hpcpta.runner.chain_set import ChainSet
+
+def resume(self, chains, real=ChainSet.resume):
+    for chain in chains:
+        chain.rng.random()
+    real(self, chains)
+
+ChainSet.resume = resume
+runpy.run_module("tests.kills", run_name="__main__")
+"""
+
+
+@needs_mpi
+@pytest.mark.long
+def test_make_kills_finds_a_resume_that_skips_one_random_number(tmp_path):
+    arguments = [sys.executable, "-c", FORGETFUL, "study-calibration"]
+    done = subprocess.run(arguments, cwd=ROOT, env=os.environ | {"TMPDIR": tmp_path}, capture_output=True, text=True)
+    assert done.returncode == 1 and re.search("killed-.*these differ.*results.csv", done.stdout), (
+        done.stdout + done.stderr
+    )

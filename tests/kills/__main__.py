@@ -36,7 +36,8 @@ for name in (name for name in CASES if name.startswith(tuple(given.cases) or "")
     rounds.kill(given.kills * CASES[name].percent / 100)
     counts[name] = rounds.counts + Counter({"faults": len(rounds.faults), "CPU s": round(sum(os.times()[:4]) - began)})
     faults += rounds.faults
-    print(f"{name}: {rounds.counts['kills']} kills.", *rounds.faults, sep="\n  ", flush=True)
+    done = ", ".join(f"{key} {counts[name][key]}" for key in COLUMNS if counts[name][key])
+    print(f"{name}: {done}.", *rounds.faults, sep="\n  ", flush=True)
 
 counts["all"] = sum(counts.values(), Counter())
 print(f"\n{table(['case', *COLUMNS], [[name, *(str(each[key]) for key in COLUMNS)] for name, each in counts.items()])}")

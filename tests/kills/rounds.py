@@ -9,8 +9,8 @@ from hpcpta.runner.job import SLICE_S
 from tests.kills.folders import differences, phase, results, write_times
 from tests.kills.victims import Forked, Launched, run_here
 
-MOST_STARTS = 12  # that are killed, in one folder
-MPI_SHARE = 0.12  # of the starts. Each costs as much as a dozen that are forked
+MOST_STARTS = 20  # that are killed, in one folder
+MPI_SHARE = 0.1  # of the starts. Each spends several CPU-seconds on imports
 HURRIED_SLICE_S = 0.02
 
 
@@ -45,7 +45,7 @@ class Rounds:
 
     def _round(self, out, kills):
         rng, killed_on = self._rng, None
-        longest_s = self._seconds * rng.uniform(0.1, 0.5)
+        longest_s = self._seconds * rng.uniform(0.05, 0.3)
         for start in count():
             group, before = self._case.group, write_times(out)
             ranks = group * rng.choice([1, 2]) if group > 1 else rng.choice([2, 3]) if rng.random() < MPI_SHARE else 1

@@ -15,6 +15,7 @@ from hpcpta.errors import StoppedError
 from hpcpta.parallel.dealing import deal
 from hpcpta.parallel.launch import ranks_of
 from hpcpta.parallel.ranks import Ranks
+from hpcpta.parallel.stop_file import heeding_stop_file
 from hpcpta.parallel.stopping import StopRequests
 from hpcpta.runner.progress import Progress, Watcher, attended
 from hpcpta.runner.provenance import HeldFolder
@@ -177,7 +178,7 @@ def working(comm: Any) -> Iterator[Ranks]:
 @contextmanager
 def long_job(comm: Any) -> Iterator[Job]:
     """After an early stop, the caller goes on below its `with` block."""
-    with attended() as (stop, watcher), working(comm) as ranks:
+    with attended() as (stop, watcher), heeding_stop_file(), working(comm) as ranks:
         job = Job(ranks, stop, watcher)
         try:
             yield job

@@ -2,6 +2,7 @@
 
 The lock file names its holder. On the holder's own host, the process table tells whether it lives. From another host a
 heartbeat does, since on a cluster's file system `flock` may be missing, or reach no further than the node.
+A job that SLURM has requeued takes the lock from its own earlier start, which may live on in a node that is cut off.
 """
 
 import fcntl
@@ -17,6 +18,7 @@ from typing import Any, Self
 import psutil
 
 from hpcpta.errors import InputError, OutputError
+from hpcpta.parallel.slurm_job import slurm_job
 from hpcpta.store.atomic import make_folder, writing
 
 HEARTBEAT_S = 2.0
@@ -29,10 +31,13 @@ class Lock:
         self._path = path
         pid = os.getpid()
         self._holder = {"format_version": 1, "host": socket.gethostname(), "pid": pid, "born": _birth(pid)}
+        if job := slurm_job():
+            self._holder |= {"slurm_job": job.name, "restarts": job.restarts}
         self._released = threading.Event()
 
     def __enter__(self) -> Self:
         make_folder(self._path.parent)
+        self._depose_earlier_start()
         # A job that has just been killed may still be on its way out.
         deadline = time.monotonic() + GRACE_S
         while (
@@ -63,6 +68,14 @@ class Lock:
         """Call before writing. A holder that stalled for long may have been taken for dead."""
         if not self._is_mine():
             raise OutputError(f"{self._path}: another job has taken over this folder, so this one ends. Let it finish.")
+
+    def _depose_earlier_start(self) -> None:
+        """A new file is free of the old one's flock, which a file server may keep for a node that is gone."""
+        holder, job = _holder_of(self._path), slurm_job()
+        if job and holder.get("slurm_job") == job.name and holder["restarts"] < job.restarts:
+            with writing(self._path):
+                self._path.unlink(missing_ok=True)
+            time.sleep(GRACE_S)  # for a write that it has begun. It can confirm no other
 
     def _acquire(self) -> None:
         settle_s = 0.0
@@ -103,6 +116,8 @@ class Lock:
         holder = _holder_of(self._path)
         who = f" (process {holder['pid']} on {holder['host']})" if holder else ""
         cure = "Wait for it, or choose another folder."
+        if holder and holder["host"] != self._holder["host"]:
+            cure += f" If that host is lost, delete {self._path}."
         return InputError(f"{self._path.parent}: another job{who} is writing here. {cure}")
 
 

@@ -5,12 +5,15 @@ import subprocess
 import sys
 from typing import Any
 
+import psutil
+
 from hpcpta.errors import InputError
 from hpcpta.parallel.ranks import Ranks
 
 # The first that is set gives the launcher's own count of ranks.
 SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "PALS_RANKID", "ALPS_APP_PE", "SLURM_PROCID")
+LAUNCH_VARIABLES = (*RANK_VARIABLES, "PMIX_NAMESPACE", "PMI_FD", "MPI_LOCALNRANKS", "SLURM_STEP_ID")
 GET_MPI = "load your cluster's MPI module, or install one (`apt install openmpi-bin` or `pip install mpich`)"
 
 
@@ -20,6 +23,8 @@ def ranks_of(comm: Any = None) -> Ranks:
         return comm if isinstance(comm, Ranks) else Ranks(comm)
     size = next((int(os.environ[name]) for name in SIZE_VARIABLES if os.environ.get(name, "").isdigit()), None)
     if size == 1 or (size is None and not any(name in os.environ for name in RANK_VARIABLES[:-1])):
+        return Ranks()
+    if _is_typed_into_a_task():
         return Ranks()
     # With more ranks than cores, a rank that spins while it waits starves the one that it waits for.
     os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
@@ -35,6 +40,25 @@ def ranks_of(comm: Any = None) -> Ranks:
             f"that mpi4py loaded ({library}). Use that library's mpirun, or srun with --mpi=pmix or --mpi=pmi2."
         )
     return Ranks(MPI.COMM_WORLD)
+
+
+def _is_typed_into_a_task() -> bool:
+    """Whether this process was started, with no launcher of its own, from a shell under `srun --pty`.
+
+    It then has the shell's variables, which tell of all the step's tasks, and yet it is alone.
+    """
+    if not (pid := os.environ.get("SLURM_TASK_PID", "")).isdigit() or int(pid) == os.getpid():
+        return False
+    try:
+        task = psutil.Process(int(pid))
+        # A wrapper script has a terminal too, but it is given a command, and keeps that in its own process group.
+        has_no_command = all(word.startswith("-") for word in task.cmdline()[1:])
+        if not (task.terminal() and (has_no_command or os.getpgid(task.pid) != os.getpgrp())):
+            return False
+        inherited = task.environ()
+    except (psutil.Error, OSError):
+        return False
+    return all(os.environ.get(name) == inherited.get(name) for name in (*SIZE_VARIABLES, *LAUNCH_VARIABLES))
 
 
 def launched_as_root() -> bool:

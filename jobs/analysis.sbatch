@@ -11,14 +11,7 @@
 #SBATCH --requeue
 #SBATCH --open-mode=append
 
-# The signal comes to this shell, which passes it on. hpcpta then saves, and exits with 75.
-trap 'kill -USR1 "$job"' USR1
-mpirun hpcpta run "${1:?give a run file}" -o "${2:?give an output folder}" &
-job=$!
-while wait "$job"; status=$?; kill -0 "$job" 2>/dev/null; do :; done
-if [ "$status" -gt 128 ]; then wait "$job"; status=$?; fi
+file=${1:?give a run file} out=${2:?give an output folder}
 
-if [ "$status" -eq 75 ]; then
-    scontrol requeue "$SLURM_JOB_ID"
-fi
-exit "$status"
+# The supervisor has the ranks save when SLURM warns it, and requeues the job. It needs the exec to get the warning.
+exec hpcpta supervise -o "$out" -- mpirun hpcpta run "$file" -o "$out"

@@ -12,12 +12,7 @@
 
 files=("${@:2}")
 file=${files[SLURM_ARRAY_TASK_ID]:?there are more tasks than run files}
+out=$1/$(basename "$file" .toml)
 
-trap 'kill -USR1 "$job"' USR1
-mpirun hpcpta run "$file" -o "$1/$(basename "$file" .toml)" &
-job=$!
-while wait "$job"; status=$?; kill -0 "$job" 2>/dev/null; do :; done
-if [ "$status" -gt 128 ]; then wait "$job"; status=$?; fi
-
-[ "$status" -ne 75 ] || scontrol requeue "${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID"
-exit "$status"
+# The supervisor has the ranks save when SLURM warns it, and requeues the task. It needs the exec to get the warning.
+exec hpcpta supervise -o "$out" -- mpirun hpcpta run "$file" -o "$out"

@@ -1,4 +1,4 @@
-"""The long commands, which resume: run, fit, noise, detect and study. And submit, which sends any of them to SLURM."""
+"""The long commands, which resume: run, fit, noise, detect and study. And submit and supervise, for SLURM."""
 
 import sys
 from pathlib import Path
@@ -117,11 +117,22 @@ def submit(
     sbatch: Annotated[list[str] | None, typer.Option(metavar="NAME=VALUE", help="An option for sbatch.")] = None,
 ) -> None:
     """Submit a long command to SLURM, to requeue itself until done."""
-    from hpcpta.commands.submit import Request, batch_script, submit
+    from hpcpta.commands.submit import Request, batch_job, submit
 
     request = Request(ranks, minutes, tasks, launcher, sbatch or [], command, starts, trials, dropout)
-    script = batch_script(run_file, out, request)
+    job = batch_job(run_file, out, request)
     if dry_run:
-        print(script, end="")
+        print(job.script, end="")
     else:
-        print(f"Submitted job {submit(script, out)}. Its log is in {out}; `hpcpta status` shows how it is doing.")
+        print(f"Submitted job {submit(job, out)}. Its log is in {out}; `hpcpta status` shows how it is doing.")
+
+
+@app.command(context_settings={"allow_interspersed_args": False})
+def supervise(
+    command: Annotated[list[str], typer.Argument(metavar="COMMAND...", help="A long command, with its launcher.")],
+    out: OutOption,
+) -> None:
+    """In a batch script: run a command, and requeue the job until it is done."""
+    from hpcpta.commands.supervise import supervise
+
+    raise typer.Exit(supervise(command, out))

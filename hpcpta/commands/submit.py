@@ -1,6 +1,7 @@
 """Writes a SLURM batch script for any long command, and submits it."""
 
 import math
+import os
 import re
 import shlex
 import shutil
@@ -25,23 +26,23 @@ PLAIN_MINUTES, PLAIN_GIGABYTES = 60, 2.0  # where there is no estimate
 STUDY_TASKS = 16
 DETECTION_RUNS = 10  # that a detection costs
 
-SCRIPT = """\
-#!/bin/bash
-{directives}
+# Our option, and the sets of the user's options that sbatch refuses beside it, or that it would overrule.
+RIVALS = {
+    "mem-per-cpu": [{"mem"}, {"mem-per-gpu"}],
+    "ntasks": [{"nodes", "ntasks-per-node"}],
+    "requeue": [{"no-requeue"}],
+}
+MEMORY_VARIABLES = {"SBATCH_MEM_PER_CPU", "SBATCH_MEM_PER_NODE", "SBATCH_MEM_PER_GPU"}
+# What a shell within another job knows of that job. The new one would take it for its own.
+OUTER_JOB = re.compile(r"SLURMD?_(?!CONF|CLUSTERS|JWT|MPI_TYPE|PMI_LIBRARY|EXIT_|TIME_FORMAT)|PMI_|PMIX_(?!MCA_)")
 
-# The signal comes to this shell, which passes it on. hpcpta then saves, and exits with 75.
-trap 'kill -USR1 "$job"' USR1
-{command} &
-job=$!
-while wait "$job"; status=$?; kill -0 "$job" 2>/dev/null; do :; done
-if [ "$status" -gt 128 ]; then wait "$job"; status=$?; fi
+Options = dict[str, str | None]  # sbatch's long options, where None stands for a flag
 
-# 138 is a signal that came before hpcpta had started.
-if [ "$status" -eq 75 ] || [ "$status" -eq 138 ]; then
-    scontrol requeue "{job}"
-fi
-exit "$status"
-"""
+
+@dataclass(frozen=True)
+class BatchJob:
+    script: str
+    arguments: list[str]  # for sbatch's command line, which alone beats the SBATCH_* variables
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class Request:
     dropout: bool = False
 
 
-def batch_script(run_file: Path, out: Path, request: Request) -> str:
+def batch_job(run_file: Path, out: Path, request: Request) -> BatchJob:
     is_study = "study" in read_tables(run_file)[0]
     if request.command and is_study:
         raise InputError(f"{run_file}: this is a study file, which only study can take. Leave out --command.")
@@ -74,27 +75,39 @@ def batch_script(run_file: Path, out: Path, request: Request) -> str:
         ranks, estimate, gigabytes = _needs(command, run_file, request, alone)
     slowdown = math.ceil(ranks / (request.ranks or ranks))
     minutes = request.minutes or math.ceil(min(max(estimate * slowdown, MIN_MINUTES), MAX_MINUTES))
-    log_name = "slurm-%A_%a.out" if is_study else "slurm-%j.out"
-    options = [
-        f"--job-name={_quoted(re.sub(r'[^A-Za-z0-9_.-]+', '_', run_file.stem))}",
-        *([f"--array=0-{tasks - 1}"] if is_study else []),
-        f"--ntasks={request.ranks or ranks}",
-        f"--mem-per-cpu={math.ceil(1024 * gigabytes)}M",
-        f"--time={minutes}",
-        f"--signal=B:USR1@{min(WARNING_S, 15 * minutes)}",
-        "--requeue",
-        f"--chdir={_quoted(str(out.absolute()))}",
-        f"--output={log_name}",
-        "--open-mode=append",
-        *map(_option, request.options),
-    ]
+    guesses: Options = {
+        "job-name": re.sub(r"[^A-Za-z0-9_.-]+", "_", run_file.stem),
+        "ntasks": str(ranks),
+        **({} if MEMORY_VARIABLES & os.environ.keys() else {"mem-per-cpu": f"{math.ceil(1024 * gigabytes)}M"}),
+        "time": str(minutes),
+    }
+    needed: Options = {
+        **({"array": f"0-{tasks - 1}"} if is_study else {}),
+        "signal": f"B:USR1@{min(WARNING_S, 15 * minutes)}",
+        "requeue": None,
+        "export": "ALL",
+        "chdir": str(out.absolute()),
+        "output": "slurm-%A_%a.out" if is_study else "slurm-%j.out",
+        "open-mode": "append",
+    }
+    asked: Options = {
+        name: str(count) for name, count in (("ntasks", request.ranks), ("time", request.minutes)) if count
+    }
+    asked |= dict(map(_option, request.options))
+    guesses, needed = _yielding(guesses, asked), _yielding(needed, asked)
     flags = [f"--{flag}={count}" for flag in ("starts", "trials") if (count := getattr(request, flag))]
     flags += ["--dropout"] * request.dropout
     program = [sys.executable, "-m", "hpcpta", command, str(run_file.absolute()), "-o", str(out.absolute()), *flags]
-    # The last task of an array has the array's own number, and requeueing that would requeue every task.
-    job = "${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID" if is_study else "$SLURM_JOB_ID"
-    directives = "\n".join(f"#SBATCH {option}" for option in options)
-    return SCRIPT.format(directives=directives, command=shlex.join([*_words(request.launcher), *program]), job=job)
+    supervisor = [sys.executable, "-m", "hpcpta", "supervise", "-o", str(out.absolute())]
+    lines = [
+        "#!/bin/bash",
+        *(f"#SBATCH {_written(name, value and _quoted(value))}" for name, value in (guesses | needed | asked).items()),
+        "",
+        "# The supervisor has the ranks save when SLURM warns it, and requeues the job until it is done.",
+        f"exec {shlex.join(supervisor)} -- \\",
+        f"    {shlex.join([*_words(request.launcher), *program])}\n",
+    ]
+    return BatchJob("\n".join(lines), [_written(name, value) for name, value in (needed | asked).items()])
 
 
 def _needs(command: str, run_file: Path, request: Request, alone: Ranks) -> tuple[int, float, float]:
@@ -109,16 +122,19 @@ def _needs(command: str, run_file: Path, request: Request, alone: Ranks) -> tupl
     return ranks if command == "fit" else needs.ranks, minutes, 1.5 * needs.gigabytes_per_rank + 0.5
 
 
-def submit(script: str, out: Path) -> str:
+def submit(job: BatchJob, out: Path) -> str:
     """Keep the script in the output folder, and submit it. Returns the job's number."""
     if not shutil.which("sbatch"):
         raise InputError("sbatch was not found. Submit from a login node, or print the script with --dry-run.")
     make_folder(out)
     names = (out / ("job.sbatch" if number == 1 else f"job-{number}.sbatch") for number in range(1, sys.maxsize))
-    path = next(path for path in names if not path.exists() or path.read_text() == script)
+    path = next(path for path in names if not path.exists() or path.read_text() == job.script)
     with replacing(path) as file:
-        file.write(script.encode())
-    done = subprocess.run(["sbatch", "--parsable", path.absolute()], capture_output=True, text=True, check=False)
+        file.write(job.script.encode())
+    within_job = "SLURM_JOB_ID" in os.environ
+    inherited = {name: value for name, value in os.environ.items() if not (within_job and OUTER_JOB.match(name))}
+    command = ["sbatch", "--parsable", *job.arguments, str(path.absolute())]
+    done = subprocess.run(command, env=inherited, capture_output=True, text=True, check=False)
     if done.returncode:
         cure = "Mend it with --ranks, --minutes or --sbatch, or edit that file and give it to sbatch."
         raise InputError(f"{path}: SLURM refused the job ({' '.join(done.stderr.split())}). {cure}")
@@ -132,11 +148,21 @@ def _words(launcher: str) -> list[str]:
         raise InputError(f"--launcher {launcher}: {error}. Give a command such as 'srun --mpi=pmix'.") from None
 
 
-def _option(given: str) -> str:
+def _option(given: str) -> tuple[str, str | None]:
     name, equals, value = given.lstrip("-").partition("=")
     if not re.fullmatch(r"[a-z][a-z-]+", name):
         raise InputError(f"--sbatch {given}: this is not a long option of sbatch. Write it like partition=short.")
-    return f"--{name}{equals}{_quoted(value) if equals else ''}"
+    return name, value if equals else None
+
+
+def _yielding(ours: Options, asked: Options) -> Options:
+    """Those of our options that the user's neither replace nor exclude."""
+    rivals = {name: [{name}, *RIVALS.get(name, [])] for name in ours}
+    return {name: value for name, value in ours.items() if not any(each <= asked.keys() for each in rivals[name])}
+
+
+def _written(name: str, value: str | None) -> str:
+    return f"--{name}" if value is None else f"--{name}={value}"
 
 
 def _quoted(text: str) -> str:

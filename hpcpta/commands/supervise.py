@@ -1,0 +1,108 @@
+"""The process at the top of a batch job. It has the ranks save when SLURM warns it, and requeues the job."""
+
+import logging
+import os
+import shutil
+import signal
+import subprocess
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from hpcpta.errors import InputError, OutputError
+from hpcpta.parallel.slurm_job import SlurmJob, Standing, slurm_job
+from hpcpta.parallel.stop_file import VARIABLE
+
+log = logging.getLogger(__name__)
+
+DONE, BAD_INPUT, STOPPED_EARLY = 0, 2, 75
+MOST_FUTILE_TRIES = 3  # in a row
+LAST_WORDS_S = 10.0  # for the ranks to save in once SLURM ends the job. It kills all after KillWait, 30 s by default
+FAILURE = "a failure, which may be a lost node"
+
+
+def supervise(command: list[str], out: Path) -> int:
+    """Run the command, whose output folder is `out`. Returns the exit status for the job."""
+    if not (job := slurm_job()):
+        raise InputError("supervise works only in a SLURM batch script. Elsewhere, give the command by itself.")
+    signals: list[str] = []
+    for number in (signal.SIGUSR1, signal.SIGTERM):
+        signal.signal(number, lambda number, frame: signals.append(signal.Signals(number).name))
+    from hpcpta.store.atomic import make_folder, writing  # slow, so not before the signals are heeded
+    from hpcpta.store.saved_work import saved_work
+
+    notes = out.absolute() / f".slurm-{job.name}"
+    stop_file, futile_file = notes / f"stop-{job.restarts}", notes / "futile"
+    make_folder(notes)
+    with writing(stop_file):
+        stop_file.write_text("")
+    before, began = saved_work(out), time.monotonic()
+    try:
+        status = _attend(command, job, stop_file, signals)
+        if status in (DONE, BAD_INPUT):
+            shutil.rmtree(notes, ignore_errors=True)
+            return status
+        advanced = bool(saved_work(out) - before)
+        if not (cause := _cause(status, signals, job.standing(), advanced)):
+            shutil.rmtree(notes, ignore_errors=True)
+            return status
+        # A failure counts even after progress, which in a study may be another task's.
+        earlier = futile_file.read_text().splitlines() if futile_file.exists() else []
+        futile = [] if advanced and cause != FAILURE else [*earlier, f"{cause} after {time.monotonic() - began:.0f} s"]
+        if len(futile) >= MOST_FUTILE_TRIES:
+            shutil.rmtree(notes, ignore_errors=True)
+            log.warning(_giving_up(job, futile))
+            return 1
+        futile_file.write_text("\n".join(futile))
+        log.info(f"Requeueing job {job.name} after {cause}{'' if advanced else ', though it saved no new work'}.")
+        job.requeue()
+    except OSError as error:
+        raise OutputError(f"job {job.name} cannot be requeued ({error}). Submit it again, and it resumes.") from None
+    return STOPPED_EARLY
+
+
+def _attend(command: list[str], job: SlurmJob, stop_file: Path, signals: list[str]) -> int:
+    """The command's exit status, as a shell would give it. No signal goes to the launcher, which might die of it."""
+    try:
+        launcher = subprocess.Popen(command, env=os.environ | {VARIABLE: str(stop_file)})
+    except OSError as error:
+        shutil.rmtree(stop_file.parent, ignore_errors=True)
+        cure = "Load its module before you submit, or name another launcher."
+        raise InputError(f"{command[0]}: cannot be started ({error.strerror}). {cure}") from None
+    heeded, deadline = 0, float("inf")
+    while (status := launcher.poll()) is None:
+        if time.monotonic() > deadline:
+            return 128 + signal.SIGTERM
+        for name in signals[heeded:]:
+            heeded += 1
+            with suppress(OSError):
+                stop_file.write_text(name)
+            with suppress(OSError):
+                if name == "SIGTERM" and not job.standing().running:
+                    deadline = min(deadline, time.monotonic() + LAST_WORDS_S)
+        time.sleep(0.1)
+    return status if status >= 0 else 128 - status
+
+
+def _cause(status: int, signals: list[str], standing: Standing, advanced: bool) -> str | None:
+    """Why the job should go on in another try. A launcher whose ranks are signalled may return any status."""
+    if standing.timed_out:
+        return "the time limit"
+    if not standing.running:
+        return None
+    if standing.preempted:
+        return "pre-emption"
+    if signals:
+        return "the warning of the time limit" if signals[0] == "SIGUSR1" else signals[0]
+    if status == STOPPED_EARLY:
+        return "an early stop"
+    # A launcher may miss a node before SLURM does, and SLURM requeues no job that has already failed.
+    return FAILURE if advanced and int(os.environ.get("SLURM_JOB_NUM_NODES") or 1) > 1 else None
+
+
+def _giving_up(job: SlurmJob, futile: list[str]) -> str:
+    problem = f"job {job.name} is not requeued, since {len(futile)} tries in a row failed or saved no new work"
+    cure = "Loading and one step must fit in before the warning: raise the time limit, and submit it again."
+    if futile[-1].startswith(FAILURE):
+        cure = "Mend the error that is shown above, and submit it again."
+    return f"{problem}. They were ended by: {'; '.join(futile)}. {cure}"

@@ -68,12 +68,15 @@ def test_killed_and_resumed_on_other_ranks_it_equals_itself(whole, tmp_path):
 
 
 @needs_mpi
-def test_it_goes_through_slurm(whole, slurm, tmp_path):
+def test_it_goes_through_slurm(whole, cluster, tmp_path):
     (command, folder, expected), out = whole, tmp_path / "out"
     run_file = write_toml(tmp_path / "run.toml", tables_for(command, folder))
-    which = ["--tasks", 2] if command == "study" else ["--command", command, "--ranks", 2]
-    job = slurm.submit(run_file, "-o", out, *which, *flags(command), "--sbatch", "mem-per-cpu=500M")
-    assert set(slurm.wait(job)) == {"COMPLETED"}
+    which = ["--tasks", 2] if command == "study" else ["--command", command, "--ranks", 2, "--sbatch", "nodes=2"]
+    job = cluster.submit(run_file, "-o", out, *which, *flags(command), "--sbatch", "mem-per-cpu=500M")
+    assert set(cluster.wait(job)) == {"COMPLETED"}
+    if command != "study":
+        record = out / {"run": "", "detect": "detection"}.get(command, command) / "record.json"
+        assert json.loads(record.read_text())["starts"][0]["ranks_by_host"] == {"node1": 1, "node2": 1}
     assert outcome(command, out) == expected
 
 

@@ -62,13 +62,13 @@ def test_a_study_as_a_job_array(cluster, tmp_path):
     assert outcome("study", out) == outcome("study", tmp_path / "whole")
 
 
+@pytest.mark.long
 @needs_mpi
-@pytest.mark.parametrize("command", ["run", pytest.param("detect", marks=pytest.mark.long)])
-def test_a_rank_on_each_of_three_nodes(cluster, tmp_path, command):
-    tables, out = tables_for(command, tmp_path, chains=3), tmp_path / "out"
-    options = ["--command", command, *flags(command), "--sbatch=nodes=3"]
+def test_detect_on_three_nodes(cluster, tmp_path):
+    tables, out = tables_for("detect", tmp_path, chains=3), tmp_path / "out"
+    options = ["--command=detect", *flags("detect"), "--sbatch=nodes=3"]
     job = cluster.submit(write_toml(tmp_path / "run.toml", tables), "-o", out, *options)
-    call(command, tables, tmp_path / "whole")
+    call("detect", tables, tmp_path / "whole")
     assert cluster.wait(job) == ["COMPLETED"]
-    assert hosts_in(out / "detection" if command == "detect" else out) == dict.fromkeys(NODES[:3], 1)
-    assert outcome(command, out) == outcome(command, tmp_path / "whole")
+    assert hosts_in(out / "detection") == dict.fromkeys(NODES[:3], 1)
+    assert outcome("detect", out) == outcome("detect", tmp_path / "whole")

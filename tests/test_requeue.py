@@ -1,14 +1,19 @@
 """A job that SLURM interrupts comes back, and ends as if it had been left in peace. One that gets nowhere does not."""
 
 import json
+import os
+import signal
+import subprocess
 import sys
+import time
 
 import pytest
 
 import hpcpta as api
 from hpcpta.store.checkpoint import read_checkpoint
+from hpcpta.store.lock import Lock
 from hpcpta.store.saved_work import saved_work
-from tests.support import ROOT, assert_same_draws, needs_mpi, small_run, wait_for, write_toml
+from tests.support import ROOT, assert_same_draws, command, needs_mpi, small_run, wait_for, write_toml
 
 MPIS = ("openmpi", "mpich", "intel")
 long = pytest.mark.long
@@ -40,6 +45,7 @@ class EndlessRun:
         self.slurm.until(self.job, JobState="PENDING", Restarts="1")
         checkpoint = read_checkpoint(self.out / "checkpoint.h5")
         write_toml(self.file, small_run(chains=3, draws=checkpoint.draws + 100))
+        self.slurm("scontrol", "update", f"JobId={self.job}", "TimeLimit=30")
         self.slurm("scontrol", "release", self.job)
         api.run(self.file, self.out.with_name("whole"))
         assert self.slurm.wait(self.job) == ["COMPLETED"], self.log()
@@ -83,6 +89,17 @@ def test_a_job_that_is_preempted_with_a_grace_time_comes_back(cluster, tmp_path,
 
 @long
 @needs_mpi
+def test_a_preempted_job_with_no_step_works_through_its_grace_time(cluster, tmp_path):
+    """On one node Open MPI's mpirun starts no step, so the first that it hears is SLURM's own requeue."""
+    run = EndlessRun(tmp_path)
+    cluster("scontrol", "update", "PartitionName=debug", "GraceTime=5")
+    run.submit(cluster, "--ranks=2", "--sbatch=nodes=1")
+    cluster("sbatch", "--partition=urgent", "--nodes=4", "--exclusive", "--output=/dev/null", "--wrap=true")
+    run.finish()
+
+
+@long
+@needs_mpi
 @pytest.mark.parametrize(
     ("node", "blows"),
     [("node1", ["cut", "kill"]), ("node1", ["cut"]), ("node2", ["kill"])],
@@ -105,17 +122,53 @@ def test_a_lost_node_costs_only_the_work_since_the_last_checkpoint(cluster, tmp_
 
 
 @long
+def test_another_job_gets_the_lock_of_a_lost_node_only_once_its_holder_is_dead(cluster, tmp_path):
+    lock, script = tmp_path / "lock", tmp_path / "hold.py"
+    script.write_text(
+        "import pathlib, sys, time; from hpcpta.store.lock import Lock\n"
+        f"with Lock(pathlib.Path('{lock}')): time.sleep(int(sys.argv[1]))"
+    )
+    cluster("sbatch", "--nodelist=node1", "--no-requeue", "--output=/dev/null", f"--wrap=python {script} 1000")
+    wait_for(lambda: lock.exists() and "node1" in lock.read_text(), "the lock")
+    cluster.take_down("cut", "node1")
+    claim = ["srun", "--nodelist=node2", "python", script, 0]
+    said = cluster(*claim, expect=1)
+    assert "on node1) is writing here" in said and f"If that host is lost, delete {lock}" in said
+    cluster.take_down("kill", "node1")
+    cluster(*claim)
+    assert not lock.exists()
+
+
+def test_only_a_later_start_of_the_same_job_deposes_a_live_holder(tmp_path, monkeypatch):
+    monkeypatch.setattr("hpcpta.store.lock.GRACE_S", 0)
+
+    def lock_of(job, restarts):
+        monkeypatch.setenv("SLURM_JOB_ID", job)
+        monkeypatch.setenv("SLURM_RESTART_COUNT", restarts)
+        return Lock(tmp_path / "lock")
+
+    with lock_of("7", "1") as earlier:
+        for other in (("8", "2"), ("7", "1")):
+            with pytest.raises(api.InputError, match="another job"), lock_of(*other):
+                pass
+        with lock_of("7", "2") as later:
+            later.confirm()
+            with pytest.raises(api.OutputError, match="taken over"):
+                earlier.confirm()
+
+
+@long
 @needs_mpi
-@pytest.mark.parametrize(("script", "signal"), [("analysis", "USR1"), ("array", "TERM")])
-def test_the_scripts_in_jobs_requeue_themselves(slurm, tmp_path, script, signal):
+@pytest.mark.parametrize(("script", "name"), [("analysis", "USR1"), ("array", "TERM")])
+def test_the_scripts_in_jobs_requeue_themselves(slurm, tmp_path, script, name):
     run, small = EndlessRun(tmp_path), ["--nodes=1", "--ntasks=2", f"--output={tmp_path}/log"]
     given = [run.file, run.out] if script == "analysis" else [tmp_path, run.file]
     options = ["--array=0"] * (script == "array")
     job = slurm.under("intel")("sbatch", "--parsable", *small, *options, ROOT / f"jobs/{script}.sbatch", *given).strip()
     run.watch(slurm, job, tmp_path / "log")
-    slurm("scancel", "--batch", f"--signal={signal}", job)
+    slurm("scancel", "--batch", f"--signal={name}", job)
     run.finish()
-    assert f"Stopped by SIG{signal}, and saved" in run.log()
+    assert f"Stopped by SIG{name}, and saved" in run.log()
 
 
 @long
@@ -127,9 +180,9 @@ def test_a_cancelled_job_stays_cancelled(cluster, tmp_path):
     assert cluster.wait(run.job) == ["CANCELLED"] and cluster.show(run.job)["Restarts"] == "0"
 
 
-def supervised(slurm, folder, command, *options):
+def supervised(slurm, folder, words, *options):
     script = folder / "job.sbatch"
-    script.write_text(f"#!/bin/bash\nexec hpcpta supervise -o {folder}/out -- {command}\n")
+    script.write_text(f"#!/bin/bash\nexec hpcpta supervise -o {folder}/out -- {words}\n")
     return slurm("sbatch", "--parsable", "--open-mode=append", f"--output={folder}/log", *options, script).strip()
 
 
@@ -161,17 +214,27 @@ def test_a_job_that_fails_before_any_work_is_not_requeued(cluster, tmp_path, sta
     assert (cluster.show(job)["Restarts"], cluster.show(job)["ExitCode"]) == ("0", f"{status}:0")
 
 
-@pytest.mark.parametrize("command", ["run", "fit", "study"])
-def test_only_new_work_counts_as_progress(tmp_path, monkeypatch, command):
+def test_a_warning_that_comes_as_the_job_ends_does_not_fail_it(tmp_path):
+    words = command("supervise", "-o", tmp_path, "touch", tmp_path / "begun")
+    with subprocess.Popen(words, env=os.environ | {"SLURM_JOB_ID": "1"}) as process:
+        wait_for((tmp_path / "begun").exists, "the command")
+        while process.poll() is None:
+            process.send_signal(signal.SIGUSR1)
+            time.sleep(0.001)
+    assert process.returncode == 0
+
+
+@pytest.mark.parametrize("kind", ["run", "fit", "study"])
+def test_only_new_work_counts_as_progress(tmp_path, monkeypatch, kind):
     tables = small_run(red_noise=False, max_minutes=1e-9)
-    tables |= {"study": {"measure": "posterior"}} if command == "study" else {}
+    tables |= {"study": {"measure": "posterior"}} if kind == "study" else {}
 
     def marks_after_a_try():
-        getattr(api, command)(tables, tmp_path)
+        getattr(api, kind)(tables, tmp_path)
         return saved_work(tmp_path)
 
     first, second = marks_after_a_try(), marks_after_a_try()
     assert first and second - first
-    if command != "fit":  # whose search takes one more step before it looks at the clock
+    if kind != "fit":  # whose search takes one more step before it looks at the clock
         monkeypatch.setenv("SLURM_JOB_END_TIME", "1")
         assert marks_after_a_try() == second

@@ -7,6 +7,7 @@ import sys
 import pytest
 
 import hpcpta as api
+from hpcpta.commands.submit import Request, batch_job
 from tests.support import ROOT, assert_same_draws, hpcpta, needs_mpi, small_run, wait_for, write_toml
 
 AWKWARD = """it's a "run" $(touch hacked) #1 100%"""
@@ -60,6 +61,14 @@ def test_a_dry_run_prints_the_script_and_writes_nothing(tmp_path):
     [command] = [shlex.split(line) for line in script.splitlines() if line.startswith("    srun")]
     assert command[-4:] == ["run", str(run_file), "-o", str(out)]
     assert not out.exists()
+
+
+@pytest.mark.parametrize(
+    ("limit", "warning_s"), [("2", 30), ("4:30", 60), ("0:03:00", 45), ("1:00:00", 120), ("1-0", 120), ("0", 120)]
+)
+def test_a_short_limit_of_the_users_leaves_time_to_work_before_the_warning(tmp_path, limit, warning_s):
+    study = write_toml(tmp_path / "study.toml", small_run() | {"study": {}})
+    assert f"--signal=B:USR1@{warning_s}" in batch_job(study, tmp_path, Request(options=[f"time={limit}"])).arguments
 
 
 def held_study(slurm, folder, *options, before=(), variables=None):

@@ -75,25 +75,26 @@ def batch_job(run_file: Path, out: Path, request: Request) -> BatchJob:
         ranks, estimate, gigabytes = _needs(command, run_file, request, alone)
     slowdown = math.ceil(ranks / (request.ranks or ranks))
     minutes = request.minutes or math.ceil(min(max(estimate * slowdown, MIN_MINUTES), MAX_MINUTES))
+    asked: Options = {
+        name: str(count) for name, count in (("ntasks", request.ranks), ("time", request.minutes)) if count
+    }
+    asked |= dict(map(_option, request.options))
     guesses: Options = {
         "job-name": re.sub(r"[^A-Za-z0-9_.-]+", "_", run_file.stem),
         "ntasks": str(ranks),
         **({} if MEMORY_VARIABLES & os.environ.keys() else {"mem-per-cpu": f"{math.ceil(1024 * gigabytes)}M"}),
         "time": str(minutes),
     }
+    limit = str(asked.get("time") or os.environ.get("SBATCH_TIMELIMIT") or minutes)
     needed: Options = {
         **({"array": f"0-{tasks - 1}"} if is_study else {}),
-        "signal": f"B:USR1@{min(WARNING_S, 15 * minutes)}",
+        "signal": f"B:USR1@{_warning_s(limit)}",
         "requeue": None,
         "export": "ALL",
         "chdir": str(out.absolute()),
         "output": "slurm-%A_%a.out" if is_study else "slurm-%j.out",
         "open-mode": "append",
     }
-    asked: Options = {
-        name: str(count) for name, count in (("ntasks", request.ranks), ("time", request.minutes)) if count
-    }
-    asked |= dict(map(_option, request.options))
     guesses, needed = _yielding(guesses, asked), _yielding(needed, asked)
     flags = [f"--{flag}={count}" for flag in ("starts", "trials") if (count := getattr(request, flag))]
     flags += ["--dropout"] * request.dropout
@@ -139,6 +140,15 @@ def submit(job: BatchJob, out: Path) -> str:
         cure = "Mend it with --ranks, --minutes or --sbatch, or edit that file and give it to sbatch."
         raise InputError(f"{path}: SLURM refused the job ({' '.join(done.stderr.split())}). {cure}")
     return done.stdout.strip().split(";")[0]
+
+
+def _warning_s(limit: str) -> int:
+    """At most a quarter of a limit in sbatch's forms M, M:S or H:M:S. A job must have time to work before it."""
+    if not re.fullmatch(r"[0-9]+(:[0-9]+){0,2}", limit):
+        return WARNING_S  # it has days, or is for sbatch to refuse
+    parts = [int(part) for part in limit.split(":")]
+    minutes = 60 * parts[0] + parts[1] if len(parts) == 3 else parts[0]
+    return min(WARNING_S, 15 * max(minutes, 1)) if any(parts) else WARNING_S  # 0 is no limit
 
 
 def _words(launcher: str) -> list[str]:

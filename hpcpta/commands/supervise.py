@@ -6,7 +6,8 @@ import shutil
 import signal
 import subprocess
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from hpcpta.errors import InputError, OutputError
@@ -15,6 +16,7 @@ from hpcpta.parallel.stop_file import VARIABLE
 
 log = logging.getLogger(__name__)
 
+SIGNALS = (signal.SIGUSR1, signal.SIGTERM)
 DONE, BAD_INPUT, STOPPED_EARLY = 0, 2, 75
 MOST_FUTILE_TRIES = 3  # in a row
 LAST_WORDS_S = 10.0  # for the ranks to save in once SLURM ends the job. It kills all after KillWait, 30 s by default
@@ -25,40 +27,56 @@ def supervise(command: list[str], out: Path) -> int:
     """Run the command, whose output folder is `out`. Returns the exit status for the job."""
     if not (job := slurm_job()):
         raise InputError("supervise works only in a SLURM batch script. Elsewhere, give the command by itself.")
+    notes, requeued = out.absolute() / f".slurm-{job.name}", False
+    with _noting_signals() as signals:
+        try:
+            status, requeued = _try(command, job, notes, signals)
+        finally:
+            if not requeued:
+                shutil.rmtree(notes, ignore_errors=True)
+    return status
+
+
+@contextmanager
+def _noting_signals() -> Iterator[list[str]]:
     signals: list[str] = []
-    for number in (signal.SIGUSR1, signal.SIGTERM):
+    for number in SIGNALS:
         signal.signal(number, lambda number, frame: signals.append(signal.Signals(number).name))
-    from hpcpta.store.atomic import make_folder, writing  # slow, so not before the signals are heeded
+    try:
+        yield signals
+    finally:
+        for number in SIGNALS:  # Python drops its handlers as it exits, and a late warning would fail a finished job
+            signal.signal(number, signal.SIG_IGN)
+
+
+def _try(command: list[str], job: SlurmJob, notes: Path, signals: list[str]) -> tuple[int, bool]:
+    """The exit status, and whether the job is requeued."""
+    from hpcpta.store.atomic import make_folder, writing  # slow, so not before the signals are noted
     from hpcpta.store.saved_work import saved_work
 
-    notes = out.absolute() / f".slurm-{job.name}"
-    stop_file, futile_file = notes / f"stop-{job.restarts}", notes / "futile"
-    make_folder(notes)
+    out, stop_file, futile_file = notes.parent, notes / f"stop-{job.restarts}", notes / "futile"
+    make_folder(out)
     with writing(stop_file):
-        stop_file.write_text("")
+        _write(stop_file, "")
     before, began = saved_work(out), time.monotonic()
+    if (status := _attend(command, job, stop_file, signals)) in (DONE, BAD_INPUT):
+        return status, False
+    advanced, seconds = bool(saved_work(out) - before), time.monotonic() - began
     try:
-        status = _attend(command, job, stop_file, signals)
-        if status in (DONE, BAD_INPUT):
-            shutil.rmtree(notes, ignore_errors=True)
-            return status
-        advanced = bool(saved_work(out) - before)
         if not (cause := _cause(status, signals, job.standing(), advanced)):
-            shutil.rmtree(notes, ignore_errors=True)
-            return status
+            return status, False
         # A failure counts even after progress, which in a study may be another task's.
         earlier = futile_file.read_text().splitlines() if futile_file.exists() else []
-        futile = [] if advanced and cause != FAILURE else [*earlier, f"{cause} after {time.monotonic() - began:.0f} s"]
+        futile = [] if advanced and cause != FAILURE else [*earlier, f"{cause} after {seconds:.0f} s"]
         if len(futile) >= MOST_FUTILE_TRIES:
-            shutil.rmtree(notes, ignore_errors=True)
             log.warning(_giving_up(job, futile))
-            return 1
-        futile_file.write_text("\n".join(futile))
+            return 1, False
+        _write(futile_file, "\n".join(futile))
         log.info(f"Requeueing job {job.name} after {cause}{'' if advanced else ', though it saved no new work'}.")
         job.requeue()
     except OSError as error:
         raise OutputError(f"job {job.name} cannot be requeued ({error}). Submit it again, and it resumes.") from None
-    return STOPPED_EARLY
+    return STOPPED_EARLY, True
 
 
 def _attend(command: list[str], job: SlurmJob, stop_file: Path, signals: list[str]) -> int:
@@ -66,7 +84,6 @@ def _attend(command: list[str], job: SlurmJob, stop_file: Path, signals: list[st
     try:
         launcher = subprocess.Popen(command, env=os.environ | {VARIABLE: str(stop_file)})
     except OSError as error:
-        shutil.rmtree(stop_file.parent, ignore_errors=True)
         cure = "Load its module before you submit, or name another launcher."
         raise InputError(f"{command[0]}: cannot be started ({error.strerror}). {cure}") from None
     heeded, deadline = 0, float("inf")
@@ -76,12 +93,17 @@ def _attend(command: list[str], job: SlurmJob, stop_file: Path, signals: list[st
         for name in signals[heeded:]:
             heeded += 1
             with suppress(OSError):
-                stop_file.write_text(name)
+                _write(stop_file, name)
             with suppress(OSError):
                 if name == "SIGTERM" and not job.standing().running:
                     deadline = min(deadline, time.monotonic() + LAST_WORDS_S)
         time.sleep(0.1)
     return status if status >= 0 else 128 - status
+
+
+def _write(note: Path, text: str) -> None:
+    note.parent.mkdir(exist_ok=True)  # an earlier start, on a node that was cut off, may tidy up at any time
+    note.write_text(text)
 
 
 def _cause(status: int, signals: list[str], standing: Standing, advanced: bool) -> str | None:

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from hpcpta.store.run_result import Result as Result
     from hpcpta.store.run_result import load as load
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 _HOMES = {name: f"commands.{name}" for name in ("check", "convert", "fit", "loglike", "merge", "noise", "run")}
 _HOMES |= {"refit": "commands.refit", "simulate": "commands.simulate", "Posterior": "analysis.posterior"}
 _HOMES |= {name: f"commands.{name}.command" for name in ("detect", "study")}

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Installs hpcpta into .venv, with as much of MPI and PETSc as this machine and account allow.
-# Usage: scripts/install.sh [--tempo2 | --tests]     Running it again does only what is missing.
+# Usage: scripts/install.sh [--tempo2 | --docs | --tests]    Running it again does only what is missing.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -9,7 +9,8 @@ VENV=${VENV:-.venv}
 pip="$VENV/bin/python -m pip --disable-pip-version-check --quiet"
 left_out=()
 extras=""
-[[ ${1:-} == --tests ]] && extras="[test,lint,pint]"
+[[ ${1:-} == --docs ]] && extras="[docs]"
+[[ ${1:-} == --tests ]] && extras="[test,lint,docs,pint]"
 
 say() { echo "install: $*"; }
 imports() { "$VENV/bin/python" -c "from importlib.util import find_spec as f; exit(not f('$1'))"; }
@@ -110,10 +111,10 @@ if ! cmp -s pyproject.toml "$stamp"; then
 fi
 find_mpi
 install_petsc || left_out+=("PETSc and SLEPc, so each chain keeps to one rank. See docs/install.md.")
-if [[ ${1:-} == --tempo2 || $extras ]]; then
+if [[ ${1:-} == --tempo2 || ${1:-} == --tests ]]; then
     install_tempo2 || left_out+=("tempo2, so PINT reads all par files. It needs conda, mamba or micromamba: see docs/install.md.")
 fi
-if [[ $extras ]]; then
+if [[ ${1:-} == --tests ]]; then
     scripts/slurm.sh packages | { read -ra packages && apt_install "${packages[@]}"; } || left_out+=("SLURM, so its tests are skipped.")
     apt_install chromium || left_out+=("Chromium, so the report is not tested in a browser.")
 fi

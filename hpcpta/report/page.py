@@ -19,6 +19,7 @@ from hpcpta.report import (
     noise_plots,
     residual_plots,
 )
+from hpcpta.report.citations import citations
 from hpcpta.report.contours import contours_png
 from hpcpta.report.inputs import Sources, page_stamp, read_sources, stamp
 from hpcpta.store.atomic import make_folder, replacing
@@ -50,6 +51,7 @@ def write_report(folder: Path, drawn: Mapping[str, bytes]) -> Path:
         faults=findings.faults(sources),
         warnings=findings.warnings(sources, draws),
         findings=findings,
+        citations=citations(sources),
         noise_panels=noise_plots.panels,
         detection=detection_text,
         pictures={name: base64.b64encode(png).decode() for name, png in pictures.items()},

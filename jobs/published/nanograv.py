@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import hpcpta
 
 TRIALS = 30_000  # and ten times as many of the cheap kinds, which resolves a probability of 5e-5
 BEST_POINT = "optstat_ml_gamma4p33.json"  # in the data release
+PUBLISHED = {"gw_log10_A": (-14.432, -14.195, -13.976), "gw_gamma": (2.660, 3.248, 3.840)}  # 5%, 50% and 95%
 FALSE_ALARMS = {"phase_shifts": "4.75e-05", "simulations": "1.84e-04", "analytic": "1.93e-04"}
 DROPOUT = {
     "J1744-1134": (17.4, 1.20),
@@ -21,13 +23,12 @@ DROPOUT = {
 }
 
 
-def figures(data: Path, out: Path) -> Iterator[Row]:
-    def tables(**gw: Any) -> dict[str, Any]:
-        return {
-            "data": data_in(data, "ng15"),
-            "model": {"gw": {"frequencies": 14} | gw, "red_noise": {"frequencies": 30}},
-        }
+def run_tables(data: Path, **gw: Any) -> dict[str, Any]:
+    return {"data": data_in(data, "ng15"), "model": {"gw": {"frequencies": 14} | gw, "red_noise": {"frequencies": 30}}}
 
+
+def figures(data: Path, out: Path) -> Iterator[Row]:
+    tables = partial(run_tables, data)
     free = finished(tables(spectrum="free"), out / "free_spectrum")
     finished(tables(correlation="spline"), out / "spline")
     binaries = finished(tables(gamma=BINARIES), out / "binaries")

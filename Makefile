@@ -3,6 +3,7 @@ VENV ?= .venv
 RANKS ?= 2
 DATA ?= ../shared/data
 export PYTHON VENV
+export HPCPTA_DATA := $(DATA)
 
 BIN := $(VENV)/bin
 PEERS := $(VENV)-peers
@@ -45,6 +46,11 @@ lint: install-tests
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+docs:
+	@scripts/install.sh --docs
+	$(BIN)/python scripts/reference.py
+	$(BIN)/mkdocs build
+
 paper: install
 	$(BIN)/python jobs/paper/figures.py out/paper
 
@@ -54,6 +60,7 @@ nanograv ppta epta: install
 benchmark: install $(PEERS)/ready
 	$(BIN)/python benchmarks/peers.py $(PEERS)/bin/python
 	$(BIN)/python benchmarks/converted.py $(PEERS)/bin/python
+	$(BIN)/python benchmarks/recipes.py $(PEERS)/bin/python
 	$(BIN)/python benchmarks/refit.py $(PEERS)/bin/python
 	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/studies.py

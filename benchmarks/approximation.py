@@ -16,7 +16,7 @@ from hpcpta.sampling.chain import advance, chain_rng
 
 # Several chains, since the error sits in the flat-spectrum end of the ridge, which one short chain can miss.
 CHAINS, DRAWS, THIN, BURN_IN = 6, 10, 20, 150
-OPEN1 = {"data": {"files": str(common.REFERENCES.parent / "data/mdc1/open1.csv")}, "model": {"gw": {}}}
+OPEN1 = {"data": {"files": str(common.DATA / "mdc1/open1.csv")}, "model": {"gw": {}}}
 
 
 def differences(source):

@@ -1,7 +1,11 @@
-"""What the benchmarks share. They import this first, so that every library gets one thread."""
+"""What the benchmarks share. They import this first, so that every library gets one thread.
+
+The data are in the folder $HPCPTA_DATA, whose layout docs/developing.md gives.
+"""
 
 import json
 import os
+import random
 import resource
 import subprocess
 import sys
@@ -19,8 +23,44 @@ os.environ |= {
 }
 
 ROOT = Path(__file__).resolve().parents[1]
-REFERENCES = ROOT.parent / "shared" / "references"
+DATA = Path(os.environ.get("HPCPTA_DATA") or ROOT.parent / "shared" / "data").absolute()
+os.environ["HPCPTA_DATA"] = str(DATA)  # for the processes that a benchmark starts, in whatever folder
 SMALL_ARRAY = slice(None, None, 6)  # of ng15_hd's files, in the order of their names
+
+
+def files(pattern):
+    return sorted(map(str, DATA.glob(pattern))) or sys.exit(f"There is no {DATA / pattern}. Set HPCPTA_DATA.")
+
+
+def tables_of(case):
+    """The run file of ng15_hd, ng15_uncorrelated, epta_hd or ppta_hd."""
+    array, kind = case.split("_")
+    correlation = {"hd": "hd", "uncorrelated": "none"}[kind]
+    if array == "ppta":
+        sys.path.append(str(ROOT / "jobs/published"))
+        from ppta import model
+
+        paths = files("ppta_dr3/*.feather")
+        return {"data": {"files": paths}, "model": model([Path(path).stem for path in paths], correlation)}
+    if array == "epta":
+        own = {name: {"frequencies": "from-noise"} for name in ("red_noise", "dm_gp", "chrom_gp")}
+        gw = {"correlation": correlation, "frequencies": 9}
+        return {"data": {"files": files("epta_dr2/*.feather")}, "model": {"gw": gw} | own}
+    data = {"files": files("ng15/*.hdf5"), "noise": files("ng15/15yr_wn_dict.json")[0]}
+    return {
+        "data": data,
+        "model": {"gw": {"correlation": correlation, "frequencies": 14}, "red_noise": {"frequencies": 30}},
+    }
+
+
+def points_of(names, count=6):
+    """Where two codes' ln L are compared: the same values for the same names, in any order and any environment."""
+    ranges = {"log10_A": (-15, -13.3), "gamma": (2, 5), "log10_rho": (-8, -6.5), "kappa": (0.1, 0.5), "": (-8.5, -7.5)}
+
+    def value(name, number):
+        return random.Random(f"{name} {number}").uniform(*next(ends for key, ends in ranges.items() if key in name))
+
+    return [{name: value(name, number) for name in names} for number in range(count)]
 
 
 def measure(*arguments, ranks=1, python=sys.executable):

@@ -6,16 +6,14 @@ A case is a run file, or a name in CASES. The unit is one Cholesky factorisation
 import common  # isort: skip
 
 import json
-import os
 import sys
 import tempfile
 import time
-import tomllib
 from pathlib import Path
 
 WHITE = {"efac": {"uniform": [0.1, 5]}, "log10_tnequad": {"uniform": [-9, -5]}}
-B1855 = {"files": ["../data/partim/ng15/*.par"], "clock": "../data/partim/clock"}
-CASES = {  # the command, the reference's run file, and what changes in it
+B1855 = {"files": [str(common.DATA / "partim/ng15/*.par")], "clock": str(common.DATA / "partim/clock")}
+CASES = {  # the command, the run file of common.py, and what changes in it
     "ng15_hd": ("run", "ng15_hd", {}),
     "ng15_uncorrelated": ("run", "ng15_uncorrelated", {}),
     "ng15_free": ("run", "ng15_hd", {"model.gw.spectrum": "free"}),
@@ -30,9 +28,8 @@ CASES = {  # the command, the reference's run file, and what changes in it
 
 
 def tables_of(case):
-    """Their paths are relative to the references' folder."""
     _, name, changes = CASES[case]
-    tables = tomllib.loads((common.REFERENCES / f"{name}.toml").read_text())
+    tables = common.tables_of(name)
     for path, value in changes.items():
         *keys, last = path.split(".")
         table = tables
@@ -46,7 +43,6 @@ def one(case, folder):
     import hpcpta
 
     command, given = (CASES[case][0], tables_of(case)) if case in CASES else ("run", Path(case).absolute())
-    os.chdir(common.REFERENCES)
     times = common.cholesky_seconds()
     getattr(hpcpta, command)(given, folder)
     seconds = time.process_time() - sum(times)

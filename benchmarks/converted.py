@@ -10,9 +10,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
-from common import ROOT
+from common import DATA
 
-DATA = ROOT.parent / "shared/data"
 SOURCES = {
     "par and tim": {"files": str(DATA / "partim/ppta_dr3/J1022+1001.par"), "ephemeris": "DE440"},
     "HDF5": {"files": str(DATA / "ng15/J0030*.hdf5")},

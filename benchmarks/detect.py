@@ -5,7 +5,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from common import REFERENCES, header, row
+from common import header, row, tables_of
 
 # isort: split
 import numpy as np
@@ -54,7 +54,7 @@ def factors(found):
 def nanograv():
     """60 of the 67 pulsars."""
     began = time.monotonic(), time.process_time()
-    found = detected(REFERENCES / "ng15_hd.toml")
+    found = detected(tables_of("ng15_hd"))
     header("figure", "value")
     for name, value in factors(found).items():
         row(name, value)

@@ -11,9 +11,9 @@ import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from common import ROOT
+from common import DATA
 
-PPTA = ROOT.parent / "shared/data/partim/ppta_dr3"
+PPTA = DATA / "partim/ppta_dr3"
 RUN_FILE = """
 [data]
 files = "{folder}/*.par"

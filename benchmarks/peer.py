@@ -1,10 +1,10 @@
-"""enterprise and PTMCMCSampler on a reference case. It runs in the peers' own environment, and prints JSON."""
+"""enterprise and PTMCMCSampler on a case of common.py. It runs in the peers' own environment, and prints JSON."""
 
 import json
 import sys
 import tempfile
 import time
-import tomllib
+from pathlib import Path
 
 import common  # isort: skip
 
@@ -54,11 +54,11 @@ def own_noise(pulsar, noise, tables, span):
 
 
 def build(case, chosen=slice(None)):
-    tables = tomllib.loads((common.REFERENCES / f"{case}.toml").read_text())
-    pulsars = [read(path) for path in sorted(common.REFERENCES.glob(tables["data"]["files"][0]))[chosen]]
+    tables = common.tables_of(case)
+    pulsars = [read(Path(path)) for path in tables["data"]["files"][chosen]]
     noise = {key: value for pulsar in pulsars for key, value in getattr(pulsar, "noisedict", {}).items()}
     if "noise" in tables["data"]:
-        noise = json.loads((common.REFERENCES / tables["data"]["noise"]).read_text())
+        noise = json.loads(Path(tables["data"]["noise"]).read_text())
     span = max(pulsar.toas.max() for pulsar in pulsars) - min(pulsar.toas.min() for pulsar in pulsars)
     amplitude, slope = parameter.Uniform(-18, -11)("gw_log10_A"), parameter.Uniform(0, 7)("gw_gamma")
     spectrum, gw = utils.powerlaw(log10_A=amplitude, gamma=slope), tables["model"]["gw"]
@@ -104,10 +104,9 @@ def sampling(steps):
 
 
 def likelihood(case):
-    reference = json.loads((common.REFERENCES / f"{case}.json").read_text())
     began = time.process_time()
     pta = build(case)
-    points = [np.array([point[name] for name in pta.param_names]) for point in reference["points"]]
+    points = [np.array([point[name] for name in pta.param_names]) for point in common.points_of(pta.param_names)]
     values = [pta.get_lnlikelihood(points[0])]
     figures = {"setup_s": time.process_time() - began, "gb": common.peak_gb()}
     times = []
@@ -115,8 +114,7 @@ def likelihood(case):
         began = time.process_time()
         values.append(pta.get_lnlikelihood(point))
         times.append(time.process_time() - began)
-    assert np.allclose(np.array(values[: len(points)]) - values[0], reference["delta_lnl"], rtol=0, atol=1e-5)
-    return figures | {"likelihood_s": float(np.median(times))}
+    return figures | {"likelihood_s": float(np.median(times)), "lnl": [*map(float, values[: len(points)])]}
 
 
 if __name__ == "__main__":

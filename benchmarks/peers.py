@@ -7,30 +7,25 @@ import subprocess
 import sys
 import tempfile
 import time
-import tomllib
 from pathlib import Path
+
+import numpy as np
+import tomli_w
 
 STEPS = {"ng15_hd": 3000, "ng15_uncorrelated": 3000, "epta_hd": 400, "small": 3000}  # of each of four chains
 PEER_STEPS, LEAST_PEER_ESS = 60_000, 30  # of PTMCMCSampler, on the small array: the whole one would take days
 
 
 def small_array():
-    tables = tomllib.loads((common.REFERENCES / "ng15_hd.toml").read_text())
-    files = sorted(common.REFERENCES.glob(tables["data"]["files"][0]))[common.SMALL_ARRAY]
-    return tables | {"data": {"files": [*map(str, files)], "noise": str(common.REFERENCES / tables["data"]["noise"])}}
+    tables = common.tables_of("ng15_hd")
+    return tables | {"data": tables["data"] | {"files": tables["data"]["files"][common.SMALL_ARRAY]}}
 
 
 def ours(case):
-    import numpy as np
-
     from hpcpta.sampling.chain import advance, chain_rng
     from hpcpta.sampling.convergence import diagnose
 
-    with common.prepared(small_array() if case == "small" else common.REFERENCES / f"{case}.toml") as (
-        problem,
-        engines,
-        setup_s,
-    ):
+    with common.prepared(small_array() if case == "small" else common.tables_of(case)) as (problem, engines, setup_s):
         sampler, chains, seconds, units = engines.sampler(problem, None), [], 0, []
         for index in range(4):
             chain = sampler.start(chain_rng(1, index))
@@ -39,17 +34,20 @@ def ours(case):
             chains, seconds = [*chains, draws[:, :-1]], seconds + taken
             units += common.cholesky_seconds()
         likelihood_s = np.median([common.cpu_seconds(engines.reduced, point)[1] for point in chains[0][:18]])
+        points = common.points_of(problem.model.parameters.names)
+        lnl = [float(engines.reduced(np.array([*point.values()]))) for point in points]
     sample_s = seconds / min(diagnose(draws).ess for draws in np.transpose(chains, (2, 0, 1)))
     background = np.array(chains)[:, :, problem.model.parameters.names.index("gw_log10_A")]
     figures = {"setup_s": setup_s, "gb": common.peak_gb(), "likelihood_s": likelihood_s, "sample_s": sample_s}
     figures["amplitude"] = np.quantile(background, [0.05, 0.5, 0.95]).tolist()
-    print(json.dumps(figures | {"units": sample_s / np.median(units)}))
+    print(json.dumps(figures | {"units": sample_s / np.median(units), "lnl": lnl}))
 
 
 def whole_run():
     """Wall seconds from the command to its converged result on two ranks, and how they were spent."""
     with tempfile.TemporaryDirectory() as folder:
-        seconds, summary = common.whole_run(common.REFERENCES / "ng15_hd.toml", folder, 2)
+        (run_file := Path(folder, "run.toml")).write_text(tomli_w.dumps(common.tables_of("ng15_hd")))
+        seconds, summary = common.whole_run(run_file, Path(folder, "out"), 2)
     assert summary["converged"]
     return seconds, summary["seconds"]
 
@@ -67,6 +65,7 @@ def main(peer_python, peer_steps=PEER_STEPS):
         figures[case] = common.measure(script, case, python=peer_python), common.measure(__file__, "--ours", case)
     common.header("case", "figure", "enterprise", "hpcpta", "ratio")
     for case, (peer, own) in figures.items():
+        assert np.ptp(np.subtract(peer["lnl"], own["lnl"])) < 1e-5, f"{case}: the two likelihoods differ"
         for key, label in (("setup_s", "set-up (s)"), ("gb", "memory (GB)"), ("likelihood_s", "one likelihood (s)")):
             common.row(case, label, peer[key], own[key], peer[key] / own[key])
         common.row(case, "effective samples per enterprise call", "", peer["likelihood_s"] / own["sample_s"], "")

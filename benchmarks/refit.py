@@ -2,7 +2,6 @@
 
 import common  # isort: skip
 
-import contextlib
 import json
 import sys
 import tempfile
@@ -38,7 +37,7 @@ def compare(python):
     def row(label, means, sds, seconds=""):
         common.row(label, *(f"{mean:.2f} ± {sd:.2f}" for mean, sd in zip(means, sds, strict=True)), seconds)
 
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(common.REFERENCES):
+    with tempfile.TemporaryDirectory() as folder:
         out = Path(folder)
         hpcpta.run(tables_of("ng15_free"), out / "free")
         common.header("ng15_hd", *NAMES, "CPU-s")

@@ -5,25 +5,20 @@ import common  # isort: skip
 import json
 import sys
 import tempfile
-import tomllib
 from pathlib import Path
 
 import h5py
 import numpy as np
 import tomli_w
 
-NANOGRAV = common.ROOT.parent / "shared" / "data" / "ng15"
+NANOGRAV = common.DATA / "ng15"
 SIZES = [(60, 1), (200, 1), (600, 1), (60, 10)]  # pulsars, and copies of each TOA
 CYCLES = 200
 PER_TOA = ("TOAs in seconds", "Residuals", "TOA uncertainties", "Radio frequencies", "Flags/f")
 
 
 def tables_of(case, **sampler):
-    tables = tomllib.loads((common.REFERENCES / f"{case}.toml").read_text())
-    data = tables["data"]
-    data |= {"files": str(common.REFERENCES / data["files"][0])}
-    data |= {"noise": str(common.REFERENCES / data["noise"])} if "noise" in data else {}
-    return tables | {"sampler": sampler}
+    return common.tables_of(case) | {"sampler": sampler}
 
 
 def write_copy(source, path, position, repeats):

@@ -57,7 +57,7 @@ def convert(run_file: RunFileArgument, out: OutOption) -> None:
 @app.command()
 def loglike(
     run_file: RunFileArgument,
-    points: Annotated[Path, typer.Argument(metavar="POINTS.json", help='{"points": [{name: value}]}')],
+    points: Annotated[Path, typer.Argument(metavar="POINTS.json", help='Holds `{"points": [{name: value}]}`.')],
     engine: Annotated[Engine | None, typer.Option(help="In place of the run file's.")] = None,
 ) -> None:
     """Print ln L at given points, as JSON."""

@@ -19,9 +19,9 @@ class StoppedError(Exception):
 def data_in(folder: Path, prefix: str) -> dict[str, Any]:
     """A [data] table, from the folders within this one whose names begin with the prefix, or else from itself.
 
-    Of any noise dictionaries there, it takes the last.
+    NANOGrav's release has its files one level down, in hdf5. Of any noise dictionaries there, it takes the last.
     """
-    folders = sorted(folder.glob(f"{prefix}*/")) or [folder]
+    folders = sorted(folder.glob(f"{prefix}*/")) or [folder, folder / "hdf5"]
     files = [path for each in folders for path in sorted(each.glob("*")) if path.suffix in (".hdf5", ".feather")]
     if not files:
         raise hpcpta.InputError(f"{folder}: there are no .hdf5 or .feather files here. Give their folder as DATA.")

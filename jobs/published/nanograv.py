@@ -38,8 +38,8 @@ def figures(data: Path, out: Path) -> Iterator[Row]:
         raise StoppedError
     hd = hpcpta.load(out / "detection/hd")
     yield "Pulsars", str(found["pulsars"]), "67"
-    yield "log10 A: 5%, 50%, 95%", quantiles(hd, "gw_log10_A"), "-14.43, -14.20, -13.98"
-    yield "gamma", quantiles(hd, "gw_gamma"), "2.66, 3.25, 3.84"
+    for label, name in (("log10 A: 5%, 50%, 95%", "gw_log10_A"), ("gamma", "gw_gamma")):
+        yield label, quantiles(hd, name), ", ".join(f"{value:.2f}" for value in PUBLISHED[name])
     yield "log10 A at gamma = 13/3", quantiles(binaries, "gw_log10_A", digits=3), "-14.741, -14.619, -14.513"
     yield from evidence(found)
     for label, each, published in (("gamma free", found, "4.98"), ("gamma = 13/3", plain, "4.49")):

@@ -36,6 +36,7 @@ nav:
       - par-and-tim.md
       - noise-models.md
       - noise.md
+      - points.md
   - Running:
       - outputs.md
       - cluster.md

@@ -36,6 +36,14 @@ def test_nanogravs_files_are_found_with_the_dictionary_that_covers_them(module):
     assert len(module("comparison").data_in(SHARED / "data/ng15", "ng15")["files"]) == 60
 
 
+def test_nanogravs_files_are_found_as_its_release_has_them(module, tmp_path):
+    (tmp_path / "hdf5").mkdir()
+    (pulsar := tmp_path / "hdf5/B1855+09.hdf5").touch()
+    (noise := tmp_path / "15yr_wn_dict.json").write_text('{"B1855+09_430_ASP_efac": 1}')
+    (tmp_path / "optstat_ml_gamma4p33.json").write_text('{"gw_log10_A": -14.6}')
+    assert module("comparison").data_in(tmp_path, "ng15") == {"files": [str(pulsar)], "noise": str(noise)}
+
+
 def test_a_folder_without_data_is_a_clear_error(tmp_path):
     done = subprocess.run(
         [sys.executable, FOLDER / "reproduce.py", "epta", tmp_path, tmp_path / "out"], capture_output=True, text=True

@@ -1,6 +1,7 @@
 """The report, in a real browser: what it says, and what it must never do to a run."""
 
 import json
+import re
 import shutil
 from xml.etree import ElementTree
 
@@ -11,16 +12,24 @@ from playwright.sync_api import sync_playwright
 from scipy import stats
 
 from hpcpta.commands.detect.command import detect
+from hpcpta.commands.refit import refit
 from hpcpta.commands.report import report
 from hpcpta.commands.run import run
+from hpcpta.commands.simulate import simulate
 from hpcpta.errors import InputError
 from hpcpta.model.priors import Prior, uniform
+from hpcpta.report.citations import PAPERS
 from hpcpta.report.findings import pressure
-from tests.support import TRUTH, hpcpta, load_array, small_run
+from tests.partim.real_tempo2 import needs_pint
+from tests.support import ROOT, TRUTH, hpcpta, load_array, small_run
 from tests.test_detect import contents
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
 ODD_NAMES = ["<img src=x onerror=alert(1)>", r"$\frac{$ & {{ 7*7 }}", "脉冲星"]
+WIDTHS = (320, 390, 1200)  # a small phone's, a usual one's, and a desktop's
+# Only a table's own frame may scroll sideways.
+OVERFLOWING = """[...document.querySelectorAll("body *:not(.scroll, .scroll *, svg *)")]
+    .filter(each => each.scrollWidth > each.clientWidth + 1).map(each => each.outerHTML.slice(0, 80))"""
 
 
 @pytest.fixture(scope="module")
@@ -33,8 +42,9 @@ def browser():
 
 @pytest.fixture
 def opened(browser):
-    """Opens a copy of a report that has none of its folder beside it, and holds it to asking for nothing more."""
-    page, events = browser.new_page(offline=True, viewport={"width": 1200, "height": 900}), []
+    """Opens a copy of a report that has none of its folder beside it. It must fit, and ask for nothing more."""
+    page, events = browser.new_page(offline=True), []
+    page.on("pageerror", events.append)
     page.on("request", lambda request: request.is_navigation_request() or events.append(request.url))
     page.on("console", lambda message: events.append(message.text))
     page.on("dialog", lambda dialog: (events.append(dialog.message), dialog.dismiss()))
@@ -42,7 +52,11 @@ def opened(browser):
     def open_report(folder):
         page.goto(shutil.copy(folder / "report.html", folder.with_suffix(".html")).as_uri())
         assert page.evaluate("[...document.images].every(image => image.naturalWidth > 500)")
-        assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+        page.locator("details").evaluate_all("all => all.forEach(each => each.open = true)")
+        for width in WIDTHS:
+            page.set_viewport_size({"width": width, "height": 900})
+            assert page.evaluate("document.documentElement.scrollWidth") == width
+            assert page.evaluate(OVERFLOWING) == []
         return page
 
     yield open_report
@@ -58,6 +72,11 @@ def text(page, selector):
     return page.inner_text(selector).replace("\N{MINUS SIGN}", "-")
 
 
+def cited(page):
+    shown = text(page, "#citations")
+    return {method for method, (_, papers) in PAPERS.items() if papers in shown}
+
+
 def test_a_converged_run_and_its_detection_are_shown(tmp_path, opened):
     given, folder = small_run(red_noise=False, target_ess=100), tmp_path / "out"
     del given["sampler"]["draws"]
@@ -68,6 +87,7 @@ def test_a_converged_run_and_its_detection_are_shown(tmp_path, opened):
     assert f"{amplitude['mean_error']:.2g}" in text(page, "#chains table")
     assert figures(page) == ["contours", "spectrum", "traces"]
     assert page.locator("#pulsars svg").count() == 3
+    assert cited(page) == {"likelihood", "fourier", "hd", "convergence"}
 
     factor = detect(given | {"sampler": small_run()["sampler"]}, folder, trials=100)["ln_bayes_factor"]
     page = opened(folder)
@@ -81,6 +101,8 @@ def test_a_converged_run_and_its_detection_are_shown(tmp_path, opened):
         "frequencies",
         "traces",
     ]
+    assert cited(page) >= {"bridge", "statistic", "marginalised", "frequency", "pairs", "trials", "analytic"}
+    assert not cited(page) & {"dropout", "legendre", "refit", "population"}
     assert {path.stem for path in (folder / "report").glob("*.png")} == set(figures(page))
     page.locator("#correlations img").screenshot(path=tmp_path / "shot.png")
     red, green, blue = np.asarray(Image.open(tmp_path / "shot.png").convert("RGB"), dtype=int).T
@@ -157,7 +179,43 @@ def test_a_statistic_at_one_point_has_a_report_and_an_empty_folder_has_none(tmp_
         report(tmp_path)
     found = detect(small_run(red_noise=False), tmp_path / "out", at=TRUTH)
     report(tmp_path / "out")
-    assert f"{found['optimal_statistic']['snr']:.2f}" in text(opened(tmp_path / "out"), "#result")
+    assert f"{found['optimal_statistic']['snr']:.2f}" in text(page := opened(tmp_path / "out"), "#result")
+    assert "statistic" in cited(page) and not cited(page) & {"convergence", "bridge", "marginalised", "trials"}
+
+
+def test_the_papers_own_method_cites_no_later_one(tmp_path, opened):
+    given = small_run(red_noise=False, engine="dense", method="metropolis", draws=10, burn_in=10)
+    run(given | {"model": {"gw": {"correlation": "none"}}}, tmp_path / "out")
+    assert cited(opened(tmp_path / "out")) == {"likelihood", "convergence"}
+
+
+@pytest.mark.long
+@needs_pint
+def test_a_report_with_every_section_fits_a_phone(tmp_path, opened, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    given, folder = small_run(draws=40, burn_in=40, target_ess=10), tmp_path / "out"
+    files = simulate(given | {"mock": given["mock"] | {"pulsars": 6, "freq_mhz": [800, 1400]}}, tmp_path / "array")
+    data = {"files": [*files, ROOT / "tests/format_1/agreed/psr.par"], "timing_package": "pint"}
+    own = {"noise": {"a_long_name_for_the_noise_of_one_band": {"frequencies": 3, "select": {"freq_mhz": [0, 960]}}}}
+    model = {"red_noise": {"frequencies": 6, "hierarchical": True}, "pulsars": {"P00": own}}
+
+    def tables(**gw):
+        return {"data": data, "model": model | {"gw": {"frequencies": 4} | gw}, "sampler": given["sampler"]}
+
+    run(tables(spectrum="free"), folder / "free")
+    run(tables(correlation="spline"), folder)
+    detect(tables(correlation="spline"), folder, trials=100, dropout=True)
+    page = opened(folder)
+    sections = re.findall(r'id="(\w+)"', (ROOT / "hpcpta/report/page.html").read_text(encoding="utf-8"))
+    assert all(page.locator(f"#{name}").is_visible() for name in sections) and len(sections) > 7
+    assert {re.sub(r"_\d$", "", name) for name in figures(page)} == {
+        *("contours", "spectrum", "violins_gw", "correlation_gw", "population_red_noise", "correlations"),
+        *("false_alarms", "false_alarms_of_mean", "legendre", "frequencies", "dropout", "traces"),
+    }
+    assert PAPERS.keys() - cited(page) == {"tempo2", "turnover", "refit"}
+
+    refit(folder / "free", tables(spectrum="turnover"), tmp_path / "refit")
+    assert cited(opened(tmp_path / "refit")) >= {"turnover", "refit"}
 
 
 def test_an_extended_run_gets_a_new_report_and_a_poor_detection_is_pointed_out(tmp_path):

@@ -193,18 +193,19 @@ def test_the_papers_own_method_cites_no_later_one(tmp_path, opened):
 @needs_pint
 def test_a_report_with_every_section_fits_a_phone(tmp_path, opened, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    given, folder = small_run(draws=40, burn_in=40, target_ess=10), tmp_path / "out"
+    given, folder = small_run(target_ess=10), tmp_path / "out"
     files = simulate(given | {"mock": given["mock"] | {"pulsars": 6, "freq_mhz": [800, 1400]}}, tmp_path / "array")
     data = {"files": [*files, ROOT / "tests/format_1/agreed/psr.par"], "timing_package": "pint"}
     own = {"noise": {"a_long_name_for_the_noise_of_one_band": {"frequencies": 3, "select": {"freq_mhz": [0, 960]}}}}
-    model = {"red_noise": {"frequencies": 6, "hierarchical": True}, "pulsars": {"P00": own}}
+    rich = {"red_noise": {"frequencies": 6, "hierarchical": True}, "pulsars": {"P00": own}}
 
-    def tables(**gw):
-        return {"data": data, "model": model | {"gw": {"frequencies": 4} | gw}, "sampler": given["sampler"]}
+    def tables(noise=None, **gw):
+        noise = noise or {"red_noise": {"frequencies": 6, "log10_A": -14.2, "gamma": 3.0}}
+        return {"data": data, "model": noise | {"gw": {"frequencies": 4} | gw}, "sampler": given["sampler"]}
 
     run(tables(spectrum="free"), folder / "free")
-    run(tables(correlation="spline"), folder)
-    detect(tables(correlation="spline"), folder, trials=100, dropout=True)
+    run(tables(rich, correlation="spline"), folder)
+    detect(tables(), folder, trials=100, dropout=True)
     page = opened(folder)
     sections = re.findall(r'id="(\w+)"', (ROOT / "hpcpta/report/page.html").read_text(encoding="utf-8"))
     assert all(page.locator(f"#{name}").is_visible() for name in sections) and len(sections) > 7

@@ -30,6 +30,8 @@ WIDTHS = (320, 390, 1200)  # a small phone's, a usual one's, and a desktop's
 # Only a table's own frame may scroll sideways.
 OVERFLOWING = """[...document.querySelectorAll("body *:not(.scroll, .scroll *, svg *)")]
     .filter(each => each.scrollWidth > each.clientWidth + 1).map(each => each.outerHTML.slice(0, 80))"""
+RESULTS_IN_VIEW = """[...document.querySelectorAll("#detection td, #chains td:nth-child(2)")]
+    .every(each => each.getBoundingClientRect().right <= innerWidth)"""
 
 
 @pytest.fixture(scope="module")
@@ -57,6 +59,7 @@ def opened(browser):
             page.set_viewport_size({"width": width, "height": 900})
             assert page.evaluate("document.documentElement.scrollWidth") == width
             assert page.evaluate(OVERFLOWING) == []
+            assert width == WIDTHS[0] or page.evaluate(RESULTS_IN_VIEW)
         return page
 
     yield open_report

@@ -46,6 +46,7 @@ lint: install-tests
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+.PHONY: docs
 docs:
 	@scripts/install.sh --docs
 	$(BIN)/python scripts/reference.py

@@ -23,6 +23,7 @@ import hpcpta
 from hpcpta import cli
 from hpcpta.analysis.run_file import RunSettings, SamplerSettings
 from hpcpta.analysis.study_file import StudySettings
+from hpcpta.cli.app import app
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.data.settings import DataSettings
 from hpcpta.data.size_limits import LIMITS
@@ -115,7 +116,7 @@ def table(header: list[str], rows: Iterable[list[str]]) -> str:
 def commands() -> Iterator[str]:
     for module in pkgutil.iter_modules(cli.__path__):
         import_module(f"hpcpta.cli.{module.name}")
-    group: Any = typer.main.get_command(cli.app)
+    group: Any = typer.main.get_command(app)
     yield "# Commands"
     yield inspect.cleandoc(group.help).partition("\n\n")[2]
     yield "`hpcpta COMMAND --help` prints what stands below, and `hpcpta --version` the version."

@@ -50,7 +50,7 @@ lint: install-tests
 docs:
 	@scripts/install.sh --docs
 	$(BIN)/python scripts/reference.py
-	$(BIN)/mkdocs build
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 paper: install
 	$(BIN)/python jobs/paper/figures.py out/paper

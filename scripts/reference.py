@@ -124,6 +124,8 @@ def commands() -> Iterator[str]:
         hints = get_type_hints(command.callback)
         usage = [_usage(each, min(each.opts, key=len)) for each in command.params if each.required]
         usage += ["[OPTIONS]"] * any(not each.required for each in command.params)
+        if not command.context_settings.get("allow_interspersed_args", True):  # its arguments are another command
+            usage = [*usage[1:], "--", usage[0]]
         yield f"## {name}"
         yield f"```text\nhpcpta {name} {' '.join(usage)}\n```"
         yield inspect.cleandoc(command.help)

@@ -11,6 +11,8 @@ theme:
   font: false
   features: [navigation.sections, navigation.footer, content.code.copy, search.highlight]
 
+extra_css: [manual.css]
+
 markdown_extensions:
   - sane_lists
   - pymdownx.highlight

@@ -44,9 +44,9 @@ def script(whole):
 def follow(folder, whole, **options):
     done = subprocess.run(["bash", "-c", script(whole)], cwd=folder, capture_output=True, text=True, **options)
     print(done.stdout, done.stderr)
-    assert done.returncode == 0
+    assert done.returncode == 0 and "Data: 9 pulsars, 138,559 TOAs" in done.stdout
     tables = [block.code for block in blocks(PAGE, "text") if block.code.startswith("parameter")]
-    for name, table in zip(("mock", "nine"), tables, strict=True):
+    for name, table in zip(("mock", "nine") if whole else ("mock",), tables, strict=whole):
         result = hpcpta.load(folder / name)
         assert result.converged and "What to cite" in (folder / name / "report.html").read_text(encoding="utf-8")
         for parameter, *_, median, _, _, _ in map(str.split, table.splitlines()[2:]):

@@ -33,6 +33,10 @@ MPIRUN = shutil.which("mpirun") or shutil.which("mpirun", path=Path(sys.executab
 needs_shared = pytest.mark.skipif(not REFERENCES.is_dir(), reason="../shared, with the outside data, is absent")
 needs_mpi = pytest.mark.skipif(not MPIRUN, reason="there is no mpirun")
 needs_petsc = pytest.mark.skipif(not (MPIRUN and find_spec("slepc4py")), reason="PETSc and SLEPc are not installed")
+needs_mounts = pytest.mark.skipif(
+    not shutil.which("unshare") or subprocess.run(["unshare", "-m", "true"], capture_output=True).returncode != 0,
+    reason="this user may not make a mount namespace",
+)
 
 TRUTH = {"gw_log10_A": -14.0, "gw_gamma": 4.0}
 RED_TRUTH = {"red_noise_log10_A": -14.2, "red_noise_gamma": 3.0}

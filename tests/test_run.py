@@ -168,7 +168,7 @@ def test_a_wheel_works_outside_the_checkout_with_and_without_mpi(tmp_path):
 
     # Nothing is compiled yet, and four ranks start together.
     subprocess.run([MPIRUN, "-n", "4", *arguments, "four"], env=environment, **options)
-    assert list(site.rglob("*.nbi"))
+    assert list(site.rglob("*.nbc"))
     alone = subprocess.run([*arguments, "alone"], env=environment | {"MPI4PY_LIBMPI": "absent.so"}, **options)
     if not Path(sys.prefix, "conda-meta").is_dir():  # conda's mpi4py is linked to its MPI, which cannot be hidden
         assert alone.stdout.count("No MPI library was found") == 1 and "pip install mpich" in alone.stdout

@@ -1,0 +1,84 @@
+"""Keeps compiled kernels on disk, for any number of processes, processors and versions at once.
+
+numba's own cache numbers its files from an index that writers overwrite, so one can get another's machine code. Here
+there is no index: a file's name follows from all that its code depends on.
+"""
+
+import hashlib
+import os
+import pickle
+import re
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+from uuid import uuid4
+
+import llvmlite
+import numba
+from numba.core import caching, compiler, serialize
+
+from hpcpta import __version__
+from hpcpta.linalg.lanes import LANES, REGISTERS
+
+PACKAGE = Path(__file__).parents[1]
+SEAL_BYTES = hashlib.sha256().digest_size
+
+
+class KernelCache(caching.NullCache):
+    """A file that is damaged, or cannot be written, costs only the time to compile."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._name = function.__name__
+        self._place = function.__module__, function.__qualname__, function.__code__.co_firstlineno
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        target_context.refresh()
+        for path in self._paths(sig, target_context):
+            with suppress(OSError):
+                content = path.read_bytes()
+                if content[:SEAL_BYTES] == hashlib.sha256(body := content[SEAL_BYTES:]).digest():
+                    return compiler.CompileResult._rebuild(target_context, *pickle.loads(body))
+        return None
+
+    def save_overload(self, sig: Any, cres: Any) -> None:
+        if cres.library.has_dynamic_globals:  # addresses, which mean nothing to another process
+            return
+        body = serialize.dumps(cres._reduce())
+        for path in self._paths(sig, cres.target_context):
+            partial = path.with_name(f".{uuid4().hex}.partial")
+            with suppress(OSError):
+                path.parent.mkdir(parents=True, exist_ok=True)
+                try:
+                    partial.write_bytes(hashlib.sha256(body).digest() + body)
+                    partial.replace(path)
+                finally:
+                    partial.unlink(missing_ok=True)
+                return
+
+    def _paths(self, signature: Any, context: Any) -> list[Path]:
+        processor = _digest(context.codegen().magic_tuple(), LANES, REGISTERS)
+        name = f"{self._name}-{_digest(self._place, signature)}.nbc"
+        return [home / f"kernels-{_version()}" / processor / name for home in _homes()]
+
+
+def _homes() -> list[Path]:
+    """In the order of choice. An installation that cannot be written may still hold its owner's kernels."""
+    if given := os.environ.get("NUMBA_CACHE_DIR"):
+        return [Path(given)]
+    own = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
+    return [PACKAGE / "__pycache__", Path(own, "hpcpta")]
+
+
+@cache
+def _version() -> str:
+    """A kernel holds its helpers' code too, so it goes by every file that has any."""
+    paths = sorted(PACKAGE.rglob("*.py"))
+    sources = [text for path in paths if re.search(rb"(numba|linalg\.compiled) import", text := path.read_bytes())]
+    return _digest(sources, __version__, numba.__version__, llvmlite.__version__, sys.implementation.cache_tag)
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:20]

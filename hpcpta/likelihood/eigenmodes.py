@@ -11,6 +11,7 @@ from hpcpta.data.pulsar import Pulsar
 from hpcpta.likelihood.dense.covariance import PulsarCovariance, process_covariance
 from hpcpta.likelihood.protocol import LOG_TWO_PI
 from hpcpta.likelihood.reduced.compression import compress, in_time_domain, layout_of
+from hpcpta.linalg.lapack import eigenpairs
 from hpcpta.model.array import Model, PulsarModel
 from hpcpta.model.delays import Delays
 from hpcpta.model.process import CommonProcess
@@ -65,7 +66,7 @@ class AlikeLikelihood:
 
     def modes(self, values: Vector) -> Modes:
         kernel = self._background.at(values)(self._toas, self._toas)
-        ratios, vectors = linalg.eigh(self._whitener @ kernel @ self._whitener.T, driver="evd")
+        ratios, vectors = eigenpairs(self._whitener @ kernel @ self._whitener.T)
         return Modes(np.outer(self._sky_ratios.clip(0), ratios.clip(0)).ravel(), (self._data @ vectors).ravel() ** 2)
 
     def __call__(self, point: Vector) -> float:
@@ -112,10 +113,7 @@ def _diagonalised(commons: Iterator[Matrix], data: Vector) -> Modes:
     signal, noise = next(commons), None
     for matrix in commons:
         noise = matrix + (np.eye(len(data)) if noise is None else noise)
-    if noise is None:
-        ratios, vectors = linalg.eigh(signal.T, overwrite_a=True, driver="evd")
-    else:
-        ratios, vectors = linalg.eigh(signal.T, noise.T, overwrite_a=True, overwrite_b=True)
+    ratios, vectors = eigenpairs(signal.T, None if noise is None else noise.T)
     return Modes(ratios.clip(0), (data @ vectors) ** 2)
 
 

@@ -9,6 +9,7 @@ from hpcpta.quantities import Matrix, Vector
 
 # Entries are computed this many at a time, so that their temporaries stay in the cache.
 PANEL_ENTRIES = 1 << 16
+MOST_DIVIDED_ROWS = 32_766  # divide and conquer needs 1 + 6n + 2n^2 words, which LAPACK counts in 32 bits
 
 
 def inverse_form(matrix: Matrix, sides: Matrix) -> tuple[float, Matrix] | None:
@@ -22,6 +23,19 @@ def inverse_form(matrix: Matrix, sides: Matrix) -> tuple[float, Matrix] | None:
     return 2 * float(np.log(diagonal).sum()), solved @ solved.T
 
 
+def eigenpairs(matrix: Matrix, metric: Matrix | None = None) -> tuple[Vector, Matrix]:
+    """Of A v = x B v, for matrices of any size. Their lower triangles are read, and they may be overwritten."""
+    if len(matrix) <= MOST_DIVIDED_ROWS:
+        return linalg.eigh(
+            matrix, metric, overwrite_a=True, overwrite_b=True, driver="evd" if metric is None else "gvd"
+        )
+    if metric is None:
+        return linalg.eigh(matrix, overwrite_a=True, driver="evr")
+    factor = linalg.cholesky(metric, lower=True, overwrite_a=True)
+    values, vectors = eigenpairs(lapack.dsygst(matrix, factor, lower=True, overwrite_a=True)[0])
+    return values, linalg.solve_triangular(factor, vectors, trans="T", lower=True, overwrite_b=True)
+
+
 class LapackSolver:
     def __init__(self, size: int) -> None:
         self._indices = np.arange(size)
@@ -31,7 +45,7 @@ class LapackSolver:
         return inverse_form(self._filled(matrix), sides(self._indices, np.arange(count)))
 
     def root_times(self, matrix: Entries, vector: Vector) -> Vector:
-        values, vectors = linalg.eigh(self._filled(matrix).T, lower=True, overwrite_a=True, driver="evd")
+        values, vectors = eigenpairs(self._filled(matrix).T)
         return vectors @ (np.sqrt(values.clip(0)) * (vector @ vectors))
 
     def close(self) -> None:

@@ -32,6 +32,9 @@ def start(package: str, group: Ranks) -> Any:
         problem = f"a matrix shared by {group.size} ranks needs {package.lower()}4py ({error})"
         raise InputError(f"{problem}. {HOW_TO_INSTALL}") from None
     threadpool_limits(1)  # PETSc may have brought a BLAS of its own
+    if package == "PETSc" and (scalar := np.dtype(module.ScalarType)) != np.float64:
+        problem = f"this PETSc was built for {scalar} numbers, and hpcpta needs its real, double-precision build"
+        raise InputError(f"{problem}. {HOW_TO_INSTALL}")
     if package == "PETSc" and not module.Sys.hasExternalPackage("scalapack"):
         raise InputError(f"this PETSc was built without ScaLAPACK. {HOW_TO_INSTALL}")
     return module

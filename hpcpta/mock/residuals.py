@@ -9,7 +9,7 @@ from scipy import linalg
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.likelihood.dense.covariance import ArrayCovariance, PulsarCovariance, process_covariance
 from hpcpta.likelihood.eigenmodes import are_alike
-from hpcpta.linalg.lapack import LapackSolver
+from hpcpta.linalg.lapack import LapackSolver, eigenpairs
 from hpcpta.linalg.solver import Solver
 from hpcpta.mock.schedule import stream
 from hpcpta.model.array import Model
@@ -42,10 +42,10 @@ def _alike_root_times(model: Model, values: Vector, blank: Pulsar, normals: Matr
     strengths, sky = linalg.eigh(common.matrix(values))
     rows = sky.T @ normals
     if np.array_equal(noise, noise[0, 0] * np.eye(len(toas))):  # then all blocks have the eigenvectors of K
-        powers, vectors = linalg.eigh(kernel, driver="evd")
+        powers, vectors = eigenpairs(kernel)
         return sky @ (rows @ vectors * np.sqrt((np.outer(strengths, powers) + noise[0, 0]).clip(0))) @ vectors.T
     for strength, row in zip(strengths, rows, strict=True):
-        powers, vectors = linalg.eigh(strength * kernel + noise, driver="evd")
+        powers, vectors = eigenpairs(strength * kernel + noise)
         row[:] = vectors @ (np.sqrt(powers.clip(0)) * (row @ vectors))
     return sky @ rows
 

@@ -81,10 +81,10 @@ class _Desk(Generic[R]):
 
         status = MPI.Status()
         while groups:
-            if (message := comm.improbe(status=status)) is None:
+            if not comm.Iprobe(status=status):
                 time.sleep(POLL_S)
                 continue
-            item = self.exchange(*message.recv())
+            item = self.exchange(*comm.recv(source=status.Get_source()))
             comm.send(item, dest=status.Get_source())
             groups -= item is None
 

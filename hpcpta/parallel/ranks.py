@@ -11,12 +11,14 @@ from hpcpta.errors import EXPECTED, InputError, OutputError, StoppedError
 T = TypeVar("T")
 R = TypeVar("R")
 
+MOST_SUMMED_BYTES = 1 << 30  # in one message
+
 
 class Ranks:
     """Every method is collective: all ranks call it, in the same order."""
 
     def __init__(self, comm: Any = None) -> None:
-        self.comm = comm
+        self.comm: Any = comm if comm is None else _for_any_size(comm)
         self.rank: int = 0 if comm is None else comm.Get_rank()
         self.size: int = 1 if comm is None else comm.Get_size()
         self.is_root = self.rank == 0
@@ -29,14 +31,24 @@ class Ranks:
         return [value] if self.size == 1 else self.comm.gather(value) or []
 
     def allgather(self, value: T) -> list[T]:
-        return [value] if self.size == 1 else self.comm.allgather(value)
+        return self.broadcast(self.gather(value))  # pkl5's own has every rank write to every other
 
     def scatter(self, values: Sequence[T] | None) -> T:
         return values[0] if values and self.size == 1 else self.comm.scatter(values)
 
     def sum(self, value: T) -> T:
         """The same on every rank to the last bit, which an MPI allreduce does not promise."""
-        return value if self.size == 1 else self.comm.bcast(self.comm.reduce(value))
+        if self.size == 1:
+            return value
+        if getattr(value, "nbytes", 0) > MOST_SUMMED_BYTES:  # pkl5 has no reduce of its own
+            return self._sum_in_halves(value)
+        return self.comm.bcast(self.comm.reduce(value))
+
+    def _sum_in_halves(self, array: Any) -> Any:
+        total, flat, half = array.copy(), array.ravel(), array.size // 2
+        for part in (slice(half), slice(half, None)):
+            total.ravel()[part] = self.sum(flat[part])
+        return total
 
     @contextmanager
     def split(self, group: int) -> Iterator["Ranks"]:
@@ -89,3 +101,10 @@ class Ranks:
             print(f"rank {self.rank} failed: {error if expected else traceback.format_exc()}", file=sys.stderr)
             sys.stderr.flush()
             self.comm.Abort(2 if isinstance(error, InputError) else 1)
+
+
+def _for_any_size(comm: Any) -> Any:
+    """The same communicator. Before MPI 4, a plain one's pickled messages end at 2 GiB."""
+    from mpi4py.util import pkl5
+
+    return pkl5.Intracomm(comm)

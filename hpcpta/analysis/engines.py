@@ -1,11 +1,12 @@
 """Builds the engines and the sampler of a plan, for groups of ranks."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import TypeVar
 
-from hpcpta.analysis.capacity import require_room
+from hpcpta.analysis.capacity import matrix_bytes, require_bytes, require_room, require_room_for_reduced
 from hpcpta.analysis.plan import Plan
 from hpcpta.analysis.problem import Problem
 from hpcpta.data.pulsar import Pulsar
@@ -107,6 +108,8 @@ def engines_for(problem: Problem, plan: Plan, ranks: Ranks, most_groups: int) ->
     index = ranks.rank // size if ranks.rank < groups * size else None
     if dense:
         require_room(model.toa_count, DENSE_MATRICES, size, ranks, problem.run_file.origin, "use the reduced engine")
+    if plan.needs_reduced:
+        ranks.agree(lambda: require_room_for_reduced(model, problem.run_file.origin))
 
     def prepare(index: int, pulsar: Pulsar) -> tuple[str, Compressed | None, Pulsar | None]:
         compressed = compress(model, index, pulsar, plan.method == "nested") if plan.needs_reduced else None
@@ -114,6 +117,10 @@ def engines_for(problem: Problem, plan: Plan, ranks: Ranks, most_groups: int) ->
 
     digests, compressed, pulsars = zip(*problem.each_pulsar(prepare, ranks), strict=True)
     reduced = ReducedLikelihood(model, compressed) if plan.needs_reduced else None
+    if reduced and (dense or plan.method == "metropolis"):
+        rows, cure = math.prod(reduced.earth.shape), "Ask for fewer frequencies"
+        what = f"the {rows:,} correlated coefficients"
+        ranks.agree(lambda: require_bytes(matrix_bytes(rows), problem.run_file.origin, what, cure))
     with ranks.split(ranks.rank // size) as group, ExitStack() as stack:
 
         def build_dense() -> DenseLikelihood | None:

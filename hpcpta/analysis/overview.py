@@ -5,7 +5,7 @@ import pickle
 from collections import Counter
 from dataclasses import dataclass
 
-from hpcpta.analysis.capacity import require_room
+from hpcpta.analysis.capacity import require_room, require_room_for_chains, require_room_for_reduced
 from hpcpta.analysis.cost import estimate
 from hpcpta.analysis.data_checks import PulsarCheck, check_dictionary, check_pulsar
 from hpcpta.analysis.engines import DENSE_MATRICES
@@ -49,6 +49,9 @@ def overview(run_file: Source, ranks: Ranks) -> Overview:
     model, plan = problem.model, ranks.agree(lambda: plan_run(problem))
     if plan.engine == "dense":
         require_room(model.toa_count, DENSE_MATRICES, plan.group_size, ranks, given.origin, "use the reduced engine")
+    if plan.needs_reduced:
+        ranks.agree(lambda: require_room_for_reduced(model, given.origin))
+    ranks.on_root(lambda: require_room_for_chains(given, model, plan.method))
 
     def prepare(index: int, pulsar: Pulsar) -> tuple[Compressed | int, PulsarCheck]:
         ready = compress(model, index, pulsar, plan.method == "nested") if plan.needs_reduced else None

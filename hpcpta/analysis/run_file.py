@@ -142,6 +142,7 @@ def read_tables(source: Source) -> tuple[dict[str, Any], str, Path]:
         return dict(source), "run settings", Path()
     path = Path(source)
     text = read_text(path)
+    require_within("bytes in a run file", len(text), path, "Check the path, or keep the noise in a file of its own.")
     try:
         tables = tomllib.loads(_WINDOWS_PATH.sub(lambda match: re.sub(r"\\+", "/", match[0]), text))
         return tables, str(path), path.parent
@@ -150,6 +151,8 @@ def read_tables(source: Source) -> tuple[dict[str, Any], str, Path]:
         line = text.split("\n")[int(number[1]) - 1] if number else ""
         cure = next((cure for pattern, cure in _TOML_CURES.items() if re.search(pattern, line)), "Correct it there.")
         raise InputError(f"{path}: not valid TOML: {error}. {cure}") from None
+    except ValueError:
+        raise InputError(f"{path}: a number here has thousands of digits. Check the file.") from None
     except RecursionError:
         raise InputError(f"{path}: this TOML is nested too deeply. Check the file.") from None
 

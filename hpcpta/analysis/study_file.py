@@ -9,13 +9,15 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
+from hpcpta.analysis.capacity import require_bytes
 from hpcpta.analysis.run_file import RunFile, RunSettings, Source, dotted, read_tables, validated
+from hpcpta.data.size_limits import require_within
 from hpcpta.errors import InputError
 from hpcpta.mock.settings import FutureSettings, MockSettings
 from hpcpta.schema import Count, Section
 from hpcpta.store.study_folder import label
 
-MOST_CELLS = 10_000_000
+CELL_BYTES, POINT_BYTES = 600, 10_000  # on the root, at least
 MERGED = (("model",), ("mock", "truth"))  # a value for one of these sets only the keys that it has
 
 Place = tuple[str, ...]
@@ -100,12 +102,19 @@ def read_study_file(source: Source) -> StudyFile:
     if study.grid == {}:
         raise InputError(f"{origin}: study.grid: it is empty. Add a key, like pulsars = [10, 20], or remove the table.")
     grid = {axis: _values(axis, values, tables, origin) for axis, values in dotted(study.grid or {})}
-    if (cells := study.realisations * math.prod(map(len, grid.values()))) > MOST_CELLS:
-        raise InputError(f"{origin}: study: it has {cells:,} cells. Split it into studies of at most {MOST_CELLS:,}.")
+    _require_sane(math.prod(map(len, grid.values())), study.realisations, f"{origin}: study")
+    _point(tables, {axis: values[-1] for axis, values in grid.items()}, origin, folder)  # past a limit, if any is
     places = (dict(zip(grid, at, strict=True)) for at in itertools.product(*grid.values()))
     points = [_point(tables, place, origin, folder) for place in places]
     shared = {key: _shown(value) for key, value in dotted({name: tables.get(name, {}) for name in ("mock", "model")})}
     return StudyFile(origin, study.measure, study.realisations, list(grid), points, shared)
+
+
+def _require_sane(points: int, realisations: int, place: str) -> None:
+    cells, cure = points * realisations, "Split it into several studies"
+    require_within("cells", cells, place, f"{cure}.")
+    require_within("points in a grid", points, place, f"{cure}.")
+    require_bytes(cells * CELL_BYTES + points * POINT_BYTES, place, f"{cells:,} cells", cure)
 
 
 def _values(axis: str, values: Any, tables: dict[str, Any], origin: str) -> list[Any]:

@@ -12,6 +12,7 @@ from hpcpta.analysis.plan import plan_sampling
 from hpcpta.analysis.problem import Problem, load_problem
 from hpcpta.analysis.run_file import Source, read_run_file
 from hpcpta.data.decoding import read_json
+from hpcpta.data.size_limits import require_within
 from hpcpta.errors import InputError, some_of
 from hpcpta.inference.fisher import Fisher
 from hpcpta.inference.maximum import Maximum
@@ -41,6 +42,7 @@ def fit(run_file: Source, out: str | os.PathLike[str], *, starts: int = 4, comm:
     """
     if starts < 1:
         raise InputError(f"starts is {starts}. Ask for at least one.")
+    require_within("starts", starts, "--starts", "Ask for fewer.")
     files = WorkFiles(Path(out), "fit")
     with long_job(comm) as job:
         ranks = job.ranks

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from hpcpta import __version__
+from hpcpta.analysis.capacity import require_room_for_draws
 from hpcpta.analysis.run_file import SamplerSettings, Source, read_tables, validated
 from hpcpta.errors import InputError, some_of
 from hpcpta.model.basis import Basis
@@ -91,6 +92,7 @@ def _refit(source: Result, run_file: Source, out: Path) -> Result:
         if not any(np.isfinite(likelihood(each)) for each in parameters.prior.bulks(chain_rng(0, 0), 200)):
             problem = "nearly all of its priors lie above the free spectrum's priors, or give no number"
             raise InputError(f"{origin}: model.gw: {problem}. Narrow or lower them.")
+    require_room_for_draws(settings.sampler, len(parameters.names), origin)
     with _under_way(scratch):
         with np.errstate(all="ignore"):
             sampler = Metropolis(likelihood, parameters.prior, settings.sampler.burn_in)

@@ -9,12 +9,30 @@ LIMITS = {
     "entries in a pulsar's design matrix": 1_000_000_000,
     "pulsars": 5_000,
     "frequencies in a process": 2_000,
+    "bytes in a run file": 2_000_000,
+    "TOAs in a mock": 50_000_000,
+    "years": 1_000,
+    "parts in a pulsar": 1_000,
+    "parts in an array": 50_000,
+    "common processes": 100,
+    "parameters": 200_000,
+    "chains": 100_000,
+    "ranks for a chain": 100_000,
+    "draws": 10_000_000_000,
+    "effective samples": 10_000_000_000,
+    "steps of burn-in": 1_000_000_000,
+    "steps for a draw": 1_000_000,
+    "starts": 10_000,
+    "trials": 100_000_000,
+    "points in a grid": 100_000,
+    "cells": 10_000_000,
 }
 
 
 def require_within(what: str, count: float, place: object, cure: str) -> None:
     if count > LIMITS[what]:
-        raise InputError(f"{place}: {count:,.0f} {what} are more than the limit of {LIMITS[what]:,}. {cure}")
+        shown = f"{count:,.0f}" if count < 1e18 else "over 10^18"
+        raise InputError(f"{place}: {shown} {what} are more than the limit of {LIMITS[what]:,}. {cure}")
 
 
 def require_size(toas: int, design_columns: int, place: object) -> None:

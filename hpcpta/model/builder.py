@@ -69,6 +69,7 @@ class ModelBuilder:
     def _add(
         self, part: str, key: str, value: Prior | float, pulsar: int | None = None, backend: str | None = None
     ) -> int:
+        require_within("parameters", len(self._parameters) + 1, self.origin, "Ask for fewer parts or frequencies.")
         self._parameters.append(Parameter(f"{part}_{key}".replace("/", "-"), value, pulsar, part, key, backend))
         return len(self._parameters) - 1
 

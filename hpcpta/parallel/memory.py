@@ -3,6 +3,8 @@
 import os
 import resource
 import socket
+from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 
 import psutil
@@ -14,8 +16,8 @@ def bytes_per_rank(ranks: Ranks) -> int:
     """The least, over all nodes, of a node's memory divided among its ranks."""
     host = socket.gethostname()
     share = _node_bytes() // ranks.allgather(host).count(host)
-    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
-    return min(ranks.allgather(share if address_space == resource.RLIM_INFINITY else min(share, address_space)))
+    own = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    return min(ranks.allgather(min([share, *(limit for limit in own if limit != resource.RLIM_INFINITY)])))
 
 
 def _node_bytes() -> int:
@@ -23,13 +25,24 @@ def _node_bytes() -> int:
 
     What happens to be free is left aside, so that the same command makes the same choices every time.
     """
-    limits = [psutil.virtual_memory().total]
     megabytes = int(os.environ.get("SLURM_MEM_PER_NODE", 0))
     megabytes = megabytes or int(os.environ.get("SLURM_MEM_PER_CPU", 0)) * int(os.environ.get("SLURM_CPUS_ON_NODE", 0))
-    if megabytes:
-        limits.append(megabytes << 20)
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        path = Path("/sys/fs/cgroup", name)
-        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
-            limits.append(int(text))
-    return min(limits)
+    return min(_system_bytes(), megabytes << 20) if megabytes else _system_bytes()
+
+
+@cache
+def _system_bytes() -> int:
+    return min([psutil.virtual_memory().total, *cgroup_limits(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))])
+
+
+def cgroup_limits(membership: Path, mount: Path) -> Iterator[int]:
+    """Of the process's own control group and of all above it, in either version of their layout."""
+    for line in membership.read_text().splitlines() if membership.exists() else ():
+        _, controllers, group = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        top, name = (mount / "memory", "memory.limit_in_bytes") if controllers else (mount, "memory.max")
+        own = Path(group.lstrip("/"))
+        for path in (top / folder / name for folder in (own, *own.parents)):
+            if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
+                yield int(text)

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from hpcpta.errors import InputError
 
+MOST_SHARDS = 10_000_000  # as many as a study can have cells
+
 
 class Shard(NamedTuple):
     number: int  # from 0
@@ -17,8 +19,10 @@ def shard_of(given: str | tuple[int, int] | None) -> Shard:
     if given is None:
         return _in_job_array() if os.environ.get("SLURM_ARRAY_TASK_ID") else Shard(0, 1)
     text = given if isinstance(given, str) else "/".join(map(str, given))
-    if not (match := re.fullmatch(r"([0-9]+)/([0-9]+)", text.strip())) or int(match[1]) >= int(match[2]):
+    if not (match := re.fullmatch(r"([0-9]{1,99})/([0-9]{1,99})", text.strip())) or int(match[1]) >= int(match[2]):
         raise InputError(f"--shard: '{text}' is not a share. Write I/N with I from 0 to N - 1, like 0/3.")
+    if int(match[2]) > MOST_SHARDS:
+        raise InputError(f"--shard: {int(match[2]):,} shards are more than the limit of {MOST_SHARDS:,}. Use fewer.")
     return Shard(int(match[1]), int(match[2]))
 
 

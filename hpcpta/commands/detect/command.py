@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from hpcpta.analysis.capacity import require_bytes, require_room_for_reduced
 from hpcpta.analysis.engines import Engines
 from hpcpta.analysis.plan import MAX_AUTO_DENSE_TOAS, Plan, method_for
 from hpcpta.analysis.points import contradicts, point_vector
@@ -18,6 +19,7 @@ from hpcpta.commands.detect.earlier_work import digests, extend, is_done
 from hpcpta.commands.detect.statistic import RIVALS, Detection, frequentist, in_full
 from hpcpta.data.decoding import read_json
 from hpcpta.data.pulsar import Pulsar
+from hpcpta.data.size_limits import require_within
 from hpcpta.errors import InputError
 from hpcpta.inference.hypotheses import without_sampled_correlation
 from hpcpta.likelihood.dense.engine import DenseLikelihood
@@ -43,6 +45,7 @@ from hpcpta.store.run_folder import RunFiles
 log = logging.getLogger(__name__)
 
 TRIALS = 10_000
+TRIAL_BYTES = 900  # for its 23 values of the S/N, in lists
 BINARIES = {"gw_gamma": 13 / 3, "gw_gamma_2009": 7 / 3}  # the slope, for a point that names none
 Point = Mapping[str, float] | str | os.PathLike[str]
 
@@ -73,6 +76,8 @@ def detect(
     """
     if trials < 1:
         raise InputError(f"trials is {trials}. Ask for at least one.")
+    require_within("trials", trials, "--trials", "Ask for fewer.")
+    require_bytes(trials * TRIAL_BYTES, "--trials", f"{trials:,} trials", "Ask for fewer")
     if dropout and at is not None:
         raise InputError("dropout factors need the posterior, and not one point. Leave out at, or dropout.")
     with long_job(comm) as job:
@@ -151,6 +156,7 @@ def _compress(problem: Problem, ranks: Ranks) -> tuple[Engines, Sequence[Compres
     """Once for all the chains, since the correlation has no part in it. The engines have no likelihood yet."""
     model, settings = problem.model, problem.run_file.settings.sampler
     method = settings.method if settings.method in ("blocked", "nested") else method_for(model)
+    ranks.agree(lambda: require_room_for_reduced(model, problem.run_file.origin))
     prepared = problem.each_pulsar(lambda i, each: (each.digest(), compress(model, i, each, method == "nested")), ranks)
     of_data, pulsars = zip(*prepared, strict=True)
     groups, plan = min(ranks.size, settings.chains), Plan("reduced", method, "detect", 1)

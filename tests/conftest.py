@@ -5,6 +5,7 @@ import pytest
 pytest_plugins = ["tests.slurm"]
 
 os.environ |= {
+    "HPCPTA_GRACE_SECONDS": "120",  # so that on a slow machine too, a signal ends in a save
     "OPENBLAS_NUM_THREADS": "1",
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",

@@ -81,7 +81,7 @@ def copy_some_lanes(lanes, folder, barrier, plain):
     # The spare room keeps the code of wider registers within the arrays.
     source, target = (np.arange(sign, 999.0 * sign, sign)[: 32 * lanes].reshape(2, 4, 4, lanes) for sign in (1, -1))
     chosen = (np.arange(99) % 3 == 0)[: 2 * lanes]
-    expected = np.where(chosen.reshape(2, 1, 1, lanes), source, target)
+    expected = np.where(chosen.reshape(2, 1, 1, lanes) & np.tri(4, dtype=bool)[:, :, None], source, target)
     kernel(source, chosen, target)
     assert lanes == batched.LANES and (target == expected).all()
     assert barrier or plain or kernel.stats.cache_hits.total() == 1

@@ -24,6 +24,7 @@ from hpcpta.model.part_coverage import outline_of
 from hpcpta.model.settings import ModelSettings
 from hpcpta.model.timing import TimingSettings, timing_basis
 from hpcpta.parallel.ranks import Ranks
+from hpcpta.parallel.stopping import heeding
 from hpcpta.quantities import DAY_S
 
 Source = Path | Pulsar
@@ -97,7 +98,7 @@ def open_dataset(run_file: RunFile, data: DataSettings, ranks: Ranks, with_detai
     with_details = with_details or run_file.settings.model.needs_details
     sources, dataset = ranks.on_root(lambda: _prepare(run_file, data, with_details))
     sizes = ranks.on_root(lambda: [float(each.stat().st_size) if isinstance(each, Path) else 1.0 for each in sources])
-    found = ranks.share_out(dataset.survey, sources, sizes)
+    found = ranks.share_out(heeding(dataset.survey), sources, sizes)
     named = [(name, source, each[name]) for source, each in zip(sources, found, strict=True) for name in each]
     dataset.sources = {name: source for name, source, _ in sorted(named, key=lambda each: each[2] is not None)}
     outlines = (outline for each in found for outline in each.values() if outline)

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from hpcpta.analysis.capacity import require_room
+from hpcpta.analysis.capacity import require_room, require_room_for_waves
 from hpcpta.analysis.dataset import Dataset, open_dataset
 from hpcpta.analysis.run_file import RunFile, SamplerSettings
 from hpcpta.data.pulsar import Outline, Pulsar
@@ -24,6 +24,7 @@ from hpcpta.model.array import Model
 from hpcpta.model.builder import ModelBuilder
 from hpcpta.model.part_coverage import outline_of
 from hpcpta.parallel.ranks import Ranks
+from hpcpta.parallel.stopping import heeding
 from hpcpta.quantities import Indices
 
 log = logging.getLogger(__name__)
@@ -50,7 +51,7 @@ class Problem:
     def each_pulsar(self, work: Callable[[int, Pulsar], T], ranks: Ranks) -> list[T]:
         """Each pulsar is read by one rank, which keeps it no longer than the work takes. All get the results."""
         costs = [float(pulsar.outline.toa_count) for pulsar in self.model.pulsars]
-        return ranks.share_out(lambda index: work(index, self.load(index)), range(len(costs)), costs)
+        return ranks.share_out(heeding(lambda index: work(index, self.load(index))), range(len(costs)), costs)
 
 
 def load_problem(run_file: RunFile, ranks: Ranks, mock_ranks: int = 1, with_details: bool = False) -> Problem:
@@ -59,6 +60,7 @@ def load_problem(run_file: RunFile, ranks: Ranks, mock_ranks: int = 1, with_deta
         problem = _from_files(run_file, data, ranks, with_details)
     else:
         problem = draw_mock(run_file, ranks, mock_ranks)
+    ranks.agree(lambda: require_room_for_waves(problem.model, run_file.origin))
     for warning in problem.model.warnings if ranks.is_root else ():
         log.warning(warning)
     return problem

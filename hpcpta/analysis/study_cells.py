@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
+from hpcpta.analysis.capacity import require_room_for_chains, require_room_for_draws
 from hpcpta.analysis.plan import Plan, choose, plan_sampling
 from hpcpta.analysis.problem import MAX_EIGEN_TOAS, Problem, draw_mock, load_problem
 from hpcpta.analysis.run_file import Source
@@ -23,6 +24,7 @@ from hpcpta.model.digests import digest_of, model_digests
 from hpcpta.model.part_coverage import outline_of
 from hpcpta.model.settings import KINDS, PulsarSettings
 from hpcpta.parallel.ranks import Ranks
+from hpcpta.parallel.stopping import heeding
 from hpcpta.store.fingerprint import MODEL_OF
 from hpcpta.store.study_folder import StudyGrid
 
@@ -61,7 +63,7 @@ class Cells:
 def plan_cells(source: Source, ranks: Ranks) -> Cells:
     study = ranks.on_root(lambda: read_study_file(source))
     real = _real_array(study.points[0], ranks)
-    checked = ranks.share_out(lambda point: _checked(study, point, real), study.points)
+    checked = ranks.share_out(heeding(lambda point: _checked(study, point, real)), study.points)
     points, names, digests, warnings, costs, sizes = zip(*checked, strict=True)
     ranks.on_root(lambda: _refuse_idle_truths(study, points, real))
     ranks.on_root(lambda: _refuse_repeats(points, names))
@@ -196,6 +198,9 @@ def _cost_and_ranks(name: str, problem: Problem) -> tuple[float, int]:
     sampler = problem.run_file.settings.sampler
     if name == "calibration" and sampler.chains * (sampler.draws or RANKED_DRAWS) < RANKED_DRAWS:
         raise InputError(f"sampler.draws: each truth is ranked among {RANKED_DRAWS} draws. Ask for several hundred.")
+    if name in ("posterior", "calibration"):
+        require_room_for_chains(problem.run_file, model, plan.method)
+        require_room_for_draws(sampler, len(model.parameters.names), problem.run_file.origin)
     cost = float(matrix_rows(model, plan.engine == "dense") ** 3 + OPERATIONS_PER_TOA * model.toa_count)
     if name != "snr":
         return cost * len(model.parameters.names), plan.group_size

@@ -6,12 +6,17 @@ Each module here adds its commands to `app`, and imports the numerics only when 
 import os
 import pkgutil
 import sys
+from contextlib import nullcontext, suppress
 from importlib import import_module
 from pathlib import Path
 
-from hpcpta.cli.app import app
 from hpcpta.errors import InputError, OutputError
 from hpcpta.parallel.launch import launched_as_root
+from hpcpta.parallel.stopping import ending_promptly
+
+LONG_COMMANDS = {"run", "fit", "noise", "detect", "study"}
+GIVEN_UP = b"Stopped by a signal, in work that could not be saved. The same command resumes from the last save.\n"
+SHOW_CURSOR = b"\x1b[?25h\n"  # which the progress bar hides
 
 
 def main() -> None:
@@ -20,11 +25,30 @@ def main() -> None:
         os.environ.setdefault(name, "1")
     if not launched_as_root():
         sys.stdout = Path(os.devnull).open("w")  # noqa: SIM115
-    for module in pkgutil.iter_modules(__path__):
-        import_module(f"{__name__}.{module.name}")
+    last_words = (SHOW_CURSOR * _has_own_terminal() + GIVEN_UP) * launched_as_root()
     try:
-        app(prog_name="hpcpta")
+        with ending_promptly(last_words) if LONG_COMMANDS.intersection(sys.argv[1:2]) else nullcontext():
+            for module in pkgutil.iter_modules(__path__):
+                import_module(f"{__name__}.{module.name}")
+            import_module(f"{__name__}.app").app(prog_name="hpcpta")
     except (InputError, OutputError) as error:
         if launched_as_root():
-            print(f"error: {error}", file=sys.stderr, flush=True)
+            with suppress(OSError):
+                print(f"error: {error}", file=sys.stderr, flush=True)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    finally:
+        _drop_what_cannot_be_written()
+
+
+def _has_own_terminal() -> bool:
+    """Open MPI gives each rank a terminal, even where its own output goes to a file."""
+    return os.isatty(1) and "OMPI_COMM_WORLD_SIZE" not in os.environ
+
+
+def _drop_what_cannot_be_written() -> None:
+    """With the log on a full disk, Python would put an exit status of its own in place of ours."""
+    for stream in (sys.stdout, sys.stderr):
+        try:
+            stream.flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())

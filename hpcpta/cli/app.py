@@ -2,6 +2,7 @@
 
 import logging
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -26,10 +27,11 @@ class _Lines(logging.Handler):
     """Notes go to standard output and warnings to standard error, wherever these point at the time."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        if record.levelno >= logging.WARNING:
-            print(f"warning: {record.getMessage()}", file=sys.stderr, flush=True)
-        else:
-            print(record.getMessage(), flush=True)
+        with suppress(OSError):  # a log on a full disk must not cost the work
+            if record.levelno >= logging.WARNING:
+                print(f"warning: {record.getMessage()}", file=sys.stderr, flush=True)
+            else:
+                print(record.getMessage(), flush=True)
 
 
 def _print_version(asked: bool) -> None:

@@ -90,7 +90,7 @@ def study(
     """Measure mock arrays over a grid of settings. Given again, it does the cells that are left."""
     with watching():
         tally = hpcpta.study(study_file, out, shard=shard)
-    if launched_as_root():
+    if launched_as_root() and tally.cells:
         print(tally_text(tally), flush=True)
     if tally.stopped_by:
         print(f"Stopped by {tally.stopped_by}. The same command goes on from here.", flush=True)

@@ -1,5 +1,6 @@
 """Shows a job's progress: as a bar on a terminal, and as plain lines in a batch log."""
 
+import logging
 import os
 import sys
 import time
@@ -9,6 +10,8 @@ from contextlib import contextmanager
 from hpcpta.cli.text import duration, progress_line
 from hpcpta.parallel.launch import launched_as_root
 from hpcpta.runner.progress import Progress, attended
+
+log = logging.getLogger(__name__)
 
 
 @contextmanager
@@ -41,7 +44,7 @@ class _LogLines:
         now = time.monotonic()
         if now - self._printed >= min(max((now - self._began) / 5, 3), 600):
             self._printed = now
-            print(f"[{duration(now - self._began)}] {progress_line(progress)}", flush=True)
+            log.info(f"[{duration(now - self._began)}] {progress_line(progress)}")
 
 
 def _on_terminal() -> bool:

@@ -6,20 +6,25 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from hpcpta.analysis.approximation import is_approximate, measure_approximation
+from hpcpta.analysis.capacity import require_room_for_chains, require_room_for_draws
 from hpcpta.analysis.engines import Engines
 from hpcpta.analysis.plan import Plan
 from hpcpta.analysis.problem import Problem
 from hpcpta.analysis.run_file import SamplerSettings
 from hpcpta.errors import StoppedError
 from hpcpta.parallel.ranks import Ranks
+from hpcpta.parallel.stopping import allowing, heed_signals
 from hpcpta.quantities import Array
 from hpcpta.runner.chain_recorder import ChainRecorder
 from hpcpta.runner.chain_set import ChainSet
 from hpcpta.runner.first_release_check import confirm_chains
 from hpcpta.runner.job import Job
+from hpcpta.runner.processors import carry_over, rounding_of
 from hpcpta.runner.progress import Progress
 from hpcpta.runner.provenance import fingerprint, rereads
 from hpcpta.sampling.convergence import next_check
@@ -27,6 +32,8 @@ from hpcpta.store.fingerprint import is_from_first_release
 from hpcpta.store.run_folder import RunFiles, RunWriter
 
 LOOKING_SHARE = 0.02  # of the time
+MOST_PUBLISHING_S = 10.0  # after a signal
+CANDIDATE_DRAWS = 2000  # in all, among which an approximation is checked
 
 
 class Chains:
@@ -48,27 +55,37 @@ class Chains:
             values = self._set.log_posteriors()
             changed = sum(toas for key, toas in timed.items() if stored[key] != current[key])
             ranks.on_root(lambda: confirm_chains(files.folder, restored, values, changed))
+        self._problem, self._rounding = problem, rounding_of(ranks)
+        carry_over(restored, writer.restored_rounding, self._rounding)
         self._set.resume(restored)
         self._goal, self._next_look = next_check(self._set.draws), 0.0
         self.published = self.resumes and ranks.on_root(self._recorder.is_published)
 
-    def publish(self) -> None:
-        """Sample to the end, and write chains.h5 and summary.json: on the way too, and after an early stop."""
+    def publish(self, checked: bool = False) -> None:
+        """Sample to the end, and write chains.h5 and summary.json: on the way too, and after an early stop.
+
+        If `checked`, a likelihood that is approximate is then set against the exact one.
+        """
         self._publishes = True
         if self.resumes:
             self._job.say(f"Resuming at step {self._set.steps:,}, with {self._set.draws:,} draws per chain.")
         self._begin()
         try:
             self._job.work(self)
+            self._job.save(self)
+            findings = self._check_approximation() if checked else {}
         except StoppedError:
-            self._write(finished=False)
+            with allowing(MOST_PUBLISHING_S):
+                self._write(finished=False)
             raise
-        self._job.save(self)
-        self._write(finished=True)
+        self._write(finished=True, **findings)
 
     def draws(self, most: float = math.inf) -> Array:
         """Sample to the end, or to the first check at `most` in all. Returns them as (parameter, chain, draw)."""
         self._most_draws, log = most, self._recorder.writer.journal
+        self._ranks.on_root(
+            lambda: require_room_for_draws(self._settings, log.columns - 1, self._problem.run_file.origin)
+        )
         if not (self.resumes and self.done()):
             self._begin()
             self._job.work(self)
@@ -98,7 +115,7 @@ class Chains:
 
     def save(self) -> None:
         chains = self._set.chains()
-        self._ranks.on_root(lambda: self._recorder.writer.save(chains))
+        self._ranks.on_root(lambda: self._recorder.writer.save(chains, self._rounding))
 
     def progress(self) -> Progress:
         return self._recorder.progress()
@@ -115,15 +132,25 @@ class Chains:
         self._next_look = began + (time.monotonic() - began) / LOOKING_SHARE
         return converged
 
+    def _check_approximation(self) -> dict[str, Any]:
+        if not is_approximate(self._problem.model, self._engines.plan.engine):
+            return {}
+        log = self._recorder.writer.journal
+        columns, most = np.arange(log.columns - 1), math.ceil(CANDIDATE_DRAWS / log.chains)
+        draws = self._ranks.on_root(lambda: log.sample(columns, most).reshape(len(columns), -1).T)
+        self._job.say("Checking the reduced engine's continuous spectrum against the dense one.")
+        return {"approximation": measure_approximation(self._problem, self._engines, draws)}
+
     def _begin(self) -> None:
+        self._ranks.agree(heed_signals)
         self._ranks.on_root(self._engines.compile)
         if not self.resumes:
             self._set.start(self._settings.seed)
         self._job.save(self)
 
-    def _write(self, finished: bool) -> None:
+    def _write(self, finished: bool, **findings: Any) -> None:
         chains = self._set.chains()
-        self._ranks.on_root(lambda: self._recorder.publish(chains, finished))
+        self._ranks.on_root(lambda: self._recorder.publish(chains, finished, findings))
 
 
 def as_begun(plan: Plan, files: RunFiles, settings: SamplerSettings, ranks: Ranks) -> Plan:
@@ -137,5 +164,6 @@ def as_begun(plan: Plan, files: RunFiles, settings: SamplerSettings, ranks: Rank
 @contextmanager
 def open_chains(job: Job, problem: Problem, engines: Engines, folder: Path, recorded: bool = False) -> Iterator[Chains]:
     """Holds the folder while entered. `recorded` is for chains that their run file describes."""
+    job.ranks.on_root(lambda: require_room_for_chains(problem.run_file, problem.model, engines.plan.method))
     with job.holding(RunFiles(folder), problem.run_file, recorded, engines.group.size) as held:
         yield Chains(held, problem, engines, RunFiles(folder))

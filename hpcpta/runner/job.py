@@ -11,14 +11,15 @@ import scipy.linalg  # noqa: F401  (its BLAS must be loaded before its threads c
 from threadpoolctl import threadpool_limits
 
 from hpcpta.analysis.run_file import RunFile, SamplerSettings
-from hpcpta.errors import StoppedError
+from hpcpta.errors import InputError, StoppedError
 from hpcpta.parallel.dealing import deal
 from hpcpta.parallel.launch import ranks_of
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.parallel.stop_file import heeding_stop_file
-from hpcpta.parallel.stopping import StopRequests
+from hpcpta.parallel.stopping import StopRequests, allowing, heed_signals, may_be_given_up
 from hpcpta.runner.progress import Progress, Watcher, attended
 from hpcpta.runner.provenance import HeldFolder
+from hpcpta.store.atomic import disk_faults
 from hpcpta.store.run_folder import JobFiles
 
 log = logging.getLogger(__name__)
@@ -28,6 +29,7 @@ R = TypeVar("R")
 SLICE_S = 0.25  # between looks at the clock and the signals: mpirun kills a second after it passes on SIGTERM
 MAX_SAVE_INTERVAL_S = 60.0
 SAVING_SHARE = 0.01  # of the time, at most
+MOST_SAVE_S = 60.0  # after a signal
 
 
 class Task(Protocol):
@@ -64,6 +66,7 @@ class Job:
     stages: tuple[str, ...] = ()
     folders: tuple[HeldFolder, ...] = ()  # whose locks the root holds
     timings: Timings = field(default_factory=Timings, init=False)
+    stopped_by: str | None = None  # once `long_job` has ended early
 
     def say(self, note: str) -> None:
         if self.ranks.is_root:
@@ -105,9 +108,10 @@ class Job:
 
     def save(self, task: Task) -> None:
         timings, began = self.timings, time.monotonic()
-        self.ranks.on_root(self.confirm)
-        task.save()
-        self.ranks.on_root(lambda: self._note(task))
+        with allowing(MOST_SAVE_S):
+            self.ranks.on_root(self.confirm)
+            task.save()
+            self.ranks.on_root(lambda: self._note(task))
         timings.saved = time.monotonic()
         timings.last_save_s = timings.saved - began
         timings.saving_s += timings.last_save_s
@@ -155,10 +159,10 @@ class Job:
             raise error
 
     def _save_is_due(self) -> bool:
-        """Often at first, when it is cheap to lose nothing, and then once a minute."""
+        """Often at first, when it is cheap to lose nothing, and then once a minute. And before each long step."""
         now, timings = time.monotonic(), self.timings
         interval_s = min(max((now - timings.began) / 10, 1), MAX_SAVE_INTERVAL_S)
-        interval_s = max(interval_s, timings.last_save_s / SAVING_SHARE)
+        interval_s = max(0 if may_be_given_up(timings.slice_s) else interval_s, timings.last_save_s / SAVING_SHARE)
         return now - timings.saved >= (self.settings.checkpoint_seconds or interval_s)
 
     def _shown(self, progress: Progress) -> Progress:
@@ -171,8 +175,12 @@ class Job:
 def working(comm: Any) -> Iterator[Ranks]:
     """The ranks, which fail together. Each has one BLAS thread, so they never compete and always round alike."""
     ranks = ranks_of(comm)
-    with ranks.failing_together(), threadpool_limits(1):
-        yield ranks
+    with ranks.failing_together(), threadpool_limits(1), disk_faults():
+        try:
+            yield ranks
+        except MemoryError as error:
+            cure = "Ask for fewer pulsars, TOAs, frequencies or chains, or give each rank more memory."
+            raise InputError(f"the work needs more memory than this rank may use. {error}. {cure}") from None
 
 
 @contextmanager
@@ -181,6 +189,12 @@ def long_job(comm: Any) -> Iterator[Job]:
     with attended() as (stop, watcher), heeding_stop_file(), working(comm) as ranks:
         job = Job(ranks, stop, watcher)
         try:
-            yield job
+            try:
+                yield job
+            except InputError as error:
+                if error.on_every_rank or ranks.size == 1:
+                    ranks.agree(heed_signals)  # a signal ends tempo2 too, which looks like a fault of its files
+                raise
         except StoppedError as reason:
+            job.stopped_by = str(reason)
             job.say(f"Stopped by {reason}, and saved. The same command resumes.")

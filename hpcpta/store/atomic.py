@@ -1,5 +1,6 @@
 """Writes files so that a reader, or a crash, sees either the old one or the new one."""
 
+import errno
 import itertools
 import json
 import math
@@ -12,6 +13,8 @@ from typing import Any, BinaryIO
 from hpcpta.data.decoding import read_json
 from hpcpta.errors import InputError, OutputError
 
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
+
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
@@ -21,8 +24,23 @@ def writing(path: Path) -> Iterator[None]:
     except OutputError:
         raise
     except OSError as error:
-        cure = "What was saved before is intact. Make room or mend the cause, and give the same command again."
-        raise OutputError(f"{path}: cannot be written ({error.strerror or error}). {cure}") from None
+        raise _unwritten(path, error) from None
+
+
+@contextmanager
+def disk_faults() -> Iterator[None]:
+    """Report a disk that is full or read-only as a message, whatever met it."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (*NO_ROOM, errno.EROFS):
+            raise
+        raise _unwritten(error.filename or "the output", error) from None
+
+
+def _unwritten(path: object, error: OSError) -> OutputError:
+    cure = "What was saved before is intact. Make room or mend the cause, and give the same command again."
+    return OutputError(f"{path}: cannot be written ({error.strerror or error}). {cure}")
 
 
 @contextmanager
@@ -86,6 +104,8 @@ def make_folder(folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
+        if error.errno in NO_ROOM:
+            raise _unwritten(folder, error) from None
         raise InputError(f"{folder}: cannot be the output folder ({error.strerror}). Choose another.") from None
 
 

@@ -1,15 +1,15 @@
 """chains.h5: the draws, laid out as ArviZ opens them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import h5py
 import numpy as np
 
 from hpcpta.errors import InputError
-from hpcpta.quantities import Matrix
+from hpcpta.quantities import Array, Matrix
 from hpcpta.store.atomic import check_version, replacing
-from hpcpta.store.draw_log import DrawLog
+from hpcpta.store.draw_log import CHUNK_BYTES, DrawLog
 
 FORMAT_VERSION = 1
 
@@ -35,6 +35,19 @@ def read_chains(path: Path, names: Sequence[str] | None = None, group: str = "po
             return {name: file[group][name][()] for name in (stored if names is None else names)}
     except (OSError, KeyError, RuntimeError) as error:
         raise InputError(f"{path}: cannot be read ({error}). Give the run's command again to write it anew.") from None
+
+
+def published_chunks(path: Path, draws: int) -> Iterator[Array]:
+    """Up to this many of the first draws, laid out as in the journal."""
+    try:
+        with path.open("rb") as plain, h5py.File(plain, "r") as file:
+            columns = [each for name in ("posterior", "sample_stats") for each in file[name].values() if each.ndim == 2]
+            chains, draws = columns[-1].shape[0], min(draws, columns[-1].shape[1])
+            rows = max(1, CHUNK_BYTES // (8 * chains * len(columns)))
+            for first in range(0, draws, rows):
+                yield np.array([each[:, first : min(draws, first + rows)] for each in columns], "<f8").T.copy()
+    except (OSError, KeyError, RuntimeError):
+        return
 
 
 def _group(file: h5py.File, title: str, names: Sequence[str], journal: DrawLog) -> list[h5py.Dataset]:

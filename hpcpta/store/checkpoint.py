@@ -31,6 +31,7 @@ class Checkpoint:
     chains: list[Chain]
     draws: int  # in the journal, per chain
     draws_checksum: int
+    rounding: str | None = None  # tells the kind of processor that made it
 
 
 def write_checkpoint(checkpoint: Checkpoint, path: Path, keep_old_as: Path) -> None:
@@ -47,6 +48,8 @@ def write_checkpoint(checkpoint: Checkpoint, path: Path, keep_old_as: Path) -> N
     with h5py.File(buffer, "w", userblock_size=USER_BLOCK) as file:
         file.attrs["format_version"] = FORMAT_VERSION
         file.attrs.update(draws=checkpoint.draws, draws_checksum=checkpoint.draws_checksum)
+        if checkpoint.rounding:
+            file.attrs["rounding"] = checkpoint.rounding
         file["fingerprint"], file["states"] = json.dumps(checkpoint.fingerprint), json.dumps(states)
         file["points"] = [chain.point for chain in chains]
         file["log_posteriors"] = [chain.log_posterior for chain in chains]
@@ -77,7 +80,8 @@ def read_checkpoint(path: Path) -> Checkpoint:
             memory = {name: np.array(next(memories[name])) for name in state["memory"]}
             chains.append(Chain(rng, point.copy(), float(value), state["steps"], memory, Counter(state["counts"])))
         fingerprint = json.loads(file["fingerprint"][()])
-        return Checkpoint(fingerprint, chains, int(file.attrs["draws"]), int(file.attrs["draws_checksum"]))
+        draws, checksum = int(file.attrs["draws"]), int(file.attrs["draws_checksum"])
+        return Checkpoint(fingerprint, chains, draws, checksum, file.attrs.get("rounding"))
 
 
 def _seal(body: memoryview) -> bytes:

@@ -2,14 +2,15 @@
 
 import os
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from hpcpta.errors import OutputError
 from hpcpta.quantities import Array, Indices
-from hpcpta.store.atomic import writing
+from hpcpta.store.atomic import replacing, writing
 
 HEADER = b"hpcpta draws, format version 1\n\0"
 CHUNK_BYTES = 1 << 24
@@ -29,13 +30,21 @@ class DrawLog:
         if not len(draws):
             return
         data = draws.astype("<f8").tobytes()
+        if self.draws and not (self.path.exists() and self.path.stat().st_size >= self._end):
+            cure = "Give the same command again, to see what can be saved."  # writing on would leave a gap of zeros
+            raise OutputError(f"{self.path}: it was removed or cut short while the job was running. {cure}")
         with writing(self.path), os.fdopen(os.open(self.path, os.O_RDWR | os.O_CREAT, 0o666), "r+b") as file:
             if not self.draws:
                 file.write(HEADER)
-            file.seek(len(HEADER) + self.draws * self._row_bytes)
+            file.seek(self._end)
             file.write(data)
         self.draws += len(draws)
         self.checksum = zlib.crc32(data, self.checksum)
+
+    def rewrite(self, chunks: Iterable[Array]) -> None:
+        with replacing(self.path) as file:
+            file.write(HEADER)
+            file.writelines(chunk.astype("<f8").tobytes() for chunk in chunks)
 
     def sync(self) -> None:
         if self.draws:
@@ -43,9 +52,13 @@ class DrawLog:
                 os.fsync(file.fileno())
 
     def is_intact(self) -> bool:
+        return self.matches(self.chunks())
+
+    def matches(self, chunks: Iterable[Array]) -> bool:
+        """Whether these are the very draws that count."""
         checksum = 0
         try:
-            for chunk in self.chunks():
+            for chunk in chunks:
                 checksum = zlib.crc32(chunk.data, checksum)
         except (OSError, ValueError):
             return False
@@ -63,6 +76,10 @@ class DrawLog:
         stride = max(1, -(-self.draws // most_draws))
         parts = [chunk[::stride, :, columns] for chunk in self.chunks(stride)]
         return np.concatenate([np.zeros((0, self.chains, len(columns))), *parts]).T
+
+    @property
+    def _end(self) -> int:
+        return len(HEADER) + self.draws * self._row_bytes
 
     @property
     def _row_bytes(self) -> int:

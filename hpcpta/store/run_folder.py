@@ -1,13 +1,16 @@
 """The output folder of a run."""
 
 import logging
-from collections.abc import Collection
+import sys
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from pathlib import Path
 
 from hpcpta.errors import InputError
+from hpcpta.quantities import Array
 from hpcpta.sampling.chain import Chain
 from hpcpta.store.atomic import writing
+from hpcpta.store.chain_file import published_chunks
 from hpcpta.store.checkpoint import Checkpoint, DamagedError, read_checkpoint, write_checkpoint
 from hpcpta.store.draw_log import DrawLog
 from hpcpta.store.fingerprint import Fingerprint, refuse_changes
@@ -61,6 +64,7 @@ class RunWriter:
     ) -> None:
         self.files, self._fingerprint, self._rereads = files, fingerprint, rereads
         self.restored_fingerprint = fingerprint
+        self.restored_rounding: str | None = None
         self.journal = DrawLog(files.journal, chains, parameters + 1)
 
     def restore(self) -> list[Chain] | None:
@@ -81,20 +85,36 @@ class RunWriter:
                     self.files.checkpoint.replace(self.files.damaged)
             return checkpoint.chains
         if faults:
-            cure = "Nothing was changed. Restore the folder from a backup, or choose another."
-            raise InputError(f"{self.files.folder}: the run cannot be resumed: {'; '.join(faults)}. {cure}")
+            problem = f"the run cannot be resumed: {'; '.join(dict.fromkeys(faults))}"
+            raise InputError(f"{self.files.folder}: {problem}. Nothing was changed. {self._what_is_left()}")
         return None
 
-    def save(self, chains: list[Chain]) -> None:
+    def save(self, chains: list[Chain], rounding: str | None = None) -> None:
         self.journal.sync()
-        checkpoint = Checkpoint(self._fingerprint, chains, self.journal.draws, self.journal.checksum)
+        checkpoint = Checkpoint(self._fingerprint, chains, self.journal.draws, self.journal.checksum, rounding)
         write_checkpoint(checkpoint, self.files.checkpoint, keep_old_as=self.files.previous)
 
     def _verified(self, path: Path) -> Checkpoint:
         checkpoint = read_checkpoint(path)
         refuse_changes(self.files.folder, "run", checkpoint.fingerprint, self._fingerprint, self._rereads)
-        self.restored_fingerprint = checkpoint.fingerprint
+        self.restored_fingerprint, self.restored_rounding = checkpoint.fingerprint, checkpoint.rounding
         self.journal.draws, self.journal.checksum = checkpoint.draws, checkpoint.draws_checksum
+        if checkpoint.draws and not self.journal.path.exists():
+            if not self.journal.matches(self._published()):
+                raise DamagedError(f"{self.journal.path.name}, which holds its draws, is missing")
+            self.journal.rewrite(self._published())
+            log.warning(f"{self.journal.path} was missing. It is made again from chains.h5, and no draw is lost.")
         if not self.journal.is_intact():
             raise DamagedError(f"{self.journal.path.name} is damaged within the draws that {path.name} covers")
         return checkpoint
+
+    def _published(self) -> Iterator[Array]:
+        return published_chunks(self.files.chains, self.journal.draws)
+
+    def _what_is_left(self) -> str:
+        if self.journal.draws and self.journal.matches(self._published()):
+            return "Move draws.bin away and give the same command again, which makes it anew from chains.h5."
+        if draws := sum(map(len, published_chunks(self.files.chains, sys.maxsize))):
+            kept = f"The first {draws:,} draws of each chain are in chains.h5, and still open."
+            return f"{kept} For more, restore the folder from a backup, or merge it with a run of another seed."
+        return "No draws can be saved. Restore the folder from a backup, or move it away to begin again."

@@ -27,7 +27,7 @@ class Tally:
 
     @property
     def finished(self) -> bool:
-        return self.done == self.cells
+        return 0 < self.done == self.cells
 
     def _ranks(self) -> dict[str, Vector]:
         """Of each quantity, for a finished calibration study."""

@@ -19,6 +19,7 @@ from hpcpta.commands.study.measures import measure
 from hpcpta.errors import InputError, OutputError, StoppedError
 from hpcpta.parallel.shards import Shard, shard_of
 from hpcpta.runner.job import Job, long_job
+from hpcpta.store.atomic import make_folder
 from hpcpta.store.study_folder import CellLog, Key, Record, StudyFiles, StudyGrid
 from hpcpta.store.study_table import read_results, write_results
 from hpcpta.store.study_tally import Tally, tally
@@ -43,10 +44,12 @@ def study(
         OutputError: The folder cannot be written.
     """
     files, reason, failures = StudyFiles(Path(out)), None, []
+    state = Tally(files.folder, "", 0, 0, {})  # until the cells are known
     with long_job(comm) as job, ExitStack() as stack:
         ranks = job.ranks
         share = ranks.on_root(lambda: shard_of(shard))
         cells = plan_cells(study_file, ranks)
+        ranks.on_root(lambda: make_folder(files.folder))
         ranks.on_root(lambda: files.adopt(cells.grid, cells.rereads))
         cell_log = CellLog(files, *share)
         ranks.agree(lambda: stack.enter_context(cell_log.lock) if ranks.is_root else None)
@@ -67,7 +70,7 @@ def study(
         except StoppedError as stop:
             reason = str(stop)
         state = ranks.on_root(lambda: replace(_conclude(files, cells.grid), _own_failures=sum(failures)))
-    return replace(state, stopped_by=reason)
+    return replace(state, stopped_by=reason or job.stopped_by)
 
 
 def _to_do(cells: Cells, records: Mapping[Key, Record], share: Shard) -> list[Key]:

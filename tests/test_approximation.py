@@ -15,14 +15,14 @@ def no_report(monkeypatch):
     monkeypatch.setattr("hpcpta.commands.run.illustrate", lambda *given: None)
 
 
-def continuous(gamma=4.0, **model):
+def continuous(gamma=4.0, jitter_days=0.0, **model):
     tables = small_run(red_noise=False, engine="reduced", draws=24)
-    tables["mock"]["truth"] = TRUTH | {"gw_gamma": gamma}
+    tables["mock"] |= {"truth": TRUTH | {"gw_gamma": gamma}, "jitter_days": jitter_days}
     return tables | {"model": {"gw": {}} | model}
 
 
 def test_a_spectrum_that_is_cut_short_is_measured_and_warned_of(tmp_path, caplog):
-    tables = continuous(gamma=2.0, max_harmonic=4)
+    tables = continuous(gamma=2.0, jitter_days=9.0, max_harmonic=4)
     found = api.run(tables, tmp_path).summary["approximation"]
     draws = {name: each.ravel().tolist() for name, each in stored_draws(tmp_path).items() if name != "lp"}
     points = [dict(zip(draws, point, strict=True)) for point in zip(*draws.values(), strict=True)]
@@ -39,11 +39,10 @@ def test_a_good_one_is_recorded_in_silence_and_an_exact_one_not_at_all(tmp_path,
     assert "dense" not in caplog.text
 
 
-def test_where_it_cannot_be_afforded_the_run_says_so(tmp_path, caplog):
-    tables = continuous()
-    tables["mock"]["toas"] = approximation.MOST_ROWS // 3 + 1
-    assert api.run(tables, tmp_path).summary["approximation"]["measured"] is False
-    assert "was not measured: it takes a matrix of 10,002 rows" in caplog.text
+def test_where_it_cannot_be_afforded_the_run_says_so(tmp_path, caplog, monkeypatch):
+    monkeypatch.setattr(approximation, "MOST_ROWS", 89)
+    assert api.run(continuous(), tmp_path).summary["approximation"]["measured"] is False
+    assert "was not measured: it takes a matrix of" in caplog.text
 
 
 @pytest.mark.long

@@ -99,7 +99,7 @@ def test_a_stopped_extension_is_not_called_finished(tmp_path, monkeypatch):
 
 @pytest.mark.long
 @pytest.mark.parametrize("ranks", RANKS)
-@pytest.mark.parametrize(("command", "number"), zip(COMMANDS, [SIGTERM, SIGINT, SIGUSR1] * 2, strict=False))
+@pytest.mark.parametrize(("command", "number"), [*zip(COMMANDS, [SIGTERM, SIGINT, SIGUSR1] * 2, strict=False)])
 def test_while_importing(tmp_path, command, number, ranks):
     interrupted(tmp_path, command, tables_for(command, tmp_path), "typer", number, ranks, 0.3 * (ranks > 1))
 

@@ -36,13 +36,15 @@ def deal(
         def exchange(result: R | None) -> int | None:
             if ranks.is_root:
                 return desk.exchange(result, stopping())
-            line.comm.send((result, bool(desk.error) or stopping()), dest=0)
-            return line.comm.recv(source=0)
+            line.messages.send((result, bool(desk.error) or stopping()), dest=0)
+            return line.messages.recv(source=0)
 
         if only_serves:
-            desk.serve(line.comm, others if ranks.is_root else 0)
+            desk.serve(line.messages, others if ranks.is_root else 0)
         else:
-            server = threading.Thread(target=desk.serve, args=(line.comm, others if ranks.is_root else 0), daemon=True)
+            server = threading.Thread(
+                target=desk.serve, args=(line.messages, others if ranks.is_root else 0), daemon=True
+            )
             server.start()
             result = None
             while (item := group.broadcast(exchange(result) if group.is_root else None)) is not None:

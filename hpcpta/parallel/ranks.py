@@ -18,23 +18,24 @@ class Ranks:
     """Every method is collective: all ranks call it, in the same order."""
 
     def __init__(self, comm: Any = None) -> None:
-        self.comm: Any = comm if comm is None else _for_any_size(comm)
+        self.comm = comm
+        self.messages: Any = None if comm is None else _for_any_size(comm)  # for pickled ones
         self.rank: int = 0 if comm is None else comm.Get_rank()
         self.size: int = 1 if comm is None else comm.Get_size()
         self.is_root = self.rank == 0
 
     def broadcast(self, value: T) -> T:
-        return value if self.size == 1 else self.comm.bcast(value)
+        return value if self.size == 1 else self.messages.bcast(value)
 
     def gather(self, value: T) -> list[T]:
         """Every rank's value on the root, and an empty list elsewhere."""
-        return [value] if self.size == 1 else self.comm.gather(value) or []
+        return [value] if self.size == 1 else self.messages.gather(value) or []
 
     def allgather(self, value: T) -> list[T]:
         return self.broadcast(self.gather(value))  # pkl5's own has every rank write to every other
 
     def scatter(self, values: Sequence[T] | None) -> T:
-        return values[0] if values and self.size == 1 else self.comm.scatter(values)
+        return values[0] if values and self.size == 1 else self.messages.scatter(values)
 
     def sum(self, value: T) -> T:
         """The same on every rank to the last bit, which an MPI allreduce does not promise."""

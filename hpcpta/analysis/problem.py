@@ -14,11 +14,9 @@ from hpcpta.analysis.dataset import Dataset, open_dataset
 from hpcpta.analysis.run_file import RunFile, SamplerSettings
 from hpcpta.data.pulsar import Outline, Pulsar
 from hpcpta.data.settings import DataSettings
-from hpcpta.data.size_limits import require_within
 from hpcpta.linalg.scalapack import solver_for
 from hpcpta.mock.residuals import Synthesis, by_eigenvectors
 from hpcpta.mock.schedule import blank_pulsar
-from hpcpta.mock.settings import MockSettings
 from hpcpta.mock.truth import true_values
 from hpcpta.model.array import Model
 from hpcpta.model.builder import ModelBuilder
@@ -111,7 +109,6 @@ def _without(pulsar: Pulsar, toas: Indices) -> Pulsar:
 def draw_mock(run_file: RunFile, ranks: Ranks, mock_ranks: int = 1) -> Problem:
     mock = run_file.settings.mock
     assert mock
-    ranks.agree(lambda: _require_sane(mock, f"{run_file.origin}: mock"))
     every = range(mock.pulsars)
     outlines = ranks.agree(lambda: [outline_of(blank_pulsar(mock, i), run_file.settings.model) for i in every])
     model = ranks.agree(ModelBuilder(run_file.settings.model, outlines, run_file.origin).build)
@@ -133,11 +130,6 @@ def draw_mock(run_file: RunFile, ranks: Ranks, mock_ranks: int = 1) -> Problem:
     with ranks.split(int(ranks.rank >= size)) as group:
         pulsars = ranks.broadcast(ranks.agree(lambda: draw(group) if ranks.rank < size else []))
     return Problem(run_file, model, pulsars.__getitem__, truth)
-
-
-def _require_sane(mock: MockSettings, place: str) -> None:
-    require_within("pulsars", mock.pulsars, place, "Ask for fewer.")
-    require_within("TOAs in a pulsar", mock.toa_count, place, "Ask for fewer.")
 
 
 def _suits_eigenvectors(model: Model) -> bool:

@@ -33,6 +33,14 @@ _TOML_CURES = {
     r"=\s*(True|False|TRUE|FALSE)": "Write true and false in small letters.",
     r"=\s*[A-Za-z]": "Put text in quotes.",
 }
+_SAMPLER_LIMITS = {
+    "chains": "chains",
+    "ranks_per_chain": "ranks for a chain",
+    "target_ess": "effective samples",
+    "draws": "draws",
+    "burn_in": "steps of burn-in",
+    "thin": "steps for a draw",
+}
 
 
 class SamplerSettings(Section):
@@ -62,6 +70,12 @@ class SamplerSettings(Section):
     checkpoint_seconds: Positive | None = None
     """The time between checkpoints. Left out: from 1, growing to 60."""
 
+    @model_validator(mode="after")
+    def _within_limits(self) -> Self:
+        for key, what in _SAMPLER_LIMITS.items():
+            require_within(what, getattr(self, key) or 0, key, "Ask for fewer.")
+        return self
+
 
 class RunSettings(Section):
     data: DataSettings | None = None
@@ -79,6 +93,23 @@ class RunSettings(Section):
             raise ValueError(f"it has {'both [data] and' if self.data else 'neither [data] nor'} [mock]. Give one.")
         return self
 
+    @model_validator(mode="after")
+    def _few_enough_parts(self) -> Self:
+        parts = sum(len(getattr(self.model, kind)) for kind in NAMED)
+        require_within("parts in an array", parts * self.mock.pulsars if self.mock else 0, "model", "Ask for fewer.")
+        return self
+
+    @field_validator("model", mode="before")
+    @classmethod
+    def _few_enough_tables(cls, model: Any) -> Any:
+        """Before each pulsar's tables inherit the array's, which multiplies them."""
+        shared, own = _count(model, *NAMED), [_count(each, *NAMED) for each in _within(model, "pulsars").values()]
+        require_within("common processes", _count(model, "common"), "common", "Ask for fewer.")
+        require_within("parts in a pulsar", shared + max(own, default=0), ", ".join(NAMED), "Ask for fewer.")
+        require_within("pulsars", len(own), "pulsars", "Put what they share under [model].")
+        require_within("parts in an array", shared * len(own) + sum(own), "pulsars", "Ask for fewer.")
+        return model
+
     @field_validator("model")
     @classmethod
     def _within_limits(cls, model: ModelSettings) -> ModelSettings:
@@ -88,6 +119,14 @@ class RunSettings(Section):
         for key, count in (*counts, ("max_harmonic", model.max_harmonic)):
             require_within("frequencies in a process", count if isinstance(count, int) else 0, key, "Ask for fewer.")
         return model
+
+
+def _within(table: Any, key: str) -> dict[str, Any]:
+    return inner if isinstance(table, dict) and isinstance(inner := table.get(key), dict) else {}
+
+
+def _count(table: Any, *keys: str) -> int:
+    return sum(len(_within(table, key)) for key in keys)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,10 @@
 """Limits far above any real array, so that a wrong or damaged input is refused before it fills the memory."""
 
+import math
+
 from hpcpta.errors import InputError
 
+BEYOND_ALL = 1e18
 LIMITS = {
     "bytes in a data file": 20_000_000_000,
     "bytes in a text file": 500_000_000,
@@ -31,8 +34,13 @@ LIMITS = {
 
 def require_within(what: str, count: float, place: object, cure: str) -> None:
     if count > LIMITS[what]:
-        shown = f"{count:,.0f}" if count < 1e18 else "over 10^18"
+        shown = f"{count:,.0f}" if count < BEYOND_ALL else "over 10^18"
         raise InputError(f"{place}: {shown} {what} are more than the limit of {LIMITS[what]:,}. {cure}")
+
+
+def whole_steps(span: float, step: float) -> int:
+    """How many fit. However small the step, there is a count to set against a limit."""
+    return math.floor(min(span / step + 1e-9, BEYOND_ALL))
 
 
 def require_size(toas: int, design_columns: int, place: object) -> None:

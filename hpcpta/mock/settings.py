@@ -1,10 +1,10 @@
 """The [mock] table of a run file or a study file."""
 
-import math
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from hpcpta.data.size_limits import require_within, whole_steps
 from hpcpta.quantities import DAY_S, YEAR_S
 from hpcpta.schema import Count, Positive, Section
 
@@ -42,6 +42,10 @@ class MockSettings(Section):
             raise ValueError("toas and cadence_days are both given. Keep one.")
         if self.dates <= 3:
             raise ValueError(f"too few TOAs: a quadratic absorbs all {self.dates} of them. Give at least 4.")
+        require_within("pulsars", self.pulsars, "pulsars", "Ask for fewer.")
+        require_within("years", self.years, "years", "Ask for fewer.")
+        require_within("TOAs in a pulsar", self.toa_count, "toas, cadence_days or freq_mhz", "Ask for fewer.")
+        require_within("TOAs in a mock", self.pulsars * self.toa_count, "pulsars and toas", "Ask for fewer.")
         return self
 
     @property
@@ -52,7 +56,7 @@ class MockSettings(Section):
     @property
     def dates(self) -> int:
         if self.cadence_days:
-            return 1 + math.floor(self.years * YEAR_S / (self.cadence_days * DAY_S) + 1e-9)
+            return 1 + whole_steps(self.years * YEAR_S, self.cadence_days * DAY_S)
         return self.toas or DEFAULT_TOAS
 
 
@@ -83,6 +87,10 @@ class FutureSettings(Section):
     def _check(self) -> Self:
         if self.error_ns is None and (self.cadence_days or self.extra_pulsars):
             raise ValueError("new pulsars or a new cadence need an error for their TOAs. Add error_ns.")
+        require_within("pulsars", self.extra_pulsars, "extra_pulsars", "Ask for fewer.")
+        require_within("years", self.extra_years, "extra_years", "Ask for fewer.")
+        require_within("TOAs in a pulsar", self.toa_count, "cadence_days", "Raise it.")
+        require_within("TOAs in a mock", self.extra_pulsars * self.toa_count, "extra_pulsars", "Ask for fewer.")
         if self.extra_pulsars and self.toa_count <= 3:
             problem = f"too few TOAs for the extra pulsars: a quadratic absorbs all {self.toa_count} of them"
             raise ValueError(f"{problem}. Raise extra_years, or lower cadence_days.")
@@ -95,4 +103,4 @@ class FutureSettings(Section):
     @property
     def toa_count(self) -> int:
         """That each pulsar gains, at an even cadence."""
-        return math.floor(self.extra_years * YEAR_S / (self.step_days * DAY_S) + 1e-9)
+        return whole_steps(self.extra_years * YEAR_S, self.step_days * DAY_S)

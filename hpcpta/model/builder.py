@@ -1,6 +1,5 @@
 """Builds a model from its settings and the pulsars' outlines."""
 
-import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -10,7 +9,7 @@ import numpy as np
 
 from hpcpta.data.dictionary import WHITE_TERMS, NoiseDictionary, key_of
 from hpcpta.data.pulsar import Outline, Reach
-from hpcpta.data.size_limits import require_within
+from hpcpta.data.size_limits import require_within, whole_steps
 from hpcpta.errors import InputError, suggest
 from hpcpta.model.array import Model, Part, PulsarModel
 from hpcpta.model.basis import Basis
@@ -211,7 +210,7 @@ class ModelBuilder:
     def _harmonics(self, name: str, settings: ProcessSettings, outline: Outline | None, span_s: float) -> int | None:
         """None for a continuous spectrum, and 0 where the pulsar's dictionary turns the process off."""
         if isinstance(settings.frequencies, Every):
-            return math.floor(span_s / DAY_S / settings.frequencies.every_days + 1e-9)
+            return whole_steps(span_s / DAY_S, settings.frequencies.every_days)
         if settings.frequencies != "from-noise":
             return settings.frequencies
         assert outline is not None

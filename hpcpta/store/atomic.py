@@ -33,7 +33,7 @@ def disk_faults() -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if error.errno not in (*NO_ROOM, errno.EROFS):
+        if error.errno not in (*NO_ROOM, errno.EROFS, errno.EACCES):
             raise
         raise _unwritten(error.filename or "the output", error) from None
 

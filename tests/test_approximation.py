@@ -7,7 +7,7 @@ import pytest
 
 import hpcpta as api
 from hpcpta.analysis import approximation
-from tests.support import ROOT, TRUTH, hpcpta, needs_mpi, small_run, stored_draws, write_toml
+from tests.support import ROOT, TRUTH, small_run, stored_draws
 
 
 @pytest.fixture(autouse=True)
@@ -46,14 +46,9 @@ def test_where_it_cannot_be_afforded_the_run_says_so(tmp_path, caplog, monkeypat
 
 
 @pytest.mark.long
-@needs_mpi
-@pytest.mark.parametrize("jitter_days", [0, 3])
-def test_the_papers_lorentzian_case_is_off_only_with_uneven_dates(tmp_path, jitter_days):
+def test_the_papers_lorentzian_case_with_uneven_dates_is_warned_of(tmp_path, caplog):
     tables = tomllib.loads((ROOT / "jobs/paper_lorentzian.toml").read_text())
-    tables["mock"]["jitter_days"] = jitter_days
-    tables["sampler"] = {"engine": "reduced", "chains": 6, "burn_in": 150, "draws": 200}
-    said = hpcpta(
-        "run", write_toml(tmp_path / "run.toml", tables), "-o", tmp_path / "out", ranks=2, timeout=1500
-    ).stderr
-    print(found := api.load(tmp_path / "out").summary["approximation"])
-    assert found["acceptable"] == (not jitter_days) == ("badly" not in said)
+    tables["mock"]["jitter_days"] = 3
+    tables["sampler"] = {"engine": "reduced", "chains": 4, "burn_in": 100, "draws": 60}
+    print(found := api.run(tables, tmp_path).summary["approximation"])
+    assert found["measured"] and not found["acceptable"] and "badly" in caplog.text

@@ -8,7 +8,6 @@ import sys
 
 import numba
 import pytest
-from numba.core import event
 
 from hpcpta.linalg.compiled import compiled
 from tests.support import ROOT, needs_mounts
@@ -55,20 +54,6 @@ def test_a_folder_that_cannot_be_written_costs_only_time(home):
     assert (hits(3), hits(3)) == (0, 0)
 
 
-class Meeting(event.Listener):
-    """Compiling is long and writing is short, so two processes must be brought together just before they write."""
-
-    def __init__(self, barrier):
-        self.barrier = barrier
-
-    def on_start(self, happened):
-        pass
-
-    def on_end(self, happened):
-        if happened.data["dispatcher"].py_func.__name__ == "copy_lanes":
-            self.barrier.wait(600)
-
-
 def copy_some_lanes(lanes, folder, barrier, plain):
     import numpy as np
 
@@ -76,8 +61,8 @@ def copy_some_lanes(lanes, folder, barrier, plain):
 
     os.environ["NUMBA_CACHE_DIR"] = numba.config.CACHE_DIR = str(folder)
     kernel = numba.njit(batched.copy_lanes.py_func, cache=True) if plain else batched.copy_lanes
-    if barrier:
-        event.register("numba:compile", Meeting(barrier))
+    if barrier:  # a local disk is too quick for two writers to meet, so each file waits for the other's
+        sys.addaudithook(lambda name, given: name == "os.rename" and str(folder) in str(given[1]) and barrier.wait(600))
     # The spare room keeps the code of wider registers within the arrays.
     source, target = (np.arange(sign, 999.0 * sign, sign)[: 32 * lanes].reshape(2, 4, 4, lanes) for sign in (1, -1))
     chosen = (np.arange(99) % 3 == 0)[: 2 * lanes]

@@ -41,6 +41,7 @@ nav:
       - points.md
   - Running:
       - outputs.md
+      - limits.md
       - cluster.md
       - report.md
       - python.md

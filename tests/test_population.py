@@ -6,6 +6,7 @@ from scipy import stats
 
 import hpcpta as api
 from hpcpta.inference.calibration import are_uniform, p_values
+from hpcpta.inference.hypotheses import of_background, pinned
 from hpcpta.likelihood.reduced.compression import compress
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
 from hpcpta.model.population import KEYS
@@ -109,3 +110,28 @@ def test_ranks_are_uniform(tmp_path):
     assert api.study(ROOT / "jobs/calibration_hierarchical.toml", tmp_path).finished
     print(tests := p_values(read_results(tmp_path / "results.csv")))
     assert are_uniform(tests)
+
+
+def with_a_free_background(**sampler):
+    given = tables(POPULATION, **sampler)
+    given["model"]["gw"]["log10_A"] = {"uniform": [-15, -13]}
+    given["mock"]["truth"]["gw_log10_A"] = -13.3
+    return given
+
+
+def test_a_population_keeps_its_density_when_the_background_is_pinned():
+    model = load_array(with_a_free_background())[0]
+    point, held = model.parameters.prior.draw(np.random.default_rng(1)), pinned(model, [(np.eye(3), np.array([-14.0]))])
+    expected = model.parameters.prior.log_density(point) + np.log(2)
+    assert held.parameters.prior.log_density(point[~of_background(model)]) == pytest.approx(expected)
+
+
+@pytest.mark.long
+def test_a_population_that_the_data_cannot_see_leaves_the_bayes_factors_as_they_are(tmp_path):
+    given = with_a_free_background(draws=150)
+    data = {"data": {"files": load_array(given)[1]}, "sampler": given["sampler"]}
+    models = {"with": given["model"], "without": {"gw": given["model"]["gw"]}}
+    found = [api.detect(data | {"model": model}, tmp_path / name, trials=50) for name, model in models.items()]
+    one, other = ({"hd": each["ln_bayes_factor"]} | each["other_ln_bayes_factors"] for each in found)
+    for name, factor in one.items():
+        assert abs(factor["value"] - other[name]["value"]) < 4.5 * np.hypot(factor["error"], other[name]["error"]), name

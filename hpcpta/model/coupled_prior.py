@@ -22,7 +22,7 @@ class CoupledPrior(JointPrior):
     ) -> None:
         super().__init__([each for each in given if isinstance(each, Prior)])
         self._fixed = np.array([math.nan if isinstance(each, Prior) else each for each in given])
-        self._free = np.isnan(self._fixed)
+        self._free = np.array([isinstance(each, Prior) for each in given])  # one that nothing uses is fixed at NaN
         self._entry_of = np.cumsum(self._free) - 1
         self._populations, self._sampled, self.is_flat = populations, sampled, self.is_flat and not populations
 

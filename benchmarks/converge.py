@@ -1,6 +1,7 @@
-"""The CPU time of whole commands, each in a process of its own: python benchmarks/converge.py CASE ...
+"""The CPU time of whole commands, each in a process of its own: python benchmarks/converge.py [--estimate] CASE ...
 
 A case is a run file, or a name in CASES. The unit is one Cholesky factorisation of size 1,680, timed before and after.
+--estimate sets the time that `check` gives beside the real one.
 """
 
 import common  # isort: skip
@@ -39,7 +40,7 @@ def tables_of(case):
     return tables
 
 
-def one(case, folder):
+def one(case, folder, *flags):
     import hpcpta
 
     command, given = (CASES[case][0], tables_of(case)) if case in CASES else ("run", Path(case).absolute())
@@ -50,16 +51,17 @@ def one(case, folder):
     summary = hpcpta.load(next((run for run in runs if run.name == "hd"), runs[0])).summary
     unit_s = sorted(times + common.cholesky_seconds())[len(times)]
     found = {"seconds": seconds, "unit_s": unit_s, "gb": common.peak_gb(), "summary": summary, "estimate": ""}
-    if command == "run":
+    if command == "run" and "--estimate" in flags:
         found["estimate"] = 60 * hpcpta.check(given).minutes * summary["chains"] / summary["seconds"]["sampling"]
     print(json.dumps(found))
 
 
-def main(cases):
+def main(arguments):
+    flags = [each for each in arguments if each == "--estimate"]
     common.header("case", "method", "converged", "least ESS", "CPU-s", "units", "GB", "estimate / time", "background")
-    for case in cases:
+    for case in (each for each in arguments if each not in flags):
         with tempfile.TemporaryDirectory() as folder:
-            found = common.measure(__file__, "--one", case, folder)
+            found = common.measure(__file__, "--one", case, folder, *flags)
         summary, parameters = found["summary"], found["summary"]["parameters"]
         ess = round(min(each["ess"] for each in parameters.values()))
         shown = (

@@ -210,6 +210,7 @@ def test_a_part_that_cannot_be_meant_is_refused(own, message):
             {"chrom_gp": {"frequencies": 2, "idx": {"uniform": [2, 6]}}},
             "P2: model.chrom_gp: .*one radio frequency.*Fix idx",
         ),
+        ({"noise": {"wind": {"solar_wind": True, "frequencies": 2}}}, "model.noise.wind: .*too low to have any effect"),
     ],
 )
 def test_a_part_that_may_be_a_mistake_gets_a_warning(caplog, model, message):

@@ -150,6 +150,8 @@ class ModelBuilder:
             return None
         idx = 0.0 if own.solar_wind else default_index if own.idx is None else own.idx
         self._doubts.check_chromatic(outline, place, reach, 2.0 if own.solar_wind else idx)
+        if own.solar_wind:
+            self._doubts.check_solar_wind(outline, place, settings.parameters().get("log10_A"))
         basis = Basis(ends.first_s, ends.last_s, array.continuous, 0.0 if isinstance(idx, Prior) else idx)
         basis = replace(basis, solar_wind=bool(own.solar_wind), selection=own.select, function=own.basis)
         basis = replace(basis, log_waves=(count or 0) * (own.spacing == "log"), owner=name * bool(own.basis))

@@ -11,6 +11,7 @@ from hpcpta.quantities import DAY_S
 
 LEAST_RADIO_RATIO = 1.01  # the Earth's motion alone shifts a radio frequency by a hundredth of this
 EVENT_TAIL_DAYS = 365.0  # an event this far outside the data may still reach into them
+FAINTEST_SOLAR_WIND = -10.5  # in log10_A. The default prior, which is for delays, lies below it
 
 
 @dataclass
@@ -53,6 +54,12 @@ class Doubts:
                 "it is chromatic, and its TOAs have one radio frequency, so it cannot be told from achromatic noise"
             )
             self.warn(pulsar, place, f"{problem}. {cure}, or add TOAs at another frequency.")
+
+    def check_solar_wind(self, pulsar: Outline, place: str, log10_amplitude: Prior | float | None) -> None:
+        highest = log10_amplitude.quantile(0.999) if isinstance(log10_amplitude, Prior) else log10_amplitude
+        if highest is not None and highest < FAINTEST_SOLAR_WIND:
+            problem = "its amplitude is that of a density, and this log10_A is too low to have any effect"
+            self.warn(pulsar, place, f"{problem}. PPTA has log10_A in [-10, -3], and gamma in [-4, 4].")
 
     def check_date(self, pulsar: Outline, place: str, reach: Reach, key: str, date: Prior | float) -> None:
         low, high = (date.quantile(0.001), date.quantile(0.999)) if isinstance(date, Prior) else (date, date)

@@ -31,6 +31,7 @@ def test_a_spectrum_that_is_cut_short_is_measured_and_warned_of(tmp_path, caplog
     assert found == pytest.approx(expected)
     api.run(tables, tmp_path)
     assert caplog.text.count("follows the continuous spectrum badly") == 2
+    assert "follows the continuous spectrum badly" in (tmp_path / "report.html").read_text()
 
 
 def test_a_good_one_is_recorded_in_silence_and_an_exact_one_not_at_all(tmp_path, caplog):

@@ -16,6 +16,7 @@ import pytest
 from hpcpta import InputError
 from hpcpta.analysis.study_cells import count_cells
 from hpcpta.commands.study.command import study
+from hpcpta.errors import OutputError
 from hpcpta.parallel.shards import shard_of
 from hpcpta.report.study_figures import averages
 from hpcpta.store.study_folder import CellLog, StudyFiles
@@ -237,6 +238,18 @@ def test_a_failed_cell_stops_no_other_and_is_tried_again(tmp_path):
     assert study(path, out).finished
     assert [record["error"] is None for record in logged(out)] == [False, True, True]
     assert not (out / "results.partial.csv").exists()
+
+
+def test_a_cell_keeps_its_checkpoint_until_its_record_is_in_the_log(tmp_path, monkeypatch):
+    def refuse(self, record):
+        raise OutputError("the disk is full")
+
+    given = tables(None, 1, "posterior", {"gw": {"frequencies": 2}}) | {"sampler": {"burn_in": 5, "draws": 10}}
+    with monkeypatch.context() as patch, pytest.raises(OutputError):
+        patch.setattr(CellLog, "append", refuse)
+        study(given, tmp_path)
+    assert list(StudyFiles(tmp_path).unfinished.rglob("checkpoint.h5"))
+    assert study(given, tmp_path).finished and not StudyFiles(tmp_path).unfinished.exists()
 
 
 def test_a_full_disk_ends_the_study_with_a_message_and_loses_nothing(whole, tmp_path):

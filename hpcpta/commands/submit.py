@@ -14,6 +14,7 @@ from hpcpta.analysis.overview import overview
 from hpcpta.analysis.problem import load_problem
 from hpcpta.analysis.run_file import read_data_file, read_run_file, read_tables
 from hpcpta.analysis.study_cells import count_cells
+from hpcpta.data.size_limits import require_within
 from hpcpta.errors import InputError
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.runner.job import working
@@ -68,6 +69,8 @@ def batch_job(run_file: Path, out: Path, request: Request) -> BatchJob:
     for flag, owner in (("tasks", "study"), ("starts", "fit"), ("trials", "detect"), ("dropout", "detect")):
         if getattr(request, flag) and command != owner:
             raise InputError(f"{run_file}: --{flag} is for {owner} alone, and this job is {command}. Leave it out.")
+    for flag in ("starts", "trials"):
+        require_within(flag, getattr(request, flag) or 0, f"--{flag}", "Ask for fewer.")
     if command == "run":
         RunFiles(out).refuse_foreign()
     with working(Ranks()) as alone:

@@ -16,7 +16,7 @@ from hpcpta.data.pulsar import Pulsar
 from hpcpta.likelihood.reduced.kept_toas import KeptToas
 from hpcpta.likelihood.reduced.layout import Layout
 from hpcpta.likelihood.reduced.lone_pulsar import factor_of
-from hpcpta.linalg.panels import FLOOR
+from hpcpta.linalg.batched import FLOOR
 from hpcpta.model.array import Model
 from hpcpta.model.delays import Delay, Delays
 from hpcpta.model.functions import REFERENCE_MHZ

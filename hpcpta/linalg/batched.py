@@ -15,7 +15,7 @@ from hpcpta.linalg.lanes import LANES, REGISTERS, less_product, load, plus_produ
 from hpcpta.quantities import Array, Indices, Mask, Matrix, Vector
 
 TILE = 4
-OFF = 1e-100  # added to every variance, so that one of zero switches its column off
+FLOOR = 1e-100  # added to every variance, so that one of zero switches its column off
 Register = Any
 Four = tuple[Register, Register, Register, Register]
 
@@ -213,7 +213,7 @@ def _scratch(n: int) -> tuple[Array, Matrix, Matrix, Matrix]:
 def _take_precisions(variances: Matrix, group: int, out: Matrix) -> None:
     groups = variances.shape[1] // LANES
     for row in range(len(out)):
-        store(out, row, splat(1.0) / (load(variances, row * groups + group) + splat(OFF)))
+        store(out, row, splat(1.0) / (load(variances, row * groups + group) + splat(FLOOR)))
 
 
 @helper
@@ -264,7 +264,7 @@ def integrate(gram: Array, linear: Matrix, means: Matrix, variances: Matrix, mor
             at_mean = plus_product(at_mean, load(mean, row), less_product(d, pull, splat(0.5)))
             store(vector, row, d - pull)
             total = load(variances, row * len(gram) + group) + load(more, row * len(gram) + group)
-            store(precisions, row, splat(1.0) / (total + splat(OFF)))
+            store(precisions, row, splat(1.0) / (total + splat(FLOOR)))
         store(out, group, at_mean)
         _factorise(gram[group], precisions, vector, factor, pivots)
         _add_integral(vector, pivots, precisions, group, out)

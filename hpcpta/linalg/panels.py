@@ -9,13 +9,12 @@ import threading
 
 import numpy as np
 
-from hpcpta.linalg.batched import Register, aligned_zeros
+from hpcpta.linalg.batched import FLOOR, Register, aligned_zeros
 from hpcpta.linalg.compiled import compiled, helper, inlined
 from hpcpta.linalg.lanes import LANES, less_product, load, splat, store
 from hpcpta.quantities import Array, Indices, Matrix, Vector
 
 WIDTH = 2 * LANES
-FLOOR = 1e-100  # lets a variance of zero switch a column off
 Row = tuple[Register, Register]
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcpta.analysis.approximation import is_approximate, measure_approximation
+from hpcpta.analysis.approximation import doubt_about, is_approximate, measure_approximation
 from hpcpta.analysis.capacity import require_room_for_chains, require_room_for_draws
 from hpcpta.analysis.engines import Engines
 from hpcpta.analysis.plan import Plan
@@ -139,7 +139,8 @@ class Chains:
         columns, most = np.arange(log.columns - 1), math.ceil(CANDIDATE_DRAWS / log.chains)
         draws = self._ranks.on_root(lambda: log.sample(columns, most).reshape(len(columns), -1).T)
         self._job.say("Checking the reduced engine's continuous spectrum against the dense one.")
-        return {"approximation": measure_approximation(self._problem, self._engines, draws)}
+        found = measure_approximation(self._problem, self._engines, draws)
+        return {"approximation": found} | ({"doubts": [doubt]} if (doubt := doubt_about(found)) else {})
 
     def _begin(self) -> None:
         self._ranks.agree(heed_signals)

@@ -61,7 +61,8 @@ class Lock:
         self._released.set()
         self._heart.join()
         if self._is_mine():
-            self._path.unlink()
+            with suppress(OSError):  # on a disk that has failed, which the job itself reports
+                self._path.unlink()
         os.close(self._descriptor)
 
     def confirm(self) -> None:

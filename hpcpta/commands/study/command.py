@@ -64,11 +64,13 @@ def study(
             cell_log.append(record)
             failures.append(record.error is not None)
 
+        spent: list[Path] = []
         try:
             job.settings = next(iter(cells.points.values())).run_file.settings.sampler
-            job.deal("cells", todo, partial(_try, cells, files), keep, size)
+            job.deal("cells", todo, partial(_try, cells, files, spent), keep, size)
         except StoppedError as stop:
             reason = str(stop)
+        ranks.agree(lambda: _remove(spent))
         state = ranks.on_root(lambda: replace(_conclude(files, cells.grid), _own_failures=sum(failures)))
     return replace(state, stopped_by=reason or job.stopped_by)
 
@@ -82,12 +84,19 @@ def _to_do(cells: Cells, records: Mapping[Key, Record], share: Shard) -> list[Ke
     return [key for key in mine if key not in records] + [key for key in mine if key in records and records[key].error]
 
 
-def _try(cells: Cells, files: StudyFiles, key: Key, job: Job) -> Record:
+def _remove(spent: list[Path]) -> None:
+    """A cell's checkpoints go only once its record is in the log, so that a fault in between loses nothing."""
+    while spent:
+        shutil.rmtree(spent.pop(), ignore_errors=True)
+
+
+def _try(cells: Cells, files: StudyFiles, spent: list[Path], key: Key, job: Job) -> Record:
+    _remove(spent)
     began, group = time.perf_counter(), job.ranks
     try:
         with np.errstate(all="ignore"):
             problem, seed = cells.mock_problem(*key, group)
-            values = measure(cells.grid.measure, problem, job, files.unfinished)
+            values = measure(cells.grid.measure, problem, job, files.unfinished, spent)
     except (StoppedError, OutputError):
         raise
     except Exception as error:

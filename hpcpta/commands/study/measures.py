@@ -1,7 +1,6 @@
 """What a study measures on one mock array. Each measure gives the columns of one row of results.csv."""
 
 import math
-import shutil
 from contextlib import ExitStack
 from itertools import combinations_with_replacement
 from pathlib import Path
@@ -38,8 +37,8 @@ QUANTILES = {"q05": 0.05, "median": 0.5, "q95": 0.95}
 MOST_DRAWS_PER_SAMPLE = 500  # times target_ess: a cell that has not converged by then is reported as it is
 
 
-def measure(name: str, problem: Problem, job: Job, unfinished: Path) -> Values:
-    """Collective on the job's ranks. Checkpoints go in a folder of their own, for as long as they are needed."""
+def measure(name: str, problem: Problem, job: Job, unfinished: Path, spent: list[Path]) -> Values:
+    """Collective on the job's ranks. Checkpoints go in a folder of their own, which joins `spent` at the end."""
     if name == "snr":
         return _snr(problem)
     if name == "maximum_likelihood" and (values := job.ranks.on_root(told(lambda: _alike_maximum(problem)))):
@@ -51,7 +50,7 @@ def measure(name: str, problem: Problem, job: Job, unfinished: Path) -> Values:
         files = JobFiles(unfinished / digest_of(inputs))
         with job.holding(files, problem.run_file, recorded=False) as held, ExitStack() as cleaning:
             if job.ranks.is_root:
-                cleaning.callback(shutil.rmtree, files.folder, ignore_errors=True)
+                cleaning.callback(spent.append, files.folder)
             try:
                 return work(held, problem, engines, files.folder)
             except (StoppedError, OutputError, KeyboardInterrupt):

@@ -11,7 +11,7 @@ from hpcpta.likelihood.reduced.batch import Variances
 from hpcpta.likelihood.reduced.compression import Compressed, in_time_domain, keeps_toas, layout_of
 from hpcpta.likelihood.reduced.gram import Gram
 from hpcpta.likelihood.reduced.layout import Layout
-from hpcpta.linalg.panels import FLOOR
+from hpcpta.linalg.batched import FLOOR
 from hpcpta.model.array import Model
 from hpcpta.model.process import Process
 from hpcpta.quantities import Matrix, Vector

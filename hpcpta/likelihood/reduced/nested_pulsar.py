@@ -11,7 +11,8 @@ from hpcpta.likelihood.reduced.gram import Gram
 from hpcpta.likelihood.reduced.kept_toas import KeptToas
 from hpcpta.likelihood.reduced.leaf_tree import Tree
 from hpcpta.likelihood.reduced.lone_pulsar import LonePulsar, factor_of
-from hpcpta.linalg.panels import FLOOR, eliminate_some, room_for
+from hpcpta.linalg.batched import FLOOR
+from hpcpta.linalg.panels import eliminate_some, room_for
 from hpcpta.model.process import Process
 from hpcpta.quantities import Indices, Matrix, Vector
 

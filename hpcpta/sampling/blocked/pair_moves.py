@@ -32,7 +32,7 @@ class PairMoves:
         # A lone parameter is paired with itself, and the second coordinate is then ignored.
         self.pairs = np.array([(pair[0], pair[-1]) for pair in pairs], dtype=np.intp).reshape(-1, 2)
         self._bounds = np.stack([prior.low, prior.high], axis=1)
-        self._box = box_of(prior)[self.pairs]  # (pairs, coordinate, end)
+        self._box = bulk_ends(prior)[self.pairs]  # (pairs, coordinate, end)
         self._spread = prior.spread()[self.pairs]
         ends = [(parameters.free[first], parameters.free[last]) for first, last in self.pairs]
         pivots = [a.pulsar is not None and (a.key, b.key) == ("log10_A", "gamma") for a, b in ends]
@@ -82,7 +82,7 @@ class PairMoves:
             memory["cells"][moved, slab] = _edges(seconds[:, within], box[:, 1])
 
 
-def box_of(prior: JointPrior) -> Matrix:
+def bulk_ends(prior: JointPrior) -> Matrix:
     """(parameters, 2): the ends of a bounded prior, and of nearly all of any other."""
     ends = [(p.low, p.high) if p.kind in BOUNDED else (p.quantile(0.001), p.quantile(0.999)) for p in prior.priors]
     return np.array(ends).reshape(-1, 2)

@@ -15,7 +15,7 @@ from hpcpta.linalg.compiled import compiled, helper
 from hpcpta.model.parameters import Parameters
 from hpcpta.model.priors import JointPrior
 from hpcpta.quantities import Array, Indices, Mask, Matrix, Vector
-from hpcpta.sampling.blocked.pair_moves import PIVOT_PER_YR, box_of
+from hpcpta.sampling.blocked.pair_moves import PIVOT_PER_YR, bulk_ends
 from hpcpta.sampling.nested.turn import Tuning
 
 BOX_SHARE, BROAD_SHARE = 0.03, 0.3  # of the independent candidates. The rest are from kernels
@@ -46,7 +46,7 @@ class Proposals:
     ) -> None:
         self.entries, self.slots = np.array(entries, dtype=np.intp), parameters.free_slots[list(entries)]
         prior = JointPrior([parameters.prior.priors[entry] for entry in entries])
-        self._priors = np.column_stack([prior.table(), box_of(prior), prior.spread()])
+        self._priors = np.column_stack([prior.table(), bulk_ends(prior), prior.spread()])
         self._keys = [parameters.free[entry].key for entry in entries]
         self._groups = groups or (lambda points: [range(len(entries))])
         self._cached = lru_cache(maxsize=16)(self._fitted)

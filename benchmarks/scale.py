@@ -5,6 +5,7 @@ import common  # isort: skip
 import json
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import h5py
@@ -14,6 +15,7 @@ import tomli_w
 NANOGRAV = common.DATA / "ng15"
 SIZES = [(60, 1), (200, 1), (600, 1), (60, 10)]  # pulsars, and copies of each TOA
 CYCLES = 200
+GROUP_BURN_IN, UNTIMED_STEPS, TIMED_STEPS = 6, 30, 50  # after so short a burn-in, the last refit is at step 30
 PER_TOA = ("TOAs in seconds", "Residuals", "TOA uncertainties", "Radio frequencies", "Flags/f")
 
 
@@ -93,17 +95,39 @@ def ranks():
         common.row(count, 32, seconds, spent["sampling"], spent["checkpoints"], megabytes, (draws == first).all())
 
 
+def group_worker():
+    from hpcpta.analysis.engines import engines_for
+    from hpcpta.analysis.plan import plan_run
+    from hpcpta.analysis.problem import load_problem
+    from hpcpta.analysis.run_file import read_run_file
+    from hpcpta.runner.job import working
+    from hpcpta.sampling.chain import advance, chain_rng
+
+    def timed():
+        sampler = engines.sampler(problem, GROUP_BURN_IN)
+        advance(sampler, chain := sampler.start(chain_rng(1, 0)), UNTIMED_STEPS)
+        began, draws = time.perf_counter(), advance(sampler, chain, TIMED_STEPS)
+        print(json.dumps([(time.perf_counter() - began) / TIMED_STEPS, draws.tolist()]))
+
+    with working(None) as world:
+        problem = load_problem(read_run_file(tables_of("ppta_hd", chains=1, ranks_per_chain=world.size)), world)
+        with engines_for(problem, plan_run(problem), world, 1) as engines:
+            engines.lead(timed)
+
+
 def group():
-    common.header("ppta_hd, one chain", "sampling (s)", "speed-up", "same draws")
-    runs = [run_on(size, tables_of("ppta_hd", chains=1, ranks_per_chain=size, burn_in=20, draws=30)) for size in (1, 2)]
-    for size, (draws, _, spent, _) in enumerate(runs, 1):
-        speed_up = runs[0][2]["sampling"] / spent["sampling"]
-        common.row(f"ranks_per_chain = {size}", spent["sampling"], speed_up, (draws == runs[0][0]).all())
+    """Wall time, so it needs two idle cores."""
+    common.header("ppta_hd, one chain", "a step (s)", "speed-up", "same draws")
+    runs = [common.measure(__file__, "--group-worker", ranks=size) for size in (1, 2)]
+    for size, (step_s, draws) in enumerate(runs, 1):
+        common.row(f"ranks_per_chain = {size}", step_s, runs[0][0] / step_s, draws == runs[0][1])
 
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--worker"]:
         worker(sys.argv[2])
+    elif sys.argv[1:] == ["--group-worker"]:
+        group_worker()
     else:
         for part in sys.argv[1:] or ("arrays", "ranks", "group"):
             {"arrays": arrays, "ranks": ranks, "group": group}[part]()

@@ -79,6 +79,10 @@ class Ranks:
 
     def share_out(self, work: Callable[[T], R], items: Sequence[T], costs: Sequence[float] | None = None) -> list[R]:
         """Work on each item on one rank, and give every rank all the results, in order."""
+        return self.broadcast(self.collect(work, items, costs))
+
+    def collect(self, work: Callable[[T], R], items: Sequence[T], costs: Sequence[float] | None = None) -> list[R]:
+        """Likewise, but for the root alone."""
         loads, mine = [0.0] * self.size, []
         costs = costs or [1.0] * len(items)
         for index in sorted(range(len(items)), key=lambda index: -costs[index]):
@@ -87,8 +91,8 @@ class Ranks:
             if idlest == self.rank:
                 mine.append(index)
         results = self.agree(lambda: {index: work(items[index]) for index in sorted(mine)})
-        merged = {index: result for part in self.allgather(results) for index, result in part.items()}
-        return [merged[index] for index in range(len(items))]
+        merged = {index: result for part in self.gather(results) for index, result in part.items()}
+        return [merged[index] for index in sorted(merged)]
 
     @contextmanager
     def failing_together(self) -> Iterator[None]:

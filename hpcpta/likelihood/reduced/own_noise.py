@@ -92,7 +92,7 @@ class OwnNoise:
         with np.errstate(all="ignore"):
             if self._group.size == 1:
                 return [request.work(single) for single in singles]
-            return self._group.share_out(request.work, singles, request.costs or [each.cost for each in singles])
+            return self._group.collect(request.work, singles, request.costs or [each.cost for each in singles])
 
 
 def lone_pulsars(model: Model) -> list[int]:

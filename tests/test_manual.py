@@ -8,6 +8,7 @@ import shlex
 import subprocess
 import sys
 import tomllib
+from contextlib import nullcontext
 from importlib import import_module
 from itertools import pairwise
 
@@ -102,11 +103,14 @@ def inputs_for(words, folder):
 
 
 @pages_with(commands)
-def test_its_commands_run(page, tmp_path, monkeypatch):
+def test_its_commands_run(page, tmp_path, monkeypatch, caplog):
     """In this process and without their launcher, which other tests cover."""
     monkeypatch.chdir(tmp_path)
-    for name in ("handlers", "propagate", "level"):  # which the command line sets
+    # The command line takes over the log and the signals, as it may in a process of its own.
+    caplog.set_level(logging.INFO, "hpcpta")
+    for name in ("handlers", "propagate"):
         monkeypatch.setattr(logging.getLogger("hpcpta"), name, getattr(logging.getLogger("hpcpta"), name))
+    monkeypatch.setattr(cli, "ending_promptly", nullcontext)
     for words in commands(page):
         monkeypatch.setattr(sys, "argv", ["hpcpta", *inputs_for(words, tmp_path)])
         with pytest.raises(SystemExit) as ended:

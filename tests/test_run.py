@@ -156,6 +156,7 @@ def test_help_loads_no_numerical_library():
 
 
 @needs_mpi
+@pytest.mark.long
 def test_a_wheel_works_outside_the_checkout_with_and_without_mpi(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT / "hpcpta", source / "hpcpta", ignore=shutil.ignore_patterns("__pycache__"))

@@ -182,7 +182,7 @@ def test_conjugate_gradients_give_the_direct_solution_with_processes_of_very_dif
 
 
 def test_blocked_chains_that_meet_share_their_proposals_but_not_their_places():
-    sampler = Blocked(reduced_engine(*small_array("hd")), burn_in=60)
+    sampler = Blocked(reduced_engine(*small_array("hd")), burn_in=60, pools=True)
     chains = [sampler.start(chain_rng(1, index)) for index in range(3)]
     for chain in chains:
         advance(sampler, chain, max(sampler.meetings))

@@ -43,6 +43,7 @@ class Engines:
     reduced: ReducedLikelihood | None
     dense: DenseLikelihood | None
     digests: list[str]  # of each pulsar's data
+    pools: bool = False  # whether blocked chains share proposals, which makes each depend on the count of them
 
     def lead(self, work: Callable[[], T]) -> T | None:
         """The leader does the work. The other ranks of its group join in each dense matrix and lone pulsar."""
@@ -88,7 +89,9 @@ class Engines:
         assert self.reduced
         if self.plan.engine == "dense":
             return Surrogate(self.likelihood, self.reduced, burn_in)
-        return (Nested if self.plan.method == "nested" else Blocked)(self.reduced, burn_in)
+        if self.plan.method == "nested":
+            return Nested(self.reduced, burn_in)
+        return Blocked(self.reduced, burn_in, pools=self.pools)
 
     def _follow(self) -> None:
         while (request := self.group.broadcast(None)) is not None:

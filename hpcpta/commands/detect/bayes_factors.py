@@ -283,7 +283,7 @@ class Evidence:
             # Chains that an earlier release began keep their burn-in.
             own = own.model_copy(update={"burn_in": stored.get("sampler.burn_in") if stored else short})
         problem = replace(self.problem.with_sampler(own), model=model)
-        engines = replace(self.engines, reduced=likelihood)
+        engines = replace(self.engines, reduced=likelihood, pools=True)
         with open_chains(self.job.part(name), problem, engines, files.folder) as chains:
             if not chains.published:
                 self.job.say(f"Sampling {files.folder}.")

@@ -39,14 +39,18 @@ CommonMove = Callable[[Chain, Given, bool], Given]
 
 class Blocked:
     def __init__(
-        self, likelihood: ReducedLikelihood, burn_in: int | None = None, red: RedNoiseAlone | None = None
+        self,
+        likelihood: ReducedLikelihood,
+        burn_in: int | None = None,
+        red: RedNoiseAlone | None = None,
+        pools: bool = False,
     ) -> None:
-        """With `red`, it moves the common parameters and the red noise alone."""
+        """With `red`, it moves the common parameters and the red noise alone. Only if it `pools` do chains meet."""
         self._correlations = correlation_moves(likelihood)
         self._cycles = CYCLES_PER_CORRELATION if self._correlations else 1
         self.burn_in = BURN_IN // self._cycles if burn_in is None else burn_in
         self._learn_steps = {step for share in LEARN_AT if (step := round(share * self.burn_in)) >= LEAST_TO_LEARN}
-        self.meetings = {step for step in self._learn_steps if step >= MEET_FROM * self.burn_in}
+        self.meetings = {step for step in self._learn_steps if pools and step >= MEET_FROM * self.burn_in}
         self._own, self._parameters = red or likelihood.own, likelihood.parameters
         self._earth = EarthTerm(likelihood.model.commons, red.lane_of, red.lanes) if red else likelihood.earth
         self._prior = self._parameters.prior

@@ -67,7 +67,8 @@ def measure(*arguments, ranks=1, python=sys.executable):
     """Run a script in processes of its own, and return the JSON on its last line."""
     launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
     done = subprocess.run([*launcher, python, *map(str, arguments)], stdout=subprocess.PIPE, text=True, check=True)
-    return json.loads(done.stdout.splitlines()[-1])
+    # Under mpirun the output is a terminal, to which a library may add the codes that reset its colours.
+    return json.loads(done.stdout.replace("\x1b[0m", "").splitlines()[-1])
 
 
 def whole_run(run_file, out, ranks):

@@ -6,6 +6,7 @@ import json
 import sys
 import tempfile
 import time
+import zlib
 from pathlib import Path
 
 import h5py
@@ -107,7 +108,7 @@ def group_worker():
         sampler = engines.sampler(problem, GROUP_BURN_IN)
         advance(sampler, chain := sampler.start(chain_rng(1, 0)), UNTIMED_STEPS)
         began, draws = time.perf_counter(), advance(sampler, chain, TIMED_STEPS)
-        print(json.dumps([(time.perf_counter() - began) / TIMED_STEPS, draws.tolist()]))
+        print(json.dumps([(time.perf_counter() - began) / TIMED_STEPS, zlib.crc32(draws.tobytes())]))
 
     with working(None) as world:
         problem = load_problem(read_run_file(tables_of("ppta_hd", chains=1, ranks_per_chain=world.size)), world)

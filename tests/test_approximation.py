@@ -23,6 +23,7 @@ def continuous(gamma=4.0, jitter_days=0.0, **model):
 
 def test_a_spectrum_that_is_cut_short_is_measured_and_warned_of(tmp_path, caplog):
     tables = continuous(gamma=2.0, jitter_days=9.0, max_harmonic=4)
+    tables["mock"]["truth"]["gw_log10_A"] = -13.0  # so that what is cut off outweighs the white noise
     found = api.run(tables, tmp_path).summary["approximation"]
     draws = {name: each.ravel().tolist() for name, each in stored_draws(tmp_path).items() if name != "lp"}
     points = [dict(zip(draws, point, strict=True)) for point in zip(*draws.values(), strict=True)]
@@ -31,6 +32,7 @@ def test_a_spectrum_that_is_cut_short_is_measured_and_warned_of(tmp_path, caplog
     assert found == pytest.approx(expected)
     api.run(tables, tmp_path)
     assert caplog.text.count("follows the continuous spectrum badly") == 2
+    api.report(tmp_path)
     assert "follows the continuous spectrum badly" in (tmp_path / "report.html").read_text()
 
 

@@ -1,4 +1,4 @@
-"""Arrays ten times today's, many ranks, and a chain on a group: python benchmarks/scale.py [arrays] [ranks] [group]"""
+"""Large arrays, many ranks, a group, and one sample: python benchmarks/scale.py [arrays] [ranks] [group] [sample]"""
 
 import common  # isort: skip
 
@@ -15,7 +15,7 @@ import tomli_w
 
 NANOGRAV = common.DATA / "ng15"
 SIZES = [(60, 1), (200, 1), (600, 1), (60, 10)]  # pulsars, and copies of each TOA
-CYCLES = 200
+CYCLES, SAMPLE_CYCLES = 200, 1500
 GROUP_BURN_IN, UNTIMED_STEPS, TIMED_STEPS = 6, 30, 50  # after so short a burn-in, the last refit is at step 30
 PER_TOA = ("TOAs in seconds", "Residuals", "TOA uncertainties", "Radio frequencies", "Flags/f")
 
@@ -96,6 +96,27 @@ def ranks():
         common.row(count, 32, seconds, spent["sampling"], spent["checkpoints"], megabytes, (draws == first).all())
 
 
+def sample():
+    """One effective sample of ng15_hd's slowest parameter after burn-in, and the run's time as `check` puts it."""
+    from arviz_stats.base import array_stats
+
+    from hpcpta.analysis.cost import estimate
+    from hpcpta.sampling.chain import advance, chain_rng
+
+    with common.prepared(tables_of("ng15_hd")) as (problem, engines, _):
+        sampler, units, runs = engines.sampler(problem, None), [], []
+        for index in range(4):
+            advance(sampler, chain := sampler.start(chain_rng(1, index)), sampler.burn_in)
+            runs.append(common.cpu_seconds(advance, sampler, chain, SAMPLE_CYCLES))
+            units += common.cholesky_seconds()
+        estimated_s = estimate(problem, engines.plan, engines.reduced, 0)[1]
+    draws, seconds = np.array([run[0] for run in runs]), sum(run[1] for run in runs)
+    ess = min(float(array_stats.ess(draws[..., column])) for column in range(draws.shape[2] - 1))
+    common.header("a cycle (ms)", "cycles for a sample", "units for a sample", "a chain's estimate (s)")
+    cycles = 4 * SAMPLE_CYCLES
+    common.row(1e3 * seconds / cycles, cycles / ess, float(seconds / ess / np.median(units)), estimated_s)
+
+
 def group_worker():
     from hpcpta.analysis.engines import engines_for
     from hpcpta.analysis.plan import plan_run
@@ -130,5 +151,5 @@ if __name__ == "__main__":
     elif sys.argv[1:] == ["--group-worker"]:
         group_worker()
     else:
-        for part in sys.argv[1:] or ("arrays", "ranks", "group"):
-            {"arrays": arrays, "ranks": ranks, "group": group}[part]()
+        for part in sys.argv[1:] or ("arrays", "ranks", "group", "sample"):
+            {"arrays": arrays, "ranks": ranks, "group": group, "sample": sample}[part]()

@@ -7,6 +7,7 @@ import pytest
 
 import hpcpta as api
 from hpcpta.analysis import approximation
+from hpcpta.report.page import write_report
 from tests.support import ROOT, TRUTH, small_run, stored_draws
 
 
@@ -32,7 +33,7 @@ def test_a_spectrum_that_is_cut_short_is_measured_and_warned_of(tmp_path, caplog
     assert found == pytest.approx(expected)
     api.run(tables, tmp_path)
     assert caplog.text.count("follows the continuous spectrum badly") == 2
-    api.report(tmp_path)
+    write_report(tmp_path)
     assert "follows the continuous spectrum badly" in (tmp_path / "report.html").read_text()
 
 

@@ -33,7 +33,7 @@ def test_a_spectrum_that_is_cut_short_is_measured_and_warned_of(tmp_path, caplog
     assert found == pytest.approx(expected)
     api.run(tables, tmp_path)
     assert caplog.text.count("follows the continuous spectrum badly") == 2
-    write_report(tmp_path)
+    write_report(tmp_path, {})
     assert "follows the continuous spectrum badly" in (tmp_path / "report.html").read_text()
 
 

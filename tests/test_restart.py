@@ -253,7 +253,11 @@ def test_a_full_disk_is_a_clear_error_and_loses_nothing(whole, tmp_path, name, l
     def restrict():
         resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit))
 
-    done = hpcpta("run", run_file, "-o", tmp_path / "out", expect=1, preexec_fn=restrict)
+    # On a slow machine, chains.h5 would be published on the way, and be the first to fail.
+    script = "import hpcpta.cli as c, hpcpta.runner.chain_recorder as r; r.FIRST_PUBLICATION_S = 1e9; c.main()"
+    arguments = [sys.executable, "-c", script, "run", run_file, "-o", tmp_path / "out"]
+    done = subprocess.run(arguments, capture_output=True, text=True, timeout=300, preexec_fn=restrict)
+    assert done.returncode == 1, done.stderr
     assert f"{name}: cannot be written" in done.stderr and "Traceback" not in done.stderr
     assert_goes_on_as_whole(tmp_path / "out", whole)
 

@@ -1,5 +1,6 @@
 """How far the reduced engine's continuous spectra are from the exact ones, over a run's own posterior."""
 
+import logging
 import math
 from typing import Any
 
@@ -16,12 +17,17 @@ from hpcpta.parallel.memory import bytes_per_rank
 from hpcpta.parallel.stopping import heeding
 from hpcpta.quantities import Matrix
 
+log = logging.getLogger(__name__)
+
 MOST_ROWS = 10_000
 FEWEST_POINTS, MOST_POINTS = 12, 48
 CUBED_ROWS = 6e11  # over all points, where that allows the fewest: about ten seconds
 MOST_SCATTER = 0.1  # in ln L
 MATRICES = 2.3  # one for each engine
-CURE = 'For an exact result, use engine = "dense", or give the process a count of frequencies.'
+APPROXIMATES = "The reduced engine approximates a continuous spectrum"
+USE_DENSE = 'For an exact result, use engine = "dense", or give the process a count of frequencies.'
+COUNT_FREQUENCIES = "For an exact result, give the process a count of frequencies."  # where there is no dense engine
+UNMEASURED = f"{APPROXIMATES}, and its error is not measured here, as it is after hpcpta run. {USE_DENSE}"
 
 
 def is_approximate(model: Model, engine: str) -> bool:
@@ -30,8 +36,16 @@ def is_approximate(model: Model, engine: str) -> bool:
     return engine == "reduced" and any(process.basis.continuous for process in processes)
 
 
-def measure_approximation(problem: Problem, engines: Engines, draws: Matrix) -> dict[str, Any]:
-    """Dense less reduced ln L, at some of the draws. Only its scatter can change a posterior. Collective."""
+def findings_about(problem: Problem, engines: Engines, draws: Matrix, cure: str) -> dict[str, Any]:
+    """`approximation` and any `doubts`, as a result stores them. Collective."""
+    if engines.ranks.is_root:
+        log.info("Checking the reduced engine's continuous spectrum against the dense one.")
+    found = _measure(problem, engines, draws)
+    return {"approximation": found} | ({} if found.get("acceptable") else {"doubts": [f"{_doubt(found)}. {cure}"]})
+
+
+def _measure(problem: Problem, engines: Engines, draws: Matrix) -> dict[str, Any]:
+    """Dense less reduced ln L, at some of the draws. Only its scatter can change a posterior."""
     model, reduced, ranks = problem.model, engines.reduced, engines.ranks
     assert reduced
     rows = max(model.toa_count, math.prod(reduced.earth.shape))
@@ -53,11 +67,8 @@ def measure_approximation(problem: Problem, engines: Engines, draws: Matrix) -> 
     return {"measured": True} | found
 
 
-def doubt_about(approximation: dict[str, Any] | None) -> str | None:
-    if approximation is None or approximation.get("acceptable"):
-        return None
+def _doubt(approximation: dict[str, Any]) -> str:
     if not approximation["measured"]:
-        doubt = "The reduced engine approximates a continuous spectrum, and its error here was not measured"
-        return f"{doubt}: {approximation['why']}. {CURE}"
+        return f"{APPROXIMATES}, and its error here was not measured: {approximation['why']}"
     off = f"its ln L is off by {approximation['scatter']:.2g} (the scatter over {approximation['points']} draws)"
-    return f"The reduced engine follows the continuous spectrum badly: {off}, which can shift the posterior. {CURE}"
+    return f"The reduced engine follows the continuous spectrum badly: {off}, which can shift the result"

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hpcpta.analysis.approximation import UNMEASURED, is_approximate
 from hpcpta.analysis.capacity import require_room
 from hpcpta.analysis.engines import DENSE_MATRICES
 from hpcpta.analysis.plan import MAX_AUTO_DENSE_TOAS, choose
@@ -47,6 +48,8 @@ class Posterior:
         self._model, self._dense, self._turn = model, plan.engine == "dense", threading.Lock()
         if self._dense:
             require_room(model.toa_count, DENSE_MATRICES, 1, Ranks(), given.origin, "use the reduced engine")
+        if is_approximate(model, plan.engine):
+            log.warning(UNMEASURED)
         self._pulsars: list[Any] = problem.each_pulsar(
             lambda i, p: p if self._dense else compress(model, i, p), Ranks()
         )

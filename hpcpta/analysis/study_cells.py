@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
+from hpcpta.analysis.approximation import UNMEASURED, is_approximate
 from hpcpta.analysis.capacity import require_room_for_chains, require_room_for_draws
 from hpcpta.analysis.plan import Plan, choose, plan_sampling
 from hpcpta.analysis.problem import MAX_EIGEN_TOAS, Problem, draw_mock, load_problem
@@ -157,10 +158,20 @@ def _checked(
                 model.timing_basis(index, blanks[index])
         hidden = real or point.run_file.settings.model.has_functions or point.run_file.settings.model.needs_details
         digest = digest_of(model_digests(model)) if hidden else None
-        cost, ranks = _cost_and_ranks(study.measure, Problem(point.run_file, model, blanks.__getitem__))
-        return point, point.name, digest, model.warnings, cost, ranks
+        problem = Problem(point.run_file, model, blanks.__getitem__)
+        plan = plan_snr(problem) if study.measure == "snr" else plan_sampling(problem)
+        warnings = (*model.warnings, *[UNMEASURED] * _may_be_off(study.measure, point, model, plan))
+        return point, point.name, digest, warnings, *_cost_and_ranks(study.measure, problem, plan)
     except InputError as error:
         raise InputError(f"{origin}: {str(error).removeprefix(f'{origin}: ')}") from None
+
+
+def _may_be_off(measure: str, point: Point, model: Model, plan: Plan) -> bool:
+    """With shared, even dates, a folded spectrum leaves nothing out, and the S/N has an exact shortcut."""
+    is_even = isinstance(point.mock, MockSettings) and not point.mock.jitter_days
+    is_folded = all(process.grid.folds_at for process in model.processes() if process.basis.continuous)
+    has_shortcut = measure == "snr" and point.run_file.settings.sampler.engine == "auto"
+    return is_approximate(model, plan.engine) and not (is_even and (is_folded or has_shortcut))
 
 
 def _refuse_idle_truths(study: StudyFile, points: Sequence[Point], real: RealArray | None) -> None:
@@ -192,10 +203,9 @@ def told(work: Callable[[], T]) -> Callable[[], T]:
     return telling
 
 
-def _cost_and_ranks(name: str, problem: Problem) -> tuple[float, int]:
+def _cost_and_ranks(name: str, problem: Problem, plan: Plan) -> tuple[float, int]:
     """A rough count of operations, to order the cells, and the ranks that share one. Refuses what cannot be done."""
-    model, plan = problem.model, plan_snr(problem) if name == "snr" else plan_sampling(problem)
-    sampler = problem.run_file.settings.sampler
+    model, sampler = problem.model, problem.run_file.settings.sampler
     if name == "calibration" and sampler.chains * (sampler.draws or RANKED_DRAWS) < RANKED_DRAWS:
         raise InputError(f"sampler.draws: each truth is ranked among {RANKED_DRAWS} draws. Ask for several hundred.")
     if name in ("posterior", "calibration"):

@@ -7,17 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from hpcpta.analysis.engines import engines_for
+from hpcpta.analysis.approximation import USE_DENSE, findings_about, is_approximate
+from hpcpta.analysis.engines import Engines, engines_for
 from hpcpta.analysis.plan import plan_sampling
 from hpcpta.analysis.problem import Problem, load_problem
 from hpcpta.analysis.run_file import Source, read_run_file
 from hpcpta.data.decoding import read_json
 from hpcpta.data.size_limits import require_within
 from hpcpta.errors import InputError, some_of
-from hpcpta.inference.fisher import Fisher
-from hpcpta.inference.maximum import Maximum
 from hpcpta.runner.job import long_job
-from hpcpta.runner.search import find_maximum
+from hpcpta.runner.search import Search, find_maximum
 from hpcpta.store.atomic import read_document, refuse_to_overwrite
 from hpcpta.store.job_folders import WorkFiles
 
@@ -57,7 +56,8 @@ def fit(run_file: Source, out: str | os.PathLike[str], *, starts: int = 4, comm:
         ):
             job.say(f"Searching from {starts} starts, with the {plan.engine} engine ({plan.reason}).")
             found = find_maximum(held, problem, engines, files.folder, starts)
-            ranks.on_root(lambda: files.conclude(_described(problem, plan.engine, *found)))
+            findings = _check_approximation(problem, engines, found)
+            ranks.on_root(lambda: files.conclude(_described(problem, plan.engine, found) | findings))
         return ranks.on_root(lambda: read_document(files.result))
     return None
 
@@ -76,7 +76,17 @@ def _earlier_starts(files: WorkFiles, problem: Problem) -> int:
     return len(stored.get("starts", ()))
 
 
-def _described(problem: Problem, engine: str, maxima: list[Maximum], best: Maximum, fisher: Fisher) -> dict[str, Any]:
+def _check_approximation(problem: Problem, engines: Engines, found: Search) -> dict[str, Any]:
+    if found.draws is None or not is_approximate(problem.model, engines.plan.engine):
+        return {}
+    findings = findings_about(problem, engines, found.draws.reshape(len(found.draws), -1).T, USE_DENSE)
+    for doubt in findings.get("doubts", []) if engines.ranks.is_root else ():
+        log.warning(doubt)
+    return findings
+
+
+def _described(problem: Problem, engine: str, found: Search) -> dict[str, Any]:
+    best, fisher = found.best, found.fisher
     names, covariance = problem.model.parameters.names, fisher.covariance()
     errors = np.full(len(names), np.nan)
     if covariance is not None:
@@ -88,7 +98,7 @@ def _described(problem: Problem, engine: str, maxima: list[Maximum], best: Maxim
         log.warning(f"The maximum is on the boundary of the prior in {held}. The Fisher matrix holds these fixed.")
     if not best.converged:
         log.warning("The search had not settled when it reached its limit of iterations.")
-    reached = [maximum.log_likelihood for maximum in maxima]
+    reached = [maximum.log_likelihood for maximum in found.maxima]
     parameters = {
         name: {"value": float(best.point[i]), "error": float(errors[i]), "on_boundary": bool(best.on_boundary[i])}
         | ({"truth": problem.truth[name]} if problem.truth else {})

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, get_args
 
+from hpcpta.analysis.approximation import UNMEASURED, is_approximate
 from hpcpta.analysis.engines import engines_for
 from hpcpta.analysis.plan import choose
 from hpcpta.analysis.points import contradicts, point_vector
@@ -50,6 +51,8 @@ def loglike(
             values = ranks.broadcast(engines.lead(lambda: [engines.likelihood(vector) for vector in vectors])) or []
         if ranks.is_root:
             log.info(f"Used the {plan.engine} engine ({plan.reason}).")
+            if is_approximate(problem.model, plan.engine):
+                log.warning(UNMEASURED)
             if failed := [str(number) for number, value in enumerate(values, 1) if math.isnan(value)]:
                 log.warning(f"The covariance is not positive, or not finite, at point {some_of(failed)}.")
         return values

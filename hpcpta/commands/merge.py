@@ -69,6 +69,9 @@ def _merge(runs: list[Result], files: RunFiles) -> Result:
     summary |= {"chains": joint.chains, "draws": joint.draws, "target_ess": target_ess}
     summary |= {key: sum(each[key] for each in summaries) for key in ("likelihood_calls", "failed_likelihoods")}
     summary["seconds"] = {key: sum(each["seconds"][key] for each in summaries) for key in first.summary["seconds"]}
+    if doubts := list(dict.fromkeys(doubt for each in summaries for doubt in each.get("doubts", []))):
+        summary["doubts"] = doubts
+        log.warning(doubts[0])
     write_document(files.summary, summary)
     illustrate(None, files.folder, files.folder)
     return load(files.folder)

@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from hpcpta.analysis.approximation import COUNT_FREQUENCIES
 from hpcpta.analysis.engines import engines_for
 from hpcpta.analysis.plan import choose, method_for_noise
 from hpcpta.analysis.problem import Problem, load_problem
@@ -18,6 +19,7 @@ from hpcpta.model.part_coverage import outline_of
 from hpcpta.model.priors import Prior, uniform
 from hpcpta.model.settings import ProcessSettings, PulsarSettings
 from hpcpta.model.white import has_epochs
+from hpcpta.runner.approximation_recorder import record_approximation
 from hpcpta.runner.chains import as_begun, open_chains
 from hpcpta.runner.job import Job, long_job
 from hpcpta.runner.noise_recorder import record_noise
@@ -70,6 +72,7 @@ def noise(run_file: Source, out: str | os.PathLike[str], *, comm: Any = None) ->
                 recorder.store(own, part.ranks, anew=not chains.resumes)
                 if not chains.published:
                     chains.publish()
+                record_approximation(alone, engines, own, COUNT_FREQUENCIES, whose=pulsar.name)
             record_noise(alone, own, part.ranks)
             illustrate(alone.model, own, own)
             return pulsar.name, _entries(alone, pulsar, load(folder / pulsar.name))

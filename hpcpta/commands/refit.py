@@ -180,7 +180,7 @@ def _sample(
 
 
 def _doubts(source: Result, bins: FreeBins, fitted: Vector) -> list[str]:
-    draws, doubts = bins.draws[: len(fitted)], []
+    draws, doubts = bins.draws[: len(fitted)], list(source.summary.get("doubts", []))
     if not source.converged:
         doubts.append("The free spectrum's chains have not converged.")
     levels = (draws < fitted[:, None]).mean(axis=1)

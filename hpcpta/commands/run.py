@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from hpcpta.analysis.approximation import doubt_about
+from hpcpta.analysis.approximation import USE_DENSE
 from hpcpta.analysis.engines import Engines, engines_for
 from hpcpta.analysis.plan import plan_run
 from hpcpta.analysis.problem import Problem, load_problem
@@ -13,6 +13,7 @@ from hpcpta.analysis.run_file import Source, read_run_file
 from hpcpta.parallel.launch import GET_MPI, mpi_is_installed
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import YEAR_S
+from hpcpta.runner.approximation_recorder import record_approximation
 from hpcpta.runner.chains import as_begun, open_chains
 from hpcpta.runner.job import long_job
 from hpcpta.runner.noise_recorder import record_noise
@@ -53,8 +54,8 @@ def run(run_file: Source, out: str | os.PathLike[str], *, comm: Any = None) -> R
                 job.say(f"{out} is already done. Raise draws or target_ess to extend it.")
             else:
                 ranks.on_root(lambda: _announce(problem, engines, ranks))
-                chains.publish(checked=True)
-        ranks.on_root(lambda: _warn_of_approximation(folder))
+                chains.publish()
+            record_approximation(problem, engines, folder, USE_DENSE)
         record_noise(problem, folder, ranks)
         ranks.on_root(lambda: illustrate(problem.model, folder, folder))
     return job.ranks.on_root(lambda: _so_far(folder) if job.stopped_by else load(folder))
@@ -64,11 +65,6 @@ def _so_far(folder: Path) -> Result:
     """A job can stop before its first summary, or before it has replaced that of a shorter run."""
     summary = load(folder).summary if RunFiles(folder).summary.exists() else {"converged": False, "parameters": {}}
     return Result(folder, summary | {"finished": False})
-
-
-def _warn_of_approximation(folder: Path) -> None:
-    if doubt := doubt_about(load(folder).summary.get("approximation")):
-        log.warning(doubt)
 
 
 def _announce(problem: Problem, engines: Engines, ranks: Ranks) -> None:

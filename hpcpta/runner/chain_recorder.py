@@ -3,7 +3,6 @@
 import math
 import time
 from collections import Counter
-from typing import Any
 
 from hpcpta import __version__
 from hpcpta.analysis.plan import Plan
@@ -59,7 +58,7 @@ class ChainRecorder:
         """Each time the running time has doubled, since its cost grows with the chains' length."""
         return self._chain_set.draws > 0 and time.monotonic() - self._began > 2 * self._published_s
 
-    def publish(self, chains: list[Chain], finished: bool, findings: dict[str, Any]) -> None:
+    def publish(self, chains: list[Chain], finished: bool) -> None:
         files, journal, model = self.writer.files, self.writer.journal, self._problem.model
         self._job.confirm()
         counts = sum((chain.counts for chain in chains), Counter())
@@ -82,7 +81,6 @@ class ChainRecorder:
             "likelihood_calls": int(counts["likelihoods"]),
             "failed_likelihoods": int(counts["failed"]),
             "seconds": {"sampling": time.monotonic() - self._began, "checkpoints": self._job.timings.saving_s},
-            **findings,
             "common_parameters": [each.name for each in model.parameters.free if each.pulsar is None],
             "parameters": parameters,
         }

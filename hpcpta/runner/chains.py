@@ -6,11 +6,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from hpcpta.analysis.approximation import doubt_about, is_approximate, measure_approximation
 from hpcpta.analysis.capacity import require_room_for_chains, require_room_for_draws
 from hpcpta.analysis.engines import Engines
 from hpcpta.analysis.plan import Plan
@@ -33,7 +31,6 @@ from hpcpta.store.run_folder import RunFiles, RunWriter
 
 LOOKING_SHARE = 0.02  # of the time
 MOST_PUBLISHING_S = 10.0  # after a signal
-CANDIDATE_DRAWS = 2000  # in all, among which an approximation is checked
 
 
 class Chains:
@@ -61,11 +58,8 @@ class Chains:
         self._goal, self._next_look = next_check(self._set.draws), 0.0
         self.published = self.resumes and ranks.on_root(self._recorder.is_published)
 
-    def publish(self, checked: bool = False) -> None:
-        """Sample to the end, and write chains.h5 and summary.json: on the way too, and after an early stop.
-
-        If `checked`, a likelihood that is approximate is then set against the exact one.
-        """
+    def publish(self) -> None:
+        """Sample to the end, and write chains.h5 and summary.json: on the way too, and after an early stop."""
         self._publishes = True
         if self.resumes:
             self._job.say(f"Resuming at step {self._set.steps:,}, with {self._set.draws:,} draws per chain.")
@@ -73,12 +67,11 @@ class Chains:
         try:
             self._job.work(self)
             self._job.save(self)
-            findings = self._check_approximation() if checked else {}
         except StoppedError:
             with allowing(MOST_PUBLISHING_S):
                 self._write(finished=False)
             raise
-        self._write(finished=True, **findings)
+        self._write(finished=True)
 
     def draws(self, most: float = math.inf) -> Array:
         """Sample to the end, or to the first check at `most` in all. Returns them as (parameter, chain, draw)."""
@@ -132,16 +125,6 @@ class Chains:
         self._next_look = began + (time.monotonic() - began) / LOOKING_SHARE
         return converged
 
-    def _check_approximation(self) -> dict[str, Any]:
-        if not is_approximate(self._problem.model, self._engines.plan.engine):
-            return {}
-        log = self._recorder.writer.journal
-        columns, most = np.arange(log.columns - 1), math.ceil(CANDIDATE_DRAWS / log.chains)
-        draws = self._ranks.on_root(lambda: log.sample(columns, most).reshape(len(columns), -1).T)
-        self._job.say("Checking the reduced engine's continuous spectrum against the dense one.")
-        found = measure_approximation(self._problem, self._engines, draws)
-        return {"approximation": found} | ({"doubts": [doubt]} if (doubt := doubt_about(found)) else {})
-
     def _begin(self) -> None:
         self._ranks.agree(heed_signals)
         self._ranks.on_root(self._engines.compile)
@@ -149,9 +132,9 @@ class Chains:
             self._set.start(self._settings.seed)
         self._job.save(self)
 
-    def _write(self, finished: bool, **findings: Any) -> None:
+    def _write(self, finished: bool) -> None:
         chains = self._set.chains()
-        self._ranks.on_root(lambda: self._recorder.publish(chains, finished, findings))
+        self._ranks.on_root(lambda: self._recorder.publish(chains, finished))
 
 
 def as_begun(plan: Plan, files: RunFiles, settings: SamplerSettings, ranks: Ranks) -> Plan:

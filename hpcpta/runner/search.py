@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -24,10 +24,16 @@ from hpcpta.sampling.chain import chain_rng, dispersed_start
 WARM_UP_CYCLES = 100
 
 
-def find_maximum(
-    job: Job, problem: Problem, engines: Engines, folder: Path, starts: int
-) -> tuple[list[Maximum], Maximum, Fisher]:
-    """What each start reached, the best of all, and its Fisher matrix. The searches prefer the reduced engine."""
+@dataclass(frozen=True)
+class Search:
+    maxima: list[Maximum]  # that each start reached
+    best: Maximum
+    fisher: Fisher
+    draws: Array | None  # of the short chains, as (parameter, chain, draw). Only the reduced engine makes them
+
+
+def find_maximum(job: Job, problem: Problem, engines: Engines, folder: Path, starts: int) -> Search:
+    """The searches prefer the reduced engine."""
     prior, ranks, seed = problem.model.parameters.prior, job.ranks, job.settings.seed
     inputs = ranks.on_root(lambda: fingerprint(problem.with_sampler(SamplerSettings(seed=seed)), engines))
 
@@ -61,7 +67,7 @@ def find_maximum(
         if engines.plan.engine == "dense" and engines.reduced:
             [best] = engines.share(polish, [best.point])
         fisher = fisher_matrix(evaluate, best, prior, np.linalg.norm(directions, axis=1))
-    return [maximum for maximum, _ in searches], best, fisher
+    return Search([maximum for maximum, _ in searches], best, fisher, draws)
 
 
 def _warm_up(job: Job, problem: Problem, engines: Engines, folder: Path, starts: int) -> Array:

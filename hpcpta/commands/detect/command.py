@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from hpcpta.analysis.approximation import COUNT_FREQUENCIES, is_approximate
 from hpcpta.analysis.capacity import require_bytes, require_room_for_reduced
 from hpcpta.analysis.engines import Engines
 from hpcpta.analysis.plan import MAX_AUTO_DENSE_TOAS, Plan, method_for
@@ -21,11 +22,11 @@ from hpcpta.data.decoding import read_json
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.data.size_limits import require_within
 from hpcpta.errors import InputError
-from hpcpta.inference.hypotheses import without_sampled_correlation
+from hpcpta.inference.hypotheses import correlated, without_sampled_correlation
 from hpcpta.likelihood.dense.engine import DenseLikelihood
 from hpcpta.likelihood.protocol import Likelihood
 from hpcpta.likelihood.reduced.compression import Compressed, compress
-from hpcpta.likelihood.reduced.engine import obstacle
+from hpcpta.likelihood.reduced.engine import ReducedLikelihood, obstacle
 from hpcpta.likelihood.reduced.noise_filter import NoiseFilter
 from hpcpta.likelihood.reduced.own_noise import OwnNoise
 from hpcpta.linalg.lapack import LapackSolver
@@ -33,6 +34,7 @@ from hpcpta.model.array import Model
 from hpcpta.model.correlations import CORRELATIONS, SampledCorrelation
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import Vector
+from hpcpta.runner.approximation_recorder import record_approximation
 from hpcpta.runner.job import long_job
 from hpcpta.runner.noise_recorder import record_noise
 from hpcpta.runner.provenance import fingerprint, rereads
@@ -117,6 +119,7 @@ def detect(
                         found["dropout"] = dropout_factors(evidence, CORRELATIONS["hd"](model.positions))
                 ranks.on_root(lambda: files.conclude(found))
         if point is None:
+            _record_approximation(problem, engines, pulsars, files.chains("hd"))
             recorder.store(files.chains("hd"), ranks)
             if not RunFiles(Path(out)).summary.exists():  # else the report shows that run
                 record_noise(problem, files.chains("hd"), ranks)
@@ -162,6 +165,14 @@ def _compress(problem: Problem, ranks: Ranks) -> tuple[Engines, Sequence[Compres
     groups, plan = min(ranks.size, settings.chains), Plan("reduced", method, "detect", 1)
     index = ranks.rank if ranks.rank < groups else None
     return Engines(plan, ranks, Ranks(), index, groups, None, None, [*of_data]), pulsars
+
+
+def _record_approximation(problem: Problem, engines: Engines, pulsars: Sequence[Compressed], folder: Path) -> None:
+    """Over the Hellings-Downs posterior, which is in the folder."""
+    if is_approximate(problem.model, "reduced") and engines.ranks.on_root(RunFiles(folder).summary.exists):
+        model = correlated(problem.model, CORRELATIONS["hd"](problem.model.positions))
+        engines = replace(engines, reduced=ReducedLikelihood(model, pulsars))
+        record_approximation(replace(problem, model=model), engines, folder, COUNT_FREQUENCIES)
 
 
 def _bayesian(evidence: Evidence) -> Detection:

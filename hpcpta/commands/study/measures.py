@@ -90,7 +90,8 @@ def _snr(problem: Problem) -> Values:
 
 
 def _maximum(job: Job, problem: Problem, engines: Engines, folder: Path) -> Values:
-    return _fit_columns(problem, *find_maximum(job, problem, engines, folder, STARTS)[1:])
+    found = find_maximum(job, problem, engines, folder, STARTS)
+    return _fit_columns(problem, found.best, found.fisher)
 
 
 def _alike_maximum(problem: Problem) -> Values | None:

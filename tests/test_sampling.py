@@ -83,6 +83,16 @@ def test_blocked_agrees_with_plain_metropolis(correlation, length):
             assert abs(a - b) < SIGMAS * (a_variance + b_variance) ** 0.5
 
 
+@pytest.mark.parametrize("correlation", ["monopole", "dipole"])
+def test_blocked_mixes_where_the_data_pin_the_earth_term(correlation):
+    """A signal some ten thousand times the white noise, none of which is uncorrelated."""
+    gw = {"correlation": correlation, "frequencies": 5, "log10_A": {"uniform": [-13, -11]}, "gamma": 4.0}
+    mock = {"pulsars": 6, "toas": 20, "jitter_days": 20, "error_ns": 10, "truth": {"gw_log10_A": -12.0}}
+    model, pulsars = load_array({"mock": mock, "model": {"gw": gw}})
+    draws, _ = sample(Blocked(reduced_engine(model, pulsars), burn_in=100), 500)
+    assert_follows_grid(draws, dense_engine(model, pulsars), [(-13, -11)], cells=300)
+
+
 def test_blocked_with_two_common_processes_agrees_with_a_grid():
     clock = {"correlation": "monopole", "frequencies": 1, "spectrum": "free", "log10_rho": {"uniform": [-9, -5]}}
     _, pulsars = small_array("hd")
@@ -233,8 +243,9 @@ def test_the_blocked_sampler_survives_a_corner_where_the_cholesky_fails():
     assert draws[2::2].max() < -12
 
 
-def test_carrying_the_earth_term_can_be_undone_and_reports_its_jacobian():
-    likelihood, rng = reduced_engine(*small_array("hd")), np.random.default_rng(1)
+@pytest.mark.parametrize("correlation", ["hd", "dipole"])
+def test_carrying_the_earth_term_can_be_undone_and_reports_its_jacobian(correlation):
+    likelihood, rng = reduced_engine(*small_array(correlation)), np.random.default_rng(1)
     earth, memory = likelihood.earth, sample(Blocked(likelihood, burn_in=60), 1)[1].memory
     old, new = (earth.strengths(likelihood.parameters.expand(p)).log_scales for p in ([-14.3, 4.5], [-13.7, 3.0]))
     z = rng.normal(size=earth.shape)

@@ -26,6 +26,7 @@ from hpcpta.quantities import Array, Indices, Matrix, Vector
 MAX_DIRECT_UNKNOWNS = 100
 FEW_MODES = 6  # up to which the whole of A is quicker to make than its triangle
 OVERRELAXATION = 0.65
+NEARLY_SINGULAR = 0.02  # l0, as a share of the diagonal
 
 
 class Strengths(NamedTuple):
@@ -50,6 +51,7 @@ class EarthTerm:
         self._waves, self._lane_of = layout.shared_waves, lane_of
         self._sampled: dict[int, SampledCorrelation] = {}
         self.least, modes, self._followed = np.zeros((len(commons), lanes)), [], b""
+        self.is_singular = np.zeros(len(commons), dtype=bool)  # as a monopole is: all of it is in the Earth term
         for index, common in enumerate(commons):
             if isinstance(common.correlation, SampledCorrelation):
                 self._sampled[index] = common.correlation
@@ -57,6 +59,7 @@ class EarthTerm:
             else:
                 self.least[index, lane_of], every = _split(common.correlation)
                 modes.append(every[(every**2).sum(axis=1) > 1e-12 * linalg.norm(common.correlation, 2)])
+                self.is_singular[index] = self.least[index].max() < NEARLY_SINGULAR * common.correlation.max()
         self.first_modes = np.cumsum([0, *map(len, modes)])
         self._distinct_first_modes = np.unique(self.first_modes)  # an uncorrelated process has no mode
         self.modes = np.zeros((self.first_modes[-1], lanes))  # U'

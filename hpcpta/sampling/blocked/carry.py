@@ -2,6 +2,9 @@
 
 Each amplitude keeps its place within its conditional distribution, as burn-in found that to be at each strength of its
 own frequency. Any such map is exact, given its Jacobian. A good one makes the move nearly a marginal one.
+
+Under a singular correlation the data can pin an amplitude far more tightly than a table can be interpolated. But then
+they weigh it alike at every strength, so one node gives all the others in closed form.
 """
 
 import numpy as np
@@ -9,9 +12,10 @@ import numpy as np
 from hpcpta.likelihood.reduced.batch import Summary
 from hpcpta.likelihood.reduced.earth_term import EarthTerm
 from hpcpta.linalg.compiled import compiled, helper
-from hpcpta.quantities import Array, Indices, Matrix
+from hpcpta.quantities import Array, Indices, Mask, Matrix
 
 NODES = np.array([-5, -3, -2, -1.3, -0.65, 0, 0.7, 2])  # in ln of a standard deviation, from its usual highest
+ORIGIN = NODES.tolist().index(0)
 
 
 def tabulate(earth: EarthTerm, log_scales: Array, summaries: list[Summary]) -> dict[str, Array]:
@@ -26,7 +30,7 @@ def tabulate(earth: EarthTerm, log_scales: Array, summaries: list[Summary]) -> d
 def carried(earth: EarthTerm, memory: dict[str, Array], old: Matrix, new: Matrix, z: Matrix) -> tuple[Matrix, float]:
     """The amplitudes z, from the old log scales to the new; and ln of the Jacobian."""
     tables = memory["carry_origins"], memory["carry_means"], memory["carry_spreads"]
-    return _carried(*tables, earth.first_modes, old, new, z)
+    return _carried(*tables, earth.first_modes, earth.is_singular, old, new, z)
 
 
 @helper
@@ -37,23 +41,44 @@ def _between_nodes(offset: float) -> tuple[int, float]:
     return node, min(1.0, max(0.0, (offset - NODES[node]) / (NODES[node + 1] - NODES[node])))
 
 
+@helper
+def _rescaled(mean: float, spread: float, factor: float) -> tuple[float, float]:
+    """An amplitude's conditional, where the process has this factor times its standard deviation."""
+    widening = 1 / (spread**2 + (1 - spread**2) * factor**2)
+    return mean * factor * widening, spread * np.sqrt(widening)
+
+
 @compiled
 def _carried(
-    origins: Matrix, means: Array, spreads: Array, first_modes: Indices, old: Matrix, new: Matrix, z: Matrix
+    origins: Matrix,
+    means: Array,
+    spreads: Array,
+    first_modes: Indices,
+    is_singular: Mask,
+    old: Matrix,
+    new: Matrix,
+    z: Matrix,
 ) -> tuple[Matrix, float]:
     out, ratios, log_jacobian = z.copy(), np.empty(z.shape[1]), 0.0
     for k in range(len(z)):
         for process in range(len(first_modes) - 1):
             if old[k, process] == new[k, process]:
                 continue
-            a, x = _between_nodes(old[k, process] - origins[k, process])
-            b, y = _between_nodes(new[k, process] - origins[k, process])
+            before, after = old[k, process] - origins[k, process], new[k, process] - origins[k, process]
             first, end, product = np.uintp(first_modes[process]), np.uintp(first_modes[process + 1]), 1.0
-            for j in range(first, end):
-                ratios[j] = (1 - y) * spreads[b, k, j] + y * spreads[b + 1, k, j]
-                ratios[j] /= (1 - x) * spreads[a, k, j] + x * spreads[a + 1, k, j]
-                place = z[k, j] - (1 - x) * means[a, k, j] - x * means[a + 1, k, j]
-                out[k, j] = (1 - y) * means[b, k, j] + y * means[b + 1, k, j] + ratios[j] * place
+            if is_singular[process]:
+                for j in range(first, end):
+                    mean, spread = _rescaled(means[ORIGIN, k, j], spreads[ORIGIN, k, j], np.exp(before))
+                    new_mean, new_spread = _rescaled(means[ORIGIN, k, j], spreads[ORIGIN, k, j], np.exp(after))
+                    ratios[j] = new_spread / spread
+                    out[k, j] = new_mean + ratios[j] * (z[k, j] - mean)
+            else:
+                (a, x), (b, y) = _between_nodes(before), _between_nodes(after)
+                for j in range(first, end):
+                    ratios[j] = (1 - y) * spreads[b, k, j] + y * spreads[b + 1, k, j]
+                    ratios[j] /= (1 - x) * spreads[a, k, j] + x * spreads[a + 1, k, j]
+                    place = z[k, j] - (1 - x) * means[a, k, j] - x * means[a + 1, k, j]
+                    out[k, j] = (1 - y) * means[b, k, j] + y * means[b + 1, k, j] + ratios[j] * place
             for j in range(first, end):
                 product *= ratios[j]
                 if not 1e-200 < product < 1e200:

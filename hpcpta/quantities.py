@@ -1,4 +1,4 @@
-"""Units of time, and names for the kinds of array."""
+"""Units of time, names for the kinds of array, and the size of a data set in words."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,3 +11,7 @@ Matrix = NDArray[np.float64]
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
+
+
+def extent_text(pulsars: int, toas: int, years: float) -> str:
+    return f"{pulsars} pulsar{'s' * (pulsars != 1)}, {toas:,} TOAs over {years:.1f} years"

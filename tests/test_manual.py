@@ -19,6 +19,7 @@ import hpcpta
 from hpcpta import cli
 from hpcpta.analysis.run_file import read_run_file
 from hpcpta.analysis.study_file import read_study_file
+from hpcpta.data.readers.partim.reader import INSTALL_PINT
 from hpcpta.model.settings import ModelSettings
 from hpcpta.schema import Section
 from tests.manual import PAGES, blocks
@@ -46,6 +47,11 @@ def commands(page):
 @pytest.fixture(scope="module")
 def reference():
     return runpy.run_path(str(ROOT / "scripts/reference.py"))
+
+
+def test_the_advice_to_install_pint_names_all_of_that_extra():
+    wanted = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]["pint"]
+    assert shlex.split(INSTALL_PINT.partition("pip install")[2]) == wanted
 
 
 def test_the_site_builds_without_a_warning_and_its_search_knows_the_code(tmp_path):

@@ -150,6 +150,14 @@ def test_check_lists_each_part_with_its_toas(tmp_path):
     assert counts["P0", "group"] == str(np.isin(PULSARS[0].flags["group"], ["x1", "x2"]).sum())
     assert counts["P1", "low"] == str((PULSARS[1].radio_mhz <= 1300).sum())
     assert counts["P1", "yearly"] == counts["P2", "all"] == "120" and ("P1", "wind") not in counts
+    kinds = {tuple(words[:2]): " ".join(words[2:-1]) for words in map(str.split, shown.splitlines()) if words}
+    years = np.ptp(PULSARS[1].toas_s[PULSARS[1].radio_mhz <= 1300]) / (365.25 * 86400)
+    assert kinds["P1", "low"] == f"process of 3 frequencies over {years:.1f} years, idx 3"
+    assert [kinds["P0", "dip"], kinds["P1", "bump"], kinds["P1", "yearly"]] == [
+        "delay, idx free",
+        "delay, idx 2",
+        "delay",
+    ]
 
 
 @pytest.mark.parametrize(

@@ -45,11 +45,12 @@ def follow(folder, whole, **options):
     done = subprocess.run(["bash", "-c", script(whole)], cwd=folder, capture_output=True, text=True, **options)
     print(done.stdout, done.stderr)
     assert done.returncode == 0 and "Data: 9 pulsars, 138,559 TOAs" in done.stdout
+    assert "not standard normal" not in (folder / "mock/report.html").read_text(encoding="utf-8")
     tables = [block.code for block in blocks(PAGE, "text") if block.code.startswith("parameter")]
     for name, table in zip(("mock", "nine") if whole else ("mock",), tables, strict=whole):
         result = hpcpta.load(folder / name)
         assert result.converged and "What to cite" in (folder / name / "report.html").read_text(encoding="utf-8")
-        for parameter, *_, median, _, _, _ in map(str.split, table.splitlines()[2:]):
+        for parameter, *_, median, _, _, _ in map(str.split, table.splitlines()[2:4]):
             found = result.parameters[parameter]  # another processor has other draws: this is five of their errors
             assert found["median"] == pytest.approx(float(median), abs=0.45 * found["sd"])
 
@@ -87,6 +88,7 @@ def test_all_of_it_runs_outside_the_checkout_and_without_root(home, kind):
     follow(work, whole=True, env=environment, **user)
 
     assert (work / "all/report.html").stat().st_uid != 0 and list(work.glob("venv/lib/*/site-packages/hpcpta/**/*.nbi"))
+    assert "J0613-0200 are not standard normal" in (work / "nine/report.html").read_text(encoding="utf-8")
     assert json.loads((work / "mock/detection.json").read_text())["ln_bayes_factor"]["value"] > 5
     assert json.loads((work / "all/record.json").read_text())["starts"][0]["ranks"] == 2
     result = hpcpta.load(work / "all")

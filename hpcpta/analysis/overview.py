@@ -74,7 +74,7 @@ def overview(run_file: Source, ranks: Ranks) -> Overview:
         gigabytes_per_rank=memory / 1e9,
         minutes=seconds / 60,
         warnings=(problem.dataset.warnings if problem.dataset else []) + [*model.warnings, *warnings],
-        _parts=[_part(pulsar, part) for pulsar in model.pulsars for part in pulsar.parts],
+        _parts=[_part(model, pulsar, part) for pulsar in model.pulsars for part in pulsar.parts],
         _readings=model.readings,
         _checks=list(checks),
         _plan=str(plan),
@@ -82,11 +82,25 @@ def overview(run_file: Source, ranks: Ranks) -> Overview:
     )
 
 
-def _part(pulsar: PulsarModel, part: Part) -> list[str]:
-    kind = "delay" if isinstance(part, Delay) else "ECORR"
+def _part(model: Model, pulsar: PulsarModel, part: Part) -> list[str]:
+    kind, index = "ECORR", None
     if isinstance(part, Process):
-        kind = "continuous process" if part.basis.continuous else f"process of {2 * len(part.grid)} columns"
+        kind, slot = _process_kind(part), part.basis.index_slot
+        index = part.basis.chromatic_index if slot is None else model.parameters.every[slot].value
+    elif isinstance(part, Delay):
+        kind = "delay"
+        index = model.parameters.every[part.slots[part.keys.index("idx")]].value if "idx" in part.keys else None
+    kind += f", idx {index:g}" if index and isinstance(index, float) else ", idx free" if index else ""
     return [pulsar.outline.name, part.name, kind, f"{pulsar.reach(part).toa_count:,}"]
+
+
+def _process_kind(process: Process) -> str:
+    if process.basis.continuous:
+        return "continuous process"
+    if process.basis.function:
+        return f"process of {2 * len(process.grid)} columns"
+    waves = f"{len(process.grid)} frequencies over {process.basis.span_s / YEAR_S:.1f} years"
+    return f"process of {waves}" + ", solar wind" * process.basis.solar_wind
 
 
 def _kinds(model: Model) -> dict[tuple[str, str], int]:

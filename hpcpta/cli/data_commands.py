@@ -20,12 +20,13 @@ def check(run_file: RunFileArgument) -> None:
     """Validate a run or a study, and estimate a run's needs."""
     from hpcpta.analysis.run_file import read_tables
     from hpcpta.analysis.study_cells import count_cells
+    from hpcpta.quantities import extent_text
 
     if "study" in read_tables(run_file)[0]:
         print(f"The study has {count_cells(run_file):,} cells, and all are valid.")
         return
     overview = hpcpta.check(run_file)
-    print(f"Data: {len(overview.pulsars)} pulsars, {overview.toas:,} TOAs over {overview.years:.1f} years.\n")
+    print(f"Data: {extent_text(len(overview.pulsars), overview.toas, overview.years)}.\n")
     header = ["pulsar", "TOAs", "years", "backends", "error (us)", "rms (us)", "scatter/noise", "outliers"]
     rows = [
         [

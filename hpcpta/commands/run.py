@@ -12,7 +12,7 @@ from hpcpta.analysis.problem import Problem, load_problem
 from hpcpta.analysis.run_file import Source, read_run_file
 from hpcpta.parallel.launch import GET_MPI, mpi_is_installed
 from hpcpta.parallel.ranks import Ranks
-from hpcpta.quantities import YEAR_S
+from hpcpta.quantities import YEAR_S, extent_text
 from hpcpta.runner.approximation_recorder import record_approximation
 from hpcpta.runner.chains import as_begun, open_chains
 from hpcpta.runner.job import long_job
@@ -69,7 +69,7 @@ def _so_far(folder: Path) -> Result:
 
 def _announce(problem: Problem, engines: Engines, ranks: Ranks) -> None:
     model, settings, size = problem.model, problem.run_file.settings.sampler, engines.group.size
-    data = f"{len(model.pulsars)} pulsars, {model.toa_count:,} TOAs over {model.span_s / YEAR_S:.1f} years"
+    data = extent_text(len(model.pulsars), model.toa_count, model.span_s / YEAR_S)
     log.info(f"{data}, {len(model.parameters.names)} parameters.")
     log.info(f"Using the {engines.plan}.")
     log.info(f"{settings.chains} chains on {engines.groups} group(s) of {size} rank(s).")

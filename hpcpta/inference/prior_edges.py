@@ -30,7 +30,7 @@ def pressed_sides(name: str, values: Vector, prior: Prior) -> list[str]:
 
 
 def pressure_text(side: str, names: str) -> str:
-    return f"The posterior presses on the prior's {side} bound in {names}. Widen the prior, if it can be."
+    return f"The posterior presses on the prior's {side} bound in {names}. Widen it, unless that bound is physical."
 
 
 def share_near(values: Vector, bound: float) -> float:

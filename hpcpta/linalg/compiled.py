@@ -38,7 +38,7 @@ class _Announcer(event.Listener):
     def on_start(self, happened: Any) -> None:
         if not self.has_spoken and happened.data["dispatcher"].py_func.__module__.startswith("hpcpta"):
             self.has_spoken = True
-            log.info("Compiling for this processor, which takes up to a minute. Later runs will not need to.")
+            log.info("Compiling for this processor, which takes up to a minute. No part is compiled twice.")
 
     def on_end(self, happened: Any) -> None:
         pass

@@ -25,7 +25,8 @@ def bayes_rows(found: dict[str, Any]) -> list[list[str]]:
 
 def statistic_lines(found: dict[str, Any]) -> list[str]:
     best = found["optimal_statistic"]
-    lines = [f"Optimal statistic: A^2 = {best['a2']:.4e}, sigma = {best['sigma']:.4e}, S/N = {best['snr']:.3f}."]
+    where = " at the most probable draw" * ("noise_marginalised" in found)
+    lines = [f"Optimal statistic{where}: A^2 = {best['a2']:.4e}, sigma = {best['sigma']:.4e}, S/N = {best['snr']:.3f}."]
     if over := found.get("noise_marginalised"):
         lines.append(f"Over the uncorrelated posterior: S/N = {over['snr']['mean']:.2f} +/- {over['snr']['sd']:.2f}.")
     if (covarying := best.get("with_pair_covariance")) and covarying["a2"] is not None:

@@ -49,8 +49,9 @@ def assert_same(command, folder, expected):
         return np.testing.assert_equal(*({k: v for k, v in each.items() if k != "at_bounds"} for each in tables))
     name = "detection.json" if command == "detect" else f"{command}.json"
     found, wanted = (json.loads((each / name).read_text()) for each in (folder, expected))
-    if command == "fit":
-        return np.testing.assert_allclose(found["starts"], wanted["starts"], atol=1e-3, rtol=0)
+    if command == "fit":  # the starts are draws, so one that ends on a lesser maximum need not end on the same
+        assert len(found["starts"]) == len(wanted["starts"])
+        return np.testing.assert_allclose(found["log_likelihood"], wanted["log_likelihood"], atol=1e-3, rtol=0)
     assert {key: found[key] for key in wanted} == wanted
     return None
 

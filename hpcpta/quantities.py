@@ -1,10 +1,11 @@
-"""Units of time, names for the kinds of array, and the size of a data set in words."""
+"""Units of time, names for the kinds of array, and how a posterior and a data set are summed up."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 DAY_S = 86400.0
 YEAR_S = 365.25 * DAY_S
+QUANTILES = {"q05": 0.05, "q16": 0.16, "median": 0.5, "q84": 0.84, "q95": 0.95}
 
 Vector = NDArray[np.float64]
 Matrix = NDArray[np.float64]

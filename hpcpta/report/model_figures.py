@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from hpcpta.model.population import KEYS, MEMBERS
 from hpcpta.model.spectra import PowerLaw
-from hpcpta.quantities import YEAR_S, Matrix
+from hpcpta.quantities import QUANTILES, YEAR_S, Matrix
 from hpcpta.report.canvas import ACCENT, INK, SHADES, canvas, png
 from hpcpta.report.contours import LABELS
 from hpcpta.report.evidence_figures import against_hellings_downs
@@ -16,7 +16,6 @@ from hpcpta.store.free_spectrum import FreeBins, free_bins
 
 Bands = Mapping[str, list[float]]
 RHO = "log₁₀ (\N{GREEK SMALL LETTER RHO} / s)"
-LEVELS = {"q05": 0.05, "q16": 0.16, "median": 0.5, "q84": 0.84, "q95": 0.95}
 
 
 def all_of(sources: Sources, draws: Mapping[str, Matrix]) -> Iterator[tuple[str, bytes, str]]:
@@ -62,14 +61,14 @@ def power_law_bands(bins: FreeBins) -> Bands:
         kept = points[:, logs >= logs.max() - 12, 0]
         ends = np.column_stack([kept.min(axis=1) - 0.03, kept.max(axis=1) + 0.03])
     weights = np.exp(logs - logs.max())
-    found = np.quantile(log10_rho, list(LEVELS.values()), axis=0, weights=weights, method="inverted_cdf")
-    return {"hz": (grid.frequencies / YEAR_S).tolist()} | dict(zip(LEVELS, found.tolist(), strict=True))
+    found = np.quantile(log10_rho, list(QUANTILES.values()), axis=0, weights=weights, method="inverted_cdf")
+    return {"hz": (grid.frequencies / YEAR_S).tolist()} | dict(zip(QUANTILES, found.tolist(), strict=True))
 
 
 def correlation_band(bands: Bands) -> bytes:
     figure = canvas()
     against_hellings_downs(axes := figure.subplots())
-    _band(axes, np.array(bands["angles_deg"]), {key: bands[f"correlation_{key}"] for key in LEVELS}, INK)
+    _band(axes, np.array(bands["angles_deg"]), {key: bands[f"correlation_{key}"] for key in QUANTILES}, INK)
     axes.legend(frameon=False, loc="upper center")
     return png(figure)
 

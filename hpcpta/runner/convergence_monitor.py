@@ -6,13 +6,12 @@ from dataclasses import asdict
 
 import numpy as np
 
-from hpcpta.quantities import Matrix
+from hpcpta.quantities import QUANTILES, Matrix
 from hpcpta.sampling.convergence import Diagnosis, diagnose
 from hpcpta.store.draw_log import DrawLog
 
 WATCHED = 6
 COLUMNS_AT_ONCE = 64
-QUANTILES = {"q05": 0.05, "q16": 0.16, "median": 0.5, "q84": 0.84, "q95": 0.95}
 
 
 class ConvergenceMonitor:

@@ -17,9 +17,8 @@ from hpcpta.model.correlations import Family, SampledCorrelation
 from hpcpta.model.process import CommonProcess, Process
 from hpcpta.model.timing import quadratic
 from hpcpta.parallel.ranks import Ranks
-from hpcpta.quantities import DAY_S, YEAR_S, Matrix, Vector
+from hpcpta.quantities import DAY_S, QUANTILES, YEAR_S, Matrix, Vector
 from hpcpta.report.inputs import page_stamp, stamp
-from hpcpta.runner.convergence_monitor import QUANTILES
 from hpcpta.store.atomic import make_folder, read_document, replacing, write_document
 from hpcpta.store.chain_file import read_chains
 from hpcpta.store.report_folder import PulsarSketch, ReportFiles, Sketch, read_sketch, write_sketch

@@ -17,8 +17,7 @@ from hpcpta.inference.pair_fits import Fit, at_frequency, broadband
 from hpcpta.likelihood.reduced.noise_filter import Filtered, NoiseFilter
 from hpcpta.model.array import Model
 from hpcpta.model.correlations import CORRELATIONS, legendre
-from hpcpta.quantities import YEAR_S, Array, Matrix, Vector
-from hpcpta.runner.convergence_monitor import QUANTILES
+from hpcpta.quantities import QUANTILES, YEAR_S, Array, Matrix, Vector
 
 MARGINAL_DRAWS, FITTED_DRAWS = 1000, 400
 RIVALS = ("monopole", "dipole")

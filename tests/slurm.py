@@ -63,6 +63,8 @@ class Slurm:
 def started(*nodes):
     if os.geteuid() or not shutil.which("slurmctld", path=f"{os.environ['PATH']}:/usr/sbin"):
         pytest.skip("a real SLURM needs root, and `scripts/slurm.sh install`")
+    if subprocess.run(["unshare", "--net", "--mount", "true"], capture_output=True).returncode:
+        pytest.skip("SLURM's nodes are namespaces, which root may not make here, as in most containers")
     with tempfile.TemporaryDirectory(prefix="slurm", ignore_cleanup_errors=True) as folder:  # sockets need short paths
         try:
             subprocess.run(

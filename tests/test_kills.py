@@ -15,9 +15,9 @@ from tests.doomed import DOOMED
 from tests.support import MPIRUN, ROOT, assert_same_draws, needs_mpi, needs_petsc, small_run, write_toml
 
 CASES = {
-    "blocked": ({"burn_in": 150}, 100, 400),  # settings; draws and Metropolis tests for each kill
+    "blocked": ({"burn_in": 150}, 100, 1200),  # settings; draws and Metropolis tests for each kill
     "metropolis": ({"method": "metropolis", "burn_in": 1500}, 600, 1000),
-    "dense": ({"engine": "dense", "ranks_per_chain": 2, "burn_in": 100}, 15, 400),
+    "dense": ({"engine": "dense", "ranks_per_chain": 2, "burn_in": 100}, 15, 1200),
 }
 
 

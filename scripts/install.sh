@@ -8,7 +8,7 @@ PYTHON=${PYTHON:-python3}
 VENV=${VENV:-.venv}
 pip="$VENV/bin/python -m pip --disable-pip-version-check --quiet"
 left_out=()
-extras=""
+extras="" tempo2=""
 [[ ${1:-} == --docs ]] && extras="[docs]"
 [[ ${1:-} == --tests ]] && extras="[test,lint,docs,pint]"
 
@@ -95,7 +95,6 @@ install_tempo2() {
     local prefix
     prefix=$(tempo2_prefix) || return 1
     imports libstempo && return
-    command -v g++ >/dev/null || apt_install g++ python3-dev || return 1
     say "building libstempo for the tempo2 in $prefix"
     # A wheel in pip's cache may have been built for another tempo2.
     TEMPO2_PREFIX=$prefix CFLAGS="-O0 -g0 -w" CXXFLAGS="-O0 -g0 -w" \
@@ -112,11 +111,14 @@ fi
 find_mpi
 install_petsc || left_out+=("PETSc and SLEPc, so each chain keeps to one rank. See docs/install.md.")
 if [[ ${1:-} == --tempo2 || ${1:-} == --tests ]]; then
-    install_tempo2 || left_out+=("tempo2, so PINT reads all par files. It needs conda, mamba or micromamba: see docs/install.md.")
+    command -v g++ >/dev/null || apt_install g++ python3-dev || true
+    install_tempo2 & tempo2=$! # it needs no apt, which can go on meanwhile
 fi
 if [[ ${1:-} == --tests ]]; then
     scripts/slurm.sh packages | { read -ra packages && apt_install "${packages[@]}"; } || left_out+=("SLURM, so its tests are skipped.")
     apt_install chromium || left_out+=("Chromium, so the report is not tested in a browser.")
 fi
+[[ -z $tempo2 ]] || wait "$tempo2" ||
+    left_out+=("tempo2, so PINT reads all par files. It needs conda, mamba or micromamba: see docs/install.md.")
 for part in "${left_out[@]}"; do say "left out $part"; done
 say "$VENV/bin/hpcpta is ready"

@@ -27,6 +27,7 @@ SLOW_VARIANTS = {
     "test_it_goes_through_slurm[detect]",
     "test_it_goes_through_slurm[fit]",
     "test_it_goes_through_slurm[noise]",
+    "test_it_goes_through_slurm[study]",
     "test_scalapack[2]",
     "test_a_terminal_gets_a_bar_with_the_time_left[2]",
     "test_a_full_disk_is_a_clear_error_and_loses_nothing[chains.h5-45000-300]",

@@ -87,7 +87,7 @@ def test_all_of_it_runs_outside_the_checkout_and_without_root(home, kind):
         environment["PATH"], user = os.defpath, {"user": NOBODY, "group": NOBODY, "extra_groups": []}
     follow(work, whole=True, env=environment, **user)
 
-    assert (work / "all/report.html").stat().st_uid != 0 and list(work.glob("venv/lib/*/site-packages/hpcpta/**/*.nbi"))
+    assert (work / "all/report.html").stat().st_uid != 0 and list(work.glob("venv/lib/*/site-packages/hpcpta/**/*.nbc"))
     assert "J0613-0200 are not standard normal" in (work / "nine/report.html").read_text(encoding="utf-8")
     assert json.loads((work / "mock/detection.json").read_text())["ln_bayes_factor"]["value"] > 5
     assert json.loads((work / "all/record.json").read_text())["starts"][0]["ranks"] == 2

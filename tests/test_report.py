@@ -27,11 +27,13 @@ from tests.test_detect import contents
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
 ODD_NAMES = ["<img src=x onerror=alert(1)>", r"$\frac{$ & {{ 7*7 }}", "脉冲星"]
 WIDTHS = (320, 390, 1200)  # a small phone's, a usual one's, and a desktop's
-# Only a table's own frame may scroll sideways.
+# Only the frame of a table or of a wide figure may scroll sideways.
 OVERFLOWING = """[...document.querySelectorAll("body *:not(.scroll, .scroll *, svg *)")]
     .filter(each => each.scrollWidth > each.clientWidth + 1).map(each => each.outerHTML.slice(0, 80))"""
 RESULTS_IN_VIEW = """[...document.querySelectorAll("#detection td, #chains td:nth-child(2)")]
     .every(each => each.getBoundingClientRect().right <= innerWidth)"""
+# Below a third of its size, a figure's labels cannot be read.
+SHRUNKEN = "[...document.images].filter(each => 3 * each.width < each.naturalWidth).map(each => each.alt)"
 
 
 @pytest.fixture(scope="module")
@@ -59,6 +61,7 @@ def opened(browser):
             page.set_viewport_size({"width": width, "height": 900})
             assert page.evaluate("document.documentElement.scrollWidth") == width
             assert page.evaluate(OVERFLOWING) == []
+            assert page.evaluate(SHRUNKEN) == []
             assert width == WIDTHS[0] or page.evaluate(RESULTS_IN_VIEW)
         return page
 

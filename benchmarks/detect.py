@@ -77,19 +77,30 @@ def integration(seeds=8):
         row(seed, f"{factor['value']:.3f}", f"{factor['error']:.3f}", f"{exact:.3f}")
 
 
-def false_alarms(mocks=2500, trials=199):
-    """Mocks with no correlation, each weighed at its own maximum likelihood."""
-    rng, found = np.random.default_rng(0), []
-    for seed in range(mocks):
+def false_alarms(mocks=2500, trials=199, first_seed=81_000):
+    """Mocks with no correlation, each weighed at its own maximum likelihood. It ends with status 1 after an alarm.
+
+    Each method gets a binomial test at each level and a Kolmogorov-Smirnov test. An alarm is any of those eight
+    below 0.01 / 8. After one, commit a first seed that is higher by 10,000, run it once, and report both.
+    """
+    rng, found, levels = np.random.default_rng(first_seed), [], (0.01, 0.05, 0.5)
+    for seed in range(first_seed, first_seed + mocks):
         model, pulsars, curve = compressed(mock("none", seed))
         start = np.array(list(TRUTH.values()))
         best = maximise(ReducedLikelihood(model, pulsars), model.parameters.prior, start, np.diag([0.1, 0.3]))
         filtered = NoiseFilter(model, OwnNoise(model, pulsars)).at(best.point)
         nulls = sky_scrambles(rng, filtered, trials), phase_shifts(rng, filtered, curve, trials)
         found.append([false_alarm(statistic(filtered, curve).snr, null) for null in nulls])
-    header("method", "up to 0.01", "up to 0.05", "up to 0.5", "Kolmogorov-Smirnov p")
+    header("method", *(f"up to {level}" for level in levels), "least binomial p", "Kolmogorov-Smirnov p")
+    tests = []
     for name, each in zip(("sky scrambles", "phase shifts"), np.transpose(found), strict=True):
-        row(name, *(float(np.mean(each <= level)) for level in (0.01, 0.05, 0.5)), stats.kstest(each, "uniform").pvalue)
+        counts = [int(np.sum(each <= level)) for level in levels]
+        tests += [stats.binomtest(count, mocks, level).pvalue for count, level in zip(counts, levels, strict=True)]
+        spread = each - rng.random(mocks) / (trials + 1)  # over its step, since the test is for a continuous quantity
+        tests.append(stats.kstest(spread, "uniform").pvalue)
+        row(name, *(count / mocks for count in counts), min(tests[-4:-1]), tests[-1])
+    if min(tests) < 0.01 / len(tests):
+        sys.exit("The false-alarm probabilities are not uniform.")
 
 
 def clock(seeds=3):

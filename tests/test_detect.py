@@ -98,7 +98,7 @@ def test_every_bayes_factor_matches_direct_integration_where_chains_must_be_adde
     loose = {"white": {"efac": {"uniform": [0.3, 9]}, "by": "pulsar"}}
     gw = {"frequencies": 4, "gamma": 3.0, "log10_A": {"linear_exp": [-14.2, -12.6]}}
     given = tables(gw, {"gw_log10_A": -13.45}, 200, {"pulsars": {"P01": loose}}, pulsars=5, toas=30)
-    given["sampler"] |= {"draws": 500, "target_ess": 6400}
+    given["sampler"] |= {"draws": 500, "target_ess": 6400, "seed": 8700}
     monkeypatch.setattr(bayes_factors, "SIDE_SHARE", 0.0)  # which would excuse a large factor a large error
     found = detect(given, tmp_path, trials=1)
     assert found["other_ln_bayes_factors"]["uncorrelated_over_none"]["intermediate_chains"] > 0

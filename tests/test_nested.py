@@ -61,9 +61,9 @@ def mock_of(settings, truth, **mock):
     return load_array({"mock": MOCK | mock | {"truth": truth}, "model": settings})
 
 
-def assert_agrees_with_the_grid(settings, truth, steps=900, **mock):
+def assert_agrees_with_the_grid(settings, truth, steps=900, chain_seed=1, **mock):
     model, pulsars = mock_of(settings, truth, **mock)
-    draws, chain = sample(nested(model, pulsars), steps)
+    draws, chain = sample(nested(model, pulsars), steps, chain_seed)
     prior = model.parameters.prior
     assert_follows_grid(draws, dense_engine(model, pulsars), list(zip(prior.low, prior.high, strict=True)), cells=36)
     return chain
@@ -136,7 +136,7 @@ def test_the_exact_likelihood_corrects_a_sweep_that_leaves_out_too_much(monkeypa
     for name, value in (("FIRST_FAINTNESS", 4.0), ("MOST_FAINTNESS", 4.0), ("GOAL_ERROR", 1e9)):
         monkeypatch.setattr(tuner, name, value)
     settings = {"dm_gp": power_law(uniform(-14.2, -12.8), 1.0), "red_noise": power_law(uniform(-14.2, -12.8), 1.0)}
-    counts = assert_agrees_with_the_grid(settings, {"log10_A": -13.3}, 2500).counts
+    counts = assert_agrees_with_the_grid(settings, {"log10_A": -13.3}, 2500, chain_seed=8400).counts
     assert counts["exact_accepted"] < 0.95 * counts["exact_tried"]
 
 

@@ -139,7 +139,7 @@ def test_surrogate_transitions_are_exact_with_a_poor_surrogate():
     def tilted(point):
         return dense(point) - 9 * point[0]
 
-    draws, chain = sample(Surrogate(tilted, reduced, burn_in=100), 1800)
+    draws, chain = sample(Surrogate(tilted, reduced, burn_in=100), 1800, seed=8200)
     assert 0.3 < chain.counts["exact_accepted"] / chain.counts["exact_tried"] < 0.85
     assert_follows_grid(draws, tilted, [(-16, -13)], cells=300)
     with pytest.raises(AssertionError):

@@ -153,6 +153,7 @@ def test_check_lists_each_part_with_its_toas(tmp_path):
     kinds = {tuple(words[:2]): " ".join(words[2:-1]) for words in map(str.split, shown.splitlines()) if words}
     years = np.ptp(PULSARS[1].toas_s[PULSARS[1].radio_mhz <= 1300]) / (365.25 * 86400)
     assert kinds["P1", "low"] == f"process of 3 frequencies over {years:.1f} years, idx 3"
+    assert "log-spaced" in kinds["P0", "wind"]
     assert [kinds["P0", "dip"], kinds["P1", "bump"], kinds["P1", "yearly"]] == [
         "delay, idx free",
         "delay, idx 2",
@@ -212,7 +213,7 @@ def test_a_part_that_cannot_be_meant_is_refused(own, message):
         ({"pulsars": {"P1": {"ecorr": {"typo": {}}}}}, "P1: .*no key 'P1_typo_log10_ecorr'"),
         ({"noise": {"a": {"frequencies": 2, "select": {"except": {"backend": "a"}}}}}, "its except matches no TOA"),
         ({"ecorr": {"a": {"log10_ecorr": -7, "select": lambda mjd: mjd == mjd.min()}}}, "no two of its TOAs"),
-        ({"ecorr": {"typo": {}}}, "model.ecorr.typo: no dictionary"),
+        ({"ecorr": {"typo": {}}}, "model.ecorr.typo: no dictionary has a key <pulsar>_typo_log10_ecorr"),
         ({"pulsars": {"P1": {"events": {"a": DIP | {"t0": 54900}}}}}, "P1: .*outside its TOAs"),
         (
             {"chrom_gp": {"frequencies": 2, "idx": {"uniform": [2, 6]}}},

@@ -88,7 +88,7 @@ def test_check_describes_the_run_and_writes_nothing(tmp_path):
         "uniform [-18, -11]",
         "reduced engine",
         "memory",
-        "time",
+        "on 2 ranks, or ",
     ):
         assert part in said
     assert [path.name for path in tmp_path.iterdir()] == ["run.toml"]

@@ -107,6 +107,33 @@ def test_dictionary_keys_that_match_nothing():
     assert "P0_A_log10_ecor. Did you mean 'P0_A_log10_ecorr'?" in misspelt and "Q_A_efac" in absent
 
 
+def test_every_ecorr_of_a_dictionary_can_be_learnt_from_check():
+    names = [f"basis_ecorr_band{number}" for number in range(9)]
+    noise = {"P0_A_efac": 1.0, "P0_B_efac": 1.0} | {
+        f"P0_{name}_log10_ecorr": -8.0 for name in [*names, "basis_ecorr_B"]
+    }
+    pulsar = honest(13, channels=2)
+    found = hpcpta.check({"data": {"files": [pulsar], "noise": noise}, "model": GW})
+    assert any(each.endswith(f"[model.ecorr]: {', '.join(names)}.") for each in found.warnings)
+    assert found._parts == [["P0", "white", "ECORR by backend: B", str(np.sum(pulsar.backends == "B"))]]
+
+
+@pytest.mark.parametrize("placed", [lambda tables: tables, lambda tables: {"pulsars": {"P0": tables}}])
+def test_a_misnamed_ecorr_is_offered_the_dictionarys_name(placed):
+    noise = {"P0_A_efac": 1.0, "P0_B_efac": 1.0, "P0_all_old_log10_ecorr": -8.0, "P0_all_new_log10_ecorr": -8.0}
+    model = GW | placed({"ecorr": {"all": {}, "all_new": {}}})
+    warnings = hpcpta.check({"data": {"files": [honest(13, channels=2)], "noise": noise}, "model": model}).warnings
+    [offer] = [each for each in warnings if "Did you mean" in each]
+    assert "model.ecorr.all: " in offer and "Did you mean 'all_old'?" in offer
+
+
+def test_an_ecorr_whose_selection_fails_is_not_blamed_on_its_name():
+    noise = {"P0_A_efac": 1.0, "P0_B_efac": 1.0, "P0_all_log10_ecorr": -8.0}
+    model = GW | {"ecorr": {"all": {"select": {"backend": "C"}}}}
+    [warning] = hpcpta.check({"data": {"files": [honest(13)], "noise": noise}, "model": model}).warnings
+    assert "its selection matches no TOA" in warning
+
+
 def test_one_pulsar_under_both_its_names():
     old = honest(14, "B1855+09")
     assert "under its other name" in refusal(

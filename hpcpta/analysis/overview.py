@@ -5,6 +5,8 @@ import pickle
 from collections import Counter
 from dataclasses import dataclass
 
+import numpy as np
+
 from hpcpta.analysis.capacity import require_room, require_room_for_chains, require_room_for_reduced
 from hpcpta.analysis.cost import estimate
 from hpcpta.analysis.data_checks import PulsarCheck, check_dictionary, check_pulsar
@@ -13,6 +15,7 @@ from hpcpta.analysis.plan import plan_run
 from hpcpta.analysis.problem import load_problem
 from hpcpta.analysis.run_file import Source, read_run_file
 from hpcpta.data.pulsar import Pulsar, Reading
+from hpcpta.errors import some_of
 from hpcpta.likelihood.reduced.compression import Compressed, compress
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
 from hpcpta.model.array import Model, Part, PulsarModel
@@ -40,6 +43,7 @@ class Overview:
     _checks: list[PulsarCheck]
     _parts: list[list[str]]  # the pulsar, the part, its kind, and the TOAs that it selects
     _plan: str
+    _chains: int
     _kinds: dict[tuple[str, str], int]  # the count of parameters, by pattern of name and by prior
 
 
@@ -53,11 +57,13 @@ def overview(run_file: Source, ranks: Ranks) -> Overview:
         ranks.agree(lambda: require_room_for_reduced(model, given.origin))
     ranks.on_root(lambda: require_room_for_chains(given, model, plan.method))
 
-    def prepare(index: int, pulsar: Pulsar) -> tuple[Compressed | int, PulsarCheck]:
+    def prepare(index: int, pulsar: Pulsar) -> tuple[Compressed | int, PulsarCheck, list[list[str]]]:
         ready = compress(model, index, pulsar, plan.method == "nested") if plan.needs_reduced else None
-        return ready or model.timing_basis(index, pulsar).rank, check_pulsar(problem, index, pulsar)
+        own = model.pulsars[index]
+        parts = [_part(model, own, part) for part in own.parts] + _backend_ecorrs(own, pulsar)
+        return ready or model.timing_basis(index, pulsar).rank, check_pulsar(problem, index, pulsar), parts
 
-    prepared, checks = zip(*problem.each_pulsar(prepare, ranks), strict=True)
+    prepared, checks, parts = zip(*problem.each_pulsar(prepare, ranks), strict=True)
     warnings = check_dictionary(problem) + [warning for review in checks for warning in review.warnings]
     for warning in warnings if ranks.is_root else ():
         log.warning(warning)
@@ -74,10 +80,11 @@ def overview(run_file: Source, ranks: Ranks) -> Overview:
         gigabytes_per_rank=memory / 1e9,
         minutes=seconds / 60,
         warnings=(problem.dataset.warnings if problem.dataset else []) + [*model.warnings, *warnings],
-        _parts=[_part(model, pulsar, part) for pulsar in model.pulsars for part in pulsar.parts],
+        _parts=[row for rows in parts for row in rows],
         _readings=model.readings,
         _checks=list(checks),
         _plan=str(plan),
+        _chains=given.settings.sampler.chains,
         _kinds=_kinds(model),
     )
 
@@ -94,12 +101,20 @@ def _part(model: Model, pulsar: PulsarModel, part: Part) -> list[str]:
     return [pulsar.outline.name, part.name, kind, f"{pulsar.reach(part).toa_count:,}"]
 
 
+def _backend_ecorrs(own: PulsarModel, pulsar: Pulsar) -> list[list[str]]:
+    """One row for all of them, if there are any. They come from the dictionary without being asked for."""
+    backends = [backend for backend, terms in own.white.items() if "log10_ecorr" in terms]
+    count = np.isin(pulsar.backends, backends).sum()
+    return [[pulsar.name, "white", f"ECORR by backend: {some_of(backends, 4)}", f"{count:,}"]] if backends else []
+
+
 def _process_kind(process: Process) -> str:
     if process.basis.continuous:
         return "continuous process"
     if process.basis.function:
         return f"process of {2 * len(process.grid)} columns"
-    waves = f"{len(process.grid)} frequencies over {process.basis.span_s / YEAR_S:.1f} years"
+    spacing = "log-spaced " * bool(process.basis.log_waves)
+    waves = f"{len(process.grid)} {spacing}frequencies over {process.basis.span_s / YEAR_S:.1f} years"
     return f"process of {waves}" + ", solar wind" * process.basis.solar_wind
 
 

@@ -46,7 +46,9 @@ def check(run_file: RunFileArgument) -> None:
     print(table(["parameter", "prior", "count"], rows, left=2))
     print(f"\nThe run would use the {overview._plan}.")
     print(f"Estimated memory: {overview.gigabytes_per_rank:.1f} GB a rank.")
-    print(f"Estimated time: {duration(60 * overview.minutes)} on {overview.ranks} ranks, once the data are loaded.")
+    seconds, ranks = 60 * overview.minutes, overview.ranks
+    alone = f", or {duration(seconds * ranks)} on one" if 1 < ranks == overview._chains else ""
+    print(f"Estimated time: {duration(seconds)} on {ranks} ranks{alone}, once the data are loaded.")
 
 
 @app.command()

@@ -52,6 +52,10 @@ class NoiseDictionary:
         key = key_of(pulsar, name, "log10_ecorr")
         return None if self.entries.get(key) is None else self._value(key, "log10_ecorr")
 
+    def ecorr_names(self, pulsar: str) -> list[str]:
+        """What stands between the pulsar and the term, in each key of an ECORR."""
+        return _owners((key for key, value in self.entries.items() if value is not None), pulsar, "log10_ecorr")
+
     def without_ecorrs(self, pulsar: str, names: Iterable[str]) -> "NoiseDictionary":
         """A key that belongs to a named ECORR must not count for a backend of that name as well."""
         taken = {key_of(pulsar, name, "log10_ecorr") for name in names}
@@ -68,10 +72,12 @@ class NoiseDictionary:
         keys = [key for key in own if not (key.lower() in used or is_layout_key(key) or _PROCESS_KEY.fullmatch(key))]
         if not keys:
             return ()
-        spare = [key for key in known if key not in self.entries and key.endswith(WHITE_TERMS) and "basis_" not in key]
-        hint = suggest(keys[0], spare) if len(keys) == 1 else f"Its backends are {some_of(pulsar.backends)}."
-        if sum(key.endswith("_log10_ecorr") for key in keys) > 1:
-            hint += " An ECORR that goes by another selection needs a table under [model.ecorr]."
+        hint = f"Its backends are {some_of(pulsar.backends)}."
+        if ecorrs := _owners(keys, pulsar.name, "log10_ecorr"):
+            hint += f" An ECORR of other TOAs needs a table of its name under [model.ecorr]: {some_of(ecorrs, 30)}."
+        elif len(keys) == 1:
+            spare = (key for key in known if key not in self.entries and key.endswith(WHITE_TERMS))
+            hint = suggest(keys[0], (key for key in spare if "basis_" not in key))
         return (f"{self.source} has keys that match nothing, and are ignored: {some_of(keys)}. {hint}",)
 
     def white_noise(self, pulsar: Outline, need_efac: bool, bare_equad: str | None) -> dict[str, dict[str, float]]:
@@ -144,6 +150,10 @@ def flattened(table: Mapping[str, Any], above: tuple[str, ...] = ()) -> Iterator
 def is_layout_key(key: str) -> bool:
     """Whether it says which parts a pulsar's model has: a count of frequencies, or a dip."""
     return key.endswith("_components") or DIP_MARK in key
+
+
+def _owners(keys: Iterable[str], pulsar: str, term: str) -> list[str]:
+    return [found[1] for key in keys if (found := re.fullmatch(rf"{re.escape(pulsar)}_(.+)_{term}", key))]
 
 
 def key_of(pulsar: str, backend: str, term: str) -> str:

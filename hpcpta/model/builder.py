@@ -56,14 +56,24 @@ class ModelBuilder:
         populations, lonely = self._populations(pulsars)
         if twice := [name for name, count in Counter(each.name for each in self._parameters).items() if count > 1]:
             raise InputError(f"{self.origin}: model: two parts have the parameter {twice[0]}. Rename one of them.")
-        idle = self.settings.ecorr.keys() - {ecorr.name for pulsar in pulsars for ecorr in pulsar.ecorrs}
-        cure = "Add the keys <pulsar>_{}_log10_ecorr, or give log10_ecorr."
-        unknown = [name for name in sorted(idle) if self.settings.ecorr[name].log10_ecorr is None]
-        warnings = [f"model.ecorr.{name}: no dictionary gives it any TOAs. {cure.format(name)}" for name in unknown]
+        warnings = list(self._ecorrs_without_values(pulsars))
         span_s = self._array_basis(False).span_s
         warnings += [f"model: one pulsar alone has {name}, so hierarchical is ignored." for name in lonely if names[1:]]
         parameters = Parameters(self._parameters, populations, sampled)
         return Model(pulsars, commons, parameters, span_s, (*self._doubts.warnings(), *warnings))
+
+    def _ecorrs_without_values(self, pulsars: Sequence[PulsarModel]) -> Iterator[str]:
+        """Warnings for the array's tables, which some pulsars may lack, but not all."""
+        used = {ecorr.name for pulsar in pulsars for ecorr in pulsar.ecorrs}
+        known = used | {name for outline in self.outlines for name in self._ecorr_names(outline)}
+        for name, table in sorted(self.settings.ecorr.items()):
+            if table.log10_ecorr is None and name not in known:
+                problem = f"no dictionary has a key <pulsar>_{name}_log10_ecorr, so there is no such term"
+                yield f"model.ecorr.{name}: {problem}. {_ecorr_cure(name, known - used)}"
+
+    def _ecorr_names(self, outline: Outline) -> set[str]:
+        dictionary = self._white_dictionary(outline)
+        return set(dictionary.ecorr_names(outline.name) if dictionary else ())
 
     def _add(
         self, part: str, key: str, value: Prior | float, pulsar: int | None = None, backend: str | None = None
@@ -176,14 +186,15 @@ class ModelBuilder:
 
     def _ecorrs(self, index: int, settings: PulsarSettings) -> Iterator[Ecorr]:
         outline = self.outlines[index]
-        dictionary = next((d for d in self._dictionaries(outline) if d.covers(outline.name)), None)
+        dictionary = self._white_dictionary(outline)
         for name, table in sorted(settings.ecorr.items()):
             value = table.log10_ecorr
             value = dictionary.ecorr(outline.name, name) if value is None and dictionary else value
             if value is None and name not in self.settings.ecorr:
                 key = key_of(outline.name, name, "log10_ecorr")
                 problem = f"the dictionary has no key '{key}', so the pulsar has no such term"
-                self._doubts.warn(outline, f"ecorr.{name}", f"{problem}. Add the key, or give log10_ecorr.")
+                cure = _ecorr_cure(name, self._ecorr_names(outline) - settings.ecorr.keys())
+                self._doubts.warn(outline, f"ecorr.{name}", f"{problem}. {cure}")
             if value is not None and (reach := self._reach(outline, f"ecorr.{name}")):
                 if table.log10_ecorr is not None and not reach.columns:
                     problem = "no two of its TOAs lie within a second, so it has no effect"
@@ -230,10 +241,13 @@ class ModelBuilder:
         own = NoiseDictionary(outline.source, outline.noise)
         return [self.dictionary, own] if self.dictionary else [own]
 
+    def _white_dictionary(self, outline: Outline) -> NoiseDictionary | None:
+        return next((each for each in self._dictionaries(outline) if each.covers(outline.name)), None)
+
     def _white(self, index: int, own: PulsarSettings) -> WhiteSlots:
         outline, settings = self.outlines[index], own.white
         given = {term: value for term in WHITE_TERMS if (value := getattr(settings, term)) is not None}
-        dictionary = next((d for d in self._dictionaries(outline) if d.covers(outline.name)), None)
+        dictionary = self._white_dictionary(outline)
         known: dict[str, dict[str, float]] = {backend: {} for backend in outline.backends}
         if dictionary and settings.efac != 0:
             dictionary = dictionary.without_ecorrs(outline.name, own.ecorr)
@@ -251,3 +265,8 @@ class ModelBuilder:
                     slot_of[name] = self._add(name.removesuffix(f"_{term}"), term, value, index, owner)
                 slots[backend][term] = slot_of[name]
         return slots
+
+
+def _ecorr_cure(name: str, unused: set[str]) -> str:
+    rename = f"The table must have the dictionary's name. {suggest(name, sorted(unused))} Or add" if unused else "Add"
+    return f"{rename} the key, or give log10_ecorr."

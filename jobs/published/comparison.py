@@ -42,10 +42,12 @@ def quantiles(result: hpcpta.Result, name: str, levels: tuple[float, ...] = (0.0
 
     draws = result.draws(name)
     errors = [float(array_stats.mcse(draws, method="quantile", prob=level)) for level in levels]
-    return ", ".join(
-        f"{np.quantile(draws, level):.{digits}f} ± {error:.{digits}f}"
-        for level, error in zip(levels, errors, strict=True)
-    )
+    return ", ".join(with_error(*each, digits) for each in zip(np.quantile(draws, levels), errors, strict=True))
+
+
+def with_error(value: float, error: float, digits: int = 2) -> str:
+    """An error is never shown as zero."""
+    return f"{value:.{digits}f} ± {max(error, 10.0**-digits):.{digits}f}"
 
 
 def moments(result: hpcpta.Result, name: str) -> str:

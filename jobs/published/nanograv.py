@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from comparison import BINARIES, Row, StoppedError, data_in, finished, quantiles
+from comparison import BINARIES, Row, StoppedError, data_in, finished, quantiles, with_error
 
 import hpcpta
 
@@ -62,10 +62,8 @@ def figures(data: Path, out: Path) -> Iterator[Row]:
             published,
         )
     for name in (name for name in DROPOUT if name in found["dropout"]):
-        own = (
-            f"{found['dropout'][name][key]:.2f} ± {found['dropout'][name][f'{key}_error']:.2f}"
-            for key in ("uncorrelated", "hd")
-        )
+        factors = found["dropout"][name]
+        own = (with_error(factors[key], factors[f"{key}_error"]) for key in ("uncorrelated", "hd"))
         yield f"Dropout, {name}: uncorrelated, HD", ", ".join(own), "{:.2f}, {:.2f}".format(*DROPOUT[name])
 
 
@@ -81,4 +79,9 @@ def at_best_point(found: dict[str, Any]) -> Iterator[Row]:
         raise StoppedError
     best = found["optimal_statistic"]
     yield "At the best point: A^2, S/N", f"{best['a2']:.5e}, {best['snr']:.5f}", "6.70365e-30, 5.43937"
+    yield (
+        "A^2 with the covariance between pairs",
+        "{a2:.3e} ± {sigma:.3e}".format(**best["with_pair_covariance"]),
+        "3.486e-30 ± 2.441e-30",
+    )
     yield "chi^2 of 15 bins against HD", f"{found['correlations']['chi_squared']:.1f}", "8.1"

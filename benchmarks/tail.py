@@ -1,0 +1,97 @@
+"""The long tail of log10 A on the small array, with and without chains: `python benchmarks/tail.py PEERS_PYTHON`.
+
+Without correlations the posterior is a product over pulsars, so a grid gives independent draws from near it.
+Weighted by enterprise's likelihood with Hellings-Downs, they are exact, however coarse the grid.
+"""
+
+import common  # isort: skip
+
+import json
+import sys
+
+import numpy as np
+
+SEED, DRAWS, CHAINS, STEPS = 1, 40_000, 16, 10_000
+LEVELS, MOST_ERRORS = (-17, -16, -15, -14.4, -14, -13.65), 3.5
+CELL = np.array([0.2, 0.5])  # in log10 A and gamma
+
+
+def cells_from(lowest):
+    """The centres of the cells that fill a power law's prior."""
+    axes = (np.arange(low + step / 2, high, step) for low, high, step in zip((lowest, 0), (-11, 7), CELL, strict=True))
+    return np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
+
+
+def lnl_on_grid(gram, projection, background, red):
+    """One pulsar's ln L, with a row for each of the background's variances and a column for each of its own."""
+    rows = []
+    for shared in background:
+        scale = np.sqrt(red + shared)
+        matrix, vector = gram * scale[:, :, None] * scale[:, None, :] + np.eye(len(gram)), scale * projection
+        solved = np.linalg.solve(matrix, vector[..., None])[..., 0]
+        rows.append(((vector * solved).sum(axis=1) - np.linalg.slogdet(matrix)[1]) / 2)
+    return np.array(rows)
+
+
+def without_a_chain():
+    from peer import build
+    from scipy.special import logsumexp
+
+    pta, rng = build("ng15_hd", common.SMALL_ARRAY), np.random.default_rng(SEED)
+    shared_cells, own_cells, anywhere = cells_from(-18), cells_from(-20), common.points_of(pta.param_names)[0]
+    tables = {}
+    for pulsar, gram, projection in zip(pta.pulsars, pta.get_TNT(anywhere), pta.get_TNr(anywhere), strict=True):
+
+        def variances(process, prefix, cells, pulsar=pulsar):
+            signal = pta[pulsar][process]
+            return np.array([signal.get_phi({f"{prefix}_log10_A": a, f"{prefix}_gamma": g}) for a, g in cells])
+
+        background, red = variances("gw", "gw", shared_cells), variances("red_noise", f"{pulsar}_red_noise", own_cells)
+        background = np.pad(background, [(0, 0), (0, red.shape[1] - background.shape[1])])
+        tables[f"{pulsar}_red_noise"] = lnl_on_grid(gram, projection, background, red)
+    marginal = sum(logsumexp(table, axis=1) for table in tables.values())
+
+    def draw(prefix, cells, ln_density, point):
+        ln_chance = ln_density - logsumexp(ln_density)
+        cell = rng.choice(len(cells), p=np.exp(ln_chance))
+        point[f"{prefix}_log10_A"], point[f"{prefix}_gamma"] = cells[cell] + CELL * rng.uniform(-0.5, 0.5, 2)
+        return cell, ln_chance[cell]
+
+    amplitudes, ln_weights = np.empty((2, DRAWS))
+    for index in range(DRAWS):
+        cell, ln_chance = draw("gw", shared_cells, marginal, point := {})
+        ln_chance += sum(draw(prefix, own_cells, table[cell], point)[1] for prefix, table in tables.items())
+        amplitudes[index], ln_weights[index] = point["gw_log10_A"], pta.get_lnlikelihood(point) - ln_chance
+    weights, below = np.exp(ln_weights - logsumexp(ln_weights)), amplitudes[:, None] < LEVELS
+    shares = weights @ below
+    errors = np.sqrt(weights**2 @ (below - shares) ** 2)
+    print(json.dumps({"shares": shares.tolist(), "errors": errors.tolist(), "ess": 1 / (weights**2).sum()}))
+
+
+def from_chains():
+    """The share of draws below each level, and its error from the scatter between chains."""
+    from peers import small_array
+
+    from hpcpta.sampling.chain import advance, chain_rng
+
+    with common.prepared(small_array()) as (problem, engines, _):
+        sampler, column = engines.sampler(problem, None), problem.model.parameters.names.index("gw_log10_A")
+        shares = []
+        for index in range(CHAINS):
+            chain = sampler.start(chain_rng(SEED, index))
+            advance(sampler, chain, sampler.burn_in)
+            shares.append((advance(sampler, chain, STEPS)[:, column, None] < LEVELS).mean(axis=0))
+    return np.mean(shares, axis=0), np.std(shares, axis=0, ddof=1) / CHAINS**0.5
+
+
+def compare(peer_python):
+    peer, (shares, errors) = common.measure(__file__, "--peer", python=peer_python), from_chains()
+    apart = (shares - peer["shares"]) / np.hypot(errors, peer["errors"])
+    common.header("log10 A below", f"no chain ({peer['ess']:.0f} effective draws)", "hpcpta", "errors apart")
+    for level, *columns, distance in zip(LEVELS, peer["shares"], peer["errors"], shares, errors, apart, strict=True):
+        common.row(str(level), "{:.4f} ± {:.4f}".format(*columns[:2]), "{:.4f} ± {:.4f}".format(*columns[2:]), distance)
+    assert np.abs(apart).max() < MOST_ERRORS, "the two posteriors differ"
+
+
+if __name__ == "__main__":
+    without_a_chain() if sys.argv[1] == "--peer" else compare(sys.argv[1])

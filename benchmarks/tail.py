@@ -11,8 +11,8 @@ import sys
 
 import numpy as np
 
-SEED, DRAWS, CHAINS, STEPS = 1, 40_000, 16, 10_000
-LEVELS, MOST_ERRORS = (-17, -16, -15, -14.4, -14, -13.65), 3.5
+SEED, DRAWS, CHAINS, STEPS = 2, 40_000, 16, 10_000
+LEVELS, MOST_ERRORS, LEAST_ESS = (-17, -16, -15, -14.4, -14, -13.65), 3.5, 1000
 CELL = np.array([0.2, 0.5])  # in log10 A and gamma
 
 
@@ -24,12 +24,21 @@ def cells_from(lowest):
 
 def lnl_on_grid(gram, projection, background, red):
     """One pulsar's ln L, with a row for each of the background's variances and a column for each of its own."""
-    rows = []
+    low, high = slice(background.shape[1]), slice(background.shape[1], None)
+    # The harmonics above the background's are integrated out once, for every row.
+    upper = gram[high, high] + np.eye(len(gram[high])) / red[:, None, high]
+    cross = np.column_stack([gram[high, low], projection[high]])
+    taken = cross.T @ np.linalg.solve(upper, cross[None])
+    lnl_high = (taken[:, -1, -1] - np.linalg.slogdet(upper)[1] - np.log(red[:, high]).sum(axis=1)) / 2
+    # With the projection as its last row, a Cholesky factor solves too. The corner only keeps it positive.
+    bordered = np.block([[gram[low, low], projection[low, None]], [projection[low], 1e9]]) - taken
+    rows, diagonal = [], np.arange(background.shape[1])
     for shared in background:
-        scale = np.sqrt(red + shared)
-        matrix, vector = gram * scale[:, :, None] * scale[:, None, :] + np.eye(len(gram)), scale * projection
-        solved = np.linalg.solve(matrix, vector[..., None])[..., 0]
-        rows.append(((vector * solved).sum(axis=1) - np.linalg.slogdet(matrix)[1]) / 2)
+        matrix, variances = bordered.copy(), red[:, low] + shared
+        matrix[:, diagonal, diagonal] += 1 / variances
+        factor = np.linalg.cholesky(matrix)
+        ln_det = np.log(factor[:, diagonal, diagonal] ** 2 * variances).sum(axis=1)
+        rows.append(lnl_high + ((factor[:, -1, :-1] ** 2).sum(axis=1) - ln_det) / 2)
     return np.array(rows)
 
 
@@ -43,11 +52,10 @@ def without_a_chain():
     for pulsar, gram, projection in zip(pta.pulsars, pta.get_TNT(anywhere), pta.get_TNr(anywhere), strict=True):
 
         def variances(process, prefix, cells, pulsar=pulsar):
-            signal = pta[pulsar][process]
-            return np.array([signal.get_phi({f"{prefix}_log10_A": a, f"{prefix}_gamma": g}) for a, g in cells])
+            phi = pta[pulsar][process].get_phi  # which overwrites the array that it gave last
+            return np.array([phi({f"{prefix}_log10_A": a, f"{prefix}_gamma": g}).copy() for a, g in cells])
 
         background, red = variances("gw", "gw", shared_cells), variances("red_noise", f"{pulsar}_red_noise", own_cells)
-        background = np.pad(background, [(0, 0), (0, red.shape[1] - background.shape[1])])
         tables[f"{pulsar}_red_noise"] = lnl_on_grid(gram, projection, background, red)
     marginal = sum(logsumexp(table, axis=1) for table in tables.values())
 
@@ -90,6 +98,7 @@ def compare(peer_python):
     common.header("log10 A below", f"no chain ({peer['ess']:.0f} effective draws)", "hpcpta", "errors apart")
     for level, *columns, distance in zip(LEVELS, peer["shares"], peer["errors"], shares, errors, apart, strict=True):
         common.row(str(level), "{:.4f} ± {:.4f}".format(*columns[:2]), "{:.4f} ± {:.4f}".format(*columns[2:]), distance)
+    assert peer["ess"] > LEAST_ESS, "the weights are too uneven to say"
     assert np.abs(apart).max() < MOST_ERRORS, "the two posteriors differ"
 
 

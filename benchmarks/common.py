@@ -95,6 +95,14 @@ def prepared(run_file):
         yield problem, engines, time.process_time() - began
 
 
+def burnt_in(sampler, seed, index):
+    """That chain of a run with this seed, at the end of its burn-in."""
+    from hpcpta.sampling.chain import advance, chain_rng
+
+    advance(sampler, chain := sampler.start(chain_rng(seed, index)), sampler.burn_in)
+    return chain
+
+
 def cpu_seconds(work, *arguments):
     """The work's result, and its time."""
     began = time.process_time()

@@ -22,14 +22,13 @@ def small_array():
 
 
 def ours(case):
-    from hpcpta.sampling.chain import advance, chain_rng
+    from hpcpta.sampling.chain import advance
     from hpcpta.sampling.convergence import diagnose
 
     with common.prepared(small_array() if case == "small" else common.tables_of(case)) as (problem, engines, setup_s):
         sampler, chains, seconds, units = engines.sampler(problem, None), [], 0, []
         for index in range(4):
-            chain = sampler.start(chain_rng(1, index))
-            advance(sampler, chain, sampler.burn_in)
+            chain = common.burnt_in(sampler, 1, index)
             draws, taken = common.cpu_seconds(advance, sampler, chain, STEPS[case])
             chains, seconds = [*chains, draws[:, :-1]], seconds + taken
             units += common.cholesky_seconds()

@@ -101,12 +101,12 @@ def sample():
     from arviz_stats.base import array_stats
 
     from hpcpta.analysis.cost import estimate
-    from hpcpta.sampling.chain import advance, chain_rng
+    from hpcpta.sampling.chain import advance
 
     with common.prepared(tables_of("ng15_hd")) as (problem, engines, _):
         sampler, units, runs = engines.sampler(problem, None), [], []
         for index in range(4):
-            advance(sampler, chain := sampler.start(chain_rng(1, index)), sampler.burn_in)
+            chain = common.burnt_in(sampler, 1, index)
             runs.append(common.cpu_seconds(advance, sampler, chain, SAMPLE_CYCLES))
             units += common.cholesky_seconds()
         estimated_s = estimate(problem, engines.plan, engines.reduced, 0)[1]

@@ -22,6 +22,11 @@ def cells_from(lowest):
     return np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
 
 
+def variances_on(cells, signal, prefix):
+    """Copied, since enterprise overwrites the array that it gave last."""
+    return np.array([signal.get_phi({f"{prefix}_log10_A": a, f"{prefix}_gamma": g}).copy() for a, g in cells])
+
+
 def lnl_on_grid(gram, projection, background, red):
     """One pulsar's ln L, with a row for each of the background's variances and a column for each of its own."""
     low, high = slice(background.shape[1]), slice(background.shape[1], None)
@@ -50,13 +55,10 @@ def without_a_chain():
     shared_cells, own_cells, anywhere = cells_from(-18), cells_from(-20), common.points_of(pta.param_names)[0]
     tables = {}
     for pulsar, gram, projection in zip(pta.pulsars, pta.get_TNT(anywhere), pta.get_TNr(anywhere), strict=True):
-
-        def variances(process, prefix, cells, pulsar=pulsar):
-            phi = pta[pulsar][process].get_phi  # which overwrites the array that it gave last
-            return np.array([phi({f"{prefix}_log10_A": a, f"{prefix}_gamma": g}).copy() for a, g in cells])
-
-        background, red = variances("gw", "gw", shared_cells), variances("red_noise", f"{pulsar}_red_noise", own_cells)
-        tables[f"{pulsar}_red_noise"] = lnl_on_grid(gram, projection, background, red)
+        prefix = f"{pulsar}_red_noise"
+        background = variances_on(shared_cells, pta[pulsar]["gw"], "gw")
+        red = variances_on(own_cells, pta[pulsar]["red_noise"], prefix)
+        tables[prefix] = lnl_on_grid(gram, projection, background, red)
     marginal = sum(logsumexp(table, axis=1) for table in tables.values())
 
     def draw(prefix, cells, ln_density, point):
@@ -80,14 +82,13 @@ def from_chains():
     """The share of draws below each level, and its error from the scatter between chains."""
     from peers import small_array
 
-    from hpcpta.sampling.chain import advance, chain_rng
+    from hpcpta.sampling.chain import advance
 
     with common.prepared(small_array()) as (problem, engines, _):
         sampler, column = engines.sampler(problem, None), problem.model.parameters.names.index("gw_log10_A")
         shares = []
         for index in range(CHAINS):
-            chain = sampler.start(chain_rng(SEED, index))
-            advance(sampler, chain, sampler.burn_in)
+            chain = common.burnt_in(sampler, SEED, index)
             shares.append((advance(sampler, chain, STEPS)[:, column, None] < LEVELS).mean(axis=0))
     return np.mean(shares, axis=0), np.std(shares, axis=0, ddof=1) / CHAINS**0.5
 

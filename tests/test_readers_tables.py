@@ -173,7 +173,7 @@ def test_error_bars_that_dwarf_the_residuals_draw_a_warning(tmp_path):
 
 def test_hours_under_the_name_of_degrees_draw_a_warning(tmp_path):
     clean, in_hours = (read_pulsars(saved(tmp_path, text))[0] for text in (CLEAN, text_of(scaled(4, 1 / 15))))
-    assert not clean.notes and "far from what the name spells" in in_hours.notes[0]
+    assert not clean.findings and "far from what the name spells" in in_hours.findings[0].message
 
 
 def test_one_file_per_pulsar_with_positions_apart(tmp_path):

@@ -20,6 +20,7 @@ from hpcpta.data.size_limits import require_within
 from hpcpta.data.sky import separation_deg
 from hpcpta.data.sources import Aids, find_files, read_pulsars, refuse_repeats
 from hpcpta.errors import InputError, some_of, suggest
+from hpcpta.findings import Finding, merged, refusal, warning
 from hpcpta.model.part_coverage import outline_of
 from hpcpta.model.settings import ModelSettings
 from hpcpta.model.timing import TimingSettings, timing_basis
@@ -42,7 +43,7 @@ class Dataset:
     pars: dict[Path, str]  # the pulsar of each par file
     sources: dict[str, Source] = field(default_factory=dict)  # of every pulsar found, chosen or not
     outlines: list[Outline] = field(default_factory=list)  # of those chosen, by name
-    warnings: list[str] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
     _last: tuple[Source | None, dict[str, Pulsar]] = (None, {})  # a table holds many pulsars
 
     def load(self, name: str) -> Pulsar:
@@ -91,7 +92,8 @@ class Dataset:
         own = NoiseDictionary("its own dictionary", pulsar.noise)
         dictionary = self.dictionary if self.dictionary and self.dictionary.covers(pulsar.name) else own
         dictionary = dictionary.without_ecorrs(pulsar.name, self.model.of_pulsar(pulsar.name).ecorr)
-        return replace(outline, notes=outline.notes + dictionary.strays(whole))
+        strays = tuple(warning("noise_keys", text) for text in dictionary.strays(whole))
+        return replace(outline, findings=outline.findings + strays)
 
 
 def open_dataset(run_file: RunFile, data: DataSettings, ranks: Ranks, with_details: bool = False) -> Dataset:
@@ -104,7 +106,7 @@ def open_dataset(run_file: RunFile, data: DataSettings, ranks: Ranks, with_detai
     outlines = (outline for each in found for outline in each.values() if outline)
     dataset.outlines = sorted(outlines, key=lambda outline: outline.name)
     ranks.agree(lambda: _validate(dataset, run_file.origin))
-    dataset.warnings = _warnings(dataset)
+    dataset.findings = _findings(dataset)
     return dataset
 
 
@@ -175,22 +177,25 @@ def _validate(dataset: Dataset, origin: str) -> None:
         raise InputError(f"{dictionary.source}: it has white noise for none of the pulsars. {cure}")
 
 
-def _warnings(dataset: Dataset) -> list[str]:
-    outlines, dictionary, warnings = dataset.outlines, dataset.dictionary, []
+def _findings(dataset: Dataset) -> list[Finding]:
+    outlines, dictionary = dataset.outlines, dataset.dictionary
+    findings = [finding.about(outline.name) for outline in outlines for finding in outline.findings]
     kept = {outline.name for outline in outlines}
-    if short := sorted(name for name in dataset.sources if dataset.wants(name) and name not in kept):
-        warnings.append(f"{some_of(short)}: left out, with too few TOAs within mjd_range for the timing model.")
+    short = warning("left_out", "left out, with too few TOAs within mjd_range for the timing model.")
+    findings += [short.about(name) for name in sorted(dataset.sources) if dataset.wants(name) and name not in kept]
     if dictionary and (absent := [outline.name for outline in outlines if not dictionary.covers(outline.name)]):
         problem = f"{dictionary.source} lacks {some_of(absent)}"
-        warnings.append(f"{problem}: their own dictionaries are used, or else efac = 1.")
+        findings.append(warning("missing_noise", f"{problem}: their own dictionaries are used, or else efac = 1."))
     timed = set(dataset.pars.values())
-    if unheeded := [o.name for o in outlines if o.name not in timed and dataset.model.of_pulsar(o.name).timing.free]:
-        warnings.append(f"{some_of(unheeded)}: not read from a par file, so free under [model.timing] has no effect.")
-    if dataset.data.ephemeris and (unheeded := [o.name for o in outlines if o.name not in timed]):
-        warnings.append(f"{some_of(unheeded)}: not read from a par file, so ephemeris under [data] has no effect.")
-    for note in dict.fromkeys(note for outline in outlines for note in outline.notes):
-        warnings.append(f"{some_of((outline.name for outline in outlines if note in outline.notes), 3)}: {note}")
-    return warnings + _twins(outlines)
+    for name in (outline.name for outline in outlines if outline.name not in timed):
+        asked = {
+            "free under [model.timing]": dataset.model.of_pulsar(name).timing.free,
+            "ephemeris under [data]": dataset.data.ephemeris,
+        }
+        for key in (key for key, value in asked.items() if value):
+            problem = f"not read from a par file, so {key} has no effect"
+            findings.append(refusal("unused_setting", f"{problem}. Give its par and tim files.").about(name))
+    return merged(findings) + [warning("twins", text) for text in _twins(outlines)]
 
 
 def _twins(outlines: Sequence[Outline]) -> list[str]:

@@ -79,7 +79,7 @@ def overview(run_file: Source, ranks: Ranks) -> Overview:
         ranks=given.settings.sampler.chains * plan.group_size,
         gigabytes_per_rank=memory / 1e9,
         minutes=seconds / 60,
-        warnings=(problem.dataset.warnings if problem.dataset else []) + [*model.warnings, *warnings],
+        warnings=[*map(str, problem.findings), *warnings],
         _parts=[row for rows in parts for row in rows],
         _readings=model.readings,
         _checks=list(checks),

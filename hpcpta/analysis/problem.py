@@ -1,7 +1,7 @@
 """From a run file to a model and its pulsars, with the reading shared out over the ranks."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -14,6 +14,7 @@ from hpcpta.analysis.dataset import Dataset, open_dataset
 from hpcpta.analysis.run_file import RunFile, SamplerSettings
 from hpcpta.data.pulsar import Outline, Pulsar
 from hpcpta.data.settings import DataSettings
+from hpcpta.findings import Finding, announce, enforce
 from hpcpta.linalg.scalapack import solver_for
 from hpcpta.mock.residuals import Synthesis, by_eigenvectors
 from hpcpta.mock.schedule import blank_pulsar
@@ -39,6 +40,19 @@ class Problem:
     load: Callable[[int], Pulsar]  # reads one pulsar, on this rank alone
     truth: dict[str, float] = field(default_factory=dict)  # of a mock
     dataset: Dataset | None = None  # of data from files
+    findings: tuple[Finding, ...] = ()  # of the validation: its warnings, and the refusals that were accepted
+
+    def with_findings(self, findings: Iterable[Finding], ranks: Ranks) -> "Problem":
+        """Return the problem with these findings added, and log them. Collective.
+
+        Raises:
+            InputError: One of them is a refusal that the run file does not accept.
+        """
+        judged = ranks.agree(lambda: enforce(findings, self.run_file.accept, self.run_file.origin))
+        new = [finding for finding in judged if finding not in self.findings]
+        if ranks.is_root:
+            announce(new)
+        return replace(self, findings=(*self.findings, *new))
 
     def with_sampler(self, settings: SamplerSettings) -> "Problem":
         return replace(self, run_file=self.run_file.changed(sampler=settings))
@@ -59,9 +73,8 @@ def load_problem(run_file: RunFile, ranks: Ranks, mock_ranks: int = 1, with_deta
     else:
         problem = draw_mock(run_file, ranks, mock_ranks)
     ranks.agree(lambda: require_room_for_waves(problem.model, run_file.origin))
-    for warning in problem.model.warnings if ranks.is_root else ():
-        log.warning(warning)
-    return problem
+    of_data = problem.dataset.findings if problem.dataset else []
+    return problem.with_findings([*of_data, *problem.model.findings], ranks)
 
 
 def _from_files(run_file: RunFile, data: DataSettings, ranks: Ranks, with_details: bool) -> Problem:
@@ -76,8 +89,6 @@ def _from_files(run_file: RunFile, data: DataSettings, ranks: Ranks, with_detail
         return Problem(run_file, ranks.agree(builder.build), load, dataset=dataset)
 
     problem = problem_of(dataset.outlines, lambda index: dataset.load(names[index]))
-    for warning in dataset.warnings if ranks.is_root else ():
-        log.warning(warning)
     if not data.clip_sigma:
         return problem
     clipped = problem.each_pulsar(partial(_clip, problem, data.clip_sigma), ranks)

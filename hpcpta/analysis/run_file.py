@@ -135,6 +135,11 @@ class RunFile:
     origin: str  # for messages
     folder: Path  # to which its paths are relative
 
+    @property
+    def accept(self) -> list[str]:
+        """The words of the refusals that the user overrules."""
+        return self.settings.data.accept if self.settings.data else []
+
     def path(self, given: str) -> Path:
         return path_in(given, self.folder)
 

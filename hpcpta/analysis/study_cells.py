@@ -160,7 +160,7 @@ def _checked(
         digest = digest_of(model_digests(model)) if hidden else None
         problem = Problem(point.run_file, model, blanks.__getitem__)
         plan = plan_snr(problem) if study.measure == "snr" else plan_sampling(problem)
-        warnings = (*model.warnings, *[UNMEASURED] * _may_be_off(study.measure, point, model, plan))
+        warnings = (*map(str, model.findings), *[UNMEASURED] * _may_be_off(study.measure, point, model, plan))
         return point, point.name, digest, warnings, *_cost_and_ranks(study.measure, problem, plan)
     except InputError as error:
         raise InputError(f"{origin}: {str(error).removeprefix(f'{origin}: ')}") from None

@@ -64,5 +64,5 @@ def _write(pulsar: Pulsar, folder: Path) -> Path:
     path = folder / f"{pulsar.name}.feather"
     numbers = {name: column for name, column in pulsar.columns.items() if np.isfinite(column).all()}
     with replacing(path) as file:
-        write_feather(replace(with_geometry(pulsar), columns=numbers, notes=()), file)
+        write_feather(replace(with_geometry(pulsar), columns=numbers), file)
     return path

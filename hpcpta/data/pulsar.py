@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from hpcpta.data.size_limits import require_size
 from hpcpta.errors import InputError
+from hpcpta.findings import Finding
 from hpcpta.quantities import DAY_S, Array, Indices, Mask, Matrix, Vector
 
 Labels = NDArray[np.str_]
@@ -56,7 +57,7 @@ class Outline:
     last_s: float
     backends: tuple[str, ...]
     noise: Mapping[str, object]
-    notes: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     reading: Reading | None = None
     columns: tuple[str, ...] = ()  # the names of its further numbers
     reaches: Mapping[str, Reach] = field(default_factory=dict)
@@ -80,7 +81,7 @@ class Pulsar:
     lines: NDArray[np.int_] | None = None  # each TOA's line in a text file, for messages
     numbers: Indices | None = None  # each TOA's count in its file, once some are left out
     extras: Mapping[str, NDArray[Any]] = field(default_factory=dict)  # columns that only a feather file takes on
-    notes: tuple[str, ...] = ()  # what the user should know of how it was read
+    findings: tuple[Finding, ...] = ()  # about how it was read. The dataset adds the name, and enforces them
     reading: Reading | None = None
     # The rest is read only for a model that uses it.
     flags: Mapping[str, Labels] = field(default_factory=dict)  # "" for a TOA that lacks one
@@ -104,7 +105,7 @@ class Pulsar:
             last_s=float(self.toas_s.max()),
             backends=tuple(np.unique(self.backends).tolist()),
             noise=self.noise,
-            notes=self.notes,
+            findings=self.findings,
             reading=self.reading,
             columns=tuple(self.columns),
         )

@@ -9,6 +9,8 @@ from hpcpta.data.dictionary import flattened
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.data.readers.objects import is_pint_pair, pulsar_from
 from hpcpta.data.readers.partim.options import Package
+from hpcpta.errors import suggest
+from hpcpta.findings import REFUSALS
 from hpcpta.schema import Section
 
 
@@ -68,6 +70,15 @@ class DataSettings(Section):
     """`[first, last]`. A pulsar left with too few TOAs for its timing model is dropped, with a warning."""
     clip_sigma: float | None = None
     """Drops and lists the TOAs that lie this far from their prediction by the others. At least 3; 5 is usual."""
+    accept: Texts = Field(default_factory=list)
+    """The refusals to overrule, as in `["outliers"]`. Each refusal gives its word, and the report lists them."""
+
+    @field_validator("accept")
+    @classmethod
+    def _known_refusals(cls, words: list[str]) -> list[str]:
+        if unknown := [word for word in words if word not in REFUSALS]:
+            raise ValueError(f"no refusal has the word '{unknown[0]}'. {suggest(unknown[0], REFUSALS)}")
+        return words
 
     @field_validator("mjd_range")
     @classmethod

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from hpcpta.data.pulsar import Outline, Pulsar, Reach, Reading
+from hpcpta.findings import Finding
 from hpcpta.model.delays import Delay
 from hpcpta.model.parameters import Parameters
 from hpcpta.model.process import CommonProcess, Process
@@ -55,7 +56,7 @@ class Model:
     commons: tuple[CommonProcess, ...]
     parameters: Parameters
     span_s: float
-    warnings: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()  # about parts that do not fit the data
 
     @property
     def toa_count(self) -> int:

@@ -11,6 +11,7 @@ from hpcpta.data.dictionary import WHITE_TERMS, NoiseDictionary, key_of
 from hpcpta.data.pulsar import Outline, Reach
 from hpcpta.data.size_limits import require_within, whole_steps
 from hpcpta.errors import InputError, suggest
+from hpcpta.findings import Finding, refusal, warning
 from hpcpta.model.array import Model, Part, PulsarModel
 from hpcpta.model.basis import Basis
 from hpcpta.model.correlations import SampledCorrelation
@@ -56,20 +57,22 @@ class ModelBuilder:
         populations, lonely = self._populations(pulsars)
         if twice := [name for name, count in Counter(each.name for each in self._parameters).items() if count > 1]:
             raise InputError(f"{self.origin}: model: two parts have the parameter {twice[0]}. Rename one of them.")
-        warnings = list(self._ecorrs_without_values(pulsars))
+        findings = [*self._doubts.findings(), *self._ecorrs_without_values(pulsars)]
         span_s = self._array_basis(False).span_s
-        warnings += [f"model: one pulsar alone has {name}, so hierarchical is ignored." for name in lonely if names[1:]]
+        for name in lonely if len(names) > 1 else ():
+            problem = f"model: one pulsar alone has {name}, so it has no population"
+            findings.append(refusal("unused_setting", f"{problem}. Leave out hierarchical."))
         parameters = Parameters(self._parameters, populations, sampled)
-        return Model(pulsars, commons, parameters, span_s, (*self._doubts.warnings(), *warnings))
+        return Model(pulsars, commons, parameters, span_s, tuple(findings))
 
-    def _ecorrs_without_values(self, pulsars: Sequence[PulsarModel]) -> Iterator[str]:
+    def _ecorrs_without_values(self, pulsars: Sequence[PulsarModel]) -> Iterator[Finding]:
         """Warnings for the array's tables, which some pulsars may lack, but not all."""
         used = {ecorr.name for pulsar in pulsars for ecorr in pulsar.ecorrs}
         known = used | {name for outline in self.outlines for name in self._ecorr_names(outline)}
         for name, table in sorted(self.settings.ecorr.items()):
             if table.log10_ecorr is None and name not in known:
                 problem = f"no dictionary has a key <pulsar>_{name}_log10_ecorr, so there is no such term"
-                yield f"model.ecorr.{name}: {problem}. {_ecorr_cure(name, known - used)}"
+                yield warning("absent_part", f"model.ecorr.{name}: {problem}. {_ecorr_cure(name, known - used)}")
 
     def _ecorr_names(self, outline: Outline) -> set[str]:
         dictionary = self._white_dictionary(outline)

@@ -1,11 +1,11 @@
 """Parts of a model that do not fit a pulsar's data. Each is refused, or gets a warning."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from hpcpta.data.pulsar import Outline, Reach
-from hpcpta.errors import InputError, some_of
+from hpcpta.errors import InputError
+from hpcpta.findings import Finding, merged, refusal, warning
 from hpcpta.model.priors import Prior
 from hpcpta.quantities import DAY_S
 
@@ -17,12 +17,17 @@ FAINTEST_SOLAR_WIND = -10.5  # in log10_A. The default prior, which is for delay
 @dataclass
 class Doubts:
     origin: str
-    _pulsars: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))  # by warning
+    _findings: list[Finding] = field(default_factory=list)
     _unmatched: dict[str, tuple[str, str]] = field(default_factory=dict)  # by place: a pulsar, and its cure
     _matched: set[str] = field(default_factory=set)
 
     def warn(self, pulsar: Outline, place: str, text: str) -> None:
-        self._pulsars[f"model.{place}: {text}"].append(pulsar.name)
+        """Note a part that does less than the user may expect, though the model is as the run file states it."""
+        self._findings.append(warning("idle_part", f"model.{place}: {text}").about(pulsar.name))
+
+    def refuse(self, pulsar: Outline, place: str, text: str) -> None:
+        """Note a part that the run file asks for, and that the model would lack."""
+        self._findings.append(refusal("unused_setting", f"model.{place}: {text}").about(pulsar.name))
 
     def error(self, pulsar: Outline, place: str, text: str) -> InputError:
         return InputError(f"{self.origin}: pulsar {pulsar.name}: model.{place}: {text}")
@@ -72,9 +77,9 @@ class Doubts:
         if low > last or high < first:
             self.warn(pulsar, place, text)
 
-    def warnings(self) -> Iterator[str]:
+    def findings(self) -> Iterator[Finding]:
         """Once all pulsars are seen."""
         for place, (name, cure) in self._unmatched.items():
             if place not in self._matched:
-                yield f"model.{place} matches no TOA of any pulsar. For {name}: {cure}"
-        yield from (f"{some_of(names, 3)}: {text}" for text, names in self._pulsars.items())
+                yield refusal("unused_setting", f"model.{place} matches no TOA of any pulsar. For {name}: {cure}")
+        yield from merged(self._findings)

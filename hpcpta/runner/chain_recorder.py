@@ -4,14 +4,18 @@ import math
 import time
 from collections import Counter
 
+import numpy as np
+
 from hpcpta import __version__
 from hpcpta.analysis.plan import Plan
 from hpcpta.analysis.problem import Problem
 from hpcpta.errors import InputError
-from hpcpta.quantities import Array
+from hpcpta.findings import to_json
+from hpcpta.quantities import Array, Matrix
 from hpcpta.runner.chain_set import ChainSet
 from hpcpta.runner.convergence_monitor import ConvergenceMonitor
 from hpcpta.runner.job import Job
+from hpcpta.runner.judgement import Judgement
 from hpcpta.runner.progress import Progress
 from hpcpta.sampling.chain import Chain
 from hpcpta.store.atomic import read_document, write_document
@@ -19,6 +23,7 @@ from hpcpta.store.chain_file import read_chains, write_chains
 from hpcpta.store.run_folder import RunWriter
 
 FIRST_PUBLICATION_S = 10.0
+JUDGED_DRAWS = 2000
 
 
 class ChainRecorder:
@@ -58,7 +63,13 @@ class ChainRecorder:
         """Each time the running time has doubled, since its cost grows with the chains' length."""
         return self._chain_set.draws > 0 and time.monotonic() - self._began > 2 * self._published_s
 
-    def publish(self, chains: list[Chain], finished: bool) -> None:
+    def some_draws(self) -> Matrix:
+        """Return up to about JUDGED_DRAWS draws as (draw, parameter), spread evenly over all chains."""
+        journal = self.writer.journal
+        draws = journal.sample(np.arange(journal.columns - 1), max(1, JUDGED_DRAWS // journal.chains))
+        return draws.reshape(len(draws), -1).T.copy()
+
+    def publish(self, chains: list[Chain], finished: bool, judgement: Judgement) -> None:
         files, journal, model = self.writer.files, self.writer.journal, self._problem.model
         self._job.confirm()
         counts = sum((chain.counts for chain in chains), Counter())
@@ -82,8 +93,9 @@ class ChainRecorder:
             "failed_likelihoods": int(counts["failed"]),
             "seconds": {"sampling": time.monotonic() - self._began, "checkpoints": self._job.timings.saving_s},
             "common_parameters": [each.name for each in model.parameters.free if each.pulsar is None],
+            "findings": to_json([*self._problem.findings, *judgement.findings]),
             "parameters": parameters,
-        }
+        } | judgement.entries
         if journal.draws:
             write_chains(files.chains, model.parameters.names, journal, {"inference_library": f"hpcpta {__version__}"})
         write_document(files.summary, summary)

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -15,6 +15,7 @@ from hpcpta.analysis.plan import Plan
 from hpcpta.analysis.problem import Problem
 from hpcpta.analysis.run_file import SamplerSettings
 from hpcpta.errors import StoppedError
+from hpcpta.findings import enforce
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.parallel.stopping import allowing, heed_signals
 from hpcpta.quantities import Array
@@ -22,6 +23,7 @@ from hpcpta.runner.chain_recorder import ChainRecorder
 from hpcpta.runner.chain_set import ChainSet
 from hpcpta.runner.first_release_check import confirm_chains
 from hpcpta.runner.job import Job
+from hpcpta.runner.judgement import Judge, Judgement
 from hpcpta.runner.processors import carry_over, rounding_of
 from hpcpta.runner.progress import Progress
 from hpcpta.runner.provenance import fingerprint, rereads
@@ -58,8 +60,11 @@ class Chains:
         self._goal, self._next_look = next_check(self._set.draws), 0.0
         self.published = self.resumes and ranks.on_root(self._recorder.is_published)
 
-    def publish(self) -> None:
-        """Sample to the end, and write chains.h5 and summary.json: on the way too, and after an early stop."""
+    def publish(self, judges: Sequence[Judge] = ()) -> None:
+        """Sample to the end, and write chains.h5 and summary.json: on the way too, and after an early stop.
+
+        The result is marked as finished only once the `judges` have passed it.
+        """
         self._publishes = True
         if self.resumes:
             self._job.say(f"Resuming at step {self._set.steps:,}, with {self._set.draws:,} draws per chain.")
@@ -67,11 +72,12 @@ class Chains:
         try:
             self._job.work(self)
             self._job.save(self)
+            judgement = self._judge(judges)
         except StoppedError:
             with allowing(MOST_PUBLISHING_S):
                 self._write(finished=False)
             raise
-        self._write(finished=True)
+        self._write(finished=True, judgement=judgement)
 
     def draws(self, most: float = math.inf) -> Array:
         """Sample to the end, or to the first check at `most` in all. Returns them as (parameter, chain, draw)."""
@@ -132,9 +138,16 @@ class Chains:
             self._set.start(self._settings.seed)
         self._job.save(self)
 
-    def _write(self, finished: bool) -> None:
+    def _judge(self, judges: Sequence[Judge]) -> Judgement:
+        draws, run_file = self._ranks.on_root(self._recorder.some_draws), self._problem.run_file
+        judgements = [judge(draws) for judge in judges]
+        found = [finding for judgement in judgements for finding in judgement.findings]
+        findings = self._ranks.agree(lambda: enforce(found, run_file.accept, run_file.origin))
+        return Judgement(findings, {key: value for each in judgements for key, value in each.entries.items()})
+
+    def _write(self, finished: bool, judgement: Judgement | None = None) -> None:
         chains = self._set.chains()
-        self._ranks.on_root(lambda: self._recorder.publish(chains, finished))
+        self._ranks.on_root(lambda: self._recorder.publish(chains, finished, judgement or Judgement()))
 
 
 def as_begun(plan: Plan, files: RunFiles, settings: SamplerSettings, ranks: Ranks) -> Plan:

@@ -52,7 +52,7 @@ class ReportRecorder:
         if ranks.is_root and model.readings and (anew or not files.readings.exists()):
             with harmless(files.readings):
                 make_folder(files.parts)
-                warnings = self._given.dataset.warnings if self._given.dataset else []
+                warnings = [str(each) for each in self._given.dataset.findings] if self._given.dataset else []
                 readings = {name: vars(reading) for name, reading in model.readings.items()}
                 write_document(files.readings, {"pulsars": readings, "warnings": warnings})
 

@@ -12,6 +12,7 @@ from pyarrow import feather
 from hpcpta.data.pulsar import BACKEND_FLAGS, GEOMETRY, Labels, Pulsar, Reading, backends_from_flags, geometry_of
 from hpcpta.data.size_limits import require_size
 from hpcpta.errors import InputError
+from hpcpta.findings import from_json, to_json
 from hpcpta.quantities import Array, Vector
 
 _OWN_COLUMN = re.compile(r"(toas|stoas|residuals|toaerrs|freqs|(Mmat|sunssb|pos_t|planetssb)(_\d+)+)")
@@ -62,7 +63,7 @@ def read_feather(path: Path, with_design: bool = True, with_details: bool = Fals
         columns={name.lower(): numbers(name) for name in further},
         extras={name: numbers(name) if name == "stoas" else labels(name) for name in extras if "flags_" not in name},
         flags={name.removeprefix("flags_"): labels(name) for name in extras if "flags_" in name},
-        notes=tuple(map(str, metadata.get("hpcpta_notes", ()))),
+        findings=tuple(from_json(metadata.get("hpcpta_findings", ()))),
         reading=Reading(**reading) if (reading := metadata.get("hpcpta_reading")) else None,
         **geometry_of(_gathered({name: numbers(name) for name in places}, table.num_rows), table.num_rows),
     )
@@ -104,7 +105,7 @@ def write_feather(pulsar: Pulsar, file: BinaryIO) -> None:
     x, y, z = pulsar.position
     metadata = {
         "hpcpta_format": 1,
-        "hpcpta_notes": pulsar.notes,
+        "hpcpta_findings": to_json(pulsar.findings),
         "hpcpta_reading": pulsar.reading and vars(pulsar.reading),
         "name": pulsar.name,
         "pos": pulsar.position.tolist(),

@@ -13,6 +13,7 @@ from hpcpta.data.readers.partim.par import read_par
 from hpcpta.data.readers.table_columns import SPREADSHEET_ERRORS, Cells, read_cells
 from hpcpta.data.sky import agrees_with_name, sexagesimal, unit_vector
 from hpcpta.errors import InputError, some_of
+from hpcpta.findings import refusal
 from hpcpta.quantities import DAY_S, Vector
 
 HEADER = "pulsar, mjd, residual_s, error_s, ra_deg, dec_deg"
@@ -106,10 +107,11 @@ def _pulsar(name: str, rows: Cells, positions: Positions) -> Pulsar:
         columns={name: _numbers_or_nan(rows, name) for name in rows.header if name not in own},
         flags={name.removeprefix("flags_"): np.array(rows.texts(name)) for name in rows.header if name not in own},
         lines=np.array(rows.lines),
-        notes=(misplaced,) if agrees_with_name(name, position) is False else (),
+        findings=(refusal("position", misplaced),) if agrees_with_name(name, position) is False else (),
     )
     pulsar.require(abs(mjd) < 1e6, mjd, "mjd", "Give the date as a Modified Julian Day.")
-    return replace(pulsar, notes=pulsar.notes + _doubts_about_units(pulsar, rows))
+    doubts = tuple(refusal("units", doubt) for doubt in _doubts_about_units(pulsar, rows))
+    return replace(pulsar, findings=pulsar.findings + doubts)
 
 
 def _column(rows: Cells, quantity: str) -> str | None:

@@ -10,6 +10,7 @@ from hpcpta.data.readers.partim.par import Par
 from hpcpta.data.readers.partim.par_noise import white_noise
 from hpcpta.data.readers.partim.tim import Tim
 from hpcpta.errors import some_of
+from hpcpta.findings import warning
 
 
 def assembled(par: Par, tim: Tim, timing: Timing, notes: Sequence[str], uses_own_white_noise: bool) -> Pulsar:
@@ -39,6 +40,6 @@ def assembled(par: Par, tim: Tim, timing: Timing, notes: Sequence[str], uses_own
         noise=white.dictionary,
         extras={"stoas": timing.site_toas_s, "telescope": timing.sites},
         flags=flags,
-        notes=tuple(dict.fromkeys(notes)),
+        findings=tuple(warning("reading", note) for note in dict.fromkeys(notes)),
         reading=Reading(timing.package, timing.ephemeris, timing.clock, str(tim.path)),
     )

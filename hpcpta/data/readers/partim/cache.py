@@ -14,7 +14,7 @@ from hpcpta import __version__
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.data.readers.feather import read_feather, write_feather
 
-CACHE_VERSION = 3
+CACHE_VERSION = 4
 LARGE_BYTES = 1_000_000
 
 

@@ -10,23 +10,25 @@ from hpcpta.data.readers.partim.par import Par
 from hpcpta.data.readers.partim.par_noise import white_noise
 from hpcpta.data.readers.partim.tim import Tim
 from hpcpta.errors import some_of
-from hpcpta.findings import warning
+from hpcpta.findings import Finding, warning
 
 
-def assembled(par: Par, tim: Tim, timing: Timing, notes: Sequence[str], uses_own_white_noise: bool) -> Pulsar:
+def assembled(par: Par, tim: Tim, timing: Timing, notes: Sequence[Finding], uses_own_white_noise: bool) -> Pulsar:
     flags = flag_table(tim.toas)
     backends = backends_from_flags(flags, len(tim.toas))
     white = white_noise(par, tim, timing.errors_s, backends, uses_own_white_noise)
     notes = [*timing.notes, *notes, *par.notes, *tim.notes, *white.notes]
-    notes += ["its TOAs are wideband, and their DM measurements are not used."] * ("pp_dm" in flags)
+    if "pp_dm" in flags:
+        notes.append(warning("reading", "its TOAs are wideband, and their DM measurements are not used."))
     if tim.as_tempo2 and tim.toas[-1].jumps:
         for line in par.having(r"FDJUMP(\d+|DM)"):
             problem = f"tempo2 would apply {line.key} to all TOAs within a JUMP of {tim.path.name}"
             raise par.error(line, f"{problem}. Replace the tim file's JUMPs by flags, and JUMPs in the par file.")
         cure = "Give each a flag, and a JUMP in the par file."
-        notes.append(f"tempo2 fits no JUMP of a tim file, so none is applied. {cure}")
+        notes.append(warning("reading", f"tempo2 fits no JUMP of a tim file, so none is applied. {cure}"))
     if par.is_tempo2s and (foreign := [line.key for line in par.having(par_keys.PINT_ONLY)]):
-        notes.append(f"the par file is tempo2's, which passes over PINT's {some_of(dict.fromkeys(foreign))}.")
+        note = f"the par file is tempo2's, which passes over PINT's {some_of(dict.fromkeys(foreign))}."
+        notes.append(warning("reading", note))
     return Pulsar(
         name=par.name,
         source=par.source,
@@ -40,6 +42,6 @@ def assembled(par: Par, tim: Tim, timing: Timing, notes: Sequence[str], uses_own
         noise=white.dictionary,
         extras={"stoas": timing.site_toas_s, "telescope": timing.sites},
         flags=flags,
-        findings=tuple(warning("reading", note) for note in dict.fromkeys(notes)),
+        findings=tuple(dict.fromkeys(notes)),
         reading=Reading(timing.package, timing.ephemeris, timing.clock, str(tim.path)),
     )

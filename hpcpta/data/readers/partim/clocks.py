@@ -13,6 +13,7 @@ import numpy as np
 from hpcpta.data.decoding import is_number, read_text
 from hpcpta.data.readers.partim.par import Par
 from hpcpta.errors import InputError
+from hpcpta.findings import Finding, warning
 from hpcpta.quantities import Mask, Matrix, Vector
 
 FOLDER_LEVELS = 3  # from the par file's own upwards
@@ -60,7 +61,7 @@ class Corrections:
 
     count: int
     chains: list[tuple[Chain, Mask]] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    notes: list[Finding] = field(default_factory=list)
 
     @property
     def files(self) -> list[ClockFile]:
@@ -105,9 +106,11 @@ def corrections(par: Par, sites: Sequence[str], mjds: Vector, links: Sequence[Cl
         if any(clock in link.clocks for link in links) or FREE_RUNNING_SITES.fullmatch(site):
             _connect(found, clock, "UTC", codes == site, mjds, links, f"{par.source}: {{}} {where}. {GET_CLOCKS}")
         elif site not in IDEAL_SITES:
-            found.notes.append(f"there is no clock file for the site {site}, so its clock is taken to keep UTC.")
+            note = f"there is no clock file for the site {site}, so its clock is taken to keep UTC."
+            found.notes.append(warning("reading", note))
     if (standard := time_standard(par)) == "TT(BIPM)":
-        found.notes.append("CLK TT(BIPM) names no year, so TT(TAI) is used, as in tempo2. Write as in TT(BIPM2023).")
+        note = "CLK TT(BIPM) names no year, so TT(TAI) is used, as in tempo2. Write as in TT(BIPM2023)."
+        found.notes.append(warning("reading", note))
     elif standard != "TT(TAI)":
         start = "TAI" if "BIPM" in standard else "UTC"
         _connect(found, start, standard, codes != "@", mjds, links, f"{par.source}: {{}} {where}. {GET_CLOCKS}")
@@ -138,13 +141,15 @@ def _connect(
         for link, _ in chain or ():
             if late := np.count_nonzero(served & (mjds > link.measured_until_mjd)):
                 problem = f"the clock file {link.path.name} ends at MJD {link.measured_until_mjd:.0f}"
-                found.notes.append(f"{problem}, and is only carried on for {late} later TOA(s). Get a newer one.")
+                note = f"{problem}, and is only carried on for {late} later TOA(s). Get a newer one."
+                found.notes.append(warning("reading", note))
     for link in (link for link, _ in reached[end] if not link.covers(mjds[bare]).all()):
         beyond = np.count_nonzero(~link.covers(mjds[bare]))
         problem = f"{beyond} TOA(s) lie beyond the ends of the clock file {link.path.name}"
         span = f"MJD {link.first_mjd:.0f} to {link.last_mjd:.0f}"
         cure = "Get a newer file, or leave them out with mjd_range."
-        found.notes.append(f"{problem} ({span}), and are not corrected, which may put them microseconds off. {cure}")
+        note = f"{problem} ({span}), and are not corrected, which may put them microseconds off. {cure}"
+        found.notes.append(warning("reading", note))
 
 
 def _chains(start: str, links: Sequence[ClockFile]) -> dict[str, Chain]:

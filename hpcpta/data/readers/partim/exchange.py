@@ -11,6 +11,7 @@ from hpcpta.data.pulsar import Labels
 from hpcpta.data.readers.partim.par import Par
 from hpcpta.data.readers.partim.tim import Tim
 from hpcpta.errors import InputError, some_of
+from hpcpta.findings import Finding, warning
 from hpcpta.quantities import Matrix, Vector
 
 USE_TEMPO2 = 'Install tempo2 and libstempo (see the manual), and set timing_package under [data] to "auto" or "tempo2"'
@@ -30,7 +31,7 @@ class Request:
         """Ends a sentence about a missing file."""
         return f"is not in {self.clock_folder}" if self.clock_folder else "is needed, and no clock folder was found"
 
-    def choose_ephemeris(self, at_hand: Mapping[str, Path], default: str, cure: str) -> tuple[str, list[str]]:
+    def choose_ephemeris(self, at_hand: Mapping[str, Path], default: str, cure: str) -> tuple[str, list[Finding]]:
         """The one that is asked for. For a par file's own, the nearest stands in, with a note that says so."""
         if (wanted := (self.ephemeris or self.par.text("EPHEM", default)).upper()) in at_hand:
             return wanted, []
@@ -41,7 +42,9 @@ class Request:
             raise InputError(f"{self.par.source}: {problem}. To use it, {cure}.")
         numbered = sorted(numbers.keys() & at_hand.keys())
         nearest = min(numbered, key=lambda name: abs(numbers[name] - numbers.get(wanted, 1000)))
-        return nearest, [f"the ephemeris {nearest} stands in for {wanted}. To use {wanted}, {cure}."]
+        return nearest, [
+            warning("reading", f"the ephemeris {nearest} stands in for {wanted}. To use {wanted}, {cure}.")
+        ]
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,7 @@ class Timing:
     design: Matrix
     spin_hz: float
     is_tracked: bool  # by pulse numbers, so that a residual may be more than half a turn
-    notes: list[str] = field(default_factory=list)
+    notes: list[Finding] = field(default_factory=list)
 
 
 def clock_label(standard: str, files: list[str]) -> str:
@@ -74,7 +77,7 @@ def unit_columns(design: Matrix) -> Matrix:
     return np.array(design / np.where(sizes > 0, sizes, 1), dtype=float)
 
 
-def beyond_earth_rotation(mjds: Vector, last_mjd: float, cure: str) -> list[str]:
+def beyond_earth_rotation(mjds: Vector, last_mjd: float, cure: str) -> list[Finding]:
     late = np.count_nonzero(mjds > last_mjd)
     problem = f"{late} TOA(s) lie beyond MJD {last_mjd:.0f}, where the table of the Earth's rotation ends"
-    return [f"{problem}, and may be hundreds of nanoseconds off. {cure}"] * bool(late)
+    return [warning("reading", f"{problem}, and may be hundreds of nanoseconds off. {cure}")] if late else []

@@ -10,6 +10,7 @@ from hpcpta.data.pulsar import Labels
 from hpcpta.data.readers.partim.par import RANGES, Line, Par
 from hpcpta.data.readers.partim.tim import Tim, Toa
 from hpcpta.errors import some_of
+from hpcpta.findings import warning
 from hpcpta.quantities import Mask
 
 
@@ -51,4 +52,4 @@ def spelt_as_in(tim: Tim, par: Par) -> Par:
             missed.append(f"'{line.key} {' '.join(line.selector)}' (the TOAs have '{' '.join(near)}')")
         lines.append(line)
     note = f"flags heed letter case, so no TOA is selected by {some_of(missed, 3)}."
-    return replace(par, lines=tuple(lines), notes=par.notes + (note,) * bool(missed))
+    return replace(par, lines=tuple(lines), notes=(*par.notes, warning("reading", note)) if missed else par.notes)

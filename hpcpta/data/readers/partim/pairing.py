@@ -8,6 +8,7 @@ from pathlib import Path
 from hpcpta.data.readers.partim.par import Par
 from hpcpta.data.readers.partim.tim import Tim
 from hpcpta.errors import InputError, some_of
+from hpcpta.findings import Finding, warning
 
 SLACK_DAYS = 1.0
 
@@ -35,7 +36,7 @@ def find_tim(path: Path, pulsar: str, given: Sequence[Path] = ()) -> Path:
     raise InputError(f"{path}: its tim file was not found. {cure}")
 
 
-def mismatches(par: Par, tim: Tim) -> list[str]:
+def mismatches(par: Par, tim: Tim) -> list[Finding]:
     """A fit leaves its count of TOAs and its range of dates in the par file."""
     mjds = [float(toa.shifted_mjd) for toa in tim.toas]
     first, last = min(mjds), max(mjds)
@@ -48,10 +49,13 @@ def mismatches(par: Par, tim: Tim) -> list[str]:
             found.append(f"{key} is {stated:.0f}")
         elif line.fitted and (beyond := sum(outward * (mjd - stated) > 1e-3 for mjd in mjds)):
             cure = "They are kept, as in enterprise. mjd_range under [data] leaves them out."
-            notes.append(f"{beyond} TOA(s) lie beyond the par file's {key}, at which tempo2 ends its fit. {cure}")
+            note = f"{beyond} TOA(s) lie beyond the par file's {key}, at which tempo2 ends its fit. {cure}"
+            notes.append(warning("reading", note))
     held = f"{tim.path.name}, has {len(mjds)} TOAs from MJD {first:.0f} to {last:.0f}"
     cure = "If it is not the file that was fitted, name that with tim under [data]."
-    return [f"its tim file, {held}, but the par file's {', '.join(found)}. {cure}"] * bool(found) + notes
+    if found:
+        notes.insert(0, warning("reading", f"its tim file, {held}, but the par file's {', '.join(found)}. {cure}"))
+    return notes
 
 
 def _shared_letters(first: str, second: str) -> int:

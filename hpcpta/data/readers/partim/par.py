@@ -11,6 +11,7 @@ from hpcpta.data.decoding import is_number, read_text, to_number, with_e
 from hpcpta.data.readers.partim import par_keys
 from hpcpta.data.sky import from_ecliptic, sexagesimal, unit_vector, usual_name
 from hpcpta.errors import InputError, some_of
+from hpcpta.findings import Finding, warning
 from hpcpta.quantities import Vector
 
 RANGES = ("MJD", "FREQ")
@@ -57,7 +58,7 @@ class Par:
     source: str
     lines: tuple[Line, ...]
     has_case: bool = True  # false for a file that is all in capitals, or has none
-    notes: tuple[str, ...] = ()
+    notes: tuple[Finding, ...] = ()
 
     @classmethod
     def parse(cls, text: str, source: str) -> "Par":
@@ -67,7 +68,9 @@ class Par:
         changed = [line.key for line in lines if line.key in last and not _same_value(line, last[line.key])]
         note = f"the par file gives {some_of(dict.fromkeys(changed))} twice. The last value holds, as in tempo2."
         kept = tuple(line for line in lines if last.get(line.key, line) is line)
-        return cls(source, kept, text not in (text.lower(), text.upper()), (note,) * bool(changed))
+        return cls(
+            source, kept, text not in (text.lower(), text.upper()), (warning("reading", note),) if changed else ()
+        )
 
     def get(self, key: str) -> Line | None:
         return next((line for line in reversed(self.lines) if line.key == key), None)

@@ -12,6 +12,7 @@ from hpcpta.data.readers.partim.masks import selected
 from hpcpta.data.readers.partim.par import Line, Par
 from hpcpta.data.readers.partim.tim import Tim
 from hpcpta.errors import InputError
+from hpcpta.findings import Finding, warning
 from hpcpta.quantities import Mask, Vector
 
 EFACS = ("T2EFAC", "EFAC", "GLOBAL_EFAC", "TNGLOBALEF", "TNEF")
@@ -30,7 +31,7 @@ TEMPO2_PASSES = (
 class WhiteNoise:
     errors_s: Vector
     dictionary: dict[str, float]
-    notes: list[str]
+    notes: list[Finding]
 
 
 def white_noise(par: Par, tim: Tim, errors_s: Vector, backends: Labels, is_used: bool) -> WhiteNoise:
@@ -52,11 +53,13 @@ def white_noise(par: Par, tim: Tim, errors_s: Vector, backends: Labels, is_used:
     if not all(_goes_by_backend(values, backends) for values in terms.values()):
         errors_s, terms = _scaled(errors_s, terms) if is_used else errors_s, _terms([], tim)
         stated = any(line.key in ECORRS for line in lines)
-        notes += ["the par file's EFAC and EQUAD do not go by backend, so they are put into the error bars."] * is_used
+        if is_used:
+            note = "the par file's EFAC and EQUAD do not go by backend, so they are put into the error bars."
+            notes.append(warning("reading", note))
     if _goes_by_backend(ecorrs, backends):
         terms["log10_ecorr"] = ecorrs
     elif is_used:
-        notes.append("the par file's ECORR does not go by backend, and is not used.")
+        notes.append(warning("reading", "the par file's ECORR does not go by backend, and is not used."))
     dictionary = {
         key_of(par.name, backend, term): float(values[first])
         for term, values in terms.items()

@@ -23,6 +23,7 @@ from hpcpta.data.readers.partim.par import Line, Par, written
 from hpcpta.data.readers.partim.pint_offline import PACKAGE, quiet, session, site_of
 from hpcpta.data.readers.partim.tim import Tim, Toa
 from hpcpta.errors import InputError, some_of
+from hpcpta.findings import Finding, warning
 from hpcpta.quantities import DAY_S
 
 # The noise is not PINT's business here, and the zero of phase would need more clocks.
@@ -50,10 +51,12 @@ def time_natively(request: Request) -> Timing:
         timing = _timing(model, toas, pint.ephemeris)
     notes = pint.notes + _unstated(par, timing)
     if names := sorted({line.key for line in unknown}):
-        notes.append(f"PINT does not know the par file's {some_of(names)}, which it leaves out of the timing model.")
+        note = f"PINT does not know the par file's {some_of(names)}, which it leaves out of the timing model."
+        notes.append(warning("reading", note))
     short = set(re.findall(r"(?:out of range|No data points) in clock file '(.+?)'", pint.said))
     if short := {name for name in short if _ends_early(request, Path(name).name, timing)}:
-        notes.append(f"some TOAs lie beyond the ends of the clock file {some_of(sorted(short))}. Get a newer one.")
+        note = f"some TOAs lie beyond the ends of the clock file {some_of(sorted(short))}. Get a newer one."
+        notes.append(warning("reading", note))
     return replace(timing, notes=notes)
 
 
@@ -147,9 +150,10 @@ def _ends_early(request: Request, name: str, timing: Timing) -> bool:
     return not (links and links[0].covers(timing.site_toas_s / DAY_S).all())
 
 
-def _unstated(par: Par, timing: Timing) -> list[str]:
+def _unstated(par: Par, timing: Timing) -> list[Finding]:
     """A file that both packages could have written, and that leaves to them what they settle differently."""
     if par.having(rf"NE_SW|ECL|DMDATA|{par_keys.PINT_ONLY.pattern}") or set(timing.sites) == {"barycenter"}:
         return []
     cure = "If it is tempo2's, add the line EPHVER 5. If not, add NE_SW 0."
-    return [f"the par file does not say whose it is, and is read as PINT does, with no solar wind. {cure}"]
+    note = f"the par file does not say whose it is, and is read as PINT does, with no solar wind. {cure}"
+    return [warning("reading", note)]

@@ -14,6 +14,7 @@ from hpcpta.data.readers.partim.linear_terms import LIGHT_M_S
 from hpcpta.data.readers.partim.par import Par
 from hpcpta.data.readers.partim.pint_offline import site_of
 from hpcpta.data.readers.partim.tim import Toa
+from hpcpta.findings import Finding, warning
 from hpcpta.quantities import Vector
 
 # tempo2's names that PINT lacks, or gives to another site.
@@ -73,7 +74,7 @@ def tempo2_sites(toas: Sequence[Toa], clocks: Collection[str]) -> tuple[list[str
     return [found[toa.site.lower()][0] for toa in toas], [found[toa.site.lower()][1] for toa in toas]
 
 
-def local_delays_s(par: Par, sites: Sequence[Any], mjds: Vector, model: Any) -> tuple[Vector, list[str]]:
+def local_delays_s(par: Par, sites: Sequence[Any], mjds: Vector, model: Any) -> tuple[Vector, list[Finding]]:
     """The air's delay, or what T2CMETHOD TEMPO adds by leaving out the motion of the pole. Also any notes."""
     delays_s, low = np.zeros(len(mjds)), 0
     pulsar = model.ssb_to_psb_xyz_ICRS().value
@@ -93,4 +94,4 @@ def local_delays_s(par: Par, sites: Sequence[Any], mjds: Vector, model: Any) -> 
             delays_s[own] = zenith_m / LIGHT_M_S * np.asarray(paths)
             low += int(np.sum(np.digitize(elevations.to_value("deg"), POLES_DEG) == 1))
     note = f"at {low} TOA(s) the pulsar was on the horizon, where the air's delay may differ from tempo2's."
-    return delays_s, [note] * bool(low)
+    return delays_s, [warning("reading", note)] if low else []

@@ -30,6 +30,7 @@ from hpcpta.data.readers.partim.par import Line, Par, written
 from hpcpta.data.readers.partim.tim import NUMERIC_FLAGS, Tim
 from hpcpta.data.sky import from_ecliptic, unit_vector
 from hpcpta.errors import InputError, some_of, suggest
+from hpcpta.findings import Finding, warning
 from hpcpta.quantities import DAY_S
 
 BARYCENTRE = ("@", "bat", "ssb", "bary", "barycenter")
@@ -73,7 +74,7 @@ def time_with_tempo2(request: Request, runtime: Path) -> Timing:
         found, said = _run(folder, request)
     notes += clocks.notes + _rotation_notes(par, mjds[np.array(sites) != "@"], runtime) + _outcome(found, said, request)
     if not (clocks.notes or {site.lower() for site in sites} & {*IDEAL_SITES}):  # else it is bound to warn
-        notes += [f"tempo2 says: {line}" for line in said if re.search(r"\[CLK[37]\]", line)][:1]
+        notes += [warning("reading", f"tempo2 says: {line}") for line in said if re.search(r"\[CLK[37]\]", line)][:1]
     at_barycentre, site_mhz = np.array(sites) == "@", np.array([toa.mhz for toa in tim.toas])
     radio_mhz = np.where(at_barycentre | np.isinf(site_mhz), site_mhz, found["radio_hz"] / 1e6)
     design = found["design"]
@@ -96,7 +97,7 @@ def time_with_tempo2(request: Request, runtime: Path) -> Timing:
     )
 
 
-def _par_for_tempo2(request: Request, runtime: Path) -> tuple[Par, list[str]]:
+def _par_for_tempo2(request: Request, runtime: Path) -> tuple[Par, list[Finding]]:
     """tempo2 reads a par file word by word, and may take any word for a key. It is given only lines that it needs."""
     par, notes = request.par, []
     if not par.is_tempo2s:
@@ -108,7 +109,8 @@ def _par_for_tempo2(request: Request, runtime: Path) -> tuple[Par, list[str]]:
             raise par.error(foreign[0], f"{problem}. Remove it, or {USE_PINT}.")
     if unknown := [line for line in par.lines if not par_keys.is_listed(line.key)]:
         names = some_of(dict.fromkeys(line.key for line in unknown))
-        notes.append(f"the par file's {names}: no key of tempo2 2025.02.1, which leaves it out of the timing model.")
+        note = f"the par file's {names}: no key of tempo2 2025.02.1, which leaves it out of the timing model."
+        notes.append(warning("reading", note))
     for keys_of_kind, most in ((r"JUMP", MAX_JUMPS), (r"DMX_\d+", MAX_DMX)):
         if len(lines_of_kind := par.having(keys_of_kind)) > most:
             raise par.error(lines_of_kind[most], f"tempo2 has room for only {most} of these. Use fewer, or {USE_PINT}.")
@@ -206,7 +208,7 @@ def _run(folder: Path, request: Request) -> tuple[dict[str, Any], list[str]]:
     raise InputError(f"{request.par.source}: tempo2 {what} on it and {request.tim.path.name}{cause}. {cure}")
 
 
-def _outcome(found: dict[str, Any], said: list[str], request: Request) -> list[str]:
+def _outcome(found: dict[str, Any], said: list[str], request: Request) -> list[Finding]:
     """The warnings that are worth passing on."""
     par, tim = request.par, request.tim
     if len(found["mjds"]) != len(tim.toas):
@@ -217,10 +219,10 @@ def _outcome(found: dict[str, Any], said: list[str], request: Request) -> list[s
         cure = "Remove those lines and let the run file's noise model stand for them, or set their fit flags to 0."
         raise InputError(f"{par.source}: {problem}. {cure}")
     warnings = [line for line in said if "warning" in line.lower() and not _EXPECTED.search(line)]
-    return [f"tempo2 says: {line[:300]}" for line in list(dict.fromkeys(warnings))[:5]]
+    return [warning("reading", f"tempo2 says: {line[:300]}") for line in list(dict.fromkeys(warnings))[:5]]
 
 
-def _rotation_notes(par: Par, mjds: np.ndarray, runtime: Path) -> list[str]:
+def _rotation_notes(par: Par, mjds: np.ndarray, runtime: Path) -> list[Finding]:
     if par.get("EOP_FILE") or not (path := runtime / ROTATION_TABLE).is_file():
         return []
     dates = re.findall(rb"(?m)^\s*\d{4}\s+\d+\s+\d+\s+(\d{5})\s", path.read_bytes()[-5000:])

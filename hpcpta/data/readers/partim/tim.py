@@ -14,6 +14,7 @@ from hpcpta.data.decoding import is_number, read_text, to_number, with_e
 from hpcpta.data.readers.partim.par import Line
 from hpcpta.data.size_limits import require_size
 from hpcpta.errors import InputError, some_of
+from hpcpta.findings import Finding, warning
 from hpcpta.quantities import DAY_S
 
 # The commands that hold until the next of their kind, with their values at the start of a file.
@@ -62,7 +63,7 @@ class Tim:
     toas: list[Toa] = field(default_factory=list)
     white_noise: list[Line] = field(default_factory=list)  # T2EFAC, T2EQUAD and GLOBAL_EFAC
     has_case: bool = True  # false for a file that is all in capitals, or has none
-    notes: list[str] = field(default_factory=list)
+    notes: list[Finding] = field(default_factory=list)
 
 
 def read_tim(path: Path, as_tempo2: bool) -> Tim:
@@ -72,7 +73,7 @@ def read_tim(path: Path, as_tempo2: bool) -> Tim:
     if not tim.toas:
         raise InputError(f"{path}: it has no TOAs. Check the file.")
     require_size(len(tim.toas), 0, path)
-    tim.notes = [f"{some_of(places, 3)}: {what}" for what, places in reader.doubts.items()]
+    tim.notes = [warning("reading", f"{some_of(places, 3)}: {what}") for what, places in reader.doubts.items()]
     return tim
 
 

@@ -14,7 +14,7 @@ export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 export PATH := $(abspath $(BIN)):$(PATH)
 
-.PHONY: demo install install-tempo2 install-tests test test-long calibration kills lint paper nanograv ppta epta benchmark
+.PHONY: demo install install-tempo2 install-tests test test-long install-lowest test-lowest calibration kills lint paper nanograv ppta epta benchmark
 
 demo: install
 	mpirun -n $(RANKS) $(BIN)/hpcpta run jobs/demo.toml -o out/demo
@@ -33,6 +33,18 @@ test: install-tests
 
 test-long: install-tests
 	$(BIN)/python -m pytest -m long
+
+# An environment of its own, with each dependency at the lowest version that pyproject.toml allows.
+# The linters are left out, since they need newer versions than hpcpta does.
+install-lowest test-lowest: VENV = .venv-lowest
+
+install-lowest:
+	@mkdir -p $(VENV)
+	@$(PYTHON) scripts/lowest_versions.py >$(VENV)/lowest.txt
+	@PIP_CONSTRAINT=$(abspath $(VENV))/lowest.txt TEST_EXTRAS=test,docs,pint scripts/install.sh --tests
+
+test-lowest: install-lowest
+	PATH="$(abspath $(VENV))/bin:$$PATH" $(VENV)/bin/python -m pytest --numprocesses 2 --dist worksteal
 
 calibration: install
 	mpirun -n $(RANKS) $(BIN)/python jobs/calibration/check.py out/calibration $(SAMPLERS)

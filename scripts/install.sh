@@ -10,7 +10,7 @@ pip="$VENV/bin/python -m pip --disable-pip-version-check --quiet"
 left_out=()
 extras="" tempo2=""
 [[ ${1:-} == --docs ]] && extras="[docs]"
-[[ ${1:-} == --tests ]] && extras="[test,lint,docs,pint]"
+[[ ${1:-} == --tests ]] && extras="[${TEST_EXTRAS:-test,lint,docs,pint}]"
 
 say() { echo "install: $*"; }
 imports() { "$VENV/bin/python" -c "from importlib.util import find_spec as f; exit(not f('$1'))"; }

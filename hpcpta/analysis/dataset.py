@@ -8,6 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
+from hpcpta.analysis.dictionary_checks import (
+    missing_noise_findings,
+    unused_key_findings,
+    uses_par_white_noise,
+    validate_dictionaries,
+)
 from hpcpta.analysis.run_file import RunFile
 from hpcpta.data.dictionary import NoiseDictionary, read_dictionary
 from hpcpta.data.pulsar import Outline, Pulsar
@@ -19,7 +25,7 @@ from hpcpta.data.settings import DataSettings
 from hpcpta.data.size_limits import require_within
 from hpcpta.data.sky import separation_deg
 from hpcpta.data.sources import Aids, find_files, read_pulsars, refuse_repeats
-from hpcpta.errors import InputError, some_of, suggest
+from hpcpta.errors import InputError, suggest
 from hpcpta.findings import Finding, merged, refusal, warning
 from hpcpta.model.part_coverage import outline_of
 from hpcpta.model.settings import ModelSettings
@@ -72,10 +78,8 @@ class Dataset:
         return read_pulsars(source, with_design, aids)
 
     def _options(self, name: str) -> PartimOptions:
-        own = self.model.of_pulsar(name)
-        stated = any(term is not None for term in (own.white.efac, own.white.log10_t2equad, own.white.log10_tnequad))
-        replaced = stated or bool(self.dictionary and self.dictionary.covers(name))
-        return replace(self.aids.partim, free=own.timing.free, uses_own_white_noise=not replaced)
+        uses_own = uses_par_white_noise(name, self.dictionary, self.model)
+        return replace(self.aids.partim, free=self.model.of_pulsar(name).timing.free, uses_own_white_noise=uses_own)
 
     def _in_range(self, pulsar: Pulsar) -> np.ndarray:
         first, last = self.data.mjd_range or (-np.inf, np.inf)
@@ -89,11 +93,8 @@ class Dataset:
             except InputError:
                 return None
         outline = outline_of(pulsar, self.model)
-        own = NoiseDictionary("its own dictionary", pulsar.noise)
-        dictionary = self.dictionary if self.dictionary and self.dictionary.covers(pulsar.name) else own
-        dictionary = dictionary.without_ecorrs(pulsar.name, self.model.of_pulsar(pulsar.name).ecorr)
-        strays = tuple(warning("noise_keys", text) for text in dictionary.strays(whole))
-        return replace(outline, findings=outline.findings + strays)
+        unused_keys = unused_key_findings(whole, outline, self.dictionary, self.model)
+        return replace(outline, findings=outline.findings + unused_keys)
 
 
 def open_dataset(run_file: RunFile, data: DataSettings, ranks: Ranks, with_details: bool = False) -> Dataset:
@@ -168,13 +169,7 @@ def _validate(dataset: Dataset, origin: str) -> None:
                 raise InputError(f"{origin}: data.{key}: {problem}. {suggest(pattern, dataset.sources)}")
     if not outlines:
         raise InputError(f"{origin}: data: no pulsar is left. Widen pulsars, exclude or mjd_range.")
-    for source, entries in [(o.source, o.noise) for o in outlines] + [(d.source, d.entries) for d in [dictionary] if d]:
-        for key, count in entries.items():
-            if key.endswith("_components") and isinstance(count, int | float):
-                require_within("frequencies in a process", count, f"{source}: key '{key}'", "Correct it.")
-    if dictionary and not any(dictionary.mentions(outline.name) for outline in outlines):
-        cure = f"Its keys should be like '{outlines[0].name}_<backend>_efac'."
-        raise InputError(f"{dictionary.source}: it has white noise for none of the pulsars. {cure}")
+    validate_dictionaries(outlines, dictionary)
 
 
 def _findings(dataset: Dataset) -> list[Finding]:
@@ -183,9 +178,7 @@ def _findings(dataset: Dataset) -> list[Finding]:
     kept = {outline.name for outline in outlines}
     short = warning("left_out", "left out, with too few TOAs within mjd_range for the timing model.")
     findings += [short.about(name) for name in sorted(dataset.sources) if dataset.wants(name) and name not in kept]
-    if dictionary and (absent := [outline.name for outline in outlines if not dictionary.covers(outline.name)]):
-        problem = f"{dictionary.source} lacks {some_of(absent)}"
-        findings.append(warning("missing_noise", f"{problem}: their own dictionaries are used, or else efac = 1."))
+    findings += missing_noise_findings(outlines, dictionary, dataset.model)
     timed = set(dataset.pars.values())
     for name in (outline.name for outline in outlines if outline.name not in timed):
         asked = {

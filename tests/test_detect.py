@@ -203,8 +203,8 @@ def test_the_slope_comes_from_the_run_file_then_the_point_then_binaries(tmp_path
     assert snr("c", {}, {}) == binaries
     assert snr("d", {}, {"gw_gamma": 2}) == shallow
     assert not caplog.messages
-    assert snr("e", {"gamma": 2.0}, {"gw_gamma": 5}) == shallow
-    assert "gw_gamma is ignored" in caplog.text
+    assert snr("e", {"gamma": 2.0}, {"gw_gamma": 2}) == shallow
+    assert snr("f", {}, {"J1909-3744_red_noise_gamma": 2, "P01_band_gamma": 1}) == binaries
 
 
 @pytest.mark.parametrize(
@@ -214,6 +214,11 @@ def test_the_slope_comes_from_the_run_file_then_the_point_then_binaries(tmp_path
         ({"mock": {"pulsars": 1, "truth": TRUTH}}, None, "one pulsar"),
         ({"model": {"gw": {"frequencies": 4}, "white": {"efac": 0}}}, None, "needs the reduced engine"),
         ({}, {"gw_gamma": 4}, "no value for gw_log10_A"),
+        *(
+            ({}, {"gw_log10_A": -14, name: 2}, f"no value for gw_gamma, but there is one for {name}")
+            for name in ("gamma_gw", "gw_gmama", "gwb_gamma", "crn_Gamma", "gw_gamma_2009", "gw_alpha")
+        ),
+        ({"model": {"gw": {"frequencies": 4, "gamma": 13 / 3}}}, {"gw_log10_A": -14, "gw_gamma": 5}, "fixes it at 4.3"),
         ({}, {"gw_log10_A": "big"}, "Give a finite number"),
         ({}, {"gw_log10_A": 400}, "Give values within the priors"),
     ],

@@ -108,7 +108,9 @@ def test_a_released_folder_notices_a_changed_count_too(released):
     assert "never overwritten" in refusal(COMMANDS["detect"], folder / "run.toml", folder / "at")
     save_json(folder / "noise.json", counts)
     assert hpcpta.run(folder / "run.toml", folder / "run").summary["draws"] == 10
-    assert COMMANDS["detect"](folder / "run.toml", folder / "at") == stored
+    renewed = COMMANDS["detect"](folder / "run.toml", folder / "at")
+    assert renewed["optimal_statistic"]["snr"] == pytest.approx(stored["optimal_statistic"]["snr"])
+    assert json.loads((folder / "at/detection.1.json").read_text()) == stored
 
 
 @pytest.mark.parametrize("package", PACKAGES)

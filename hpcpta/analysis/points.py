@@ -25,6 +25,15 @@ def point_vector(point: object, parameters: Parameters, place: str) -> Vector:
     return np.array([point[name] for name in parameters.names], dtype=float)
 
 
+def refuse_contradictions(point: Mapping[str, object], parameters: Parameters, place: str) -> None:
+    """Raise InputError if the point gives another value to a parameter that the run file fixes."""
+    for parameter in parameters.every:
+        name = parameter.name
+        if name in point and isinstance(parameter.value, float) and contradicts(point[name], parameter.value):
+            problem = f"{name} is {point[name]!r}, but the run file fixes it at {parameter.value:g}"
+            raise InputError(f"{place}: {problem}. Leave it out, or give it a prior.")
+
+
 def contradicts(given: object, fixed: float) -> bool:
     """A point may repeat a fixed parameter, to a few digits."""
     return not (isinstance(given, int | float) and math.isclose(given, fixed, rel_tol=1e-4))

@@ -1,5 +1,6 @@
 """The figures of a detection, each as a PNG."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,28 +8,49 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from hpcpta.model.correlations import hellings_downs
+from hpcpta.quantities import Vector
 from hpcpta.report.canvas import ACCENT, INK, SHADES, canvas, literal, png
+from hpcpta.report.detection_text import ln_dropout_factors
 
-Detection = Mapping[str, Any]
+Detection = dict[str, Any]
 COLOURS = (INK, SHADES[1], "#238b45")
 FEWEST_SHOWN = 1e-7  # probability
+SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
-def against_hellings_downs(axes: Axes) -> None:
+def against_hellings_downs(axes: Axes, scale: float = 1.0) -> None:
+    """Draw the Hellings-Downs curve, times `scale`, and label the axes."""
     angles = np.radians(np.r_[0, np.linspace(0, 180, 181)])
     curve = hellings_downs(np.column_stack([np.cos(angles), np.sin(angles), 0 * angles]))[0, 1:]
     axes.axhline(0, color="0.8", linewidth=0.8)
-    axes.plot(np.degrees(angles[1:]), curve, color=ACCENT, label="Hellings-Downs")
+    axes.plot(np.degrees(angles[1:]), scale * curve, color=ACCENT, label="Hellings-Downs")
     axes.set(xlim=(0, 180), xticks=range(0, 181, 30), xlabel="angle between pulsars (degrees)", ylabel="correlation")
 
 
 def correlations(detection: Detection) -> bytes:
-    bins, figure = detection["correlations"], canvas()
-    against_hellings_downs(axes := figure.subplots())
-    errors = np.sqrt(np.diagonal(bins["covariance"]).clip(0))
-    axes.errorbar(bins["angles_deg"], bins["correlations"], errors, fmt="o", markersize=4, color=INK, label="measured")
-    axes.legend(frameon=False, loc="upper center")
+    """Plot the binned cross-correlations as A^2 Gamma, which stays in range however weak the background is."""
+    bins = detection["correlations"]
+    values = bins["a2"] * np.array(bins["correlations"], float)
+    errors = bins["a2"] * np.sqrt(np.diagonal(np.array(bins["covariance"], float)).clip(0))
+    unit, unit_label = _power_unit(abs(values) + errors, bins["a2"])
+    figure = canvas()
+    axes = figure.subplots()
+    against_hellings_downs(axes, bins["a2"] / unit)
+    axes.errorbar(bins["angles_deg"], values / unit, errors / unit, fmt="o", markersize=4, color=INK, label="measured")
+    axes.set_ylabel(f"correlation \N{MULTIPLICATION SIGN} {unit_label}")
+    axes.legend(frameon=False, loc="best")
     return png(figure)
+
+
+def _power_unit(powers: Vector, a2: float) -> tuple[float, str]:
+    """Return the power of ten in which to plot these values of A^2, and the words for it on an axis.
+
+    A spectrum that has no amplitude stores an `a2` of 1, and is its own unit.
+    """
+    largest = np.max(powers, initial=0, where=np.isfinite(powers)) or a2
+    exponent = math.floor(math.log10(largest))
+    quantity = "power / the point's" if a2 == 1 else "A²"
+    return 10.0**exponent, f"{quantity}  (10{str(exponent).translate(SUPERSCRIPTS)})" if exponent else quantity
 
 
 def false_alarms(nulls: Mapping[str, Any], snr: float, label: str) -> bytes:
@@ -55,7 +77,8 @@ def legendre(detection: Detection) -> bytes | None:
     )
     if None in (*found["a2"], a2):
         return None
-    figure, orders, unit = canvas(), np.arange(len(found["a2"])), detection["correlations"]["a2"]
+    unit, unit_label = _power_unit(np.abs(found["a2"]) + found["sigma"], detection["correlations"]["a2"])
+    figure, orders = canvas(), np.arange(len(found["a2"]))
     axes, n = figure.subplots(), orders[2:]
     axes.axhline(0, color="0.8", linewidth=0.8)
     expected = np.r_[0, 0, 1.5 * (2 * n + 1) / ((n + 2) * (n + 1) * n * (n - 1))] * a2 / unit
@@ -69,7 +92,7 @@ def legendre(detection: Detection) -> bytes | None:
         color=INK,
         label="measured",
     )
-    axes.set(xlabel="order of the Legendre polynomial", ylabel="coefficient")
+    axes.set(xlabel="order of the Legendre polynomial", ylabel=f"coefficient \N{MULTIPLICATION SIGN} {unit_label}")
     axes.legend(frameon=False)
     return png(figure)
 
@@ -93,30 +116,27 @@ def frequencies(detection: Detection) -> bytes | None:
     return png(figure)
 
 
-def dropout(detection: Detection) -> bytes:
-    factors = dict(sorted(detection["dropout"].items(), key=lambda item: -item[1]["uncorrelated"]))
+def dropout(detection: Detection) -> bytes | None:
+    """Plot the reliable dropout factors, with the pulsars in the order of their uncorrelated ones."""
+    uncorrelated = ln_dropout_factors(detection, "uncorrelated")
+    correlated = ln_dropout_factors(detection, "hd")
+    ranked = sorted(uncorrelated, key=lambda name: -uncorrelated[name][0])
+    names = list(dict.fromkeys([*ranked, *correlated]))
+    if not names:
+        return None
     figure = canvas(10, 4.2)
     axes = figure.subplots()
     figure.subplots_adjust(bottom=0.23)
     axes.axhline(0, color="0.8", linewidth=0.8)
-    for key, label, colour, shift in (
-        ("uncorrelated", "uncorrelated", INK, -0.15),
-        ("hd", "Hellings-Downs", ACCENT, 0.15),
+    for factors, label, colour, shift in (
+        (uncorrelated, "uncorrelated", INK, -0.15),
+        (correlated, "Hellings-Downs", ACCENT, 0.15),
     ):
-        values, errors = (
-            np.array([each[name] for each in factors.values()], float).clip(1e-300) for name in (key, f"{key}_error")
-        )
-        axes.errorbar(
-            np.arange(len(values)) + shift,
-            np.log10(values),
-            errors / values / np.log(10),
-            fmt="o",
-            markersize=3.5,
-            color=colour,
-            label=label,
-        )
-    axes.set_xticks(range(len(factors)), map(literal, factors), rotation=90, fontsize=min(9, 520 / len(factors)))
-    axes.set(xlim=(-1, len(factors)), ylabel="log₁₀ (dropout factor)")
+        values, errors = np.reshape(list(factors.values()), (-1, 2)).T / np.log(10)
+        places = [names.index(name) + shift for name in factors]
+        axes.errorbar(places, values, errors, fmt="o", markersize=3.5, color=colour, label=label)
+    axes.set_xticks(range(len(names)), map(literal, names), rotation=90, fontsize=min(9, 520 / len(names)))
+    axes.set(xlim=(-1, len(names)), ylabel="log₁₀ (dropout factor)")
     axes.legend(frameon=False)
     return png(figure)
 

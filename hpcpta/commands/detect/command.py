@@ -1,8 +1,7 @@
 """Detection statistics: Bayes factors, the optimal statistic, and its false-alarm probability."""
 
-import logging
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,14 +10,14 @@ from hpcpta.analysis.approximation import COUNT_FREQUENCIES, is_approximate
 from hpcpta.analysis.capacity import require_bytes, require_room_for_reduced
 from hpcpta.analysis.engines import Engines
 from hpcpta.analysis.plan import MAX_AUTO_DENSE_TOAS, Plan, method_for
-from hpcpta.analysis.points import contradicts, point_vector
 from hpcpta.analysis.problem import Problem, load_problem
 from hpcpta.analysis.run_file import Source, read_run_file
 from hpcpta.commands.detect.bayes_factors import Evidence
 from hpcpta.commands.detect.dropout_factors import dropout_factors
-from hpcpta.commands.detect.earlier_work import digests, extend, is_done
+from hpcpta.commands.detect.earlier_work import digests, extend, has_dropout, is_done, is_outdated
+from hpcpta.commands.detect.given_point import Point, read_point
+from hpcpta.commands.detect.judgement import judged
 from hpcpta.commands.detect.statistic import RIVALS, Detection, frequentist, in_full
-from hpcpta.data.decoding import read_json
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.data.size_limits import require_within
 from hpcpta.errors import InputError
@@ -33,7 +32,6 @@ from hpcpta.linalg.lapack import LapackSolver
 from hpcpta.model.array import Model
 from hpcpta.model.correlations import CORRELATIONS, SampledCorrelation
 from hpcpta.parallel.ranks import Ranks
-from hpcpta.quantities import Vector
 from hpcpta.runner.approximation_recorder import record_approximation
 from hpcpta.runner.job import long_job
 from hpcpta.runner.noise_recorder import record_noise
@@ -44,12 +42,8 @@ from hpcpta.store.atomic import make_folder, read_document
 from hpcpta.store.job_folders import DetectionFiles
 from hpcpta.store.run_folder import RunFiles
 
-log = logging.getLogger(__name__)
-
 TRIALS = 10_000
 TRIAL_BYTES = 900  # for its 23 values of the S/N, in lists
-BINARIES = {"gw_gamma": 13 / 3, "gw_gamma_2009": 7 / 3}  # the slope, for a point that names none
-Point = Mapping[str, float] | str | os.PathLike[str]
 
 
 def detect(
@@ -88,7 +82,7 @@ def detect(
         ranks.agree(lambda: _refuse_unfit(given))
         problem = replace(given, model=without_sampled_correlation(given.model))
         model, recorder = problem.model, ReportRecorder(problem)
-        point = ranks.on_root(lambda: None if at is None else _point(at, model))
+        point = ranks.on_root(lambda: None if at is None else read_point(at, given.model, model))
         engines, pulsars = _compress(recorder.problem, ranks)
         inputs = ranks.on_root(lambda: fingerprint(given, engines))
         inputs["sampler.method"] = "blocked"  # as 0.1.0 stored it. Each set of chains guards its own
@@ -96,19 +90,17 @@ def detect(
         inputs |= {"trials": trials, "dense": _needs_dense(problem)} if point is None else {"at": point.tolist()}
         found: Detection = digests(inputs) | {"pulsars": len(pulsars)}
         noise_filter = NoiseFilter(model, OwnNoise(model, pulsars))
-        if ranks.on_root(
-            lambda: (
-                is_done(files, inputs, model, noise_filter)
-                and (not dropout or "dropout" in read_document(files.result))
-            )
-        ):
+        if ranks.on_root(lambda: is_done(files, inputs, model, noise_filter) and (not dropout or has_dropout(files))):
             job.say(f"{out} is already done.")
         elif point is not None:
             found |= ranks.on_root(lambda: in_full(model, noise_filter, point, at))
+            found = judged(found, problem, ranks)
             ranks.on_root(lambda: make_folder(Path(out)))
             ranks.on_root(lambda: files.conclude(found))
         else:
             with job.holding(files, problem.run_file) as held:
+                # An earlier release's result that is made anew keeps all of its parts.
+                dropout = dropout or ranks.on_root(lambda: has_dropout(files) and is_outdated(files))
                 ranks.on_root(lambda: extend(files, inputs, model))
                 with ResumableTables(held, files.tables, inputs, rereads(model)) as tables:
                     held.save(tables)
@@ -117,6 +109,7 @@ def detect(
                     found["other_ln_bayes_factors"] |= _named(evidence, given.model)
                     if dropout:
                         found["dropout"] = dropout_factors(evidence, CORRELATIONS["hd"](model.positions))
+                found = judged(found, problem, ranks)
                 ranks.on_root(lambda: files.conclude(found))
         if point is None:
             _record_approximation(problem, engines, pulsars, files.chains("hd"))
@@ -140,19 +133,6 @@ def _refuse_unfit(problem: Problem) -> None:
     if hindrance := obstacle(problem.model):
         cure = "Give every pulsar white noise, and leave cutoff_per_yr out."
         raise InputError(f"{origin}: model: detect needs the reduced engine, but {hindrance}. {cure}")
-
-
-def _point(at: Point, model: Model) -> Vector:
-    given = dict(at) if isinstance(at, Mapping) else read_json(Path(at))
-    place = "at" if isinstance(at, Mapping) else str(at)
-    for each in model.parameters.every:
-        if each.pulsar is None and each.name in given and isinstance(each.value, float):
-            if contradicts(given[each.name], each.value):
-                log.warning(f"{place}: {each.name} is ignored, since the run file fixes it at {each.value:g}.")
-        elif each.name in BINARIES.keys() - given.keys() and not isinstance(each.value, float):
-            log.info(f"{place} has no {each.name}, so that of black-hole binaries is used: {BINARIES[each.name]:.5f}.")
-            given[each.name] = BINARIES[each.name]
-    return point_vector(given, model.parameters, place)
 
 
 def _compress(problem: Problem, ranks: Ranks) -> tuple[Engines, Sequence[Compressed]]:

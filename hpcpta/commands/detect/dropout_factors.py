@@ -40,6 +40,7 @@ def dropout_factors(evidence: Evidence, curve: Matrix) -> dict[str, dict[str, An
                 reliable = reliable and estimate.bridged and evidence.has_mixed(other)
                 found[name]["bridged"].append(rung.name)
             factor = math.exp(min(-value, 700))
+            found[name] |= {f"ln_{rung.name}": -value, f"ln_{rung.name}_error": error}
             found[name] |= {rung.name: factor, f"{rung.name}_error": factor * error}
             found[name]["reliable"] &= reliable
     return found

@@ -23,10 +23,17 @@ def digests(inputs: Fingerprint) -> Detection:
 
 
 def is_done(files: DetectionFiles, inputs: Fingerprint, model: Model, noise_filter: NoiseFilter) -> bool:
-    """Refuses a result of other inputs, unless its work is there to be extended."""
+    """Return whether the folder holds the result of these inputs, as this release would give it.
+
+    A result without "findings" is from 0.2.0 or earlier. It was never judged, and its errors and dropout factors
+    may be wrong, so it is worked out again from its chains.
+
+    Raises:
+        InputError: The folder holds a result of other inputs, and no work that could be extended.
+    """
     stored = read_document(files.result) if files.result.exists() else {}
     if digests(inputs).items() <= stored.items():
-        return True
+        return not is_outdated(files)
     has_work = "at" not in inputs and "ln_bayes_factor" in stored and files.tables.exists()
     # 0.1.0 kept no digest of the model, so its statistic is worked out again.
     if "model" not in stored and list(stored.get("point", [""])) == model.parameters.names:
@@ -38,9 +45,19 @@ def is_done(files: DetectionFiles, inputs: Fingerprint, model: Model, noise_filt
             tolerance = REREAD_SIGMA
         new = at_point(model, noise_filter, np.array(point), None)["optimal_statistic"]
         if max(abs(new[key] - old[key]) for key in ("a2", "sigma")) < tolerance * old["sigma"]:
-            return True
+            return False
     refuse_to_overwrite([] if has_work else [files.result])
     return False
+
+
+def has_dropout(files: DetectionFiles) -> bool:
+    """Return whether the folder's result has dropout factors."""
+    return files.result.exists() and "dropout" in read_document(files.result)
+
+
+def is_outdated(files: DetectionFiles) -> bool:
+    """Return whether the folder's result is from 0.2.0 or earlier."""
+    return files.result.exists() and "findings" not in read_document(files.result)
 
 
 def extend(files: DetectionFiles, inputs: Fingerprint, model: Model) -> None:

@@ -14,7 +14,7 @@ dependencies:
   - scipy
   - numba
   - h5py
-  - tempo2
+  - tempo2=2025.02.1 # the one that the tests pass with
   - cxx-compiler # libstempo is built against that tempo2
   - pip
   - pip:

@@ -30,7 +30,6 @@ REFUSALS = {
     "clock": "Clock corrections are missing for some TOAs.",
     "ignored_lines": "A line of a par or tim file would not be applied.",
     "whitened": "A par file takes red noise out of the residuals.",
-    "tim_file": "A tim file does not belong to its par file.",
     "approximation": "A continuous spectrum cannot be followed closely enough.",
     "unconverged": "The chains that a result would be made from have not converged.",
     "free_spectrum": "A free spectrum cannot carry the refit.",

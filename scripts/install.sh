@@ -6,6 +6,7 @@ cd "$(dirname "$0")/.."
 
 PYTHON=${PYTHON:-python3}
 VENV=${VENV:-.venv}
+TEMPO2_VERSION=2025.02.1 # the one that the tests pass with
 pip="$VENV/bin/python -m pip --disable-pip-version-check --quiet"
 left_out=()
 extras="" tempo2=""
@@ -85,9 +86,9 @@ tempo2_prefix() {
         [[ $prefix && -f $prefix/include/tempo2.h ]] && realpath "$prefix" && return
     done
     conda=$(command -v micromamba || command -v mamba || command -v conda) || return 1
-    say "tempo2, from conda-forge" >&2
+    say "tempo2 $TEMPO2_VERSION, from conda-forge" >&2
     prefix=$(realpath "$VENV")/tempo2
-    "$conda" create --yes --quiet --prefix "$prefix" --override-channels --channel conda-forge tempo2 \
+    "$conda" create --yes --quiet --prefix "$prefix" --override-channels --channel conda-forge "tempo2=$TEMPO2_VERSION" \
         >>"$VENV/tempo2.log" 2>&1 && echo "$prefix"
 }
 

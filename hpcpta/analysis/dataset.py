@@ -15,8 +15,10 @@ from hpcpta.analysis.dictionary_checks import (
     validate_dictionaries,
 )
 from hpcpta.analysis.run_file import RunFile
+from hpcpta.analysis.timing_checks import timing_findings, validate_timing_names
 from hpcpta.data.dictionary import NoiseDictionary, read_dictionary
 from hpcpta.data.pulsar import Outline, Pulsar
+from hpcpta.data.readers.partim.fit_flags import without_held_columns
 from hpcpta.data.readers.partim.options import PartimOptions
 from hpcpta.data.readers.partim.pairing import find_tim
 from hpcpta.data.readers.partim.par import read_par
@@ -26,7 +28,7 @@ from hpcpta.data.size_limits import require_within
 from hpcpta.data.sky import separation_deg
 from hpcpta.data.sources import Aids, find_files, read_pulsars, refuse_repeats
 from hpcpta.errors import InputError, suggest
-from hpcpta.findings import Finding, merged, refusal, warning
+from hpcpta.findings import Finding, merged, warning
 from hpcpta.model.part_coverage import outline_of
 from hpcpta.model.settings import ModelSettings
 from hpcpta.model.timing import TimingSettings, timing_basis
@@ -73,13 +75,14 @@ class Dataset:
 
     def _read(self, source: Source, with_design: bool) -> list[Pulsar]:
         if isinstance(source, Pulsar):
-            return [source]
+            return [without_held_columns(source, self.model.of_pulsar(source.name).timing.hold)]
         aids = replace(self.aids, partim=self._options(self.pars[source])) if source in self.pars else self.aids
         return read_pulsars(source, with_design, aids)
 
     def _options(self, name: str) -> PartimOptions:
         uses_own = uses_par_white_noise(name, self.dictionary, self.model)
-        return replace(self.aids.partim, free=self.model.of_pulsar(name).timing.free, uses_own_white_noise=uses_own)
+        timing = self.model.of_pulsar(name).timing
+        return replace(self.aids.partim, free=timing.free, hold=timing.hold, uses_own_white_noise=uses_own)
 
     def _in_range(self, pulsar: Pulsar) -> np.ndarray:
         first, last = self.data.mjd_range or (-np.inf, np.inf)
@@ -147,15 +150,8 @@ def _validate_pars(dataset: Dataset, origin: str) -> None:
     refuse_repeats([(par.name, par.source, par.position()) for par in pars.values()])
     for path, par in pars.items():
         find_tim(path, par.name, dataset.aids.partim.tims)
-    for name, own in [("", dataset.model), *dataset.model.pulsars.items()]:
-        concerned = [par for par in pars.values() if name in ("", par.name)]
-        inherited = dataset.model.timing.free if name else []
-        for pattern in own.timing.free if not name or dataset.wants(name) else ():
-            if pattern not in inherited and not any(par.matching(pattern) for par in concerned):
-                table = f'model.pulsars."{name}".timing.free' if name else "model.timing.free"
-                known = dict.fromkeys(line.key for par in concerned for line in par.matching("*"))
-                cure = suggest(pattern, known) if known else "Only a par file's parameters can be set free. Remove it."
-                raise InputError(f"{origin}: {table}: no par file has a parameter '{pattern}'. {cure}")
+    objects = [source for source in data.files if isinstance(source, Pulsar) and dataset.wants(source.name)]
+    validate_timing_names(dataset.model, list(pars.values()), objects, dataset.wants, origin)
 
 
 def _validate(dataset: Dataset, origin: str) -> None:
@@ -179,15 +175,7 @@ def _findings(dataset: Dataset) -> list[Finding]:
     short = warning("left_out", "left out, with too few TOAs within mjd_range for the timing model.")
     findings += [short.about(name) for name in sorted(dataset.sources) if dataset.wants(name) and name not in kept]
     findings += missing_noise_findings(outlines, dictionary, dataset.model)
-    timed = set(dataset.pars.values())
-    for name in (outline.name for outline in outlines if outline.name not in timed):
-        asked = {
-            "free under [model.timing]": dataset.model.of_pulsar(name).timing.free,
-            "ephemeris under [data]": dataset.data.ephemeris,
-        }
-        for key in (key for key, value in asked.items() if value):
-            problem = f"not read from a par file, so {key} has no effect"
-            findings.append(refusal("unused_setting", f"{problem}. Give its par and tim files.").about(name))
+    findings += timing_findings(outlines, dataset.sources, dataset.data.ephemeris, dataset.model)
     return merged(findings) + [warning("twins", text) for text in _twins(outlines)]
 
 

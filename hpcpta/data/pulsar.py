@@ -83,6 +83,7 @@ class Pulsar:
     extras: Mapping[str, NDArray[Any]] = field(default_factory=dict)  # columns that only a feather file takes on
     findings: tuple[Finding, ...] = ()  # about how it was read. The dataset adds the name, and enforces them
     reading: Reading | None = None
+    design_names: tuple[str, ...] = ()  # the parameter of each column, known only for PINT's objects
     # The rest is read only for a model that uses it.
     flags: Mapping[str, Labels] = field(default_factory=dict)  # "" for a TOA that lacks one
     sun_ls: Matrix | None = None  # (TOAs, 6): its place and velocity from the barycentre, NaN where unknown

@@ -2,10 +2,10 @@
 
 import re
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 from scipy import linalg, sparse
 
 from hpcpta.data.pulsar import DIP_MARK, Pulsar
@@ -43,7 +43,15 @@ class TimingSettings(Section):
     dips: list[Dip] | Literal["from-noise"] = Field(default_factory=list)
     """Exponential dips, as in `[{ mjd = 57514, days = 20 }]`, or those of each pulsar's dictionary."""
     free: list[str] = Field(default_factory=list)
-    """Names or globs of parameters that a par file holds fixed, as in `["DMX_*", "F1"]`."""
+    """Parameters to marginalise though a par file holds them fixed, as in `["PX", "FD*"]`. Spin and DMX always are."""
+    hold: list[str] = Field(default_factory=list)
+    """Parameters to hold at a par file's values, even the spin or DMX, as in `["DMX_*"]`."""
+
+    @model_validator(mode="after")
+    def _not_both_free_and_held(self) -> Self:
+        if both := [name for name in self.hold if name.upper() in map(str.upper, self.free)]:
+            raise ValueError(f"'{both[0]}' is in both free and hold. Remove it from one of them.")
+        return self
 
 
 @dataclass(frozen=True)

@@ -29,6 +29,11 @@ def differences(old: Fingerprint, new: Fingerprint, rereads: Collection[str] = (
 def refuse_changes(folder: Path, what: str, old: Fingerprint, new: Fingerprint, rereads: Collection[str] = ()) -> None:
     if changes := differences(old, new, rereads):
         cure = "Undo the change to resume it, or choose another output folder."
+        if any(key in old and old[key] != new[key] for key in rereads) and not is_from_first_release(old):
+            cure += (
+                " If the par and tim files are as they were, an earlier release read them otherwise (it may have held"
+                " spin or DMX fixed, or used another ephemeris or clock), and its results should be made again."
+            )
         raise InputError(f"{folder}: it holds a different {what}: {some_of(changes, 4)}. {cure}")
 
 

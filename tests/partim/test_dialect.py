@@ -163,8 +163,7 @@ def test_a_users_own_tempo2_comes_first(runtime, monkeypatch):
         ("", " -padd 0.1", "a.tim line 14: neither a TOA nor a command"),
         ("CLOCK TT(BIPM2019)", "", "passes over PINT's CLOCK"),
         ("CLK TT(BIPM)", "", "names no year"),
-        ("START 55100 1", "", "2 TOA(s) lie beyond the par file's START"),
-        ("F1 0", "", 'free = ["F1"]'),
+        ("START 55100 1", "", "2 TOA(s) of a.tim lie beyond the par file's START"),
     ],
 )
 def test_what_tempo2_passes_over_draws_a_warning(tmp_path, more, last, note, package):

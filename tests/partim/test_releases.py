@@ -47,14 +47,12 @@ def test_the_two_packages_agree_on_a_release(name):
 
 
 @pytest.mark.parametrize("package", PACKAGES)
-def test_parameters_held_at_fitted_values_are_named_and_can_be_set_free(package):
-    held = release("frozen-dmx-f1", package)
-    assert 'free = ["F1", "DMX_*"] under [model.timing]' in " ".join(hpcpta.check(held).warnings)
-    freed = held | {"model": held["model"] | {"timing": {"free": ["DMX_*", "F1"]}}}
-    assert "[model.timing]" not in " ".join(hpcpta.check(freed).warnings)
+def test_spin_and_dmx_that_are_held_at_fitted_values_are_marginalised_unless_hold_names_them(package):
+    default = release("frozen-dmx-f1", package)
+    held = default | {"model": default["model"] | {"timing": {"hold": ["DMX_*", "F1"]}}}
     marginalised = release("frozen-dmx-f1", package, files=RELEASES / "frozen-dmx-f1/marginalised/*.par")
     points = json.loads((RELEASES / "frozen-dmx-f1/points.json").read_text())["points"]
-    gains = [np.diff(hpcpta.loglike(each, points))[0] for each in (held, freed, marginalised)]
+    gains = [np.diff(hpcpta.loglike(tables, points))[0] for tables in (held, default, marginalised)]
     assert_close(gains[1], gains[2])
     assert gains[0] > 0 > gains[1]  # held fixed, they make red noise seem the likelier
 

@@ -1,7 +1,11 @@
-"""Keeps timed pulsars, by the content of all that went into them."""
+"""Keeps timed pulsars, by the content of all that went into them.
+
+The TOAs may be unpublished, so only their owner can open the folder and its files.
+"""
 
 import hashlib
 import os
+import stat
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import cache
@@ -16,6 +20,8 @@ from hpcpta.data.readers.feather import read_feather, write_feather
 
 CACHE_VERSION = 4
 LARGE_BYTES = 1_000_000
+PRIVATE_FOLDER = 0o700
+PRIVATE_FILE = 0o600
 
 
 def entry_for(*parts: object) -> Path:
@@ -34,22 +40,38 @@ def signatures(paths: Iterable[Path], by_content: bool = True) -> list[tuple[str
 
 
 def fetch(entry: Path, with_design: bool, with_details: bool) -> Pulsar | None:
-    with suppress(OSError, ValueError, KeyError, TypeError, pa.ArrowException):  # absent or damaged: it is made again
+    """Return the pulsar that is kept in this entry, or None if the entry is absent or damaged."""
+    with suppress(OSError, ValueError, KeyError, TypeError, pa.ArrowException):
+        _make_private(entry.parent)
         return read_feather(entry, with_design, with_details)[0]
     return None
 
 
 def keep(pulsar: Pulsar, entry: Path) -> None:
-    """Other jobs may write the same entry at the same time. Where nothing can be written, nothing is cached."""
+    """Write an entry, which other jobs may do at the same time. Nothing is cached in a folder that is not private."""
     partial = entry.with_name(f".{uuid4().hex}.partial")
     with suppress(OSError):
-        entry.parent.mkdir(parents=True, exist_ok=True)
+        entry.parent.mkdir(PRIVATE_FOLDER, parents=True, exist_ok=True)
+        _make_private(entry.parent)
         try:
+            partial.touch(PRIVATE_FILE, exist_ok=False)
             with partial.open("wb") as file:
                 write_feather(pulsar, file)
             partial.replace(entry)
         finally:
             partial.unlink(missing_ok=True)
+
+
+def _make_private(folder: Path) -> None:
+    """Close the folder, and the entries that it already holds, to other users. Raise OSError if that cannot be done."""
+    if stat.S_IMODE(folder.stat().st_mode) == PRIVATE_FOLDER:
+        return
+    folder.chmod(PRIVATE_FOLDER)
+    if folder.stat().st_mode & ~PRIVATE_FOLDER & 0o777:  # some network file systems ignore chmod
+        raise PermissionError(f"{folder} stays open to other users")
+    for path in (*folder.glob("*.feather"), *folder.glob(".*.partial")):
+        with suppress(FileNotFoundError):  # another rank has just renamed it
+            path.chmod(PRIVATE_FILE)
 
 
 @cache

@@ -65,6 +65,7 @@ class Timing:
     spin_hz: float
     is_tracked: bool  # by pulse numbers, so that a residual may be more than half a turn
     notes: list[Finding] = field(default_factory=list)
+    design_names: tuple[str, ...] = ()  # the parameter of each column, where the package names them
 
 
 def clock_label(standard: str, files: list[str]) -> str:

@@ -15,4 +15,5 @@ class PartimOptions:
     package: Package = "auto"
     ephemeris: str | None = None
     free: Sequence[str] = ()
+    hold: Sequence[str] = ()
     uses_own_white_noise: bool = True

@@ -11,6 +11,8 @@ from hpcpta.errors import InputError, some_of
 from hpcpta.findings import Finding, warning
 
 SLACK_DAYS = 1.0
+# A release may drop a few TOAs after its last fit, as PPTA DR3 did with one of J1713+0747's 5,141.
+SLACK_SHARE_OF_TOAS = 0.01
 
 
 def find_tim(path: Path, pulsar: str, given: Sequence[Path] = ()) -> Path:
@@ -37,25 +39,32 @@ def find_tim(path: Path, pulsar: str, given: Sequence[Path] = ()) -> Path:
 
 
 def mismatches(par: Par, tim: Tim) -> list[Finding]:
-    """A fit leaves its count of TOAs and its range of dates in the par file."""
+    """Return a warning if the TOAs are not those whose count and dates the last fit left in the par file.
+
+    The result is right for the TOAs that were read, which may not be the ones that the user meant.
+    """
     mjds = [float(toa.shifted_mjd) for toa in tim.toas]
-    first, last = min(mjds), max(mjds)
-    found = [f"NTOA is {count:.0f}"] if (count := par.value("NTOA")) and count != len(mjds) else []
-    notes = []
+    first = min(mjds)
+    last = max(mjds)
+    count = par.value("NTOA")
+    disagreeing = [f"NTOA is {count:.0f}"] if count and abs(count - len(mjds)) > SLACK_SHARE_OF_TOAS * count else []
+    beyond_limits = 0
     for key, end, outward in (("START", first, -1), ("FINISH", last, 1)):
         if not ((line := par.get(key)) and (stated := par.value(key))):
             continue
-        if not line.fitted and abs(stated - end) > SLACK_DAYS:
-            found.append(f"{key} is {stated:.0f}")
-        elif line.fitted and (beyond := sum(outward * (mjd - stated) > 1e-3 for mjd in mjds)):
-            cure = "They are kept, as in enterprise. mjd_range under [data] leaves them out."
-            note = f"{beyond} TOA(s) lie beyond the par file's {key}, at which tempo2 ends its fit. {cure}"
-            notes.append(warning("reading", note))
-    held = f"{tim.path.name}, has {len(mjds)} TOAs from MJD {first:.0f} to {last:.0f}"
-    cure = "If it is not the file that was fitted, name that with tim under [data]."
-    if found:
-        notes.insert(0, warning("reading", f"its tim file, {held}, but the par file's {', '.join(found)}. {cure}"))
-    return notes
+        if line.fitted:  # the flag makes the date a limit of tempo2's fit, and not a record of it
+            beyond_limits += sum(outward * (mjd - stated) > 1e-3 for mjd in mjds)
+        elif abs(stated - end) > SLACK_DAYS:
+            disagreeing.append(f"{key} is {stated:.0f}")
+    if beyond_limits:  # which is cause enough for another count of TOAs
+        problem = f"{beyond_limits} TOA(s) of {tim.path.name} lie beyond the par file's START or FINISH"
+        cure = "They are kept, as in enterprise. mjd_range under [data] leaves them out."
+        return [warning("tim_file", f"{problem}, at which tempo2 ends its fit. {cure}")]
+    if disagreeing:
+        problem = f"its tim file, {tim.path.name}, has {len(mjds)} TOAs from MJD {first:.0f} to {last:.0f}"
+        cure = "If it is not the file that was fitted, name that with tim under [data]."
+        return [warning("tim_file", f"{problem}, but the par file's {', '.join(disagreeing)}. {cure}")]
+    return []
 
 
 def _shared_letters(first: str, second: str) -> int:

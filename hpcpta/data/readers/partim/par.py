@@ -124,11 +124,6 @@ class Par:
         found = [line for line in self.having(par_keys.FITTABLE) if fnmatchcase(line.key, name) and not _is_link(line)]
         return found or [Line(name, ("0",))] * bool(_ZERO_IF_ABSENT.fullmatch(name))
 
-    def freed(self, patterns: Iterable[str]) -> "Par":
-        chosen = dict.fromkeys(line for pattern in patterns for line in self.matching(pattern))
-        lines = (*self.lines, *(line for line in chosen if line not in self.lines))
-        return replace(self, lines=tuple(line.with_fit(True) if line in chosen else line for line in lines))
-
     def with_dmx_in_order(self) -> "Par":
         """PINT needs a first range, and tempo2 drops those whose numbers are high."""
         numbers = sorted(line.key[4:] for line in self.having(r"DMX_\d+"))

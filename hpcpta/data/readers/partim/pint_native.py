@@ -20,7 +20,9 @@ from hpcpta.data.readers.partim.clocks import read_links
 from hpcpta.data.readers.partim.exchange import USE_TEMPO2, Request, Timing, clock_label
 from hpcpta.data.readers.partim.masks import selected
 from hpcpta.data.readers.partim.par import Line, Par, written
+from hpcpta.data.readers.partim.pint_objects import with_spin_and_dmx_free
 from hpcpta.data.readers.partim.pint_offline import PACKAGE, quiet, session, site_of
+from hpcpta.data.readers.partim.precision import require_extended_precision
 from hpcpta.data.readers.partim.tim import Tim, Toa
 from hpcpta.errors import InputError, some_of
 from hpcpta.findings import Finding, warning
@@ -63,12 +65,15 @@ def time_natively(request: Request) -> Timing:
 def pulsar_of(model: Any, toas: Any) -> Pulsar:
     """From objects that the caller has loaded, with the caller's clocks and ephemeris."""
     source = f"<PINT's {model.PSR.value}>"
+    require_extended_precision(source)
     with quiet():
-        par, timing = Par.parse(model.as_parfile(), source), _timing(model, toas, str(toas.ephem).upper())
+        par = Par.parse(model.as_parfile(), source)
+        timing = _timing(with_spin_and_dmx_free(model, par, toas), toas, str(toas.ephem).upper())
     rows = zip(toas.get_flags(), toas.get_freqs().value, timing.site_toas_s / DAY_S, timing.sites, strict=True)
     listed = [Toa("", own.get("name", ""), mhz, Decimal(mjd), 0.0, at, (*own.items(),)) for own, mhz, mjd, at in rows]
     tim = Tim(Path(toas.filename if isinstance(toas.filename, str | Path) else "TOAs in memory"), False, listed)
-    return assembled(_with_one_equad(par), tim, timing, [], uses_own_white_noise=True)
+    pulsar = assembled(_with_one_equad(par), tim, timing, [], uses_own_white_noise=True)
+    return replace(pulsar, design_names=timing.design_names)
 
 
 def _with_one_equad(par: Par) -> Par:
@@ -116,6 +121,7 @@ def _row(toa: Toa, site: str, marks: str) -> str:
 
 def _timing(model: Any, toas: Any, ephemeris: str) -> Timing:
     residuals = Residuals(toas, model)
+    design, design_names, _ = model.designmatrix(toas)
     return Timing(
         package=PACKAGE,
         ephemeris=ephemeris,
@@ -127,7 +133,8 @@ def _timing(model: Any, toas: Any, ephemeris: str) -> Timing:
         residuals_s=np.array(residuals.time_resids.to_value("s"), dtype=float),
         errors_s=np.array(toas.get_errors().to_value("s"), dtype=float),
         radio_mhz=np.array(model.barycentric_radio_freq(toas).to_value("MHz"), dtype=float),
-        design=np.array(model.designmatrix(toas)[0], dtype=float),
+        design=np.array(design, dtype=float),
+        design_names=tuple(design_names),
         spin_hz=float(model.F0.value),
         is_tracked=residuals.track_mode == "use_pulse_numbers",
     )

@@ -33,6 +33,7 @@ from hpcpta.errors import InputError, some_of, suggest
 from hpcpta.findings import Finding, warning
 from hpcpta.quantities import DAY_S
 
+TESTED_VERSION = "2025.02.1"  # which scripts/install.sh and environment.yml install
 BARYCENTRE = ("@", "bat", "ssb", "bary", "barycenter")
 MAX_FLAGS, MAX_FLAG_LENGTH, MAX_JUMPS, MAX_DMX = 38, 31, 1998, 511  # the sizes of tempo2's arrays
 ROTATION_TABLE = "earth/eopc04_IAU2000.62-now"
@@ -69,12 +70,15 @@ def time_with_tempo2(request: Request, runtime: Path) -> Timing:
         _lay_out_runtime(folder / "runtime", runtime, clocks.files, named)
         # tempo2 fits no glitch outside the range of its last fit.
         ends = Line("START", (f"{mjds.min() - 1e-3:.4f}",)), Line("FINISH", (f"{mjds.max() + 1e-3:.4f}",))
-        (folder / "pulsar.par").write_text(written((*par.lines, *ends)))
+        (folder / "pulsar.par").write_text(written((*_with_files_linked(par, folder), *ends)))
         (folder / "pulsar.tim").write_text(_tim_text(tim, sites, par))
         found, said = _run(folder, request)
     notes += clocks.notes + _rotation_notes(par, mjds[np.array(sites) != "@"], runtime) + _outcome(found, said, request)
     if not (clocks.notes or {site.lower() for site in sites} & {*IDEAL_SITES}):  # else it is bound to warn
         notes += [warning("reading", f"tempo2 says: {line}") for line in said if re.search(r"\[CLK[37]\]", line)][:1]
+    if found["version"] != TESTED_VERSION:
+        problem = f"timed by tempo2 {found['version']}, while hpcpta is tested with {TESTED_VERSION}"
+        notes.append(warning("tempo2_version", f"{problem}. For a second opinion, {USE_PINT}."))
     at_barycentre, site_mhz = np.array(sites) == "@", np.array([toa.mhz for toa in tim.toas])
     radio_mhz = np.where(at_barycentre | np.isinf(site_mhz), site_mhz, found["radio_hz"] / 1e6)
     design = found["design"]
@@ -182,20 +186,35 @@ def _lay_out_runtime(folder: Path, runtime: Path, links: list[ClockFile], named:
             path.symlink_to(link.path)
 
 
+def _with_files_linked(par: Par, folder: Path) -> list[Line]:
+    """Return the par file's lines, with each file that they name linked into `folder` under a plain name."""
+    lines = []
+    for line in par.lines:
+        if par_keys.FILES.fullmatch(line.key) and line.key != "EOP_FILE":  # that one is relative to $TEMPO2
+            path = Path(par.source).parent / " ".join(line.words)
+            if not path.is_file():
+                raise par.error(line, f"{path} does not exist. Correct the path, which is relative to the par file.")
+            (folder / line.key.lower()).symlink_to(path.absolute())
+            line = replace(line, words=(line.key.lower(),))
+        lines.append(line)
+    return lines
+
+
 def _run(folder: Path, request: Request) -> tuple[dict[str, Any], list[str]]:
     """What it found, and the lines that it printed."""
     script = Path(__file__).with_name("tempo2_process.py")
-    settings = {"TEMPO2": str(folder / "runtime"), "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    # tempo2 takes its paths for globs, cuts them at spaces and has little room for them. So it sees only relative ones.
+    settings = {"TEMPO2": "./runtime", "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     done = subprocess.run(
-        [sys.executable, "-P", str(script), str(folder), str(len(request.tim.toas))],
-        cwd=Path(request.par.source).parent,  # the par file may name files
+        [sys.executable, "-P", str(script), str(len(request.tim.toas))],
+        cwd=folder,
         env={name: value for name, value in os.environ.items() if name != "TEMPO2_ALIAS"} | settings,
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
     )
     text = re.sub(r"\x1b\[[\d;]*m|\[\w+\.C:\d+\]", "", done.stdout.decode(errors="replace"))
-    text = text.replace(f"{folder}/runtime", "$TEMPO2").replace(f"{folder}/pulsar.par", "the par file")
+    text = text.replace("./runtime", "$TEMPO2").replace("pulsar.par", "the par file")
     said = [" ".join(line.split()) for line in text.split("\n") if re.search(r"[a-z]", line)]
     errors = [line for line in said if "ERROR" in line and "No methods for fitting" not in line]
     if done.returncode == 0 and not errors and (folder / "timing.npz").exists():

@@ -1,6 +1,6 @@
 """A script that runs tempo2, in a process of its own: tempo2 exits on errors, prints, and keeps global state.
 
-Usage: tempo2_process.py FOLDER TOAS. It reads pulsar.par and pulsar.tim there, and writes timing.npz.
+Usage: tempo2_process.py TOAS. It reads pulsar.par and pulsar.tim in its working folder, and writes timing.npz.
 """
 
 import ctypes
@@ -14,7 +14,7 @@ LEAST_ROOM = 5000
 CPU_LIMIT_S, CPU_LIMIT_PER_TOA_S = 120, 0.05  # some bad orbits make it loop for ever
 
 
-def main(folder: str, count: int) -> None:
+def main(count: int) -> None:
     # A signal to the job is for the parent, which saves its work and stops.
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):
         signal.signal(number, signal.SIG_IGN)
@@ -28,13 +28,12 @@ def main(folder: str, count: int) -> None:
     class Pulsar(libstempo.tempopulsar):
         ndim = 0  # libstempo would count its parameters again for every TOA, which takes minutes
 
-    files = f"{folder}/pulsar.par", f"{folder}/pulsar.tim"
-    pulsar = Pulsar(*files, warnings=True, maxobs=max(count + 10, LEAST_ROOM))
+    pulsar = Pulsar("pulsar.par", "pulsar.tim", warnings=True, maxobs=max(count + 10, LEAST_ROOM))
     residuals_s = pulsar.residuals()
     design, left_out = _design(pulsar)
     ecliptic = "ELONG" in pulsar.pars("set")
     np.savez(
-        f"{folder}/timing.npz",
+        "timing.npz",
         version="{0.major}.{0.minor:02}.{0.micro}".format(libstempo.libstempo.tempo2version()),
         ecliptic=ecliptic,
         angles=np.array(pulsar.vals(which=("ELONG", "ELAT") if ecliptic else ("RAJ", "DECJ")), dtype=float),
@@ -74,4 +73,4 @@ def _design(pulsar: Any) -> tuple[Any, list[str]]:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], int(sys.argv[2]))
+    main(int(sys.argv[1]))

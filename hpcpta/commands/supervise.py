@@ -12,6 +12,7 @@ from pathlib import Path
 
 from hpcpta.errors import InputError, OutputError
 from hpcpta.parallel.slurm_job import SlurmJob, Standing, slurm_job
+from hpcpta.parallel.slurm_variables import slurm_count
 from hpcpta.parallel.stop_file import VARIABLE
 
 log = logging.getLogger(__name__)
@@ -119,7 +120,7 @@ def _cause(status: int, signals: list[str], standing: Standing, advanced: bool) 
     if status == STOPPED_EARLY:
         return "an early stop"
     # A launcher may miss a node before SLURM does, and SLURM requeues no job that has already failed.
-    return FAILURE if advanced and int(os.environ.get("SLURM_JOB_NUM_NODES") or 1) > 1 else None
+    return FAILURE if advanced and slurm_count("SLURM_JOB_NUM_NODES") > 1 else None
 
 
 def _giving_up(job: SlurmJob, futile: list[str]) -> str:

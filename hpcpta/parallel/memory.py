@@ -10,6 +10,7 @@ from pathlib import Path
 import psutil
 
 from hpcpta.parallel.ranks import Ranks
+from hpcpta.parallel.slurm_variables import allocated_bytes
 
 
 def bytes_per_rank(ranks: Ranks) -> int:
@@ -25,9 +26,7 @@ def _node_bytes() -> int:
 
     What happens to be free is left aside, so that the same command makes the same choices every time.
     """
-    megabytes = int(os.environ.get("SLURM_MEM_PER_NODE", 0))
-    megabytes = megabytes or int(os.environ.get("SLURM_MEM_PER_CPU", 0)) * int(os.environ.get("SLURM_CPUS_ON_NODE", 0))
-    return min(_system_bytes(), megabytes << 20) if megabytes else _system_bytes()
+    return min(_system_bytes(), allocated_bytes() or _system_bytes())
 
 
 @cache

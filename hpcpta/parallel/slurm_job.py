@@ -6,6 +6,8 @@ import subprocess
 import time
 from typing import NamedTuple
 
+from hpcpta.parallel.slurm_variables import slurm_count
+
 PAUSES_S = (0, 2, 10)  # before each try at a controller that may be busy
 
 
@@ -39,7 +41,7 @@ def slurm_job() -> SlurmJob | None:
     # The last task of an array has the array's own number, and requeueing that would requeue every task.
     array, task = given.get("SLURM_ARRAY_JOB_ID"), given.get("SLURM_ARRAY_TASK_ID")
     name = f"{array}_{task}" if array and task else given["SLURM_JOB_ID"]
-    return SlurmJob(name, int(given.get("SLURM_RESTART_COUNT") or 0))
+    return SlurmJob(name, slurm_count("SLURM_RESTART_COUNT"))
 
 
 def _scontrol(*arguments: str) -> str:

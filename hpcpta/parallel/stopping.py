@@ -12,6 +12,7 @@ from types import FrameType
 from typing import Self, TypeVar
 
 from hpcpta.errors import InputError, StoppedError
+from hpcpta.parallel.slurm_variables import slurm_count
 from hpcpta.parallel.watchdog import Watchdog, signal_pipe
 
 T = TypeVar("T")
@@ -64,7 +65,7 @@ class StopRequests:
         now, limit_s = time.monotonic(), 60 * (max_minutes or math.inf)
         if now - self._started > limit_s and now - self._working_since > min(limit_s, LEAST_WORK_S):
             return "max_minutes"
-        if time.time() + next_work_s + SLURM_MARGIN_S > float(os.environ.get("SLURM_JOB_END_TIME") or math.inf):
+        if time.time() + next_work_s + SLURM_MARGIN_S > (slurm_count("SLURM_JOB_END_TIME") or math.inf):
             return "SLURM's time limit"
         return None
 

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcpta.store.atomic import replacing
+from hpcpta.store.spreadsheet_cells import as_cell, from_cell
 from hpcpta.store.study_folder import Key, Record, StudyGrid
 
 DIGITS = 7  # beyond which processors and numbers of ranks may round differently
@@ -22,11 +23,11 @@ def write_results(path: Path, grid: StudyGrid, records: Mapping[Key, Record]) ->
     columns = sorted(dict.fromkeys(name for record in done for name in record.values), key="mock_seed".__eq__)
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow([*grid.axes, "realisation", *columns])
+    writer.writerow(map(as_cell, [*grid.axes, "realisation", *columns]))
     for record in done:
         values = map(record.values.get, columns)
         entries = (f"{value:.{DIGITS}g}" if isinstance(value, float) else value for value in values)
-        writer.writerow([*grid.points[record.point], record.realisation, *entries])
+        writer.writerow([*map(as_cell, grid.points[record.point]), record.realisation, *entries])
     if path.exists() and path.read_bytes() == text.getvalue().encode():
         return False
     with replacing(path) as file:
@@ -36,11 +37,11 @@ def write_results(path: Path, grid: StudyGrid, records: Mapping[Key, Record]) ->
 
 def read_results(path: Path) -> Table:
     with path.open(newline="", encoding="utf-8") as file:
-        return {name: _column(entries) for name, *entries in zip(*csv.reader(file), strict=True)}
+        return {from_cell(name): _column(entries) for name, *entries in zip(*csv.reader(file), strict=True)}
 
 
 def _column(entries: list[str]) -> NDArray:
     try:
         return np.array([float(entry or "nan") for entry in entries])
     except ValueError:
-        return np.array(entries)
+        return np.array([from_cell(entry) for entry in entries])

@@ -7,6 +7,7 @@ import hashlib
 import io
 import json
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from hpcpta.quantities import Array
 from hpcpta.sampling.chain import Chain
 from hpcpta.store.atomic import check_version, replacing
 
@@ -53,9 +55,8 @@ def write_checkpoint(checkpoint: Checkpoint, path: Path, keep_old_as: Path) -> N
         file["fingerprint"], file["states"] = json.dumps(checkpoint.fingerprint), json.dumps(states)
         file["points"] = [chain.point for chain in chains]
         file["log_posteriors"] = [chain.log_posterior for chain in chains]
-        # One dataset for all the chains that have an array, since a thousand small datasets are slow.
         for name in {name for chain in chains for name in chain.memory}:
-            file[f"memory/{name}"] = np.stack([chain.memory[name] for chain in chains if name in chain.memory])
+            _write_arrays(file, name, [chain.memory[name] for chain in chains if name in chain.memory])
     body = buffer.getbuffer()[USER_BLOCK:]
     with replacing(path, keep_old_as) as out:
         out.write(_seal(body))
@@ -71,7 +72,7 @@ def read_checkpoint(path: Path) -> Checkpoint:
         raise DamagedError(f"{path.name} is damaged (its checksum does not match)")
     with h5py.File(io.BytesIO(content), "r") as file:
         check_version(path, int(file.attrs["format_version"]), FORMAT_VERSION)
-        memories = {name: iter(dataset[()]) for name, dataset in file.get("memory", {}).items()}
+        memories = {name: _read_arrays(stored) for name, stored in file.get("memory", {}).items()}
         states, points, values = json.loads(file["states"][()]), file["points"][()], file["log_posteriors"][()]
         chains = []
         for state, point, value in zip(states, points, values, strict=True):
@@ -82,6 +83,26 @@ def read_checkpoint(path: Path) -> Checkpoint:
         fingerprint = json.loads(file["fingerprint"][()])
         draws, checksum = int(file.attrs["draws"]), int(file.attrs["draws_checksum"])
         return Checkpoint(fingerprint, chains, draws, checksum, file.attrs.get("rounding"))
+
+
+def _write_arrays(file: h5py.File, name: str, arrays: list[Array]) -> None:
+    """Store the chains' arrays of one name as one dataset, since a thousand small datasets are slow.
+
+    Their lengths differ where the last team of chains is smaller than the others, and has pooled fewer points. Then
+    each has a dataset of its own.
+    """
+    if len({np.shape(array) for array in arrays}) == 1:
+        file[f"memory/{name}"] = np.stack(arrays)
+        return
+    for index, array in enumerate(arrays):
+        file[f"memory/{name}/{index}"] = array
+
+
+def _read_arrays(stored: h5py.Dataset | h5py.Group) -> Iterator[Array]:
+    """Return the arrays that `_write_arrays` stored, in the order of their chains."""
+    if isinstance(stored, h5py.Dataset):
+        return iter(stored[()])
+    return (stored[str(index)][()] for index in range(len(stored)))
 
 
 def _seal(body: memoryview) -> bytes:

@@ -3,6 +3,7 @@
 The lock file names its holder. On the holder's own host, the process table tells whether it lives. From another host a
 heartbeat does, since on a cluster's file system `flock` may be missing, or reach no further than the node.
 A job that SLURM has requeued takes the lock from its own earlier start, which may live on in a node that is cut off.
+On SMB a flock is mandatory: nobody else can read the file then, which itself shows that its holder lives.
 """
 
 import fcntl
@@ -11,6 +12,7 @@ import os
 import socket
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
@@ -24,6 +26,10 @@ from hpcpta.store.atomic import make_folder, writing
 HEARTBEAT_S = 2.0
 GRACE_S = 3.0
 SILENCE_S = 20.0  # without a heartbeat, after which a holder on another host counts as dead
+RECORD_BYTES = 400  # Each record is padded to this length, so that it covers the one before.
+
+Holder = dict[str, Any]  # the record in a lock file. It is empty where there is none
+UNREADABLE: Holder = {"unreadable": True}  # stands for the record that somebody's flock keeps us from reading
 
 
 class Lock:
@@ -85,7 +91,7 @@ class Lock:
                 raise self._refusal()
         except OSError:
             settle_s = 0.5  # without flock, the later of two claims wins
-        if is_held(self._path, patience_s=SILENCE_S):
+        if _is_alive(self._current_holder, patience_s=SILENCE_S):
             raise self._refusal()
         self._claim()
         time.sleep(settle_s)
@@ -100,7 +106,7 @@ class Lock:
         return False
 
     def _claim(self) -> None:
-        os.pwrite(self._descriptor, json.dumps(self._holder | {"beat": time.time()}).ljust(400).encode(), 0)
+        os.pwrite(self._descriptor, json.dumps(self._holder | {"beat": time.time()}).ljust(RECORD_BYTES).encode(), 0)
         os.fsync(self._descriptor)
 
     def _beat(self) -> None:
@@ -111,37 +117,61 @@ class Lock:
 
     def _is_mine(self) -> bool:
         # A second look, in case the first one met a heartbeat half written.
-        return any(self._holder.items() <= _holder_of(self._path).items() for _ in range(2))
+        return any(self._holder.items() <= self._current_holder().items() for _ in range(2))
+
+    def _current_holder(self) -> Holder:
+        """Return what the lock file says. On SMB, our own flock keeps out every descriptor but the one that took it."""
+        holder = _holder_of(self._path)
+        with suppress(OSError):
+            if holder == UNREADABLE and os.path.samestat(self._path.stat(), os.fstat(self._descriptor)):
+                return _parsed(os.pread(self._descriptor, RECORD_BYTES, 0))
+        return holder
 
     def _refusal(self) -> InputError:
         holder = _holder_of(self._path)
-        who = f" (process {holder['pid']} on {holder['host']})" if holder else ""
+        who = f" (process {holder['pid']} on {holder['host']})" if "host" in holder else ""
         cure = "Wait for it, or choose another folder."
-        if holder and holder["host"] != self._holder["host"]:
+        if "host" in holder and holder["host"] != self._holder["host"]:
             cure += f" If that host is lost, delete {self._path}."
         return InputError(f"{self._path.parent}: another job{who} is writing here. {cure}")
 
 
-def is_held(path: Path, patience_s: float = 0.0) -> bool:
+def is_held(path: Path) -> bool:
+    """Return whether a job that is still alive holds this lock."""
+    return _is_alive(lambda: _holder_of(path), patience_s=0.0)
+
+
+def _is_alive(read_holder: Callable[[], Holder], patience_s: float) -> bool:
     """Whether the lock's holder lives. With patience, a heartbeat from another host must be followed by one more."""
-    holder = _holder_of(path)
+    holder = read_holder()
     if not holder:
         return False
+    if holder == UNREADABLE:
+        return True
     if holder["host"] == socket.gethostname():
         return _birth(holder["pid"]) == holder["born"]
     wait_s = min(SILENCE_S, holder["beat"] + SILENCE_S - time.time())
     deadline = time.monotonic() + min(wait_s, patience_s)
     while time.monotonic() < deadline:
         time.sleep(0.2)
-        if (now := _holder_of(path)) != holder:
+        if (now := read_holder()) != holder:
             return bool(now)
     return wait_s > patience_s
 
 
-def _holder_of(path: Path) -> dict[str, Any]:
+def _holder_of(path: Path) -> Holder:
     try:
-        holder = json.loads(path.read_bytes())
-    except (OSError, ValueError):
+        return _parsed(path.read_bytes())
+    except PermissionError:
+        return UNREADABLE if os.access(path, os.R_OK) else {}
+    except OSError:
+        return {}
+
+
+def _parsed(record: bytes) -> Holder:
+    try:
+        holder = json.loads(record)
+    except ValueError:
         return {}
     return holder if isinstance(holder, dict) and {"host", "pid", "born", "beat"} <= holder.keys() else {}
 

@@ -24,17 +24,28 @@ class StoppedError(Exception):
 
 EXPECTED = (InputError, OutputError, StoppedError)
 
+# Choices up to this count are all listed. It is above the count of keys in any table, and of pulsars in any array.
+MOST_CHOICES = 150
+NEAREST_CHOICES = 12  # that are listed of more choices than that
+
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the known name nearest to `word`, or else lists a few."""
-    names = list(known)
+    """Return a sentence that offers the known name nearest to `word`, or else lists the names."""
+    names = list(dict.fromkeys(known))
+    if not names:
+        return "Remove it."
     by_lower_case = {name.lower(): name for name in names}
     if nearest := get_close_matches(word.lower(), by_lower_case, n=1):
         return f"Did you mean '{by_lower_case[nearest[0]]}'?"
-    return f"Use one of: {some_of(names, 12)}." if names else "Remove it."
+    if len(names) <= MOST_CHOICES:
+        return f"Use one of: {', '.join(names)}."
+    nearest = get_close_matches(word.lower(), by_lower_case, n=NEAREST_CHOICES, cutoff=0)
+    return f"The nearest of the {len(names):,} choices are: {', '.join(by_lower_case[name] for name in nearest)}."
 
 
 def some_of(names: Iterable[str], most: int = 6) -> str:
+    """List the first `most` names, and count the rest. A single further name is listed, which is as short."""
     listed = list(names)
-    rest = f" and {len(listed) - most} more" if len(listed) > most else ""
-    return ", ".join(listed[:most]) + rest
+    if len(listed) <= most + 1:
+        return ", ".join(listed)
+    return f"{', '.join(listed[:most])} and {len(listed) - most} more"

@@ -4,9 +4,10 @@ import logging
 import sys
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from hpcpta import __version__
 
@@ -14,7 +15,18 @@ RunFileArgument = Annotated[Path, typer.Argument(metavar="RUN.toml", help="The r
 FolderArgument = Annotated[Path, typer.Argument(metavar="DIR", help="An output folder.")]
 OutOption = Annotated[Path, typer.Option("--out", "-o", metavar="DIR", help="The output folder.")]
 
+
+class _WholeSummaries(TyperGroup):
+    """The list of commands in the help, with each summary wrapped where Typer would cut it at the end of its line."""
+
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        rows = [(name, command.get_short_help_str(limit=sys.maxsize)) for name, command in self.commands.items()]
+        with formatter.section("Commands"):
+            formatter.write_dl(rows)
+
+
 app = typer.Typer(
+    cls=_WholeSummaries,
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,

@@ -30,7 +30,8 @@ def test_it_is_made_again_from_the_published_draws(runs, tmp_path, caplog):
     out = shutil.copytree(runs[10], tmp_path / "out")
     flip_a_bit(out / "draws.bin", at=0.05)
     (out / "checkpoint.previous.h5").unlink()
-    assert "Move draws.bin away" in refusal(api.run, small_run(draws=30), out)
+    api.run(small_run(draws=20), out)
+    assert "draws.bin was damaged" in caplog.text
     (out / "draws.bin").unlink()
     api.run(small_run(draws=30), out)
     assert "draws.bin was missing" in caplog.text

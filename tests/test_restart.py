@@ -146,6 +146,7 @@ def test_a_damaged_checkpoint_falls_back_and_says_so(whole, tmp_path, caplog, da
 def test_unreadable_output_is_never_taken_for_absent(copy, names):
     for name in names:
         flip_a_bit(copy / name, at=0.1)
+    (copy / "chains.h5").unlink()  # from which draws.bin could be made again
     before = contents(copy)
     with pytest.raises(api.InputError, match="cannot be resumed"):
         api.run(small_run(draws=100), copy)

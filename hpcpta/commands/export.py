@@ -14,7 +14,7 @@ def export(folder: Path, to: str, out: Path) -> list[Path]:
         result = load(folder)
         if not result.parameters:
             raise InputError(f"{folder}: the run has no draws yet. Let it go on, and try again.")
-        return write_export(result, read_sketch(ReportFiles(folder).sketch), to, out)
+        return write_export(result, read_sketch(ReportFiles(result.folder).sketch), to, out)
 
     with working(None) as ranks:
         return ranks.on_root(write)

@@ -9,6 +9,7 @@ from hpcpta.store.atomic import read_document
 from hpcpta.store.job_folders import WorkFiles
 from hpcpta.store.lock import is_held
 from hpcpta.store.run_folder import JobFiles, RunFiles
+from hpcpta.store.side_files import read_side_file, read_starts
 from hpcpta.store.study_folder import StudyFiles
 from hpcpta.store.study_tally import Tally, tally
 
@@ -41,7 +42,8 @@ def statuses(folder: Path) -> dict[str, Status]:
 
 
 def _status(files: JobFiles, result: Path) -> Status:
-    saved, running = read_document(files.progress) if files.progress.exists() else {}, is_held(files.lock)
+    saved = read_side_file(files.progress, ["steps"])
+    running = is_held(files.lock)
     known = {each.name: saved[each.name] for each in fields(Progress) if each.name in saved}
     progress = Progress(**known) if saved else None
     # A job that was being extended when it died has an older, finished result.
@@ -49,7 +51,7 @@ def _status(files: JobFiles, result: Path) -> Status:
     if result.exists() and isinstance(files, RunFiles):  # which keeps its progress.json
         summary = read_document(result)
         finished = summary["finished"] and (not progress or summary["draws"] == progress.draws)
-    starts = read_document(files.record)["starts"] if files.record.exists() else []
+    starts = read_starts(files.record)
     return Status(
         running, finished and not running, progress, saved.get("time"), starts, result if result.exists() else None
     )

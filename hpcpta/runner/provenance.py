@@ -20,10 +20,11 @@ from hpcpta.model.array import Model
 from hpcpta.model.digests import model_digests
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.runner.progress import Progress
-from hpcpta.store.atomic import read_document, replacing, write_document
+from hpcpta.store.atomic import replacing, write_document, writing
 from hpcpta.store.fingerprint import MODEL_OF, Fingerprint
 from hpcpta.store.lock import Lock
 from hpcpta.store.run_folder import JobFiles
+from hpcpta.store.side_files import read_starts
 
 LIBRARIES = ("numpy", "scipy", "numba", "h5py", "mpi4py", "petsc4py", "slepc4py", "arviz-stats")
 
@@ -67,7 +68,8 @@ class HeldFolder:
 
     def _record_start(self, run_file: RunFile, steps: int) -> None:
         files, hosts = self._files, self._hosts
-        starts = read_document(files.record)["starts"] if files.record.exists() else []
+        starts = read_starts(files.record)
+        is_damaged = not starts and files.record.exists() and files.record.stat().st_size > 0
         start = {
             "time": datetime.now(UTC).isoformat(timespec="seconds"),
             "from_step": steps,
@@ -78,6 +80,9 @@ class HeldFolder:
             "slurm_job": os.environ.get("SLURM_JOB_ID"),
             "versions": versions(),
         }
+        if is_damaged:  # what it still says of earlier starts may be of use to a person
+            with writing(files.record):
+                files.record.replace(files.record.with_suffix(".damaged.json"))
         write_document(files.record, {"restarts": len(starts), "starts": [*starts, start]})
         with replacing(files.resolved) as file:
             file.write(b"# The run file with its defaults filled in. Format version 1.\n")

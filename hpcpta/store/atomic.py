@@ -80,6 +80,8 @@ def json_bytes(content: dict[str, Any]) -> bytes:
 
 
 def read_document(path: Path, newest_version: int = 1) -> dict[str, Any]:
+    if path.is_file() and path.stat().st_size == 0:
+        raise InputError(f"{path}: this file is empty. Remove it, and give the command that wrote it again.")
     content = read_json(path)
     check_version(path, content.get("format_version"), newest_version)
     return content

@@ -14,6 +14,8 @@ from hpcpta.store.chain_file import published_chunks
 from hpcpta.store.checkpoint import Checkpoint, DamagedError, read_checkpoint, write_checkpoint
 from hpcpta.store.draw_log import DrawLog
 from hpcpta.store.fingerprint import Fingerprint, refuse_changes
+from hpcpta.store.report_folder import ReportFiles
+from hpcpta.store.side_files import discard_damaged_descriptions
 
 log = logging.getLogger(__name__)
 
@@ -83,6 +85,7 @@ class RunWriter:
                 log.warning(f"{self.files.folder}: {faults[0]}. Falling back to the previous checkpoint.")
                 with writing(self.files.damaged):
                     self.files.checkpoint.replace(self.files.damaged)
+            discard_damaged_descriptions(self.files.summary, self.files.contours, ReportFiles(self.files.folder))
             return checkpoint.chains
         if faults:
             problem = f"the run cannot be resumed: {'; '.join(dict.fromkeys(faults))}"
@@ -99,21 +102,25 @@ class RunWriter:
         refuse_changes(self.files.folder, "run", checkpoint.fingerprint, self._fingerprint, self._rereads)
         self.restored_fingerprint, self.restored_rounding = checkpoint.fingerprint, checkpoint.rounding
         self.journal.draws, self.journal.checksum = checkpoint.draws, checkpoint.draws_checksum
-        if checkpoint.draws and not self.journal.path.exists():
-            if not self.journal.matches(self._published()):
-                raise DamagedError(f"{self.journal.path.name}, which holds its draws, is missing")
-            self.journal.rewrite(self._published())
-            log.warning(f"{self.journal.path} was missing. It is made again from chains.h5, and no draw is lost.")
         if not self.journal.is_intact():
-            raise DamagedError(f"{self.journal.path.name} is damaged within the draws that {path.name} covers")
+            self._rebuild_journal(path)
         return checkpoint
+
+    def _rebuild_journal(self, checkpoint: Path) -> None:
+        """Make a lost or damaged draws.bin again from chains.h5, if that holds the very draws of the checkpoint."""
+        path = self.journal.path
+        fault = "damaged" if path.exists() else "missing"
+        if not self.journal.matches(self._published()):
+            if fault == "missing":
+                raise DamagedError(f"{path.name}, which holds its draws, is missing")
+            raise DamagedError(f"{path.name} is damaged within the draws that {checkpoint.name} covers")
+        self.journal.rewrite(self._published())
+        log.warning(f"{path} was {fault}. It is made again from chains.h5, and no draw is lost.")
 
     def _published(self) -> Iterator[Array]:
         return published_chunks(self.files.chains, self.journal.draws)
 
     def _what_is_left(self) -> str:
-        if self.journal.draws and self.journal.matches(self._published()):
-            return "Move draws.bin away and give the same command again, which makes it anew from chains.h5."
         if draws := sum(map(len, published_chunks(self.files.chains, sys.maxsize))):
             kept = f"The first {draws:,} draws of each chain are in chains.h5, and still open."
             return f"{kept} For more, restore the folder from a backup, or merge it with a run of another seed."

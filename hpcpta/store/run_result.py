@@ -5,11 +5,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from hpcpta.errors import InputError
+from hpcpta.errors import InputError, some_of, suggest
 from hpcpta.quantities import Matrix
 from hpcpta.store.atomic import read_document
 from hpcpta.store.chain_file import read_chains
+from hpcpta.store.job_folders import DetectionFiles, WorkFiles
 from hpcpta.store.run_folder import RunFiles
+from hpcpta.store.study_folder import StudyFiles
 
 
 @dataclass(frozen=True)
@@ -42,10 +44,11 @@ class Result:
         Returns:
             An array of (chain, draw), without burn-in.
         Raises:
-            KeyError: The run has no such parameter.
+            KeyError: The run has no such parameter. The message suggests the nearest name.
         """
         if name not in self.parameters:
-            raise KeyError(name)
+            hint = suggest(name, self.parameters) if self.parameters else "It has no draws yet."
+            raise KeyError(f"{self.folder}: the run has no free parameter '{name}'. {hint}")
         return read_chains(RunFiles(self.folder).chains, [name])[name]
 
 
@@ -53,13 +56,34 @@ def load(folder: str | os.PathLike[str]) -> Result:
     """Read a run's results. It is safe while the run is going.
 
     Args:
-        folder: The output folder of a run or a merge.
+        folder: The output folder of a run, a merge or a refit. That of a detection gives its Hellings-Downs chains.
     Returns:
         The latest result that was written there.
     Raises:
         InputError: There is none, or it is from a later release.
     """
-    files = RunFiles(Path(folder))
-    if not files.summary.exists():
-        raise InputError(f"{folder}: there is no summary.json here. Give the folder of a run that has made draws.")
-    return Result(files.folder, read_document(files.summary))
+    folder = Path(folder)
+    for files in (RunFiles(folder), RunFiles(DetectionFiles(folder).chains("hd"))):
+        if files.summary.exists():
+            return Result(files.folder, read_document(files.summary))
+    raise InputError(f"{folder}: there is no summary.json here. {_where_to_look(folder)}")
+
+
+def _where_to_look(folder: Path) -> str:
+    """Say where the results are in a folder that has no chains of its own."""
+    detection = DetectionFiles(folder)
+    fit = WorkFiles(folder, "fit")
+    study = StudyFiles(folder)
+    if folder.is_file():
+        return f"This is a file. Give its folder, {folder.parent}."
+    if study.grid.exists():
+        return f"It holds a study, which keeps no draws. Once it has finished, its table is {study.results}."
+    if fit.result.exists():
+        return f"It holds a fit, which has no draws. Read {fit.result} as JSON."
+    if detection.result.exists():
+        return f"It holds a detection at one point, which has no draws. Read {detection.result} as JSON."
+    if runs := [str(part) for part in sorted(folder.glob("*/")) if RunFiles(part).summary.exists()]:
+        return f"Its chains are in folders of their own, as `noise` keeps each pulsar's. Give one of: {some_of(runs)}."
+    if any(files.folder.is_dir() for files in (detection, fit, WorkFiles(folder, "noise"))):
+        return "Its job has no results yet. If that has stopped, the same command resumes it."
+    return "Give the folder of a run that has made draws."

@@ -3,18 +3,21 @@
 import sys
 import tempfile
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 from common import header, row, tables_of
 
 # isort: split
 import numpy as np
+from quadrature import draw_array, ln_bayes_factors
 from scipy import stats
 from scipy.special import logsumexp
 
 from hpcpta.analysis.problem import load_problem
 from hpcpta.analysis.run_file import read_run_file
-from hpcpta.commands.detect.command import detect
+from hpcpta.commands.detect.bayes_factors import Evidence
+from hpcpta.commands.detect.command import _compress, detect
 from hpcpta.inference.hypotheses import correlated
 from hpcpta.inference.maximum import maximise
 from hpcpta.inference.nulls import false_alarm, phase_shifts, sky_scrambles
@@ -25,6 +28,9 @@ from hpcpta.likelihood.reduced.noise_filter import NoiseFilter
 from hpcpta.likelihood.reduced.own_noise import OwnNoise
 from hpcpta.model.correlations import hellings_downs
 from hpcpta.parallel.ranks import Ranks
+from hpcpta.runner.job import long_job
+from hpcpta.runner.resumable_tables import ResumableTables
+from hpcpta.store.job_folders import DetectionFiles
 
 TRUTH = {"gw_log10_A": -14.0, "gw_gamma": 13 / 3}
 
@@ -37,6 +43,17 @@ def mock(correlation, seed=1, pulsars=20, truth=TRUTH, **model):
 def detected(run_file, **options):
     with tempfile.TemporaryDirectory() as folder:
         return detect(run_file, Path(folder), **options)
+
+
+@contextmanager
+def evidence_of(tables):
+    """Yield the part of detect that finds Bayes factors, so that a check need not pay for the other parts."""
+    with tempfile.TemporaryDirectory() as folder, long_job(None) as job:
+        problem = load_problem(read_run_file(tables), job.ranks)
+        files = DetectionFiles(Path(folder))
+        with job.holding(files, problem.run_file) as held, ResumableTables(held, files.tables, {}) as saved:
+            held.save(saved)
+            yield Evidence(held, problem, *_compress(problem, job.ranks), files, saved)
 
 
 def compressed(tables):
@@ -77,6 +94,36 @@ def integration(seeds=8):
         row(seed, f"{factor['value']:.3f}", f"{factor['error']:.3f}", f"{exact:.3f}")
 
 
+def errors(mocks=100, first_seed=22_000):
+    """Whether the errors of ln B are honest, on 4-pulsar mocks with default settings. Every other has red noise.
+
+    It ends with status 1 if a factor is not reliable, or if the misses from quadrature, in errors, have an rms of 1.3
+    or more for either factor. After an alarm, commit a first seed that is higher by 1,000, run it once, and report
+    both.
+    """
+    misses = []
+    header("seed", *(f"{name}: {column}" for name in ("HD", "none") for column in ("quadrature", "miss", "error")))
+    for seed in range(first_seed, first_seed + mocks):
+        with tempfile.TemporaryDirectory() as folder:
+            array = draw_array(seed, seed % 2 == 1, Path(folder, "toas.csv"))
+            with evidence_of(array.tables) as evidence:
+                correlated_factor = evidence.hellings_downs(hellings_downs(evidence.problem.model.positions), None)
+                common_factor = evidence.absent | {"value": -evidence.absent["value"]}
+        cells = []
+        for factor, exact in zip((correlated_factor, common_factor), ln_bayes_factors(array), strict=True):
+            miss = factor["value"] - exact
+            misses.append(miss / factor["error"] if factor["reliable"] else np.nan)
+            cells += [exact, miss, factor["error"]]
+        row(seed, *cells)
+    misses = np.reshape(misses, (mocks, 2))
+    rms = np.sqrt(np.mean(misses**2, axis=0))
+    header("misses, in errors", "rms", "mean", "largest")
+    for index, name in enumerate(("Hellings-Downs over uncorrelated", "uncorrelated over none")):
+        row(name, rms[index], misses[:, index].mean(), abs(misses[:, index]).max())
+    if not (rms < 1.3).all():
+        sys.exit("The errors of the Bayes factors are not honest.")
+
+
 def false_alarms(mocks=2500, trials=199, first_seed=81_000):
     """Mocks with no correlation, each weighed at its own maximum likelihood. It ends with status 1 after an alarm.
 
@@ -113,6 +160,6 @@ def clock(seeds=3):
 
 
 if __name__ == "__main__":
-    cases = {case.__name__: case for case in (nanograv, integration, false_alarms, clock)}
+    cases = {case.__name__: case for case in (nanograv, integration, errors, false_alarms, clock)}
     for name in sys.argv[1:] or cases:
         cases[name]()

@@ -9,10 +9,10 @@ import pytest
 
 import hpcpta
 from hpcpta.analysis.run_file import read_run_file
+from hpcpta.data.epochs import epochs_of
 from hpcpta.data.geometry import sun_seen, with_geometry
 from hpcpta.data.sources import Aids, read_pulsars
 from hpcpta.model.selection import Conditions
-from hpcpta.model.white import epochs_of
 from tests.field import assert_close, lnl, save_feather
 from tests.rich import MODEL, moderate_point, plain_rich_lnl, rich_array
 from tests.support import SHARED, dense_engine, load_array, model_of, needs_shared, reduced_engine, write_toml

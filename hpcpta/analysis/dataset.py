@@ -8,12 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcpta.analysis.dictionary_checks import (
-    missing_noise_findings,
-    unused_key_findings,
-    uses_par_white_noise,
-    validate_dictionaries,
-)
+from hpcpta.analysis.dictionary_checks import dictionary_findings, uses_par_white_noise, validate_dictionaries
 from hpcpta.analysis.run_file import RunFile
 from hpcpta.analysis.timing_checks import timing_findings, validate_timing_names
 from hpcpta.data.dictionary import NoiseDictionary, read_dictionary
@@ -89,15 +84,12 @@ class Dataset:
         return (pulsar.toas_s >= first * DAY_S) & (pulsar.toas_s <= last * DAY_S)
 
     def _outline(self, pulsar: Pulsar) -> Outline | None:
-        whole = pulsar.outline()
         if self.data.mjd_range:
             try:
                 timing_basis(pulsar := pulsar.select(self._in_range(pulsar)), TimingSettings(), exact_quadratic=False)
             except InputError:
                 return None
-        outline = outline_of(pulsar, self.model)
-        unused_keys = unused_key_findings(whole, outline, self.dictionary, self.model)
-        return replace(outline, findings=outline.findings + unused_keys)
+        return outline_of(pulsar, self.model)
 
 
 def open_dataset(run_file: RunFile, data: DataSettings, ranks: Ranks, with_details: bool = False) -> Dataset:
@@ -174,7 +166,7 @@ def _findings(dataset: Dataset) -> list[Finding]:
     kept = {outline.name for outline in outlines}
     short = warning("left_out", "left out, with too few TOAs within mjd_range for the timing model.")
     findings += [short.about(name) for name in sorted(dataset.sources) if dataset.wants(name) and name not in kept]
-    findings += missing_noise_findings(outlines, dictionary, dataset.model)
+    findings += dictionary_findings(outlines, dictionary, dataset.model)
     findings += timing_findings(outlines, dataset.sources, dataset.data.ephemeris, dataset.model)
     return merged(findings) + [warning("twins", text) for text in _twins(outlines)]
 

@@ -122,11 +122,14 @@ def _alone(problem: Problem, pulsar: Pulsar) -> Problem:
     if settings.model.commons() and not (own.red_noise or own.lorentzian):
         parts["red_noise"] = ProcessSettings.model_validate({"frequencies": RED_FREQUENCIES})
     parts["ecorr"] = {name: each for name, each in own.ecorr.items() if has_epochs(pulsar, each.select)}
-    if not has_epochs(pulsar):
+    if not has_epochs(pulsar, None if own.white.by == "pulsar" else "backends"):
         parts["white"] = own.white.model_copy(update={"log10_ecorr": None})
     model = settings.model.model_copy(update=parts | {"gw": None, "common": {}, "pulsars": {}})
     run_file = problem.run_file.changed(model=model, data=settings.data.model_copy(update={"pulsars": [pulsar.name]}))
-    built = ModelBuilder(model, [outline_of(pulsar, model)], run_file.origin, None, settings.data.equad).build()
+    outlines = [outline_of(pulsar, model)]
+    built = ModelBuilder(
+        model, outlines, run_file.origin, None, settings.data.equad, samples_shared_ecorrs=True
+    ).build()
     if not built.parameters.names:
         raise InputError(f"{run_file.origin}: model: all of {pulsar.name}'s parameters are fixed. Give one a prior.")
     return Problem(run_file, built, lambda index: pulsar)

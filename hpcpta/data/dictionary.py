@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from hpcpta.data.decoding import read_json
-from hpcpta.data.pulsar import DIP_MARK, Outline
+from hpcpta.data.pulsar import DIP_MARK
 from hpcpta.data.sky import usual_name
-from hpcpta.errors import InputError, some_of, suggest
+from hpcpta.errors import InputError
 
 WHITE_TERMS = ("efac", "log10_t2equad", "log10_tnequad", "log10_ecorr")
 BARE_EQUADS = ("log10_equad", "equad")
@@ -30,12 +30,21 @@ class NoiseDictionary:
     entries: Mapping[str, object]
 
     @cached_property
-    def _by_small_letters(self) -> dict[str, str]:
+    def by_small_letters(self) -> dict[str, str]:
+        """The keys that have a value, by their spelling in small letters."""
         return {key.lower(): key for key, value in self.entries.items() if value is not None}
+
+    @cached_property
+    def keys_of_pulsars_without_efac(self) -> dict[str, list[str]]:
+        """The white-noise keys under each name that has no EFAC, and so may be a misspelt name."""
+        keys: dict[str, list[str]] = {}
+        for key in filter(is_white_key, self.by_small_letters.values()):
+            keys.setdefault(key.partition("_")[0], []).append(key)
+        return {name: listed for name, listed in keys.items() if not any(key.endswith("efac") for key in listed)}
 
     def covers(self, pulsar: str) -> bool:
         """Whether it has any white noise for this pulsar. Its red-noise entries are never used."""
-        return any(key.startswith(f"{pulsar}_") and key.endswith((*WHITE_TERMS, "equad")) for key in self.entries)
+        return any(key.startswith(f"{pulsar}_") and is_white_key(key) for key in self.entries)
 
     def mentions(self, pulsar: str) -> bool:
         """Whether it has anything for this pulsar that a run can use."""
@@ -50,7 +59,7 @@ class NoiseDictionary:
     def ecorr(self, pulsar: str, name: str) -> float | None:
         """The value of a named ECORR."""
         key = key_of(pulsar, name, "log10_ecorr")
-        return None if self.entries.get(key) is None else self._value(key, "log10_ecorr")
+        return None if self.entries.get(key) is None else self.value(key, "log10_ecorr")
 
     def ecorr_names(self, pulsar: str) -> list[str]:
         """What stands between the pulsar and the term, in each key of an ECORR."""
@@ -63,56 +72,8 @@ class NoiseDictionary:
             NoiseDictionary(self.source, {k: v for k, v in self.entries.items() if k not in taken}) if taken else self
         )
 
-    def strays(self, pulsar: Outline) -> tuple[str, ...]:
-        """A note on the keys that start with this pulsar's name and match nothing, since they may be misspelt."""
-        owners = ("", *pulsar.backends, *(f"basis_ecorr_{backend}" for backend in pulsar.backends))
-        known = [key_of(pulsar.name, owner, term) for owner in owners for term in (*WHITE_TERMS, *BARE_EQUADS)]
-        own = (key for key in self.entries if key.lower().startswith(f"{pulsar.name.lower()}_"))
-        used = {key.lower() for key in known} if self.covers(pulsar.name) else set()
-        keys = [key for key in own if not (key.lower() in used or is_layout_key(key) or _PROCESS_KEY.fullmatch(key))]
-        if not keys:
-            return ()
-        hint = f"Its backends are {some_of(pulsar.backends)}."
-        if ecorrs := _owners(keys, pulsar.name, "log10_ecorr"):
-            hint += f" An ECORR of other TOAs needs a table of its name under [model.ecorr]: {some_of(ecorrs, 30)}."
-        elif len(keys) == 1:
-            spare = (key for key in known if key not in self.entries and key.endswith(WHITE_TERMS))
-            hint = suggest(keys[0], (key for key in spare if "basis_" not in key))
-        return (f"{self.source} has keys that match nothing, and are ignored: {some_of(keys)}. {hint}",)
-
-    def white_noise(self, pulsar: Outline, need_efac: bool, bare_equad: str | None) -> dict[str, dict[str, float]]:
-        """The terms that each backend has, by backend."""
-        terms = {backend: self._terms(pulsar, backend, bare_equad) for backend in pulsar.backends}
-        missing = [key_of(pulsar.name, backend, "efac") for backend in terms if "efac" not in terms[backend]]
-        if missing and need_efac:
-            problem = f"pulsar {pulsar.name} has backends that the dictionary lacks"
-            raise InputError(f"{self.source}: {problem}. Add the keys {some_of(missing, 20)}.")
-        return terms
-
-    def _terms(self, pulsar: Outline, backend: str, bare_equad: str | None) -> dict[str, float]:
-        keys = {term: key for term in WHITE_TERMS if (key := self._find(pulsar, backend, term))}
-        terms = {term: self._value(key, term) for term, key in keys.items()}
-        bare = self._find(pulsar, backend, *BARE_EQUADS)
-        if bare and not terms.keys() & {"log10_t2equad", "log10_tnequad"}:
-            if bare_equad is None and terms.get("efac") != 1:
-                choice = 'equad = "t2equad" (efac scales it) or "tnequad" (it does not, as in enterprise before 3.3)'
-                raise InputError(f"{self.source}: key '{bare}': which EQUAD is this? Under [data], set {choice}.")
-            terms[f"log10_{bare_equad or 'tnequad'}"] = self._value(bare, "log10_equad")
-        return terms
-
-    def _find(self, pulsar: Outline, backend: str, *terms: str) -> str | None:
-        """The key for this backend, or else the one for the whole pulsar."""
-        name = pulsar.name
-        # Letter case counts only where it tells two backends apart.
-        ignores_case = sum(other.lower() == backend.lower() for other in pulsar.backends) == 1
-        for key in (key_of(name, owner, term) for owner in (backend, f"basis_ecorr_{backend}", "") for term in terms):
-            if self.entries.get(key) is not None:
-                return key
-            if ignores_case and key.lower() in self._by_small_letters:
-                return self._by_small_letters[key.lower()]
-        return None
-
-    def _value(self, key: str, term: str) -> float:
+    def value(self, key: str, term: str) -> float:
+        """Return the value of a key, or raise an InputError if this term of the white noise cannot have it."""
         value = self.entries[key]
         if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
             cure = "Write a number, without quotes." if isinstance(value, str) else "Correct it."
@@ -130,7 +91,7 @@ def read_dictionary(paths: Sequence[Path], source: str) -> NoiseDictionary:
     for path in paths:
         for key, value in flattened(read_json(path)):
             # Files of single pulsars may each have their own value of a common parameter, which is never used.
-            is_used = key.endswith((*WHITE_TERMS, "equad")) or is_layout_key(key)
+            is_used = is_white_key(key) or is_layout_key(key)
             if entries.setdefault(key, value) is not value and entries[key] != value and is_used:
                 raise InputError(f"{path}: key '{key}': another of the dictionaries gives another value. Keep one.")
     return NoiseDictionary(str(paths[0]) if len(paths) == 1 else source, entries)
@@ -145,6 +106,16 @@ def flattened(table: Mapping[str, Any], above: tuple[str, ...] = ()) -> Iterator
         else:
             joined = "_".join(sorted(path, key=lambda part: bool(_TERM.fullmatch(part))))
             yield usual_name(_TERM.sub(lambda term: term[0].lower(), joined)), value
+
+
+def is_white_key(key: str) -> bool:
+    """Return whether the key ends in a term of the white noise."""
+    return key.endswith((*WHITE_TERMS, "equad"))
+
+
+def is_process_key(key: str) -> bool:
+    """Return whether the key ends in a parameter of a process, an event or the solar wind."""
+    return bool(_PROCESS_KEY.fullmatch(key))
 
 
 def is_layout_key(key: str) -> bool:

@@ -3,11 +3,13 @@
 import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcpta.data.epochs import close_pairs, epoch_times, epochs_of
 from hpcpta.data.size_limits import require_size
 from hpcpta.errors import InputError
 from hpcpta.findings import Finding
@@ -43,6 +45,7 @@ class Reach:
     offers: str = ""  # what might have been meant, if there are none
     idle_exception: str | None = None  # the same for those that were to be left out, or "" if there are some
     columns: int = 0  # of a user's basis, or the epochs of an ECORR
+    whole_backends: tuple[str, ...] = ()  # the backends whose own ECORRs would have just the epochs of this ECORR
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,10 @@ class Outline:
     reading: Reading | None = None
     columns: tuple[str, ...] = ()  # the names of its further numbers
     reaches: Mapping[str, Reach] = field(default_factory=dict)
+    file_backends: tuple[str, ...] = ()  # of all the TOAs in its file, before any were left out
+    marked_ecorrs: tuple[str, ...] = ()  # the names of the ECORRs whose TOAs its file marks
+    has_close_toas: bool = False  # whether any two TOAs could share an epoch
+    regrouped_backends: tuple[str, ...] = ()  # those whose epochs at the site are not those of the barycentric times
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,10 +87,12 @@ class Pulsar:
     columns: Mapping[str, Vector] = field(default_factory=dict)  # further numbers, one per TOA
     lines: NDArray[np.int_] | None = None  # each TOA's line in a text file, for messages
     numbers: Indices | None = None  # each TOA's count in its file, once some are left out
-    extras: Mapping[str, NDArray[Any]] = field(default_factory=dict)  # columns that only a feather file takes on
+    extras: Mapping[str, NDArray[Any]] = field(default_factory=dict)  # a feather file's "stoas" and "telescope"
     findings: tuple[Finding, ...] = ()  # about how it was read. The dataset adds the name, and enforces them
     reading: Reading | None = None
     design_names: tuple[str, ...] = ()  # the parameter of each column, known only for PINT's objects
+    ecorr_toas: Mapping[str, Mask] = field(default_factory=dict)  # of each <pulsar>_NAME_log10_ecorr, by NAME
+    file_backends: tuple[str, ...] = ()  # of all the TOAs in its file, once some are left out or added
     # The rest is read only for a model that uses it.
     flags: Mapping[str, Labels] = field(default_factory=dict)  # "" for a TOA that lacks one
     sun_ls: Matrix | None = None  # (TOAs, 6): its place and velocity from the barycentre, NaN where unknown
@@ -96,7 +105,27 @@ class Pulsar:
         for array in (self.position, self.toas_s, self.residuals_s, self.errors_s):
             array.setflags(write=False)
 
+    @cached_property
+    def epoch_times_s(self) -> Vector:
+        """The times by which ECORR groups the TOAs into epochs."""
+        return epoch_times(self.toas_s, self.extras.get("stoas"), self.radio_mhz)
+
+    def is_regrouped(self, toas: Mask) -> bool:
+        """Return whether these TOAs have other epochs than their barycentric times would give them."""
+        if self.epoch_times_s is self.toas_s:
+            return False
+        at_site, barycentric = (
+            {frozenset(epoch.tolist()) for epoch in epochs_of(times_s, np.flatnonzero(toas))}
+            for times_s in (self.epoch_times_s, self.toas_s)
+        )
+        return at_site != barycentric
+
+    def backends_in_file(self) -> tuple[str, ...]:
+        """Return the backends of all the TOAs in the pulsar's file, including any that have been left out."""
+        return self.file_backends or tuple(np.unique(self.backends).tolist())
+
     def outline(self) -> Outline:
+        backends = tuple(np.unique(self.backends).tolist())
         return Outline(
             name=self.name,
             source=self.source,
@@ -104,11 +133,15 @@ class Pulsar:
             toa_count=len(self.toas_s),
             first_s=float(self.toas_s.min()),
             last_s=float(self.toas_s.max()),
-            backends=tuple(np.unique(self.backends).tolist()),
+            backends=backends,
             noise=self.noise,
             findings=self.findings,
             reading=self.reading,
             columns=tuple(self.columns),
+            file_backends=self.file_backends or backends,
+            marked_ecorrs=tuple(self.ecorr_toas),
+            has_close_toas=len(close_pairs(self.epoch_times_s)[0]) > 0,
+            regrouped_backends=tuple(name for name in backends if self.is_regrouped(self.backends == name)),
         )
 
     def select(self, toas: Mask | Indices) -> "Pulsar":
@@ -120,6 +153,8 @@ class Pulsar:
             columns={name: values[toas] for name, values in self.columns.items()},
             flags={name: values[toas] for name, values in self.flags.items()},
             extras={name: values[toas] for name, values in self.extras.items()},
+            ecorr_toas={name: marks[toas] for name, marks in self.ecorr_toas.items()},
+            file_backends=self.backends_in_file(),
             **{name: values[toas] for name in names if (values := getattr(self, name)) is not None},
         )
 

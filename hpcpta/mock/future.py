@@ -60,7 +60,12 @@ def _extended(pulsar: Pulsar, planned: dict[str, Any]) -> Pulsar:
     past = {key: values for key in planned if (values := getattr(pulsar, key)) is not None}
     joined: dict[str, Any] = {key: np.append(values, planned[key]) for key, values in past.items()}
     flags = {name: np.append(values, np.full(len(planned["toas_s"]), "")) for name, values in pulsar.flags.items()}
-    return replace(pulsar, **joined, flags=flags)
+    unmarked = np.zeros(len(planned["toas_s"]), dtype=bool)
+    ecorr_toas = {name: np.append(marks, unmarked) for name, marks in pulsar.ecorr_toas.items()}
+    extras = {"stoas": np.append(pulsar.epoch_times_s, planned["toas_s"])}
+    return replace(
+        pulsar, **joined, flags=flags, extras=extras, ecorr_toas=ecorr_toas, file_backends=pulsar.backends_in_file()
+    )
 
 
 def _carried_on(pulsar: Pulsar, now_s: float, years: float) -> Pulsar:
@@ -77,7 +82,17 @@ def _rows(pulsar: Pulsar, rows: Indices, toas_s: Vector) -> Pulsar:
     radio_mhz = None if pulsar.radio_mhz is None else pulsar.radio_mhz[rows]
     observed = (toas_s, np.zeros(len(rows)), pulsar.errors_s[rows], pulsar.backends[rows], radio_mhz)
     flags = {name: values[rows] for name, values in pulsar.flags.items()}
-    return Pulsar(pulsar.name, pulsar.source, pulsar.position, *observed, noise=pulsar.noise, flags=flags)
+    return Pulsar(
+        pulsar.name,
+        pulsar.source,
+        pulsar.position,
+        *observed,
+        noise=pulsar.noise,
+        flags=flags,
+        extras={"stoas": toas_s + (pulsar.epoch_times_s - pulsar.toas_s)[rows]},
+        ecorr_toas={name: marks[rows] for name, marks in pulsar.ecorr_toas.items()},
+        file_backends=pulsar.backends_in_file(),
+    )
 
 
 def _with_future(entries: Mapping[str, object], names: Sequence[str]) -> dict[str, object]:

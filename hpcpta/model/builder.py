@@ -10,8 +10,9 @@ import numpy as np
 from hpcpta.data.dictionary import WHITE_TERMS, NoiseDictionary, key_of
 from hpcpta.data.pulsar import Outline, Reach
 from hpcpta.data.size_limits import require_within, whole_steps
+from hpcpta.data.white_keys import ALL_BACKENDS, WhiteKeys, log10_in_quadrature, name_in_parameters
 from hpcpta.errors import InputError, suggest
-from hpcpta.findings import Finding, refusal, warning
+from hpcpta.findings import Finding, refusal
 from hpcpta.model.array import Model, Part, PulsarModel
 from hpcpta.model.basis import Basis
 from hpcpta.model.correlations import SampledCorrelation
@@ -41,10 +42,12 @@ class ModelBuilder:
     origin: str = "run file"
     dictionary: NoiseDictionary | None = None
     bare_equad: str | None = None
+    samples_shared_ecorrs: bool = False  # whether a prior on ECORR also goes to the files' ECORRs across backends
     _parameters: list[Parameter] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self._doubts = Doubts(self.origin)
+        self._too_slow: Counter[str] = Counter()  # for each process, the pulsars whose span holds no frequency of it
 
     def build(self) -> Model:
         names = [outline.name for outline in self.outlines]
@@ -66,13 +69,14 @@ class ModelBuilder:
         return Model(pulsars, commons, parameters, span_s, tuple(findings))
 
     def _ecorrs_without_values(self, pulsars: Sequence[PulsarModel]) -> Iterator[Finding]:
-        """Warnings for the array's tables, which some pulsars may lack, but not all."""
+        """Refuse the array's tables that have epochs to act on, and a value in no pulsar's dictionary."""
         used = {ecorr.name for pulsar in pulsars for ecorr in pulsar.ecorrs}
         known = used | {name for outline in self.outlines for name in self._ecorr_names(outline)}
         for name, table in sorted(self.settings.ecorr.items()):
-            if table.log10_ecorr is None and name not in known:
-                problem = f"no dictionary has a key <pulsar>_{name}_log10_ecorr, so there is no such term"
-                yield warning("absent_part", f"model.ecorr.{name}: {problem}. {_ecorr_cure(name, known - used)}")
+            reaches = (outline.reaches.get(f"ecorr.{name}") for outline in self.outlines)
+            if table.log10_ecorr is None and name not in known and any(reach and reach.columns for reach in reaches):
+                problem = f"no dictionary has a key <pulsar>_{name}_log10_ecorr, so there would be no such term"
+                yield refusal("unused_setting", f"model.ecorr.{name}: {problem}. {_ecorr_cure(name, known - used)}")
 
     def _ecorr_names(self, outline: Outline) -> set[str]:
         dictionary = self._white_dictionary(outline)
@@ -126,8 +130,9 @@ class ModelBuilder:
         if not (has_white_noise or processes or self.settings.commons()):
             problem = f"with efac = 0, pulsar {outline.name} has no noise at all"
             raise InputError(f"{self.origin}: model.white: {problem}. Add a process, or raise efac.")
-        white = self._white(index, settings)
-        parts: tuple[Part, ...] = (*processes, *self._ecorrs(index, settings), *self._delays(index, settings))
+        white, shared_ecorrs = self._white(index, settings)
+        ecorrs = (*shared_ecorrs, *self._ecorrs(index, settings))
+        parts: tuple[Part, ...] = (*processes, *ecorrs, *self._delays(index, settings))
         return PulsarModel(outline, parts, white, has_white_noise, settings.timing)
 
     def _reach(self, outline: Outline, place: str) -> Reach | None:
@@ -158,7 +163,12 @@ class ModelBuilder:
         count = self._harmonics(name, settings, outline, span_s) if settings.frequencies else reach.columns // 2 or None
         if span_s < DAY_S or (count == 0 and isinstance(settings.frequencies, Every)):
             problem = f"its span of {span_s / DAY_S:.0f} days holds no frequency, so the pulsar has no such process"
-            self._doubts.warn(outline, place, f"{problem}. Lower every_days, or widen the span.")
+            # A table for the whole array may well be too slow for its newest pulsars, but not for all of them.
+            shared = self.settings.processes().get(name)
+            self._too_slow[name] += 1
+            is_lost = settings != shared or self._too_slow[name] == len(self.outlines)
+            note = self._doubts.refuse if is_lost else self._doubts.warn
+            note(outline, place, f"{problem}. Lower every_days, or widen the span.")
         if count == 0 or span_s < DAY_S:
             return None
         idx = 0.0 if own.solar_wind else default_index if own.idx is None else own.idx
@@ -195,9 +205,9 @@ class ModelBuilder:
             value = dictionary.ecorr(outline.name, name) if value is None and dictionary else value
             if value is None and name not in self.settings.ecorr:
                 key = key_of(outline.name, name, "log10_ecorr")
-                problem = f"the dictionary has no key '{key}', so the pulsar has no such term"
+                problem = f"the dictionary has no key '{key}', so the pulsar would have no such term"
                 cure = _ecorr_cure(name, self._ecorr_names(outline) - settings.ecorr.keys())
-                self._doubts.warn(outline, f"ecorr.{name}", f"{problem}. {cure}")
+                self._doubts.refuse(outline, f"ecorr.{name}", f"{problem}. {cure}")
             if value is not None and (reach := self._reach(outline, f"ecorr.{name}")):
                 if table.log10_ecorr is not None and not reach.columns:
                     problem = "no two of its TOAs lie within a second, so it has no effect"
@@ -247,27 +257,72 @@ class ModelBuilder:
     def _white_dictionary(self, outline: Outline) -> NoiseDictionary | None:
         return next((each for each in self._dictionaries(outline) if each.covers(outline.name)), None)
 
-    def _white(self, index: int, own: PulsarSettings) -> WhiteSlots:
-        outline, settings = self.outlines[index], own.white
-        given = {term: value for term in WHITE_TERMS if (value := getattr(settings, term)) is not None}
-        dictionary = self._white_dictionary(outline)
-        known: dict[str, dict[str, float]] = {backend: {} for backend in outline.backends}
-        if dictionary and settings.efac != 0:
-            dictionary = dictionary.without_ecorrs(outline.name, own.ecorr)
-            known = dictionary.white_noise(outline, settings.efac is None, self.bare_equad)
+    def _white(self, index: int, own: PulsarSettings) -> tuple[WhiteSlots, list[Ecorr]]:
+        """Return the slots of each backend's terms, and the ECORRs that do not go by backend and have no table."""
+        outline = self.outlines[index]
+        stated = {term: value for term in WHITE_TERMS if (value := getattr(own.white, term)) is not None}
+        by_backend, shared = self._dictionary_terms(outline, own)
+        replaced = set(stated)
+        if replaced & {"log10_t2equad", "log10_tnequad"}:
+            replaced |= {"log10_t2equad", "log10_tnequad"}
+        if (ecorr := stated.get("log10_ecorr")) is not None:
+            shared = self._stated_shared_ecorrs(outline, own, ecorr, list(shared))
+            if own.white.by == "pulsar" and ALL_BACKENDS in shared:
+                del stated["log10_ecorr"]
+
         slot_of: dict[str, int] = {}
-        slots: dict[str, dict[str, int]] = {backend: {} for backend in known}
-        for backend, terms in known.items():
-            if given.keys() & {"log10_t2equad", "log10_tnequad"}:
-                terms = {term: value for term, value in terms.items() if not term.endswith("equad")}
-            values = {"efac": 1.0} | terms | given
+        slots: dict[str, dict[str, int]] = {backend: {} for backend in by_backend}
+        for backend, terms in by_backend.items():
+            values = {"efac": 1.0} | {term: value for term, value in terms.items() if term not in replaced} | stated
             # In this order an EFAC is next to its EQUAD, and the sampler moves them as a pair.
             for term, value in ((term, values[term]) for term in WHITE_TERMS if term in values):
-                owner = "" if term in given and settings.by == "pulsar" else backend
-                if (name := key_of(outline.name, owner, term)) not in slot_of:
-                    slot_of[name] = self._add(name.removesuffix(f"_{term}"), term, value, index, owner)
+                owner = "" if term in stated and own.white.by == "pulsar" else backend
+                part = key_of(outline.name, name_in_parameters(owner, outline.file_backends), "")
+                if (name := f"{part}_{term}") not in slot_of:
+                    slot_of[name] = self._add(part, term, value, index, owner)
                 slots[backend][term] = slot_of[name]
-        return slots
+
+        ecorrs = []
+        for name, value in shared.items():
+            is_marked = name != ALL_BACKENDS
+            part = f"{outline.name}_{name}" if is_marked else outline.name
+            slot = self._add(part, "log10_ecorr", value, index, backend="")
+            ecorrs.append(Ecorr(name, np.array([slot]), None, is_marked))
+        return slots, ecorrs
+
+    def _dictionary_terms(
+        self, outline: Outline, own: PulsarSettings
+    ) -> tuple[dict[str, dict[str, float]], dict[str, Prior | float]]:
+        """Return the dictionary's terms for each backend, and by name its ECORRs that do not go by backend.
+
+        An ECORR whose epochs are just those of some backends is added to theirs, which the engines handle faster.
+        """
+        dictionary = self._white_dictionary(outline)
+        if not dictionary or own.white.efac == 0:
+            return {backend: {} for backend in outline.backends}, {}
+        turned_off = [name for name in self.settings.ecorr if name in outline.marked_ecorrs]
+        keys = WhiteKeys(dictionary.without_ecorrs(outline.name, [*own.ecorr, *turned_off]), outline)
+        by_backend = keys.terms_by_backend(own.white.efac is None, self.bare_equad)
+        shared: dict[str, Prior | float] = {}
+        for name, value in keys.shared_ecorrs().items():
+            reach = outline.reaches[f"ecorr.{name}"]
+            if reach.toa_count and not reach.whole_backends:
+                shared[name] = value
+            for terms in (by_backend[backend] for backend in reach.whole_backends):
+                earlier = [terms["log10_ecorr"]] if "log10_ecorr" in terms else []
+                terms["log10_ecorr"] = log10_in_quadrature([*earlier, value])
+        return by_backend, shared
+
+    def _stated_shared_ecorrs(
+        self, outline: Outline, own: PulsarSettings, ecorr: Prior | float, in_dictionary: list[str]
+    ) -> dict[str, Prior | float]:
+        """Return the ECORRs that do not go by backend, where [model.white] replaces those of the dictionary."""
+        names = in_dictionary if self.samples_shared_ecorrs and isinstance(ecorr, Prior) else []
+        if "" in outline.backends:  # The ECORR of these TOAs has the name that one for the whole pulsar would have.
+            names = [name for name in names if name != ALL_BACKENDS]
+        if own.white.by == "pulsar" and not outline.reaches[f"ecorr.{ALL_BACKENDS}"].whole_backends:
+            names = [*names, ALL_BACKENDS]
+        return dict.fromkeys(names, ecorr)
 
 
 def _ecorr_cure(name: str, unused: set[str]) -> str:

@@ -42,6 +42,9 @@ def _pulsar(model: Model, pulsar: PulsarModel) -> list[object]:
         for backend, terms in pulsar.white.items()
         for term, slot in terms.items()
     }
+    for backend in pulsar.outline.regrouped_backends:
+        if "log10_ecorr" in pulsar.white[backend]:
+            white[f"{backend} epochs at the site"] = []
     timing = pulsar.timing.model_dump(exclude_defaults=True)
     # The data's own digest has the further columns in order, without their names.
     columns = pulsar.outline.columns if pulsar.timing.columns else ()

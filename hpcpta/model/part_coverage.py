@@ -5,7 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from hpcpta.data.epochs import close_pairs, epochs_of
 from hpcpta.data.pulsar import Labels, Outline, Pulsar, Reach
+from hpcpta.data.white_keys import ALL_BACKENDS
 from hpcpta.errors import some_of, suggest
 from hpcpta.model.basis import own_columns
 from hpcpta.model.delays import probe
@@ -14,8 +16,7 @@ from hpcpta.model.grids import harmonic_grid
 from hpcpta.model.priors import Prior
 from hpcpta.model.selection import Conditions, selected
 from hpcpta.model.settings import ModelSettings
-from hpcpta.model.white import epochs_of
-from hpcpta.quantities import DAY_S, Array
+from hpcpta.quantities import DAY_S, Array, Mask
 
 LEVELS = (0.02, 0.4, 0.98)  # of its priors, at which a user's delay is tried
 
@@ -32,9 +33,13 @@ def outline_of(pulsar: Pulsar, model: ModelSettings) -> Outline:
             columns = own_columns(own.basis, pulsar, grid)
         reach = _reach(pulsar, own.select, wind if own.solar_wind else columns)
         reaches[settings.place_of(name)] = replace(reach, columns=columns.shape[1])
+    for name, marks in {ALL_BACKENDS: selected(None, pulsar), **pulsar.ecorr_toas}.items():
+        reach = _ecorr_reach(pulsar, marks, None)
+        reaches[f"ecorr.{name}"] = replace(reach, whole_backends=_whole_backends(pulsar, marks))
     for name, ecorr in settings.ecorr.items():
-        epochs = epochs_of(pulsar.toas_s, np.flatnonzero(selected(ecorr.select, pulsar)))
-        reaches[f"ecorr.{name}"] = replace(_reach(pulsar, ecorr.select, np.zeros(0)), columns=len(epochs))
+        chosen = selected(ecorr.select, pulsar)
+        epochs = epochs_of(pulsar.epoch_times_s, np.flatnonzero(chosen))
+        reaches[f"ecorr.{name}"] = replace(_ecorr_reach(pulsar, chosen, ecorr.select), columns=len(epochs))
     for name, event in settings.events.items():
         delays = [
             probe(event.shape, _at(event.parameters(), level), pulsar) for level in LEVELS if callable(event.shape)
@@ -49,8 +54,27 @@ def _at(parameters: dict[str, Prior | float], level: float) -> dict[str, float]:
     return {key: each.quantile(level) if isinstance(each, Prior) else each for key, each in parameters.items()}
 
 
+def _ecorr_reach(pulsar: Pulsar, chosen: Mask, selection: Function | None) -> Reach:
+    """Describe the TOAs of an ECORR. The digest tells epochs at the site from those of the barycentric times."""
+    reach = _reach_of(pulsar, chosen, selection, np.zeros(0))
+    return replace(reach, digest=f"{reach.digest} at the site") if pulsar.is_regrouped(chosen) else reach
+
+
+def _whole_backends(pulsar: Pulsar, chosen: Mask) -> tuple[str, ...]:
+    """Return the backends of these TOAs, if one ECORR of them all is the same as one for each; or else nothing."""
+    backends = pulsar.backends[chosen]
+    earlier, later = close_pairs(pulsar.epoch_times_s[chosen])
+    names = np.unique(backends)
+    if (backends[earlier] != backends[later]).any() or np.isin(pulsar.backends[~chosen], names).any():
+        return ()
+    return tuple(names.tolist())
+
+
 def _reach(pulsar: Pulsar, selection: Function | None, effect: Array) -> Reach:
-    chosen = selected(selection, pulsar)
+    return _reach_of(pulsar, selected(selection, pulsar), selection, effect)
+
+
+def _reach_of(pulsar: Pulsar, chosen: Mask, selection: Function | None, effect: Array) -> Reach:
     toas_s = pulsar.toas_s[chosen]
     radio = np.zeros(0) if pulsar.radio_mhz is None else pulsar.radio_mhz[chosen]
     # A sum of many numbers, to six digits, is the same on any processor.

@@ -10,12 +10,12 @@ import numpy as np
 from scipy import sparse
 
 from hpcpta.data.dictionary import WHITE_TERMS
+from hpcpta.data.epochs import epochs_of
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.model.functions import Function
 from hpcpta.model.selection import selected
-from hpcpta.quantities import Indices, Matrix, Vector
+from hpcpta.quantities import Indices, Mask, Matrix, Vector
 
-EPOCH_S = 1.0
 ABSENT = -1
 FEW_MARKS = 10_000  # TOAs x epochs, up to which a sparse product spends its time on setting out
 
@@ -29,6 +29,11 @@ class Ecorr:
     name: str
     slots: Indices  # one
     selection: Function | None
+    is_marked: bool = False  # whether the pulsar's file marks the TOAs, in place of a selection
+
+    def toas(self, pulsar: Pulsar) -> Mask:
+        """Return which of the pulsar's TOAs this term acts on."""
+        return pulsar.ecorr_toas[self.name] if self.is_marked else selected(self.selection, pulsar)
 
 
 @dataclass(frozen=True)
@@ -114,8 +119,9 @@ class WhiteNoise:
         self._slots = np.array([[slots[backend].get(term, ABSENT) for backend in backends] for term in WHITE_TERMS])
         self._squared_errors = pulsar.errors_s**2
         terms = [(slot, self._backend_of_toa == index) for index, slot in enumerate(self._slots[-1]) if slot != ABSENT]
-        terms += [(ecorr.slots[0], selected(ecorr.selection, pulsar)) for ecorr in ecorrs]
-        epochs = [(slot, members) for slot, toas in terms for members in epochs_of(pulsar.toas_s, np.flatnonzero(toas))]
+        terms += [(ecorr.slots[0], ecorr.toas(pulsar)) for ecorr in ecorrs]
+        times_s = pulsar.epoch_times_s
+        epochs = [(slot, members) for slot, toas in terms for members in epochs_of(times_s, np.flatnonzero(toas))]
         self._slot_of_epoch = np.array([slot for slot, _ in epochs], dtype=np.intp)
         members = np.concatenate([np.zeros(0, np.intp), *(members for _, members in epochs)])
         starts = np.cumsum([0, *(len(members) for _, members in epochs)])
@@ -177,17 +183,4 @@ def has_epochs(pulsar: Pulsar, selection: Function | Literal["backends"] | None 
         if isinstance(selection, str)
         else [selected(selection, pulsar)]
     )
-    return any(epochs_of(pulsar.toas_s, np.flatnonzero(each)) for each in groups)
-
-
-def epochs_of(toas_s: Vector, members: Indices) -> list[Indices]:
-    """Groups of two or more TOAs that lie within a second of the group's first."""
-    order = members[np.argsort(toas_s[members], kind="stable")]
-    times = toas_s[order] - toas_s[order[:1]].sum()
-    ends = np.searchsorted(times, times + EPOCH_S)
-    epochs, start = [], 0
-    while start < len(order):
-        if ends[start] - start > 1:
-            epochs.append(order[start : ends[start]])
-        start = ends[start]
-    return epochs
+    return any(epochs_of(pulsar.epoch_times_s, np.flatnonzero(each)) for each in groups)

@@ -16,6 +16,7 @@ from hpcpta.findings import from_json, to_json
 from hpcpta.quantities import Array, Vector
 
 _OWN_COLUMN = re.compile(r"(toas|stoas|residuals|toaerrs|freqs|(Mmat|sunssb|pos_t|planetssb)(_\d+)+)")
+_ECORR_MARKS = "hpcpta_ecorr_"  # begins the name of a column that marks the TOAs of an ECORR
 _FLAGS = ("backend_flags", *(f"flags_{flag}" for flag in BACKEND_FLAGS))
 
 
@@ -32,9 +33,10 @@ def read_feather(path: Path, with_design: bool = True, with_details: bool = Fals
     require_size(feather.read_table(path, ["toas"], use_threads=False).num_rows, len(design), path)
     design = design if with_design else []
     further = [f.name for f in schema if pa.types.is_floating(f.type) and not _OWN_COLUMN.fullmatch(f.name)]
-    extras = [name for name in names if with_details and re.fullmatch(r"flags_.+|telescope|stoas", name)]
+    extras = [name for name in names if name == "stoas" or (with_details and re.fullmatch("flags_.+|telescope", name))]
+    ecorrs = [field.name for field in schema if field.name.startswith(_ECORR_MARKS) and pa.types.is_boolean(field.type)]
     places = [name for name in names if with_details and re.fullmatch(r"(sunssb|planetssb_\d|pos_t)_\d", name)]
-    wanted = {"toas", "residuals", "toaerrs", "freqs", *design, *further, *extras, *places}
+    wanted = {"toas", "residuals", "toaerrs", "freqs", *design, *further, *extras, *ecorrs, *places}
     wanted |= {"backend_flags"} if "backend_flags" in names else set(_FLAGS)
     table = feather.read_table(path, [name for name in names if name in wanted], use_threads=False)
 
@@ -63,6 +65,7 @@ def read_feather(path: Path, with_design: bool = True, with_details: bool = Fals
         columns={name.lower(): numbers(name) for name in further},
         extras={name: numbers(name) if name == "stoas" else labels(name) for name in extras if "flags_" not in name},
         flags={name.removeprefix("flags_"): labels(name) for name in extras if "flags_" in name},
+        ecorr_toas={name.removeprefix(_ECORR_MARKS): np.asarray(table[name], dtype=bool) for name in ecorrs},
         findings=tuple(from_json(metadata.get("hpcpta_findings", ()))),
         reading=Reading(**reading) if (reading := metadata.get("hpcpta_reading")) else None,
         **geometry_of(_gathered({name: numbers(name) for name in places}, table.num_rows), table.num_rows),
@@ -94,6 +97,7 @@ def write_feather(pulsar: Pulsar, file: BinaryIO) -> None:
         **{f"Mmat_{index}": column for index, column in enumerate(pulsar.design.T)},
         **{name: column for name, column in pulsar.columns.items() if not _OWN_COLUMN.fullmatch(name)},
         **pulsar.extras,
+        **{_ECORR_MARKS + name: marks for name, marks in pulsar.ecorr_toas.items()},
     }
     # enterprise opens no file that lacks these. Until the geometry is known, NaN keeps a model from using them.
     unknown = np.full(len(pulsar.toas_s), np.nan)

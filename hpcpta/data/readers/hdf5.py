@@ -39,7 +39,7 @@ def read_hdf5(path: Path, with_design: bool = True, with_details: bool = False) 
             if not with_details and name != "fe" and (flags[name] != "").all():
                 break  # every TOA has its backend
         extras: dict[str, Any] = {}
-        if with_details and "Raw TOAs in seconds" in file:
+        if "Raw TOAs in seconds" in file:
             extras["stoas"] = numbers("Raw TOAs in seconds")
         places = {name: numbers(title) for name, title in _PLACES.items() if with_details and title in file}
         pulsar = Pulsar(

@@ -33,6 +33,8 @@ def pulsar_from(given: Any) -> Pulsar:
 def _from_arrays(given: Any) -> Pulsar:
     flags = {name: np.array(values, dtype=str) for name, values in getattr(given, "flags", {}).items()}
     backends = getattr(given, "backend_flags", None)
+    site_toas_s = getattr(given, "stoas", None)
+    has_site_toas = site_toas_s is not None and np.shape(site_toas_s) == np.shape(given.toas)
     return Pulsar(
         name=str(given.name),
         source=f"<{type(given).__name__} {given.name}>",
@@ -44,6 +46,7 @@ def _from_arrays(given: Any) -> Pulsar:
         radio_mhz=np.array(given.freqs, dtype=float) if hasattr(given, "freqs") else None,
         design=np.array(given.Mmat, dtype=float),
         noise=dict(getattr(given, "noisedict", None) or {}),
+        extras={"stoas": np.array(site_toas_s, dtype=float)} if has_site_toas else {},
         flags=flags,
         **geometry_of({name: getattr(given, name, ()) for name in GEOMETRY.values()}, len(given.toas)),
     )

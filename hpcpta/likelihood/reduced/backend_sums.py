@@ -7,8 +7,8 @@ from typing import TypeVar
 import numpy as np
 from scipy import sparse
 
+from hpcpta.data.epochs import epochs_of
 from hpcpta.data.pulsar import Pulsar
-from hpcpta.model.white import epochs_of
 from hpcpta.quantities import Matrix, Vector
 
 T = TypeVar("T")
@@ -42,7 +42,7 @@ class BackendForm:
         self._bin_count = bins.shape[1]
         self._used_bins = slice(touched.min(), touched.max() + 1) if len(touched) else slice(0, 0)
         self._bins = bins[toas][:, self._used_bins].T.tocsr()
-        epochs = epochs_of(pulsar.toas_s[toas], np.arange(len(toas))) if "log10_ecorr" in slots else []
+        epochs = epochs_of(pulsar.epoch_times_s[toas], np.arange(len(toas))) if "log10_ecorr" in slots else []
         members, starts = np.concatenate([np.zeros(0, np.intp), *epochs]), np.cumsum([0, *map(len, epochs)])
         self._epochs = sparse.csr_array((np.ones(len(members)), members, starts), shape=(len(epochs), len(toas)))
         self._marks = sparse.vstack([self._bins, self._epochs], format="csr")

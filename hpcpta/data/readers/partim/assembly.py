@@ -17,7 +17,7 @@ def assembled(par: Par, tim: Tim, timing: Timing, notes: Sequence[Finding], uses
     flags = flag_table(tim.toas)
     backends = backends_from_flags(flags, len(tim.toas))
     white = white_noise(par, tim, timing.errors_s, backends, uses_own_white_noise)
-    notes = [*timing.notes, *notes, *par.notes, *tim.notes, *white.notes]
+    notes = [*timing.notes, *notes, *par.notes, *tim.notes]
     if "pp_dm" in flags:
         notes.append(warning("reading", "its TOAs are wideband, and their DM measurements are not used."))
     if tim.as_tempo2 and tim.toas[-1].jumps:
@@ -40,6 +40,7 @@ def assembled(par: Par, tim: Tim, timing: Timing, notes: Sequence[Finding], uses
         radio_mhz=timing.radio_mhz,
         design=timing.design,
         noise=white.dictionary,
+        ecorr_toas=white.ecorr_toas,
         extras={"stoas": timing.site_toas_s, "telescope": timing.sites},
         flags=flags,
         findings=tuple(dict.fromkeys(notes)),

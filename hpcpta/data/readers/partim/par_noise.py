@@ -1,7 +1,12 @@
-"""The white noise that a par file states: as a dictionary where it goes by backend, and else in the error bars."""
+"""The white noise that a par file states.
 
+It becomes the pulsar's own dictionary. EFACs and EQUADs that do not go by backend are put into the error bars, and an
+ECORR that does not is named, with marks on its TOAs.
+"""
+
+import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,8 +16,8 @@ from hpcpta.data.readers.partim import par_keys
 from hpcpta.data.readers.partim.masks import selected
 from hpcpta.data.readers.partim.par import Line, Par
 from hpcpta.data.readers.partim.tim import Tim
+from hpcpta.data.white_keys import log10_in_quadrature
 from hpcpta.errors import InputError
-from hpcpta.findings import Finding, warning
 from hpcpta.quantities import Mask, Vector
 
 EFACS = ("T2EFAC", "EFAC", "GLOBAL_EFAC", "TNGLOBALEF", "TNEF")
@@ -29,9 +34,11 @@ TEMPO2_PASSES = (
 
 @dataclass(frozen=True)
 class WhiteNoise:
+    """A par file's white noise, in the form that a Pulsar holds it."""
+
     errors_s: Vector
     dictionary: dict[str, float]
-    notes: list[Finding]
+    ecorr_toas: dict[str, Mask]  # of each ECORR that is not one backend's, by the name that its key has
 
 
 def white_noise(par: Par, tim: Tim, errors_s: Vector, backends: Labels, is_used: bool) -> WhiteNoise:
@@ -39,34 +46,63 @@ def white_noise(par: Par, tim: Tim, errors_s: Vector, backends: Labels, is_used:
     lines = par.having(par_keys.WHITE_NOISE)
     if bad := next((line for line in lines if line.key in EFACS and line.value <= 0), None):
         raise par.error(bad, f"an EFAC of {bad.value:g} is not above zero. Correct it.")
+    if bad := next((line for line in lines if line.key in ECORRS and line.value < 0), None):
+        raise par.error(bad, f"an ECORR of {bad.value:g} is below zero. Give it in microseconds, not as a logarithm.")
     if bad := next((line for line in tim.white_noise if line.key in EFACS and line.value <= 0), None):
         raise InputError(f"{tim.path}: its {bad.key} of {bad.value:g} is not above zero. Correct it.")
+    if not tim.as_tempo2:
+        lines = _with_tneq_as_equad(lines, tim)
     # A tim file's own terms belong to its error bars, unless the par file's EQUAD must come before them.
     if tim.white_noise and is_used and any(line.key in T2EQUADS for line in lines):
         lines += tim.white_noise
     elif tim.white_noise:
         errors_s = _scaled(errors_s, _terms(tim.white_noise, tim))
-    terms, notes, stated = _terms(lines, tim), [], bool(lines)
-    ecorrs = np.full(len(backends), np.nan)
-    for line in (line for line in lines if line.key in ECORRS and line.value > 0):
-        ecorrs[selected(line, tim)] = np.log10(line.value) - 6
+    terms = _terms(lines, tim)
     if not all(_goes_by_backend(values, backends) for values in terms.values()):
-        errors_s, terms = _scaled(errors_s, terms) if is_used else errors_s, _terms([], tim)
-        stated = any(line.key in ECORRS for line in lines)
         if is_used:
-            note = "the par file's EFAC and EQUAD do not go by backend, so they are put into the error bars."
-            notes.append(warning("reading", note))
-    if _goes_by_backend(ecorrs, backends):
-        terms["log10_ecorr"] = ecorrs
-    elif is_used:
-        notes.append(warning("reading", "the par file's ECORR does not go by backend, and is not used."))
+            errors_s = _scaled(errors_s, terms)
+        terms = _terms([], tim)
     dictionary = {
         key_of(par.name, backend, term): float(values[first])
         for term, values in terms.items()
         for backend, first in zip(*np.unique(backends, return_index=True), strict=True)
         if not np.isnan(values[first])
     }
-    return WhiteNoise(errors_s, dictionary if stated else {}, notes)
+    ecorrs, ecorr_toas = _ecorrs(lines, tim, backends)
+    dictionary |= {key_of(par.name, owner, "log10_ecorr"): value for owner, value in ecorrs.items()}
+    return WhiteNoise(errors_s, dictionary if lines else {}, ecorr_toas)
+
+
+def _with_tneq_as_equad(lines: Sequence[Line], tim: Tim) -> list[Line]:
+    """PINT takes a TNEQ for an EQUAD, which EFAC scales, and passes over it where an EQUAD has the same selector."""
+
+    def selection(line: Line) -> tuple[str, bytes]:
+        return "".join(line.selector[:1]).lower(), selected(line, tim).tobytes()
+
+    with_equad = {selection(line) for line in lines if line.key in T2EQUADS}
+    tneqs = [line for line in lines if line.key == "TNEQ" and selection(line) not in with_equad]
+    equads = [replace(line, key="EQUAD", words=(repr(10 ** (line.value + 6)),)) for line in tneqs]
+    return [line for line in lines if line.key != "TNEQ"] + equads
+
+
+def _ecorrs(lines: Sequence[Line], tim: Tim, backends: Labels) -> tuple[dict[str, float], dict[str, Mask]]:
+    """Return the log10 of each ECORR by its backend or else by a new name, and the TOAs of those with a new name.
+
+    Each line is a term of its own. Lines that select the same TOAs therefore add in quadrature.
+    """
+    values: dict[str, list[float]] = {}
+    marks: dict[str, Mask] = {}
+    for line in (line for line in lines if line.key in ECORRS and line.value > 0):
+        toas = selected(line, tim)
+        if not toas.any():
+            continue
+        owner = str(backends[toas][0])
+        if not np.array_equal(toas, backends == owner):
+            owner = "_".join(["par", *re.findall(r"[A-Za-z0-9.+]+", " ".join(line.selector))])
+            while owner in backends or not np.array_equal(marks.setdefault(owner, toas), toas):
+                owner += "_2"
+        values.setdefault(owner, []).append(float(np.log10(line.value) - 6))
+    return {owner: log10_in_quadrature(listed) for owner, listed in values.items()}, marks
 
 
 def _terms(lines: Sequence[Line], tim: Tim) -> dict[str, Vector]:

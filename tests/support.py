@@ -51,7 +51,9 @@ def wait_for(condition, what, timeout=90):
 
 
 def stored_draws(folder):
-    return read_chains(folder / "chains.h5") | read_chains(folder / "chains.h5", group="sample_stats")
+    """Each parameter's draws, and under "lp" the log density, of whichever kind it is."""
+    [density] = read_chains(folder / "chains.h5", group="sample_stats").values()
+    return read_chains(folder / "chains.h5") | {"lp": density}
 
 
 def assert_same_draws(folder, expected_folder):

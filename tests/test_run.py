@@ -40,7 +40,8 @@ def test_a_run_stops_when_converged_and_arviz_opens_it(tmp_path):
     summary = json.loads((tmp_path / "out/summary.json").read_text())
     data = arviz.from_netcdf(tmp_path / "out/chains.h5")
     assert summary["converged"] and dict(data.posterior.sizes) == {"chain": 3, "draw": summary["draws"]}
-    assert list(data.posterior) == list(summary["parameters"]) and data.sample_stats.lp.dims == ("chain", "draw")
+    assert list(data.posterior) == list(summary["parameters"])
+    assert data.sample_stats.lp_joint.dims == ("chain", "draw")
     for name, stated in summary["parameters"].items():
         assert stated["ess"] == pytest.approx(float(arviz.ess(data)[name]), rel=0.01) and stated["ess"] >= 400
         assert stated["r_hat"] == pytest.approx(float(arviz.rhat(data)[name]), abs=1e-6) and stated["r_hat"] <= 1.01

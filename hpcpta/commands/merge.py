@@ -10,20 +10,22 @@ from typing import Any
 
 import numpy as np
 
-from hpcpta import __version__
 from hpcpta.errors import InputError, some_of
 from hpcpta.quantities import Array
 from hpcpta.runner.convergence_monitor import ConvergenceMonitor
 from hpcpta.runner.job import working
 from hpcpta.runner.report_recorder import illustrate
+from hpcpta.sampling.chain import Density
 from hpcpta.store.atomic import make_folder, read_document, refuse_to_overwrite, write_document, writing
 from hpcpta.store.chain_file import read_chains, write_chains
 from hpcpta.store.checkpoint import DamagedError, read_checkpoint
 from hpcpta.store.draw_log import DrawLog
 from hpcpta.store.fingerprint import Fingerprint, differences, is_from_first_release
+from hpcpta.store.log_density import read_log_density
 from hpcpta.store.report_folder import ReportFiles
 from hpcpta.store.run_folder import RunFiles
 from hpcpta.store.run_result import Result, load
+from hpcpta.store.side_files import read_side_file
 
 log = logging.getLogger(__name__)
 
@@ -51,17 +53,18 @@ def merge(folders: Sequence[str | os.PathLike[str]], out: str | os.PathLike[str]
 
 def _merge(runs: list[Result], files: RunFiles) -> Result:
     refuse_to_overwrite([files.summary, files.checkpoint, files.previous])
-    origin, draws = _joint_origin(runs), _joint_draws(runs)
+    origin = _joint_origin(runs)
+    draws, density = _joint_draws(runs)
     first, summaries = runs[0], [run.summary for run in runs]
     names, target_ess = list(first.parameters), max(each["target_ess"] for each in summaries)
-    if not (files.folder / "merged.json").exists():  # else they are what a merge that was killed left behind
+    if not files.merged.exists():  # else they are what a merge that was killed left behind
         refuse_to_overwrite([files.chains, files.contours, ReportFiles(files.folder).sketch])
     make_folder(files.folder)
-    write_document(files.folder / "merged.json", origin)
+    write_document(files.merged, origin)
     with writing(files.folder), TemporaryDirectory(dir=files.folder) as scratch:
         joint = DrawLog(Path(scratch, "draws.bin"), *draws.shape[1:])
         joint.append(draws)
-        write_chains(files.chains, names, joint, {"inference_library": f"hpcpta {__version__}"})
+        write_chains(files.chains, names, joint, density)
         monitor = ConvergenceMonitor(joint, names, target_ess)
         parameters = {name: first.parameters[name] | each for name, each in monitor.parameters().items()}
         summary = first.summary | {"converged": monitor.converged(), "finished": True, "parameters": parameters}
@@ -98,10 +101,10 @@ def _joint_origin(runs: list[Result]) -> dict[str, Any]:
 
 
 def _origin(folder: Path) -> tuple[Fingerprint, list[int]]:
-    if (folder / "merged.json").exists():
-        merged = read_document(folder / "merged.json")
-        return merged["fingerprint"], merged["seeds"]
     files = RunFiles(folder)
+    if files.merged.exists():
+        merged = read_document(files.merged)
+        return merged["fingerprint"], merged["seeds"]
     try:
         stored = read_checkpoint(files.checkpoint if files.checkpoint.exists() else files.previous).fingerprint
     except DamagedError as error:
@@ -109,19 +112,23 @@ def _origin(folder: Path) -> tuple[Fingerprint, list[int]]:
     return {key: value for key, value in stored.items() if key not in MAY_DIFFER}, [stored["sampler.seed"]]
 
 
-def _joint_draws(runs: list[Result]) -> Array:
-    """(draw, chain, column), with ln posterior last."""
-    each = []
+def _joint_draws(runs: list[Result]) -> tuple[Array, Density | None]:
+    """Return the draws as (draw, chain, column), and the kind of density in the last column if all have one kind."""
+    tables = []
+    kinds: set[Density | None] = set()
     for run in runs:
         if not run.parameters:
             raise InputError(f"{run.folder}: the run has no draws yet. Let it go on, or leave it out.")
-        path = RunFiles(run.folder).chains
-        columns = read_chains(path, list(runs[0].parameters)) | read_chains(path, ["lp"], "sample_stats")
-        each.append(np.array(list(columns.values())).T)
-    shortest = min(map(len, each))
-    if shortest < max(map(len, each)):
+        columns = list(read_chains(RunFiles(run.folder).chains, list(runs[0].parameters)).values())
+        density = read_log_density(run)
+        columns.append(density.values if density else np.full_like(columns[0], np.nan))
+        kinds.add(density.kind if density else None)
+        tables.append(np.array(columns).T)
+    shortest = min(map(len, tables))
+    if shortest < max(map(len, tables)):
         log.warning(f"The runs differ in length, so every chain is thinned evenly to {shortest:,} draws.")
-    return np.hstack([draws[np.arange(shortest) * len(draws) // shortest] for draws in each])
+    draws = np.hstack([table[np.arange(shortest) * len(table) // shortest] for table in tables])
+    return draws, kinds.pop() if len(kinds) == 1 else None
 
 
 def _join_report_parts(runs: list[Result], parts: ReportFiles, draws: int) -> None:
@@ -129,11 +136,10 @@ def _join_report_parts(runs: list[Result], parts: ReportFiles, draws: int) -> No
     make_folder(parts.parts)
     first = ReportFiles(runs[0].folder)
     for source, target in ((first.sketch, parts.sketch), (first.readings, parts.readings), (first.noise, parts.noise)):
-        if source.exists():
+        if read_side_file(source, ["pulsars"]):
             shutil.copyfile(source, target)
-    if spectra := [
-        read_document(path)["spectra"] for run in runs if (path := ReportFiles(run.folder).spectra).exists()
-    ]:
+    stored = [read_side_file(ReportFiles(run.folder).spectra, ["spectra"]) for run in runs]
+    if spectra := [content["spectra"] for content in stored if content]:
         means = {
             name: {key: np.mean([each[name][key] for each in spectra], axis=0).tolist() for key in bands}
             for name, bands in spectra[0].items()

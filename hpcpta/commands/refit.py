@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from hpcpta import __version__
 from hpcpta.analysis.capacity import require_room_for_draws
 from hpcpta.analysis.run_file import SamplerSettings, Source, read_tables, validated
 from hpcpta.errors import InputError, some_of
@@ -24,7 +23,7 @@ from hpcpta.quantities import YEAR_S, Matrix, Vector
 from hpcpta.runner.convergence_monitor import ConvergenceMonitor
 from hpcpta.runner.job import working
 from hpcpta.runner.report_recorder import illustrate, spectrum_bands
-from hpcpta.sampling.chain import advance, chain_rng
+from hpcpta.sampling.chain import Density, advance, chain_rng
 from hpcpta.sampling.metropolis import Metropolis
 from hpcpta.schema import Section
 from hpcpta.store.atomic import make_folder, refuse_to_overwrite, write_document, writing
@@ -98,7 +97,7 @@ def _refit(source: Result, run_file: Source, out: Path) -> Result:
             sampler = Metropolis(likelihood, parameters.prior, settings.sampler.burn_in)
             journal = DrawLog(scratch / "draws.bin", settings.sampler.chains, len(parameters.names) + 1)
             summary, points = _sample(sampler, settings.sampler, journal, parameters.names)
-            write_chains(files.chains, parameters.names, journal, {"inference_library": f"hpcpta {__version__}"})
+            write_chains(files.chains, parameters.names, journal, Density.REFIT)
             doubts = _doubts(source, bins, np.median([log10_rho(point) for point in points], axis=0))
         for doubt in doubts:
             log.warning(doubt)

@@ -6,7 +6,6 @@ from collections import Counter
 
 import numpy as np
 
-from hpcpta import __version__
 from hpcpta.analysis.plan import Plan
 from hpcpta.analysis.problem import Problem
 from hpcpta.errors import InputError
@@ -39,10 +38,10 @@ class ChainRecorder:
         files, settings, draws = self.writer.files, self._settings, self.writer.journal.draws
         try:
             summary = read_document(files.summary)
-            stored = read_chains(files.chains, ["lp"], "sample_stats")["lp"].shape[1]
+            [density] = read_chains(files.chains, [self._chain_set.density], "sample_stats").values()
         except InputError:
             return False  # both are written anew from the draws
-        if not (summary["finished"] and summary["draws"] == stored == draws):
+        if not (summary["finished"] and summary["draws"] == density.shape[1] == draws):
             return False
         if settings.draws:
             return draws >= settings.draws
@@ -97,6 +96,6 @@ class ChainRecorder:
             "parameters": parameters,
         } | judgement.entries
         if journal.draws:
-            write_chains(files.chains, model.parameters.names, journal, {"inference_library": f"hpcpta {__version__}"})
+            write_chains(files.chains, model.parameters.names, journal, self._chain_set.density)
         write_document(files.summary, summary)
         self._published_s = time.monotonic() - self._began

@@ -24,6 +24,7 @@ class ChainSet:
         self._indices = range(engines.group_index or 0, chains if leads else 0, engines.groups)
         self._chains: dict[int, Chain] = {}
         self.burn_in, self.steps = sampler.burn_in, 0
+        self.density = sampler.density
 
     @property
     def draws(self) -> int:

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
+from enum import StrEnum
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -13,6 +14,14 @@ from hpcpta.model.priors import JointPrior
 from hpcpta.quantities import Array, Matrix, Vector
 
 START_ATTEMPTS = 100
+
+
+class Density(StrEnum):
+    """What a chain's `log_posterior` is the logarithm of. The values are its names in chains.h5."""
+
+    POSTERIOR = "lp"  # the likelihood times the prior
+    JOINT = "lp_joint"  # the joint density of the parameters and of that step's correlated Fourier coefficients
+    REFIT = "lp_refit"  # the product of a free spectrum's densities, times the prior
 
 
 @dataclass
@@ -37,6 +46,7 @@ class Chain:
 
 class Sampler(Protocol):
     burn_in: int
+    density: Density
 
     def start(self, rng: np.random.Generator) -> Chain: ...
 

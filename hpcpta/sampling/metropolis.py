@@ -6,7 +6,7 @@ import numpy as np
 
 from hpcpta.likelihood.protocol import Likelihood
 from hpcpta.model.priors import JointPrior
-from hpcpta.sampling.chain import Chain, dispersed_start
+from hpcpta.sampling.chain import Chain, Density, dispersed_start
 
 TARGET_ACCEPTANCE = 0.234
 # The proposal's shape is learnt afresh at these shares of burn-in. The rest of burn-in settles its size.
@@ -14,6 +14,8 @@ RESHAPE_AT = (0.03, 0.06, 0.1, 0.15, 0.2, 0.3, 0.45, 0.75)
 
 
 class Metropolis:
+    density = Density.POSTERIOR
+
     def __init__(self, likelihood: Likelihood, prior: JointPrior, burn_in: int | None = None) -> None:
         self._likelihood, self._prior = likelihood, prior
         self.burn_in = self.default_burn_in(len(prior.priors)) if burn_in is None else burn_in

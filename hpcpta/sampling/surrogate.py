@@ -8,7 +8,7 @@ from hpcpta.likelihood.protocol import Likelihood
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
 from hpcpta.quantities import Vector
 from hpcpta.sampling.blocked.sampler import Blocked
-from hpcpta.sampling.chain import Chain
+from hpcpta.sampling.chain import Chain, Density
 
 CYCLES = 8  # of the blocked sampler for each costly likelihood
 SETTLING_STEPS = 4  # the last steps of burn-in, which use the costly likelihood
@@ -19,6 +19,8 @@ class Surrogate:
 
     Here w = L_exact / L_reduced. That needs a reversible kernel: the cycles run forwards or backwards at random.
     """
+
+    density = Density.POSTERIOR
 
     def __init__(self, exact: Likelihood, reduced: ReducedLikelihood, burn_in: int | None = None) -> None:
         self._exact, self._reduced = exact, reduced

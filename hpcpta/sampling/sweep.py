@@ -16,7 +16,7 @@ from hpcpta.data.pulsar import Pulsar
 from hpcpta.likelihood.protocol import Likelihood
 from hpcpta.model.array import Model
 from hpcpta.quantities import Vector
-from hpcpta.sampling.chain import Chain, dispersed_start
+from hpcpta.sampling.chain import Chain, Density, dispersed_start
 
 BURN_IN = 200
 PRIOR_SHARE = 0.4  # of the moves of a logarithm
@@ -27,6 +27,8 @@ Offset = Callable[[np.random.Generator, Vector, Vector], float]
 
 
 class Sweep:
+    density = Density.POSTERIOR
+
     def __init__(self, likelihood: Likelihood, model: Model, pulsar: Pulsar, burn_in: int | None = None) -> None:
         self._likelihood, self._prior = likelihood, model.parameters.prior
         self.burn_in = BURN_IN if burn_in is None else burn_in

@@ -18,7 +18,7 @@ CHUNK_BYTES = 1 << 24
 
 @dataclass
 class DrawLog:
-    """After the header come little-endian doubles, as (draw, chain, column). The last column is ln posterior."""
+    """After the header come little-endian doubles, as (draw, chain, column). The last column is a log density."""
 
     path: Path
     chains: int

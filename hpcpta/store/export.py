@@ -7,11 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
+from hpcpta.model.population import KEYS as POPULATION_KEYS
 from hpcpta.model.priors import JointPrior
 from hpcpta.quantities import YEAR_S, Array, Matrix
-from hpcpta.store.atomic import make_folder, refuse_to_overwrite, replacing
+from hpcpta.sampling.chain import Density
+from hpcpta.store.atomic import make_folder, read_document, refuse_to_overwrite, replacing
 from hpcpta.store.chain_file import read_chains
 from hpcpta.store.free_spectrum import FreeBins, require_free_bins
+from hpcpta.store.log_density import read_log_density
 from hpcpta.store.report_folder import Sketch
 from hpcpta.store.run_folder import RunFiles
 from hpcpta.store.run_result import Result
@@ -21,11 +24,30 @@ Files = dict[str, Array | list[str]]  # numbers, or lines
 
 
 def for_la_forge(result: Result, names: list[str], prior: JointPrior, points: Array, lp: Matrix) -> Files:
-    """PTMCMCSampler's layout, chain after chain. A row ends with ln posterior, ln L, and two rates of acceptance."""
-    rows, posterior = np.concatenate(points), lp.ravel()
+    """Return PTMCMCSampler's layout, chain after chain. A row ends with ln posterior, ln L and two rates of acceptance.
+
+    Where ln posterior or ln L is not known, its column holds NaN. All four columns are then named in pars.txt, that one
+    as missing, so that la_forge raises an error in place of giving a wrong best point.
+    """
+    rows = np.concatenate(points)
+    posterior = lp.ravel()
     likelihood = posterior - prior.log_densities(rows).sum(axis=1)
+    if _has_population(result):  # whose density is not among the priors that the folder keeps
+        likelihood[:] = np.nan
+    densities = {"lnpost": posterior, "lnlike": likelihood}
+    if np.isnan(likelihood).all():
+        titles = [f"missing_{title}" if np.isnan(column).all() else title for title, column in densities.items()]
+        names = [*names, *titles, "chain_accept", "pt_chain_accept"]
     rates = np.tile([np.mean(list(result.summary["acceptance"].values())), 1.0], (len(rows), 1))
     return {"chain_1.txt": np.column_stack([rows, posterior, likelihood, rates]), "pars.txt": names}
+
+
+def _has_population(result: Result) -> bool:
+    """Its parameters show a population, and so does the run file's fingerprint where they are all fixed."""
+    files = RunFiles(result.folder)
+    settings = read_document(files.merged)["fingerprint"] if files.merged.exists() else files.stored_fingerprint()
+    is_set = any("hierarchical" in key.split(".") and value is not False for key, value in settings.items())
+    return is_set or any(name.endswith(POPULATION_KEYS) for name in result.summary["common_parameters"])
 
 
 def for_getdist(result: Result, names: list[str], prior: JointPrior, points: Array, lp: Matrix) -> Files:
@@ -61,10 +83,12 @@ FORMATS: dict[str, Callable[[Result, list[str], JointPrior, Array, Matrix], File
 def write_export(result: Result, sketch: Sketch, to: str, out: Path) -> list[Path]:
     if to == "ceffyl":
         return _write(for_ceffyl(require_free_bins(result, sketch)), out)
-    path = RunFiles(result.folder).chains
-    draws, lp = read_chains(path), read_chains(path, ["lp"], "sample_stats")["lp"]
+    draws = read_chains(RunFiles(result.folder).chains)
+    points = np.stack(list(draws.values()), axis=2)
+    density = read_log_density(result)
+    lp = density.values if density and density.kind is Density.POSTERIOR else np.full(points.shape[:2], np.nan)
     prior = JointPrior([sketch.priors[name] for name in draws])
-    return _write(FORMATS[to](result, plain_names(draws), prior, np.stack(list(draws.values()), axis=2), lp), out)
+    return _write(FORMATS[to](result, plain_names(draws), prior, points, lp), out)
 
 
 def _write(files: Files, out: Path) -> list[Path]:

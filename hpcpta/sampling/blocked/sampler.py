@@ -21,7 +21,7 @@ from hpcpta.sampling.blocked.correlation_moves import CorrelationMoves, correlat
 from hpcpta.sampling.blocked.pair_moves import PairMoves
 from hpcpta.sampling.blocked.population_moves import PopulationMoves
 from hpcpta.sampling.blocked.rounds import ROUNDS, RoundPlan
-from hpcpta.sampling.chain import Chain, dispersed_start
+from hpcpta.sampling.chain import Chain, Density, dispersed_start
 
 BURN_IN = 500
 LEARN_AT = (0.04, 0.07, 0.1, 0.16, 0.25, 0.4, 0.65, 1.0)  # shares of burn-in
@@ -53,6 +53,7 @@ class Blocked:
         self.meetings = {step for step in self._learn_steps if pools and step >= MEET_FROM * self.burn_in}
         self._own, self._parameters = red or likelihood.own, likelihood.parameters
         self._earth = EarthTerm(likelihood.model.commons, red.lane_of, red.lanes) if red else likelihood.earth
+        self.density = Density.JOINT if math.prod(self._earth.shape) else Density.POSTERIOR
         self._prior = self._parameters.prior
         self._rounds = RoundPlan(self._parameters, self._own.is_alone, red.sampled if red else None)
         self._moves = PairMoves(self._rounds.pairs, self._parameters)

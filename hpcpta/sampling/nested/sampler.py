@@ -41,6 +41,7 @@ class Nested:
         self._training = self.burn_in // stretch
         self._red, self._cycles = RedNoiseAlone(likelihood.model), CYCLES // stretch if likelihood.model.commons else 1
         self._blocked = Blocked(likelihood, self._training, self._red)
+        self.density = self._blocked.density
         others = {each.pulsar for each, red in zip(self._parameters.free, self._red.sampled, strict=True) if not red}
         costs = {index: self._own.single(index).cost for index in sorted(others - {None})}
         self._tuner, self._turns = Tuner(self._parameters, costs, self._red.sampled, self._training), list(costs)

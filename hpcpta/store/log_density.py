@@ -1,0 +1,48 @@
+"""The log density that is stored beside each draw, and whether it is the true ln posterior."""
+
+from dataclasses import dataclass
+
+from hpcpta.errors import InputError
+from hpcpta.quantities import Matrix
+from hpcpta.sampling.chain import Density
+from hpcpta.store.chain_file import labelled_density, read_chains
+from hpcpta.store.report_folder import ReportFiles, read_sketch
+from hpcpta.store.run_folder import RunFiles
+from hpcpta.store.run_result import Result
+
+
+@dataclass(frozen=True)
+class LogDensity:
+    """What a folder's chains.h5 holds under `sample_stats`."""
+
+    kind: Density
+    values: Matrix  # (chain, draw)
+
+
+def read_log_density(result: Result) -> LogDensity | None:
+    """Return the log density of a result's draws, or None if it has none of a known kind."""
+    path = RunFiles(result.folder).chains
+    stored = read_chains(path, group="sample_stats")
+    if not stored:
+        return None
+    kind = labelled_density(path) or _kind_of_unlabelled(result)
+    return LogDensity(kind, *stored.values()) if kind else None
+
+
+def _kind_of_unlabelled(result: Result) -> Density | None:
+    """0.1.0 and 0.2.0 called every density `lp`. Its kind follows from the engine, the sampler and the model."""
+    engine = result.summary["engine"]
+    if engine != "reduced":
+        return Density.REFIT if engine == "refit" else Density.POSTERIOR
+    try:
+        commons = read_sketch(ReportFiles(result.folder).sketch).commons
+    except InputError:
+        return None
+    # A detection's chains are correlated, whatever the run file that their sketch shows.
+    of_detection = result.folder.resolve().parent.name == "detection"
+    is_correlated = of_detection or any(table["correlation"] != "none" for table in commons.values())
+    if not is_correlated or result.summary["pulsars"] == 1:
+        return Density.POSTERIOR
+    if RunFiles(result.folder).merged.exists():
+        return None  # Its summary names only the first run's sampler.
+    return Density.JOINT if result.summary["method"] in ("blocked", "nested") else Density.POSTERIOR

@@ -63,6 +63,11 @@ def read(par, package="auto", **options):
     return pulsar
 
 
+def said(pulsar, severity=None):
+    """The messages of the pulsar's findings, or of those of one severity, as one text."""
+    return " ".join(finding.message for finding in pulsar.findings if severity in (None, finding.severity))
+
+
 def unfitted(pulsar, values):
     """What is left of the values once the pulsar's timing model is fitted out of them."""
     design = pulsar.design[:, pulsar.design.any(axis=0)]

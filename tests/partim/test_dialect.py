@@ -13,7 +13,7 @@ from hpcpta.data.readers.partim import par_keys, reader, tempo2
 from tests.field import GW, assert_close, refusal, small_array
 from tests.partim.barycentre import assert_delays, save, toa_lines
 from tests.partim.generated import Case
-from tests.partim.real_tempo2 import PACKAGES, needs_pint, needs_tempo2, read, real_tempo2, unfitted
+from tests.partim.real_tempo2 import PACKAGES, needs_pint, needs_tempo2, read, real_tempo2, said, unfitted
 from tests.support import hpcpta as command
 from tests.support import load_array, write_toml
 
@@ -65,7 +65,6 @@ def test_no_key_is_in_two_lists():
             "SWM 1",
             "TRACK 10",
             "CLK UTC(NIST)",
-            "JUMP TEL pks 0 1",
             "WAVE_OM 0.01 1",
             "TEMPO1",
             "FDDC 1",
@@ -77,7 +76,6 @@ def test_no_key_is_in_two_lists():
             "TNSQ -f A -6",
             "PMRV 5",
             "SATJUMP -f A 1",
-            "UNHEARD 1",
         ),
         *("BINARY DDGR", "BINARY BTX", f"{ORBIT}\nH3 1e-6", f"{ORBIT}\nOMDOT 1", f"{ORBIT}\nFB2 1e-28"),
         "BINARY BT\nPB 1\nA1 1\nT0 55000\nECC 0.1\nOM 0\nEDOT 1e-14",
@@ -158,18 +156,29 @@ def test_a_users_own_tempo2_comes_first(runtime, monkeypatch):
     ("more", "last", "note"),
     [
         ("F0 199 1\nF0 200 1", "", "gives F0 twice"),
-        ("JUMP -f a 1e-6 1", "", "no TOA is selected by 'JUMP -f a' (the TOAs have '-f A')"),
         ("", "CHIME 1400 55900.0 1 @", "a.tim line 14: left out as a comment"),
-        ("", " -padd 0.1", "a.tim line 14: neither a TOA nor a command"),
-        ("CLOCK TT(BIPM2019)", "", "passes over PINT's CLOCK"),
-        ("CLK TT(BIPM)", "", "names no year"),
-        ("START 55100 1", "", "2 TOA(s) of a.tim lie beyond the par file's START"),
+        ("", "taken in the rain", "a.tim line 14: neither a TOA nor a command"),
     ],
 )
-def test_what_tempo2_passes_over_draws_a_warning(tmp_path, more, last, note, package):
+def test_what_tempo2_passes_over_harmlessly_draws_a_warning(tmp_path, more, last, note, package):
     pulsar = read(save(tmp_path, f"EPHVER 5\nEPHEM DE421\n{more}", tim=[*toa_lines(), last]), package)
     assert_delays(pulsar)
-    assert note in pulsar.notes[0], pulsar.notes
+    assert note in said(pulsar, "warning") and not said(pulsar, "refused")
+
+
+@pytest.mark.parametrize("package", PACKAGES)
+@pytest.mark.parametrize(
+    ("more", "note"),
+    [
+        ("CLK TT(BIPM)", "names no year"),
+        ("START 55100 1", "2 TOA(s) lie beyond the par file's START"),
+        ("F1 0", 'free = ["F1"]'),
+    ],
+)
+def test_what_tempo2_settles_in_its_own_way_draws_a_warning(tmp_path, more, note, package):
+    pulsar = read(save(tmp_path, f"EPHVER 5\nEPHEM DE421\n{more}"), package)
+    assert_delays(pulsar)
+    assert note in said(pulsar)
 
 
 @pytest.mark.parametrize("line", ["F0 200,0 1", "RAJ 18h57m", "DM", "JUMP 1e-6", "JUMP MJD 55000 x 0", "UNITS UTC"])
@@ -196,7 +205,7 @@ def test_a_clock_file_that_is_too_short_draws_a_warning(at_parkes, clocks, name,
     path.write_text("".join(path.read_text().splitlines(keepends=True)[:22]) + padding)
     pulsar = read(at_parkes, package)
     late = np.count_nonzero(pulsar.extras["stoas"] > 56000 * 86400)
-    assert late and any(f"{name}.clk" in note and re.search(rf"\b{late} (later )?TOA", note) for note in pulsar.notes)
+    assert late and f"{name}.clk" in said(pulsar) and re.search(rf"\b{late} (later )?TOA", said(pulsar))
     assert abs(unfitted(pulsar, pulsar.residuals_s - real_tempo2(at_parkes, clocks.parent)[1])).max() < 10e-9
 
 
@@ -219,14 +228,14 @@ def test_the_iptas_forms_of_clock_file_fill_in_for_tempo2s(at_parkes, clocks, tm
 @pytest.mark.parametrize("package", PACKAGES)
 def test_a_site_with_no_clock_and_toas_beyond_the_earths_known_rotation(tmp_path, package):
     rows = [f"a 1400 {60000 + 1000 * index}.1 1 chime" for index in range(8)]
-    notes = " ".join(read(save(tmp_path, "EPHVER 5\nEPHEM DE440", f0=1e-5, tim=rows), package).notes)
+    notes = said(read(save(tmp_path, "EPHVER 5\nEPHEM DE440", f0=1e-5, tim=rows), package))
     assert "no clock file for the site chime" in notes and "the table of the Earth's rotation ends" in notes
 
 
 @pytest.mark.parametrize("package", PACKAGES)
 def test_an_ephemeris_that_the_run_file_asks_for_has_no_stand_in(tmp_path, package):
     path = save(tmp_path, "EPHVER 5\nEPHEM DE441")
-    assert "DE440 stands in for DE441" in read(path, package).notes[0]
+    assert "DE440 stands in for DE441" in said(read(path, package))
     assert read(path, package, ephemeris="de421").reading.ephemeris == "DE421"
     assert "DE441 is not among those at hand" in refusal(read, path, package, ephemeris="DE441")
 

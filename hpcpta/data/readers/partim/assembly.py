@@ -1,34 +1,40 @@
 """A pulsar from a timing package's results, and from what the par and tim files say of backends and noise."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from hpcpta.data.pulsar import Pulsar, Reading, backends_from_flags
-from hpcpta.data.readers.partim import par_keys
 from hpcpta.data.readers.partim.exchange import Timing
-from hpcpta.data.readers.partim.masks import flag_table
+from hpcpta.data.readers.partim.masks import flag_table, spelt_as_in, with_site_codes, with_tim_jumps
 from hpcpta.data.readers.partim.par import Par
 from hpcpta.data.readers.partim.par_noise import white_noise
 from hpcpta.data.readers.partim.tim import Tim
-from hpcpta.errors import some_of
+from hpcpta.data.readers.partim.unapplied import unapplied_in_tempo2s_dialect
+from hpcpta.data.readers.partim.whitening import whitening_findings
 from hpcpta.findings import Finding, warning
 
 
+def prepared(par: Par, tim: Tim) -> Par:
+    """Return the par file as it is to be timed with this tim file. Its notes gain the findings about its lines."""
+    if tim.as_tempo2 and tim.toas[-1].jumps:
+        for line in par.having(r"FDJUMP(\d+|DM)"):
+            problem = f"tempo2 would apply {line.key} to all TOAs within a JUMP of {tim.path.name}"
+            raise par.error(line, f"{problem}. Replace the tim file's JUMPs by flags, and JUMPs in the par file.")
+    par = with_tim_jumps(spelt_as_in(tim, par), tim)
+    findings = [*par.notes, *whitening_findings(par)]
+    if tim.as_tempo2:
+        findings += unapplied_in_tempo2s_dialect(par)
+    return replace(par, notes=tuple(findings))
+
+
 def assembled(par: Par, tim: Tim, timing: Timing, notes: Sequence[Finding], uses_own_white_noise: bool) -> Pulsar:
+    par, tim = with_site_codes(par, tim, timing.site_codes)
     flags = flag_table(tim.toas)
     backends = backends_from_flags(flags, len(tim.toas))
     white = white_noise(par, tim, timing.errors_s, backends, uses_own_white_noise)
     notes = [*timing.notes, *notes, *par.notes, *tim.notes]
     if "pp_dm" in flags:
-        notes.append(warning("reading", "its TOAs are wideband, and their DM measurements are not used."))
-    if tim.as_tempo2 and tim.toas[-1].jumps:
-        for line in par.having(r"FDJUMP(\d+|DM)"):
-            problem = f"tempo2 would apply {line.key} to all TOAs within a JUMP of {tim.path.name}"
-            raise par.error(line, f"{problem}. Replace the tim file's JUMPs by flags, and JUMPs in the par file.")
-        cure = "Give each a flag, and a JUMP in the par file."
-        notes.append(warning("reading", f"tempo2 fits no JUMP of a tim file, so none is applied. {cure}"))
-    if par.is_tempo2s and (foreign := [line.key for line in par.having(par_keys.PINT_ONLY)]):
-        note = f"the par file is tempo2's, which passes over PINT's {some_of(dict.fromkeys(foreign))}."
-        notes.append(warning("reading", note))
+        notes.append(warning("wideband", "its TOAs are wideband, and their DM measurements are not used."))
     return Pulsar(
         name=par.name,
         source=par.source,

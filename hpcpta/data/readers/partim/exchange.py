@@ -66,6 +66,7 @@ class Timing:
     is_tracked: bool  # by pulse numbers, so that a residual may be more than half a turn
     notes: list[Finding] = field(default_factory=list)
     design_names: tuple[str, ...] = ()  # the parameter of each column, where the package names them
+    site_codes: Mapping[str, str] = field(default_factory=dict)  # as in `sites`, for the files' names in small letters
 
 
 def clock_label(standard: str, files: list[str]) -> str:

@@ -76,7 +76,9 @@ def linear_terms(par: Par, tim: Tim, sightlines: Sightlines) -> LinearTerms:
     delays_s = (np.nan_to_num(stated) + offsets) * sightlines.dispersion_s
     advances_s, columns = np.array([math.fsum(toa.numbers("radd")) for toa in tim.toas]), []
     for line in lines:
-        column = _column(line, par, sightlines) * selected(line, tim)
+        # tempo2 applies a jump by TEL to the TOAs of all other sites, and a par file that it fitted counts on that.
+        jumped = ~selected(line, tim) if line.selector[:1] == ("TEL",) else selected(line, tim)
+        column = np.where(jumped, _column(line, par, sightlines), 0)
         columns += [column] * line.fitted
         if "JUMP" in line.key:
             advances_s += line.value * column

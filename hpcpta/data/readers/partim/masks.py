@@ -1,21 +1,25 @@
 """The TOAs that a line of a par file selects."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from hpcpta.data.decoding import to_number
+from hpcpta.data.decoding import is_number, to_number
 from hpcpta.data.pulsar import Labels
+from hpcpta.data.readers.partim import par_keys
 from hpcpta.data.readers.partim.par import RANGES, Line, Par
-from hpcpta.data.readers.partim.tim import Tim, Toa
-from hpcpta.errors import some_of
-from hpcpta.findings import warning
+from hpcpta.data.readers.partim.tim import TIM_JUMP, Tim, Toa
+from hpcpta.findings import refusal
 from hpcpta.quantities import Mask
 
 
 def selected(line: Line, tim: Tim) -> Mask:
-    """tempo2's ranges leave out their upper end, and its NAME is any part of a name."""
+    """Return which TOAs a line is for.
+
+    tempo2's ranges leave out their upper end, and its NAME is any part of a name. A site has several names, so the
+    line and the TOAs must have been through `with_site_codes`.
+    """
     if not line.selector:
         return np.full(len(tim.toas), True)
     kind, *wanted = line.selector
@@ -25,7 +29,7 @@ def selected(line: Line, tim: Tim) -> Mask:
         if tim.as_tempo2:
             values[np.isinf(values)] = 0
         return (values >= low) & ((values < high) if tim.as_tempo2 else (values <= high))
-    if kind == "NAME":
+    if kind == "NAME" or (kind == "-name" and not tim.as_tempo2):
         return np.array([wanted[0] in toa.name if tim.as_tempo2 else wanted[0] == toa.name for toa in tim.toas])
     if kind == "TEL":
         return np.array([wanted[0].lower() == toa.site.lower() for toa in tim.toas])
@@ -43,13 +47,61 @@ def spelt_as_in(tim: Tim, par: Par) -> Par:
     present = {(f"-{name}", value) for toa in tim.toas for name, value in toa.flags}
     folded: dict[tuple[str, ...], tuple[str, str]]
     folded = {(name.lower(), value.lower()): (name, value) for name, value in sorted(present)}
-    lines, missed = [], []
+    written = {(line.key, line.selector) for line in par.lines}
+    lines = []
+    findings = list(par.notes)
     for line in par.lines:
         near = None if line.selector in present else folded.get(tuple(word.lower() for word in line.selector))
         if near and (not (par.has_case and tim.has_case) or (not tim.as_tempo2 and near[1] == line.selector[1])):
             line = replace(line, selector=near)
-        elif near:
-            missed.append(f"'{line.key} {' '.join(line.selector)}' (the TOAs have '{' '.join(near)}')")
+        elif near and (line.key, near) not in written and not par_keys.INERT.fullmatch(line.key):
+            cause = f"flags heed letter case, so no TOA is selected by '{line.key} {' '.join(line.selector)}'"
+            cure = f"The TOAs have '{' '.join(near)}'. Write it so, or remove the line."
+            findings.append(refusal("ignored_lines", f"{par.place(line)}: {cause}. {cure}"))
         lines.append(line)
-    note = f"flags heed letter case, so no TOA is selected by {some_of(missed, 3)}."
-    return replace(par, lines=tuple(lines), notes=(*par.notes, warning("reading", note)) if missed else par.notes)
+    return replace(par, lines=tuple(lines), notes=tuple(findings))
+
+
+def with_tim_jumps(par: Par, tim: Tim) -> Par:
+    """Return the par file with a fitted JUMP for each pair of JUMP commands that it has no line for.
+
+    PINT writes such a pair back as a flag on its TOAs, so in its dialect that flag counts as the pair does.
+    """
+    jumped = (toa for toa in tim.toas if toa.jumps % 2 or not tim.as_tempo2)
+    numbers = dict.fromkeys(value for toa in jumped for name, value in toa.flags if name == TIM_JUMP)
+    stated = {line.selector for line in par.having("JUMP")}
+    added = [
+        Line("JUMP", ("0", "1"), (f"-{TIM_JUMP}", number))
+        for number in numbers
+        if stated.isdisjoint({(f"-{TIM_JUMP}", number), ("-jump", number)})
+    ]
+    return replace(par, lines=(*par.lines, *added))
+
+
+def sites_named(par: Par, tim: Tim) -> dict[str, str]:
+    """Return the sites that TOAs or selections name, in small letters, each with a file and line that names it."""
+    places = {toa.site.lower(): toa.place for toa in reversed(tim.toas)}
+    for line in (*par.lines, *tim.white_noise):
+        if line.selector[:1] == ("TEL",):
+            place = f"{par.source}: line {line.number}" if line.number else str(tim.path)
+            places.setdefault(line.selector[1].lower(), place)
+    return places
+
+
+def with_site_codes(par: Par, tim: Tim, codes: Mapping[str, str]) -> tuple[Par, Tim]:
+    """Return both files with one name for each site. `codes` gives it for the other names, in small letters."""
+
+    def code_of(site: str) -> str:
+        return codes.get(site.lower(), site)
+
+    def renamed(line: Line) -> Line:
+        if line.selector[:1] == ("TEL",):
+            return replace(line, selector=("TEL", code_of(line.selector[1])))
+        if line.key == "TOFFSET":  # Its site follows four numbers, and flags may follow its offset.
+            start = (word if is_number(word) else code_of(word) for word in line.words[:6])
+            return replace(line, words=(*start, *line.words[6:]))
+        return line
+
+    toas = [replace(toa, site=code_of(toa.site)) for toa in tim.toas]
+    white_noise = [renamed(line) for line in tim.white_noise]
+    return replace(par, lines=tuple(map(renamed, par.lines))), replace(tim, toas=toas, white_noise=white_noise)

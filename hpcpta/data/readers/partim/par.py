@@ -11,7 +11,7 @@ from hpcpta.data.decoding import is_number, read_text, to_number, with_e
 from hpcpta.data.readers.partim import par_keys
 from hpcpta.data.sky import from_ecliptic, sexagesimal, unit_vector, usual_name
 from hpcpta.errors import InputError, some_of
-from hpcpta.findings import Finding, warning
+from hpcpta.findings import Finding, refusal, warning
 from hpcpta.quantities import Vector
 
 RANGES = ("MJD", "FREQ")
@@ -20,6 +20,8 @@ _TEMPO2_MARK = re.compile(
     r"UNITS (TCB|SI)|TIMEEPH IF99|DILATEFREQ [Y1].*|BINARY T2|(DM_SERIES|NHARM|IPM|TEMPO1|FDJUMP_SCALE|TNGLOBALE.) .*"
 )
 _ZERO_IF_ABSENT = re.compile(r"F[1-9]|DM[1-8]?|FD[1-9]|PX")
+# PINT numbers these parameters, and takes JUMP1 in a par file for JUMP.
+_NUMBERED_SELECTION = re.compile(r"((?:DM|FD\d+)?JUMP|FDJUMPDM|(?:T2|DM)?E(?:FAC|QUAD)|TNE[FQ]|(?:TN)?ECORR)\d+")
 _ANGLE = re.compile(r"[+-]?\d+(:\d+){0,2}(\.\d*)?")
 
 
@@ -65,12 +67,18 @@ class Par:
         text = text.replace("\N{MINUS SIGN}", "-")
         lines = [line for number, row in enumerate(text.split("\n"), 1) if (line := _line(row, number, source))]
         last = {line.key: line for line in lines if not line.selector and par_keys.APPLIED.fullmatch(line.key)}
-        changed = [line.key for line in lines if line.key in last and not _same_value(line, last[line.key])]
-        note = f"the par file gives {some_of(dict.fromkeys(changed))} twice. The last value holds, as in tempo2."
+        overruled = [line for line in lines if line.key in last and not _same_value(line, last[line.key])]
         kept = tuple(line for line in lines if last.get(line.key, line) is line)
-        return cls(
-            source, kept, text not in (text.lower(), text.upper()), (warning("reading", note),) if changed else ()
-        )
+        par = cls(source, kept, text not in (text.lower(), text.upper()))
+        if not overruled:
+            return par
+        twice = f"the par file gives {some_of(dict.fromkeys(line.key for line in overruled))} twice"
+        if par.is_tempo2s:
+            finding = warning("repeated_key", f"{twice}. The last value holds, as in tempo2.")
+        else:
+            cause = f"{twice}, with different values, which PINT does not allow. Only the last would be applied"
+            finding = refusal("ignored_lines", f"{par.place(overruled[0])}: {cause}. Remove the wrong one.")
+        return replace(par, notes=(finding,))
 
     def get(self, key: str) -> Line | None:
         return next((line for line in reversed(self.lines) if line.key == key), None)
@@ -94,6 +102,10 @@ class Par:
     def setting(self, **values: str) -> "Par":
         added = (Line(key, (value,)) for key, value in values.items())
         return replace(self, lines=(*(line for line in self.lines if line.key not in values), *added))
+
+    def place(self, line: Line) -> str:
+        """Return the file's name and the line's number, to begin a finding with."""
+        return f"{Path(self.source).name} line {line.number}"
 
     def error(self, line: Line, problem: str) -> InputError:
         return InputError(f"{self.source}: line {line.number}: {problem}")
@@ -146,6 +158,8 @@ def written(lines: Iterable[Line]) -> str:
 
 def _key(word: str) -> str:
     key = re.sub(r"^(DMX\w*_)(\d+)$", lambda match: f"{match[1]}{int(match[2]):04}", word.upper())
+    if numbered := _NUMBERED_SELECTION.fullmatch(key):
+        return numbered[1]
     return par_keys.ALIASES.get(key, key)
 
 
@@ -172,6 +186,8 @@ def _fault(line: Line, width: int) -> str | None:
     """tempo2 would take the start of a mistyped number for the whole."""
     if len(line.selector) < width or (line.key in ("JUMP", "FDJUMPDM") and not width):
         return f"{line.key} does not say which TOAs it is for. Write it as in '{line.key} -f NAME 0'."
+    if line.selector and not line.selector[0].startswith("-") and line.selector[0] not in (*RANGES, "NAME", "TEL"):
+        return f"{line.key} cannot select by '{line.selector[0]}'. Use MJD, FREQ, NAME, TEL, or a flag with its dash."
     if line.key in ("RAJ", "DECJ"):
         good = line.words and _ANGLE.fullmatch(line.words[0])
         return None if good else f"{line.key} is not an angle. Write it as in 04:37:15.9."

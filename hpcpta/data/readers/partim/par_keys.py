@@ -42,14 +42,20 @@ WHITE_NOISE = _any_of("T2EFAC T2EQUAD EFAC EQUAD TNEF TNEQ TNGLOBALEF TNGLOBALEQ
 APPLIED = _any_of(FITTABLE.pattern, WAVES.pattern, EPOCHS.pattern, SWITCHES.pattern, WHITE_NOISE.pattern)
 
 # --- Cannot change the residuals, the errors or the design matrix.
+RED_NOISE = _any_of(  # The run file states it.
+    "RNAMP RNIDX TN(RED|DM|CHROM|SW)(AMP|GAM|C|FLOW|FLOG|FLOG_FACTOR|CORNER|TSPAN) TNSUBTRACT(RED|DM|CHROM|POLY)",
+    r"TN_QP(PERIOD|LAM|SIG|RATIO) TNBANDDM TNBANDNOISE TNGROUPNOISE TDSW\w+",
+)
+CATALOGUE = _any_of(  # What the ATNF catalogue says of a pulsar beside its timing model.
+    r"RM S\d+G? W[15]0 SPINDX TAU_SC DIST(_\w+)? ASSOC SURVEY TYPE BINCOMP NGLT DATE"
+)
 INERT = _any_of(
     # What a fit found, and how it was steered.
-    "TRES NTOA CHI2R? START FINISH MODE WEIGHT NITS ROBUST IBOOT AVERAGERES CONSTRAINT_EFACTOR",
+    "TRES DMRES NTOA CHI2R? START FINISH MODE WEIGHT NITS ROBUST IBOOT AVERAGERES CONSTRAINT_EFACTOR",
     # The zero of phase, which is marginalised, and predictions.
     "TZRMJD TZRSITE TZRFRQ TZRFREQ REFPHS NSPAN TSPAN",
-    # Red noise, which the run file states.
-    "RNAMP RNIDX TN(RED|DM|CHROM)(AMP|GAM|C|FLOW|FLOG|FLOG_FACTOR|CORNER) TNSUBTRACT(RED|DM|CHROM|POLY)",
-    "TN_QP(PERIOD|LAM|SIG|RATIO) TNBANDDM TNBANDNOISE TNGROUPNOISE",
+    RED_NOISE.pattern,
+    CATALOGUE.pattern,
     # Wideband DM measurements, which are not used.
     "DMDATA DMJUMP DMEFAC DMEQUAD",
     # tempo's, which tempo2 passes over.
@@ -80,6 +86,7 @@ TEMPO2_ONLY = _any_of(
 PINT_ONLY = _any_of(
     r"CLOCK PHOFF STIGMA VARSIGMA NHARMS K96 LNEDOT A1DOT2 FD\d+JUMP FDJUMPLOG SWP SWEPOCH NE_SW\d+",
     r"(DM|CM)?WX\w+ SWX\w+ CMX\w+ CMEPOCH PW\w+ ORBWAVE\w+ EXPDIP\w+ CHROMGAUSS\w+ (XR[12]|T0X|A1X)_\d+",
+    "VLBIA[XYZ] BINARY2 K(IN|OM)IAU",
 )
 
 SELECTING = _any_of(

@@ -16,7 +16,8 @@ from hpcpta.data.readers.partim import par_keys
 from hpcpta.data.readers.partim.clocks import corrections, read_links, time_standard
 from hpcpta.data.readers.partim.exchange import USE_TEMPO2, Request, Timing, clock_label, unit_columns
 from hpcpta.data.readers.partim.linear_terms import Sightlines, linear_terms
-from hpcpta.data.readers.partim.par import RANGES, Line, Par, written
+from hpcpta.data.readers.partim.masks import sites_named, with_site_codes
+from hpcpta.data.readers.partim.par import Line, Par, written
 from hpcpta.data.readers.partim.pint_offline import PACKAGE, session
 from hpcpta.data.readers.partim.pint_orbit import TDB_OFFSET_S, Orbit, orbit_of
 from hpcpta.data.readers.partim.pint_sites import local_delays_s, tempo2_sites
@@ -52,7 +53,11 @@ def time_as_tempo2(request: Request) -> Timing:
     offset_d = TDB_OFFSET_S / DAY_S * (rate != 1)
     with session(request, "DE405") as pint:
         links = read_links(request.clock_files.values())
-        codes, sites = tempo2_sites(tim.toas, {clock for link in links for clock in link.clocks})
+        clock_names = {clock for link in links for clock in link.clocks}
+        site_codes, observatories = tempo2_sites(sites_named(par, tim), clock_names)
+        sites = [observatories[toa.site.lower()] for toa in tim.toas]
+        par, tim = with_site_codes(par, tim, site_codes)
+        codes = [toa.site for toa in tim.toas]
         site_mjds = [toa.shifted_mjd + Decimal(repr(sum(toa.numbers("to")))) / int(DAY_S) for toa in tim.toas]
         mjds, at_barycentre = np.array(site_mjds, dtype=float), np.array(codes) == "@"
         clocks = corrections(par, codes, mjds, links, request.clock_place)
@@ -92,13 +97,12 @@ def time_as_tempo2(request: Request) -> Timing:
         spin_hz=spin_hz,
         is_tracked=_is_tracked(par, tim),
         notes=pint.notes + clocks.notes + local_notes,
+        site_codes=site_codes,
     )
 
 
 def _refuse_par(par: Par) -> None:
     for line in par.lines:
-        if not par_keys.is_listed(line.key):
-            raise par.error(line, f"{line.key} is not a known key, so it may matter. Remove it, or: {USE_TEMPO2}.")
         if _is_beyond_pint(line, par):
             raise par.error(line, f"PINT cannot apply '{line}' as tempo2 does. {USE_TEMPO2}.")
 
@@ -114,8 +118,6 @@ def _is_beyond_pint(line: Line, par: Par) -> bool:
         return True  # in ecliptic coordinates, that method puts tempo2 up to microseconds from its usual one
     if line.key in ALLOWED:
         return not re.fullmatch(ALLOWED[line.key], par.text(line.key))
-    if line.selector and par_keys.LINEAR.fullmatch(line.key):
-        return not (line.selector[0].startswith("-") or line.selector[0] in (*RANGES, "NAME"))
     return bool(par_keys.TEMPO2_ONLY.fullmatch(line.key))
 
 

@@ -2,6 +2,7 @@
 
 import math
 import re
+from copy import deepcopy
 from dataclasses import replace
 from decimal import Decimal
 from io import StringIO
@@ -15,21 +16,22 @@ from pint.residuals import Residuals
 
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.data.readers.partim import par_keys
-from hpcpta.data.readers.partim.assembly import assembled
+from hpcpta.data.readers.partim.assembly import assembled, prepared
 from hpcpta.data.readers.partim.clocks import read_links
 from hpcpta.data.readers.partim.exchange import USE_TEMPO2, Request, Timing, clock_label
-from hpcpta.data.readers.partim.masks import selected
+from hpcpta.data.readers.partim.masks import selected, sites_named, with_site_codes
 from hpcpta.data.readers.partim.par import Line, Par, written
 from hpcpta.data.readers.partim.pint_objects import with_spin_and_dmx_free
 from hpcpta.data.readers.partim.pint_offline import PACKAGE, quiet, session, site_of
 from hpcpta.data.readers.partim.precision import require_extended_precision
 from hpcpta.data.readers.partim.tim import Tim, Toa
+from hpcpta.data.readers.partim.unapplied import unknown_keys
 from hpcpta.errors import InputError, some_of
 from hpcpta.findings import Finding, warning
 from hpcpta.quantities import DAY_S
 
-# The noise is not PINT's business here, and the zero of phase would need more clocks.
-_LEFT_OUT = rf"PSR[JB]?|RNAMP|RNIDX|TN(?!CHROMIDX).*|TZR.*|{par_keys.WHITE_NOISE.pattern}"
+# The noise is not PINT's business here.
+_LEFT_OUT = "|".join(["PSR[JB]?", par_keys.RED_NOISE.pattern, par_keys.WHITE_NOISE.pattern, par_keys.CATALOGUE.pattern])
 _IGNORED_FLAGS = ("dm", "dmo", "radd", "pnadd")
 
 
@@ -38,28 +40,25 @@ def time_natively(request: Request) -> Timing:
     for toa, flag in ((toa, flag) for toa in tim.toas for flag in _IGNORED_FLAGS if any(toa.numbers(flag))):
         cure = f'If it should have none, remove it. Otherwise add "EPHVER 5" to the par file, or: {USE_TEMPO2}.'
         raise InputError(f"{toa.place}: the flag -{flag} has an effect in tempo2, and none in PINT. {cure}")
-    lines, marks = _par_lines(par, tim)
     with session(request, "DE421") as pint:
+        site_codes = {name: site_of(name, place).name for name, place in sites_named(par, tim).items()}
+        par, tim = with_site_codes(par, tim, site_codes)
+        lines, marks = _par_lines(par, tim)
         model = get_model(StringIO(written(lines)), allow_name_mixing=True, allow_tcb=True, allow_T2=True)
         unknown = [line for line in lines if line.key in re.findall(r"parfile line '([^\s']+)", pint.said)]
         unknown = [line for line in unknown if not par_keys.INERT.fullmatch(line.key)]
         for line in (line for line in unknown if par_keys.is_listed(line.key)):
             raise par.error(line, f"PINT cannot apply {line.key} here. If the file is tempo2's: {USE_TEMPO2}.")
-        sites = {name: site_of(toa, name).name for name, toa in {toa.site: toa for toa in tim.toas}.items()}
-        toas = pint.toas((_row(toa, sites[toa.site], own) for toa, own in zip(tim.toas, marks, strict=True)), model)
-        if any(toa.jumps % 2 for toa in tim.toas):
-            model.jump_flags_to_params(toas)
-        model.add_tzr_toa(toas)
+        toas = pint.toas((_row(toa, mark) for toa, mark in zip(tim.toas, marks, strict=True)), model)
+        if "AbsPhase" not in model.components:
+            model.add_tzr_toa(toas)
         timing = _timing(model, toas, pint.ephemeris)
-    notes = pint.notes + _unstated(par, timing)
-    if names := sorted({line.key for line in unknown}):
-        note = f"PINT does not know the par file's {some_of(names)}, which it leaves out of the timing model."
-        notes.append(warning("reading", note))
+    notes = pint.notes + _unstated(par, timing) + unknown_keys(par, unknown, "PINT")
     short = set(re.findall(r"(?:out of range|No data points) in clock file '(.+?)'", pint.said))
     if short := {name for name in short if _ends_early(request, Path(name).name, timing)}:
         note = f"some TOAs lie beyond the ends of the clock file {some_of(sorted(short))}. Get a newer one."
         notes.append(warning("reading", note))
-    return replace(timing, notes=notes)
+    return replace(timing, notes=notes, site_codes=site_codes)
 
 
 def pulsar_of(model: Any, toas: Any) -> Pulsar:
@@ -68,12 +67,19 @@ def pulsar_of(model: Any, toas: Any) -> Pulsar:
     require_extended_precision(source)
     with quiet():
         par = Par.parse(model.as_parfile(), source)
+        if "PhaseOffset" in model.components and not _fixes_zero_of_phase(par):
+            model = deepcopy(model)
+            model.remove_component("PhaseOffset")
         timing = _timing(with_spin_and_dmx_free(model, par, toas), toas, str(toas.ephem).upper())
     rows = zip(toas.get_flags(), toas.get_freqs().value, timing.site_toas_s / DAY_S, timing.sites, strict=True)
     listed = [Toa("", own.get("name", ""), mhz, Decimal(mjd), 0.0, at, (*own.items(),)) for own, mhz, mjd, at in rows]
     tim = Tim(Path(toas.filename if isinstance(toas.filename, str | Path) else "TOAs in memory"), False, listed)
-    pulsar = assembled(_with_one_equad(par), tim, timing, [], uses_own_white_noise=True)
-    return replace(pulsar, design_names=timing.design_names)
+    stated = _with_one_equad(par)
+    par = prepared(stated, tim)
+    tim_jumps = [selected(line, tim) for line in par.lines[len(stated.lines) :]]
+    timing = replace(timing, design=np.column_stack([timing.design, *tim_jumps]))
+    pulsar = assembled(par, tim, timing, [], uses_own_white_noise=True)
+    return replace(pulsar, design_names=(*timing.design_names, *["JUMP"] * len(tim_jumps)))
 
 
 def _with_one_equad(par: Par) -> Par:
@@ -95,11 +101,12 @@ def _selector(line: Line) -> tuple[str, ...]:
 def _par_lines(par: Par, tim: Tim) -> tuple[list[Line], list[str]]:
     """PINT keeps one value of a flag, and refuses some names. So each selection gets a flag of its own."""
     kept = par.without(_LEFT_OUT)
+    kept = kept if _fixes_zero_of_phase(par) else kept.without("TZR.*|PHOFF")
     kept = kept if any(toa.numbers("pn") for toa in tim.toas) else kept.without("TRACK")
     kept = kept if par.having(r"CM(X_|WX.*_)?\d*") else kept.without("TNCHROMIDX")
     lines, marks = [Line("PSR", (par.name,))], [""] * len(tim.toas)
     for index, line in enumerate(kept.lines):
-        if line.selector and line.selector[0] not in ("MJD", "FREQ", "TEL"):
+        if line.selector and line.selector[0] not in ("MJD", "FREQ"):
             for toa in np.flatnonzero(selected(line, tim)):
                 marks[toa] += f" -line{index} 1"
             line = replace(line, selector=(f"-line{index}", "1"))
@@ -107,15 +114,25 @@ def _par_lines(par: Par, tim: Tim) -> tuple[list[Line], list[str]]:
     return lines, marks
 
 
-def _row(toa: Toa, site: str, marks: str) -> str:
-    flags: dict[str, object] = {name: value for name, value in toa.flags if name in ("pn", "phase", "pp_dm", "pp_dme")}
-    if shift_s := toa.shift_s + sum(toa.numbers("to")):
+def _fixes_zero_of_phase(par: Par) -> bool:
+    """Return whether the par file states the pulses' absolute phase, so that the residuals have no free offset.
+
+    That takes a fixed PHOFF and a TZRMJD. In any other file the offset is marginalised, and neither matters. PINT is
+    then given neither, so that it counts from the first TOA, subtracts the mean, and gives a column for the offset.
+    """
+    offset = par.get("PHOFF")
+    return offset is not None and not offset.fitted and par.get("TZRMJD") is not None
+
+
+def _row(toa: Toa, marks: str) -> str:
+    """Return a TOA's line for PINT, with only the flags that bear on its residual."""
+    flags: dict[str, object] = {name: value for name, value in toa.flags if name == "pn"}
+    # Of a flag that stands twice PINT keeps the last value, and TIME and PHASE replace -to and -phase.
+    if shift_s := sum(toa.numbers("addsat")) + (toa.time_command_s or sum(toa.numbers("to")[-1:])):
         flags["to"] = shift_s
-    if turns := toa.turns + sum(toa.numbers("padd")):
+    if turns := sum(toa.numbers("padd")[-1:]) + (toa.turns or float(dict(toa.flags).get("phase", 0))):
         flags["padd"] = turns
-    if toa.jumps % 2:
-        flags |= dict.fromkeys(("jump", "tim_jump"), toa.jumps // 2 + 1)
-    columns = f"toa {toa.mhz!r} {toa.mjd:f} {toa.error_us!r} {site}"
+    columns = f"toa {toa.mhz!r} {toa.mjd:f} {toa.error_us!r} {toa.site}"
     return columns + "".join(f" -{name} {value}" for name, value in flags.items()) + marks
 
 
@@ -163,4 +180,4 @@ def _unstated(par: Par, timing: Timing) -> list[Finding]:
         return []
     cure = "If it is tempo2's, add the line EPHVER 5. If not, add NE_SW 0."
     note = f"the par file does not say whose it is, and is read as PINT does, with no solar wind. {cure}"
-    return [warning("reading", note)]
+    return [warning("dialect", note)]

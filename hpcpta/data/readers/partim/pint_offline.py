@@ -23,7 +23,6 @@ from pint.toa import get_TOAs
 
 from hpcpta.data.readers.partim.clocks import GET_CLOCKS
 from hpcpta.data.readers.partim.exchange import USE_TEMPO2, Request, beyond_earth_rotation
-from hpcpta.data.readers.partim.tim import Toa
 from hpcpta.errors import InputError, suggest
 from hpcpta.findings import Finding
 
@@ -70,13 +69,13 @@ def session(request: Request, default_ephemeris: str) -> Iterator[Session]:
             raise _explained(error, request) from None
 
 
-def site_of(toa: Toa, name: str) -> Any:
-    """PINT's observatory of that name."""
+def site_of(name: str, place: str) -> Any:
+    """Return PINT's observatory of that name. `place` is the file and line that name it."""
     known = observatory.Observatory.names_and_aliases()
     names = {alias.lower(): own for own, aliases in known.items() for alias in aliases} | {own: own for own in known}
     if name.lower() not in names:
         cure = f"{suggest(name, sorted(names))} If only tempo2 knows it: {USE_TEMPO2}."
-        raise InputError(f"{toa.place}: PINT does not know the site '{toa.site}'. {cure}")
+        raise InputError(f"{place}: PINT does not know the site '{name}'. {cure}")
     return observatory.get_observatory(names[name.lower()])
 
 

@@ -1,6 +1,6 @@
 """tempo2's telescopes for PINT, and the delays at each that the two packages reckon differently."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import erfa
@@ -13,7 +13,6 @@ from pint.observatory.topo_obs import TopoObs
 from hpcpta.data.readers.partim.linear_terms import LIGHT_M_S
 from hpcpta.data.readers.partim.par import Par
 from hpcpta.data.readers.partim.pint_offline import site_of
-from hpcpta.data.readers.partim.tim import Toa
 from hpcpta.findings import Finding, warning
 from hpcpta.quantities import Vector
 
@@ -60,18 +59,23 @@ ZENITH_DELAY_M = 0.02268 * 101.325  # tempo2 takes the air's pressure at sea lev
 POLES_DEG = (-2.5, 0.2)  # the elevations between which the model of the air's delay is singular
 
 
-def tempo2_sites(toas: Sequence[Toa], clocks: Collection[str]) -> tuple[list[str], list[Any]]:
-    """For each TOA, tempo2's code for its site, and an observatory of PINT's at tempo2's place for it."""
-    found = {}
-    for written, toa in {toa.site.lower(): toa for toa in toas}.items():
+def tempo2_sites(places: Mapping[str, str], clocks: Collection[str]) -> tuple[dict[str, str], dict[str, Any]]:
+    """Return tempo2's code for each site, and an observatory of PINT's at tempo2's position for it.
+
+    `places` has the sites' names in small letters, each with the file and line that name it.
+    """
+    codes = {}
+    observatories = {}
+    for written, place in places.items():
         name = TEMPO2_NAMES.get(written, written)
-        site = site_of(toa, name)
+        site = site_of(name, place)
         clocked = (each for each in (name, site.name, *sorted(site.aliases)) if f"UTC({each.upper()})" in clocks)
         code = CODES.get(site.name) or next(clocked, name if name in PLACES else site.name)
         if code in PLACES:
             site = TopoObs(f"tempo2_{code}", itrf_xyz=PLACES[code], overwrite=True)
-        found[written] = code, site
-    return [found[toa.site.lower()][0] for toa in toas], [found[toa.site.lower()][1] for toa in toas]
+        codes[written] = code
+        observatories[written] = site
+    return codes, observatories
 
 
 def local_delays_s(par: Par, sites: Sequence[Any], mjds: Vector, model: Any) -> tuple[Vector, list[Finding]]:

@@ -10,11 +10,10 @@ import numpy as np
 
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.data.readers.partim import cache, par_keys
-from hpcpta.data.readers.partim.assembly import assembled
+from hpcpta.data.readers.partim.assembly import assembled, prepared
 from hpcpta.data.readers.partim.clocks import clock_folder, files_below
 from hpcpta.data.readers.partim.exchange import Request, Timing, unit_columns
 from hpcpta.data.readers.partim.fit_flags import held_dm_derivatives, with_fit_flags
-from hpcpta.data.readers.partim.masks import spelt_as_in
 from hpcpta.data.readers.partim.options import Package, PartimOptions
 from hpcpta.data.readers.partim.pairing import find_tim, mismatches
 from hpcpta.data.readers.partim.par import Par, read_par, written
@@ -44,6 +43,7 @@ def read_partim(path: Path, options: PartimOptions, with_design: bool = True, wi
     runtime_files = sorted(file for file in runtime.glob("*/*") if file.is_file()) if runtime else []
     entry = cache.entry_for(
         (written(par.lines), par.has_case, par.notes, tim.name),
+        [par.place(line) for line in par.lines],  # which findings quote
         [hashlib.sha256(text.encode()).hexdigest() for text in texts_of(tim)],
         (options.package, options.ephemeris, options.uses_own_white_noise, [*options.free], [*options.hold]),
         [_version(name) for name in ("pint-pulsar", "libstempo", "astropy-iers-data")],
@@ -88,7 +88,7 @@ def _best_timing(
             tim = read_tim(tim_path, as_tempo2)
             site_mjds = np.array([float(toa.shifted_mjd) for toa in tim.toas])
             flagged = with_fit_flags(par, options.free, options.hold, site_mjds)
-            stated = spelt_as_in(tim, flagged.with_dmx_in_order().setting(UNITS=units))
+            stated = prepared(flagged.with_dmx_in_order().setting(UNITS=units), tim)
             request = Request(stated, tim, folder, files, options.ephemeris)
             timing = time_with_tempo2(request, runtime) if runtime and as_tempo2 else _time_with_pint(request)
         except InputError as refusal:
@@ -111,7 +111,11 @@ def _best_timing(
     if spread > LOST_TURNS and not timing.is_tracked:
         if not (connected := _reconnected(timing)):
             problem = f"its residuals are spread over a whole turn (rms {spread:.2f}), so it does not describe the TOAs"
-            raise InputError(f"{par.source}: {problem}. Check its UNITS, and that {tim_path.name} is this pulsar's.")
+            cure = f"Check its UNITS, and that {tim_path.name} is this pulsar's."
+            findings = (*request.par.notes, *request.tim.notes, *timing.notes)
+            if unapplied := [finding.message for finding in findings if finding.kind == "ignored_lines"]:
+                cure = f"A likely cause is in {unapplied[0]}"
+            raise InputError(f"{par.source}: {problem}. {cure}")
         timing = connected
     if (units := request.par.text("UNITS")) != readings[0][1]:
         note = f"the par file has no UNITS, and is read as {units}, which fits the TOAs."

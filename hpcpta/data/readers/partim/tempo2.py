@@ -26,7 +26,9 @@ from hpcpta.data.readers.partim.clocks import (
     time_standard,
 )
 from hpcpta.data.readers.partim.exchange import USE_PINT, Request, Timing
+from hpcpta.data.readers.partim.masks import sites_named, with_site_codes
 from hpcpta.data.readers.partim.par import Line, Par, written
+from hpcpta.data.readers.partim.shapelets import shapelet_columns, with_whole_shapelets
 from hpcpta.data.readers.partim.tim import NUMERIC_FLAGS, Tim
 from hpcpta.data.sky import from_ecliptic, unit_vector
 from hpcpta.errors import InputError, some_of, suggest
@@ -56,8 +58,15 @@ def find_runtime() -> Path | None:
 
 def time_with_tempo2(request: Request, runtime: Path) -> Timing:
     """Raises InputError for whatever tempo2 cannot do, a crash included."""
-    tim, (par, notes) = request.tim, _par_for_tempo2(request, runtime)
-    sites, mjds = _site_codes(tim, runtime), np.array([float(toa.shifted_mjd) for toa in tim.toas])
+    par, notes = _par_for_tempo2(request, runtime)
+    site_codes = _site_codes(runtime)
+    for site, place in sites_named(request.par, request.tim).items():
+        if site not in site_codes:
+            cure = f"{suggest(site, sorted(site_codes))} For a site that only PINT knows, {USE_PINT}."
+            raise InputError(f"{place}: tempo2 does not know the site '{site}'. {cure}")
+    par, tim = with_site_codes(with_whole_shapelets(par), request.tim, site_codes)
+    sites = [toa.site for toa in tim.toas]
+    mjds = np.array([float(toa.shifted_mjd) for toa in tim.toas])
     own = sorted((runtime / "clock").glob("*"))
     links = read_links(dict.fromkeys(path.resolve() for path in (*request.clock_files.values(), *own)))
     where = f"is neither in {request.clock_folder} nor" if request.clock_folder else "is not"
@@ -68,8 +77,9 @@ def time_with_tempo2(request: Request, runtime: Path) -> Timing:
     with TemporaryDirectory(prefix="hpcpta-") as scratch:
         folder = Path(scratch)
         _lay_out_runtime(folder / "runtime", runtime, clocks.files, named)
-        # tempo2 fits no glitch outside the range of its last fit.
-        ends = Line("START", (f"{mjds.min() - 1e-3:.4f}",)), Line("FINISH", (f"{mjds.max() + 1e-3:.4f}",))
+        # tempo2 fits no glitch or dip whose epoch is outside the range of its last fit.
+        dates = [mjds.min(), mjds.max(), *(par.value(line.key) for line in par.having(r"(GL|EXP)EP_\d+"))]
+        ends = Line("START", (f"{min(dates) - 1e-3:.4f}",)), Line("FINISH", (f"{max(dates) + 1e-3:.4f}",))
         (folder / "pulsar.par").write_text(written((*_with_files_linked(par, folder), *ends)))
         (folder / "pulsar.tim").write_text(_tim_text(tim, sites, par))
         found, said = _run(folder, request)
@@ -83,6 +93,7 @@ def time_with_tempo2(request: Request, runtime: Path) -> Timing:
     radio_mhz = np.where(at_barycentre | np.isinf(site_mhz), site_mhz, found["radio_hz"] / 1e6)
     design = found["design"]
     design[np.isinf(site_mhz)[:, None] & ~np.isfinite(design)] = 0  # the logarithm of a frequency of 0
+    design = np.column_stack([design, *shapelet_columns(par, found["mjds"].astype(float), radio_mhz)])
     return Timing(
         package=f"tempo2 {found['version']}",
         ephemeris=par.text("EPHEM_FILE") or par.text("EPH_FILE") or par.text("EPHEM"),
@@ -98,6 +109,7 @@ def time_with_tempo2(request: Request, runtime: Path) -> Timing:
         spin_hz=float(found["spin_hz"]),
         is_tracked=bool(par.value("TRACK") > 0 or (par.value("TRACK") and any(toa.numbers("pn") for toa in tim.toas))),
         notes=notes,
+        site_codes=site_codes,
     )
 
 
@@ -111,10 +123,7 @@ def _par_for_tempo2(request: Request, runtime: Path) -> tuple[Par, list[Finding]
         if foreign := par.having(par_keys.PINT_ONLY):
             problem = f"{foreign[0].key} is PINT's, and tempo2 would pass over it"
             raise par.error(foreign[0], f"{problem}. Remove it, or {USE_PINT}.")
-    if unknown := [line for line in par.lines if not par_keys.is_listed(line.key)]:
-        names = some_of(dict.fromkeys(line.key for line in unknown))
-        note = f"the par file's {names}: no key of tempo2 2025.02.1, which leaves it out of the timing model."
-        notes.append(warning("reading", note))
+    unknown = [line for line in par.lines if not par_keys.is_listed(line.key)]
     for keys_of_kind, most in ((r"JUMP", MAX_JUMPS), (r"DMX_\d+", MAX_DMX)):
         if len(lines_of_kind := par.having(keys_of_kind)) > most:
             raise par.error(lines_of_kind[most], f"tempo2 has room for only {most} of these. Use fewer, or {USE_PINT}.")
@@ -132,10 +141,13 @@ def _par_for_tempo2(request: Request, runtime: Path) -> tuple[Par, list[Finding]
     kept = [line for line in par.lines if line not in prose and not any(each.fullmatch(line.key) for each in spare)]
     # A jump with no fit flag would take that of the line before.
     kept = [line.with_fit(line.fitted) if line.selector else line for line in kept]
+    kept = [line.with_fit(False) if line.key.startswith("GLEP_") else line for line in kept]  # or tempo2 would exit
     return Par(par.source, (Line("PSRJ", ("pulsar",)), *kept)), notes
 
 
-def _site_codes(tim: Tim, runtime: Path) -> list[str]:
+def _site_codes(runtime: Path) -> dict[str, str]:
+    """Return tempo2's code for each name and alias of a site, in small letters."""
+
     def rows(pattern: str) -> list[list[str]]:
         texts = (read_text(path) for path in sorted((runtime / "observatory").glob(pattern)))
         return [row.partition("#")[0].split() for text in texts for row in text.split("\n")]
@@ -145,10 +157,7 @@ def _site_codes(tim: Tim, runtime: Path) -> list[str]:
         codes = {row[3].lower(): row[4], row[4].lower(): row[4]} | codes
     for row in (row for row in rows("aliases") if row and row[0].lower() in codes):
         codes = {alias.lower(): codes[row[0].lower()] for alias in row[1:]} | codes
-    if stray := next((toa for toa in tim.toas if toa.site.lower() not in codes), None):
-        cure = f"{suggest(stray.site, sorted(codes))} For a site that only PINT knows, {USE_PINT}."
-        raise InputError(f"{stray.place}: tempo2 does not know the site '{stray.site}'. {cure}")
-    return [codes[toa.site.lower()] for toa in tim.toas]
+    return codes
 
 
 def _tim_text(tim: Tim, sites: list[str], par: Par) -> str:
@@ -232,10 +241,9 @@ def _outcome(found: dict[str, Any], said: list[str], request: Request) -> list[F
     par, tim = request.par, request.tim
     if len(found["mjds"]) != len(tim.toas):
         raise InputError(f"{tim.path}: tempo2 read {len(found['mjds'])} of its {len(tim.toas)} TOAs. Check the file.")
-    # A glitch or a dip that no TOA follows has no column, and needs none.
-    if missing := [name for name in found["left_out"].tolist() if not re.match(r"GL|EXP|GAUS", name)]:
+    if missing := found["left_out"].tolist():
         problem = f"it fits {some_of(missing)}, for which libstempo gives no design matrix"
-        cure = "Remove those lines and let the run file's noise model stand for them, or set their fit flags to 0."
+        cure = "Remove those lines and let the run file's noise model stand for them."
         raise InputError(f"{par.source}: {problem}. {cure}")
     warnings = [line for line in said if "warning" in line.lower() and not _EXPECTED.search(line)]
     return [warning("reading", f"tempo2 says: {line[:300]}") for line in list(dict.fromkeys(warnings))[:5]]

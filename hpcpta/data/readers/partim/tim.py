@@ -8,13 +8,14 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
+from difflib import get_close_matches
 from pathlib import Path
 
 from hpcpta.data.decoding import is_number, read_text, to_number, with_e
 from hpcpta.data.readers.partim.par import Line
 from hpcpta.data.size_limits import require_size
 from hpcpta.errors import InputError, some_of
-from hpcpta.findings import Finding, warning
+from hpcpta.findings import Finding, refusal, warning
 from hpcpta.quantities import DAY_S
 
 # The commands that hold until the next of their kind, with their values at the start of a file.
@@ -24,11 +25,21 @@ SETTINGS = {
     "EFAC": 1.0,
 }
 INERT_COMMANDS = ("MODE", "TRACK", "PROFILE_DIR")
+OTHER_COMMANDS = ("SKIP", "NOSKIP", "END", "INCLUDE", "JUMP", "PHASE")
+TIM_JUMP = "tim_jump"  # PINT's name for the flag that numbers the pairs of JUMP commands
 # The flags that tempo2 reads as numbers. Any other is a label, which only a line of the par file can give an effect.
 NUMERIC_FLAGS = ("to", "addsat", "padd", "radd", "pn", "pnadd", "dm", "dmo", "telx", "tely", "telz")
 
+# PINT leaves out only TOAs between SKIP and NOSKIP, where tempo2 leaves out commands too.
+_OBEYED_WHILE_SKIPPING = (*SETTINGS, *OTHER_COMMANDS, "INFO", "FORMAT")
+_BREAK_THE_LINE = "Break it in two. Joining files does that where the first has no newline at its end."
+
 _UNSIGNED = r"\+?(\d+\.?\d*|\.\d+)([ed][+-]?\d+)?"
 _TOA = re.compile(rf"\S+ ({_UNSIGNED}|inf) \d+(\.\d*)? {_UNSIGNED} \S+", re.IGNORECASE | re.ASCII)
+# Past a TOA's own columns: the frequency, date, error and site of another, or a command glued to its last word.
+_SECOND_TOA = re.compile(rf"(^| ){_UNSIGNED} \d{{5}}(\.\d*)? {_UNSIGNED} \S", re.IGNORECASE | re.ASCII)
+_GLUED_COMMAND = re.compile(r"(^| )(?!-)\S*(FORMAT|MODE) \d$")
+_PRECISE_MJD = re.compile(r"\d{5}\.\d{8}")
 _FLAG = re.compile(r"-[^\d.]\S*")
 _PRINCETON = re.compile(r"[0-9a-z@] .{22} ?\d{5}\.")
 _PARKES = re.compile(r" .{32,33} *\d{5}\.\d+ +\S+ +\S+ +\S\s*$")
@@ -44,13 +55,15 @@ class Toa:
     error_us: float
     site: str
     flags: tuple[tuple[str, str], ...]  # in order, without their dashes. A name may come twice
-    shift_s: float = 0.0  # by TIME and -addsat
+    time_command_s: float = 0.0  # the sum of the TIME commands before it
     turns: float = 0.0  # by PHASE
     jumps: int = 0  # the count of JUMP commands before it
 
     @property
     def shifted_mjd(self) -> Decimal:
-        return self.mjd + Decimal(repr(self.shift_s)) / int(DAY_S)
+        """The date with the TIME commands and -addsat applied."""
+        shift_s = self.time_command_s + sum(self.numbers("addsat"))
+        return self.mjd + Decimal(repr(shift_s)) / int(DAY_S)
 
     def numbers(self, flag: str) -> list[float]:
         return [to_number(value) for name, value in self.flags if name == flag]
@@ -73,7 +86,8 @@ def read_tim(path: Path, as_tempo2: bool) -> Tim:
     if not tim.toas:
         raise InputError(f"{path}: it has no TOAs. Check the file.")
     require_size(len(tim.toas), 0, path)
-    tim.notes = [warning("reading", f"{some_of(places, 3)}: {what}") for what, places in reader.doubts.items()]
+    for finding, places in reader.places_of.items():
+        tim.notes.append(replace(finding, message=f"{some_of(places, 3)}: {finding.message}"))
     return tim
 
 
@@ -94,13 +108,15 @@ def _included(path: Path, name: str) -> Path:
 @dataclass
 class _Reader:
     tim: Tim
-    doubts: dict[str, list[str]] = field(default_factory=dict)  # the places of each
+    places_of: dict[Finding, list[str]] = field(default_factory=dict)
     info: str = ""
     turns: float = 0.0
     jumps: int = 0
+    skipping: bool = False
+    has_ended: bool = False
 
     def read(self, path: Path, within: tuple[Path, ...], settings: dict[str, float], free_format: bool) -> None:
-        text, skipping = read_text(path).replace("\N{MINUS SIGN}", "-"), False
+        text = read_text(path).replace("\N{MINUS SIGN}", "-")
         typed = _INCLUDE.sub("", text)  # the names of files keep their case
         in_capitals = typed.isupper()
         self.tim.has_case &= not (in_capitals or typed.islower())
@@ -110,15 +126,23 @@ class _Reader:
                 continue
             is_toa = _TOA.fullmatch(" ".join(words[:5]))
             command, *arguments = ("",) if is_toa else line.partition("#")[0].split()
-            if (command := command.upper()) in ("SKIP", "NOSKIP") or skipping:
-                skipping = command != "NOSKIP"
-            elif not free_format and (_PRINCETON.match(line) or _PARKES.match(line)):
+            command = command.upper()
+            is_fixed_toa = not free_format and bool(_PRINCETON.match(line) or _PARKES.match(line))
+            if command in ("SKIP", "NOSKIP"):
+                _require_one_toa(words, place)
+                self.skipping = command == "SKIP"
+            elif self.skipping and (self.tim.as_tempo2 or command not in _OBEYED_WHILE_SKIPPING):
+                continue
+            elif is_fixed_toa:
                 self._add(_fixed_toa(line, place), settings)
             elif is_toa:
+                _require_one_toa(words[4:], place)
                 self._add(_toa(place, words[:5], self._flags(words[5:], in_capitals, short)), settings)
             elif command == "END":
+                self.has_ended = not self.tim.as_tempo2
                 break
             elif command == "FORMAT":
+                _require_one_toa(words[1:], place)
                 free_format = arguments == ["1"]
             elif command == "INCLUDE":
                 included = _included(path, " ".join(arguments))
@@ -129,23 +153,44 @@ class _Reader:
                 # tempo2 starts each file afresh. In PINT the commands carry into it, and out again.
                 inner = dict(SETTINGS) if self.tim.as_tempo2 else settings
                 self.read(included, (*within, path.resolve()), inner, free_format)
-            elif not self._obey(command, arguments, settings, place):
-                if command not in ("PHA1", "PHA2") and (not self.tim.as_tempo2 or re.search(r"\s\d{5}[.,\s]", line)):
-                    cure = "Write its name, MHz, MJD, error in microseconds and site, or start the line with #."
-                    raise InputError(f"{place}: this is neither a TOA nor a command. {cure}")
-                self._doubt("neither a TOA nor a command of tempo2's, and passed over.", short)
+                self.skipping = self.skipping and not self.tim.as_tempo2
+                if self.has_ended:
+                    break
+            else:
+                _require_one_toa(words[1:], place)
+                if not self._obey(command, arguments, settings, place):
+                    self._pass_over(line, command, place, short)
 
-    def _doubt(self, what: str, place: str) -> None:
-        self.doubts.setdefault(what, []).append(place)
+    def _note(self, finding: Finding, place: str) -> None:
+        self.places_of.setdefault(finding, []).append(place)
+
+    def _pass_over(self, line: str, command: str, place: str, short_place: str) -> None:
+        """Judge a line that is neither a TOA nor a command. tempo2 passes over it, which is safe only for prose."""
+        if command not in ("PHA1", "PHA2") and (not self.tim.as_tempo2 or re.search(r"\s\d{5}[.,\s]", line)):
+            cure = "Write its name, MHz, MJD, error in microseconds and site, or start the line with #."
+            raise InputError(f"{place}: this is neither a TOA nor a command. {cure}")
+        words = line.partition("#")[0].split()
+        is_misspelt = get_close_matches(command, [*SETTINGS, *OTHER_COMMANDS], cutoff=0.75)
+        if is_misspelt or any(is_number(word) or _FLAG.fullmatch(word) for word in words):
+            cure = "Correct it, join it to the line before, or start it with #."
+            finding = refusal("ignored_lines", f"neither a TOA nor a command, so it would not be applied. {cure}")
+        else:
+            finding = warning("tim_line", "neither a TOA nor a command, and passed over, as in tempo2.")
+        self._note(finding, short_place)
 
     def _is_comment(self, line: str, words: list[str], free_format: bool, place: str) -> bool:
+        if words[0] in ("C", "CC", "c") and _TOA.fullmatch(" ".join(words[:5])):
+            if _TOA.fullmatch(" ".join(words[1:6])):  # A TOA whose name is a number has been commented out.
+                return True
+            if line[0] != "C":  # The letter is the TOA's name.
+                return False
         if line[0] == "#" or words[0] in ("#", "C", "CC") or (free_format and words[0] == "c"):
             return True
         if words[0][0] != "#" and not (self.tim.as_tempo2 and line[0] in "CI" and words[0].upper()[:3] != "INC"):
             return False
         if is_toa := bool(_TOA.fullmatch(" ".join(words[:5]))):
             cure = "If it is a TOA, give it a name that starts otherwise."
-            self._doubt(f"left out as a comment, since it starts with {words[0][0]}. {cure}", place)
+            self._note(warning("tim_line", f"left out as a comment, since it starts with {words[0][0]}. {cure}"), place)
         return is_toa or words[0][0] != "I" or words[0] == "I"
 
     def _obey(self, command: str, arguments: list[str], settings: dict[str, float], place: str) -> bool:
@@ -185,12 +230,21 @@ class _Reader:
                 continue
             index += 2
             if swallows and index < len(words) and not _FLAG.fullmatch(words[index]):
-                self._doubt(f"{name} has no value, so it takes {value} for one, as in tempo2.", place)
+                cause = f"{name} has no value, so it takes {value} for one, as in tempo2."
+                self._note_lost_flag(value[1:], f"{cause} Give it a value, or remove it.", place)
             name = name[1:] if as_tempo2 and not in_capitals else name[1:].lower()
             if name not in NUMERIC_FLAGS and name.lower() in NUMERIC_FLAGS:
-                self._doubt(f"flags heed letter case, so -{name} has no effect, as in tempo2.", place)
+                cause = f"flags heed letter case, so -{name} has no effect, as in tempo2."
+                self._note_lost_flag(name.lower(), f"{cause} Write it as -{name.lower()}, or remove it.", place)
             flags.append((name, value))
         return flags
+
+    def _note_lost_flag(self, name: str, message: str, place: str) -> None:
+        """Refuse the loss of a flag that would move its TOA. A DM is often written only as a label."""
+        if name in NUMERIC_FLAGS and name != "dm":
+            self._note(refusal("ignored_lines", message), place)
+        else:
+            self._note(warning("tim_line", message), place)
 
     def _add(self, toa: Toa, settings: dict[str, float]) -> None:
         if self.tim.as_tempo2:
@@ -206,9 +260,21 @@ class _Reader:
             cure = "Error bars must be above zero. Correct or remove that TOA."
             raise InputError(f"{toa.place}: the error bar is {error_us:g}. {cure}")
         flags = toa.flags + (("i" if self.tim.as_tempo2 else "info", self.info),) * bool(self.info)
-        shift_s = settings["TIME"] + sum(toa.numbers("addsat"))
-        toa = replace(toa, error_us=error_us, flags=flags, shift_s=shift_s, turns=self.turns, jumps=self.jumps)
-        self.tim.toas.append(toa)
+        if self.jumps % 2:
+            names = (TIM_JUMP,) if self.tim.as_tempo2 else (TIM_JUMP, "jump")
+            flags = tuple(flag for flag in flags if flag[0] not in names)
+            flags += tuple((name, str(self.jumps // 2 + 1)) for name in names)
+        toa = replace(toa, error_us=error_us, flags=flags)
+        self.tim.toas.append(replace(toa, time_command_s=settings["TIME"], turns=self.turns, jumps=self.jumps))
+
+
+def _require_one_toa(words: list[str], place: str) -> None:
+    """Raise InputError if another line has been run into these words, which follow a TOA's error or a command."""
+    rest = " ".join(words).partition("#")[0]
+    if _SECOND_TOA.search(rest):
+        raise InputError(f"{place}: a second TOA, or a command and a TOA, share this line. {_BREAK_THE_LINE}")
+    if rest[-1:].isdigit() and _GLUED_COMMAND.search(rest):
+        raise InputError(f"{place}: a FORMAT or MODE command has been run into this line. {_BREAK_THE_LINE}")
 
 
 def _toa(place: str, words: list[str], flags: list[tuple[str, str]]) -> Toa:
@@ -222,6 +288,8 @@ def _toa(place: str, words: list[str], flags: list[tuple[str, str]]) -> Toa:
 
 def _fixed_toa(line: str, place: str) -> Toa:
     """Princeton's columns, or Parkes's."""
+    if len(_PRECISE_MJD.findall(line, 24)) > 1:
+        raise InputError(f"{place}: a second TOA shares this line. {_BREAK_THE_LINE}")
     if _PRINCETON.match(line):
         words, dm_offset = ["unnamed", line[15:24], line[24:44], line[44:53], line[0]], line[68:78].strip()
     else:

@@ -44,6 +44,7 @@ class Severity(StrEnum):
     ACCEPTED = "accepted"  # A refusal that the run file overrules. The report lists it beside its verdict.
     UNRELIABLE = "unreliable"  # The numbers need more sampling before they can be quoted.
     WARNING = "warning"  # The result is right as it stands, but may not be the one that the user meant.
+    NOTE = "note"  # A fact to keep with the result, such as the TOAs that were dropped.
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,11 @@ def warning(kind: str, message: str) -> Finding:
     return Finding(kind, Severity.WARNING, message)
 
 
+def note(kind: str, message: str) -> Finding:
+    """Return a finding that asks nothing of the user."""
+    return Finding(kind, Severity.NOTE, message)
+
+
 def merged(findings: Iterable[Finding]) -> list[Finding]:
     """Join the findings that say the same thing, so that each is said once, with all of its pulsars."""
     pulsars: dict[Finding, list[str]] = defaultdict(list)
@@ -105,10 +111,12 @@ def enforce(findings: Iterable[Finding], accept: Collection[str], origin: str) -
 
 
 def announce(findings: Iterable[Finding]) -> None:
-    """Log each finding as a warning. Only the root rank should call this."""
+    """Log each finding: a note as information, and any other as a warning. Only the root rank should call this."""
     for finding in merged(findings):
         if finding.severity is Severity.ACCEPTED:
             log.warning(f'accepted as "{finding.kind}": {finding}')
+        elif finding.severity is Severity.NOTE:
+            log.info(str(finding))
         else:
             log.warning(str(finding))
 

@@ -1,14 +1,19 @@
-"""`check` as a colleague, and clip_sigma."""
+"""Finding outliers, and clip_sigma."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import hpcpta
+from hpcpta.analysis.problem import load_problem
+from hpcpta.analysis.run_file import read_run_file
+from hpcpta.data.sky import unit_vector
 from hpcpta.inference.screening import screen
 from hpcpta.model.timing import TimingSettings, timing_basis
 from hpcpta.model.white import WhiteNoise
+from hpcpta.parallel.ranks import Ranks
 from tests import support
 from tests.field import GW, YEAR_S, plain_white, refusal, save_feather, with_design
 from tests.support import load_array, model_of, random_pulsar, write_toml
@@ -32,7 +37,7 @@ def spiked(pulsar, sigmas):
 
 
 def dropped(pulsar):
-    [kept] = load_array({"data": {"files": [pulsar], "clip_sigma": 5}, "model": GW})[1]
+    [kept] = load_array({"data": {"files": [pulsar], "clip_sigma": 5, "accept": "scatter"}, "model": GW})[1]
     return np.flatnonzero(~np.isin(pulsar.toas_s, kept.toas_s)).tolist()
 
 
@@ -43,6 +48,7 @@ def warnings_for(*pulsars, **data):
 @pytest.mark.parametrize("seed", range(6))
 def test_honest_data_lose_nothing_and_draw_no_warning(seed):
     pulsars = [honest(seed, f"P{epochs}", epochs=epochs) for epochs in (8, 20, 45, 130)]
+    pulsars = [replace(pulsar, position=unit_vector(40 * index, 0)) for index, pulsar in enumerate(pulsars)]
     assert warnings_for(*pulsars) == [] and not any(map(dropped, pulsars))
 
 
@@ -85,21 +91,6 @@ def test_too_many_outliers_are_not_dropped():
     assert "too many to be outliers" in refusal(dropped, wild)
 
 
-@pytest.mark.parametrize("factor", [1e-3, 0.1, 10, 1e3])
-def test_residuals_far_off_their_error_bars(factor):
-    pulsar = honest(11)
-    [warning] = warnings_for(replace(pulsar, errors_s=pulsar.errors_s / factor))
-    assert float(warning.split()[4]) == pytest.approx(factor, rel=0.2) and "error bars" in warning
-
-
-def test_repeated_toas_but_not_sub_bands():
-    pulsar = honest(12, epochs=40, channels=3)
-    pulsar = replace(pulsar, toas_s=pulsar.toas_s[::3].repeat(3))
-    assert warnings_for(pulsar) == []
-    [warning] = warnings_for(replace(pulsar.select(np.r_[:120, 7, 8]), numbers=None))
-    assert "2 TOA(s) are repeated" in warning and "TOA 121 is a duplicate of TOA 8" in warning
-
-
 def test_dictionary_keys_that_match_nothing():
     noise = {"P0_A_efac": 1.0, "P0_B_efac": 1.0, "P0_red_noise_gamma": -3.0, "P0_red_components": 3, "P0": 3}
     assert warnings_for(honest(13), noise=noise) == []
@@ -130,24 +121,28 @@ def test_a_misnamed_ecorr_is_offered_the_dictionarys_name(placed):
 def test_an_ecorr_whose_selection_fails_is_not_blamed_on_its_name():
     noise = {"P0_A_efac": 1.0, "P0_B_efac": 1.0, "P0_all_log10_ecorr": -8.0}
     model = GW | {"ecorr": {"all": {"select": {"backend": "C"}}}}
-    [warning] = hpcpta.check({"data": {"files": [honest(13)], "noise": noise}, "model": model}).warnings
-    assert "its selection matches no TOA" in warning
-
-
-def test_one_pulsar_under_both_its_names():
-    old = honest(14, "B1855+09")
-    assert "under its other name" in refusal(
-        warnings_for, old, replace(honest(15, "J1857+0943"), position=old.position)
-    )
-    near = old.position + np.radians(0.8) * np.cross(old.position, [0, 0, 1]) / np.hypot(*old.position[:2])
-    [warning] = warnings_for(old, replace(honest(15, "J1857+0943"), position=near / np.linalg.norm(near)))
-    assert "B1855+09 and J1857+0943" in warning
+    message = refusal(hpcpta.check, {"data": {"files": [honest(13)], "noise": noise}, "model": model})
+    assert "its selection matches no TOA" in message and "name" not in message
 
 
 def test_the_command_shows_a_table_and_lists_what_is_dropped(tmp_path):
-    save_feather(tmp_path / "a.feather", spiked(honest(7), {40: 50}))
-    assert "1 outlier(s), the farthest at TOA 41" in warnings_for(tmp_path / "a.feather")[0]
+    pulsar = spiked(honest(7), {40: 50})
+    save_feather(tmp_path / "a.feather", pulsar)
     tables = {"data": {"files": "a.feather", "clip_sigma": 5}, "model": GW}
     done = support.hpcpta("check", write_toml(tmp_path / "run.toml", tables))
-    assert "drops 1 of 130 TOAs" in done.stdout and "P0: TOA 41, MJD" in done.stdout and not done.stderr
+    assert "P0: clip_sigma = 5 drops 1 of 130 TOAs" in done.stdout and not done.stderr
+    assert f"TOA 41, MJD {pulsar.toas_s[40] / 86400:.3f}, {pulsar.radio_mhz[40]:.1f} MHz" in done.stdout
     assert any(line.split()[:2] == ["P0", "129"] for line in done.stdout.splitlines())
+
+
+def test_clipping_drops_the_same_toas_whatever_white_noise_the_run_has():
+    """The TOAs have an EQUAD and an ECORR, which `noise` does not know yet and a later run does."""
+    noise = {"P0_efac": 1.3, "P0_log10_t2equad": -6.2} | {f"P0_{name}_log10_ecorr": -6.0 for name in "AB"}
+    pulsar = honest(16, noise=noise, epochs=100, channels=4)
+    pulsar = replace(spiked(pulsar, {17: 80, 200: -60, 301: 18}), noise={}, flags={"name": np.arange(400).astype(str)})
+    listings = []
+    for data, white in (({}, {"efac": {"uniform": [0.1, 10]}}), ({"noise": noise}, {})):
+        tables = {"data": {"files": [pulsar], "clip_sigma": 5} | data, "model": GW | {"white": white}}
+        listings += [each.message for each in load_problem(read_run_file(tables), Ranks()).findings]
+    assert listings[0] == listings[1] and len(listings) == 2
+    assert {"17", "200"} <= set(re.findall(r"MHz, (\d+),", listings[0])) <= {"17", "200", "301"}

@@ -1,94 +1,182 @@
-"""Looks the data over, as a colleague would before a long run."""
+"""Validates the TOAs themselves: repeats, scatter that does not fit the error bars, and gross outliers.
+
+Real releases have a few repeats and mild outliers. So each fault is refused only where it could change a result.
+"""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.special import chdtri
 
-from hpcpta.analysis.outliers import described, screen_pulsar
-from hpcpta.analysis.problem import Problem
+from hpcpta.analysis.outliers import describe_outliers, describe_toa, find_outliers, screening_basis
 from hpcpta.data.pulsar import DIP_MARK, Pulsar
-from hpcpta.errors import some_of
-from hpcpta.inference.screening import Screening
-from hpcpta.quantities import DAY_S, YEAR_S
+from hpcpta.findings import Finding, refusal, warning
+from hpcpta.inference.observations import local_deviations
+from hpcpta.inference.repeats import repeated_toas
+from hpcpta.inference.screening import Screening, screen
+from hpcpta.model.array import Model
+from hpcpta.model.priors import Prior
+from hpcpta.model.white import WhiteCovariance
+
+MOST_REPEATED_WEIGHT = 0.01  # the copies' share of a pulsar's weight, which is about the error of its noise's power
+
+# The scatter over the white noise may lie in this range. The published arrays have 0.8 to 1.25.
+TOLERATED_FACTORS = (0.5, 1.5)
+MOST_SAMPLED_FACTOR = 20.0  # An EQUAD can take up more, but then the error bars are in another unit.
+MOST_MISFIT = 8.0  # in ln L, which is four standard deviations beyond that range
+ARRAY_FALSE_ALARM = 1e-4  # for the misfits of several pulsars together
 
 OUTLIER_SIGMA = 5.0
-# The scatter may differ from the white noise by this factor, and by what chance adds to it with few TOAs.
-TOLERATED_FACTOR = 1.5
+BEYOND_CHANCE_SIGMA = 6.5  # which one Gaussian TOA in ten billion exceeds
+# The worst of the published pulsars, NANOGrav's J0437-4715, has outliers up to 11 sigma that add 0.3 to its reduced
+# chi-squared. Without its dictionary they are up to 21 sigma.
+GROSS_SIGMA = 25.0
+MOST_OUTLIER_CHI_SQUARED = 0.5
+
+# A pulsar of this many TOAs is passed without a fit, if neighbouring TOAs agree this well.
+QUICK_LOOK_TOAS = 1000
+QUICK_LOOK_RMS = (0.7, 1.3)
+QUICK_LOOK_SIGMA = 6.5
+
+NEGLIGIBLE_LOG10_S = -15.0
+FAR_LEVEL = 0.001  # of a prior, where its range is taken to end
 
 
 @dataclass(frozen=True)
 class PulsarCheck:
+    """What the validation found in one pulsar. The scatter is judged later, with that of the other pulsars."""
+
     name: str
-    toas: int
-    years: float
-    backends: int
-    median_error_s: float
-    rms_s: float
-    white_factor: float
-    outliers: int
-    warnings: list[str]
+    findings: list[Finding] = field(default_factory=list)
+    white_factor: float = 1.0
+    misfit: float = 0.0
 
 
-def check_pulsar(problem: Problem, index: int, pulsar: Pulsar) -> PulsarCheck:
-    own, data = problem.model.pulsars[index], problem.run_file.settings.data
-    screening = screen_pulsar(problem.model, index, pulsar, max(OUTLIER_SIGMA, (data and data.clip_sigma) or 0))
-    warnings = []
-    if data:  # a mock is as its model says
-        warnings = _repeats(pulsar)
-        if not own.timing.dips and any(DIP_MARK in key for key in pulsar.noise):
-            warnings.append('its dictionary has a dip that the model lacks. Set dips = "from-noise" in [model.timing].')
-        if screening:
-            sampled = any(problem.model.parameters.is_free(terms["efac"]) for terms in own.white.values())
-            warnings += _scatter(screening, sampled) * own.has_white_noise + _outliers(pulsar, screening)
-    return PulsarCheck(
-        name=pulsar.name,
-        toas=len(pulsar.toas_s),
-        years=float(np.ptp(pulsar.toas_s)) / YEAR_S,
-        backends=len(own.outline.backends),
-        median_error_s=float(np.median(pulsar.errors_s)),
-        rms_s=screening.rms_s if screening else math.nan,
-        white_factor=screening.white_factor if screening else math.nan,
-        outliers=len(screening.outliers) if screening else 0,
-        warnings=[f"{pulsar.name}: {warning}" for warning in warnings],
-    )
+def check_pulsar(model: Model, index: int, toas: Pulsar, load: Callable[[], Pulsar]) -> PulsarCheck:
+    """Validate one pulsar. `toas` need have no design matrix, and `load` reads the whole pulsar if that is needed."""
+    findings = repeat_findings(toas) + _dip_findings(model, index, toas)
+    if not model.pulsars[index].has_white_noise or _passes_quick_look(model, index, toas):
+        return PulsarCheck(toas.name, findings)
+    pulsar = load()
+    if (screening := screen_pulsar(model, index, pulsar)) is None:
+        return PulsarCheck(pulsar.name, findings)
+    # The run's white noise may be still to be measured, so the last word is that of the screening that clips.
+    is_sampled = any(map(model.parameters.is_free, model.pulsars[index].white_slots))
+    if _has_gross_outliers(screening, is_sampled):
+        fitted = find_outliers(model, index, pulsar, OUTLIER_SIGMA)
+        if fitted and _has_gross_outliers(fitted, is_sampled):
+            findings.append(_outlier_refusal(pulsar, fitted))
+    return PulsarCheck(pulsar.name, findings, screening.white_factor, screening.misfit)
 
 
-def check_dictionary(problem: Problem) -> list[str]:
-    """Keys of pulsars that are not in the data."""
-    if not (problem.dataset and (dictionary := problem.dataset.dictionary)):
+def findings_of(checks: Sequence[PulsarCheck]) -> list[Finding]:
+    """Return all that the checks of an array's pulsars found.
+
+    Error bars in the wrong unit or without their EFAC are often so in every pulsar. Misfits that are each within chance
+    are therefore refused if together they are not.
+    """
+    findings = [finding for check in checks for finding in check.findings]
+    misfits = sorted((check for check in checks if check.misfit > 0), key=lambda check: -check.misfit)
+    if misfits and 2 * sum(check.misfit for check in misfits) <= chdtri(len(misfits), ARRAY_FALSE_ALARM):
+        misfits = [check for check in misfits if check.misfit > MOST_MISFIT]
+    elif misfits and misfits[0].misfit > MOST_MISFIT:
+        misfits = [check for check in misfits if check.misfit > MOST_MISFIT / 4]
+    return findings + [_scatter_refusal(check) for check in misfits]
+
+
+def repeat_findings(pulsar: Pulsar) -> list[Finding]:
+    """Return a refusal of TOAs that stand twice, or a warning if they are too few to change a result."""
+    copies, originals = repeated_toas(pulsar)
+    if not len(copies):
         return []
-    starts = tuple(f"{name.lower()}_" for name in problem.dataset.sources)
-    keys = [key for key in dictionary.entries if not f"{key.lower()}_".startswith(starts)]
-    names = [name for name in dict.fromkeys(key.partition("_")[0] for key in keys) if dictionary.covers(name)]
-    keys = [key for key in keys if key.partition("_")[0] in names]
-    found = f"{len(keys)} key(s) match no pulsar in the data, such as {some_of(keys[:1])}"
-    return [f"{dictionary.source}: {found}. They are for {some_of(names, 10)}."] if keys else []
+    example = f"{describe_toa(pulsar, copies[0])} is a duplicate of {pulsar.place(originals[0])}"
+    problem = f"{pulsar.source}: {len(copies):,} of {len(pulsar.toas_s):,} TOAs are repeated"
+    weights = pulsar.errors_s**-2.0
+    if weights[copies].sum() <= MOST_REPEATED_WEIGHT * weights.sum():
+        return [warning("repeats", f"{problem}, too few to change the result: {example}.").about(pulsar.name)]
+    message = f"{problem}, and would count twice, which passes for red noise: {example}. Remove the copies."
+    return [refusal("repeats", message).about(pulsar.name)]
 
 
-def _repeats(pulsar: Pulsar) -> list[str]:
-    """Sub-bands share a time. Copies share the backend and radio frequency too or, failing that, the residual."""
-    apart = pulsar.residuals_s if pulsar.radio_mhz is None else pulsar.radio_mhz
-    keys = np.column_stack([pulsar.toas_s, apart, np.unique(pulsar.backends, return_inverse=True)[1]])
-    _, firsts, which = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    if not len(copies := np.flatnonzero(firsts[which] != np.arange(len(keys)))):
+def screen_pulsar(model: Model, index: int, pulsar: Pulsar) -> Screening | None:
+    """Screen a pulsar under the run's white noise. Returns None for one that has no TOAs to spare."""
+    if (timing := screening_basis(model, index, pulsar)) is None:
+        return None
+    white = _white_noise(model, index, pulsar)
+    return screen(pulsar, timing, white, OUTLIER_SIGMA, _tolerated_factors(model, index, pulsar, white))
+
+
+def _dip_findings(model: Model, index: int, pulsar: Pulsar) -> list[Finding]:
+    pulsar_model = model.pulsars[index]
+    if pulsar_model.timing.dips or pulsar_model.delays or not any(DIP_MARK in key for key in pulsar.noise):
         return []
-    copy, first = copies[0], firsts[which[copies[0]]]
-    example = f"{pulsar.place(copy)} is a duplicate of {pulsar.place(first)}, at MJD {pulsar.toas_s[copy] / DAY_S:.3f}"
-    return [f"{len(copies)} TOA(s) are repeated, and would count twice: {example}. Remove the copies."]
+    message = 'its dictionary has a dip that the model lacks. To fit it, set dips = "from-noise" in [model.timing].'
+    return [warning("unused_dip", message).about(pulsar.name)]
 
 
-def _scatter(screening: Screening, efac_is_sampled: bool) -> list[str]:
-    factor, tolerated = screening.white_factor, TOLERATED_FACTOR * (1 + 6 / math.sqrt(screening.freedom))
-    tolerated = max(tolerated, 10 * efac_is_sampled)
-    if 1 / tolerated < factor < tolerated:
-        return []
-    cure = "Check the units of both, or let efac vary in [model.white]."
-    return [f"the residuals scatter {factor:.3g} times as much as their error bars say, slow noise apart. {cure}"]
+def _passes_quick_look(model: Model, index: int, pulsar: Pulsar) -> bool:
+    if len(pulsar.toas_s) < QUICK_LOOK_TOAS:
+        return False
+    deviations = local_deviations(pulsar, _white_noise(model, index, pulsar))
+    lowest, highest = QUICK_LOOK_RMS
+    return bool(lowest < np.sqrt(np.mean(deviations**2)) < highest and abs(deviations).max() < QUICK_LOOK_SIGMA)
 
 
-def _outliers(pulsar: Pulsar, screening: Screening) -> list[str]:
-    if not (listed := described(pulsar, screening)):
-        return []
-    count = f"{len(listed)}{' or more' * screening.overrun} outlier(s)"
-    return [f"{count}, the farthest at {listed[0]}. clip_sigma = {OUTLIER_SIGMA:g} under [data] drops outliers."]
+def _white_noise(model: Model, index: int, pulsar: Pulsar, level: float | None = None) -> WhiteCovariance:
+    """The run's white noise, with each sampled term at this `level` of its prior.
+
+    Without a level, a sampled term is taken from the pulsar's dictionary, or else it leaves the error bars as they are.
+    """
+    pulsar_model = model.pulsars[index]
+    values = model.parameters.expand(np.zeros(len(model.parameters.free)))
+    for slot in pulsar_model.white_slots:
+        parameter = model.parameters.every[slot]
+        if isinstance(parameter.value, Prior) and level is not None:
+            values[slot] = parameter.value.quantile(level)
+        elif isinstance(parameter.value, Prior) or not pulsar_model.has_white_noise:
+            plain = 1.0 if parameter.key == "efac" else NEGLIGIBLE_LOG10_S
+            stated = pulsar.noise.get(parameter.name)
+            values[slot] = stated if isinstance(stated, float) and stated * plain > 0 else plain
+    return pulsar_model.white_noise(pulsar).covariance(values)
+
+
+def _tolerated_factors(model: Model, index: int, pulsar: Pulsar, white: WhiteCovariance) -> tuple[float, float]:
+    """TOLERATED_FACTORS, widened by all that the run's own model can make of white scatter."""
+    pulsar_model = model.pulsars[index]
+    lowest, highest = TOLERATED_FACTORS
+    if any(map(model.parameters.is_free, pulsar_model.white_slots)):
+        least = _white_noise(model, index, pulsar, FAR_LEVEL)
+        most = _white_noise(model, index, pulsar, 1 - FAR_LEVEL)
+        lowest *= math.sqrt(min(1, np.mean(least.variances / white.variances)))
+        highest *= math.sqrt(max(1, np.mean(_total_variances(most) / _total_variances(white))))
+        highest = min(highest, MOST_SAMPLED_FACTOR)
+    # A Lorentzian or a user's basis can vary from one observation to the next, as white noise does.
+    if any(process.name == "lorentzian" or process.basis.function for process in pulsar_model.processes):
+        highest = math.inf
+    return lowest, highest
+
+
+def _total_variances(white: WhiteCovariance) -> np.ndarray:
+    return white.variances + white.epochs.power(2) @ white.epoch_variances
+
+
+def _has_gross_outliers(screening: Screening, white_is_sampled: bool) -> bool:
+    """Sampled white noise takes up the power of lesser outliers. Fixed white noise leaves it to the red processes."""
+    farthest = abs(screening.sigmas).max(initial=0)
+    add_power = farthest > BEYOND_CHANCE_SIGMA and screening.outlier_chi_squared > MOST_OUTLIER_CHI_SQUARED
+    return farthest > GROSS_SIGMA or (add_power and not white_is_sampled)
+
+
+def _outlier_refusal(pulsar: Pulsar, screening: Screening) -> Finding:
+    count = f"{len(screening.outliers)} or more" if screening.overrun else len(screening.outliers)
+    problem = f"{count} outlier(s) would pass for noise. The farthest is {describe_outliers(pulsar, screening)[0]}"
+    cure = f"Remove them, or set clip_sigma = {OUTLIER_SIGMA:g} under [data], which drops and lists them."
+    return refusal("outliers", f"{pulsar.source}: {problem}. {cure}").about(pulsar.name)
+
+
+def _scatter_refusal(check: PulsarCheck) -> Finding:
+    problem = f"the residuals scatter {check.white_factor:.3g} times as much as their error bars say, slow noise apart"
+    cure = "Check the units of both, or measure the white noise, by hpcpta noise or a prior on efac in [model.white]."
+    return refusal("scatter", f"{problem}. {cure}").about(check.name)

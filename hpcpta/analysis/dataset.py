@@ -1,7 +1,7 @@
 """The pulsars that a [data] table means: found, read, chosen, and cut to the dates that it asks for."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -20,8 +20,8 @@ from hpcpta.data.readers.partim.par import read_par
 from hpcpta.data.readers.table import read_positions
 from hpcpta.data.settings import DataSettings
 from hpcpta.data.size_limits import require_within
-from hpcpta.data.sky import separation_deg
 from hpcpta.data.sources import Aids, find_files, read_pulsars, refuse_repeats
+from hpcpta.data.twins import twin_findings
 from hpcpta.errors import InputError, suggest
 from hpcpta.findings import Finding, merged, warning
 from hpcpta.model.part_coverage import outline_of
@@ -32,7 +32,6 @@ from hpcpta.parallel.stopping import heeding
 from hpcpta.quantities import DAY_S
 
 Source = Path | Pulsar
-TWIN_DEG = 1.0  # enterprise has put some B-named pulsars this far from their place
 
 
 @dataclass
@@ -49,11 +48,16 @@ class Dataset:
     findings: list[Finding] = field(default_factory=list)
     _last: tuple[Source | None, dict[str, Pulsar]] = (None, {})  # a table holds many pulsars
 
-    def load(self, name: str) -> Pulsar:
-        if self._last[0] is not (source := self.sources[name]):
+    def load(self, name: str, with_design: bool = True) -> Pulsar:
+        """Read one pulsar. Without `with_design` it is quicker, and may lack its design matrix."""
+        source = self.sources[name]
+        pulsars = self._last[1]
+        if self._last[0] is not source:
             self._last = (None, {})
-            self._last = (source, {pulsar.name: pulsar for pulsar in self._read(source, with_design=True)})
-        pulsar = self._last[1][name]
+            pulsars = {pulsar.name: pulsar for pulsar in self._read(source, with_design)}
+            if with_design or len(pulsars) > 1:  # only tables hold several, and they have no design matrix to leave out
+                self._last = (source, pulsars)
+        pulsar = pulsars[name]
         if self.data.mjd_range:
             pulsar = pulsar.select(self._in_range(pulsar))
         return replace(pulsar, noise=self.dictionary.laid_over(name, pulsar.noise)) if self.dictionary else pulsar
@@ -168,15 +172,7 @@ def _findings(dataset: Dataset) -> list[Finding]:
     findings += [short.about(name) for name in sorted(dataset.sources) if dataset.wants(name) and name not in kept]
     findings += dictionary_findings(outlines, dictionary, dataset.model)
     findings += timing_findings(outlines, dataset.sources, dataset.data.ephemeris, dataset.model)
-    return merged(findings) + [warning("twins", text) for text in _twins(outlines)]
-
-
-def _twins(outlines: Sequence[Outline]) -> list[str]:
-    """Those that are too far apart to be refused, but may be one pulsar with a rough position."""
-    old, new = ([outline for outline in outlines if outline.name.startswith(letter)] for letter in "BJ")
-    close = [(b.name, j.name) for b in old for j in new if separation_deg(b.position, j.position) < TWIN_DEG]
-    cure = "If they are one pulsar, exclude one of them."
-    return [f"{b} and {j} are within a degree of each other. {cure}" for b, j in close]
+    return merged(findings) + twin_findings(outlines)
 
 
 def _matches(name: str, patterns: Iterable[str]) -> bool:

@@ -1,4 +1,4 @@
-"""Screens a model's pulsars, and says which TOAs are outliers."""
+"""Screens a pulsar under a run's timing model, and names its outliers."""
 
 from dataclasses import replace
 
@@ -6,34 +6,51 @@ import numpy as np
 
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.errors import InputError
-from hpcpta.inference.screening import Screening, screen
+from hpcpta.inference.screening import Screening
+from hpcpta.inference.white_fit import screen_with_fitted_white_noise
 from hpcpta.model.array import Model
 from hpcpta.model.delays import Delays
 from hpcpta.model.priors import Prior
-from hpcpta.model.timing import TimingSettings, design_matrix, timing_basis
+from hpcpta.model.timing import TimingBasis, TimingSettings, design_matrix, timing_basis
 from hpcpta.quantities import DAY_S
 
-NEGLIGIBLE_LOG10_S = -15.0
 DELAY_DRAWS, DELAY_TOLERANCE = 300, 0.01
 
 
-def screen_pulsar(model: Model, index: int, pulsar: Pulsar, threshold: float) -> Screening | None:
-    """White noise that the run samples is taken from the dictionary, or else from the error bars alone.
-
-    None for a pulsar that has no TOAs to spare for a quadratic.
-    """
-    own, every = model.pulsars[index], model.parameters.every
-    values = model.parameters.expand(np.zeros(len(model.parameters.free)))
-    for slot in own.white_slots:
-        plain = 1.0 if every[slot].key == "efac" else NEGLIGIBLE_LOG10_S
-        if model.parameters.is_free(slot) or not own.has_white_noise:
-            stated = pulsar.noise.get(every[slot].name)
-            values[slot] = stated if isinstance(stated, float) and stated * plain > 0 else plain
+def screening_basis(model: Model, index: int, pulsar: Pulsar) -> TimingBasis | None:
+    """Return the timing model with an exact quadratic and the model's events, or None if that leaves no TOA free."""
     try:
-        timing = timing_basis(_with_delays(model, index, pulsar), own.timing, exact_quadratic=True)
+        return timing_basis(_with_delays(model, index, pulsar), model.pulsars[index].timing, exact_quadratic=True)
     except InputError:  # the engines refuse it too, if the fault is more than the added quadratic
         return None
-    return screen(pulsar, timing, own.white_noise(pulsar).covariance(values), threshold)
+
+
+def find_outliers(model: Model, index: int, pulsar: Pulsar, threshold: float) -> Screening | None:
+    """Screen a pulsar without the run's white noise, so that `noise` and `run` find the same outliers.
+
+    Returns None for a pulsar that has no TOAs to spare.
+    """
+    timing = screening_basis(model, index, pulsar)
+    return screen_with_fitted_white_noise(pulsar, timing, threshold) if timing else None
+
+
+def describe_outliers(pulsar: Pulsar, screening: Screening) -> list[str]:
+    """Return each outlier's place and distance in words, the farthest first."""
+    order = np.argsort(-abs(screening.sigmas), kind="stable")
+    return [
+        f"{describe_toa(pulsar, toa)}, {sigmas:+.1f} sigma"
+        for toa, sigmas in zip(screening.outliers[order], screening.sigmas[order], strict=True)
+    ]
+
+
+def describe_toa(pulsar: Pulsar, toa: int) -> str:
+    """Return a TOA's place in its file and its date, with its radio frequency and name where they are known."""
+    words = [pulsar.place(toa), f"MJD {pulsar.toas_s[toa] / DAY_S:.3f}"]
+    if pulsar.radio_mhz is not None:
+        words.append(f"{pulsar.radio_mhz[toa]:.1f} MHz")
+    if "name" in pulsar.flags and pulsar.flags["name"][toa]:
+        words.append(str(pulsar.flags["name"][toa]))
+    return ", ".join(words)
 
 
 def _with_delays(model: Model, index: int, pulsar: Pulsar) -> Pulsar:
@@ -50,12 +67,3 @@ def _with_delays(model: Model, index: int, pulsar: Pulsar) -> Pulsar:
     directions, sizes, _ = np.linalg.svd(np.transpose(forms), full_matrices=False)
     kept = directions[:, sizes > DELAY_TOLERANCE][:, : len(pulsar.toas_s) // 3]
     return replace(pulsar, design=np.hstack([design_matrix(pulsar, TimingSettings()), kept]))
-
-
-def described(pulsar: Pulsar, screening: Screening) -> list[str]:
-    """Each outlier, the farthest first."""
-    order = np.argsort(-abs(screening.sigmas), kind="stable")
-    return [
-        f"{pulsar.place(toa)}, MJD {pulsar.toas_s[toa] / DAY_S:.3f}, {sigmas:+.1f} sigma"
-        for toa, sigmas in zip(screening.outliers[order], screening.sigmas[order], strict=True)
-    ]

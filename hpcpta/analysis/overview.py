@@ -1,6 +1,6 @@
 """Validates a run file and its data, and says what the run would be."""
 
-import logging
+import math
 import pickle
 from collections import Counter
 from dataclasses import dataclass
@@ -9,13 +9,14 @@ import numpy as np
 
 from hpcpta.analysis.capacity import require_room, require_room_for_chains, require_room_for_reduced
 from hpcpta.analysis.cost import estimate
-from hpcpta.analysis.data_checks import PulsarCheck, check_dictionary, check_pulsar
+from hpcpta.analysis.data_checks import screen_pulsar
 from hpcpta.analysis.engines import DENSE_MATRICES
 from hpcpta.analysis.plan import plan_run
 from hpcpta.analysis.problem import load_problem
 from hpcpta.analysis.run_file import Source, read_run_file
 from hpcpta.data.pulsar import Pulsar, Reading
 from hpcpta.errors import some_of
+from hpcpta.findings import Severity
 from hpcpta.likelihood.reduced.compression import Compressed, compress
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
 from hpcpta.model.array import Model, Part, PulsarModel
@@ -24,7 +25,19 @@ from hpcpta.model.process import Process
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import YEAR_S
 
-log = logging.getLogger(__name__)
+
+@dataclass(frozen=True)
+class PulsarRow:
+    """One pulsar's line in the table that `check` prints."""
+
+    name: str
+    toas: int
+    years: float
+    backends: int
+    median_error_s: float
+    rms_s: float
+    white_factor: float
+    outliers: int
 
 
 @dataclass(frozen=True)
@@ -40,7 +53,7 @@ class Overview:
     minutes: float  # on that many ranks like this one; good to a factor of about three
     warnings: list[str]  # about the data
     _readings: dict[str, Reading]  # of the pulsars from par and tim files
-    _checks: list[PulsarCheck]
+    _checks: list[PulsarRow]
     _parts: list[list[str]]  # the pulsar, the part, its kind, and the TOAs that it selects
     _plan: str
     _chains: int
@@ -57,16 +70,13 @@ def overview(run_file: Source, ranks: Ranks) -> Overview:
         ranks.agree(lambda: require_room_for_reduced(model, given.origin))
     ranks.on_root(lambda: require_room_for_chains(given, model, plan.method))
 
-    def prepare(index: int, pulsar: Pulsar) -> tuple[Compressed | int, PulsarCheck, list[list[str]]]:
+    def prepare(index: int, pulsar: Pulsar) -> tuple[Compressed | int, PulsarRow, list[list[str]]]:
         ready = compress(model, index, pulsar, plan.method == "nested") if plan.needs_reduced else None
         own = model.pulsars[index]
         parts = [_part(model, own, part) for part in own.parts] + _backend_ecorrs(own, pulsar)
-        return ready or model.timing_basis(index, pulsar).rank, check_pulsar(problem, index, pulsar), parts
+        return ready or model.timing_basis(index, pulsar).rank, _row(model, index, pulsar), parts
 
     prepared, checks, parts = zip(*problem.each_pulsar(prepare, ranks), strict=True)
-    warnings = check_dictionary(problem) + [warning for review in checks for warning in review.warnings]
-    for warning in warnings if ranks.is_root else ():
-        log.warning(warning)
     reduced = ReducedLikelihood(model, prepared) if plan.needs_reduced else None
     memory, seconds = ranks.on_root(lambda: estimate(problem, plan, reduced, len(pickle.dumps(prepared))))
     return Overview(
@@ -79,13 +89,27 @@ def overview(run_file: Source, ranks: Ranks) -> Overview:
         ranks=given.settings.sampler.chains * plan.group_size,
         gigabytes_per_rank=memory / 1e9,
         minutes=seconds / 60,
-        warnings=[*map(str, problem.findings), *warnings],
+        warnings=[str(finding) for finding in problem.findings if finding.severity is not Severity.NOTE],
         _parts=[row for rows in parts for row in rows],
         _readings=model.readings,
         _checks=list(checks),
         _plan=str(plan),
         _chains=given.settings.sampler.chains,
         _kinds=_kinds(model),
+    )
+
+
+def _row(model: Model, index: int, pulsar: Pulsar) -> PulsarRow:
+    screening = screen_pulsar(model, index, pulsar)
+    return PulsarRow(
+        name=pulsar.name,
+        toas=len(pulsar.toas_s),
+        years=float(np.ptp(pulsar.toas_s)) / YEAR_S,
+        backends=len(model.pulsars[index].outline.backends),
+        median_error_s=float(np.median(pulsar.errors_s)),
+        rms_s=screening.rms_s if screening else math.nan,
+        white_factor=screening.white_factor if screening else math.nan,
+        outliers=len(screening.outliers) if screening else 0,
     )
 
 

@@ -1,20 +1,19 @@
 """From a run file to a model and its pulsars, with the reading shared out over the ranks."""
 
-import logging
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TypeVar
 
-import numpy as np
-
 from hpcpta.analysis.capacity import require_room, require_room_for_waves
+from hpcpta.analysis.clipping import Clipping, clip
+from hpcpta.analysis.data_checks import PulsarCheck, check_pulsar, findings_of, repeat_findings
 from hpcpta.analysis.dataset import Dataset, open_dataset
 from hpcpta.analysis.run_file import RunFile, SamplerSettings
 from hpcpta.data.pulsar import Outline, Pulsar
 from hpcpta.data.settings import DataSettings
-from hpcpta.findings import Finding, announce, enforce
+from hpcpta.findings import Finding, Severity, announce, enforce
 from hpcpta.linalg.scalapack import solver_for
 from hpcpta.mock.residuals import Synthesis, by_eigenvectors
 from hpcpta.mock.schedule import blank_pulsar
@@ -24,9 +23,7 @@ from hpcpta.model.builder import ModelBuilder
 from hpcpta.model.part_coverage import outline_of
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.parallel.stopping import heeding
-from hpcpta.quantities import Indices
 
-log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 MAX_EIGEN_TOAS = 3000  # for a mock's method = "auto"
@@ -66,55 +63,75 @@ class Problem:
         return ranks.share_out(heeding(lambda index: work(index, self.load(index))), range(len(costs)), costs)
 
 
-def load_problem(run_file: RunFile, ranks: Ranks, mock_ranks: int = 1, with_details: bool = False) -> Problem:
-    """`mock_ranks` of the ranks share the eigendecomposition of a mock."""
+def load_problem(
+    run_file: RunFile, ranks: Ranks, mock_ranks: int = 1, with_details: bool = False, uses_residuals: bool = True
+) -> Problem:
+    """Read or draw the run file's pulsars, build their model, and validate both. Collective.
+
+    Args:
+        run_file: The settings.
+        ranks: The ranks that share the work.
+        mock_ranks: How many of them share the eigendecomposition of a mock.
+        with_details: Whether to read flags and geometry that the model does not need.
+        uses_residuals: False where only the dates and error bars are used, so that the residuals need no checks.
+    Raises:
+        InputError: The input is bad, or would give a wrong result.
+    """
     if data := run_file.settings.data:
-        problem = _from_files(run_file, data, ranks, with_details)
+        problem, findings = _from_files(run_file, data, ranks, with_details, uses_residuals)
     else:
         problem = draw_mock(run_file, ranks, mock_ranks)
-    ranks.agree(lambda: require_room_for_waves(problem.model, run_file.origin))
-    of_data = problem.dataset.findings if problem.dataset else []
-    return problem.with_findings([*of_data, *problem.model.findings], ranks)
+        findings = list(problem.model.findings)
+        ranks.agree(lambda: require_room_for_waves(problem.model, run_file.origin))
+    return problem.with_findings(findings, ranks)
 
 
-def _from_files(run_file: RunFile, data: DataSettings, ranks: Ranks, with_details: bool) -> Problem:
-    dataset = open_dataset(run_file, data, ranks, with_details)
-    names, settings = [outline.name for outline in dataset.outlines], run_file.settings.model
+def _from_files(
+    run_file: RunFile, data: DataSettings, ranks: Ranks, with_details: bool, uses_residuals: bool
+) -> tuple[Problem, list[Finding]]:
+    # The list of clipped TOAs gives their names, which are among the details.
+    dataset = open_dataset(run_file, data, ranks, with_details or bool(data.clip_sigma))
+    names = [outline.name for outline in dataset.outlines]
+    settings = run_file.settings.model
     # The tables of a pulsar that is left out may stay in the run file.
     own = {name: each for name, each in settings.pulsars.items() if name in names or name not in dataset.sources}
     settings = settings.model_copy(update={"pulsars": own})
+    clippings: list[Clipping] = []
 
-    def problem_of(outlines: list[Outline], load: Callable[[int], Pulsar]) -> Problem:
+    def load(index: int, with_design: bool = True) -> Pulsar:
+        pulsar = dataset.load(names[index], with_design)
+        return clippings[index].applied_to(pulsar) if clippings else pulsar
+
+    def problem_of(outlines: list[Outline]) -> Problem:
         builder = ModelBuilder(settings, outlines, run_file.origin, dataset.dictionary, data.equad)
         return Problem(run_file, ranks.agree(builder.build), load, dataset=dataset)
 
-    problem = problem_of(dataset.outlines, lambda index: dataset.load(names[index]))
-    if not data.clip_sigma:
-        return problem
-    clipped = problem.each_pulsar(partial(_clip, problem, data.clip_sigma), ranks)
-    dropped, outlines, lists = zip(*clipped, strict=True)
-    if ranks.is_root:
-        share = f"{sum(map(len, dropped))} of {problem.model.toa_count:,}"
-        log.info(f"clip_sigma = {data.clip_sigma:g} drops {share} TOAs.")
-        for name, outlier in ((name, each) for name, listed in zip(names, lists, strict=True) for each in listed):
-            log.info(f"  {name}: {outlier}")
-    return problem_of(list(outlines), lambda index: _without(dataset.load(names[index]), dropped[index]))
+    def check(index: int) -> PulsarCheck:
+        toas = load(index, with_design=False)
+        if uses_residuals:
+            return check_pulsar(problem.model, index, toas, partial(load, index))
+        return PulsarCheck(toas.name, repeat_findings(toas))
+
+    problem = problem_of(dataset.outlines)
+    ranks.agree(lambda: require_room_for_waves(problem.model, run_file.origin))
+    # A fault in the files or the dictionary would show in the residuals too, so it is named first, and alone.
+    ranks.agree(lambda: enforce(dataset.findings, run_file.accept, run_file.origin))
+    if data.clip_sigma:
+        clippings += problem.each_pulsar(partial(clip, problem.model, settings, data.clip_sigma), ranks)
+        problem = problem_of([clipping.outline for clipping in clippings])
+    costs = [float(outline.toa_count) for outline in dataset.outlines]
+    checks = ranks.share_out(heeding(check), range(len(names)), costs)
+    clipped = [finding for clipping in clippings for finding in clipping.findings]
+    of_model = [_for_chosen_pulsars(finding, dataset) for finding in problem.model.findings]
+    return problem, [*dataset.findings, *of_model, *clipped, *findings_of(checks)]
 
 
-def _clip(problem: Problem, sigma: float, index: int, pulsar: Pulsar) -> tuple[Indices, Outline, list[str]]:
-    from hpcpta.analysis.outliers import described, screen_pulsar  # scipy.optimize, which most runs never need
-
-    if (screening := screen_pulsar(problem.model, index, pulsar, sigma)) is None:
-        return np.zeros(0, np.intp), problem.model.pulsars[index].outline, []
-    if screening.overrun:
-        many = f"clip_sigma = {sigma:g} would drop {len(screening.outliers)} TOAs or more, too many to be outliers"
-        raise pulsar.error(f"{many}. Check its timing model and error bars, or raise clip_sigma.")
-    outline = outline_of(_without(pulsar, screening.outliers), problem.run_file.settings.model)
-    return screening.outliers, outline, described(pulsar, screening)
-
-
-def _without(pulsar: Pulsar, toas: Indices) -> Pulsar:
-    return pulsar.select(np.delete(np.arange(len(pulsar.toas_s)), toas)) if len(toas) else pulsar
+def _for_chosen_pulsars(finding: Finding, dataset: Dataset) -> Finding:
+    """A table of the whole array may be idle only because the pulsars that it is for are left out."""
+    is_idle_table = finding.kind == "unused_setting" and not finding.pulsars
+    if is_idle_table and len(dataset.outlines) < len(dataset.sources):
+        return replace(finding, severity=Severity.WARNING)
+    return finding
 
 
 def draw_mock(run_file: RunFile, ranks: Ranks, mock_ranks: int = 1) -> Problem:

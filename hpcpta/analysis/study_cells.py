@@ -95,7 +95,9 @@ def _real_array(point: Point, ranks: Ranks) -> RealArray | None:
     model = point.run_file.settings.model
     plain = {name: own.model_copy(update=_without_selections(own)) for name, own in model.pulsars.items()}
     present = model.model_copy(update=_without_selections(model) | {"pulsars": plain})
-    problem = load_problem(point.run_file.changed(model=present), ranks, with_details=model.needs_details)
+    problem = load_problem(
+        point.run_file.changed(model=present), ranks, with_details=model.needs_details, uses_residuals=False
+    )
     assert problem.dataset
     schedules = problem.each_pulsar(lambda index, pulsar: replace(schedule_of(pulsar), reading=pulsar.reading), ranks)
     return RealArray.of(schedules, problem.dataset.dictionary)

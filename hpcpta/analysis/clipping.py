@@ -1,0 +1,49 @@
+"""Drops the outliers that `clip_sigma` asks to be dropped, and lists them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcpta.analysis.outliers import describe_outliers, find_outliers
+from hpcpta.data.pulsar import Outline, Pulsar
+from hpcpta.findings import Finding, note
+from hpcpta.model.array import Model
+from hpcpta.model.part_coverage import outline_of
+from hpcpta.model.settings import ModelSettings
+from hpcpta.quantities import Indices
+
+
+@dataclass(frozen=True)
+class Clipping:
+    """The TOAs that one pulsar loses, the outline of what is left, and the list for the user."""
+
+    dropped: Indices
+    outline: Outline
+    findings: list[Finding]
+
+    def applied_to(self, pulsar: Pulsar) -> Pulsar:
+        """Return the pulsar without the dropped TOAs."""
+        return _without(pulsar, self.dropped)
+
+
+def clip(model: Model, settings: ModelSettings, sigma: float, index: int, pulsar: Pulsar) -> Clipping:
+    """Find the TOAs that lie over `sigma` standard deviations from their prediction by the others.
+
+    Raises:
+        InputError: They are too many to be outliers.
+    """
+    screening = find_outliers(model, index, pulsar, sigma)
+    if screening is None or not len(screening.outliers):
+        return Clipping(np.zeros(0, np.intp), model.pulsars[index].outline, [])
+    count = len(screening.outliers)
+    if screening.overrun:
+        problem = f"clip_sigma = {sigma:g} would drop {count} TOAs or more, too many to be outliers"
+        raise pulsar.error(f"{problem}. Check its timing model and error bars, or raise clip_sigma.")
+    heading = f"clip_sigma = {sigma:g} drops {count} of {len(pulsar.toas_s):,} TOAs:"
+    listing = note("clipped", "\n  ".join([heading, *describe_outliers(pulsar, screening)]))
+    outline = outline_of(_without(pulsar, screening.outliers), settings)
+    return Clipping(screening.outliers, outline, [listing.about(pulsar.name)])
+
+
+def _without(pulsar: Pulsar, toas: Indices) -> Pulsar:
+    return pulsar.select(np.delete(np.arange(len(pulsar.toas_s)), toas)) if len(toas) else pulsar

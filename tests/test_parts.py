@@ -19,6 +19,8 @@ from tests.support import SHARED, dense_engine, load_array, model_of, needs_shar
 from tests.support import hpcpta as command
 
 PULSARS = rich_array()
+# For models without a table for the dictionary's ECORR of high frequencies.
+PLAIN = [replace(p, noise={key: value for key, value in p.noise.items() if "high" not in key}) for p in PULSARS]
 SPECTRA = ("power_law", "power_law_2009", "lorentzian", "free", "flat", "broken_power_law", "turnover")
 NOISE = {"A_efac": 1.0, "B_efac": 1.0, "basis_ecorr_A_log10_ecorr": -6.3}
 DIP = {"shape": "exponential", "t0": {"uniform": [55500, 56500]}}
@@ -103,7 +105,7 @@ def test_a_users_selection_basis_and_delay_equal_the_built_in_ones(engine):
     own = {"noise": {"a": fixed | {"basis": waves, "select": late}}, "events": {"b": {"shape": bump, "size": 1e-6}}}
     built_in = {"noise": {"a": fixed | {"idx": 2, "select": table}}, "events": {"b": gaussian}}
     found, expected, plain = (
-        lnl(PULSARS, {"gw": {"frequencies": 3}} | each, engine=engine) for each in (own, built_in, {})
+        lnl(PLAIN, {"gw": {"frequencies": 3}} | each, engine=engine) for each in (own, built_in, {})
     )
     assert_close(found, expected)
     assert abs(found - plain).min() > 1
@@ -112,8 +114,8 @@ def test_a_users_selection_basis_and_delay_equal_the_built_in_ones(engine):
 def test_a_basis_without_frequencies_has_one_variance():
     """With a huge one, its columns are as good as part of the timing model."""
     gw = {"gw": {"frequencies": 3}}
-    found = lnl(PULSARS, gw | {"noise": {"steps": {"basis": steps, "log10_rms": -2}}}, engine="reduced")
-    expected = lnl(PULSARS, gw | {"timing": {"jumps_mjd": [55500, 56000, 56500]}})
+    found = lnl(PLAIN, gw | {"noise": {"steps": {"basis": steps, "log10_rms": -2}}}, engine="reduced")
+    expected = lnl(PLAIN, gw | {"timing": {"jumps_mjd": [55500, 56000, 56500]}})
     assert_close(np.diff(found), np.diff(expected), 1e-5)
     assert_engines_agree(
         gw | {"noise": {"steps": {"basis": steps}}, "events": {"b": {"shape": bump, "size": {"uniform": [0, 1e-6]}}}}
@@ -207,13 +209,8 @@ def test_a_part_that_cannot_be_meant_is_refused(own, message):
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        ({"noise": {"a": {"frequencies": 2, "select": {"backend": "C"}}}}, "matches no TOA of any pulsar. For P0"),
         ({"noise": {"a": {"frequencies": 2, "select": {"except": {"flags": {"g": "y"}}}}}}, "P0, P1, P2: .*flag 'g'"),
-        ({"noise": {"a": {"frequencies": {"every_days": 9000}}}}, "P0.*holds no frequency"),
-        ({"pulsars": {"P1": {"ecorr": {"typo": {}}}}}, "P1: .*no key 'P1_typo_log10_ecorr'"),
-        ({"noise": {"a": {"frequencies": 2, "select": {"except": {"backend": "a"}}}}}, "its except matches no TOA"),
         ({"ecorr": {"a": {"log10_ecorr": -7, "select": lambda mjd: mjd == mjd.min()}}}, "no two of its TOAs"),
-        ({"ecorr": {"typo": {}}}, "model.ecorr.typo: no dictionary has a key <pulsar>_typo_log10_ecorr"),
         ({"pulsars": {"P1": {"events": {"a": DIP | {"t0": 54900}}}}}, "P1: .*outside its TOAs"),
         (
             {"chrom_gp": {"frequencies": 2, "idx": {"uniform": [2, 6]}}},
@@ -223,9 +220,26 @@ def test_a_part_that_cannot_be_meant_is_refused(own, message):
     ],
 )
 def test_a_part_that_may_be_a_mistake_gets_a_warning(caplog, model, message):
-    pulsars = [*PULSARS[:2], PULSARS[2].at_radio_frequency(1400)]
+    pulsars = [*PLAIN[:2], PLAIN[2].at_radio_frequency(1400)]
     hpcpta.Posterior({"data": {"files": pulsars}, "model": {"gw": {"frequencies": 2}} | model})
     assert any(re.search(message, each) for each in caplog.messages), caplog.messages
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        ({"noise": {"a": {"frequencies": 2, "select": {"backend": "C"}}}}, "matches no TOA of any pulsar. For P0"),
+        ({"noise": {"a": {"frequencies": {"every_days": 9000}}}}, "holds no frequency"),
+        ({"pulsars": {"P1": {"ecorr": {"typo": {}}}}}, "P1: .*no key 'P1_typo_log10_ecorr'"),
+        ({"noise": {"a": {"frequencies": 2, "select": {"except": {"backend": "a"}}}}}, "its except matches no TOA"),
+        ({"ecorr": {"typo": {}}}, "model.ecorr.typo: no dictionary has a key <pulsar>_typo_log10_ecorr"),
+    ],
+)
+def test_a_part_that_the_model_would_lack_is_refused_unless_accepted(model, message):
+    model = {"gw": {"frequencies": 2}} | model
+    with pytest.raises(hpcpta.InputError, match=f'{message}.*"unused_setting"'):
+        hpcpta.Posterior({"data": {"files": PLAIN}, "model": model})
+    hpcpta.Posterior({"data": {"files": PLAIN, "accept": "unused_setting"}, "model": model})
 
 
 def test_a_table_gives_its_flags_and_its_geometry(tmp_path):

@@ -9,12 +9,18 @@ import numpy as np
 
 from hpcpta.analysis.problem import Problem, load_problem
 from hpcpta.analysis.run_file import Source, read_data_file
-from hpcpta.data.dictionary import is_layout_key, key_of
+from hpcpta.data.dictionary import NoiseDictionary, is_layout_key, key_of
+from hpcpta.data.for_enterprise import for_enterprise
 from hpcpta.data.geometry import with_geometry
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.data.readers.feather import write_feather
+from hpcpta.data.white_keys import ALL_BACKENDS, BASIS_ECORR, Terms, WhiteKeys
+from hpcpta.findings import Finding, Severity
+from hpcpta.model.builder import ModelBuilder
 from hpcpta.model.functions import REFERENCE_MHZ
+from hpcpta.model.priors import Prior
 from hpcpta.model.timing import design_matrix
+from hpcpta.quantities import Mask
 from hpcpta.runner.job import working
 from hpcpta.store.atomic import make_folder, refuse_to_overwrite, replacing
 
@@ -45,19 +51,81 @@ def convert(run_file: Source, out: str | os.PathLike[str], *, comm: Any = None) 
 
 
 def _complete(problem: Problem, index: int, pulsar: Pulsar) -> Pulsar:
-    """In order of time, with the run's timing model and fixed white noise, under keys that leave no doubt."""
-    own, every = problem.model.pulsars[index], problem.model.parameters.every
-    noise = {key: value for key, value in pulsar.noise.items() if is_layout_key(key)}
-    for backend, terms in own.white.items() if own.has_white_noise else ():
-        for term, slot in terms.items():
-            key, value = key_of(pulsar.name, backend, term), every[slot].value
-            noise[key] = value if isinstance(value, float) else pulsar.noise.get(key, 1.0 if term == "efac" else None)
-    for each in (every[ecorr.slots[0]] for ecorr in own.ecorrs):
-        noise[each.name] = each.value if isinstance(each.value, float) else pulsar.noise.get(each.name)
-    noise = {key: value for key, value in noise.items() if value is not None or is_layout_key(key)}
-    radio_mhz = np.full(len(pulsar.toas_s), REFERENCE_MHZ) if pulsar.radio_mhz is None else pulsar.radio_mhz
-    whole = replace(pulsar, design=design_matrix(pulsar, own.timing), radio_mhz=radio_mhz, noise=noise)
-    return whole.select(np.argsort(pulsar.toas_s, kind="stable"))
+    """Return the pulsar in order of time, with the run's timing model and fixed white noise, and its findings."""
+    model = problem.model.pulsars[index]
+    white, ecorrs, ecorr_toas = _fixed_white_noise(problem, index, pulsar)
+    further_keys = {key: value for key, value in pulsar.noise.items() if is_layout_key(key)}
+    further_keys |= _ecorrs_for_tables(pulsar)
+    for name, value in ecorrs.items():
+        further_keys[key_of(pulsar.name, "" if name == ALL_BACKENDS else name, "log10_ecorr")] = value
+    whole = replace(
+        pulsar,
+        design=design_matrix(pulsar, model.timing),
+        radio_mhz=np.full(len(pulsar.toas_s), REFERENCE_MHZ) if pulsar.radio_mhz is None else pulsar.radio_mhz,
+        ecorr_toas={name: toas for name, toas in ecorr_toas.items() if name != ALL_BACKENDS},
+        findings=(*pulsar.findings, *_accepted_noise_findings(problem, pulsar.name)),
+    )
+    return for_enterprise(whole, white, further_keys).select(np.argsort(pulsar.toas_s, kind="stable"))
+
+
+def _fixed_white_noise(
+    problem: Problem, index: int, pulsar: Pulsar
+) -> tuple[dict[str, Terms], dict[str, float], dict[str, Mask]]:
+    """Return each backend's terms, and by name the values and the TOAs of the ECORRs that do not go by backend.
+
+    A term that the run samples has the dictionary's value, if there is one.
+    """
+    model = problem.model.pulsars[index]
+    parameters = problem.model.parameters.every
+    settings = problem.run_file.settings
+    assert settings.data and problem.dataset
+    own = settings.model.of_pulsar(pulsar.name)
+    builder = ModelBuilder(settings.model, [], dictionary=problem.dataset.dictionary, bare_equad=settings.data.equad)
+    dictionary_terms, dictionary_ecorrs = builder.dictionary_terms(model.outline, own)
+    sampled = {term for term, value in own.white if isinstance(value, Prior)}
+    if sampled & {"log10_t2equad", "log10_tnequad"}:
+        sampled |= {"log10_t2equad", "log10_tnequad"}
+
+    white = {}
+    for backend, slots in model.white.items() if model.has_white_noise else ():
+        fixed = {term: value for term, slot in slots.items() if isinstance(value := parameters[slot].value, float)}
+        unfixed = {term: value for term, value in dictionary_terms[backend].items() if term in sampled}
+        white[backend] = {"efac": 1.0} | unfixed | fixed
+
+    ecorrs = dictionary_ecorrs if "log10_ecorr" in sampled else {}
+    ecorr_toas = dict(pulsar.ecorr_toas)
+    for ecorr in model.ecorrs:
+        value = parameters[ecorr.slots[0]].value
+        if isinstance(value, float):
+            ecorrs[ecorr.name] = value
+        elif (in_dictionary := NoiseDictionary(pulsar.source, pulsar.noise).ecorr(pulsar.name, ecorr.name)) is not None:
+            ecorrs[ecorr.name] = in_dictionary
+        ecorr_toas[ecorr.name] = ecorr.toas(pulsar)
+    return white, ecorrs, {name: toas for name, toas in ecorr_toas.items() if name in ecorrs}
+
+
+def _ecorrs_for_tables(pulsar: Pulsar) -> dict[str, object]:
+    """Return the keys of ECORRs by selection, such as PPTA's, so that a later run can give them their tables."""
+    keys = WhiteKeys(NoiseDictionary(pulsar.source, pulsar.noise), pulsar.outline())
+    of_backends = {
+        key_of(pulsar.name, owner, "log10_ecorr") for name in ("", *keys.of_backends) for owner in keys.owners(name)
+    }
+    return {
+        key: value
+        for key, value in pulsar.noise.items()
+        if key.startswith(f"{pulsar.name}_{BASIS_ECORR}_") and key.endswith("_log10_ecorr") and key not in of_backends
+    }
+
+
+def _accepted_noise_findings(problem: Problem, pulsar: str) -> list[Finding]:
+    """Return the overruled refusals of this pulsar's dictionary, which the complete one in its new file would hide."""
+    return [
+        replace(finding, pulsars=())
+        for finding in problem.findings
+        if finding.kind in ("missing_noise", "noise_keys")
+        and finding.severity is Severity.ACCEPTED
+        and pulsar in finding.pulsars
+    ]
 
 
 def _write(pulsar: Pulsar, folder: Path) -> Path:

@@ -7,7 +7,7 @@ from typing import Any
 
 from hpcpta.analysis.problem import Problem, load_problem
 from hpcpta.analysis.run_file import RunFile, Source, read_run_file
-from hpcpta.data.dictionary import key_of
+from hpcpta.data.for_enterprise import for_enterprise
 from hpcpta.data.geometry import with_geometry
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.data.readers.feather import write_feather
@@ -48,15 +48,19 @@ def _with_mock(run_file: RunFile) -> RunFile:
 
 
 def _write(problem: Problem, index: int, pulsar: Pulsar, folder: Path) -> Path:
-    """The file's noise dictionary has the true white noise."""
-    own, every = problem.model.pulsars[index], problem.model.parameters.every
-    noise = {
-        key_of(pulsar.name, backend, term): problem.truth[every[slot].name]
-        for backend, terms in own.white.items()
-        for term, slot in terms.items()
+    """Write one pulsar, with the true white noise as its dictionary."""
+    model = problem.model.pulsars[index]
+    parameters = problem.model.parameters.every
+    white = {
+        backend: {term: problem.truth[parameters[slot].name] for term, slot in terms.items()}
+        for backend, terms in model.white.items()
+        if model.has_white_noise
     }
-    noise |= {name: problem.truth[name] for name in (every[ecorr.slots[0]].name for ecorr in own.ecorrs)}
+    ecorrs = model.ecorrs if model.has_white_noise else ()
+    ecorr_keys = [parameters[ecorr.slots[0]].name for ecorr in ecorrs]
+    marked = replace(pulsar, ecorr_toas={ecorr.name: ecorr.toas(pulsar) for ecorr in ecorrs})
+    complete = for_enterprise(marked, white, {key: problem.truth[key] for key in ecorr_keys})
     path = folder / f"{pulsar.name}.feather"
     with replacing(path) as file:
-        write_feather(replace(with_geometry(pulsar), noise=noise if own.has_white_noise else {}), file)
+        write_feather(with_geometry(complete), file)
     return path

@@ -39,9 +39,10 @@ class WhiteKeys:
 
     def shared_ecorrs(self) -> dict[str, float]:
         """Return the ECORRs that do not go by backend: the whole pulsar's, and those whose TOAs its file marks."""
-        keys = {name: self._find([name], "log10_ecorr") for name in self.pulsar.marked_ecorrs}
-        keys[ALL_BACKENDS] = self.of_whole_pulsar.get("log10_ecorr")
-        return {name: self.dictionary.value(key, "log10_ecorr") for name, key in keys.items() if key}
+        values = {name: self.dictionary.ecorr(self.pulsar.name, name) for name in self.pulsar.marked_ecorrs}
+        if key := self.of_whole_pulsar.get("log10_ecorr"):
+            values[ALL_BACKENDS] = self.dictionary.value(key, "log10_ecorr")
+        return {name: value for name, value in values.items() if value is not None}
 
     @cached_property
     def of_backends(self) -> dict[str, dict[str, str]]:
@@ -78,7 +79,9 @@ class WhiteKeys:
         return [backend, in_parameters, key_of(BASIS_ECORR, backend, "")]
 
     def _keys(self, owners: list[str]) -> dict[str, str]:
-        keys = {term: self._find(owners, term) for term in WHITE_TERMS}
+        keys = {term: self._find(owners, term) for term in ("efac", "log10_t2equad", "log10_tnequad")}
+        unmarked = [owner for owner in owners if owner not in self.pulsar.marked_ecorrs]
+        keys["log10_ecorr"] = self._find(unmarked, "log10_ecorr") if unmarked else None
         if not (keys["log10_t2equad"] or keys["log10_tnequad"]):
             keys["log10_equad"] = self._find(owners, *BARE_EQUADS)
         return {term: key for term, key in keys.items() if key}

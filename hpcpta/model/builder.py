@@ -261,12 +261,13 @@ class ModelBuilder:
         """Return the slots of each backend's terms, and the ECORRs that do not go by backend and have no table."""
         outline = self.outlines[index]
         stated = {term: value for term in WHITE_TERMS if (value := getattr(own.white, term)) is not None}
-        by_backend, shared = self._dictionary_terms(outline, own)
+        by_backend, in_dictionary = self.dictionary_terms(outline, own)
+        shared: dict[str, Prior | float] = dict(in_dictionary)
         replaced = set(stated)
         if replaced & {"log10_t2equad", "log10_tnequad"}:
             replaced |= {"log10_t2equad", "log10_tnequad"}
         if (ecorr := stated.get("log10_ecorr")) is not None:
-            shared = self._stated_shared_ecorrs(outline, own, ecorr, list(shared))
+            shared = self._stated_shared_ecorrs(outline, own, ecorr, list(in_dictionary))
             if own.white.by == "pulsar" and ALL_BACKENDS in shared:
                 del stated["log10_ecorr"]
 
@@ -290,9 +291,9 @@ class ModelBuilder:
             ecorrs.append(Ecorr(name, np.array([slot]), None, is_marked))
         return slots, ecorrs
 
-    def _dictionary_terms(
+    def dictionary_terms(
         self, outline: Outline, own: PulsarSettings
-    ) -> tuple[dict[str, dict[str, float]], dict[str, Prior | float]]:
+    ) -> tuple[dict[str, dict[str, float]], dict[str, float]]:
         """Return the dictionary's terms for each backend, and by name its ECORRs that do not go by backend.
 
         An ECORR whose epochs are just those of some backends is added to theirs, which the engines handle faster.
@@ -303,7 +304,7 @@ class ModelBuilder:
         turned_off = [name for name in self.settings.ecorr if name in outline.marked_ecorrs]
         keys = WhiteKeys(dictionary.without_ecorrs(outline.name, [*own.ecorr, *turned_off]), outline)
         by_backend = keys.terms_by_backend(own.white.efac is None, self.bare_equad)
-        shared: dict[str, Prior | float] = {}
+        shared: dict[str, float] = {}
         for name, value in keys.shared_ecorrs().items():
             reach = outline.reaches[f"ecorr.{name}"]
             if reach.toa_count and not reach.whole_backends:

@@ -140,7 +140,7 @@ def test_white_noise_that_does_not_go_by_backend_is_put_into_the_error_bars_unle
         for data, model in (({}, {}), ({"noise": dictionary}, {}), ({}, {"white": {"efac": {"uniform": [1, 2]}}}))
     )
     assert_close(own.errors_s, [3e-6] * 2 + [1.5e-6] * 10, 1e-15)
-    assert not own.noise and "do not go by backend" in own.notes[0]
+    assert own.noise == {"B1855+09_A_efac": 1, "B1855+09_B_efac": 1}
     assert_close([replaced.errors_s, sampled.errors_s], 1.5e-6, 1e-15)
 
 

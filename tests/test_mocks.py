@@ -36,7 +36,8 @@ def test_simulated_files_give_the_mocks_own_likelihood(tmp_path):
     truth = json.loads((tmp_path / "truth.json").read_text())["truth"]
     assert (truth["P00_red_noise_gamma"], truth["P01_red_noise_gamma"]) == (3, 5)
     [pulsar] = read_pulsars(paths[0])
-    assert pulsar.noise == {"P00_mock_efac": 1.5} and pulsar.residuals_s.std() > 1e-6  # the quadratic
+    assert pulsar.noise == {"P00_mock_efac": 1.5, "P00_mock_log10_t2equad": -18}
+    assert pulsar.residuals_s.std() > 1e-6  # the quadratic
     from_files = {"data": {"files": str(tmp_path / "*.feather")}, "model": tables["model"]}
     tables["model"] = tables["model"] | {"white": {"efac": 1.5}}
     assert api.loglike(from_files, [truth]) == pytest.approx(api.loglike(tables, [truth]), rel=0, abs=1e-9)

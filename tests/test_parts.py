@@ -209,7 +209,7 @@ def test_a_part_that_cannot_be_meant_is_refused(own, message):
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        ({"noise": {"a": {"frequencies": 2, "select": {"except": {"flags": {"g": "y"}}}}}}, "P0, P1, P2: .*flag 'g'"),
+        ({"noise": {"a": {"frequencies": 2, "select": {"flags": {"group": "y"}}}}}, "P2: .*flag 'group'"),
         ({"ecorr": {"a": {"log10_ecorr": -7, "select": lambda mjd: mjd == mjd.min()}}}, "no two of its TOAs"),
         ({"pulsars": {"P1": {"events": {"a": DIP | {"t0": 54900}}}}}, "P1: .*outside its TOAs"),
         (
@@ -220,7 +220,7 @@ def test_a_part_that_cannot_be_meant_is_refused(own, message):
     ],
 )
 def test_a_part_that_may_be_a_mistake_gets_a_warning(caplog, model, message):
-    pulsars = [*PLAIN[:2], PLAIN[2].at_radio_frequency(1400)]
+    pulsars = [*PLAIN[:2], replace(PLAIN[2].at_radio_frequency(1400), flags={})]
     hpcpta.Posterior({"data": {"files": pulsars}, "model": {"gw": {"frequencies": 2}} | model})
     assert any(re.search(message, each) for each in caplog.messages), caplog.messages
 

@@ -1,6 +1,5 @@
 """Files in PINT's and tempo's dialect, read as PINT reads them; and PINT's own objects."""
 
-import math
 import re
 from copy import deepcopy
 from dataclasses import replace
@@ -83,13 +82,8 @@ def pulsar_of(model: Any, toas: Any) -> Pulsar:
 
 
 def _with_one_equad(par: Par) -> Par:
-    """PINT turns a TNEQ into an EQUAD, unless there is one already, and then writes out both."""
-    equads = {_selector(line): line for line in par.having("EQUAD|T2EQUAD")}
-    spare = []
-    for line in par.having("TNEQ"):
-        if equad := equads.get(_selector(line)):
-            spare.append(equad if math.isclose(equad.value, 10 ** (line.value + 6), rel_tol=1e-6) else line)
-    lines = (replace(line, selector=_selector(line)) for line in par.lines if line not in spare)
+    """Leave out the TNEQs of a loaded model, which PINT has turned into EQUADs and writes out beside them."""
+    lines = (replace(line, selector=_selector(line)) for line in par.lines if line.key != "TNEQ")
     return replace(par, lines=tuple(lines))
 
 

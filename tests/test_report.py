@@ -17,9 +17,9 @@ from hpcpta.commands.report import report
 from hpcpta.commands.run import run
 from hpcpta.commands.simulate import simulate
 from hpcpta.errors import InputError
+from hpcpta.inference.verdict import prior_findings
 from hpcpta.model.priors import Prior, uniform
 from hpcpta.report.citations import PAPERS
-from hpcpta.report.findings import pressure
 from tests.partim.real_tempo2 import needs_pint
 from tests.support import ROOT, TRUTH, hpcpta, load_array, small_run
 from tests.test_detect import contents
@@ -259,10 +259,11 @@ def test_a_report_that_cannot_be_written_costs_the_run_nothing(tmp_path, caplog,
         ("gw_gamma", stats.norm(3, 0.1), Prior("normal", centre=4.3, width=0.2), ["prior's tail"]),
         ("P_red_noise_gamma", stats.uniform(0, 7), uniform(0, 7), []),
         ("P_red_noise_log10_A", stats.uniform(-20, 2.5), uniform(-20, -11), []),
-        ("P_red_noise_gamma", stats.expon(0, 0.5), uniform(0, 7), ["presses on the prior's lower"]),
+        ("P_red_noise_gamma", stats.expon(0, 0.5), uniform(0, 7), ["as flat as white noise"]),
+        ("P_red_noise_gamma", stats.expon(2, 0.5), uniform(2, 7), ["presses on the prior's lower"]),
     ],
 )
 def test_a_prior_is_blamed_only_where_it_shapes_the_posterior(name, posterior, prior, words):
-    found = pressure(name, posterior.rvs(2000, random_state=1), prior, common=name.startswith("gw"))
+    found = [each.message for each in prior_findings(name, posterior.rvs(2000, random_state=1), prior, "gw" in name)]
     assert len(found) == len(words)
     assert all(part in sentence for part, sentence in zip(words, found, strict=True))

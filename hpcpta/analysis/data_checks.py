@@ -149,8 +149,8 @@ def _tolerated_factors(model: Model, index: int, pulsar: Pulsar, white: WhiteCov
     if any(map(model.parameters.is_free, pulsar_model.white_slots)):
         least = _white_noise(model, index, pulsar, FAR_LEVEL)
         most = _white_noise(model, index, pulsar, 1 - FAR_LEVEL)
-        lowest *= math.sqrt(min(1, np.mean(least.variances / white.variances)))
-        highest *= math.sqrt(max(1, np.mean(_total_variances(most) / _total_variances(white))))
+        lowest *= math.sqrt(min(1.0, float(np.mean(least.variances / white.variances))))
+        highest *= math.sqrt(max(1.0, float(np.mean(_total_variances(most) / _total_variances(white)))))
         highest = min(highest, MOST_SAMPLED_FACTOR)
     # A Lorentzian or a user's basis can vary from one observation to the next, as white noise does.
     if any(process.name == "lorentzian" or process.basis.function for process in pulsar_model.processes):

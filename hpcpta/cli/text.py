@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from hpcpta.findings import Severity
+
 if TYPE_CHECKING:
     from hpcpta.quantities import Vector
     from hpcpta.runner.progress import Progress
@@ -61,11 +63,13 @@ def result_text(result: "Result") -> str:
     keys = {"truth": "truth"} if "truth" in parameters[slowest] else {}
     keys |= {"5%": "q05", "median": "median", "95%": "q95"}
     rows = [_row(name, parameters[name], list(keys.values())) for name in shown]
-    lines = [_verdict(result, slowest), "", table(["parameter", *keys, "ESS", "R-hat"], rows)]
+    lines = [*_verdict(result, slowest), "", table(["parameter", *keys, "ESS", "R-hat"], rows)]
     if len(shown) < len(parameters):
         lines.append(f"The other {len(parameters) - len(shown)} are in {result.folder / 'summary.json'}.")
-    if failed := summary["failed_likelihoods"]:
-        lines.append(f"{failed:,} proposals were rejected because the covariance was not positive there.")
+    if (limit := summary.get("upper_limit")) and limit["value"] is not None:
+        from hpcpta.inference.verdict import limit_text
+
+        lines.append(f"For {limit['process']}, {limit_text(limit)}")
     return "\n".join(lines)
 
 
@@ -73,13 +77,21 @@ def _row(name: str, values: dict[str, Any], keys: list[str]) -> list[str]:
     return [name, *(number(values[key]) for key in keys), number(values["ess"], ",.0f"), number(values["r_hat"])]
 
 
-def _verdict(result: "Result", slowest: str) -> str:
+def _verdict(result: "Result", slowest: str) -> list[str]:
+    """Whether the result can be quoted, from its findings."""
     size = f"{result.summary['chains']} chains of {result.summary['draws']:,} draws"
     ess = number(result.parameters[slowest]["ess"], ",.0f")
     if result.converged:
-        return f"Converged: {size}, at least {ess} effective samples of every parameter."
-    cure = " Raise draws, or remove it to run until converged." if result.finished else ""
-    return f"NOT converged: {size}, with {ess} effective samples of {slowest}.{cure}"
+        lines = [f"Converged: {size}, at least {ess} effective samples of every parameter."]
+    else:
+        cure = " Raise draws, or remove it to run until converged." if result.finished else ""
+        lines = [f"NOT converged: {size}, with {ess} effective samples of {slowest}.{cure}"]
+    for finding in result.findings:
+        if finding.severity is Severity.UNRELIABLE and finding.kind != "unconverged_chains":
+            lines.append(f"Do not trust this result yet. {finding}")
+    if accepted := sorted({finding.kind for finding in result.findings if finding.severity is Severity.ACCEPTED}):
+        lines.append(f"It may be wrong, since the run file overrules these refusals: {', '.join(accepted)}.")
+    return lines
 
 
 def tally_text(tally: "Tally") -> str:

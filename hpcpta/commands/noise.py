@@ -13,7 +13,8 @@ from hpcpta.analysis.problem import Problem, load_problem
 from hpcpta.analysis.run_file import RunFile, Source, read_data_file
 from hpcpta.data.dictionary import WHITE_TERMS, is_layout_key, key_of
 from hpcpta.data.pulsar import Pulsar
-from hpcpta.errors import InputError, some_of
+from hpcpta.errors import InputError
+from hpcpta.findings import announce, enforce, refusal
 from hpcpta.model.builder import ModelBuilder
 from hpcpta.model.part_coverage import outline_of
 from hpcpta.model.priors import Prior, uniform
@@ -33,6 +34,8 @@ log = logging.getLogger(__name__)
 
 PRIORS = {"efac": uniform(0.1, 10.0), "log10_t2equad": uniform(-9.0, -4.0), "log10_ecorr": uniform(-9.0, -4.0)}
 RED_FREQUENCIES = 30
+# Up to their first dot, the names of what any command keeps in an output folder. The empty one stands for "." and "..".
+TAKEN_NAMES = {"", "noise", "fit", "detection", "report", "summary", "chains", "checkpoint", "study"}
 Entries = dict[str, float | None]
 
 
@@ -46,7 +49,7 @@ def noise(run_file: Source, out: str | os.PathLike[str], *, comm: Any = None) ->
     Returns:
         The noise dictionary, or None after a signal or `max_minutes`.
     Raises:
-        InputError: The input is bad, or the folder holds another analysis.
+        InputError: The input is bad, the folder holds another analysis, or the chains end without converging.
         OutputError: The folder cannot be written.
     """
     folder, files = Path(out), WorkFiles(Path(out), "noise")
@@ -62,7 +65,7 @@ def noise(run_file: Source, out: str | os.PathLike[str], *, comm: Any = None) ->
 
         def analyse(index: int, part: Job) -> tuple[str, Entries]:
             alone = _alone(problem, pulsar := problem.load(index))
-            plan, own = choose(alone, "reduced", "metropolis", 1, 0), folder / pulsar.name
+            plan, own = choose(alone, "reduced", "metropolis", 1, 0), folder / folder_name(pulsar.name)
             plan = replace(plan, method=method_for_noise(alone.model))
             plan = as_begun(plan, RunFiles(own), given.settings.sampler, part.ranks)
             with (
@@ -75,15 +78,17 @@ def noise(run_file: Source, out: str | os.PathLike[str], *, comm: Any = None) ->
                 record_approximation(alone, engines, own, COUNT_FREQUENCIES, whose=pulsar.name)
             record_noise(alone, own, part.ranks)
             illustrate(alone.model, own, own)
-            return pulsar.name, _entries(alone, pulsar, load(folder / pulsar.name))
+            return pulsar.name, _entries(alone, pulsar, load(own))
 
         def keep(result: tuple[str, Entries]) -> None:
             done[result[0]] = result[1]
             log.info(f"{result[0]} is done.")
 
         def conclude() -> Entries:
-            if unsettled := [name for name in sorted(done) if not load(folder / name).converged]:
-                log.warning(f"The chains of {some_of(unsettled)} have not converged. Raise draws, or remove it.")
+            problem_text = "the chains have not converged, so their medians are no noise dictionary"
+            unconverged = refusal("unconverged", f"{problem_text}. Raise draws, or remove it, and run it again.")
+            unsettled = [name for name in sorted(done) if not load(folder / folder_name(name)).converged]
+            announce(enforce(map(unconverged.about, unsettled), given.accept, given.origin))
             entries = {key: value for outline in outlines for key, value in done[outline.name].items()}
             files.conclude(dict(entries), versioned=False)  # the community's format has no place for a version
             return entries
@@ -132,7 +137,8 @@ def _alone(problem: Problem, pulsar: Pulsar) -> Problem:
     ).build()
     if not built.parameters.names:
         raise InputError(f"{run_file.origin}: model: all of {pulsar.name}'s parameters are fixed. Give one a prior.")
-    return Problem(run_file, built, lambda index: pulsar)
+    findings = tuple(each for each in problem.findings if pulsar.name in each.pulsars or not each.pulsars)
+    return Problem(run_file, built, lambda index: pulsar, findings=findings)
 
 
 def _entries(problem: Problem, pulsar: Pulsar, result: Result) -> Entries:
@@ -152,6 +158,12 @@ def _entries(problem: Problem, pulsar: Pulsar, result: Result) -> Entries:
     entries |= {name: each["median"] for name, each in result.parameters.items() if name not in entries}
     entries.update((key, entry) for key, entry in pulsar.noise.items() if is_layout_key(key))
     return entries
+
+
+def folder_name(pulsar: str) -> str:
+    """Return the name of a pulsar's folder: its own, unless that means something else in an output folder."""
+    stem = pulsar.lower().partition(".")[0]
+    return f"pulsar-{pulsar}" if stem in TAKEN_NAMES else pulsar
 
 
 def _refuse_foreign(folder: Path) -> None:

@@ -20,7 +20,7 @@ def twin_findings(outlines: Sequence[Outline]) -> list[Finding]:
     positions = np.array([outline.position / np.linalg.norm(outline.position) for outline in outlines])
     findings = []
     for index, first in enumerate(outlines):
-        near = np.flatnonzero(positions[:index] @ positions[index] > np.cos(np.radians(ROUGH_PLACE_DEG)))
+        near = np.flatnonzero(positions[:index] @ positions[index] > np.cos(np.radians(ROUGH_PLACE_DEG))).tolist()
         if twin := next((outlines[other] for other in near if _are_twins(outlines[other], first)), None):
             apart = f"{3600 * separation_deg(twin.position, first.position):.2g} arcseconds apart"
             problem = f"{twin.name} and {first.name} are {apart}, and seem to be one pulsar under two names"

@@ -15,22 +15,27 @@ ABOVE_FLAT = 2.5  # times the density of a flat prior
 
 
 def pressed_sides(name: str, values: Vector, prior: Prior) -> list[str]:
-    """Of "lower" and "upper". Noise that the data do not see fills its prior, and presses on nothing."""
+    """Return the bounds, of "lower" and "upper", that a wider prior would let the posterior pass.
+
+    Noise that the data do not see fills its prior, and presses on nothing.
+    """
     if name.endswith("_phase") and np.isclose(prior.high - prior.low, 2 * np.pi):
         return []  # its ends meet
-    sides = []
-    for side, bound in (("lower", prior.low), ("upper", prior.high)):
-        share = share_near(values, bound)
-        if side == "lower" and AMPLITUDE.search(name):
-            pushed = share > PILES_UP and prior.kind != "linear_exp"
-        else:
-            pushed = share > 2 * REACHES and share * (prior.high - prior.low) > ABOVE_FLAT * values.std() / 2
-        sides += [side] * bool(pushed)
-    return sides
+    if AMPLITUDE.search(name):
+        at_lower = share_near(values, prior.low) > PILES_UP and prior.kind != "linear_exp"
+    else:
+        at_lower = _piles_up(values, prior, prior.low) and not is_flat_spectrum(name, values, prior)
+    return [side for side, pressed in (("lower", at_lower), ("upper", _piles_up(values, prior, prior.high))) if pressed]
 
 
-def pressure_text(side: str, names: str) -> str:
-    return f"The posterior presses on the prior's {side} bound in {names}. Widen it, unless that bound is physical."
+def is_flat_spectrum(name: str, values: Vector, prior: Prior) -> bool:
+    """Return whether this is a slope that piles up at 0. That is white noise, and nobody widens the prior beyond it."""
+    return name.endswith("_gamma") and prior.low == 0 and _piles_up(values, prior, 0.0)
+
+
+def _piles_up(values: Vector, prior: Prior, bound: float) -> bool:
+    share = share_near(values, bound)
+    return bool(share > 2 * REACHES and share * (prior.high - prior.low) > ABOVE_FLAT * values.std() / 2)
 
 
 def share_near(values: Vector, bound: float) -> float:

@@ -9,6 +9,7 @@ from pathlib import Path
 import jinja2
 
 from hpcpta import __version__
+from hpcpta.inference import verdict
 from hpcpta.quantities import Matrix
 from hpcpta.report import (
     detection_text,
@@ -48,8 +49,9 @@ def write_report(folder: Path, drawn: Mapping[str, bytes]) -> Path:
         found=found,
         draws=draws,
         captions={name: caption for name, _, caption in captioned},
-        faults=findings.faults(sources),
-        warnings=findings.warnings(sources, draws),
+        stored=findings.by_severity(sources),
+        verdict=verdict,
+        abnormal=noise_plots.abnormal(run.noise) if run else [],
         findings=findings,
         citations=citations(sources),
         noise_panels=noise_plots.panels,
@@ -74,7 +76,9 @@ def _pictures(sources: Sources, draws: Mapping[str, Matrix], drawn: Mapping[str,
             pictures["contours"] = contours
         elif names:
             pictures["posterior"] = figures.histogram(names[0], draws[names[0]], summaries[names[0]])
-        pictures["traces"] = figures.traces({name: draws[name] for name in [*names, findings.slowest(run)]}, summaries)
+        pictures["traces"] = figures.traces(
+            {name: draws[name] for name in [*names, verdict.slowest(run.result.summary)]}, summaries
+        )
         if run.spectra:
             pictures["spectrum"] = figures.spectrum(run)
     return pictures | evidence_figures.all_of(sources.detection or {})

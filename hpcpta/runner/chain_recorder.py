@@ -3,13 +3,15 @@
 import math
 import time
 from collections import Counter
+from typing import Any
 
 import numpy as np
 
 from hpcpta.analysis.plan import Plan
 from hpcpta.analysis.problem import Problem
 from hpcpta.errors import InputError
-from hpcpta.findings import to_json
+from hpcpta.findings import Finding
+from hpcpta.inference.verdict import judged
 from hpcpta.quantities import Array, Matrix
 from hpcpta.runner.chain_set import ChainSet
 from hpcpta.runner.convergence_monitor import ConvergenceMonitor
@@ -46,6 +48,20 @@ class ChainRecorder:
         if settings.draws:
             return draws >= settings.draws
         return summary["converged"] and min(p["ess"] for p in summary["parameters"].values()) >= settings.target_ess
+
+    def judge_if_unjudged(self) -> None:
+        """Add the findings to the finished summary of an earlier release, whose data have now been validated."""
+        summary = read_document(self.writer.files.summary)
+        if "findings" not in summary:
+            write_document(self.writer.files.summary, self._judged(summary, []))
+
+    def _judged(self, summary: dict[str, Any], findings: list[Finding]) -> dict[str, Any]:
+        parameters = self._problem.model.parameters
+        priors = dict(zip(parameters.names, parameters.prior.priors, strict=True))
+        commons = self._problem.run_file.settings.model.commons()
+        tables = {name: table.model_dump(exclude_none=True) for name, table in commons.items()}
+        draws_of = self.writer.journal.reader(parameters.names)
+        return judged(summary, [*self._problem.findings, *findings], draws_of, priors, tables)
 
     def keep(self, draws: Array) -> None:
         self._job.confirm()
@@ -92,9 +108,9 @@ class ChainRecorder:
             "failed_likelihoods": int(counts["failed"]),
             "seconds": {"sampling": time.monotonic() - self._began, "checkpoints": self._job.timings.saving_s},
             "common_parameters": [each.name for each in model.parameters.free if each.pulsar is None],
-            "findings": to_json([*self._problem.findings, *judgement.findings]),
             "parameters": parameters,
         } | judgement.entries
+        summary = self._judged(summary, judgement.findings)
         if journal.draws:
             write_chains(files.chains, model.parameters.names, journal, self._chain_set.density)
         write_document(files.summary, summary)

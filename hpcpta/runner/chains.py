@@ -15,7 +15,7 @@ from hpcpta.analysis.plan import Plan
 from hpcpta.analysis.problem import Problem
 from hpcpta.analysis.run_file import SamplerSettings
 from hpcpta.errors import StoppedError
-from hpcpta.findings import enforce
+from hpcpta.findings import announce, enforce
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.parallel.stopping import allowing, heed_signals
 from hpcpta.quantities import Array
@@ -59,6 +59,8 @@ class Chains:
         self._set.resume(restored)
         self._goal, self._next_look = next_check(self._set.draws), 0.0
         self.published = self.resumes and ranks.on_root(self._recorder.is_published)
+        if self.published:
+            ranks.on_root(self._recorder.judge_if_unjudged)
 
     def publish(self, judges: Sequence[Judge] = ()) -> None:
         """Sample to the end, and write chains.h5 and summary.json: on the way too, and after an early stop.
@@ -143,6 +145,8 @@ class Chains:
         judgements = [judge(draws) for judge in judges]
         found = [finding for judgement in judgements for finding in judgement.findings]
         findings = self._ranks.agree(lambda: enforce(found, run_file.accept, run_file.origin))
+        if self._ranks.is_root:
+            announce(findings)
         return Judgement(findings, {key: value for each in judgements for key, value in each.entries.items()})
 
     def _write(self, finished: bool, judgement: Judgement | None = None) -> None:

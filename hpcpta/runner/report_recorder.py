@@ -10,8 +10,9 @@ import numpy as np
 
 from hpcpta.analysis.problem import Problem
 from hpcpta.data.pulsar import Pulsar
-from hpcpta.errors import InputError, OutputError, some_of
-from hpcpta.inference.prior_edges import pressed_sides, pressure_text
+from hpcpta.errors import InputError, OutputError
+from hpcpta.findings import announce
+from hpcpta.inference.verdict import CHAIN_KINDS, PROGRESS_KINDS
 from hpcpta.model.array import Model
 from hpcpta.model.correlations import Family, SampledCorrelation
 from hpcpta.model.process import CommonProcess, Process
@@ -21,7 +22,7 @@ from hpcpta.quantities import DAY_S, QUANTILES, YEAR_S, Matrix, Vector
 from hpcpta.report.inputs import page_stamp, stamp
 from hpcpta.store.atomic import make_folder, read_document, replacing, write_document
 from hpcpta.store.chain_file import read_chains
-from hpcpta.store.report_folder import PulsarSketch, ReportFiles, Sketch, read_sketch, write_sketch
+from hpcpta.store.report_folder import PulsarSketch, ReportFiles, Sketch, write_sketch
 from hpcpta.store.run_folder import RunFiles
 from hpcpta.store.run_result import Result, load
 
@@ -52,9 +53,8 @@ class ReportRecorder:
         if ranks.is_root and model.readings and (anew or not files.readings.exists()):
             with harmless(files.readings):
                 make_folder(files.parts)
-                warnings = [str(each) for each in self._given.dataset.findings] if self._given.dataset else []
                 readings = {name: vars(reading) for name, reading in model.readings.items()}
-                write_document(files.readings, {"pulsars": readings, "warnings": warnings})
+                write_document(files.readings, {"pulsars": readings})
 
     def _load(self, index: int) -> Pulsar:
         pulsar = self._given.load(index)
@@ -65,12 +65,12 @@ class ReportRecorder:
 
 
 def illustrate(model: Model | None, run: Path, out: Path) -> None:
-    """Once the chains in `run` have finished: warn of bounds, and bring the report in `out` up to date."""
+    """Once the chains in `run` have finished: announce their findings, and update the report in `out`."""
     spectra, contours, drawn = ReportFiles(run).spectra, RunFiles(run).contours, {}
     if RunFiles(run).summary.exists():  # a detection with every parameter fixed has no chains
         result, outdated = load(run), True
-        with harmless(ReportFiles(run).sketch):
-            _warn_of_bounds(run)
+        # The others were announced as they were found, and the terminal's verdict shows the chains' progress.
+        announce(each for each in result.findings if each.kind in CHAIN_KINDS and each.kind not in PROGRESS_KINDS)
         with harmless(spectra):
             outdated = not spectra.exists() or read_document(spectra)["draws"] != result.summary["draws"]
         with harmless(contours):
@@ -89,14 +89,6 @@ def record_spectra(model: Model, run: Path) -> None:
     with harmless(path := ReportFiles(run).spectra):
         result = load(run)
         write_document(path, {"draws": result.summary["draws"], "spectra": _spectra(model, result)})
-
-
-def _warn_of_bounds(run: Path) -> None:
-    priors, draws = read_sketch(ReportFiles(run).sketch).priors, read_chains(RunFiles(run).chains)
-    sides = {name: pressed_sides(name, values.ravel(), priors[name]) for name, values in draws.items()}
-    for side in ("lower", "upper"):
-        if names := [name for name in sides if side in sides[name]]:
-            log.warning(pressure_text(side, some_of(names, 8)))
 
 
 def _write_contours(result: Result, path: Path) -> dict[str, bytes]:

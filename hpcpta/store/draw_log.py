@@ -2,8 +2,9 @@
 
 import os
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from hpcpta.quantities import Array, Indices
 from hpcpta.store.atomic import replacing, writing
 
 HEADER = b"hpcpta draws, format version 1\n\0"
+READ_BYTES = 50_000_000  # that `reader` holds at once
 CHUNK_BYTES = 1 << 24
 
 
@@ -76,6 +78,17 @@ class DrawLog:
         stride = max(1, -(-self.draws // most_draws))
         parts = [chunk[::stride, :, columns] for chunk in self.chunks(stride)]
         return np.concatenate([np.zeros((0, self.chains, len(columns))), *parts]).T
+
+    def reader(self, names: Sequence[str]) -> Callable[[str], Array]:
+        """Return a function from a column's name to its draws as (chain, draw), which reads many columns at a time."""
+        columns = {name: column for column, name in enumerate(names)}
+        width = max(1, READ_BYTES // (8 * self.chains * max(1, self.draws)))
+
+        @lru_cache(maxsize=1)
+        def block(number: int) -> Array:
+            return self.sample(np.arange(number * width, min(len(names), (number + 1) * width)), max(1, self.draws))
+
+        return lambda name: block(columns[name] // width)[columns[name] % width]
 
     @property
     def _end(self) -> int:

@@ -1,11 +1,13 @@
 """A run's results, read back from its folder."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from hpcpta.errors import InputError, some_of, suggest
+from hpcpta.findings import Finding, from_json, unreliable
 from hpcpta.quantities import Matrix
 from hpcpta.store.atomic import read_document
 from hpcpta.store.chain_file import read_chains
@@ -36,6 +38,14 @@ class Result:
         """Each parameter's quantiles and diagnostics."""
         return self.summary["parameters"]
 
+    @property
+    def findings(self) -> list[Finding]:
+        """What the validation of the input and the judgement of the chains found.
+
+        Each has a `kind`, a `message`, its `pulsars`, and a `severity`: "accepted", "unreliable", "warning" or "note".
+        """
+        return stored_findings(self.summary)
+
     def draws(self, name: str) -> Matrix:
         """Read one parameter's draws.
 
@@ -50,6 +60,15 @@ class Result:
             hint = suggest(name, self.parameters) if self.parameters else "It has no draws yet."
             raise KeyError(f"{self.folder}: the run has no free parameter '{name}'. {hint}")
         return read_chains(RunFiles(self.folder).chains, [name])[name]
+
+
+def stored_findings(result: Mapping[str, Any]) -> list[Finding]:
+    """Return the findings of a summary.json or a detection.json. Those of 0.1.0 and 0.2.0 have at most "doubts"."""
+    doubts = [unreliable("doubt", doubt) for doubt in result.get("doubts", [])]
+    if "findings" in result:
+        return from_json(result["findings"]) + doubts
+    problem = "This result is from hpcpta 0.2.0 or earlier, which did not validate the data or judge the result"
+    return [unreliable("unvalidated", f"{problem}. Give its command again to have that done."), *doubts]
 
 
 def load(folder: str | os.PathLike[str]) -> Result:

@@ -39,6 +39,7 @@ nav:
       - noise-models.md
       - noise.md
       - points.md
+      - refusals.md
   - Running:
       - outputs.md
       - limits.md

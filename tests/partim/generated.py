@@ -99,7 +99,7 @@ class Case:
         """Returns the par file. The TOAs are moved until tempo2 leaves only noise of them."""
         rng, path = np.random.default_rng(self.seed), folder / "psr.par"
         longitude, latitude = rng.uniform(0, 360), rng.uniform(3, 20)
-        path.write_text(_filled(self._par(longitude, latitude), rng).replace("; ", "\n") + "\n")
+        path.write_text(filled(self._par(longitude, latitude), rng).replace("; ", "\n") + "\n")
         sites = rng.choice(self.sites, COUNT)
         days = np.sort(rng.choice(np.arange(54500, 56500), COUNT, replace=False))
         # Within two hours of the pulsar's transit.
@@ -127,12 +127,12 @@ class Case:
         rows = []
         for index, site in enumerate(sites):
             mhz, error_us = rng.choice([150, 430, 820, 1400, 3100]), rng.uniform(0.2, 1)
-            flags = [_filled(flag, rng) for flag in self.flags if rng.random() < 0.3]
+            flags = [filled(flag, rng) for flag in self.flags if rng.random() < 0.3]
             flags += [flag for flag in ("-j one", "-j two", "-B x", "-b y") if rng.random() < 0.4]
             rows.append([f" toa{index} {mhz} MJD {error_us:.3f} {site} -f {rng.choice(['A', 'B'])} {' '.join(flags)}"])
         for command in self.commands:
             ends = command in ("SKIP", "END") or command.startswith(("EMIN", "FM"))
-            rows[rng.integers(30, 38) if ends else rng.integers(1, COUNT)].insert(0, _filled(command, rng))
+            rows[rng.integers(30, 38) if ends else rng.integers(1, COUNT)].insert(0, filled(command, rng))
         rows[5].insert(0, "Ctoa 1400 55000.1 1 AXIS\nC toa 1400 55000.1 1 AXIS\n# a comment")
         return ["\n".join(each) for each in rows]
 
@@ -143,7 +143,7 @@ class Case:
         path.with_suffix(".tim").write_text("\n".join(["FORMAT 1", *rows[:20], "INCLUDE part.inc", *rows[40:], ""]))
 
 
-def _filled(text, rng):
+def filled(text, rng):
     words = []
     for word in text.replace(";", " ;").split():
         if word.startswith("{"):

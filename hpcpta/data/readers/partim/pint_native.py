@@ -31,6 +31,8 @@ from hpcpta.quantities import DAY_S
 
 # The noise is not PINT's business here.
 _LEFT_OUT = "|".join(["PSR[JB]?", par_keys.RED_NOISE.pattern, par_keys.WHITE_NOISE.pattern, par_keys.CATALOGUE.pattern])
+# PINT's orbits whose names are not in capitals, as we keep them.
+_ORBIT_SPELLINGS = {"ELL1K": "ELL1k", "BT_PIECEWISE": "BT_piecewise"}
 _IGNORED_FLAGS = ("dm", "dmo", "radd", "pnadd")
 
 
@@ -51,6 +53,7 @@ def time_natively(request: Request) -> Timing:
         toas = pint.toas((_row(toa, mark) for toa, mark in zip(tim.toas, marks, strict=True)), model)
         if "AbsPhase" not in model.components:
             model.add_tzr_toa(toas)
+            model.TZRFRQ.value = 1400  # Any will do but PINT's own choice, infinity, at which a dip may be infinite.
         timing = _timing(model, toas, pint.ephemeris)
     notes = pint.notes + _unstated(par, timing) + unknown_keys(par, unknown, "PINT")
     short = set(re.findall(r"(?:out of range|No data points) in clock file '(.+?)'", pint.said))
@@ -98,6 +101,8 @@ def _par_lines(par: Par, tim: Tim) -> tuple[list[Line], list[str]]:
     kept = kept if _fixes_zero_of_phase(par) else kept.without("TZR.*|PHOFF")
     kept = kept if any(toa.numbers("pn") for toa in tim.toas) else kept.without("TRACK")
     kept = kept if par.having(r"CM(X_|WX.*_)?\d*") else kept.without("TNCHROMIDX")
+    if orbit := _ORBIT_SPELLINGS.get(par.text("BINARY")):
+        kept = kept.setting(BINARY=orbit)
     lines, marks = [Line("PSR", (par.name,))], [""] * len(tim.toas)
     for index, line in enumerate(kept.lines):
         if line.selector and line.selector[0] not in ("MJD", "FREQ"):

@@ -10,7 +10,7 @@ import numpy as np
 
 from hpcpta.analysis.dictionary_checks import dictionary_findings, uses_par_white_noise, validate_dictionaries
 from hpcpta.analysis.run_file import RunFile
-from hpcpta.analysis.timing_checks import timing_findings, validate_timing_names
+from hpcpta.analysis.timing_checks import timing_findings, validate_timing_names, with_ephemeris_chosen
 from hpcpta.data.dictionary import NoiseDictionary, read_dictionary
 from hpcpta.data.pulsar import Outline, Pulsar
 from hpcpta.data.readers.partim.fit_flags import without_held_columns
@@ -74,9 +74,11 @@ class Dataset:
 
     def _read(self, source: Source, with_design: bool) -> list[Pulsar]:
         if isinstance(source, Pulsar):
-            return [without_held_columns(source, self.model.of_pulsar(source.name).timing.hold)]
-        aids = replace(self.aids, partim=self._options(self.pars[source])) if source in self.pars else self.aids
-        return read_pulsars(source, with_design, aids)
+            pulsars = [without_held_columns(source, self.model.of_pulsar(source.name).timing.hold)]
+        else:
+            aids = replace(self.aids, partim=self._options(self.pars[source])) if source in self.pars else self.aids
+            pulsars = read_pulsars(source, with_design, aids)
+        return [with_ephemeris_chosen(pulsar, self.data.ephemeris) for pulsar in pulsars]
 
     def _options(self, name: str) -> PartimOptions:
         uses_own = uses_par_white_noise(name, self.dictionary, self.model)

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from hpcpta.data.pulsar import Outline, Pulsar
@@ -38,6 +39,14 @@ def validate_timing_names(
                     cure = suggest(pattern, dict.fromkeys(known))
                 table = f'model.pulsars."{name}".timing' if name else "model.timing"
                 raise InputError(f"{origin}: {table}.{key}: no par file has a parameter '{pattern}'. {cure}")
+
+
+def with_ephemeris_chosen(pulsar: Pulsar, ephemeris: str | None) -> Pulsar:
+    """Drop the refusal of a stand-in ephemeris from ready-made residuals, if the run file asks for that very one."""
+    stand_ins = [finding for finding in pulsar.findings if finding.kind == "ephemeris"]
+    if not (stand_ins and ephemeris and pulsar.reading and pulsar.reading.ephemeris == ephemeris.upper()):
+        return pulsar
+    return replace(pulsar, findings=tuple(finding for finding in pulsar.findings if finding not in stand_ins))
 
 
 def timing_findings(

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcpta.data.clock_errors import ClockError, clock_findings
 from hpcpta.data.epochs import close_pairs, epoch_times, epochs_of
 from hpcpta.data.size_limits import require_size
 from hpcpta.errors import InputError
@@ -90,6 +91,7 @@ class Pulsar:
     extras: Mapping[str, NDArray[Any]] = field(default_factory=dict)  # a feather file's "stoas" and "telescope"
     findings: tuple[Finding, ...] = ()  # about how it was read. The dataset adds the name, and enforces them
     reading: Reading | None = None
+    clock_errors: tuple[ClockError, ...] = ()  # judged by `outline`, for the TOAs that are kept by then
     design_names: tuple[str, ...] = ()  # the parameter of each column, known only for PINT's objects
     ecorr_toas: Mapping[str, Mask] = field(default_factory=dict)  # of each <pulsar>_NAME_log10_ecorr, by NAME
     file_backends: tuple[str, ...] = ()  # of all the TOAs in its file, once some are left out or added
@@ -135,7 +137,7 @@ class Pulsar:
             last_s=float(self.toas_s.max()),
             backends=backends,
             noise=self.noise,
-            findings=self.findings,
+            findings=(*self.findings, *clock_findings(self.clock_errors, self.errors_s, self.toas_s / DAY_S)),
             reading=self.reading,
             columns=tuple(self.columns),
             file_backends=self.file_backends or backends,
@@ -151,6 +153,7 @@ class Pulsar:
             self,
             numbers=(np.arange(1, len(self.toas_s) + 1) if self.numbers is None else self.numbers)[toas],
             columns={name: values[toas] for name, values in self.columns.items()},
+            clock_errors=tuple(replace(error, errors_s=error.errors_s[toas]) for error in self.clock_errors),
             flags={name: values[toas] for name, values in self.flags.items()},
             extras={name: values[toas] for name, values in self.extras.items()},
             ecorr_toas={name: marks[toas] for name, marks in self.ecorr_toas.items()},

@@ -62,6 +62,7 @@ def _extended(pulsar: Pulsar, planned: dict[str, Any]) -> Pulsar:
     flags = {name: np.append(values, np.full(len(planned["toas_s"]), "")) for name, values in pulsar.flags.items()}
     unmarked = np.zeros(len(planned["toas_s"]), dtype=bool)
     ecorr_toas = {name: np.append(marks, unmarked) for name, marks in pulsar.ecorr_toas.items()}
+    pulsar = replace(pulsar, clock_errors=())  # a mock keeps the dates, and not the residuals
     extras = {"stoas": np.append(pulsar.epoch_times_s, planned["toas_s"])}
     return replace(
         pulsar, **joined, flags=flags, extras=extras, ecorr_toas=ecorr_toas, file_backends=pulsar.backends_in_file()

@@ -65,7 +65,7 @@ def read(par, package="auto", **options):
 
 def said(pulsar, severity=None):
     """The messages of the pulsar's findings, or of those of one severity, as one text."""
-    return " ".join(finding.message for finding in pulsar.findings if severity in (None, finding.severity))
+    return " ".join(finding.message for finding in pulsar.outline().findings if severity in (None, finding.severity))
 
 
 def unfitted(pulsar, values):

@@ -166,47 +166,15 @@ def test_what_tempo2_passes_over_harmlessly_draws_a_warning(tmp_path, more, last
     assert note in said(pulsar, "warning") and not said(pulsar, "refused")
 
 
-@pytest.mark.parametrize("package", PACKAGES)
-@pytest.mark.parametrize(
-    ("more", "note"),
-    [
-        ("CLK TT(BIPM)", "names no year"),
-        ("START 55100 1", "2 TOA(s) lie beyond the par file's START"),
-        ("F1 0", 'free = ["F1"]'),
-    ],
-)
-def test_what_tempo2_settles_in_its_own_way_draws_a_warning(tmp_path, more, note, package):
-    pulsar = read(save(tmp_path, f"EPHVER 5\nEPHEM DE421\n{more}"), package)
+def test_toas_beyond_the_limits_of_tempo2s_fit_are_kept_with_one_warning(tmp_path):
+    pulsar = read(save(tmp_path, "EPHVER 5\nEPHEM DE421\nSTART 55100 1\nFINISH 55750 1\nNTOA 9"))
     assert_delays(pulsar)
-    assert note in said(pulsar)
+    assert len(pulsar.findings) == 1 and "3 TOA(s) of a.tim lie beyond the par file's START or" in said(pulsar)
 
 
 @pytest.mark.parametrize("line", ["F0 200,0 1", "RAJ 18h57m", "DM", "JUMP 1e-6", "JUMP MJD 55000 x 0", "UNITS UTC"])
 def test_a_mistyped_line_is_refused_with_its_number(tmp_path, line):
     assert "a.par: line 9: " in refusal(read, save(tmp_path, f"EPHVER 5\n{line}"))
-
-
-@needs_tempo2
-@pytest.mark.parametrize("package", PACKAGES)
-@pytest.mark.parametrize(
-    ("name", "named"),
-    [("pks2gps", "from UTC(PKS) to UTC"), ("gps2utc", "gps2utc.clk"), ("tai2tt_bipm2020", "bipm2020.clk")],
-)
-def test_a_missing_clock_file_is_an_error(at_parkes, clocks, name, named, package):
-    (clocks / f"{name}.clk").unlink()
-    assert named in refusal(read, at_parkes, package)
-
-
-@needs_tempo2
-@pytest.mark.parametrize("package", PACKAGES)
-@pytest.mark.parametrize(("name", "padding"), [("pks2gps", ""), ("tai2tt_bipm2020", ""), ("gps2utc", "99999 0\n")])
-def test_a_clock_file_that_is_too_short_draws_a_warning(at_parkes, clocks, name, padding, package):
-    path = clocks / f"{name}.clk"
-    path.write_text("".join(path.read_text().splitlines(keepends=True)[:22]) + padding)
-    pulsar = read(at_parkes, package)
-    late = np.count_nonzero(pulsar.extras["stoas"] > 56000 * 86400)
-    assert late and f"{name}.clk" in said(pulsar) and re.search(rf"\b{late} (later )?TOA", said(pulsar))
-    assert abs(unfitted(pulsar, pulsar.residuals_s - real_tempo2(at_parkes, clocks.parent)[1])).max() < 10e-9
 
 
 @needs_tempo2
@@ -223,21 +191,6 @@ def test_the_iptas_forms_of_clock_file_fill_in_for_tempo2s(at_parkes, clocks, tm
     pulsar = read(at_parkes, package, clock=own)
     assert pulsar.reading.clock == "TT(BIPM2020) by time_pks.dat, gps2utc.clk, tai2tt_bipm2020.clk"
     assert abs(unfitted(pulsar, pulsar.residuals_s - wanted_s)).max() < 10e-9
-
-
-@pytest.mark.parametrize("package", PACKAGES)
-def test_a_site_with_no_clock_and_toas_beyond_the_earths_known_rotation(tmp_path, package):
-    rows = [f"a 1400 {60000 + 1000 * index}.1 1 chime" for index in range(8)]
-    notes = said(read(save(tmp_path, "EPHVER 5\nEPHEM DE440", f0=1e-5, tim=rows), package))
-    assert "no clock file for the site chime" in notes and "the table of the Earth's rotation ends" in notes
-
-
-@pytest.mark.parametrize("package", PACKAGES)
-def test_an_ephemeris_that_the_run_file_asks_for_has_no_stand_in(tmp_path, package):
-    path = save(tmp_path, "EPHVER 5\nEPHEM DE441")
-    assert "DE440 stands in for DE441" in said(read(path, package))
-    assert read(path, package, ephemeris="de421").reading.ephemeris == "DE421"
-    assert "DE441 is not among those at hand" in refusal(read, path, package, ephemeris="DE441")
 
 
 SAVED_AS = {

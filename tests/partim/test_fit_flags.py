@@ -105,6 +105,7 @@ def test_a_measured_derivative_of_dm_that_stays_held_is_named(text, radio_mhz, i
 
 
 @needs_pint
+@pytest.mark.long
 def test_a_folder_whose_design_matrix_has_changed_says_why_it_may_have(tmp_path):
     path = with_spin(tmp_path, "F0 200 1\nF1 0 1", "PX 1 1")
     tables = {"data": {"files": path}, "model": GW, "sampler": {"chains": 1, "draws": 10, "burn_in": 10}}

@@ -61,6 +61,7 @@ def test_odd_names_of_folders(tmp_path, monkeypatch, runtime, package):
 
 
 @needs_tempo2
+@pytest.mark.long
 def test_a_file_that_the_par_file_names_is_found_beside_it(tmp_path):
     path = save(tmp_path / ODD_NAME, "EPHVER 5\nEPHEM_FILE mine.eph")
     assert "mine.eph does not exist" in refusal(read, path)

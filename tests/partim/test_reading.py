@@ -15,7 +15,7 @@ from hpcpta.data.sources import read_pulsars
 from tests.field import GW, assert_close, lnl, refusal
 from tests.partim.barycentre import B1855, DELAYS_S, assert_delays, save, toa_lines
 from tests.partim.generated import Case
-from tests.partim.real_tempo2 import PACKAGES, needs_pint, needs_tempo2, read, real_tempo2, unfitted
+from tests.partim.real_tempo2 import PACKAGES, needs_pint, needs_tempo2, read, real_tempo2, said, unfitted
 from tests.support import SHARED, load_array, needs_shared
 
 pytestmark = needs_pint
@@ -26,7 +26,7 @@ pytestmark = needs_pint
 def test_toas_at_the_barycentre_are_in_the_par_files_own_time_scale(tmp_path, more, package):
     pulsar = read(save(tmp_path, f"EPHEM DE421\n{more}"), package)
     assert_delays(pulsar)
-    assert pulsar.design.shape == (12, 5) and pulsar.backends.tolist() == ["A", "B"] * 6 and not pulsar.notes
+    assert pulsar.design.shape == (12, 5) and pulsar.backends.tolist() == ["A", "B"] * 6 and not pulsar.findings
     assert_close(pulsar.errors_s, 1.5e-6, 1e-15)
 
 
@@ -41,7 +41,7 @@ def test_the_toas_tell_the_time_scale_of_a_par_file_with_no_units(tmp_path, runt
     path.write_text(text.replace(f"UNITS {units}", "").replace("EPHVER 5", head))
     pulsar = read(path, package)
     assert abs(unfitted(pulsar, pulsar.residuals_s - residuals_s)).max() < 10e-9
-    assert any(f"has no UNITS, and is read as {units}" in note for note in pulsar.notes) == noted
+    assert (f"has no UNITS, and is read as {units}" in said(pulsar, "warning")) == noted
     path.write_text(text.replace(f"UNITS {units}", "UNITS TCB" if units == "TDB" else "UNITS TDB"))
     assert "spread over a whole turn" in refusal(read, path, package)
 
@@ -51,7 +51,7 @@ def test_residuals_that_drift_past_half_a_turn_are_joined_up(tmp_path):
     rows = [f"a 1400 {55000 + 20 * index + Decimal(late) / 86400:.17f} 1 @" for index, late in enumerate(drift_s)]
     pulsar = read(save(tmp_path, tim=rows))
     assert_delays(pulsar, drift_s)
-    assert "joined up again" in pulsar.notes[0]
+    assert "joined up again" in said(pulsar, "warning")
 
 
 @pytest.mark.parametrize("place", ["ELONG 286.8634858 1\nELAT 32.321483 1", "LAMBDA 286.8634858\nBETA 32.321483"])
@@ -90,10 +90,9 @@ def test_a_faulty_tim_file(tmp_path, tim, cause):
 
 
 def test_what_is_missing_is_named(tmp_path):
-    path = save(tmp_path / "x" / "y" / "z", "EPHEM DE436\nUNITS TDB\nFOO 3")
-    notes = " ".join(read_pulsars(path)[0].notes)
-    assert "DE440 stands in for DE436" in notes and "FOO" in notes
-    assert "gps2utc.clk is needed" in refusal(read_pulsars, save(path.parent, tim=toa_lines("gbt")))
+    path = save(tmp_path / "x" / "y" / "z", "UNITS TDB\nFOO 3")
+    assert "FOO" in said(read(path))
+    assert "time_gbt.dat is needed" in said(read(save(path.parent, f0=1 / 86400, tim=toa_lines("gbt"))), "refused")
     path.with_suffix(".tim").unlink()
     assert "its tim file was not found" in refusal(read_pulsars, path)
 
@@ -103,7 +102,7 @@ def test_clock_files_are_found_and_applied_and_are_part_of_the_cache_key(tmp_pat
     folder = tmp_path / "array" / "clock" / "deep"
     folder.mkdir(parents=True)
     (folder / "gps2utc.clk").write_text("# UTC(GPS) UTC\n50000 0\n60000 0\n")
-    assert "mk2utc_observatory.clk is not in" in refusal(read_pulsars, path)
+    assert "mk2utc_observatory.clk is not in" in said(read(path), "refused")
     for where, last_s in ((folder, 0), (tmp_path / "other", 1e-3)):
         where.mkdir(exist_ok=True)
         (where / "gps2utc.clk").write_text("# UTC(GPS) UTC\n50000 0\n60000 0\n")

@@ -9,13 +9,16 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import feather
 
+from hpcpta.data.clock_errors import ClockError
 from hpcpta.data.pulsar import BACKEND_FLAGS, GEOMETRY, Labels, Pulsar, Reading, backends_from_flags, geometry_of
 from hpcpta.data.size_limits import require_size
 from hpcpta.errors import InputError
 from hpcpta.findings import from_json, to_json
 from hpcpta.quantities import Array, Vector
 
-_OWN_COLUMN = re.compile(r"(toas|stoas|residuals|toaerrs|freqs|(Mmat|sunssb|pos_t|planetssb)(_\d+)+)")
+_OWN_COLUMN = re.compile(
+    r"(toas|stoas|residuals|toaerrs|freqs|(Mmat|sunssb|pos_t|planetssb|hpcpta_clock_error)(_\d+)+)"
+)
 _ECORR_MARKS = "hpcpta_ecorr_"  # begins the name of a column that marks the TOAs of an ECORR
 _FLAGS = ("backend_flags", *(f"flags_{flag}" for flag in BACKEND_FLAGS))
 
@@ -36,7 +39,8 @@ def read_feather(path: Path, with_design: bool = True, with_details: bool = Fals
     extras = [name for name in names if name == "stoas" or (with_details and re.fullmatch("flags_.+|telescope", name))]
     ecorrs = [field.name for field in schema if field.name.startswith(_ECORR_MARKS) and pa.types.is_boolean(field.type)]
     places = [name for name in names if with_details and re.fullmatch(r"(sunssb|planetssb_\d|pos_t)_\d", name)]
-    wanted = {"toas", "residuals", "toaerrs", "freqs", *design, *further, *extras, *ecorrs, *places}
+    clock_errors = metadata.get("hpcpta_clock_errors", {})  # the cause and the cure, by the name of their column
+    wanted = {"toas", "residuals", "toaerrs", "freqs", *design, *further, *extras, *ecorrs, *places, *clock_errors}
     wanted |= {"backend_flags"} if "backend_flags" in names else set(_FLAGS)
     table = feather.read_table(path, [name for name in names if name in wanted], use_threads=False)
 
@@ -67,6 +71,7 @@ def read_feather(path: Path, with_design: bool = True, with_details: bool = Fals
         flags={name.removeprefix("flags_"): labels(name) for name in extras if "flags_" in name},
         ecorr_toas={name.removeprefix(_ECORR_MARKS): np.asarray(table[name], dtype=bool) for name in ecorrs},
         findings=tuple(from_json(metadata.get("hpcpta_findings", ()))),
+        clock_errors=tuple(ClockError(cause, cure, numbers(name)) for name, (cause, cure) in clock_errors.items()),
         reading=Reading(**reading) if (reading := metadata.get("hpcpta_reading")) else None,
         **geometry_of(_gathered({name: numbers(name) for name in places}, table.num_rows), table.num_rows),
     )
@@ -106,10 +111,13 @@ def write_feather(pulsar: Pulsar, file: BinaryIO) -> None:
     for own, name in GEOMETRY.items():
         if (array := getattr(pulsar, own)) is not None:
             columns |= {"_".join(map(str, (name, *at))): array[:, *at] for at in np.ndindex(array.shape[1:])}
+    clock_errors = {f"hpcpta_clock_error_{index}": error for index, error in enumerate(pulsar.clock_errors)}
+    columns |= {name: error.errors_s for name, error in clock_errors.items()}
     x, y, z = pulsar.position
     metadata = {
         "hpcpta_format": 1,
         "hpcpta_findings": to_json(pulsar.findings),
+        "hpcpta_clock_errors": {name: [error.cause, error.cure] for name, error in clock_errors.items()},
         "hpcpta_reading": pulsar.reading and vars(pulsar.reading),
         "name": pulsar.name,
         "pos": pulsar.position.tolist(),

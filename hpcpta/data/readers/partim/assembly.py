@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from hpcpta.data.clock_errors import would_matter
 from hpcpta.data.pulsar import Pulsar, Reading, backends_from_flags
 from hpcpta.data.readers.partim.exchange import Timing
 from hpcpta.data.readers.partim.masks import flag_table, spelt_as_in, with_site_codes, with_tim_jumps
@@ -50,5 +51,6 @@ def assembled(par: Par, tim: Tim, timing: Timing, notes: Sequence[Finding], uses
         extras={"stoas": timing.site_toas_s, "telescope": timing.sites},
         flags=flags,
         findings=tuple(dict.fromkeys(notes)),
+        clock_errors=tuple(timing.clock_errors) if would_matter(timing.clock_errors, white.errors_s) else (),
         reading=Reading(timing.package, timing.ephemeris, timing.clock, str(tim.path)),
     )

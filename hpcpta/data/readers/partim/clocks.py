@@ -3,30 +3,34 @@
 import heapq
 import os
 import re
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 
+from hpcpta.data.clock_errors import GET_CLOCKS, ClockError, missing_file, outside_record
 from hpcpta.data.decoding import is_number, read_text
 from hpcpta.data.readers.partim.par import Par
-from hpcpta.errors import InputError
-from hpcpta.findings import Finding, warning
+from hpcpta.findings import Finding, refusal
 from hpcpta.quantities import Mask, Matrix, Vector
 
 FOLDER_LEVELS = 3  # from the par file's own upwards
 VARIABLES = {"PINT_CLOCK_OVERRIDE": "", "TEMPO2": "clock"}
-GET_CLOCKS = "Get the IPTA's pulsar-clock-corrections, and name their folder as clock under [data]."
 
 # Sites go by tempo2's codes.
 IDEAL_SITES = ("@", "axi", "coe", "stl_bat")
-# These stray from UTC by microseconds. The clock of any other site is steered to it.
-FREE_RUNNING_SITES = re.compile(r"gbt|gb140|gb853|ao|vla|pks|meerkat|jb(|dfb|roach)|ncyobs|eff|effix|leap|wsrt|fast|mo")
+# The sites for which corrections are published. Any other, such as the GMRT, refers its TOAs to GPS and needs none.
+FREE_RUNNING_SITES = re.compile(
+    r"gbt|gb140|gb853|ao|vla|pks|meerkat|jb(mk2)?(dfb|roach)|jb|jb_mkii_(dfb|rch)|ncyobs|eff|effix|leap|wsrt|fast|mo"
+    r"|srt|hob"
+)
+NAMES_OF_TAI = ("", "UNCORR", "UTC", "UTC(BIPM)", "TAI")  # values of CLK under which TOAs are referred to TT(TAI)
 OLD_NAMES = {"UTC(NIST)": "TT(UTC(NIST))", "PTB": "TT(UTC(PTB))", "AT1": "TT(TA(NIST))"}
 LAST_RESORT = 10.0  # the cost of a link that tempo2 would not find for itself
-PLACEHOLDER_DAYS, RECORD_ROWS = 1000, 10  # a long record whose last row lies this far on has in truth ended before it
+STAND_IN_COST = 10_000.0  # of a link that is made up here, which is above that of any file
+LAST_MJD = 99_999.0
 _PEEK_BYTES = 32_000
 
 
@@ -39,17 +43,22 @@ class ClockFile:
     cost: float
     first_mjd: float
     last_mjd: float
-    measured_until_mjd: float
+    constant_s: float | None = None  # of a link that is made up here, in place of the file's rows
 
     def covers(self, mjds: Vector) -> Mask:
         return (mjds >= self.first_mjd) & (mjds <= self.last_mjd)
 
-    @cached_property
+    @property
     def table(self) -> Matrix:
-        """(rows, 2): MJD, and seconds."""
-        text = read_text(self.path)
-        rows = np.array(_tempo_rows(text) if self.path.suffix == ".dat" else _rows(text))
-        return rows[np.argsort(rows[:, 0], kind="stable")]
+        """Its rows of MJD and seconds, in order."""
+        if self.constant_s is not None:
+            return np.array([[self.first_mjd, self.constant_s], [self.last_mjd, self.constant_s]])
+        return read_table(self.path)
+
+    def carried_on(self, until_mjd: float) -> "ClockFile":
+        """Return a link that holds this one's last correction from its end to that date."""
+        last_s = float(self.table[-1, 1])
+        return replace(self, cost=STAND_IN_COST, first_mjd=self.last_mjd, last_mjd=until_mjd, constant_s=last_s)
 
 
 Chain = list[tuple[ClockFile, int]]  # each link, and -1 where it is passed backwards
@@ -60,8 +69,11 @@ class Corrections:
     """The chains that some TOAs need."""
 
     count: int
+    standard: str = "TT(TAI)"  # the realisation of TT that they lead to
     chains: list[tuple[Chain, Mask]] = field(default_factory=list)
     notes: list[Finding] = field(default_factory=list)
+    errors: list[ClockError] = field(default_factory=list)
+    is_complete: bool = True  # whether every TOA at a telescope has a chain
 
     @property
     def files(self) -> list[ClockFile]:
@@ -98,58 +110,127 @@ def read_links(paths: Iterable[Path]) -> list[ClockFile]:
     return [link for path in paths if (link := _link(path))]
 
 
-def corrections(par: Par, sites: Sequence[str], mjds: Vector, links: Sequence[ClockFile], where: str) -> Corrections:
-    """Raises InputError for a missing file. As in tempo2, a TOA that no chain covers goes without."""
-    found, codes = Corrections(len(mjds)), np.array(sites)
+def read_table(path: Path) -> Matrix:
+    """Return a clock file's rows of MJD and seconds, in order. The last few are remembered, since some are long."""
+    status = path.stat()
+    return _read_table(path, status.st_size, status.st_mtime_ns)
+
+
+def missing_standard(standard: str, file_name: str, place: str) -> Finding:
+    """Refuse TT(TAI) as a stand-in for a time standard whose clock file is absent."""
+    problem = f"the time standard {standard} needs the clock file {file_name}, which {place}, so TT(TAI) would stand in"
+    return refusal("time_standard", f"{problem}. {GET_CLOCKS}, or name another standard in the par file.")
+
+
+def unknown_standard(stated: str, package: str, stand_in: str) -> Finding:
+    """Refuse the stand-in for a time standard that the timing package does not know."""
+    problem = f"{package} does not know the par file's time standard, {stated}, so {stand_in} would stand in"
+    return refusal("time_standard", f"{problem}. Name another there, as in CLK TT(BIPM2023) or CLK TT(TAI).")
+
+
+def corrections(par: Par, sites: Sequence[str], mjds: Vector, links: Sequence[ClockFile], place: str) -> Corrections:
+    """Find each TOA's chains from its site's clock to UTC, and on to the par file's time standard.
+
+    `place` ends a sentence about a missing file, by saying where it was looked for.
+    """
+    found = Corrections(len(mjds))
+    codes = np.array(sites)
     for site in dict.fromkeys(sites) if par.text("CLK") != "UNCORR" else ():
-        clock = f"UTC({site.upper()})"
-        if any(clock in link.clocks for link in links) or FREE_RUNNING_SITES.fullmatch(site):
-            _connect(found, clock, "UTC", codes == site, mjds, links, f"{par.source}: {{}} {where}. {GET_CLOCKS}")
-        elif site not in IDEAL_SITES:
-            note = f"there is no clock file for the site {site}, so its clock is taken to keep UTC."
-            found.notes.append(warning("reading", note))
-    if (standard := time_standard(par)) == "TT(BIPM)":
-        note = "CLK TT(BIPM) names no year, so TT(TAI) is used, as in tempo2. Write as in TT(BIPM2023)."
-        found.notes.append(warning("reading", note))
-    elif standard != "TT(TAI)":
-        start = "TAI" if "BIPM" in standard else "UTC"
-        _connect(found, start, standard, codes != "@", mjds, links, f"{par.source}: {{}} {where}. {GET_CLOCKS}")
+        if site not in IDEAL_SITES:
+            _connect_site(found, site, codes == site, mjds, links, place)
+    _connect_standard(found, par, codes != "@", mjds, links, place)
     return found
 
 
-def _connect(
-    found: Corrections, start: str, end: str, toas: Mask, mjds: Vector, links: Sequence[ClockFile], message: str
+def _connect_site(
+    found: Corrections, site: str, toas: Mask, mjds: Vector, links: Sequence[ClockFile], place: str
 ) -> None:
-    if not toas.any():
+    clock = f"UTC({site.upper()})"
+    reached = _chains(clock, links)
+    if "UTC" in reached:
+        _connect(found, clock, "UTC", toas, mjds, links)
+    elif "UTC(GPS)" in reached:
+        gps_as_utc = ClockFile(Path("no gps2utc.clk"), ("UTC(GPS)", "UTC"), STAND_IN_COST, 0.0, LAST_MJD, 0.0)
+        found.errors.append(missing_file("gps2utc.clk", place, toas))
+        _connect(found, clock, "UTC", toas, mjds, [*links, gps_as_utc])
+    else:
+        found.is_complete = False
+        if len(reached) > 1:
+            found.errors.append(missing_file(f"from {list(reached)[-1]} to UTC", place, toas))
+        elif FREE_RUNNING_SITES.fullmatch(site):
+            found.errors.append(missing_file(f"from {clock} to UTC (such as {site}2gps.clk)", place, toas))
+
+
+def _connect_standard(
+    found: Corrections, par: Par, toas: Mask, mjds: Vector, links: Sequence[ClockFile], place: str
+) -> None:
+    standard = time_standard(par)
+    if not toas.any():  # TOAs at the barycentre are past every clock, but tempo2 must know the standard's name
+        found.standard = "TT(TAI)" if standard == "TT(BIPM)" else standard
         return
-    reached = _chains(start, links)
-    if end not in reached:
-        raise InputError(message.replace("{}", f"the clock file {_missing(start, end, reached)}"))
-    left, bare = toas.copy(), np.zeros_like(toas)
-    # tempo2 keeps to a chain for all the TOAs that it covers.
+    if standard == "TT(TAI)":
+        if par.text("CLK") not in (standard, *NAMES_OF_TAI):
+            found.notes.append(unknown_standard(par.text("CLK"), "tempo2", standard))
+        return
+    if standard == "TT(BIPM)":  # With no year, it is the latest in tempo and PINT. tempo2 would use TT(TAI).
+        yearly = [link.clocks[1] for link in links if re.fullmatch(r"TT\(BIPM\d{4}\)", link.clocks[1])]
+        standard = max(yearly, default=standard)
+    start = "TAI" if "BIPM" in standard else "UTC"
+    if standard in _chains(start, links):
+        found.standard = standard
+        _connect(found, start, standard, toas, mjds, links)
+    else:
+        year = standard.removeprefix("TT(BIPM").removesuffix(")").lower() or "<year>"
+        file_name = f"tai2tt_bipm{year}.clk" if start == "TAI" else f"from UTC to {standard}"
+        found.notes.append(missing_standard(standard, file_name, place))
+
+
+def _connect(found: Corrections, start: str, end: str, toas: Mask, mjds: Vector, links: Sequence[ClockFile]) -> None:
+    """Add the chains between two clocks that can be linked, and the errors of the TOAs that no record covers.
+
+    tempo2 drops a whole chain where one of its files has ended, even that of GPS, which is good to nanoseconds. Here
+    that file's last correction is held, as in PINT. A TOA from before every chain goes without, as in tempo2.
+    """
+    left = toas.copy()
+    bare = np.zeros_like(toas)
+    users: dict[ClockFile, Mask] = {}
     while left.any():
-        mjd = mjds[left][:1]
-        covering = [link for link in links if link.covers(mjd)[0]]
-        chain = _chains(start, covering).get(end)
-        served = left & np.all([link.covers(mjds) for link, _ in chain or ()], axis=0)
-        if chain is None:
-            served = left & np.all([link.covers(mjds) == (link in covering) for link in links], axis=0)
-            bare |= served
+        mjd = float(mjds[left][0])
+        # A better chain may begin where the next file does.
+        until_mjd = min((link.first_mjd for link in links if link.first_mjd > mjd), default=np.inf)
+        until_mjd = max(mjd, min(until_mjd - 1e-6, LAST_MJD))
+        if chain := _latest_chain(start, end, mjd, links):
+            applied = [(link if mjd <= link.last_mjd else link.carried_on(until_mjd), sign) for link, sign in chain]
+            # tempo2 keeps to a chain for all the TOAs that it covers.
+            served = left & np.all([link.covers(mjds) for link, _ in applied], axis=0)
+            found.chains.append((applied, served))
+            for link, _ in chain:
+                users[link] = users.get(link, served) | served
         else:
-            found.chains.append((chain, served))
+            served = left & (mjds <= until_mjd)
+            bare |= served
         left &= ~served
-        for link, _ in chain or ():
-            if late := np.count_nonzero(served & (mjds > link.measured_until_mjd)):
-                problem = f"the clock file {link.path.name} ends at MJD {link.measured_until_mjd:.0f}"
-                note = f"{problem}, and is only carried on for {late} later TOA(s). Get a newer one."
-                found.notes.append(warning("reading", note))
-    for link in (link for link, _ in reached[end] if not link.covers(mjds[bare]).all()):
-        beyond = np.count_nonzero(~link.covers(mjds[bare]))
-        problem = f"{beyond} TOA(s) lie beyond the ends of the clock file {link.path.name}"
-        span = f"MJD {link.first_mjd:.0f} to {link.last_mjd:.0f}"
-        cure = "Get a newer file, or leave them out with mjd_range."
-        note = f"{problem} ({span}), and are not corrected, which may put them microseconds off. {cure}"
-        found.notes.append(warning("reading", note))
+    if bare.any():
+        found.is_complete = False
+        chain = _chains(start, links)[end]
+        latest = max((link for link, _ in chain), key=lambda link: link.first_mjd)
+        users[latest] = users.get(latest, bare) | bare
+        dropped_s = abs(Corrections(len(mjds), chains=[(chain, bare)]).seconds(mjds))
+        cause = f"the clock file {latest.path.name} starts at MJD {latest.first_mjd:.0f}"
+        found.errors.append(ClockError(cause, GET_CLOCKS, dropped_s))
+    for link, served in users.items():
+        is_measured = not link.clocks[1].startswith("TT")
+        found.errors += outside_record(link.path.name, link.table, mjds, served, is_measured)
+
+
+def _latest_chain(start: str, end: str, mjd: float, links: Sequence[ClockFile]) -> Chain | None:
+    """Return the cheapest chain that covers this date, or else the one that ended last before it."""
+    earlier_ends = sorted({link.last_mjd for link in links if link.last_mjd < mjd}, reverse=True)
+    for date in (mjd, *earlier_ends):
+        covering = [link for link in links if link.first_mjd <= date <= link.last_mjd]
+        if chain := _chains(start, covering).get(end):
+            return chain
+    return None
 
 
 def _chains(start: str, links: Sequence[ClockFile]) -> dict[str, Chain]:
@@ -167,12 +248,11 @@ def _chains(start: str, links: Sequence[ClockFile]) -> dict[str, Chain]:
     return chains
 
 
-def _missing(start: str, end: str, reached: Mapping[str, Chain]) -> str:
-    if start == "TAI":
-        return f"tai2tt_{end[3:-1].lower()}.clk"
-    if end == "UTC" and "UTC(GPS)" in reached:
-        return "gps2utc.clk"
-    return f"from {list(reached)[-1]} to {end}" + f" (such as {start[4:-1].lower()}2gps.clk)" * (len(reached) == 1)
+@lru_cache(maxsize=16)
+def _read_table(path: Path, size: int, mtime_ns: int) -> Matrix:
+    text = read_text(path)
+    rows = np.array(_tempo_rows(text) if path.suffix == ".dat" else _rows(text))
+    return rows[np.argsort(rows[:, 0], kind="stable")]
 
 
 def _link(path: Path) -> ClockFile | None:
@@ -194,9 +274,7 @@ def _link(path: Path) -> ClockFile | None:
     cost = float(header[3]) if header[3:] and is_number(header[3]) else 1.0
     if header[2] == "UTC(USNO)":  # the IPTA's gps2utc.clk, which PINT takes to end at UTC
         header[2], cost = "UTC", LAST_RESORT
-    last = rows[-1][0]
-    ended = len(rows) > RECORD_ROWS and last - rows[-2][0] > PLACEHOLDER_DAYS and header[1].startswith("UTC(")
-    return ClockFile(path, (header[1], header[2]), cost, rows[0][0], last, rows[-2][0] if ended else last)
+    return ClockFile(path, (header[1], header[2]), cost, rows[0][0], rows[-1][0])
 
 
 def _rows(text: str) -> list[tuple[float, float]]:

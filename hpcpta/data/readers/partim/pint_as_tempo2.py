@@ -18,7 +18,7 @@ from hpcpta.data.readers.partim.exchange import USE_TEMPO2, Request, Timing, clo
 from hpcpta.data.readers.partim.linear_terms import Sightlines, linear_terms
 from hpcpta.data.readers.partim.masks import sites_named, with_site_codes
 from hpcpta.data.readers.partim.par import Line, Par, written
-from hpcpta.data.readers.partim.pint_offline import PACKAGE, session
+from hpcpta.data.readers.partim.pint_offline import PACKAGE, beyond_known_rotation, session
 from hpcpta.data.readers.partim.pint_orbit import TDB_OFFSET_S, Orbit, orbit_of
 from hpcpta.data.readers.partim.pint_sites import local_delays_s, tempo2_sites
 from hpcpta.data.readers.partim.tim import Tim
@@ -70,6 +70,7 @@ def time_as_tempo2(request: Request) -> Timing:
         )
         model = _model(par, orbit, "IERS1992" if emulates else "IERS2003")
         toas = pint.toas(rows, model)
+        rotation_error = beyond_known_rotation(toas)
         sightlines = _sightlines(par, tim, model, toas, mjds, at_barycentre, float(rate))
         terms = linear_terms(par, tim, sightlines)
         local_s, local_notes = local_delays_s(par, sites, mjds, model)
@@ -85,7 +86,7 @@ def time_as_tempo2(request: Request) -> Timing:
     return Timing(
         package=PACKAGE,
         ephemeris=pint.ephemeris,
-        clock=clock_label(time_standard(par), [file.path.name for file in clocks.files]),
+        clock=clock_label(clocks.standard, [file.path.name for file in clocks.files]),
         position=position,
         toas_s=np.array(barycentric_mjds * DAY_S, dtype=float),
         site_toas_s=mjds * DAY_S,
@@ -97,6 +98,7 @@ def time_as_tempo2(request: Request) -> Timing:
         spin_hz=spin_hz,
         is_tracked=_is_tracked(par, tim),
         notes=pint.notes + clocks.notes + local_notes,
+        clock_errors=[*clocks.errors, rotation_error],
         site_codes=site_codes,
     )
 

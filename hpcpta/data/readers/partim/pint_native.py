@@ -16,16 +16,22 @@ from pint.residuals import Residuals
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.data.readers.partim import par_keys
 from hpcpta.data.readers.partim.assembly import assembled, prepared
-from hpcpta.data.readers.partim.clocks import read_links
 from hpcpta.data.readers.partim.exchange import USE_TEMPO2, Request, Timing, clock_label
 from hpcpta.data.readers.partim.masks import selected, sites_named, with_site_codes
 from hpcpta.data.readers.partim.par import Line, Par, written
-from hpcpta.data.readers.partim.pint_objects import with_spin_and_dmx_free
-from hpcpta.data.readers.partim.pint_offline import PACKAGE, quiet, session, site_of
+from hpcpta.data.readers.partim.pint_clocks import (
+    applied_standard,
+    file_names,
+    outside_loaded_files,
+    pass_over_missing_files,
+    settle_standard,
+)
+from hpcpta.data.readers.partim.pint_objects import stand_in_findings, with_spin_and_dmx_free
+from hpcpta.data.readers.partim.pint_offline import PACKAGE, beyond_known_rotation, quiet, session, site_of
 from hpcpta.data.readers.partim.precision import require_extended_precision
 from hpcpta.data.readers.partim.tim import Tim, Toa
 from hpcpta.data.readers.partim.unapplied import unknown_keys
-from hpcpta.errors import InputError, some_of
+from hpcpta.errors import InputError
 from hpcpta.findings import Finding, warning
 from hpcpta.quantities import DAY_S
 
@@ -50,17 +56,17 @@ def time_natively(request: Request) -> Timing:
         unknown = [line for line in unknown if not par_keys.INERT.fullmatch(line.key)]
         for line in (line for line in unknown if par_keys.is_listed(line.key)):
             raise par.error(line, f"PINT cannot apply {line.key} here. If the file is tempo2's: {USE_TEMPO2}.")
+        sites = [toa.site for toa in tim.toas]
+        missing_files = pass_over_missing_files(sites, request.clock_files, request.clock_place)
+        if set(sites) != {"barycenter"}:
+            pint.notes.extend(settle_standard(model, request.clock_files, request.clock_place))
         toas = pint.toas((_row(toa, mark) for toa, mark in zip(tim.toas, marks, strict=True)), model)
         if "AbsPhase" not in model.components:
             model.add_tzr_toa(toas)
             model.TZRFRQ.value = 1400  # Any will do but PINT's own choice, infinity, at which a dip may be infinite.
         timing = _timing(model, toas, pint.ephemeris)
     notes = pint.notes + _unstated(par, timing) + unknown_keys(par, unknown, "PINT")
-    short = set(re.findall(r"(?:out of range|No data points) in clock file '(.+?)'", pint.said))
-    if short := {name for name in short if _ends_early(request, Path(name).name, timing)}:
-        note = f"some TOAs lie beyond the ends of the clock file {some_of(sorted(short))}. Get a newer one."
-        notes.append(warning("reading", note))
-    return replace(timing, notes=notes, site_codes=site_codes)
+    return replace(timing, notes=notes, site_codes=site_codes, clock_errors=missing_files + timing.clock_errors)
 
 
 def pulsar_of(model: Any, toas: Any) -> Pulsar:
@@ -80,7 +86,7 @@ def pulsar_of(model: Any, toas: Any) -> Pulsar:
     par = prepared(stated, tim)
     tim_jumps = [selected(line, tim) for line in par.lines[len(stated.lines) :]]
     timing = replace(timing, design=np.column_stack([timing.design, *tim_jumps]))
-    pulsar = assembled(par, tim, timing, [], uses_own_white_noise=True)
+    pulsar = assembled(par, tim, timing, stand_in_findings(model, toas), uses_own_white_noise=True)
     return replace(pulsar, design_names=(*timing.design_names, *["JUMP"] * len(tim_jumps)))
 
 
@@ -153,24 +159,15 @@ def _timing(model: Any, toas: Any, ephemeris: str) -> Timing:
         design_names=tuple(design_names),
         spin_hz=float(model.F0.value),
         is_tracked=residuals.track_mode == "use_pulse_numbers",
+        clock_errors=[*outside_loaded_files(toas), beyond_known_rotation(toas)],
     )
 
 
 def _clock(toas: Any) -> str:
-    files = []
-    for site in map(observatory.get_observatory, sorted(toas.observatories)):
-        files += [each["name"] if isinstance(each, dict) else each for each in getattr(site, "clock_files", [])]
-        files += ["gps2utc.clk"] * bool(site.apply_gps2utc)
-    if not toas.clock_corr_info.get("include_bipm"):
-        return clock_label("TT(TAI)", files)
-    version = toas.clock_corr_info["bipm_version"]
-    return clock_label(f"TT({version.upper()})", [*files, f"tai2tt_{version.lower()}.clk"])
-
-
-def _ends_early(request: Request, name: str, timing: Timing) -> bool:
-    """PINT distrusts the last row of the BIPM's older files, which is in fact the BIPM's own forecast."""
-    links = read_links([request.clock_files[name]]) if name.startswith("tai2tt") and name in request.clock_files else []
-    return not (links and links[0].covers(timing.site_toas_s / DAY_S).all())
+    files = [name for site in sorted(toas.observatories) for name in file_names(observatory.get_observatory(site))]
+    if (standard := applied_standard(toas)) != "TT(TAI)":
+        files.append(f"tai2tt_{standard[3:-1].lower()}.clk")
+    return clock_label(standard, files)
 
 
 def _unstated(par: Par, timing: Timing) -> list[Finding]:

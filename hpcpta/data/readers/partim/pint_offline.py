@@ -13,6 +13,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import numpy as np
 from astropy.config import set_temp_cache
 from astropy.coordinates import solar_system_ephemeris
 from astropy.utils import data, iers
@@ -21,8 +22,9 @@ from pint import __version__, observatory, solar_system_ephemerides
 from pint.observatory import global_clock_corrections
 from pint.toa import get_TOAs
 
-from hpcpta.data.readers.partim.clocks import GET_CLOCKS
-from hpcpta.data.readers.partim.exchange import USE_TEMPO2, Request, beyond_earth_rotation
+from hpcpta.data.clock_errors import GET_CLOCKS, ClockError, beyond_earth_rotation
+from hpcpta.data.readers.partim.ephemerides import choose_ephemeris, write_spice_kernel
+from hpcpta.data.readers.partim.exchange import USE_TEMPO2, Request
 from hpcpta.errors import InputError, suggest
 from hpcpta.findings import Finding
 
@@ -43,23 +45,27 @@ class Session:
     def toas(self, rows: Iterable[str], model: Any) -> Any:
         """From lines of a tim file."""
         model.EPHEM.value = self.ephemeris
-        toas = get_TOAs(StringIO("\n".join(["FORMAT 1", *rows, ""])), model=model)
-        mjds = toas.get_mjds().value[toas.get_obss() != "barycenter"]
-        last_mjd = iers.earth_orientation_table.get()["MJD"][-1].value
-        self.notes.extend(beyond_earth_rotation(mjds, last_mjd, "Upgrade the package astropy-iers-data."))
-        return toas
+        return get_TOAs(StringIO("\n".join(["FORMAT 1", *rows, ""])), model=model)
+
+
+def beyond_known_rotation(toas: Any) -> ClockError:
+    """Describe the TOAs that follow the last measured or predicted row of astropy's table of the Earth's rotation."""
+    at_telescope = ~np.isin(toas.get_obss(), ("barycenter", "geocenter", "axis"))
+    last_mjd = iers.earth_orientation_table.get()["MJD"][-1].value
+    return beyond_earth_rotation(toas.get_mjds().value, at_telescope, last_mjd, "Upgrade the package astropy-iers-data")
 
 
 @contextmanager
 def session(request: Request, default_ephemeris: str) -> Iterator[Session]:
     """Whatever PINT raises within becomes an InputError."""
-    kernels = {
-        name: Path(spec.origin).parent / file
-        for name, (package, file) in PACKAGED_EPHEMERIDES.items()
-        if (spec := util.find_spec(package)) and spec.origin
-    }
+    kernels = dict(request.tempo2s_ephemerides)
+    for name, (package, file) in PACKAGED_EPHEMERIDES.items():
+        if (spec := util.find_spec(package)) and spec.origin:
+            kernels[name] = Path(spec.origin).parent / file
     kernels |= {file.stem.upper(): file for file in request.clock_files.values() if file.suffix == ".bsp"}
-    name, notes = request.choose_ephemeris(kernels, default_ephemeris, "put {name}.bsp in the clock folder")
+    stated = request.par.text("EPHEM", default_ephemeris)
+    cure = "put JPL's {name}.bsp in the clock folder"
+    name, notes = choose_ephemeris(request.par.source, request.ephemeris, stated, kernels, cure)
     with quiet() as caught, _offline(name, kernels[name], request.clock_files):
         try:
             yield Session(name, notes, caught)
@@ -96,7 +102,7 @@ def quiet() -> Iterator[list[warnings.WarningMessage]]:
 def _explained(error: BaseException, request: Request) -> InputError:
     source = request.par.source
     if missing := re.search(r"No clock file for (\S+)", f"{error} {error.__cause__ or ''}"):
-        return InputError(f"{source}: the clock file {missing[1]} {request.clock_place}. {GET_CLOCKS}")
+        return InputError(f"{source}: the clock file {missing[1]} {request.clock_place}. {GET_CLOCKS}.")
     reason = " ".join(str(error).split())[:300] or type(error).__name__
     cure = f"Correct what it names. If the file is tempo2's: {USE_TEMPO2}."
     return InputError(f"{source}: PINT cannot use it with {request.tim.path.name} ({reason}). {cure}")
@@ -121,6 +127,9 @@ def _offline(name: str, ephemeris: Path, clocks: Mapping[str, Path]) -> Iterator
         stack.enter_context(solar_system_ephemeris.set("builtin"))
         stack.callback(_forget)
         _forget()
+        if ephemeris.suffix != ".bsp":
+            write_spice_kernel(ephemeris, scratch / "from_tempo2.bsp")
+            ephemeris = scratch / "from_tempo2.bsp"
         solar_system_ephemerides.load_kernel(name.lower(), path=str(ephemeris))
         yield
 

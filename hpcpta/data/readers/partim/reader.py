@@ -12,6 +12,7 @@ from hpcpta.data.pulsar import Pulsar
 from hpcpta.data.readers.partim import cache, par_keys
 from hpcpta.data.readers.partim.assembly import assembled, prepared
 from hpcpta.data.readers.partim.clocks import clock_folder, files_below
+from hpcpta.data.readers.partim.ephemerides import tempo2s_ephemerides
 from hpcpta.data.readers.partim.exchange import Request, Timing, unit_columns
 from hpcpta.data.readers.partim.fit_flags import held_dm_derivatives, with_fit_flags
 from hpcpta.data.readers.partim.options import Package, PartimOptions
@@ -35,7 +36,7 @@ def read_partim(path: Path, options: PartimOptions, with_design: bool = True, wi
     require_extended_precision(path)
     par = read_par(path)
     tim = find_tim(path, par.name, options.tims)
-    runtime = None if options.package == "pint" else find_runtime()
+    runtime = find_runtime()
     if options.package == "tempo2" and not runtime:
         raise InputError(f'{path}: timing_package is "tempo2", but tempo2 was not found. {INSTALL_TEMPO2}')
     folder = options.clock or clock_folder(path)
@@ -47,6 +48,7 @@ def read_partim(path: Path, options: PartimOptions, with_design: bool = True, wi
         [hashlib.sha256(text.encode()).hexdigest() for text in texts_of(tim)],
         (options.package, options.ephemeris, options.uses_own_white_noise, [*options.free], [*options.hold]),
         [_version(name) for name in ("pint-pulsar", "libstempo", "astropy-iers-data")],
+        str(folder),  # which findings name
         cache.signatures(files.values()),
         cache.signatures(runtime_files, by_content=False),
         cache.signatures(
@@ -83,17 +85,18 @@ def _best_timing(
     tried: list[tuple[float, Request, Timing]] = []
     refusals: list[InputError] = []
     readings = _readings(par, options.package)
+    program = None if options.package == "pint" else runtime
     for as_tempo2, units in readings:
         try:
             tim = read_tim(tim_path, as_tempo2)
             site_mjds = np.array([float(toa.shifted_mjd) for toa in tim.toas])
             flagged = with_fit_flags(par, options.free, options.hold, site_mjds)
             stated = prepared(flagged.with_dmx_in_order().setting(UNITS=units), tim)
-            request = Request(stated, tim, folder, files, options.ephemeris)
-            timing = time_with_tempo2(request, runtime) if runtime and as_tempo2 else _time_with_pint(request)
+            request = Request(stated, tim, folder, files, options.ephemeris, tempo2s_ephemerides(runtime))
+            timing = time_with_tempo2(request, program) if program and as_tempo2 else _time_with_pint(request)
         except InputError as refusal:
             if as_tempo2 == readings[-1][0] and not tried:  # another time scale would fare no better
-                raise (refusals[0] if refusals and not runtime else refusal) from None
+                raise (refusals[0] if refusals and not program else refusal) from None
             refusals.append(refusal)
             continue
         turns = timing.residuals_s * timing.spin_hz

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from hpcpta.data.clock_errors import GET_CLOCKS, ClockError, beyond_earth_rotation
 from hpcpta.data.decoding import is_number, read_text
 from hpcpta.data.readers.partim import exchange, par_keys
 from hpcpta.data.readers.partim.clocks import (
@@ -25,6 +26,7 @@ from hpcpta.data.readers.partim.clocks import (
     read_links,
     time_standard,
 )
+from hpcpta.data.readers.partim.ephemerides import choose_ephemeris
 from hpcpta.data.readers.partim.exchange import USE_PINT, Request, Timing
 from hpcpta.data.readers.partim.masks import sites_named, with_site_codes
 from hpcpta.data.readers.partim.par import Line, Par, written
@@ -32,8 +34,8 @@ from hpcpta.data.readers.partim.shapelets import shapelet_columns, with_whole_sh
 from hpcpta.data.readers.partim.tim import NUMERIC_FLAGS, Tim
 from hpcpta.data.sky import from_ecliptic, unit_vector
 from hpcpta.errors import InputError, some_of, suggest
-from hpcpta.findings import Finding, warning
-from hpcpta.quantities import DAY_S
+from hpcpta.findings import Finding, refusal, warning
+from hpcpta.quantities import DAY_S, Mask, Vector
 
 TESTED_VERSION = "2025.02.1"  # which scripts/install.sh and environment.yml install
 BARYCENTRE = ("@", "bat", "ssb", "bary", "barycenter")
@@ -42,7 +44,9 @@ ROTATION_TABLE = "earth/eopc04_IAU2000.62-now"
 _ALWAYS_NEEDED = ("utc2tai.clk", "tai2tt_tai.clk", "utc2ut1.clk", "leap.sec", "ut1.dat")
 _PINT_SPELLINGS = {"CLOCK": "CLK", "STIGMA": "STIG", "VARSIGMA": "STIG", "NHARMS": "NHARM"}
 # Warnings of what is usual, or of what is said here in better words.
-_EXPECTED = re.compile(r"\[(TIM1|DUP1|CLK\d|TROP\d|PAR\d|MISC1)\]|DM_SERIES|emulation mode|Cannot fit for|Mean DMOFF")
+_EXPECTED = re.compile(
+    r"\[(TIM1|DUP1|EPH1|CLK\d|TROP\d|PAR\d|MISC1)\]|DM_SERIES|emulation mode|Cannot fit for|Mean DMOFF"
+)
 
 
 def find_runtime() -> Path | None:
@@ -71,6 +75,8 @@ def time_with_tempo2(request: Request, runtime: Path) -> Timing:
     links = read_links(dict.fromkeys(path.resolve() for path in (*request.clock_files.values(), *own)))
     where = f"is neither in {request.clock_folder} nor" if request.clock_folder else "is not"
     clocks = corrections(par, [site.lower() for site in sites], mjds, links, f"{where} in {runtime / 'clock'}")
+    if clocks.standard != time_standard(par):
+        par = par.setting(CLK=clocks.standard)
     at_hand = {path.name: path for path in own} | dict(request.clock_files)
     chained = [name for line in par.having("CLK_CORR_CHAIN") for name in line.words]
     named = {name: at_hand[name] for name in (*_ALWAYS_NEEDED, *chained) if name in at_hand}
@@ -83,9 +89,12 @@ def time_with_tempo2(request: Request, runtime: Path) -> Timing:
         (folder / "pulsar.par").write_text(written((*_with_files_linked(par, folder), *ends)))
         (folder / "pulsar.tim").write_text(_tim_text(tim, sites, par))
         found, said = _run(folder, request)
-    notes += clocks.notes + _rotation_notes(par, mjds[np.array(sites) != "@"], runtime) + _outcome(found, said, request)
-    if not (clocks.notes or {site.lower() for site in sites} & {*IDEAL_SITES}):  # else it is bound to warn
-        notes += [warning("reading", f"tempo2 says: {line}") for line in said if re.search(r"\[CLK[37]\]", line)][:1]
+    notes += clocks.notes + _outcome(found, said, request)
+    at_telescope = ~np.isin(np.char.lower(sites), IDEAL_SITES)
+    if clocks.is_complete and at_telescope.all():  # else it is bound to say so
+        for line in [line for line in said if re.search(r"\[CLK[37]\]", line)][:1]:
+            problem = f"tempo2 lacks a clock correction, saying: {line.rstrip('.')}"
+            notes.append(refusal("clock", f"{problem}. {GET_CLOCKS}."))
     if found["version"] != TESTED_VERSION:
         problem = f"timed by tempo2 {found['version']}, while hpcpta is tested with {TESTED_VERSION}"
         notes.append(warning("tempo2_version", f"{problem}. For a second opinion, {USE_PINT}."))
@@ -97,7 +106,7 @@ def time_with_tempo2(request: Request, runtime: Path) -> Timing:
     return Timing(
         package=f"tempo2 {found['version']}",
         ephemeris=par.text("EPHEM_FILE") or par.text("EPH_FILE") or par.text("EPHEM"),
-        clock=exchange.clock_label(time_standard(par), chained or [file.path.name for file in clocks.files]),
+        clock=exchange.clock_label(clocks.standard, chained or [file.path.name for file in clocks.files]),
         position=(from_ecliptic if found["ecliptic"] else unit_vector)(*np.degrees(found["angles"])),
         toas_s=np.array(found["mjds"] * DAY_S, dtype=float),
         site_toas_s=np.array(found["site_mjds"] * DAY_S, dtype=float),
@@ -109,6 +118,7 @@ def time_with_tempo2(request: Request, runtime: Path) -> Timing:
         spin_hz=float(found["spin_hz"]),
         is_tracked=bool(par.value("TRACK") > 0 or (par.value("TRACK") and any(toa.numbers("pn") for toa in tim.toas))),
         notes=notes,
+        clock_errors=clocks.errors + _rotation_errors(par, mjds, at_telescope, runtime),
         site_codes=site_codes,
     )
 
@@ -128,10 +138,9 @@ def _par_for_tempo2(request: Request, runtime: Path) -> tuple[Par, list[Finding]
         if len(lines_of_kind := par.having(keys_of_kind)) > most:
             raise par.error(lines_of_kind[most], f"tempo2 has room for only {most} of these. Use fewer, or {USE_PINT}.")
     if request.ephemeris or not par.having("EPHEM_FILE|EPH_FILE"):
-        paths = sorted((runtime / "ephemeris").glob("*"))
-        at_hand = {p.name.partition(".")[0]: p for p in paths if re.fullmatch(r"DE\d+\.\d+\.\d+|INPOP06", p.name)}
-        cure = f"add it to {runtime / 'ephemeris'}; or put {{name}}.bsp in the clock folder and {USE_PINT}"
-        ephemeris, stand_in = request.choose_ephemeris(at_hand, "DE405", cure)
+        at_hand = [*request.tempo2s_ephemerides, *(path.name for path in runtime.glob("ephemeris/INPOP06"))]
+        cure = f"add it to {runtime / 'ephemeris'}; or put JPL's {{name}}.bsp in the clock folder and {USE_PINT}"
+        ephemeris, stand_in = choose_ephemeris(par.source, request.ephemeris, par.text("EPHEM", "DE405"), at_hand, cure)
         par, notes = par.without("EPHEM_FILE|EPH_FILE").setting(EPHEM=ephemeris), notes + stand_in
     if par.text("T2CMETHOD") == "TEMPO":  # which finds no zenith, so that the air's delay would be NaN
         par = par.setting(CORRECT_TROPOSPHERE="N")
@@ -189,7 +198,7 @@ def _lay_out_runtime(folder: Path, runtime: Path, links: list[ClockFile], named:
         (folder / "clock" / name).symlink_to(path.absolute())
     for index, link in enumerate(links):
         path = folder / "clock" / f"{index}.clk"
-        if link.cost == LAST_RESORT:
+        if link.cost == LAST_RESORT or link.constant_s is not None:
             np.savetxt(path, link.table, header=" ".join((*link.clocks, str(link.cost))))
         else:
             path.symlink_to(link.path)
@@ -249,8 +258,8 @@ def _outcome(found: dict[str, Any], said: list[str], request: Request) -> list[F
     return [warning("reading", f"tempo2 says: {line[:300]}") for line in list(dict.fromkeys(warnings))[:5]]
 
 
-def _rotation_notes(par: Par, mjds: np.ndarray, runtime: Path) -> list[Finding]:
-    if par.get("EOP_FILE") or not (path := runtime / ROTATION_TABLE).is_file():
-        return []
+def _rotation_errors(par: Par, mjds: Vector, at_telescope: Mask, runtime: Path) -> list[ClockError]:
+    path = Path(f"{runtime}/{par.text('EOP_FILE', ROTATION_TABLE)}")
     dates = re.findall(rb"(?m)^\s*\d{4}\s+\d+\s+\d+\s+(\d{5})\s", path.read_bytes()[-5000:])
-    return exchange.beyond_earth_rotation(mjds, float(dates[-1]), f"Update {path}.") if dates else []
+    cure = f"Update {path}, or {USE_PINT}"
+    return [beyond_earth_rotation(mjds, at_telescope, float(dates[-1]), cure)] if dates else []

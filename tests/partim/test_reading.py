@@ -65,9 +65,9 @@ def test_a_b_named_pulsar_in_ecliptic_coordinates_with_no_proper_motion(tmp_path
 def test_a_tim_file_with_includes_comments_and_windows_line_ends(tmp_path):
     lines = [line.replace("obs1 ", "x ").replace("obs2 ", "time2 ").replace("-f", "-bare -f") for line in toa_lines()]
     wrong = "bad 1400 55001.00001 1 @"
-    path = save(tmp_path, tim=[*lines[:6], f"C {wrong}", "SKIP", wrong, "NOSKIP", "INCLUDE tims\\b.tim", *lines[9:]])
+    path = save(tmp_path, tim=[*lines[:6], f"C {wrong}", "SKIP", wrong, "NOSKIP", "INCLUDE tims\\b.tim"])
     (tmp_path / "tims").mkdir()
-    (tmp_path / "tims" / "b.tim").write_bytes("\r\n".join(["FORMAT 1", *lines[6:9], "END", wrong]).encode("utf-16"))
+    (tmp_path / "tims" / "b.tim").write_bytes("\r\n".join(["FORMAT 1", *lines[6:], "END", wrong]).encode("utf-16"))
     assert_delays(read_pulsars(path)[0])
 
 
@@ -78,7 +78,7 @@ def test_a_tim_file_with_includes_comments_and_windows_line_ends(tmp_path):
         (["INCLUDE a.tim"], "includes itself"),
         (["INCLUDE gone.tim"], "gone.tim does not exist"),
         (["MODE 1"], "it has no TOAs"),
-        (toa_lines("nowhere"), "a.tim: line 13: PINT does not know the site 'nowhere'"),
+        (toa_lines("nowhere"), "a.tim: line 2: PINT does not know the site 'nowhere'"),
         ([*toa_lines(), "obs 1400 55900.5 0.000 @"], "a.tim: line 14: the error bar is 0"),
         ([*toa_lines(), "obs 1400 55900.5 1 @ -to 1,5"], "line 14: the flag -to has '1,5'"),
         ([*toa_lines(), "obs 1400 55900.5 1 @ -radd 1e-6"], "line 14: the flag -radd has an effect in tempo2"),

@@ -200,7 +200,7 @@ def test_a_dropped_line_is_blamed_for_residuals_that_fill_a_turn(tmp_path):
 
 @needs_pint
 def test_a_refusal_stops_convert_too_unless_it_is_accepted(tmp_path):
-    data = {"files": save(tmp_path, f"{PINTS}\nPMRAA 3 1")}
+    data = {"files": str(save(tmp_path, f"{PINTS}\nPMRAA 3 1"))}
     run_file = write_toml(tmp_path / "run.toml", {"data": data, "model": GW})
     assert 'accept = ["ignored_lines"]' in refusal(hpcpta.convert, run_file, tmp_path / "out")
     assert_delays(load_array({"data": data | {"accept": ["ignored_lines"]}, "model": GW})[1][0])

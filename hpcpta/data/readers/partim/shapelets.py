@@ -24,13 +24,14 @@ def with_whole_shapelets(par: Par) -> Par:
     return replace(par, lines=tuple(_completed(line, par) if line.key == KEY else line for line in par.lines))
 
 
-def shapelet_columns(par: Par, mjds: Vector, radio_mhz: Vector) -> list[Vector]:
-    """Return a design column for each term of each fitted event, given dates and frequencies at the barycentre."""
+def shapelet_columns(par: Par, site_mjds: Vector, barycentric_mjds: Vector, radio_mhz: Vector) -> list[Vector]:
+    """Return a design column for each term of each fitted event. The frequencies are at the barycentre."""
     columns: list[Vector] = []
     for line in with_whole_shapelets(par).having(KEY):
         if line.words[-1] != "1":
             continue
         terms, epoch, width_d, power = map(to_number, line.words[:4])
+        mjds = site_mjds if power else barycentric_mjds  # tempo2 dates a change of DM at the site.
         widths_away = (mjds - epoch) / width_d
         envelope = np.exp(-(widths_away**2) / 2) * radio_mhz**-power
         columns.extend(hermvander(widths_away, int(terms) - 1).T * envelope)

@@ -102,7 +102,8 @@ def time_with_tempo2(request: Request, runtime: Path) -> Timing:
     radio_mhz = np.where(at_barycentre | np.isinf(site_mhz), site_mhz, found["radio_hz"] / 1e6)
     design = found["design"]
     design[np.isinf(site_mhz)[:, None] & ~np.isfinite(design)] = 0  # the logarithm of a frequency of 0
-    design = np.column_stack([design, *shapelet_columns(par, found["mjds"].astype(float), radio_mhz)])
+    shapelets = shapelet_columns(par, mjds, found["mjds"].astype(float), radio_mhz)
+    design = np.column_stack([design, *shapelets])
     return Timing(
         package=f"tempo2 {found['version']}",
         ephemeris=par.text("EPHEM_FILE") or par.text("EPH_FILE") or par.text("EPHEM"),

@@ -245,7 +245,8 @@ class WhiteSettings(Section):
     log10_tnequad: Value | None = None
     """In seconds. It adds to them after that."""
     log10_ecorr: Value | None = None
-    """In seconds. Noise that one backend's TOAs share if they lie within a second."""
+    """In seconds. Noise that an epoch's TOAs share: one backend's, or with `by = "pulsar"` those of all backends. It
+    replaces every ECORR of the dictionary or the par file, but for those of `[model.ecorr]`."""
     by: Literal["backend", "pulsar"] = "backend"
     """What has each parameter: `<pulsar>_<backend>_efac`, or with `"pulsar"`, `<pulsar>_efac`."""
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp
 
-from hpcpta.commands.detect import bayes_factors
+from hpcpta.commands.detect import bayes_factors, ladders
 from hpcpta.commands.detect.command import detect
 from hpcpta.errors import InputError
 from hpcpta.inference.quick_correlated import QuickCorrelated
@@ -108,8 +108,8 @@ def test_every_bayes_factor_matches_direct_integration_where_chains_must_be_adde
 def test_chains_between_hellings_downs_and_uncorrelated_leave_the_answer_the_same(tmp_path, monkeypatch):
     given = tables({"frequencies": 4, "gamma": 4.0}, draws=150)
     given["sampler"]["target_ess"] = 1e9
-    monkeypatch.setattr(bayes_factors, "LEAST_OVERLAP", 1.1)
-    monkeypatch.setattr(bayes_factors, "MOST_ADDED", 2)
+    monkeypatch.setattr(ladders, "LEAST_OVERLAP", 1.1)
+    monkeypatch.setattr(ladders, "MOST_ADDED", 2)
     factor = detect(given, tmp_path, trials=1)["ln_bayes_factor"]
     assert factor["intermediate_chains"] == 2
     assert (tmp_path / "detection/between/hd-0.5/chains.h5").exists()

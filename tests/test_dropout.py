@@ -7,10 +7,11 @@ import pytest
 from scipy.special import logsumexp
 
 import hpcpta as api
-from hpcpta.commands.detect import dropout_factors
+from hpcpta.commands.detect import command, dropout_factors
 from hpcpta.inference.hypotheses import correlated
 from hpcpta.likelihood.reduced.dropout import Dropout, left_out
-from tests.support import dense_engine, hpcpta, load_array, reduced_engine, small_run, write_toml
+from hpcpta.report.detection_text import statistic_lines
+from tests.support import SHARED, dense_engine, hpcpta, load_array, needs_shared, reduced_engine, small_run, write_toml
 
 CLOCK = {"clock": {"correlation": "monopole", "frequencies": 5, "log10_A": -13.8, "gamma": 2.0}}
 AMPLITUDES = (-14.6, -13.0)
@@ -47,7 +48,7 @@ def test_the_change_in_the_likelihood_is_that_of_both_engines(correlation, commo
 def test_plain_means_and_chains_that_leave_the_pulsar_out_agree_with_direct_integration(
     tmp_path, monkeypatch, by_chains
 ):
-    monkeypatch.setattr(dropout_factors, "LEAST_EFFECTIVE_SHARE", 2 if by_chains else 0.3)
+    monkeypatch.setattr(dropout_factors, "MOST_INFORMATION_SHARE", 0 if by_chains else 1)
     model, pulsars = load_array(tables())
 
     def log_evidence(correlation):
@@ -81,3 +82,44 @@ def test_a_finished_detection_gains_its_dropout_factors_and_keeps_them(tmp_path)
     assert all(f'id="{name}"' in page for name in ("dropout", "frequencies", "false_alarms_of_mean"))
     with pytest.raises(api.InputError, match="need the posterior"):
         api.detect(run_file, tmp_path / "at", at=after["point"], dropout=True)
+
+
+def test_a_factor_that_would_overflow_or_is_not_reliable_is_not_given():
+    huge = dropout_factors.stored_entries("hd", dropout_factors.LnFactor(900.0, 2.0, reliable=True))
+    assert huge == {"hd": None, "hd_error": None, "ln_hd": 900.0, "ln_hd_error": 2.0}
+    shaky = dropout_factors.stored_entries("hd", dropout_factors.LnFactor(1.0, 0.1, reliable=False))
+    assert shaky == dict.fromkeys(huge)
+    found = {"optimal_statistic": {"a2": 1, "sigma": 1, "snr": 1}}
+    others = {"uncorrelated": None, "ln_uncorrelated": None, "reliable": False}
+    found["dropout"] = {"P0": huge | others, "P1": shaky | others}
+    assert statistic_lines(found)[1:] == ["Dropout factors for the correlation run from P0 (e^900.0) to P0 (e^900.0)."]
+
+
+@needs_shared
+@pytest.mark.long
+@pytest.mark.parametrize("seed", range(1, 21))
+def test_where_one_pulsar_carries_the_signal_the_factors_are_those_of_quadrature(tmp_path, monkeypatch, seed):
+    """Without that pulsar the amplitude falls to where the chains of the whole array never go."""
+    monkeypatch.setattr(command, "RIVALS", ())  # which would take most of the time
+    monkeypatch.setattr(command, "illustrate", lambda *_: None)
+    given = {
+        "data": {"files": [str(SHARED / "cases/dropout/toas.csv")]},
+        "model": {"gw": {"frequencies": 3, "gamma": 4.333333}},
+        "sampler": {"seed": seed},
+    }
+    model, pulsars = load_array(given)
+
+    def log_evidence(correlation):
+        likelihood = dense_engine(correlated(model, correlation), pulsars)
+        return logsumexp([likelihood(model.parameters.prior.quantile((step + 0.5) / 200)) for step in range(200)])
+
+    curve = model.background.fixed
+    hd = [log_evidence(curve) - log_evidence(left_out(curve, index, keeps_power=True)) for index in range(3)]
+    found = api.detect(given, tmp_path, trials=1, dropout=True)["dropout"].values()
+    misses = {
+        key: [(factors[key] - value) / factors[f"{key}_error"] for factors, value in zip(found, exact, strict=True)]
+        for key, exact in (("uncorrelated", (1.517e8, 3.316, 0.688)), ("hd", np.exp(hd)))
+    }
+    print(f"seed {seed}: misses in errors", *(f"{key} {np.round(values, 2)}" for key, values in misses.items()))
+    assert np.abs(misses["uncorrelated"]).max() < 3
+    assert np.abs(misses["hd"]).max() < 3.5

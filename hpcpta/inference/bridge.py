@@ -30,6 +30,7 @@ class Estimate:
     value: float
     error: float
     links: Sequence[Link]
+    variances: Sequence[float]  # that each density's draws add to the value, with the doubts of its links
 
     @property
     def bridged(self) -> bool:
@@ -70,8 +71,11 @@ def ladder(links: Sequence[Link]) -> Estimate:
     """Neighbouring links use the same draws of the density between them, so their pulls are added first."""
     upwards, downwards = ([each.pulls[side] for each in links] for side in (0, 1))
     pulls = [upwards[0], *map(np.add, upwards[1:], downwards), downwards[-1]]
-    error = math.sqrt(sum(map(variance_of_mean, pulls))) + sum(each.doubt for each in links)
-    return Estimate(sum(each.value for each in links), error, links)
+    variances = np.array([variance_of_mean(values) for values in pulls])
+    doubts = np.array([each.doubt for each in links])
+    error = math.sqrt(variances.sum()) + float(doubts.sum())
+    variances += np.convolve(doubts**2, [0.5, 0.5])
+    return Estimate(sum(each.value for each in links), error, links, variances.tolist())
 
 
 def reweighted(log_weights: Matrix) -> tuple[float, float]:
@@ -81,7 +85,11 @@ def reweighted(log_weights: Matrix) -> tuple[float, float]:
 
 
 def variance_of_mean(values: Matrix) -> float:
-    """Of (chains, draws), allowing for autocorrelation and for chains that disagree."""
+    """Return the variance of the mean of weights that are of order one, given as (chains, draws).
+
+    It allows for autocorrelation and for chains that disagree. It also allows for a tail that the chains have not
+    seen: that can hold one effective draw's worth of the posterior, however alike the weights that were seen are.
+    """
     from arviz_stats.base import array_stats
 
     if not (spread := float(values.std())) > 1e-9:
@@ -90,4 +98,4 @@ def variance_of_mean(values: Matrix) -> float:
     if values.shape[1] >= MIN_DRAWS:
         with np.errstate(all="ignore"):
             effective = float(np.fmin(effective, array_stats.ess((values - values.mean()) / spread, method="mean")))
-    return spread**2 / max(1.0, effective - 1)
+    return spread**2 / max(1.0, effective - 1) + 1 / max(1.0, effective) ** 2

@@ -22,6 +22,9 @@ from hpcpta.model.process import CommonProcess
 from hpcpta.quantities import Array, Mask, Matrix, Vector
 
 MOST_CORRELATED = 5  # parameters of a warp. Between more, the correlations would be mostly noise
+# A warp is fitted to this share at the start of each chain, unless that is fewer draws in all than the least.
+WARP_SHARE = 0.25
+LEAST_WARP_DRAWS = 30
 
 
 def of_background(model: Model) -> Mask:
@@ -99,16 +102,26 @@ class Warp:
 
 
 class FreeRung:
-    """A posterior. The integral of its density is the model's evidence."""
+    """A posterior. The integral of its density is the model's evidence.
+
+    `draws` are the warped `points`, without those that the warp was fitted to. A warp suits its own draws better than
+    it suits the posterior, and bridging from those would lower the evidence.
+    """
 
     def __init__(self, name: str, model: Model, likelihood: Likelihood, points: Array) -> None:
         self.name, self.model, self.likelihood, self.points = name, model, likelihood, points  # (chain, draw, entry)
         self._prior, self._entries = model.parameters.prior, of_background(model)
         own = np.concatenate(points[..., self._entries])
         most = MOST_CORRELATED + int(of_correlation(model).sum())
-        self._warp, self.draws = Warp(self._prior, self._entries, own, most), points.copy()
-        self.draws[..., self._entries] = self._warp.forward(own).reshape(*points.shape[:2], own.shape[1])
-        self.centre = self._warp.back(np.zeros(own.shape[1]))[0]
+        self.centre = Warp(self._prior, self._entries, own, most).back(np.zeros(own.shape[1]))[0]
+        split = int(WARP_SHARE * points.shape[1])
+        fitted, bridged = np.split(points, [split], axis=1)
+        if split * len(points) < LEAST_WARP_DRAWS:
+            fitted = bridged = points
+        self._warp = Warp(self._prior, self._entries, np.concatenate(fitted[..., self._entries]), most)
+        warped = self._warp.forward(np.concatenate(bridged[..., self._entries]))
+        self.draws = bridged.copy()
+        self.draws[..., self._entries] = warped.reshape(*bridged.shape[:2], own.shape[1])
 
     @property
     def power(self) -> float:

@@ -1,51 +1,146 @@
-"""Dropout factors: for each pulsar, the Bayes factor of a model over the same with that pulsar left out."""
+"""Dropout factors: for each pulsar, the Bayes factor of a model over the same with that pulsar left out.
+
+The inverse of a factor is the posterior mean of a ratio of likelihoods, which comes for all pulsars at once. But that
+ratio can be huge where the chains never go, and then the draws show no sign that their mean is wrong. So the mean is
+used only where the pulsar's sensitivity rules that out. For every other pulsar the model without it is sampled too,
+and the two are bridged.
+"""
 
 import math
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from hpcpta.commands.detect.bayes_factors import Evidence
-from hpcpta.inference.bridge import ladder, link, reweighted
+from hpcpta.commands.detect.ladders import climb
+from hpcpta.inference.bridge import reweighted
 from hpcpta.inference.hypotheses import FreeRung
 from hpcpta.likelihood.reduced.dropout import Dropout, left_out
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
-from hpcpta.quantities import Array, Matrix
+from hpcpta.quantities import Matrix, Vector
 
-LEAST_EFFECTIVE_SHARE = 0.3  # of the draws, in a plain mean of ratios. Below it, their tail may be unseen
-CHEAP_FACTOR = 10  # more draws, where there is no Earth term to factorise
+# A pulsar that has more than this share of the information on the background could move its parameters by leaving.
+# With less, a Gaussian posterior widens by 5% at most.
+MOST_INFORMATION_SHARE = 0.1
+SENSITIVITY_DRAWS = 100  # at which the pulsars' sensitivities are worked out
+CHEAP_FACTOR = 10  # more draws for the mean, where there is no correlated process to factorise
+BRIDGED_GOAL_FACTOR = 2  # times the headline's aim, for the error of a bridged factor's logarithm
+LARGEST_LN_FACTOR = 700  # A double overflows soon beyond it, so only the logarithm is stored.
+
+
+@dataclass(frozen=True)
+class LnFactor:
+    """The logarithm of one dropout factor."""
+
+    value: float
+    error: float
+    reliable: bool
 
 
 def dropout_factors(evidence: Evidence, curve: Matrix) -> dict[str, dict[str, Any]]:
-    """From the uncorrelated model a pulsar leaves with no background. From Hellings-Downs it keeps the spectrum."""
+    """Return both factors of every pulsar, as detection.json stores them. Collective.
+
+    A pulsar leaves the uncorrelated model with no background at all. It leaves the Hellings-Downs model, whose
+    correlation is `curve`, with the background's spectrum.
+    """
     names = [pulsar.outline.name for pulsar in evidence.problem.model.pulsars]
-    found: dict[str, dict[str, Any]] = {name: {"bridged": [], "reliable": True} for name in names}
-    for rung in (evidence.uncorrelated(), evidence.free("hd", curve, converge=True)):
-        evidence.job.say(f"Dropout factors of the {rung.name} model.")
-        likelihood, keeps_power = ReducedLikelihood(rung.model, evidence.pulsars), rung.name == "hd"
-        count = math.ceil(evidence.job.settings.target_ess * (1 if likelihood.earth.shape[1] else CHEAP_FACTOR))
-        gains_at = partial(_gains, evidence, Dropout(likelihood, keeps_power), count)
-        gains = gains_at(rung)
-        for index, name in enumerate(names):
-            own, reliable = gains[..., index], evidence.has_mixed(rung)
-            weights = np.exp(own - own.max())
-            if weights.mean() ** 2 / (weights**2).mean() > LEAST_EFFECTIVE_SHARE:
-                value, error = evidence.job.ranks.on_root(partial(reweighted, own))
-            else:
-                without = left_out(rung.model.background.fixed, index, keeps_power)
-                other = evidence.free(f"between/{rung.name}-without-{index}", without)
-                estimate = evidence.job.ranks.on_root(partial(ladder, [link(own, gains_at(other)[..., index])]))
-                value, error = estimate.value, estimate.error
-                reliable = reliable and estimate.bridged and evidence.has_mixed(other)
-                found[name]["bridged"].append(rung.name)
-            factor = math.exp(min(-value, 700))
-            found[name] |= {f"ln_{rung.name}": -value, f"ln_{rung.name}_error": error}
-            found[name] |= {rung.name: factor, f"{rung.name}_error": factor * error}
-            found[name]["reliable"] &= reliable
-    return found
+    results: dict[str, dict[str, Any]] = {name: {"bridged": [], "reliable": True} for name in names}
+    for posterior in (evidence.uncorrelated(), evidence.free("hd", curve, converge=True)):
+        evidence.job.say(f"Dropout factors of the {posterior.name} model.")
+        for index, mean in enumerate(_plain_means(evidence, posterior)):
+            factor = mean or _bridged(evidence, posterior, index)
+            result = results[names[index]]
+            result |= stored_entries(posterior.name, factor)
+            result["reliable"] &= factor.reliable
+            if mean is None:
+                result["bridged"].append(posterior.name)
+    return results
 
 
-def _gains(evidence: Evidence, dropout: Dropout, count: int, at: FreeRung) -> Array:
-    gains = evidence.spread(f"dropout at {at.name}", at.points, count, lambda point: dropout(point).tolist())
-    return np.nan_to_num(gains, nan=-1e300, neginf=-1e300)
+def stored_entries(model: str, factor: LnFactor) -> dict[str, float | None]:
+    """Return the factor and its logarithm, with their errors. What is unreliable, or would overflow, is None."""
+    entries: dict[str, float | None] = dict.fromkeys((model, f"{model}_error", f"ln_{model}", f"ln_{model}_error"))
+    if factor.reliable:
+        entries |= {f"ln_{model}": factor.value, f"ln_{model}_error": factor.error}
+    if factor.reliable and abs(factor.value) <= LARGEST_LN_FACTOR:
+        entries |= {model: math.exp(factor.value), f"{model}_error": math.exp(factor.value) * factor.error}
+    return entries
+
+
+def _plain_means(evidence: Evidence, posterior: FreeRung) -> list[LnFactor | None]:
+    """Return each pulsar's factor from the posterior's own draws, or None where those cannot be relied on.
+
+    The draws may have missed a region that holds one effective draw's worth of the posterior. What that would add to
+    the mean, at the largest ratio that the pulsar can give, is part of the error.
+    """
+    ranks = evidence.job.ranks
+    target_ess = evidence.job.settings.target_ess
+    keeps_power = posterior.name == "hd"
+    table = evidence.spread(
+        f"sensitivities at {posterior.name}",
+        posterior.points,
+        SENSITIVITY_DRAWS,
+        partial(_sensitivities, evidence, posterior.model.background.fixed, keeps_power),
+    )
+    shares, reaches = np.split(np.concatenate(table), 2, axis=1)
+    is_minor = shares.mean(axis=0) <= MOST_INFORMATION_SHARE
+    if not is_minor.any():
+        return [None] * len(is_minor)
+
+    likelihood = ReducedLikelihood(posterior.model, evidence.pulsars)
+    dropout = Dropout(likelihood, keeps_power)
+    count = math.ceil(target_ess * (1 if likelihood.earth.shape[1] else CHEAP_FACTOR))
+    gains = evidence.spread(f"dropout at {posterior.name}", posterior.points, count, lambda at: dropout(at).tolist())
+    gains = np.nan_to_num(gains, nan=-1e300, neginf=-1e300)
+
+    def mean_of(index: int) -> LnFactor | None:
+        ln_ratios = gains[..., index]
+        ln_mean, error = reweighted(ln_ratios)
+        ceiling = reaches[:, index].max() + (max(0, ln_ratios.max()) if keeps_power else 0)
+        with np.errstate(over="ignore"):
+            error = math.hypot(error, np.exp(ceiling - ln_mean) / min(ln_ratios.size, target_ess))
+        return LnFactor(-ln_mean, error, evidence.has_mixed(posterior)) if error <= evidence.goal else None
+
+    return ranks.on_root(lambda: [mean_of(index) if minor else None for index, minor in enumerate(is_minor)])
+
+
+def _sensitivities(evidence: Evidence, correlation: Matrix, keeps_power: bool, point: Vector) -> list[float]:
+    """Return each pulsar's share of the Fisher information on the amplitude, and then how far its ln ratio can reach.
+
+    Neither depends on the residuals. Taking the background out of a pulsar's covariance raises ln L by at most half
+    the change in ln det, which is -ln det(I - Z) / 2. Taking out only its correlations has no such bound, and the
+    reach is then the standard deviation of that change in ln L.
+    """
+    filtered = evidence.noise_filter.at(point)
+    with np.errstate(all="ignore"):
+        information = np.einsum("aij,aij->a", filtered.z, filtered.z)
+        if keeps_power:
+            reaches = np.sqrt((correlation**2 * filtered.pairs()[1]).sum(axis=1))
+        else:
+            reaches = -np.linalg.slogdet(np.eye(filtered.z.shape[1]) - filtered.z)[1] / 2
+        return [*(information / information.sum()), *reaches]
+
+
+def _bridged(evidence: Evidence, posterior: FreeRung, pulsar: int) -> LnFactor:
+    """Return the pulsar's factor, by way of models in which it has a part of the background, or of its correlations."""
+    keeps_power = posterior.name == "hd"
+    correlation = posterior.model.background.fixed
+    without = left_out(correlation, pulsar, keeps_power)
+    name = f"between/{posterior.name}-without-{pulsar}"
+    goal = BRIDGED_GOAL_FACTOR * evidence.goal
+    quick_errors = {}
+
+    def rung_at(place: float) -> FreeRung:
+        rung = posterior
+        if place < 1:
+            rung = evidence.free(f"{name}-{place}" if place else name, (1 - place) * without + place * correlation)
+        if keeps_power:
+            rung, quick_errors[place] = evidence.quickened(rung, evidence.uncorrelated())
+        return rung
+
+    factor = climb(evidence, [], rung_at, [], lambda value: evidence.relaxed(goal, value))
+    # The errors of the likelihoods between the two ends cancel.
+    error = math.hypot(factor["error"], quick_errors.get(0, 0), quick_errors.get(1, 0))
+    return LnFactor(factor["value"], error, factor["reliable"])

@@ -56,6 +56,9 @@ class EarthTerm:
             if isinstance(common.correlation, SampledCorrelation):
                 self._sampled[index] = common.correlation
                 modes.append(np.zeros((len(lane_of) - 1, len(lane_of))))
+            elif linalg.bandwidth(common.correlation) == (0, 0):  # uncorrelated, with any power in each pulsar
+                self.least[index, lane_of] = common.correlation.diagonal()
+                modes.append(np.zeros((0, len(lane_of))))
             else:
                 self.least[index, lane_of], every = _split(common.correlation)
                 modes.append(every[(every**2).sum(axis=1) > 1e-12 * linalg.norm(common.correlation, 2)])

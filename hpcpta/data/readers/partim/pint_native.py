@@ -107,6 +107,8 @@ def _par_lines(par: Par, tim: Tim) -> tuple[list[Line], list[str]]:
     kept = kept if _fixes_zero_of_phase(par) else kept.without("TZR.*|PHOFF")
     kept = kept if any(toa.numbers("pn") for toa in tim.toas) else kept.without("TRACK")
     kept = kept if par.having(r"CM(X_|WX.*_)?\d*") else kept.without("TNCHROMIDX")
+    # PINT takes these epochs from PEPOCH only if a rate is not zero, but needs them for the column of any rate.
+    kept = kept.setting(**{key: par.text("PEPOCH") for key in _missing_epochs(par)})
     if orbit := _ORBIT_SPELLINGS.get(par.text("BINARY")):
         kept = kept.setting(BINARY=orbit)
     lines, marks = [Line("PSR", (par.name,))], [""] * len(tim.toas)
@@ -117,6 +119,12 @@ def _par_lines(par: Par, tim: Tim) -> tuple[list[Line], list[str]]:
             line = replace(line, selector=(f"-line{index}", "1"))
         lines.append(line)
     return lines, marks
+
+
+def _missing_epochs(par: Par) -> list[str]:
+    """Return the epochs that the par file's rates need, and for which its PEPOCH is to stand."""
+    rates = {"POSEPOCH": "PM(RA|DEC|ELONG|ELAT)", "DMEPOCH": r"DM\d+"}
+    return [epoch for epoch, keys in rates.items() if par.having(keys) and par.get("PEPOCH") and not par.get(epoch)]
 
 
 def _fixes_zero_of_phase(par: Par) -> bool:

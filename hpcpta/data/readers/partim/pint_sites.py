@@ -78,17 +78,24 @@ def tempo2_sites(places: Mapping[str, str], clocks: Collection[str]) -> tuple[di
     return codes, observatories
 
 
+def _earth_orientation(mjds: Vector) -> tuple[Vector, Vector, Vector]:
+    """Return the pole's two angles in radians, and the dates in UT1. Beyond the table's end its last row holds."""
+    table = iers.earth_orientation_table.get()
+    xp, yp, _ = table.pm_xy(erfa.DJM0, mjds, return_status=True)
+    ut1_ahead, _ = table.ut1_utc(erfa.DJM0, mjds, return_status=True)
+    return xp.to_value("rad"), yp.to_value("rad"), mjds + ut1_ahead.to_value("day")
+
+
 def local_delays_s(par: Par, sites: Sequence[Any], mjds: Vector, model: Any) -> tuple[Vector, list[Finding]]:
     """The air's delay, or what T2CMETHOD TEMPO adds by leaving out the motion of the pole. Also any notes."""
     delays_s, low = np.zeros(len(mjds)), 0
     pulsar = model.ssb_to_psb_xyz_ICRS().value
     for site in {site for site in sites if isinstance(site, TopoObs)}:
         own, place = np.array([each is site for each in sites]), site.earth_location_itrf()
-        towards = erfa.c2t00b(erfa.DJM0, mjds[own], erfa.DJM0, mjds[own], 0, 0) @ pulsar  # as the Earth turns
+        xp, yp, ut1_mjds = _earth_orientation(mjds[own])
+        towards = erfa.c2t00b(erfa.DJM0, mjds[own], erfa.DJM0, ut1_mjds, xp, yp) @ pulsar  # as the Earth turns
         if par.text("T2CMETHOD") == "TEMPO":
             x, y, z = (each.to_value("m") for each in place.geocentric)
-            pole = iers.earth_orientation_table.get().pm_xy(erfa.DJM0, mjds[own])
-            xp, yp = (each.to_value("rad") for each in pole)
             delays_s[own] = np.vecdot(towards, np.column_stack([-xp * z, yp * z, xp * x - yp * y])) / LIGHT_M_S
         elif par.is_on("CORRECT_TROPOSPHERE"):
             latitude, height_m = place.lat.to_value("rad"), place.height.to_value("m")

@@ -253,7 +253,8 @@ def _outcome(found: dict[str, Any], said: list[str], request: Request) -> list[F
         raise InputError(f"{tim.path}: tempo2 read {len(found['mjds'])} of its {len(tim.toas)} TOAs. Check the file.")
     if missing := found["left_out"].tolist():
         problem = f"it fits {some_of(missing)}, for which libstempo gives no design matrix"
-        cure = "Remove those lines and let the run file's noise model stand for them."
+        cure = "If they stand for noise, remove them, and let the run file model it. If not, set their fit flags to 0"
+        cure += f", or {USE_PINT}."
         raise InputError(f"{par.source}: {problem}. {cure}")
     warnings = [line for line in said if "warning" in line.lower() and not _EXPECTED.search(line)]
     return [warning("reading", f"tempo2 says: {line[:300]}") for line in list(dict.fromkeys(warnings))[:5]]

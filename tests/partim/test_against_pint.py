@@ -41,7 +41,7 @@ def shared_out(index, count):
     )
 
 
-@pytest.mark.parametrize("index", range(2))
+@pytest.mark.parametrize("index", [0, pytest.param(1, marks=pytest.mark.long)])
 def test_every_feature_in_one_of_two_files(tmp_path, runtime, index):
     assert_read_as_pint_does(shared_out(index, 2), tmp_path, runtime / "clock")
 

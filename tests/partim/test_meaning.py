@@ -11,7 +11,6 @@ from tests.partim.barycentre import DELAYS_S, assert_delays, save, toa_lines
 from tests.partim.generated import Case
 from tests.partim.generated_pint import offline_pint
 from tests.partim.real_tempo2 import (
-    PACKAGES,
     errors_with_noise,
     needs_pint,
     needs_tempo2,
@@ -20,13 +19,19 @@ from tests.partim.real_tempo2 import (
     said,
     unfitted,
 )
-from tests.support import load_array, write_toml
+from tests.support import SHARED, load_array, needs_shared, write_toml
 
 TEMPO2S = "EPHVER 5\nEPHEM DE421"
 PINTS = "UNITS TDB\nEPHEM DE421"
 # The three ways in which files are timed.
 READINGS = [
     pytest.param(TEMPO2S, "tempo2", marks=needs_tempo2, id="tempo2"),
+    pytest.param(TEMPO2S, "pint", marks=[needs_pint, pytest.mark.long], id="PINT as tempo2"),
+    pytest.param(PINTS, "pint", marks=needs_pint, id="PINT"),
+]
+# For what is found before either package runs, the quicker tests spare tempo2's process.
+READINGS_WITHOUT_A_PROCESS = [
+    pytest.param(TEMPO2S, "tempo2", marks=[needs_tempo2, pytest.mark.long], id="tempo2"),
     pytest.param(TEMPO2S, "pint", marks=needs_pint, id="PINT as tempo2"),
     pytest.param(PINTS, "pint", marks=needs_pint, id="PINT"),
 ]
@@ -59,7 +64,7 @@ def test_white_noise_selects_a_site_by_any_of_its_names(tmp_path, dialect, packa
 
 
 @needs_tempo2
-@pytest.mark.parametrize("package", PACKAGES)
+@pytest.mark.parametrize("package", ["tempo2", pytest.param("pint", marks=[needs_pint, pytest.mark.long])])
 def test_jumps_by_telescope_are_tempo2s_under_any_names(tmp_path, runtime, monkeypatch, package):
     monkeypatch.setenv("TEMPO2", str(runtime))
     par = Case(3, sites=["pks", "eff", "jb"], features=["JUMP TEL pks 1e-5 1; FDJUMP1 TEL eff 1e-5 0"]).write(
@@ -83,8 +88,10 @@ def test_a_selection_by_an_unknown_site_is_an_error(tmp_path, dialect, package):
     ("fitted", "changed"),
     [
         ("EXPEP_1 54400; EXPPH_1 1e-5 1; EXPTAU_1 300; EXPINDEX_1 -2", ("EXPPH_1 1e-5", "EXPPH_1 3e-5")),
-        ("GLEP_1 54400; GLF0D_1 1e-9 1; GLTD_1 300", ("GLF0D_1 1e-9", "GLF0D_1 1.5e-9")),
-        ("TNShapeletEvent 3 55600 150 0 0 0 0 1", (" 0 0 0 1\n", " 1e-5 2e-5 3e-5 1\n")),
+        pytest.param("GLEP_1 54400; GLF0D_1 1e-9 1; GLTD_1 300", ("D_1 1e-9", "D_1 1.5e-9"), marks=pytest.mark.long),
+        pytest.param(
+            "TNShapeletEvent 3 55600 150 0 0 0 0 1", (" 0 0 0 1\n", " 1e-5 2e-5 3e-5 1\n"), marks=pytest.mark.long
+        ),
         ("TNShapeletEvent 2 55600 150 2 1e-4 0 1", ("1e-4 0 1", "1e-3 1e-3 1")),
     ],
     ids=["early dip", "early glitch", "shapelet", "shapelet in DM"],
@@ -122,7 +129,7 @@ def test_the_offset_is_marginalised_unless_phoff_is_held(tmp_path, offset, is_fr
         np.testing.assert_allclose(pulsar.residuals_s, DELAYS_S, rtol=0, atol=2e-9)
 
 
-@pytest.mark.parametrize(("dialect", "package"), READINGS)
+@pytest.mark.parametrize(("dialect", "package"), READINGS_WITHOUT_A_PROCESS)
 @pytest.mark.parametrize(
     ("lines", "kind", "named"),
     [
@@ -138,7 +145,9 @@ def test_lines_that_are_refused_in_both_dialects(tmp_path, dialect, package, lin
     assert list(found) == [kind] and named in found[kind]
 
 
-@pytest.mark.parametrize("package", PACKAGES)
+@pytest.mark.parametrize(
+    "package", [pytest.param("tempo2", marks=[needs_tempo2, pytest.mark.long]), pytest.param("pint", marks=needs_pint)]
+)
 @pytest.mark.parametrize(
     ("lines", "last", "named"),
     [
@@ -161,10 +170,11 @@ def test_what_tempo2_would_pass_over_is_refused(tmp_path, package, lines, last, 
     ("lines", "kind"),
     [
         ("TNDMEvent 55200 100 -12 3 0 0 0", "ignored_lines"),
+        ("GLEP_1 55300 1\nGLF0_1 0 1", "ignored_lines"),
         ("DMMODEL DM 0\nDMOFF 54000 0 0\nDMOFF 55300 1e-4 0\nDMOFF 57000 0 0", "whitened"),
     ],
 )
-def test_tempo2s_own_noise_terms_are_refused(tmp_path, lines, kind):
+def test_what_tempo2_itself_cannot_apply_rightly_is_refused(tmp_path, lines, kind):
     assert list(refusals(read(save(tmp_path, f"{TEMPO2S}\nDM 1\n{lines}")))) == [kind]
 
 
@@ -179,12 +189,39 @@ def test_pints_sinusoids_are_refused_only_if_they_are_fixed(tmp_path, prefix):
     assert not refusals(timed(1))
 
 
-@pytest.mark.parametrize(("dialect", "package"), READINGS)
+@pytest.mark.parametrize(("dialect", "package"), READINGS_WITHOUT_A_PROCESS)
 def test_lines_that_change_nothing_draw_no_finding(tmp_path, dialect, package):
     lines = "WAVE_OM 0.01\nWAVE1 0 0\nRM 12 1\nS1400 4.3\nCHI2 11\nPHOFF 0.1 1\nRNAMP 0.1\nRNIDX -3\nTNSWAMP -6"
     pulsar = read(save(tmp_path, f"{dialect}\n{lines}"), package)
     assert_delays(pulsar)
     assert not said(pulsar)
+
+
+@needs_tempo2
+@pytest.mark.parametrize("is_sorted", [True, False])
+def test_a_phase_command_needs_toas_in_order_of_date(tmp_path, is_sorted):
+    rows = toa_lines() if is_sorted else toa_lines()[::-1]
+    pulsar = read(save(tmp_path, TEMPO2S, tim=[*rows[:11], "PHASE 1", rows[11]]))
+    assert ("not in order of date" in said(pulsar, "refused")) != is_sorted
+
+
+@needs_pint
+def test_rates_that_are_fitted_from_zero_count_from_pepoch(tmp_path):
+    pulsar = read(save(tmp_path, f"{PINTS}\nPMRA 0 1\nPMDEC 0 1\nDM 0\nDM1 0 1"))
+    from_pepoch = pulsar.design[:, abs(pulsar.design[0]) < 1e-9 * abs(pulsar.design[-1])]
+    assert pulsar.design.shape[1] == 8
+    assert from_pepoch.shape[1] == 3  # F0, F1 and DM1 have no effect at PEPOCH, the date of the first TOA.
+
+
+@needs_shared
+@needs_tempo2
+@needs_pint
+@pytest.mark.long
+def test_pint_follows_tempo2s_air_down_to_the_horizon():
+    par = SHARED / "data/partim/mdc2_g1d3/J0030+0451.par"
+    real, followed = (read(par, package) for package in ("tempo2", "pint"))
+    assert abs(unfitted(real, real.residuals_s - followed.residuals_s)).max() < 10e-9
+    assert not said(followed)
 
 
 @needs_pint
@@ -224,7 +261,7 @@ def test_lines_that_were_run_together_are_an_error(tmp_path, dialect, joined):
     assert "a.tim: line 14: " in message and "Break it in two" in message
 
 
-@pytest.mark.parametrize(("dialect", "package"), READINGS)
+@pytest.mark.parametrize(("dialect", "package"), READINGS_WITHOUT_A_PROCESS)
 def test_a_toa_may_be_named_c(tmp_path, dialect, package):
     rows = toa_lines()
     rows[3] = rows[3].replace("obs3", "c")

@@ -73,7 +73,7 @@ def time_as_tempo2(request: Request) -> Timing:
         rotation_error = beyond_known_rotation(toas)
         sightlines = _sightlines(par, tim, model, toas, mjds, at_barycentre, float(rate))
         terms = linear_terms(par, tim, sightlines)
-        local_s, local_notes = local_delays_s(par, sites, mjds, model)
+        local_s = local_delays_s(par, sites, mjds, model)
         # These come before the orbit, whose phase depends on them.
         delays = np.array(terms.delays_s / rate + local_s, dtype=float) * units.s
         model.components["SolarSystemShapiro"].delay_funcs_component.append(lambda toas, so_far: delays)
@@ -97,7 +97,7 @@ def time_as_tempo2(request: Request) -> Timing:
         design=unit_columns(design),
         spin_hz=spin_hz,
         is_tracked=_is_tracked(par, tim),
-        notes=pint.notes + clocks.notes + local_notes,
+        notes=pint.notes + clocks.notes,
         clock_errors=[*clocks.errors, rotation_error],
         site_codes=site_codes,
     )

@@ -13,7 +13,6 @@ from pint.observatory.topo_obs import TopoObs
 from hpcpta.data.readers.partim.linear_terms import LIGHT_M_S
 from hpcpta.data.readers.partim.par import Par
 from hpcpta.data.readers.partim.pint_offline import site_of
-from hpcpta.findings import Finding, warning
 from hpcpta.quantities import Vector
 
 # tempo2's names that PINT lacks, or gives to another site.
@@ -56,7 +55,6 @@ PLACES = {
     **dict.fromkeys(("jb", "jbdfb", "jbroach", "jbafb"), _JODRELL),
 }
 ZENITH_DELAY_M = 0.02268 * 101.325  # tempo2 takes the air's pressure at sea level for every site
-POLES_DEG = (-2.5, 0.2)  # the elevations between which the model of the air's delay is singular
 
 
 def tempo2_sites(places: Mapping[str, str], clocks: Collection[str]) -> tuple[dict[str, str], dict[str, Any]]:
@@ -86,9 +84,13 @@ def _earth_orientation(mjds: Vector) -> tuple[Vector, Vector, Vector]:
     return xp.to_value("rad"), yp.to_value("rad"), mjds + ut1_ahead.to_value("day")
 
 
-def local_delays_s(par: Par, sites: Sequence[Any], mjds: Vector, model: Any) -> tuple[Vector, list[Finding]]:
-    """The air's delay, or what T2CMETHOD TEMPO adds by leaving out the motion of the pole. Also any notes."""
-    delays_s, low = np.zeros(len(mjds)), 0
+def local_delays_s(par: Par, sites: Sequence[Any], mjds: Vector, model: Any) -> Vector:
+    """Return the air's delay, or what T2CMETHOD TEMPO adds by leaving out the motion of the pole.
+
+    Simulated TOAs may have the pulsar on the horizon, where the air's delay changes by microseconds within arcseconds.
+    So the Earth must be turned exactly as tempo2 turns it.
+    """
+    delays_s = np.zeros(len(mjds))
     pulsar = model.ssb_to_psb_xyz_ICRS().value
     for site in {site for site in sites if isinstance(site, TopoObs)}:
         own, place = np.array([each is site for each in sites]), site.earth_location_itrf()
@@ -103,6 +105,4 @@ def local_delays_s(par: Par, sites: Sequence[Any], mjds: Vector, model: Any) -> 
             paths = TroposphereDelay().mapping_function(elevations, place.lat, place.height, mjds[own])
             zenith_m = ZENITH_DELAY_M / (1 - 0.00266 * np.cos(latitude) - 2.8e-7 * height_m)
             delays_s[own] = zenith_m / LIGHT_M_S * np.asarray(paths)
-            low += int(np.sum(np.digitize(elevations.to_value("deg"), POLES_DEG) == 1))
-    note = f"at {low} TOA(s) the pulsar was on the horizon, where the air's delay may differ from tempo2's."
-    return delays_s, [warning("reading", note)] if low else []
+    return delays_s

@@ -247,7 +247,7 @@ def _run(folder: Path, request: Request) -> tuple[dict[str, Any], list[str]]:
 
 
 def _outcome(found: dict[str, Any], said: list[str], request: Request) -> list[Finding]:
-    """The warnings that are worth passing on."""
+    """Check what tempo2 gave, and judge its warnings. Most say how it settled something, as it did in its own fit."""
     par, tim = request.par, request.tim
     if len(found["mjds"]) != len(tim.toas):
         raise InputError(f"{tim.path}: tempo2 read {len(found['mjds'])} of its {len(tim.toas)} TOAs. Check the file.")
@@ -256,8 +256,14 @@ def _outcome(found: dict[str, Any], said: list[str], request: Request) -> list[F
         cure = "If they stand for noise, remove them, and let the run file model it. If not, set their fit flags to 0"
         cure += f", or {USE_PINT}."
         raise InputError(f"{par.source}: {problem}. {cure}")
-    warnings = [line for line in said if "warning" in line.lower() and not _EXPECTED.search(line)]
-    return [warning("reading", f"tempo2 says: {line[:300]}") for line in list(dict.fromkeys(warnings))[:5]]
+    findings = []
+    for line in dict.fromkeys(line for line in said if "warning" in line.lower() and not _EXPECTED.search(line)):
+        if "must be sorted" not in line:
+            findings.append(warning("tempo2", f"tempo2 says: {line[:300]}"))
+        elif np.any(np.diff(found["site_mjds"]) < 0):
+            cause = f"tempo2 applies a PHASE command by date, but the TOAs of {tim.path.name} are not in order of date"
+            findings.append(refusal("ignored_lines", f"{cause}. Sort them, or give each TOA its -padd instead."))
+    return findings
 
 
 def _rotation_errors(par: Par, mjds: Vector, at_telescope: Mask, runtime: Path) -> list[ClockError]:

@@ -1,6 +1,7 @@
 """The whole of detect: Bayes factors against direct integration, restarts, ranks, and bad input."""
 
 import json
+import shutil
 import signal
 import subprocess
 
@@ -8,10 +9,11 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp
 
-from hpcpta.commands.detect import bayes_factors, ladders
+from hpcpta.commands.detect import bayes_factors, ladders, posteriors
 from hpcpta.commands.detect.command import detect
 from hpcpta.errors import InputError
 from hpcpta.inference.quick_correlated import QuickCorrelated
+from hpcpta.report import detection_text, evidence_figures
 from tests.support import (
     REFERENCES,
     SHARED,
@@ -139,6 +141,51 @@ def test_a_clock_error_is_taken_for_a_monopole(tmp_path):
     assert monopole["value"] > max(found["ln_bayes_factor"]["value"], 0) + 10
     assert found["optimal_statistic"]["monopole"]["snr"] > found["optimal_statistic"]["snr"]
     assert "clock error" in (tmp_path / "report.html").read_text()
+    assert "rival_correlation" in [finding["kind"] for finding in found["findings"]]
+
+
+def test_a_factor_whose_chains_disagree_is_not_given_and_that_is_said_once(tmp_path, caplog):
+    """Five draws cannot show that the chains agree, however loud the background is."""
+    found = detect(tables({"frequencies": 4}, draws=5, pulsars=3), tmp_path, trials=1, dropout=True)
+    for factor in (found["ln_bayes_factor"], *found["other_ln_bayes_factors"].values()):
+        assert (factor["value"], factor["error"], factor["reliable"]) == (None, None, False)
+    assert all(factors["hd"] is factors["ln_uncorrelated"] is None for factors in found["dropout"].values())
+    kinds = {finding["kind"] for finding in found["findings"] if finding["severity"] == "unreliable"}
+    assert kinds == {"bayes_factor", "dropout_factor", "unconverged_chains"}
+    assert caplog.text.count("Hellings-Downs over uncorrelated is not reliable") == 1
+    page = (tmp_path / "report.html").read_text()
+    assert "correlation is not known" in page and "can be trusted" not in page
+
+
+@pytest.mark.long
+def test_chains_are_sampled_on_for_a_smaller_error_and_a_resumed_job_takes_the_same_draws(tmp_path, monkeypatch):
+    monkeypatch.setattr(bayes_factors, "SIDE_FACTOR", 0.1)
+    monkeypatch.setattr(bayes_factors, "SIDE_SHARE", 0.0)
+    given = small_run(target_ess=100)
+    del given["sampler"]["draws"]
+    found = detect(given, tmp_path, trials=1)
+    lengths = [json.loads(path.read_text())["draws"] for path in tmp_path.glob("detection/between/*/summary.json")]
+    assert max(lengths) >= 100 * 2**posteriors.MOST_DOUBLINGS_FOR_ERROR
+    for lost in ("detection.json", "detection/ledger.npz"):
+        (tmp_path / lost).unlink()
+    assert detect(given, tmp_path, trials=1) == found
+
+
+def test_without_a_detection_the_correlations_are_drawn_as_powers(tmp_path, monkeypatch):
+    found = detect(tables({"frequencies": 4}, {"gw_log10_A": -18.0, "gw_gamma": 4.0}), tmp_path, at={"gw_log10_A": -18})
+    assert np.diagonal(found["correlations"]["covariance"]).min() > 1e6
+    monkeypatch.setattr(evidence_figures, "png", lambda figure: figure.axes[0])
+    for axes in (evidence_figures.correlations(found), evidence_figures.legendre(found)):
+        assert 1 < np.abs(axes.get_ylim()).max() < 12
+        assert "A²" in axes.get_ylabel()
+
+
+def test_the_joint_signal_to_noise_ratio_allows_for_the_covariance_between_pairs(tmp_path):
+    found = detect(tables({"frequencies": 4}), tmp_path, at=TRUTH)
+    joint = found["joint_statistic"]
+    independent, covarying = (fit["a2"][0] / fit["sigma"][0] for fit in (joint, joint["with_pair_covariance"]))
+    assert abs(independent - covarying) > 0.02
+    assert f"Fitted together, S/N: Hellings-Downs {covarying:.2f}," in " ".join(detection_text.statistic_lines(found))
 
 
 @pytest.fixture(scope="module")
@@ -164,6 +211,18 @@ def test_a_finished_detection_is_never_changed(finished):
     with pytest.raises(InputError, match="detection.json: this output exists"):
         detect(given, folder, at=found["point"])
     assert contents(folder) == before
+
+
+def test_a_result_that_was_never_judged_is_worked_out_again(finished, tmp_path):
+    """As 0.2.0 left it, with no findings, and here with a wrong factor."""
+    given, folder, found = finished
+    out = shutil.copytree(folder, tmp_path / "out")
+    old = {key: value for key, value in found.items() if key != "findings"}
+    old["ln_bayes_factor"] = found["ln_bayes_factor"] | {"value": 99.0, "error": 0.1, "reliable": False}
+    (out / "detection.json").write_text(json.dumps(old))
+    assert "strong" not in detection_text.verdict(old)
+    assert detect(given, out, trials=300) == found
+    assert json.loads((out / "detection.1.json").read_text()) == old
 
 
 @needs_mpi

@@ -44,6 +44,15 @@ def test_the_change_in_the_likelihood_is_that_of_both_engines(correlation, commo
         np.testing.assert_allclose(found, [engine(other, pulsars)(point) for other in others], rtol=0, atol=1e-6)
 
 
+def test_a_pulsar_may_have_a_part_of_an_uncorrelated_background():
+    model, pulsars = load_array(small_run("none"))
+    model = correlated(model, np.diag([1, 0.03, 1]))
+    point = np.array([-13.4, 3.5, -14, 2, -13.5, 3, -16, 4])
+    likelihood = reduced_engine(model, pulsars)
+    assert likelihood(point) == pytest.approx(dense_engine(model, pulsars)(point), abs=1e-6)
+    assert likelihood.earth.shape[1] == 0
+
+
 @pytest.mark.parametrize("by_chains", [pytest.param(False, marks=pytest.mark.long), True])
 def test_plain_means_and_chains_that_leave_the_pulsar_out_agree_with_direct_integration(
     tmp_path, monkeypatch, by_chains
@@ -96,8 +105,7 @@ def test_a_factor_that_would_overflow_or_is_not_reliable_is_not_given():
 
 
 @needs_shared
-@pytest.mark.long
-@pytest.mark.parametrize("seed", range(1, 21))
+@pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=pytest.mark.long) for seed in range(2, 21))])
 def test_where_one_pulsar_carries_the_signal_the_factors_are_those_of_quadrature(tmp_path, monkeypatch, seed):
     """Without that pulsar the amplitude falls to where the chains of the whole array never go."""
     monkeypatch.setattr(command, "RIVALS", ())  # which would take most of the time

@@ -75,7 +75,11 @@ def test_its_folders_open_and_go_on(release, tmp_path, case):
         hpcpta(command, run_file, "-o", folder, *flags(command), ranks=ranks)
         assert "finished" in hpcpta("status", folder).stdout.split("\n")[0]
     assert_same(command, half, stored if command == "fit" else twin)
-    assert_same(command, whole, stored)
+    if command == "detect":  # It is worked out again, and what 0.1.0 gave stays beside it.
+        assert (whole / "detection.1.json").read_bytes() == (stored / "detection.json").read_bytes()
+        assert "findings" in json.loads((whole / "detection.json").read_text())
+    else:
+        assert_same(command, whole, stored)
     if command in ("run", "detect"):
         hpcpta("report", whole)
         longer = write_toml(run_file, tables | {"sampler": tables["sampler"] | {"draws": 70}})

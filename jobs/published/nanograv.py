@@ -6,7 +6,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from comparison import BINARIES, Row, StoppedError, data_in, finished, quantiles, with_error
 
 import hpcpta
@@ -15,6 +14,7 @@ TRIALS = 30_000  # and ten times as many of the cheap kinds, which resolves a pr
 BEST_POINT = "optstat_ml_gamma4p33.json"  # in the data release
 PUBLISHED = {"gw_log10_A": (-14.432, -14.195, -13.976), "gw_gamma": (2.660, 3.248, 3.840)}  # 5%, 50% and 95%
 FALSE_ALARMS = {"phase_shifts": "4.75e-05", "simulations": "1.84e-04", "analytic": "1.93e-04"}
+NOT_GIVEN = "not reliable"
 DROPOUT = {
     "J1744-1134": (17.4, 1.20),
     "J1909-3744": (4.26, 6.37),
@@ -63,15 +63,22 @@ def figures(data: Path, out: Path) -> Iterator[Row]:
         )
     for name in (name for name in DROPOUT if name in found["dropout"]):
         factors = found["dropout"][name]
-        own = (with_error(factors[key], factors[f"{key}_error"]) for key in ("uncorrelated", "hd"))
+        own = (
+            NOT_GIVEN if factors[key] is None else with_error(factors[key], factors[f"{key}_error"])
+            for key in ("uncorrelated", "hd")
+        )
         yield f"Dropout, {name}: uncorrelated, HD", ", ".join(own), "{:.2f}, {:.2f}".format(*DROPOUT[name])
 
 
 def evidence(found: dict[str, Any]) -> Iterator[Row]:
     hd, common = found["ln_bayes_factor"], found["other_ln_bayes_factors"]["uncorrelated_over_none"]
-    factor, decades = math.exp(hd["value"]), np.array([common["value"], common["error"]]) / math.log(10)
-    yield "Bayes factor, HD over uncorrelated", f"{factor:.0f} ± {factor * hd['error']:.0f}", "226; 202 ± 3; 198 ± 45"
-    yield "log10 of that of uncorrelated over none", "{:.2f} ± {:.2f}".format(*decades), "12.11 ± 0.09"
+    factor = decades = NOT_GIVEN
+    if hd["reliable"]:
+        factor = with_error(math.exp(hd["value"]), math.exp(hd["value"]) * hd["error"], digits=0)
+    if common["reliable"]:
+        decades = with_error(common["value"] / math.log(10), common["error"] / math.log(10))
+    yield "Bayes factor, HD over uncorrelated", factor, "226; 202 ± 3; 198 ± 45"
+    yield "log10 of that of uncorrelated over none", decades, "12.11 ± 0.09"
 
 
 def at_best_point(found: dict[str, Any]) -> Iterator[Row]:

@@ -16,7 +16,7 @@ from hpcpta.commands.detect.bayes_factors import Evidence
 from hpcpta.commands.detect.dropout_factors import dropout_factors
 from hpcpta.commands.detect.earlier_work import digests, extend, has_dropout, is_done, is_outdated
 from hpcpta.commands.detect.given_point import Point, read_point
-from hpcpta.commands.detect.judgement import judged
+from hpcpta.commands.detect.judgement import chain_findings, judged
 from hpcpta.commands.detect.statistic import RIVALS, Detection, frequentist, in_full
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.data.size_limits import require_within
@@ -41,6 +41,7 @@ from hpcpta.runner.resumable_tables import ResumableTables
 from hpcpta.store.atomic import make_folder, read_document
 from hpcpta.store.job_folders import DetectionFiles
 from hpcpta.store.run_folder import RunFiles
+from hpcpta.store.run_result import stored_findings
 
 TRIALS = 10_000
 TRIAL_BYTES = 900  # for its 23 values of the S/N, in lists
@@ -92,6 +93,7 @@ def detect(
         noise_filter = NoiseFilter(model, OwnNoise(model, pulsars))
         if ranks.on_root(lambda: is_done(files, inputs, model, noise_filter) and (not dropout or has_dropout(files))):
             job.say(f"{out} is already done.")
+            problem.with_findings(ranks.on_root(lambda: stored_findings(read_document(files.result))), ranks)
         elif point is not None:
             found |= ranks.on_root(lambda: in_full(model, noise_filter, point, at))
             found = judged(found, problem, ranks)
@@ -107,6 +109,7 @@ def detect(
                     evidence = Evidence(held, problem, engines, pulsars, files, tables)
                     found |= frequentist(evidence, trials) | _bayesian(evidence)
                     found["other_ln_bayes_factors"] |= _named(evidence, given.model)
+                    problem = problem.with_findings(ranks.on_root(lambda: chain_findings(files)), ranks)
                     if dropout:
                         found["dropout"] = dropout_factors(evidence, CORRELATIONS["hd"](model.positions))
                 found = judged(found, problem, ranks)

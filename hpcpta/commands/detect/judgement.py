@@ -1,12 +1,18 @@
 """Judges a detection before it is published, and withholds the factors that cannot be trusted."""
 
+from dataclasses import replace
 from typing import Any
 
 from hpcpta.analysis.problem import Problem
 from hpcpta.commands.detect.statistic import Detection
-from hpcpta.findings import Finding, to_json, unreliable, warning
+from hpcpta.findings import Finding, Severity, to_json, unreliable, warning
+from hpcpta.inference.verdict import CHAIN_KINDS, progress_findings
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.report.detection_text import bayes_factors, better_rival
+from hpcpta.store.atomic import read_document
+from hpcpta.store.job_folders import DetectionFiles
+from hpcpta.store.run_folder import RunFiles
+from hpcpta.store.run_result import stored_findings
 
 CAUSE_AND_CURE = "the chains disagree, or do not overlap. Raise draws or target_ess, or leave draws and burn_in out"
 DROPOUT_MODELS = {"uncorrelated": "uncorrelated", "hd": "Hellings-Downs"}
@@ -28,6 +34,18 @@ def judged(detection: Detection, problem: Problem, ranks: Ranks) -> Detection:
     return detection | {"findings": to_json(problem.with_findings(findings, ranks).findings)}
 
 
+def chain_findings(files: DetectionFiles) -> list[Finding]:
+    """Return the reasons to doubt the two posteriors that a detection rests on: priors' bounds, and short chains."""
+    findings = []
+    if (summary := RunFiles(files.chains("hd")).summary).exists():
+        stored = stored_findings(read_document(summary))
+        findings += [item for item in stored if item.kind in CHAIN_KINDS and item.severity is not Severity.NOTE]
+    if (summary := RunFiles(files.chains("uncorrelated")).summary).exists():
+        for finding in progress_findings(read_document(summary)):
+            findings.append(replace(finding, message=f"For the uncorrelated model: {finding.message}"))
+    return findings
+
+
 def _withheld(factor: dict[str, Any]) -> dict[str, Any]:
     return factor if factor["reliable"] else factor | {"value": None, "error": None}
 
@@ -36,7 +54,8 @@ def _of_bayes_factors(detection: Detection) -> list[Finding]:
     findings = []
     missing = [f"{a} over {b}" for (a, b), factor in bayes_factors(detection).items() if not factor["reliable"]]
     if missing:
-        message = f"No Bayes factor is given for {'; '.join(missing)}: {CAUSE_AND_CURE}."
+        others = "".join(f", nor that of {models}" for models in missing[1:])
+        message = f"The Bayes factor of {missing[0]} is not reliable{others}. No value is given: {CAUSE_AND_CURE}."
         findings.append(unreliable("bayes_factor", message))
     if rival := better_rival(detection):
         findings.append(warning("rival_correlation", rival))

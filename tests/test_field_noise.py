@@ -129,17 +129,17 @@ def test_a_dip_of_any_size_drops_out(engine):
     wanted = lnl(pulsars, typed, engine=engine)
     assert_close(lnl(dipped, typed, engine=engine), wanted)
     assert_close(lnl(dipped, GW | {"timing": {"dips": "from-noise"}}, engine=engine, noise=noise), wanted)
-    assert_close(lnl(dipped, near, engine=engine), wanted, 0.5)
-    assert np.all(lnl(dipped, engine=engine) < wanted - 1000)
+    assert_close(lnl(dipped, near, engine=engine, accept="scatter"), wanted, 0.5)
+    assert np.all(lnl(dipped, engine=engine, accept=["scatter", "outliers"]) < wanted - 1000)
 
 
 @needs_shared
 def test_eptas_dip_takes_the_outlier_out_of_j1713():
     tables = {"data": {"files": SHARED / "data/epta_dr2/J1713+0747.feather"}, "model": GW}
-    without = " ".join(hpcpta.check(tables).warnings)
-    with_dip = " ".join(hpcpta.check(tables | {"model": GW | {"timing": {"dips": "from-noise"}}}).warnings)
-    assert "a dip that the model lacks" in without and "MJD 57520" in without
-    assert "dip" not in with_dip and "MJD 57520" not in with_dip
+    without = hpcpta.check(tables)
+    with_dip = hpcpta.check(tables | {"model": GW | {"timing": {"dips": "from-noise"}}})
+    assert "a dip that the model lacks" in " ".join(without.warnings) and not with_dip.warnings
+    assert with_dip._checks[0].outliers < without._checks[0].outliers
 
 
 def noisy_pulsar(seed, name, truth, **options):
@@ -156,7 +156,11 @@ def test_a_noise_analysis_recovers_the_truth_and_feeds_a_run(tmp_path):
         noisy_pulsar(0, "P0", truth, epochs=120, channels=5, errors_s=errors_s),
         noisy_pulsar(1, "P1", {}, epochs=30, channels=1),
     ]
-    tables = {"data": {"files": pulsars}, "model": GW, "sampler": {"chains": 1, "burn_in": 150, "draws": 300}}
+    tables = {
+        "data": {"files": pulsars, "accept": "unconverged"},
+        "model": GW,
+        "sampler": {"chains": 1, "burn_in": 150, "draws": 300},
+    }
     found = analyse_noise(tables, tmp_path)
     for key, value in truth.items():
         draws = hpcpta.load(tmp_path / "P0").draws(f"P0_{key}")
@@ -185,7 +189,10 @@ def test_the_sweep_returns_the_prior_under_a_flat_likelihood():
 
 
 def test_a_noise_analysis_stops_resumes_and_overwrites_nothing(tmp_path):
-    tables = {"data": {"files": small_array(count=2)}, "model": {"white": {"efac": PRIORS["efac"]}}}
+    tables = {
+        "data": {"files": small_array(count=2), "accept": "unconverged"},
+        "model": {"white": {"efac": PRIORS["efac"]}},
+    }
     sampler = {"chains": 1, "burn_in": 20, "draws": 20}
     assert analyse_noise(tables | {"sampler": sampler | {"max_minutes": 1e-9}}, tmp_path / "a") is None
     first = analyse_noise(tables | {"sampler": sampler}, tmp_path / "a")
@@ -200,7 +207,11 @@ def test_a_noise_analysis_stops_resumes_and_overwrites_nothing(tmp_path):
 @support.needs_mpi
 def test_a_noise_analysis_is_the_same_on_two_ranks(tmp_path):
     paths = [save_feather(tmp_path / f"{pulsar.name}.feather", pulsar) for pulsar in small_array()]
-    tables = {"data": {"files": "*.feather"}, "model": GW, "sampler": {"chains": 1, "burn_in": 20, "draws": 20}}
+    tables = {
+        "data": {"files": "*.feather", "accept": "unconverged"},
+        "model": GW,
+        "sampler": {"chains": 1, "burn_in": 20, "draws": 20},
+    }
     run_file = write_toml(tmp_path / "run.toml", tables)
     support.hpcpta("noise", run_file, "-o", tmp_path / "two", ranks=2)
     found = json.loads((tmp_path / "two" / "noise.json").read_text())
@@ -235,20 +246,20 @@ def test_dictionaries_may_differ_only_in_what_is_not_used(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("names", "place", "refused"),
+    ("names", "place", "message"),
     [
-        (("B1855+09", "J1857+0943"), (284.4016, 9.7214), True),
-        (("B1855+09", "J1857+0943"), (283.8070, 9.6536), True),  # its place of 1950, where enterprise puts it
-        (("B1855+09", "J1857+0943"), (284.9, 9.7), False),
-        (("B1855+09A", "J1857+0943B"), (284.4036, 9.7214), False),  # two pulsars of a cluster
+        (("B1855+09", "J1857+0943"), (284.4016, 9.7214), "J1857+0943 is repeated: it is B1855+09"),
+        (("B1855+09", "J1857+0943"), (283.8070, 9.6536), "is repeated"),  # its place of 1950, where enterprise puts it
+        (("B1855+09", "J1857+0943"), (284.9, 9.7), "one pulsar under two names"),
+        (("B1855+09A", "J1857+0943B"), (284.4036, 9.7214), None),  # two pulsars of a cluster
     ],
 )
-def test_one_pulsar_under_its_b_name_and_its_j_name(caplog, names, place, refused):
+def test_one_pulsar_under_its_b_name_and_its_j_name(caplog, names, place, message):
     places = unit_vector(*place), unit_vector(284.4016, 9.7214)
     pulsars = [
         replace(each, name=n, position=p) for each, n, p in zip(small_array(count=2), names, places, strict=True)
     ]
-    if refused:
-        assert "J1857+0943 is repeated: it is B1855+09" in refusal(lnl, pulsars)
+    if message:
+        assert message in refusal(lnl, pulsars)
     else:
-        assert np.isfinite(lnl(pulsars)).all() and "within a degree" in caplog.text
+        assert np.isfinite(lnl(pulsars)).all() and not caplog.records

@@ -205,7 +205,11 @@ def test_choosing_dates():
 @pytest.mark.parametrize("change", [{"mjd_range": [55300, 57000]}, {"exclude": "P1"}, {"clip_sigma": 5}])
 def test_a_run_is_not_resumed_on_other_data(tmp_path, change):
     spiked = replace(PULSARS[0], residuals_s=PULSARS[0].residuals_s + 1e-4 * (np.arange(42) == 20))
-    tables = {"data": {"files": [spiked, *PULSARS[1:]]}, "model": GW, "sampler": {"burn_in": 2, "draws": 2}}
+    tables = {
+        "data": {"files": [spiked, *PULSARS[1:]], "accept": "outliers"},
+        "model": GW,
+        "sampler": {"burn_in": 2, "draws": 2},
+    }
     hpcpta.run(tables, tmp_path)
     assert "the data of P" in refusal(hpcpta.run, tables | {"data": tables["data"] | change}, tmp_path)
 

@@ -23,7 +23,8 @@ def differences(old: Fingerprint, new: Fingerprint, rereads: Collection[str] = (
             changes.append(f"{key} changed")
     # A model follows from all the rest, so it is news only where nothing else has changed.
     built = (key for key in new if key.startswith(MODEL_OF) and old.get(key, new[key]) != new[key])
-    return changes or [f"{key} changed (a count in a noise dictionary, or a Python function?)" for key in built]
+    causes = "a count in a noise dictionary, a Python function, or ECORRs that an earlier release had wrong?"
+    return changes or [f"{key} changed ({causes})" for key in built]
 
 
 def refuse_changes(folder: Path, what: str, old: Fingerprint, new: Fingerprint, rereads: Collection[str] = ()) -> None:

@@ -1,3 +1,4 @@
+import json
 import shutil
 
 import arviz
@@ -5,6 +6,7 @@ import numpy as np
 import pytest
 
 import hpcpta as api
+from hpcpta.findings import Finding, Severity, to_json, warning
 from tests.field import refusal
 from tests.support import hpcpta, small_run, stored_draws
 
@@ -34,11 +36,11 @@ def test_the_chains_are_joined_judged_afresh_and_reported(runs, tmp_path):
     assert "never overwritten" in refusal(api.run, small_run(), tmp_path)
 
 
-def test_longer_chains_are_thinned_and_a_merge_merges_again(runs, tmp_path, caplog):
+def test_longer_chains_are_thinned_and_a_merge_merges_again(runs, tmp_path):
     api.merge([runs / "a", runs / "b"], tmp_path / "ab")
     result = api.merge([tmp_path / "ab", runs / "long"], tmp_path / "all")
     np.testing.assert_array_equal(result.draws("gw_gamma")[5:], api.load(runs / "long").draws("gw_gamma")[:, ::2])
-    assert "thinned evenly to 60" in caplog.text
+    assert any("thinned evenly to 60" in finding.message for finding in result.findings)
     assert "it has seed 2" in refusal(api.merge, [tmp_path / "ab", runs / "b"], tmp_path / "twice")
 
 
@@ -61,3 +63,15 @@ def test_folders_that_cannot_be_judged_are_refused(runs, tmp_path):
     assert "its model cannot be told" in refusal(api.merge, [runs / "a", tmp_path / "bare"], tmp_path / "out")
     assert "at least two runs" in refusal(api.merge, [runs / "a"], tmp_path / "out")
     assert "no summary.json" in refusal(api.merge, [runs / "a", tmp_path], tmp_path / "out")
+
+
+def test_the_findings_of_validation_are_joined_and_those_of_the_chains_made_afresh(runs, tmp_path):
+    accepted = Finding("outliers", Severity.ACCEPTED, "TOAs lie far out.")
+    for name, pulsar in (("a", "P00"), ("b", "P01")):
+        path = shutil.copytree(runs / name, tmp_path / name) / "summary.json"
+        findings = to_json([accepted.about(pulsar), warning("prior_tail", "Of the shorter chains.")])
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"findings": findings}))
+    result = api.merge([tmp_path / "a", tmp_path / "b"], tmp_path / "both")
+    by_kind = {finding.kind: finding for finding in result.findings}
+    assert by_kind["outliers"] == Finding("outliers", Severity.ACCEPTED, accepted.message, ("P00", "P01"))
+    assert "5 chains" in by_kind["unconverged_chains"].message and "prior_tail" not in by_kind

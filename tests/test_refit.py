@@ -1,5 +1,6 @@
 """Refits to a free spectrum, and its export."""
 
+import json
 import shutil
 import sys
 
@@ -8,8 +9,13 @@ import pytest
 from scipy import stats
 
 import hpcpta as api
+from hpcpta.commands.export import export
+from hpcpta.findings import Finding, Severity, to_json
 from hpcpta.inference.bin_densities import bin_densities
 from hpcpta.model.priors import Prior, uniform
+from hpcpta.store.chain_file import read_chains
+from hpcpta.store.free_spectrum import FreeBins
+from tests.field import refusal
 from tests.support import hpcpta, write_toml
 
 YEAR_S = 365.25 * 86400
@@ -32,7 +38,7 @@ def folder(tmp_path_factory):
     }
     api.run(given | {"model": {"gw": GW | {"spectrum": "free"}}}, folder / "free")
     api.run(given | {"model": {"gw": GW}}, folder / "full")
-    shutil.rmtree(folder / "data")
+    (folder / "data").rename(folder / "kept")  # A refit must not need the TOAs.
     return folder
 
 
@@ -76,9 +82,65 @@ def test_a_refit_that_was_cut_off_starts_again_and_a_finished_one_stays(folder, 
         api.refit(folder / "free", tables, tmp_path)
 
 
-def test_a_fit_beyond_the_draws_is_warned_of(folder, tmp_path, caplog):
-    api.refit(folder / "free", {"model": {"gw": GW | {"gamma": 6.5}}, "sampler": {"draws": 100}}, tmp_path)
-    assert "hardly any draws" in caplog.text and "hardly any draws" in (tmp_path / "report.html").read_text()
+def test_a_fit_beyond_the_draws_is_refused_before_anything_is_written_unless_accepted(folder, tmp_path):
+    tables = {"model": {"gw": GW | {"gamma": 6.5}}, "sampler": {"draws": 100}}
+    message = refusal(api.refit, folder / "free", tables, tmp_path)
+    assert "hardly any draws" in message and 'accept = ["free_spectrum"]' in message
+    assert not list(tmp_path.iterdir())
+    result = api.refit(folder / "free", tables | {"data": {"accept": ["free_spectrum"]}}, tmp_path)
+    assert ("free_spectrum", "accepted") in [(finding.kind, finding.severity) for finding in result.findings]
+    assert "doubts" not in result.summary and "hardly any draws" in (tmp_path / "report.html").read_text()
+    assert list(read_chains(tmp_path / "chains.h5", group="sample_stats")) == ["lp_refit"]
+
+
+@pytest.mark.parametrize(("bounds", "side"), [([-9, -6.8], "upper"), ([-6.9, -4], "lower")])
+def test_a_free_spectrum_that_its_prior_cuts_is_neither_refitted_nor_exported(folder, tmp_path, bounds, side):
+    gw = GW | {"spectrum": "free", "log10_rho": {"uniform": bounds}}
+    data = {"files": [str(folder / "kept/*.feather")]}
+    free = api.run({"data": data, "model": {"gw": gw}, "sampler": {"burn_in": 100, "draws": 100}}, tmp_path / "free")
+    problem = f"presses on the {side} bound"
+    assert problem in refusal(api.refit, free.folder, {"model": {"gw": GW}}, tmp_path / "out")
+    message = refusal(export, free.folder, "ceffyl", tmp_path / "out")
+    assert problem in message and "--accept free_spectrum --accept unconverged" in message
+    assert not (tmp_path / "out").exists()
+    assert "the power law that fits them" not in (free.folder / "report.html").read_text()
+    assert len(export(free.folder, "ceffyl", tmp_path / "out", ["free_spectrum", "unconverged"])) == 5
+
+
+def test_unconverged_chains_are_refused_and_the_validations_findings_are_kept(folder, tmp_path, monkeypatch):
+    monkeypatch.setattr("hpcpta.commands.refit.illustrate", lambda *_: None)
+    path = shutil.copytree(folder / "free", tmp_path / "free") / "summary.json"
+    finding = Finding("outliers", Severity.ACCEPTED, "TOAs lie far out.", ("P00",))
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"converged": False, "findings": to_json([finding])}))
+    tables = {"model": {"gw": GW}, "sampler": {"chains": 1, "draws": 50}}
+    assert 'accept = ["unconverged"]' in refusal(api.refit, path.parent, tables, tmp_path / "out")
+    assert "Did you mean" in refusal(api.refit, path.parent, tables | {"data": {"accept": ["unconverge"]}}, tmp_path)
+    assert finding in api.refit(path.parent, tables | {"data": {"accept": ["unconverged"]}}, tmp_path / "out").findings
+
+
+def bins_of(draws):
+    """A free spectrum over ten years, with these independent draws of each frequency and the default prior."""
+    draws = np.array(draws)
+    return FreeBins("gw", 10.0, draws, [uniform(-9, -4)] * len(draws), np.full(len(draws), draws.shape[1]), True)
+
+
+def test_a_frequency_that_the_data_do_not_see_matters_only_where_the_fit_reaches_its_bound():
+    rng = np.random.default_rng(1)
+    for levels, is_refused in (([-6.5, -6.9, -7.2], False), ([-4.7, -5.1, -5.4], True)):
+        bins = bins_of([rng.uniform(-9, -4, 4000), *(rng.normal(level, 0.1, 4000) for level in levels)])
+        assert not bins.refusals()
+        messages = [finding.message for finding in bins.refusals_of(bins.power_law())]
+        assert ["At frequency 1 the fit reaches the upper bound" in text for text in messages] == [True] * is_refused
+
+
+@pytest.mark.parametrize(("correlation", "is_refused"), [(0.0, False), (0.1, False), (0.8, True)])
+def test_dependent_frequencies_are_refused_where_they_change_the_fit(correlation, is_refused):
+    """With n equal correlations r, a common level's width grows by sqrt(1 + (n - 1) r): 1.14 and 1.84 here."""
+    covariance = 0.1**2 * (correlation + (1 - correlation) * np.eye(4))
+    levels = -6 - 2 * np.log10(np.arange(1, 5))
+    bins = bins_of(np.random.default_rng(2).multivariate_normal(levels, covariance, 4000).T)
+    messages = [finding.message for finding in bins.refusals_of(bins.power_law())]
+    assert ["depend on each other" in text for text in messages] == [True] * is_refused
 
 
 @pytest.mark.parametrize(

@@ -75,12 +75,17 @@ def report(folder: FolderArgument) -> None:
 
 @app.command()
 def export(
-    folder: FolderArgument, out: OutOption, to: Annotated[Tool, typer.Option(help="The tool that will read them.")]
+    folder: FolderArgument,
+    out: OutOption,
+    to: Annotated[Tool, typer.Option(help="The tool that will read them.")],
+    accept: Annotated[
+        list[str] | None, typer.Option(metavar="WORD", help="Overrule a refusal of the export to ceffyl, by its word.")
+    ] = None,
 ) -> None:
     """Write a run's draws for la_forge or GetDist, or its free spectrum for ceffyl and PTArcade."""
     from hpcpta.commands.export import export
 
-    paths = export(folder, to, out)
+    paths = export(folder, to, out, accept or ())
     opening = {
         "la_forge": f"la_forge.core.Core({str(out)!r}, burn=0)",
         "getdist": f"getdist.loadMCSamples({str(out / 'chain')!r})",

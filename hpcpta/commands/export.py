@@ -1,5 +1,6 @@
 """Writes a run's draws for other tools."""
 
+from collections.abc import Collection
 from pathlib import Path
 
 from hpcpta.errors import InputError
@@ -9,12 +10,14 @@ from hpcpta.store.report_folder import ReportFiles, read_sketch
 from hpcpta.store.run_result import load
 
 
-def export(folder: Path, to: str, out: Path) -> list[Path]:
+def export(folder: Path, to: str, out: Path, accept: Collection[str] = ()) -> list[Path]:
+    """Write a run's draws or free spectrum for the tool `to`. `accept` has the words of the refusals to overrule."""
+
     def write() -> list[Path]:
         result = load(folder)
         if not result.parameters:
             raise InputError(f"{folder}: the run has no draws yet. Let it go on, and try again.")
-        return write_export(result, read_sketch(ReportFiles(result.folder).sketch), to, out)
+        return write_export(result, read_sketch(ReportFiles(result.folder).sketch), to, out, accept)
 
     with working(None) as ranks:
         return ranks.on_root(write)

@@ -1,6 +1,5 @@
 """Joins the chains of independent runs of one model."""
 
-import logging
 import os
 import shutil
 from collections.abc import Sequence
@@ -11,8 +10,11 @@ from typing import Any
 import numpy as np
 
 from hpcpta.errors import InputError, some_of
+from hpcpta.findings import Finding, announce, merged, note, to_json, warning
+from hpcpta.inference.verdict import judged, progress_findings
 from hpcpta.quantities import Array
 from hpcpta.runner.convergence_monitor import ConvergenceMonitor
+from hpcpta.runner.inherited_findings import inherited_findings
 from hpcpta.runner.job import working
 from hpcpta.runner.report_recorder import illustrate
 from hpcpta.sampling.chain import Density
@@ -22,12 +24,10 @@ from hpcpta.store.checkpoint import DamagedError, read_checkpoint
 from hpcpta.store.draw_log import DrawLog
 from hpcpta.store.fingerprint import Fingerprint, differences, is_from_first_release
 from hpcpta.store.log_density import read_log_density
-from hpcpta.store.report_folder import ReportFiles
+from hpcpta.store.report_folder import ReportFiles, read_sketch
 from hpcpta.store.run_folder import RunFiles
 from hpcpta.store.run_result import Result, load
 from hpcpta.store.side_files import read_side_file
-
-log = logging.getLogger(__name__)
 
 MAY_DIFFER = tuple(f"sampler.{key}" for key in ("seed", "chains", "thin", "burn_in", "method"))
 
@@ -72,12 +72,36 @@ def _merge(runs: list[Result], files: RunFiles) -> Result:
     summary |= {"chains": joint.chains, "draws": joint.draws, "target_ess": target_ess}
     summary |= {key: sum(each[key] for each in summaries) for key in ("likelihood_calls", "failed_likelihoods")}
     summary["seconds"] = {key: sum(each["seconds"][key] for each in summaries) for key in first.summary["seconds"]}
-    if doubts := list(dict.fromkeys(doubt for each in summaries for doubt in each.get("doubts", []))):
-        summary["doubts"] = doubts
-        log.warning(doubts[0])
-    write_document(files.summary, summary)
+    summary.pop("doubts", None)
+    findings = [finding for finding in inherited_findings(runs) if finding.kind != "thinned"]
+    findings = merged(findings + _findings_of_joining(runs, joint.draws))
+    write_document(files.summary, _judged(summary, findings, draws, ReportFiles(files.folder)))
+    announce(findings)
     illustrate(None, files.folder, files.folder)
     return load(files.folder)
+
+
+def _judged(summary: dict[str, Any], findings: list[Finding], draws: Array, parts: ReportFiles) -> dict[str, Any]:
+    """Return the summary with these findings, and those of the joint chains. `draws` is (draw, chain, column)."""
+    if not parts.sketch.exists():  # Only that file has the priors.
+        summary.pop("upper_limit", None)
+        return summary | {"findings": to_json(findings + progress_findings(summary))}
+    sketch = read_sketch(parts.sketch)
+    columns = dict(zip(summary["parameters"], draws.T, strict=False))
+    return judged(summary, findings, columns.__getitem__, sketch.priors, sketch.commons)
+
+
+def _findings_of_joining(runs: list[Result], draws: int) -> list[Finding]:
+    """Return what the user should know of the way in which these runs were joined, into chains of this length."""
+    findings = []
+    if any(run.summary["draws"] > draws for run in runs):
+        message = f"The runs differ in length, so every chain is thinned evenly to {draws:,} draws."
+        findings.append(note("thinned", message))
+    for run in runs:
+        if is_from_first_release(_origin(run.folder)[0]):
+            problem = "0.1.0 noted only its settings, so a changed count in a dictionary cannot be told"
+            findings.append(warning("unknown_model", f"{run.folder}: {problem}. Make sure that there was none."))
+    return findings
 
 
 def _joint_origin(runs: list[Result]) -> dict[str, Any]:
@@ -92,10 +116,6 @@ def _joint_origin(runs: list[Result]) -> dict[str, Any]:
         if repeated := [seed for seed in own if seed in seeds]:
             problem = f"it has seed {repeated[0]}, as {seeds[repeated[0]]} has, so their chains are not independent"
             raise InputError(f"{run.folder}: {problem}. Give each run a seed of its own under [sampler].")
-        if is_from_first_release(fingerprint):
-            log.warning(
-                f"{run.folder}: 0.1.0 noted only its settings, so a changed count in a dictionary cannot be told."
-            )
         shared, seeds = shared | fingerprint, seeds | dict.fromkeys(own, run.folder)
     return {"folders": [str(run.folder) for run in runs], "seeds": list(seeds), "fingerprint": shared}
 
@@ -103,8 +123,8 @@ def _joint_origin(runs: list[Result]) -> dict[str, Any]:
 def _origin(folder: Path) -> tuple[Fingerprint, list[int]]:
     files = RunFiles(folder)
     if files.merged.exists():
-        merged = read_document(files.merged)
-        return merged["fingerprint"], merged["seeds"]
+        origin = read_document(files.merged)
+        return origin["fingerprint"], origin["seeds"]
     try:
         stored = read_checkpoint(files.checkpoint if files.checkpoint.exists() else files.previous).fingerprint
     except DamagedError as error:
@@ -125,8 +145,6 @@ def _joint_draws(runs: list[Result]) -> tuple[Array, Density | None]:
         kinds.add(density.kind if density else None)
         tables.append(np.array(columns).T)
     shortest = min(map(len, tables))
-    if shortest < max(map(len, tables)):
-        log.warning(f"The runs differ in length, so every chain is thinned evenly to {shortest:,} draws.")
     draws = np.hstack([table[np.arange(shortest) * len(table) // shortest] for table in tables])
     return draws, kinds.pop() if len(kinds) == 1 else None
 
@@ -134,9 +152,9 @@ def _joint_draws(runs: list[Result]) -> tuple[Array, Density | None]:
 def _join_report_parts(runs: list[Result], parts: ReportFiles, draws: int) -> None:
     """The spectra need the model, which is not at hand. So their quantiles are the means of the runs'."""
     make_folder(parts.parts)
-    first = ReportFiles(runs[0].folder)
-    for source, target in ((first.sketch, parts.sketch), (first.readings, parts.readings), (first.noise, parts.noise)):
-        if read_side_file(source, ["pulsars"]):
+    for target in (parts.sketch, parts.readings, parts.noise):
+        sources = (ReportFiles(run.folder).parts / target.name for run in runs)
+        if source := next((path for path in sources if read_side_file(path, ["pulsars"])), None):
             shutil.copyfile(source, target)
     stored = [read_side_file(ReportFiles(run.folder).spectra, ["spectra"]) for run in runs]
     if spectra := [content["spectra"] for content in stored if content]:

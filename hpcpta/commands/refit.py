@@ -1,6 +1,5 @@
 """Fits a spectrum to a finished free-spectrum run, without the TOAs."""
 
-import logging
 import os
 import shutil
 import time
@@ -14,13 +13,18 @@ import numpy as np
 
 from hpcpta.analysis.capacity import require_room_for_draws
 from hpcpta.analysis.run_file import SamplerSettings, Source, read_tables, validated
-from hpcpta.errors import InputError, some_of
+from hpcpta.data.settings import DataSettings
+from hpcpta.errors import InputError
+from hpcpta.findings import announce, enforce
+from hpcpta.inference.refit_checks import Fit
+from hpcpta.inference.verdict import judged
 from hpcpta.model.basis import Basis
 from hpcpta.model.parameters import Parameter, Parameters
 from hpcpta.model.process import Process
 from hpcpta.model.settings import CommonSettings, ModelSettings
 from hpcpta.quantities import YEAR_S, Matrix, Vector
 from hpcpta.runner.convergence_monitor import ConvergenceMonitor
+from hpcpta.runner.inherited_findings import inherited_findings
 from hpcpta.runner.job import working
 from hpcpta.runner.report_recorder import illustrate, spectrum_bands
 from hpcpta.sampling.chain import Density, advance, chain_rng
@@ -35,12 +39,9 @@ from hpcpta.store.report_folder import ReportFiles, read_sketch, write_sketch
 from hpcpta.store.run_folder import RunFiles
 from hpcpta.store.run_result import Result, load
 
-log = logging.getLogger(__name__)
-
 STEPS_PER_PARAMETER = 4  # for each draw that is kept
 FIRST_DRAWS, MOST_DRAWS = 1000, 64_000
-FAR_SHARE = 0.002  # of a bin's draws. A fit that lies beyond all but these rests on the kernels' tails
-DEPENDENT = 0.3  # a correlation between two bins
+JUDGED_DRAWS = 2000  # of each chain, at most. The checks of the fit and the bands of its spectrum rest on these
 
 
 class RefitSettings(Section):
@@ -55,13 +56,14 @@ def refit(folder: str | os.PathLike[str], run_file: Source, out: str | os.PathLi
 
     Args:
         folder: That of a finished run with `spectrum = "free"`.
-        run_file: The path of a run file, or its tables as a dictionary. It needs no [data].
+        run_file: The path of a run file, or its tables as a dictionary. Of [data], only `accept` counts.
         out: A new output folder, which `load` and `report` then read.
         comm: An mpi4py communicator, whose ranks all make the call.
     Returns:
         The result.
     Raises:
-        InputError: The input is bad, the folder has no finished free spectrum, or `out` holds results.
+        InputError: The input is bad, the folder has no finished free spectrum that can carry this fit, or `out` holds
+            results.
         OutputError: The folder cannot be written.
     """
     with working(comm) as ranks:
@@ -73,6 +75,7 @@ def _refit(source: Result, run_file: Source, out: Path) -> Result:
     settings = validated(
         RefitSettings, {key: each for key, each in tables.items() if key not in ("data", "mock")}, origin
     )
+    accept = _accepted_words(tables, origin)
     if not source.finished:
         raise InputError(f"{source.folder}: the run has not finished. Let it go on, and try again.")
     sketch, files, parts = read_sketch(ReportFiles(source.folder).sketch), RunFiles(out), ReportFiles(out)
@@ -80,6 +83,8 @@ def _refit(source: Result, run_file: Source, out: Path) -> Result:
     table, process, parameters = _spectrum(settings.model.gw, bins, origin)
     scratch = out / "refit.unfinished"  # while it is there, the results beside it are those of a refit that was cut off
     refuse_to_overwrite([files.checkpoint] + ([] if scratch.exists() else [files.summary, files.chains, parts.sketch]))
+    place = f"{origin}, fitted to {source.folder}"
+    findings = enforce(bins.refusals(len(process.grid)), accept, place)
 
     def log10_rho(point: Vector) -> Vector:
         return np.log10(process.sampled_variances(parameters.expand(point)) + 1e-100) / 2
@@ -97,10 +102,12 @@ def _refit(source: Result, run_file: Source, out: Path) -> Result:
             sampler = Metropolis(likelihood, parameters.prior, settings.sampler.burn_in)
             journal = DrawLog(scratch / "draws.bin", settings.sampler.chains, len(parameters.names) + 1)
             summary, points = _sample(sampler, settings.sampler, journal, parameters.names)
-            write_chains(files.chains, parameters.names, journal, Density.REFIT)
-            doubts = _doubts(source, bins, np.median([log10_rho(point) for point in points], axis=0))
-        for doubt in doubts:
-            log.warning(doubt)
+            fit = Fit(parameters.names, points, np.array([log10_rho(point) for point in points]), np.ones(len(points)))
+        findings += enforce(bins.refusals_of(fit), accept, place)
+        findings = inherited_findings([source]) + findings
+        make_folder(parts.parts)
+        files.contours.unlink(missing_ok=True)  # one that is there would not be drawn again
+        write_chains(files.chains, parameters.names, journal, Density.REFIT)
         shown = table.model_dump(exclude_none=True) | {"correlation": sketch.commons["gw"]["correlation"]}
         priors, pulsars = (
             dict(zip(parameters.names, parameters.prior.priors, strict=True)),
@@ -109,23 +116,36 @@ def _refit(source: Result, run_file: Source, out: Path) -> Result:
         write_sketch(parts.sketch, replace(sketch, commons={"gw": shown}, priors=priors, pulsars=pulsars))
         bands = spectrum_bands(process, [parameters.expand(point) for point in points])
         write_document(parts.spectra, {"draws": summary["draws"], "spectra": {"gw": bands}})
-        summary |= {"refit_of": os.path.relpath(source.folder.resolve(), out.resolve()), "doubts": doubts}
+        summary |= {"refit_of": os.path.relpath(source.folder.resolve(), out.resolve())}
         summary["seconds"] = {"sampling": time.monotonic() - began, "checkpoints": 0.0}
-        write_document(files.summary, source.summary | summary)
+        summary = {key: value for key, value in source.summary.items() if key != "doubts"} | summary
+        summary = judged(summary, findings, journal.reader(parameters.names), priors, {"gw": shown})
+        write_document(files.summary, summary)
+        announce(findings)
         illustrate(None, out, out)
     return load(out)
 
 
 @contextmanager
 def _under_way(scratch: Path) -> Iterator[None]:
-    """Holds the output folder. The scratch folder goes last, and stays after a failure."""
+    """Holds the output folder. The scratch folder goes last, and stays after a failure other than a refusal."""
     files = RunFiles(scratch.parent)
     with Lock(files.lock), writing(files.folder):
         make_folder(scratch)
-        make_folder(ReportFiles(files.folder).parts)
-        files.contours.unlink(missing_ok=True)  # one that is there would not be drawn again
-        yield
+        try:
+            yield
+        except InputError:
+            if not files.chains.exists():  # else it still marks the results of a refit that was cut off
+                shutil.rmtree(scratch)
+            raise
         shutil.rmtree(scratch)
+
+
+def _accepted_words(tables: dict[str, Any], origin: str) -> list[str]:
+    """Return `accept` of the run file's [data], which need not name any files here."""
+    data = tables.get("data", {})
+    words = data.get("accept", []) if isinstance(data, dict) else []
+    return validated(DataSettings, {"files": ["unused"], "accept": words}, f"{origin}: data").accept
 
 
 def _spectrum(table: CommonSettings | None, bins: FreeBins, origin: str) -> tuple[CommonSettings, Process, Parameters]:
@@ -175,25 +195,4 @@ def _sample(
         "common_parameters": names,
         "parameters": monitor.parameters(),
     }
-    return summary, np.concatenate(draws[:: 1 + len(draws) // 500])[:, :-1]
-
-
-def _doubts(source: Result, bins: FreeBins, fitted: Vector) -> list[str]:
-    draws, doubts = bins.draws[: len(fitted)], list(source.summary.get("doubts", []))
-    if not source.converged:
-        doubts.append("The free spectrum's chains have not converged.")
-    levels = (draws < fitted[:, None]).mean(axis=1)
-    is_far = (levels > 1 - FAR_SHARE) | (
-        (levels < FAR_SHARE) & (fitted > np.array([prior.low for prior in bins.priors[: len(fitted)]]) + 0.05)
-    )
-    if far := [str(index + 1) for index in np.flatnonzero(is_far)]:
-        doubts.append(
-            f"At frequency {some_of(far)} the fit lies where the free spectrum has hardly any draws. Check it by a run."
-        )
-    links = np.triu(abs(np.atleast_2d(np.corrcoef(draws))), 1)
-    if links.max() > DEPENDENT:
-        a, b = (1 + int(index) for index in np.unravel_index(links.argmax(), links.shape))
-        doubts.append(
-            f"Frequencies {a} and {b} are correlated by {links.max():.2f}, which a refit ignores. Check it by a run."
-        )
-    return doubts
+    return summary, np.concatenate(draws[:: 1 + len(draws) // JUDGED_DRAWS])[:, :-1]

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from matplotlib.axes import Axes
 
+from hpcpta.inference.refit_checks import cut_frequencies
 from hpcpta.model.population import KEYS, MEMBERS
-from hpcpta.model.spectra import PowerLaw
 from hpcpta.quantities import QUANTILES, YEAR_S, Matrix
 from hpcpta.report.canvas import ACCENT, INK, SHADES, canvas, png
 from hpcpta.report.contours import LABELS
@@ -29,8 +29,10 @@ def all_of(sources: Sources, draws: Mapping[str, Matrix]) -> Iterator[tuple[str,
             if bins := free_bins(run.result, run.sketch, name):
                 fitted = own.spectra.get(name) if own.sketch.commons.get(name, {}).get("spectrum") != "free" else None
                 over = "this page's spectrum" if fitted else "the power law that fits them, taken as independent"
-                caption = f"The posterior of the rms residual at each frequency. Over them, {over}: 68% and 90% bands."
-                yield f"violins_{name}{suffix}", violins(bins, fitted or power_law_bands(bins)), caption + origin
+                overlay = fitted or power_law_bands(bins)
+                caption = "The posterior of the rms residual at each frequency."
+                caption += f" Over them, {over}: 68% and 90% bands." if overlay else ""
+                yield f"violins_{name}{suffix}", violins(bins, overlay), caption + origin
             if "angles_deg" in bands:
                 caption = "The sampled correlation, as its median with 68% and 90% bands, against Hellings-Downs."
                 yield f"correlation_{name}{suffix}", correlation_band(bands), caption + origin
@@ -40,29 +42,25 @@ def all_of(sources: Sources, draws: Mapping[str, Matrix]) -> Iterator[tuple[str,
             yield f"population_{name}", picture, caption
 
 
-def violins(bins: FreeBins, bands: Bands) -> bytes:
+def violins(bins: FreeBins, bands: Bands | None) -> bytes:
     figure, x, y = canvas(), np.log10(bins.grid().frequencies / YEAR_S), bins.densities.centres
     axes, widths = figure.subplots(), 0.45 * np.log10(1 + 1 / np.arange(1, len(x) + 1)).clip(max=0.12)
     for centre, width, logs in zip(x, widths, bins.densities.logs, strict=True):
         shape = width * np.exp(logs - logs.max())
         axes.fill_betweenx(y, centre - shape, centre + shape, shape > width / 300, color=SHADES[1], linewidth=0.5)
-    _band(axes, np.log10(bands["hz"]), bands, ACCENT)
+    if bands:
+        _band(axes, np.log10(bands["hz"]), bands, ACCENT)
     axes.set(xlabel="log₁₀ (frequency / Hz)", ylabel=RHO, ylim=(bins.draws.min() - 0.02, bins.draws.max() + 0.3))
     return png(figure)
 
 
-def power_law_bands(bins: FreeBins) -> Bands:
-    """From a grid over the default priors, and then a finer one over what that leaves."""
-    grid, ends = bins.grid(), np.array([[-18.0, -11], [0, 7]])
-    for _ in range(2):
-        points = np.stack(np.meshgrid(*(np.linspace(low, high, 150) for low, high in ends))).reshape(2, -1, 1)
-        log10_rho = np.log10(PowerLaw().variances(grid, points)) / 2
-        logs = bins.densities.log_likelihood(log10_rho)
-        kept = points[:, logs >= logs.max() - 12, 0]
-        ends = np.column_stack([kept.min(axis=1) - 0.03, kept.max(axis=1) + 0.03])
-    weights = np.exp(logs - logs.max())
-    found = np.quantile(log10_rho, list(QUANTILES.values()), axis=0, weights=weights, method="inverted_cdf")
-    return {"hz": (grid.frequencies / YEAR_S).tolist()} | dict(zip(QUANTILES, found.tolist(), strict=True))
+def power_law_bands(bins: FreeBins) -> Bands | None:
+    """Return the quantiles of the power law that fits the frequencies, or None where such a fit would be wrong."""
+    if cut_frequencies(bins.densities, bins.priors):
+        return None
+    fit = bins.power_law()
+    levels = np.quantile(fit.log10_rho, list(QUANTILES.values()), axis=0, weights=fit.weights, method="inverted_cdf")
+    return {"hz": (bins.grid().frequencies / YEAR_S).tolist()} | dict(zip(QUANTILES, levels.tolist(), strict=True))
 
 
 def correlation_band(bands: Bands) -> bytes:

@@ -2,11 +2,14 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 
 import numpy as np
 
+from hpcpta.errors import InputError
+from hpcpta.findings import announce, enforce
+from hpcpta.inference.refit_checks import dependent_frequencies, fit_at_bounds
 from hpcpta.model.population import KEYS as POPULATION_KEYS
 from hpcpta.model.priors import JointPrior
 from hpcpta.quantities import YEAR_S, Array, Matrix
@@ -80,15 +83,30 @@ FORMATS: dict[str, Callable[[Result, list[str], JointPrior, Array, Matrix], File
 }
 
 
-def write_export(result: Result, sketch: Sketch, to: str, out: Path) -> list[Path]:
+def write_export(result: Result, sketch: Sketch, to: str, out: Path, accept: Collection[str] = ()) -> list[Path]:
+    """Write the files for one tool, and return their paths. `accept` has the words of the refusals to overrule."""
     if to == "ceffyl":
-        return _write(for_ceffyl(require_free_bins(result, sketch)), out)
+        bins = require_free_bins(result, sketch)
+        _refuse_unfit_for_ceffyl(bins, result.folder, accept)
+        return _write(for_ceffyl(bins), out)
     draws = read_chains(RunFiles(result.folder).chains)
     points = np.stack(list(draws.values()), axis=2)
     density = read_log_density(result)
     lp = density.values if density and density.kind is Density.POSTERIOR else np.full(points.shape[:2], np.nan)
     prior = JointPrior([sketch.priors[name] for name in draws])
     return _write(FORMATS[to](result, plain_names(draws), prior, points, lp), out)
+
+
+def _refuse_unfit_for_ceffyl(bins: FreeBins, folder: Path, accept: Collection[str]) -> None:
+    """ceffyl fits as `refit` does, and checks nothing. A power law stands for the spectrum that it will be given."""
+    findings = bins.refusals()
+    if all(finding.kind == "unconverged" for finding in findings):  # else the fit would only repeat the cause
+        fit = bins.power_law()
+        findings += fit_at_bounds(fit, bins.priors) + dependent_frequencies(fit, bins.draws, bins.effective_draws)
+    if left := [finding for finding in findings if finding.kind not in accept]:
+        flags = " ".join(f"--accept {word}" for word in dict.fromkeys(finding.kind for finding in left))
+        raise InputError(f"{folder}: {' '.join(map(str, left))} If you do mean it, add {flags}.")
+    announce(enforce(findings, accept, str(folder)))
 
 
 def _write(files: Files, out: Path) -> list[Path]:

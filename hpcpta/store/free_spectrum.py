@@ -7,10 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from hpcpta.errors import InputError
+from hpcpta.findings import Finding, refusal
 from hpcpta.inference.bin_densities import BinDensities, bin_densities
+from hpcpta.inference.refit_checks import Fit, cut_frequencies, dependent_frequencies, fit_at_bounds, fit_beyond_draws
 from hpcpta.model.grids import Grid
 from hpcpta.model.priors import Prior
-from hpcpta.quantities import Array
+from hpcpta.model.spectra import PowerLaw
+from hpcpta.quantities import Array, Vector
 from hpcpta.sampling.convergence import MIN_DRAWS
 from hpcpta.store.chain_file import read_chains
 from hpcpta.store.report_folder import Sketch
@@ -24,6 +27,8 @@ class FreeBins:
     years: float
     draws: Array  # of log10 rho, as (frequency, draw)
     priors: list[Prior]
+    effective_draws: Vector  # of each frequency
+    converged: bool  # whether the run's chains have
 
     def grid(self, count: int | None = None) -> Grid:
         harmonics = 1.0 + np.arange(count or len(self.priors))
@@ -33,6 +38,36 @@ class FreeBins:
     def densities(self) -> BinDensities:
         return bin_densities(list(self.draws), self.priors)
 
+    def power_law(self) -> Fit:
+        """Fit a power law to all frequencies, on a grid over the default priors and then on a finer one."""
+        ends = np.array([[-18.0, -11], [0, 7]])
+        for _ in range(2):
+            points = np.stack(np.meshgrid(*(np.linspace(low, high, 150) for low, high in ends))).reshape(2, -1, 1)
+            log10_rho = np.log10(PowerLaw().variances(self.grid(), points)) / 2
+            logs = self.densities.log_likelihood(log10_rho)
+            kept = points[:, logs >= logs.max() - 12, 0]
+            ends = np.column_stack([kept.min(axis=1) - 0.03, kept.max(axis=1) + 0.03])
+        return Fit(["a power law's log10_A", "gamma"], points[:, :, 0].T, log10_rho, np.exp(logs - logs.max()))
+
+    def refusals(self, count: int | None = None) -> list[Finding]:
+        """Return what would make any fit to the first `count` frequencies wrong, or to all of them."""
+        findings = cut_frequencies(self.densities, self.priors[:count])
+        if not self.converged:
+            cure = "Extend that run until they have: raise its draws, or remove that key."
+            findings.append(refusal("unconverged", f"The free spectrum's chains have not converged. {cure}"))
+        return findings
+
+    def refusals_of(self, fit: Fit) -> list[Finding]:
+        """Return what makes this fit wrong, beyond the `refusals` of any."""
+        count = fit.log10_rho.shape[1]
+        draws = self.draws[:count]
+        priors = self.priors[:count]
+        return [
+            *fit_at_bounds(fit, priors),
+            *fit_beyond_draws(fit, draws, priors),
+            *dependent_frequencies(fit, draws, self.effective_draws[:count]),
+        ]
+
 
 def free_bins(result: Result, sketch: Sketch, name: str = "gw") -> FreeBins | None:
     """None unless that process has a free spectrum, with some draws."""
@@ -40,7 +75,9 @@ def free_bins(result: Result, sketch: Sketch, name: str = "gw") -> FreeBins | No
     if not names or sketch.commons[name]["spectrum"] != "free" or result.summary["draws"] < MIN_DRAWS:
         return None
     draws = np.array([each.ravel() for each in read_chains(RunFiles(result.folder).chains, names).values()])
-    return FreeBins(name, sketch.years, draws, [sketch.priors[each] for each in names])
+    priors = [sketch.priors[parameter] for parameter in names]
+    effective_draws = np.array([result.parameters[parameter]["ess"] or 1.0 for parameter in names])
+    return FreeBins(name, sketch.years, draws, priors, effective_draws, result.converged)
 
 
 def require_free_bins(result: Result, sketch: Sketch) -> FreeBins:

@@ -17,6 +17,10 @@ TOLERATED_CHI_SQUARED = 4.0
 # Many files start with a made-up row from before pulsars were known, or end with one far beyond the row before it.
 EARLIEST_MJD = 39000
 PLACEHOLDER_DAYS = 1000
+# A short file whose values often repeat lists settings, such as cable delays, and each holds until the next. Those of
+# Jodrell Bank and LEAP have 8 to 23 rows, of which 36 to 57% repeat the one before.
+MOST_SETTINGS = 50
+LEAST_SHARE_OF_REPEATS = 0.3
 # Rows this far apart, and this many times further apart than is usual in their file, leave a gap. The observatories'
 # records have many breaks of up to three months, across which every release interpolates.
 GAP_DAYS = 100
@@ -81,6 +85,7 @@ def outside_record(name: str, table: Matrix, mjds: Vector, toas: Mask, is_measur
     `table` has the file's rows of MJD and seconds, in order. It is taken to be interpolated, and held at its ends.
     A time standard is defined and not measured, so its file has no gaps, and its last row is a true forecast.
     """
+    is_measured = is_measured and not _lists_settings(table)
     record = _without_placeholders(table) if is_measured else table
     first, last = record[[0, -1], 0]
     # On the way to a placeholder, the applied correction leaves the last measured one.
@@ -105,6 +110,11 @@ def beyond_earth_rotation(mjds: Vector, toas: Mask, last_mjd: float, cure: str) 
     return ClockError(cause, cure, np.where(toas, EQUATOR_SPEED_OVER_C * ut1_error_s, 0.0))
 
 
+def _lists_settings(table: Matrix) -> bool:
+    repeats = np.count_nonzero(np.diff(table[:, 1]) == 0)
+    return len(table) <= MOST_SETTINGS and repeats >= LEAST_SHARE_OF_REPEATS * (len(table) - 1)
+
+
 def _without_placeholders(table: Matrix) -> Matrix:
     """Return the rows that were measured. A file of two rows states a constant or a drift, and has no placeholder."""
     if len(table) > 2 and table[-1, 0] - table[-2, 0] > PLACEHOLDER_DAYS:
@@ -117,7 +127,7 @@ def _without_placeholders(table: Matrix) -> Matrix:
 def _wander_s(record: Matrix, lags_days: Vector) -> Vector:
     """Return the median of |c(t + lag) - c(t)| towards the record's end, for each lag.
 
-    The median passes over a clock's rare resets, and is zero for a table of cable delays that hold until they change.
+    The median passes over a clock's rare resets.
     """
     lags = np.geomspace(lags_days.min(), lags_days.max(), 8)
     changes_s = []
@@ -131,9 +141,7 @@ def _in_gaps(name: str, record: Matrix, mjds: Vector, toas: Mask) -> list[ClockE
     """In a gap the error is that of a straight line. It peaks in the middle, as in a random walk with fixed ends."""
     spacings = np.diff(record[:, 0])
     clock_errors = []
-    is_long = spacings > max(GAP_DAYS, GAP_SPACINGS * np.median(spacings))
-    is_stated = np.diff(record[:, 1]) == 0  # two rows with the very same value say that it held between them
-    for row in np.flatnonzero(is_long & ~is_stated):
+    for row in np.flatnonzero(spacings > max(GAP_DAYS, GAP_SPACINGS * np.median(spacings))):
         first, last = record[row : row + 2, 0]
         if not (inside := toas & (mjds > first) & (mjds < last)).any():
             continue

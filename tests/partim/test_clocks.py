@@ -8,10 +8,11 @@ import pytest
 import hpcpta
 from hpcpta.data.clock_errors import clock_findings, outside_record
 from hpcpta.data.readers.objects import pulsar_from
+from hpcpta.data.readers.partim.clocks import read_table
 from tests.field import GW, assert_close, refusal
 from tests.partim.barycentre import save
 from tests.partim.pint_session import pint_objects
-from tests.partim.real_tempo2 import needs_pint, needs_tempo2, read, said
+from tests.partim.real_tempo2 import RUNTIME, needs_pint, needs_tempo2, read, said
 
 DAYS = np.arange(50000.0, 60001.0, 5)
 TOA_MJDS = 55000.3 + 70 * np.arange(12)
@@ -76,10 +77,12 @@ def test_the_estimated_error_is_of_the_size_of_the_true_one(lacks):
     assert 2 / 3 < np.median(estimated_s) / np.median(true_s) < 3 / 2
 
 
-def test_a_table_of_cable_delays_holds_until_its_placeholder():
-    table = np.array([[54000, 0], [57779, 0], [57779.1, 2e-6], [57884, 2e-6], [57884.1, 0], [58197, 0], [99999, 0]])
-    mjds = np.linspace(55000, 59500, 1000)
-    assert not clock_findings(outside_record("a.clk", table, mjds, mjds > 0), np.full(1000, 1e-7), mjds)
+@needs_tempo2
+@pytest.mark.parametrize("name", ["leap2effix.clk", "jbroach2jb.clk", "jbdfb2jb.clk"])
+def test_the_eptas_lists_of_settings_hold_between_their_rows_and_up_to_their_placeholders(name):
+    mjds = np.linspace(55000, 61000, 1000)
+    clock_errors = outside_record(name, read_table(RUNTIME / "clock" / name), mjds, mjds > 0)
+    assert not clock_findings(clock_errors, np.full(1000, 1e-7), mjds)
 
 
 @pytest.mark.parametrize(("package", "dialect"), MOSTLY_PINT)

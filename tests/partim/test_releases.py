@@ -57,6 +57,11 @@ def test_spin_and_dmx_that_are_held_at_fitted_values_are_marginalised_unless_hol
     assert gains[0] > 0 > gains[1]  # held fixed, they make red noise seem the likelier
 
 
+@pytest.mark.parametrize("name", ["dmx-no-0001", "ell1h-stig"])
+def test_dmx_stays_held_where_it_would_absorb_every_toa(name):
+    assert "marginalising it would absorb every TOA" in " ".join(hpcpta.check(release(name, "pint")).warnings)
+
+
 def test_a_nested_dictionary():
     model = load_array(release("nested-noise"))[0]
     fixed = {each.name: each.value for each in model.parameters.every}
@@ -83,7 +88,7 @@ def test_two_par_files_of_one_pulsar_are_refused_before_either_is_timed(tmp_path
 
 @pytest.mark.parametrize("package", PACKAGES)
 def test_the_bipms_own_forecast_draws_no_warning(package):
-    assert hpcpta.check(release("bipm-warning", package, ephemeris="DE440")).warnings == []
+    assert hpcpta.check(release("bipm-warning", package)).warnings == []
 
 
 def ppta_pulsars():
@@ -95,6 +100,7 @@ def ppta_pulsars():
 @pytest.mark.parametrize("name", ppta_pulsars())
 def test_ppta_as_published(name, package):
     ours = read(PPTA / f"{name}.par", package, ephemeris="DE440")
+    assert not ours.outline().findings
     [theirs] = read_pulsars(SHARED / f"data/ppta_dr3/{name}.feather")
     places = [np.column_stack([each.toas_s, each.radio_mhz, 1e9 * each.errors_s]) for each in (theirs, ours)]
     distances, order = KDTree(places[0]).query(places[1])

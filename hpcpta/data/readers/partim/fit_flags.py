@@ -12,10 +12,11 @@ import numpy as np
 
 from hpcpta.data.decoding import is_number, to_number
 from hpcpta.data.pulsar import Pulsar
+from hpcpta.data.readers.partim.exchange import unit_columns
 from hpcpta.data.readers.partim.par import Line, Par
 from hpcpta.errors import some_of
 from hpcpta.findings import Finding, warning
-from hpcpta.quantities import Vector
+from hpcpta.quantities import Matrix, Vector
 
 # tempo2 takes the spin as a period too, and turns that into these parameters.
 PERIOD_KEYS = {"P": "F0", "P0": "F0", "P1": "F1", "PDOT": "F1"}
@@ -25,13 +26,17 @@ RANGE_SLACK_DAYS = 0.01
 ONE_BAND_RATIO = 1.05
 
 
-def with_fit_flags(par: Par, free: Sequence[str], hold: Sequence[str], site_mjds: Vector) -> Par:
+def with_fit_flags(
+    par: Par, free: Sequence[str], hold: Sequence[str], site_mjds: Vector, frees_dmx: bool = True
+) -> Par:
     """Return the par file with the fit flags that the analysis needs.
 
     The spin, DMX and the parameters that `free` names are fitted, and those that `hold` names are not. Where both name
-    a parameter, it is held, unless `free` spells its name out in full.
+    a parameter, it is held, unless `free` spells its name out in full. Without `frees_dmx`, DMX is treated as any
+    other parameter.
     """
-    to_fit = [*_spin(par), *_dmx(par, site_mjds), *(line for pattern in free for line in named_by(par, pattern))]
+    dmx = _dmx(par, site_mjds) if frees_dmx else []
+    to_fit = [*_spin(par), *dmx, *(line for pattern in free for line in named_by(par, pattern))]
     missing = [line for line in dict.fromkeys(to_fit) if line not in par.lines]
     par = replace(par, lines=(*par.lines, *missing))
     spelt_out = {line for name in free if not set(name) & set("*?[") for line in named_by(par, name)}
@@ -62,6 +67,25 @@ def without_held_columns(pulsar: Pulsar, hold: Sequence[str]) -> Pulsar:
     kept = [column for column in range(len(pulsar.design_names)) if column not in held]
     names = tuple(pulsar.design_names[column] for column in kept)
     return replace(pulsar, design=pulsar.design[:, kept], design_names=names)
+
+
+def absorbs_every_toa(design: Matrix) -> bool:
+    """Return whether marginalising these columns would leave nothing of the data."""
+    count, columns = design.shape
+    return columns >= count and bool(np.linalg.matrix_rank(unit_columns(design)) == count)
+
+
+def unmeasurable_dmx(design: Matrix) -> list[Finding]:
+    """Say that DMX stays held, given the design matrix without it, if it was DMX that absorbed every TOA.
+
+    Such TOAs have too few radio frequencies to tell DM from any other delay, so the par file's values are from other
+    data, and are all that is known of it.
+    """
+    if absorbs_every_toa(design):
+        return []
+    problem = "its DMX is held at the par file's values, since marginalising it would absorb every TOA"
+    cure = 'To marginalise it, give TOAs at several radio frequencies in each range. If not, set hold = ["DMX_*"]'
+    return [warning("held_fixed", f"{problem}. {cure} under [model.timing].")]
 
 
 def held_dm_derivatives(par: Par, radio_mhz: Vector) -> list[Finding]:

@@ -17,6 +17,7 @@ from hpcpta.data.pulsar import Pulsar
 from hpcpta.data.readers.partim import par_keys
 from hpcpta.data.readers.partim.assembly import assembled, prepared
 from hpcpta.data.readers.partim.exchange import USE_TEMPO2, Request, Timing, clock_label
+from hpcpta.data.readers.partim.fit_flags import absorbs_every_toa, unmeasurable_dmx
 from hpcpta.data.readers.partim.masks import selected, sites_named, with_site_codes
 from hpcpta.data.readers.partim.par import Line, Par, written
 from hpcpta.data.readers.partim.pint_clocks import (
@@ -63,7 +64,8 @@ def time_natively(request: Request) -> Timing:
         toas = pint.toas((_row(toa, mark) for toa, mark in zip(tim.toas, marks, strict=True)), model)
         if "AbsPhase" not in model.components:
             model.add_tzr_toa(toas)
-            model.TZRFRQ.value = 1400  # Any will do but PINT's own choice, infinity, at which a dip may be infinite.
+            if par.having(r"EXPDIP\w+|CHROMGAUSS\w+|TNCHROMIDX"):
+                model.TZRFRQ.value = 1400  # At PINT's own choice, infinity, a chromatic delay may be infinite.
         timing = _timing(model, toas, pint.ephemeris)
     notes = pint.notes + _unstated(par, timing) + unknown_keys(par, unknown, "PINT")
     return replace(timing, notes=notes, site_codes=site_codes, clock_errors=missing_files + timing.clock_errors)
@@ -78,7 +80,11 @@ def pulsar_of(model: Any, toas: Any) -> Pulsar:
         if "PhaseOffset" in model.components and not _fixes_zero_of_phase(par):
             model = deepcopy(model)
             model.remove_component("PhaseOffset")
-        timing = _timing(with_spin_and_dmx_free(model, par, toas), toas, str(toas.ephem).upper())
+        ephemeris = str(toas.ephem).upper()
+        timing = _timing(with_spin_and_dmx_free(model, par, toas), toas, ephemeris)
+        if absorbs_every_toa(timing.design):
+            timing = _timing(with_spin_and_dmx_free(model, par, toas, frees_dmx=False), toas, ephemeris)
+            timing.notes.extend(unmeasurable_dmx(timing.design))
     rows = zip(toas.get_flags(), toas.get_freqs().value, timing.site_toas_s / DAY_S, timing.sites, strict=True)
     listed = [Toa("", own.get("name", ""), mhz, Decimal(mjd), 0.0, at, (*own.items(),)) for own, mhz, mjd, at in rows]
     tim = Tim(Path(toas.filename if isinstance(toas.filename, str | Path) else "TOAs in memory"), False, listed)

@@ -9,14 +9,14 @@ from hpcpta.data.readers.partim.pint_clocks import applied_standard, standard_of
 from hpcpta.findings import Finding, refusal
 
 
-def with_spin_and_dmx_free(model: Any, par: Par, toas: Any) -> Any:
+def with_spin_and_dmx_free(model: Any, par: Par, toas: Any, frees_dmx: bool = True) -> Any:
     """Return a copy of PINT's model in which the spin and DMX are not frozen. `par` is that model as text."""
     model = deepcopy(model)
     if "F1" not in model.params:
         model.components["Spindown"].add_param(model.F0.new_param(1), setup=True)
     if model.F1.value is None:
         model.F1.value = 0.0
-    flagged = with_fit_flags(par, free=(), hold=(), site_mjds=toas.get_mjds().value)
+    flagged = with_fit_flags(par, free=(), hold=(), site_mjds=toas.get_mjds().value, frees_dmx=frees_dmx)
     for line in flagged.having(r"F\d+|DMX_\d+"):
         if line.fitted:
             model[line.key].frozen = False

@@ -14,7 +14,12 @@ from hpcpta.data.readers.partim.assembly import assembled, prepared
 from hpcpta.data.readers.partim.clocks import clock_folder, files_below
 from hpcpta.data.readers.partim.ephemerides import tempo2s_ephemerides
 from hpcpta.data.readers.partim.exchange import Request, Timing, unit_columns
-from hpcpta.data.readers.partim.fit_flags import held_dm_derivatives, with_fit_flags
+from hpcpta.data.readers.partim.fit_flags import (
+    absorbs_every_toa,
+    held_dm_derivatives,
+    unmeasurable_dmx,
+    with_fit_flags,
+)
 from hpcpta.data.readers.partim.options import Package, PartimOptions
 from hpcpta.data.readers.partim.pairing import find_tim, mismatches
 from hpcpta.data.readers.partim.par import Par, read_par, written
@@ -57,6 +62,9 @@ def read_partim(path: Path, options: PartimOptions, with_design: bool = True, wi
     )
     if not (pulsar := cache.fetch(entry, with_design, with_details)):
         request, timing = _best_timing(par, tim, folder, files, options, runtime)
+        if absorbs_every_toa(timing.design) and par.having(r"DMX_\d+"):
+            request, timing = _best_timing(par, tim, folder, files, options, runtime, frees_dmx=False)
+            timing.notes.extend(unmeasurable_dmx(timing.design))
         notes = [*mismatches(par, request.tim), *held_dm_derivatives(request.par, timing.radio_mhz)]
         pulsar = assembled(request.par, request.tim, timing, notes, options.uses_own_white_noise)
         cache.keep(pulsar, entry)
@@ -79,7 +87,13 @@ def _readings(par: Par, package: Package) -> list[tuple[bool, str]]:
 
 
 def _best_timing(
-    par: Par, tim_path: Path, folder: Path | None, files: dict[str, Path], options: PartimOptions, runtime: Path | None
+    par: Par,
+    tim_path: Path,
+    folder: Path | None,
+    files: dict[str, Path],
+    options: PartimOptions,
+    runtime: Path | None,
+    frees_dmx: bool = True,
 ) -> tuple[Request, Timing]:
     """The wrong time scale is off by many turns a year, so the TOAs tell which one a par file is in."""
     tried: list[tuple[float, Request, Timing]] = []
@@ -90,7 +104,7 @@ def _best_timing(
         try:
             tim = read_tim(tim_path, as_tempo2)
             site_mjds = np.array([float(toa.shifted_mjd) for toa in tim.toas])
-            flagged = with_fit_flags(par, options.free, options.hold, site_mjds)
+            flagged = with_fit_flags(par, options.free, options.hold, site_mjds, frees_dmx)
             stated = prepared(flagged.with_dmx_in_order().setting(UNITS=units), tim)
             request = Request(stated, tim, folder, files, options.ephemeris, tempo2s_ephemerides(runtime))
             timing = time_with_tempo2(request, program) if program and as_tempo2 else _time_with_pint(request)

@@ -80,8 +80,9 @@ class Evidence(Posteriors):
 
         def rung(t: float) -> Rung:
             parts = [((1 - t) * fades * np.eye(len(self.pulsars)), start.centre), (t * correlation, end.centre)]
-            own = f"between/{name}-{t}" if fades else f"between/none-to-{name}-{t}"
-            return self.pinned(own, pinned(self.problem.model, parts)) if t else self._faded(0.0 if fades else 1.0)
+            # The pins depend on the length of the end's chains, which differs in a folder of an earlier release.
+            folder = f"between/{'' if fades else 'none-to-'}{name}-{end.points.shape[1]}-{t}"
+            return self.pinned(folder, pinned(self.problem.model, parts)) if t else self._faded(0.0 if fades else 1.0)
 
         self.job.say(f"Bridging from {'uncorrelated' if fades else 'none'} to {name}.")
         factor = climb(self, [start] * fades, rung, [end], lambda value: self._side_goal(value + absent["value"]))

@@ -111,7 +111,7 @@ def beyond_earth_rotation(mjds: Vector, toas: Mask, last_mjd: float, cure: str) 
 
 
 def _lists_settings(table: Matrix) -> bool:
-    repeats = np.count_nonzero(np.diff(table[:, 1]) == 0)
+    repeats = int(np.count_nonzero(np.diff(table[:, 1]) == 0))
     return len(table) <= MOST_SETTINGS and repeats >= LEAST_SHARE_OF_REPEATS * (len(table) - 1)
 
 

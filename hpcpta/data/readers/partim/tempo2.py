@@ -126,7 +126,8 @@ def time_with_tempo2(request: Request, runtime: Path) -> Timing:
 
 def _par_for_tempo2(request: Request, runtime: Path) -> tuple[Par, list[Finding]]:
     """tempo2 reads a par file word by word, and may take any word for a key. It is given only lines that it needs."""
-    par, notes = request.par, []
+    par = request.par
+    notes: list[Finding] = []
     if not par.is_tempo2s:
         par = par.setting(CLK=par.text("CLOCK")) if par.get("CLOCK") else par
         lines = (replace(line, key=_PINT_SPELLINGS.get(line.key, line.key)) for line in par.lines)

@@ -20,6 +20,7 @@ import hpcpta.cli.job_commands  # Each of these adds its commands to the app.
 from hpcpta.cli.app import app
 from hpcpta.commands.status import statuses
 from hpcpta.data.settings import DataSettings
+from hpcpta.data.sources import read_pulsars
 from hpcpta.errors import some_of, suggest
 from hpcpta.model.settings import ModelSettings
 from hpcpta.parallel.memory import bytes_per_rank
@@ -30,8 +31,9 @@ from hpcpta.store.checkpoint import read_checkpoint
 from hpcpta.store.lock import Lock, is_held
 from hpcpta.store.study_folder import Record, StudyGrid
 from hpcpta.store.study_table import read_results, write_results
-from tests.field import refusal
+from tests.field import refusal, small_array
 from tests.support import TRUTH, assert_same_draws, small_run
+from tests.test_readers_files import save_hdf5
 
 MEGABYTE = 2**20
 
@@ -99,6 +101,14 @@ def test_slurms_other_numbers_may_be_blank(monkeypatch, value):
     monkeypatch.setenv("SLURM_JOB_END_TIME", value)
     assert slurm_job() == ("7", 0)
     assert StopRequests().reason() is None
+
+
+@pytest.mark.parametrize("mode", ["r", "r+"])
+def test_a_data_file_that_h5py_has_open_is_read(tmp_path, mode):
+    [pulsar] = small_array(count=1)
+    path = save_hdf5(tmp_path / "pulsar.hdf5", pulsar)
+    with h5py.File(path, mode):
+        np.testing.assert_array_equal(read_pulsars(path)[0].residuals_s, pulsar.residuals_s)
 
 
 def test_chains_that_h5py_has_open_are_read_and_extended(finished, tmp_path, no_report):

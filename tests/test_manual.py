@@ -29,6 +29,7 @@ from tests.test_jobs import tables_for
 COMMAND = re.compile(r"^(?:(?:mpirun|srun) .*?)?hpcpta (\w.*)$", re.MULTILINE)
 QUICK = {"burn_in": 10, "draws": 20, "target_ess": 1}
 READ_FOLDERS = ("status", "report", "export", "merge", "refit")
+TINY_FREE_SPECTRUM = ["unconverged", "free_spectrum"]  # the refusals that its 60 draws earn
 FREE_SPECTRUM = {
     "mock": {"pulsars": 3, "toas": 30, "truth": {f"gw_log10_rho_{index}": -6.0 for index in range(4)}},
     "model": {"gw": {"spectrum": "free", "frequencies": 4}},
@@ -98,6 +99,7 @@ def inputs_for(words, folder):
         if word.endswith(".toml"):
             assert (ROOT / word).exists() or not word.startswith("jobs/")
             tables = tables_for("noise", folder, **QUICK) if command == "noise" else small_run(red_noise=False, **QUICK)
+            tables |= {"data": {"accept": TINY_FREE_SPECTRUM}} if command == "refit" else {}
             (folder / word).parent.mkdir(parents=True, exist_ok=True)
             write_toml(folder / word, tables | ({"study": {}} if command == "study" else {}))
         elif word.endswith(".json"):
@@ -105,7 +107,8 @@ def inputs_for(words, folder):
             (folder / word).write_text((several if command == "loglike" else one).code)
         elif command in READ_FOLDERS and "-" not in (before[0], word[0]) and not (folder / word).exists():
             hpcpta.run(FREE_SPECTRUM | {"sampler": QUICK | {"chains": 2, "seed": seed, "draws": 60}}, folder / word)
-    return words + {"submit": ["--dry-run"], "detect": ["--trials", "20"]}.get(command, [])
+    accepted = [f"--accept={word}" for word in TINY_FREE_SPECTRUM if "ceffyl" in words]
+    return words + accepted + {"submit": ["--dry-run"], "detect": ["--trials", "20"]}.get(command, [])
 
 
 @pages_with(commands)

@@ -19,6 +19,7 @@ from hpcpta.quantities import DAY_S, Array, Indices, Mask, Matrix, Vector
 Labels = NDArray[np.str_]
 
 BACKEND_FLAGS = ("group", "g", "sys", "i", "f", "fe", "be")
+EXTREME = 1e24  # in seconds or MHz. No wrong unit leads beyond it or its inverse, where weights and delays overflow
 GEOMETRY = {"sun_ls": "sunssb", "planets_ls": "planetssb", "directions": "pos_t"}  # with enterprise's names
 DIP_MARK = "_expd"  # in the keys of a noise dictionary
 
@@ -220,6 +221,12 @@ class Pulsar:
         self.require(np.isfinite(self.residuals_s), self.residuals_s, "residual", mend)
         positive = np.isfinite(self.errors_s) & (self.errors_s > 0)
         self.require(positive, self.errors_s, "error bar", f"Error bars must be above zero. {mend}")
+        overflow = f"No TOA has that, and it would overflow. {mend}"
+        self.require((self.errors_s > 1 / EXTREME) & (self.errors_s < EXTREME), self.errors_s, "error bar", overflow)
+        self.require(abs(self.residuals_s) < EXTREME, self.residuals_s, "residual", overflow)
+        if self.radio_mhz is not None:
+            is_tiny = (self.radio_mhz > 0) & (self.radio_mhz < 1 / EXTREME)
+            self.require(~is_tiny, self.radio_mhz, "radio frequency", overflow)
         if self.design is not None and not np.isfinite(self.design).all():
             sums = self.design.sum(axis=1)
             self.require(np.isfinite(sums), sums, "design matrix's entry", mend)

@@ -2,14 +2,27 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from hpcpta.data.size_limits import require_within, whole_steps
+from hpcpta.model.plausible_values import require_plausible_truth
 from hpcpta.quantities import DAY_S, YEAR_S
 from hpcpta.schema import Count, Positive, Section
 
 DEFAULT_TOAS = 100
 DEFAULT_CADENCE_DAYS = 30.0
+
+
+def _checked_truth(truth: dict[str, float]) -> dict[str, float]:
+    for name, value in truth.items():
+        require_plausible_truth(name, value)
+    return truth
+
+
+# These ranges reach far beyond any telescope's. Well outside them, weights and chromatic delays overflow.
+ErrorNs = Annotated[float, Field(ge=1e-3, le=1e9)]
+RadioMhz = Annotated[float, Field(ge=1, le=1e12)]
+Truth = Annotated[dict[str, float], AfterValidator(_checked_truth)]
 
 
 class MockSettings(Section):
@@ -23,13 +36,13 @@ class MockSettings(Section):
     """The time between dates, in place of `toas`."""
     jitter_days: Annotated[float, Field(ge=0)] = 0.0
     """Moves each TOA at random by up to this."""
-    error_ns: Positive = 100.0
+    error_ns: ErrorNs = 100.0
     """The error bar of every TOA."""
-    freq_mhz: list[Positive] = Field([1400.0], min_length=1)
+    freq_mhz: list[RadioMhz] = Field([1400.0], min_length=1)
     """Each date has a TOA at each of these radio frequencies."""
     seed: Annotated[int, Field(ge=0)] = 1
     """Of the positions, the dates and the residuals."""
-    truth: dict[str, float] = Field(default_factory=dict)
+    truth: Truth = Field(default_factory=dict)
     """A value for each free parameter. A name without a pulsar applies to each. An EFAC is 1 unless given."""
     method: Literal["auto", "eigen", "spectral"] = "auto"
     """`"eigen"` is the 2009 paper's eigendecomposition, by SLEPc when a group shares it. `"spectral"` sums waves, one
@@ -44,6 +57,8 @@ class MockSettings(Section):
             raise ValueError(f"too few TOAs: a quadratic absorbs all {self.dates} of them. Give at least 4.")
         require_within("pulsars", self.pulsars, "pulsars", "Ask for fewer.")
         require_within("years", self.years, "years", "Ask for fewer.")
+        if self.jitter_days * DAY_S > self.years * YEAR_S:
+            raise ValueError(f"jitter_days is {self.jitter_days:g}, which is more than the whole span. Lower it.")
         require_within("TOAs in a pulsar", self.toa_count, "toas, cadence_days or freq_mhz", "Ask for fewer.")
         require_within("TOAs in a mock", self.pulsars * self.toa_count, "pulsars and toas", "Ask for fewer.")
         return self
@@ -67,13 +82,13 @@ class FutureSettings(Section):
     """After the array's last TOA."""
     extra_pulsars: Annotated[int, Field(ge=0)] = 0
     """At random positions, and observed in the future only. They need `error_ns`."""
-    error_ns: Positive | None = None
+    error_ns: ErrorNs | None = None
     """The future has even TOAs with this error. Left out: each pulsar repeats its own last year of observations."""
     cadence_days: Positive | None = None
     """The time between those even TOAs. Left out: 30."""
     seed: Annotated[int, Field(ge=0)] = 1
     """As for any mock."""
-    truth: dict[str, float] = Field(default_factory=dict)
+    truth: Truth = Field(default_factory=dict)
     """As for any mock."""
 
     @classmethod

@@ -9,14 +9,21 @@ from hpcpta.errors import suggest
 from hpcpta.model.priors import BOUNDED, PEAKED, Prior
 
 KINDS = (*BOUNDED, *PEAKED)
+LARGEST = 1e100  # The square of a number or of a width's inverse must fit in a double, with room to spare.
 
 
 def _is_number(value: object) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < math.inf
+
+
+def _require_in_range(*numbers: float) -> None:
+    if any(abs(number) > LARGEST for number in numbers):
+        raise ValueError(f"a number beyond {LARGEST:g} overflows. Give one of the size that the parameter can have.")
 
 
 def parse_value(given: Any) -> Prior | float:
     if _is_number(given):
+        _require_in_range(given)
         return float(given)
     if not isinstance(given, dict):
         raise ValueError(f"{given!r} is neither a number nor a prior. Write a number, or {{ uniform = [low, high] }}.")
@@ -25,10 +32,13 @@ def parse_value(given: Any) -> Prior | float:
             raise ValueError(f"unknown prior '{key}'. {suggest(key, KINDS)}")
         if not (isinstance(pair, list | tuple) and len(pair) == 2 and all(map(_is_number, pair))):
             raise ValueError(f"{key} = {pair!r} is not a pair of finite numbers. Write {key} = [a, b].")
+        _require_in_range(*pair)
         if key not in PEAKED and pair[0] >= pair[1]:
             raise ValueError(f"{key} = {pair!r} is empty. Put the lower bound first.")
         if key in PEAKED and pair[1] <= 0:
             raise ValueError(f"{key} = {pair!r} has no width. Write [centre, width], with a width above zero.")
+        if (pair[1] if key in PEAKED else pair[1] - pair[0]) < 1 / LARGEST:
+            raise ValueError(f"{key} = {pair!r} is too narrow to sample. Widen it, or give a number to fix it.")
     if len(kinds := [key for key in given if key != "bounds"]) != 1:
         raise ValueError(f"a prior is of one kind. Give one of: {', '.join(KINDS)}.")
     first, second = map(float, given[kinds[0]])

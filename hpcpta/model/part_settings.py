@@ -8,6 +8,7 @@ from pydantic import AfterValidator, ConfigDict, Field, field_validator, model_v
 from hpcpta.model.delays import EVENTS
 from hpcpta.model.functions import Function, name_or_function, parameters_of, without_parameters
 from hpcpta.model.parameter_settings import Value
+from hpcpta.model.plausible_values import require_plausible
 from hpcpta.model.priors import Prior
 from hpcpta.model.selection import Selection
 from hpcpta.model.spectra import Defaults
@@ -42,6 +43,8 @@ class BasisSettings(Section):
             raise ValueError("the solar wind has its own dependence on radio frequency. Remove idx.")
         if self.span == "selection" and not self.select:
             raise ValueError('span = "selection" needs a selection. Add select, or remove span.')
+        if self.idx is not None:
+            require_plausible("idx", self.idx)
         return self
 
 
@@ -56,6 +59,8 @@ class EcorrSettings(Section):
     def _in_seconds(cls, value: Prior | float | None) -> Prior | float | None:
         if isinstance(value, float) and value >= 0:
             raise ValueError(f"{value:g} is too large. Give the log10 of seconds, like -6.5.")
+        if value is not None:
+            require_plausible("log10_ecorr", value)
         return value
 
 
@@ -88,6 +93,8 @@ class EventSettings(Section):
             if name not in self.__pydantic_extra__ and default is None:
                 raise ValueError(f"{name} has no default. Give it a number or a prior.")
             self.__pydantic_extra__.setdefault(name, default if isinstance(default, Prior) else float(default or 0))
+            if not callable(self.shape):
+                require_plausible(name, self.__pydantic_extra__[name])
         sign = self.parameters().get("sign")
         if not callable(self.shape) and isinstance(sign, float) and not math.isclose(abs(sign), 1):
             raise ValueError(f"sign is {sign:g}. Give 1 or -1, or a prior such as {{ uniform = [-1, 1] }}.")

@@ -22,11 +22,12 @@ from hpcpta.model.functions import Function, name_or_function, parameters_of
 from hpcpta.model.harmonic_spectra import BrokenPowerLaw, Flat, FreeSpectrum, Turnover, UserSpectrum
 from hpcpta.model.parameter_settings import Value, cut_prior, parse_value
 from hpcpta.model.part_settings import BasisSettings, EcorrSettings, EventSettings, Every, SolarWindSettings
+from hpcpta.model.plausible_values import require_plausible
 from hpcpta.model.population import KEYS, MEMBERS
 from hpcpta.model.priors import PEAKED, Prior, uniform
 from hpcpta.model.spectra import Background2009, ContinuousSpectrum, Lorentzian, Noise2009, PowerLaw, Spectrum
 from hpcpta.model.timing import TimingSettings
-from hpcpta.schema import Count, Positive, Section
+from hpcpta.schema import Count, Section
 
 SPECTRA: dict[str, Spectrum] = {
     "power_law": PowerLaw(),
@@ -90,7 +91,7 @@ class ProcessSettings(Section):
     """A count of harmonics of 1/T, or `{ every_days = D }` for floor(T / D) of them. T is the array's span for a common
     process. `"from-noise"` takes each pulsar's count from its dictionary, where null means none. Left out: the
     continuous spectrum, which only achromatic noise on all TOAs can have."""
-    cutoff_per_yr: Positive | None = None
+    cutoff_per_yr: Annotated[float, Field(ge=1e-12)] | None = None
     """A low-frequency cut-off for a continuous power law. Left out: none, since the quadratics absorb it."""
     hierarchical: Annotated[bool | dict[str, Value] | None, BeforeValidator(_population)] = None
     """For a power law: `true`, or a table of priors, draws all pulsars' parameters from one population."""
@@ -135,6 +136,8 @@ class ProcessSettings(Section):
     def _check(self) -> Self:
         for name, value in self.parameters().items():
             self.__pydantic_extra__.setdefault(name, value)
+            if not callable(self.spectrum):
+                require_plausible(name, value, in_seconds=not (self.of_basis.basis or self.of_basis.solar_wind))
         own = self.of_basis
         if own.basis and "f" not in parameters_of(own.basis):
             if self.frequencies or own.spacing or self.spectrum != "flat":
@@ -258,6 +261,13 @@ class WhiteSettings(Section):
         if efac is not None and (efac.low if isinstance(efac, Prior) else efac) < 0:
             raise ValueError(f"efac is {efac}. Keep it at zero or above.")
         return efac
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for key, value in self:
+            if isinstance(value, Prior | float):
+                require_plausible(key, value)
+        return self
 
 
 class PulsarSettings(Section):

@@ -4,15 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.patches import Patch
+from matplotlib.patches import Patch, Rectangle
 from scipy.ndimage import gaussian_filter
 
-from hpcpta.quantities import Vector
+from hpcpta.quantities import Matrix, Vector
 from hpcpta.report.canvas import ACCENT, INK, SHADES, canvas, png
 from hpcpta.store.run_result import Result
 
 SHARES = (0.95, 0.68)
 LEAST_DRAWS = 20
+CELLS = 120  # along each axis of the density's grid
+LEAST_COVERAGE = 0.01  # of a kernel. It only keeps the division finite far outside the draws, where nothing is shown
 # Plain text: matplotlib takes a third of a second to set its first formula.
 LABELS = {
     "gw_log10_A": "log₁₀ A",
@@ -25,21 +27,39 @@ LABELS = {
 def draw_contours(
     axes: Axes, x: Vector, y: Vector, shares: Sequence[float] = SHARES, shades: Sequence[str] = SHADES
 ) -> None:
-    """Regions that hold these shares of the draws, the largest first."""
+    """Draw the regions that hold these shares of the draws, the largest first.
+
+    Plain smoothing halves the density at a bound of the prior, so the contours would close inside it, like a limit. So
+    the density is divided by the share of the kernel that lies within the range of the draws. That range ends at a
+    bound that the posterior reaches, and otherwise far out in a tail, where the division changes nothing.
+    """
     # The smoothing runs along and across the ridge, so that it does not fatten a narrow one.
     slope = np.cov(x, y)[0, 1] / x.var(ddof=1)
     points = np.array([x, y - slope * x])
-    low, high, margin = points.min(axis=1), points.max(axis=1), np.ptp(points, axis=1) / 10
-    counts, edges = np.histogramdd(points.T, bins=120, range=list(zip(low - margin, high + margin, strict=True)))
-    widths = 1.3 * len(x) ** (-1 / 6) * points.std(axis=1) / ((high - low + 2 * margin) / 120)
-    density = gaussian_filter(counts, widths)
+    margin = np.ptp(points, axis=1) / 10
+    low = points.min(axis=1) - margin
+    high = points.max(axis=1) + margin
+    counts, edges = np.histogramdd(points.T, bins=CELLS, range=list(zip(low, high, strict=True)))
+    across, up = np.meshgrid(*((edge[1:] + edge[:-1]) / 2 for edge in edges), indexing="ij")
+    up += slope * across
+    cell = (high - low) / CELLS
+    widths = 1.3 * len(x) ** (-1 / 6) * points.std(axis=1) / cell
+    inside = _share_within(across, cell[0], x) * _share_within(up, cell[1], y)
+    coverage = gaussian_filter(inside, widths, mode="nearest").clip(LEAST_COVERAGE)
+    density = gaussian_filter(counts, widths, mode="constant") / coverage
     order = np.argsort(density, axis=None)[::-1]
     enclosed = np.cumsum(counts.ravel()[order]) / len(x)
     levels = np.unique(density.ravel()[order][np.searchsorted(enclosed, shares).clip(max=order.size - 1)])
-    across, up = np.meshgrid(*((edge[1:] + edge[:-1]) / 2 for edge in edges), indexing="ij")
-    axes.contourf(across, up + slope * across, density, [*levels, 2 * density.max()], colors=shades)
-    axes.contour(across, up + slope * across, density, levels, colors=INK, linewidths=0.8)
+    regions = axes.contourf(across, up, density, [*levels, 2 * density.max()], colors=shades)
+    lines = axes.contour(across, up, density, levels, colors=INK, linewidths=0.8)
+    for contours in (regions, lines):  # The caller may widen the axes, to show a true value.
+        contours.set_clip_path(Rectangle((x.min(), y.min()), np.ptp(x), np.ptp(y), transform=axes.transData))
     axes.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
+
+
+def _share_within(centres: Matrix, width: float, draws: Vector) -> Matrix:
+    """Return the share of each cell, of this width, that lies within the range of the draws."""
+    return (0.5 + np.minimum(centres - draws.min(), draws.max() - centres) / width).clip(0, 1)
 
 
 def contours_png(result: Result) -> bytes | None:

@@ -51,3 +51,6 @@ def discard_damaged_descriptions(summary: Path, contours: Path, report: ReportFi
         with writing(path):
             path.unlink()
         log.info(f"{path} was empty or damaged, and is made again.")
+    if "findings" not in read_side_file(summary, ()):  # as in 0.2.0, whose contours closed inside the priors' bounds
+        with writing(contours):
+            contours.unlink(missing_ok=True)

@@ -83,7 +83,11 @@ def refit(folder):
     gw = {"frequencies": 2, "correlation": "none"}
     with redirect_stdout(None):
         api.run(changed(free, mock={"truth": truth}, model={"gw": gw | {"spectrum": "free"}}), folder / "free")
-    return {"model": {"gw": gw}, "sampler": {"chains": 2, "draws": 300}}
+    return {
+        "data": {"accept": ["unconverged", "free_spectrum"]},
+        "model": {"gw": gw},
+        "sampler": {"chains": 2, "draws": 300},
+    }
 
 
 CASES = {

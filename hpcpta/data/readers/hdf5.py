@@ -20,7 +20,8 @@ _PLACES = {
 
 
 def read_hdf5(path: Path, with_design: bool = True, with_details: bool = False) -> list[Pulsar]:
-    with h5py.File(path, "r", locking=False) as file:
+    # Through a plain file, HDF5 takes no lock, and does not mind that the user's own h5py has it open too.
+    with path.open("rb") as plain, h5py.File(plain, "r") as file:
 
         def dataset(name: str) -> h5py.Dataset:
             if not isinstance(found := file.get(name), h5py.Dataset):

@@ -7,7 +7,7 @@ import pytest
 import hpcpta as api
 from hpcpta.commands.report import report
 from hpcpta.report.inputs import read_sources
-from hpcpta.store.report_folder import ReportFiles, read_sketch, write_sketch
+from hpcpta.store.report_folder import ReportFiles, read_metadata, write_metadata
 from tests.support import TRUTH, small_run
 from tests.test_population import tables as population_tables
 
@@ -37,13 +37,13 @@ OWN = with_gw({"gw_level": 0.0}, correlation=offset, level={"uniform": [-0.3, 0.
     ],
 )
 def test_a_detection_may_lack_only_a_sampled_correlations_parameters(tmp_path, monkeypatch, run, detection, mismatched):
-    """A short run's sketch stands for that of a detection's chains, with the same residuals."""
+    """A short run's metadata stands for that of a detection's chains, with the same residuals."""
     monkeypatch.setattr("hpcpta.commands.run.illustrate", lambda *_: None)
     api.run(run, tmp_path)
     api.run(detection, chains := tmp_path / "detection/hd")
-    sketch = read_sketch(ReportFiles(chains).sketch)
-    sketch.pulsars[:] = read_sketch(ReportFiles(tmp_path).sketch).pulsars
-    write_sketch(ReportFiles(chains).sketch, sketch)
+    metadata = read_metadata(ReportFiles(chains).metadata)
+    metadata.pulsars[:] = read_metadata(ReportFiles(tmp_path).metadata).pulsars
+    write_metadata(ReportFiles(chains).metadata, metadata)
     assert read_sources(tmp_path).mismatched == mismatched
 
 

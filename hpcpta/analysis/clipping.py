@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcpta.analysis.outliers import describe_outliers, find_outliers
-from hpcpta.data.pulsar import Outline, Pulsar
+from hpcpta.data.pulsar import Pulsar, PulsarMetadata
 from hpcpta.findings import Finding, note
 from hpcpta.model.array import Model
 from hpcpta.model.part_coverage import outline_of
@@ -18,7 +18,7 @@ class Clipping:
     """The TOAs that one pulsar loses, the outline of what is left, and the list for the user."""
 
     dropped: Indices
-    outline: Outline
+    outline: PulsarMetadata
     findings: list[Finding]
 
     def applied_to(self, pulsar: Pulsar) -> Pulsar:

@@ -12,7 +12,7 @@ from hpcpta.analysis.dictionary_checks import dictionary_findings, uses_par_whit
 from hpcpta.analysis.run_file import RunFile
 from hpcpta.analysis.timing_checks import timing_findings, validate_timing_names, with_ephemeris_chosen
 from hpcpta.data.dictionary import NoiseDictionary, read_dictionary
-from hpcpta.data.pulsar import Outline, Pulsar
+from hpcpta.data.pulsar import Pulsar, PulsarMetadata
 from hpcpta.data.readers.partim.fit_flags import without_held_columns
 from hpcpta.data.readers.partim.options import PartimOptions
 from hpcpta.data.readers.partim.pairing import find_tim
@@ -44,7 +44,7 @@ class Dataset:
     dictionary: NoiseDictionary | None
     pars: dict[Path, str]  # the pulsar of each par file
     sources: dict[str, Source] = field(default_factory=dict)  # of every pulsar found, chosen or not
-    outlines: list[Outline] = field(default_factory=list)  # of those chosen, by name
+    outlines: list[PulsarMetadata] = field(default_factory=list)  # of those chosen, by name
     findings: list[Finding] = field(default_factory=list)
     _last: tuple[Source | None, dict[str, Pulsar]] = (None, {})  # a table holds many pulsars
 
@@ -62,7 +62,7 @@ class Dataset:
             pulsar = pulsar.select(self._in_range(pulsar))
         return replace(pulsar, noise=self.dictionary.laid_over(name, pulsar.noise)) if self.dictionary else pulsar
 
-    def survey(self, source: Source) -> dict[str, Outline | None]:
+    def survey(self, source: Source) -> dict[str, PulsarMetadata | None]:
         """The pulsars in a source, with None for one that is not chosen or has too few TOAs in the range."""
         if isinstance(source, Path) and source in self.pars and not self.wants(self.pars[source]):
             return {self.pars[source]: None}
@@ -89,7 +89,7 @@ class Dataset:
         first, last = self.data.mjd_range or (-np.inf, np.inf)
         return (pulsar.toas_s >= first * DAY_S) & (pulsar.toas_s <= last * DAY_S)
 
-    def _outline(self, pulsar: Pulsar) -> Outline | None:
+    def _outline(self, pulsar: Pulsar) -> PulsarMetadata | None:
         if self.data.mjd_range:
             try:
                 timing_basis(pulsar := pulsar.select(self._in_range(pulsar)), TimingSettings(), exact_quadratic=False)

@@ -6,7 +6,7 @@ from difflib import get_close_matches
 
 from hpcpta.analysis.unused_keys import UnusedKeys
 from hpcpta.data.dictionary import NoiseDictionary, is_white_key
-from hpcpta.data.pulsar import Outline
+from hpcpta.data.pulsar import PulsarMetadata
 from hpcpta.data.size_limits import require_within
 from hpcpta.data.white_keys import WhiteKeys
 from hpcpta.errors import InputError, some_of
@@ -25,7 +25,7 @@ def uses_par_white_noise(pulsar: str, dictionary: NoiseDictionary | None, model:
     return not (stated or (dictionary and dictionary.covers(pulsar)))
 
 
-def validate_dictionaries(outlines: Sequence[Outline], dictionary: NoiseDictionary | None) -> None:
+def validate_dictionaries(outlines: Sequence[PulsarMetadata], dictionary: NoiseDictionary | None) -> None:
     """Raise an InputError for a count of frequencies beyond the limit, or a dictionary of other pulsars altogether."""
     dictionaries = [_inside_file(outline) for outline in outlines] + ([dictionary] if dictionary else [])
     for checked in dictionaries:
@@ -38,7 +38,7 @@ def validate_dictionaries(outlines: Sequence[Outline], dictionary: NoiseDictiona
 
 
 def dictionary_findings(
-    outlines: Sequence[Outline], dictionary: NoiseDictionary | None, model: ModelSettings
+    outlines: Sequence[PulsarMetadata], dictionary: NoiseDictionary | None, model: ModelSettings
 ) -> list[Finding]:
     """Return the findings about white noise that a pulsar lacks, and about keys that the model would leave out."""
     if dictionary and not any(map(is_white_key, dictionary.entries)):  # It may hold counts of frequencies alone.
@@ -70,7 +70,7 @@ def dictionary_findings(
 
 
 def _missing_noise(
-    outlines: Sequence[Outline], dictionary: NoiseDictionary | None, model: ModelSettings
+    outlines: Sequence[PulsarMetadata], dictionary: NoiseDictionary | None, model: ModelSettings
 ) -> Iterator[Finding]:
     """Find the pulsars that would get an EFAC of 1 and nothing else, where the others have their white noise."""
     cure = "or state the white noise with efac under [model.white], for all pulsars or for this one."
@@ -96,7 +96,7 @@ def _missing_noise(
                 yield warning("own_noise", f"{problem}, so its error bars are taken as they are.").about(outline.name)
 
 
-def _other_name(outline: Outline, outlines: Sequence[Outline], dictionary: NoiseDictionary) -> str:
+def _other_name(outline: PulsarMetadata, outlines: Sequence[PulsarMetadata], dictionary: NoiseDictionary) -> str:
     """Return a sentence that offers the spare pulsar of the dictionary which may be this one, or else nothing."""
     spare = {key.partition("_")[0] for key in dictionary.entries} - {other.name for other in outlines}
     nearest = get_close_matches(outline.name, sorted(spare), n=1, cutoff=0.75)
@@ -110,7 +110,7 @@ def _two_efacs(keys: WhiteKeys) -> Iterator[Finding]:
         yield warning("two_efacs", f"{problem}. If the first is only a default, give each backend a key in its place.")
 
 
-def _ecorr_replaced(outline: Outline, dictionary: NoiseDictionary) -> Iterator[Finding]:
+def _ecorr_replaced(outline: PulsarMetadata, dictionary: NoiseDictionary) -> Iterator[Finding]:
     """Warn where the run's dictionary has no ECORR, and stands in place of a file's own that has."""
     prefix = f"{outline.name}_"
     has_ecorr = any(key.startswith(prefix) and key.endswith("log10_ecorr") for key in dictionary.entries)
@@ -119,7 +119,7 @@ def _ecorr_replaced(outline: Outline, dictionary: NoiseDictionary) -> Iterator[F
         yield warning("own_noise", f"{problem}. To keep them, add them to the dictionary.")
 
 
-def _has_white_noise(outline: Outline, ending: str = "") -> bool:
+def _has_white_noise(outline: PulsarMetadata, ending: str = "") -> bool:
     """Return whether the pulsar's own file has a key with this ending that changes its error bars."""
     for key, value in outline.noise.items():
         is_term = key.startswith(f"{outline.name}_") and is_white_key(key) and key.endswith(ending)
@@ -130,5 +130,5 @@ def _has_white_noise(outline: Outline, ending: str = "") -> bool:
     return False
 
 
-def _inside_file(outline: Outline) -> NoiseDictionary:
+def _inside_file(outline: PulsarMetadata) -> NoiseDictionary:
     return NoiseDictionary(outline.source, outline.noise)

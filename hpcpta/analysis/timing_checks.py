@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from hpcpta.data.pulsar import Outline, Pulsar
+from hpcpta.data.pulsar import Pulsar, PulsarMetadata
 from hpcpta.data.readers.partim.fit_flags import columns_named_by, named_by
 from hpcpta.data.readers.partim.par import Par
 from hpcpta.errors import InputError, some_of, suggest
@@ -50,7 +50,10 @@ def with_ephemeris_chosen(pulsar: Pulsar, ephemeris: str | None) -> Pulsar:
 
 
 def timing_findings(
-    outlines: Sequence[Outline], sources: Mapping[str, Path | Pulsar], ephemeris: str | None, model: ModelSettings
+    outlines: Sequence[PulsarMetadata],
+    sources: Mapping[str, Path | Pulsar],
+    ephemeris: str | None,
+    model: ModelSettings,
 ) -> list[Finding]:
     """Refuse settings that a pulsar's ready-made residuals cannot follow, and point out a mix of ephemerides."""
     findings = []
@@ -72,7 +75,7 @@ def timing_findings(
     return findings + _mixed_ephemerides(outlines)
 
 
-def _mixed_ephemerides(outlines: Sequence[Outline]) -> list[Finding]:
+def _mixed_ephemerides(outlines: Sequence[PulsarMetadata]) -> list[Finding]:
     """Each pulsar has the ephemeris that its par file names, though an array is usually analysed with one."""
     pulsars: dict[str, list[str]] = defaultdict(list)
     for outline in outlines:

@@ -6,7 +6,7 @@ from pathlib import Path
 from hpcpta.errors import InputError
 from hpcpta.runner.job import working
 from hpcpta.store.export import write_export
-from hpcpta.store.report_folder import ReportFiles, read_sketch
+from hpcpta.store.report_folder import ReportFiles, read_metadata
 from hpcpta.store.run_result import load
 
 
@@ -17,7 +17,7 @@ def export(folder: Path, to: str, out: Path, accept: Collection[str] = ()) -> li
         result = load(folder)
         if not result.parameters:
             raise InputError(f"{folder}: the run has no draws yet. Let it go on, and try again.")
-        return write_export(result, read_sketch(ReportFiles(result.folder).sketch), to, out, accept)
+        return write_export(result, read_metadata(ReportFiles(result.folder).metadata), to, out, accept)
 
     with working(None) as ranks:
         return ranks.on_root(write)

@@ -24,7 +24,7 @@ from hpcpta.store.checkpoint import DamagedError, read_checkpoint
 from hpcpta.store.draw_log import DrawLog
 from hpcpta.store.fingerprint import Fingerprint, differences, is_from_first_release
 from hpcpta.store.log_density import read_log_density
-from hpcpta.store.report_folder import ReportFiles, read_sketch
+from hpcpta.store.report_folder import ReportFiles, read_metadata
 from hpcpta.store.run_folder import RunFiles
 from hpcpta.store.run_result import Result, load
 from hpcpta.store.side_files import read_side_file
@@ -58,7 +58,7 @@ def _merge(runs: list[Result], files: RunFiles) -> Result:
     first, summaries = runs[0], [run.summary for run in runs]
     names, target_ess = list(first.parameters), max(each["target_ess"] for each in summaries)
     if not files.merged.exists():  # else they are what a merge that was killed left behind
-        refuse_to_overwrite([files.chains, files.contours, ReportFiles(files.folder).sketch])
+        refuse_to_overwrite([files.chains, files.contours, ReportFiles(files.folder).metadata])
     make_folder(files.folder)
     write_document(files.merged, origin)
     with writing(files.folder), TemporaryDirectory(dir=files.folder) as scratch:
@@ -83,12 +83,12 @@ def _merge(runs: list[Result], files: RunFiles) -> Result:
 
 def _judged(summary: dict[str, Any], findings: list[Finding], draws: Array, parts: ReportFiles) -> dict[str, Any]:
     """Return the summary with these findings, and those of the joint chains. `draws` is (draw, chain, column)."""
-    if not parts.sketch.exists():  # Only that file has the priors.
+    if not parts.metadata.exists():  # Only that file has the priors.
         summary.pop("upper_limit", None)
         return summary | {"findings": to_json(findings + progress_findings(summary))}
-    sketch = read_sketch(parts.sketch)
+    metadata = read_metadata(parts.metadata)
     columns = dict(zip(summary["parameters"], draws.T, strict=False))
-    return judged(summary, findings, columns.__getitem__, sketch.priors, sketch.commons)
+    return judged(summary, findings, columns.__getitem__, metadata.priors, metadata.commons)
 
 
 def _findings_of_joining(runs: list[Result], draws: int) -> list[Finding]:
@@ -152,7 +152,7 @@ def _joint_draws(runs: list[Result]) -> tuple[Array, Density | None]:
 def _join_report_parts(runs: list[Result], parts: ReportFiles, draws: int) -> None:
     """The spectra need the model, which is not at hand. So their quantiles are the means of the runs'."""
     make_folder(parts.parts)
-    for target in (parts.sketch, parts.readings, parts.noise):
+    for target in (parts.metadata, parts.readings, parts.noise):
         sources = (ReportFiles(run.folder).parts / target.name for run in runs)
         if source := next((path for path in sources if read_side_file(path, ["pulsars"])), None):
             shutil.copyfile(source, target)

@@ -35,7 +35,7 @@ from hpcpta.store.chain_file import write_chains
 from hpcpta.store.draw_log import DrawLog
 from hpcpta.store.free_spectrum import FreeBins, require_free_bins
 from hpcpta.store.lock import Lock
-from hpcpta.store.report_folder import ReportFiles, read_sketch, write_sketch
+from hpcpta.store.report_folder import ReportFiles, read_metadata, write_metadata
 from hpcpta.store.run_folder import RunFiles
 from hpcpta.store.run_result import Result, load
 
@@ -78,11 +78,13 @@ def _refit(source: Result, run_file: Source, out: Path) -> Result:
     accept = _accepted_words(tables, origin)
     if not source.finished:
         raise InputError(f"{source.folder}: the run has not finished. Let it go on, and try again.")
-    sketch, files, parts = read_sketch(ReportFiles(source.folder).sketch), RunFiles(out), ReportFiles(out)
-    bins, began = require_free_bins(source, sketch), time.monotonic()
+    metadata, files, parts = read_metadata(ReportFiles(source.folder).metadata), RunFiles(out), ReportFiles(out)
+    bins, began = require_free_bins(source, metadata), time.monotonic()
     table, process, parameters = _spectrum(settings.model.gw, bins, origin)
     scratch = out / "refit.unfinished"  # while it is there, the results beside it are those of a refit that was cut off
-    refuse_to_overwrite([files.checkpoint] + ([] if scratch.exists() else [files.summary, files.chains, parts.sketch]))
+    refuse_to_overwrite(
+        [files.checkpoint] + ([] if scratch.exists() else [files.summary, files.chains, parts.metadata])
+    )
     place = f"{origin}, fitted to {source.folder}"
     findings = enforce(bins.refusals(len(process.grid)), accept, place)
 
@@ -108,12 +110,12 @@ def _refit(source: Result, run_file: Source, out: Path) -> Result:
         make_folder(parts.parts)
         files.contours.unlink(missing_ok=True)  # one that is there would not be drawn again
         write_chains(files.chains, parameters.names, journal, Density.REFIT)
-        shown = table.model_dump(exclude_none=True) | {"correlation": sketch.commons["gw"]["correlation"]}
+        shown = table.model_dump(exclude_none=True) | {"correlation": metadata.commons["gw"]["correlation"]}
         priors, pulsars = (
             dict(zip(parameters.names, parameters.prior.priors, strict=True)),
-            [replace(each, parameters=[]) for each in sketch.pulsars],
+            [replace(each, parameters=[]) for each in metadata.pulsars],
         )
-        write_sketch(parts.sketch, replace(sketch, commons={"gw": shown}, priors=priors, pulsars=pulsars))
+        write_metadata(parts.metadata, replace(metadata, commons={"gw": shown}, priors=priors, pulsars=pulsars))
         bands = spectrum_bands(process, [parameters.expand(point) for point in points])
         write_document(parts.spectra, {"draws": summary["draws"], "spectra": {"gw": bands}})
         summary |= {"refit_of": os.path.relpath(source.folder.resolve(), out.resolve())}

@@ -35,7 +35,7 @@ class Reading:
 
 
 @dataclass(frozen=True)
-class Reach:
+class SelectionSummary:
     """Of some of a pulsar's TOAs."""
 
     toa_count: int
@@ -51,7 +51,7 @@ class Reach:
 
 
 @dataclass(frozen=True)
-class Outline:
+class PulsarMetadata:
     """The little that every rank knows of every pulsar: enough to build the model."""
 
     name: str
@@ -65,7 +65,7 @@ class Outline:
     findings: tuple[Finding, ...] = ()
     reading: Reading | None = None
     columns: tuple[str, ...] = ()  # the names of its further numbers
-    reaches: Mapping[str, Reach] = field(default_factory=dict)
+    reaches: Mapping[str, SelectionSummary] = field(default_factory=dict)
     file_backends: tuple[str, ...] = ()  # of all the TOAs in its file, before any were left out
     marked_ecorrs: tuple[str, ...] = ()  # the names of the ECORRs whose TOAs its file marks
     has_close_toas: bool = False  # whether any two TOAs could share an epoch
@@ -127,9 +127,9 @@ class Pulsar:
         """Return the backends of all the TOAs in the pulsar's file, including any that have been left out."""
         return self.file_backends or tuple(np.unique(self.backends).tolist())
 
-    def outline(self) -> Outline:
+    def outline(self) -> PulsarMetadata:
         backends = tuple(np.unique(self.backends).tolist())
-        return Outline(
+        return PulsarMetadata(
             name=self.name,
             source=self.source,
             position=self.position,
@@ -250,3 +250,7 @@ def geometry_of(arrays: Mapping[str, Any], count: int) -> dict[str, Any]:
     shapes = {"sunssb": (count, 6), "planetssb": (count, 9, 6), "pos_t": (count, 3)}
     known = {own: arrays.get(name) for own, name in GEOMETRY.items() if np.shape(arrays.get(name, ())) == shapes[name]}
     return {own: np.array(array, dtype=float) for own, array in known.items()}
+
+
+Outline = PulsarMetadata
+Reach = SelectionSummary

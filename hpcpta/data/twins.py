@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hpcpta.data.pulsar import Outline
+from hpcpta.data.pulsar import PulsarMetadata
 from hpcpta.data.sky import in_b1950, separation_deg
 from hpcpta.findings import Finding, refusal
 
@@ -15,7 +15,7 @@ _NAME = re.compile(r"(?i)(?:PSR[ _-]?)?(?P<epoch>[JB]?)(?P<place>\d{4}[+-]\d{2,4
 _CLUSTER_LETTERS = re.compile(r"[A-Z]|a[a-z]")  # as in J0024-7204C and J1748-2446ad
 
 
-def twin_findings(outlines: Sequence[Outline]) -> list[Finding]:
+def twin_findings(outlines: Sequence[PulsarMetadata]) -> list[Finding]:
     """Return a refusal for each pair of pulsars whose positions and names say that they are the same."""
     positions = np.array([outline.position / np.linalg.norm(outline.position) for outline in outlines])
     findings = []
@@ -29,7 +29,7 @@ def twin_findings(outlines: Sequence[Outline]) -> list[Finding]:
     return findings
 
 
-def _are_twins(first: Outline, second: Outline) -> bool:
+def _are_twins(first: PulsarMetadata, second: PulsarMetadata) -> bool:
     """For two pulsars that lie within ROUGH_PLACE_DEG of each other."""
     at_one_place = separation_deg(first.position, second.position) < SAME_PLACE_DEG
     one, other = _NAME.fullmatch(first.name), _NAME.fullmatch(second.name)
@@ -48,7 +48,7 @@ def _are_twins(first: Outline, second: Outline) -> bool:
     return old["place"].startswith(_b_name_at(new))
 
 
-def _b_name_at(pulsar: Outline) -> str:
+def _b_name_at(pulsar: PulsarMetadata) -> str:
     """The digits of the B name of a pulsar at this position, such as 1855+09."""
     x, y, z = in_b1950(pulsar.position)
     minutes = int(np.degrees(np.arctan2(y, x)) % 360 * 4)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from hpcpta.data.dictionary import BARE_EQUADS, WHITE_TERMS, NoiseDictionary, key_of
-from hpcpta.data.pulsar import Outline
+from hpcpta.data.pulsar import PulsarMetadata
 from hpcpta.errors import InputError, some_of
 
 Terms = dict[str, float]  # the values of some of WHITE_TERMS
@@ -22,7 +22,7 @@ class WhiteKeys:
     """A dictionary's white-noise keys, matched to the backends of one pulsar."""
 
     dictionary: NoiseDictionary
-    pulsar: Outline
+    pulsar: PulsarMetadata
 
     def terms_by_backend(self, need_efac: bool, bare_equad: str | None) -> dict[str, Terms]:
         """Return each backend's terms, with the EFAC and EQUADs of the whole pulsar added in.

@@ -8,7 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from hpcpta.data.dictionary import WHITE_TERMS, NoiseDictionary, key_of
-from hpcpta.data.pulsar import Outline, Reach
+from hpcpta.data.pulsar import PulsarMetadata, SelectionSummary
 from hpcpta.data.size_limits import require_within, whole_steps
 from hpcpta.data.white_keys import ALL_BACKENDS, WhiteKeys, log10_in_quadrature, name_in_parameters
 from hpcpta.errors import InputError, suggest
@@ -38,7 +38,7 @@ class ModelBuilder:
     """The outlines are those of `outline_of`."""
 
     settings: ModelSettings
-    outlines: Sequence[Outline]
+    outlines: Sequence[PulsarMetadata]
     origin: str = "run file"
     dictionary: NoiseDictionary | None = None
     bare_equad: str | None = None
@@ -78,7 +78,7 @@ class ModelBuilder:
                 problem = f"no dictionary has a key <pulsar>_{name}_log10_ecorr, so there would be no such term"
                 yield refusal("unused_setting", f"model.ecorr.{name}: {problem}. {_ecorr_cure(name, known - used)}")
 
-    def _ecorr_names(self, outline: Outline) -> set[str]:
+    def _ecorr_names(self, outline: PulsarMetadata) -> set[str]:
         dictionary = self._white_dictionary(outline)
         return set(dictionary.ecorr_names(outline.name) if dictionary else ())
 
@@ -135,7 +135,7 @@ class ModelBuilder:
         parts: tuple[Part, ...] = (*processes, *ecorrs, *self._delays(index, settings))
         return PulsarModel(outline, parts, white, has_white_noise, settings.timing)
 
-    def _reach(self, outline: Outline, place: str) -> Reach | None:
+    def _reach(self, outline: PulsarMetadata, place: str) -> SelectionSummary | None:
         """None where the part does not apply."""
         own, shared = (each.selections() for each in (self.settings.of_pulsar(outline.name), self.settings))
         is_named = place not in shared or shared[place] != own[place]
@@ -157,7 +157,11 @@ class ModelBuilder:
             return None
         span, default_index = KINDS.get(name, ("pulsar", 0.0))
         array = self._array_basis(continuous=settings.frequencies is None and not own.basis)
-        spans: dict[str, Basis | Outline | Reach] = {"array": array, "pulsar": outline, "selection": reach}
+        spans: dict[str, Basis | PulsarMetadata | SelectionSummary] = {
+            "array": array,
+            "pulsar": outline,
+            "selection": reach,
+        }
         ends = array if array.continuous else spans[own.span or span]
         span_s = ends.last_s - ends.first_s
         count = self._harmonics(name, settings, outline, span_s) if settings.frequencies else reach.columns // 2 or None
@@ -233,7 +237,9 @@ class ModelBuilder:
             achromatic = isinstance(function, Event) and parameters["idx"] == 0
             yield Delay(name, function, tuple(parameters), np.array(slots, dtype=np.intp), table.select, achromatic)
 
-    def _harmonics(self, name: str, settings: ProcessSettings, outline: Outline | None, span_s: float) -> int | None:
+    def _harmonics(
+        self, name: str, settings: ProcessSettings, outline: PulsarMetadata | None, span_s: float
+    ) -> int | None:
         """None for a continuous spectrum, and 0 where the pulsar's dictionary turns the process off."""
         if isinstance(settings.frequencies, Every):
             return whole_steps(span_s / DAY_S, settings.frequencies.every_days)
@@ -250,11 +256,11 @@ class ModelBuilder:
         cure = f"Add it (null for none), or give model.{self.settings.place_of(name)} a number of frequencies."
         raise InputError(f"{dictionaries[0].source}: the noise dictionary has no key '{keys[0]}'. {cure}")
 
-    def _dictionaries(self, outline: Outline) -> list[NoiseDictionary]:
+    def _dictionaries(self, outline: PulsarMetadata) -> list[NoiseDictionary]:
         own = NoiseDictionary(outline.source, outline.noise)
         return [self.dictionary, own] if self.dictionary else [own]
 
-    def _white_dictionary(self, outline: Outline) -> NoiseDictionary | None:
+    def _white_dictionary(self, outline: PulsarMetadata) -> NoiseDictionary | None:
         return next((each for each in self._dictionaries(outline) if each.covers(outline.name)), None)
 
     def _white(self, index: int, own: PulsarSettings) -> tuple[WhiteSlots, list[Ecorr]]:
@@ -292,7 +298,7 @@ class ModelBuilder:
         return slots, ecorrs
 
     def dictionary_terms(
-        self, outline: Outline, own: PulsarSettings
+        self, outline: PulsarMetadata, own: PulsarSettings
     ) -> tuple[dict[str, dict[str, float]], dict[str, float]]:
         """Return the dictionary's terms for each backend, and by name its ECORRs that do not go by backend.
 
@@ -315,7 +321,7 @@ class ModelBuilder:
         return by_backend, shared
 
     def _stated_shared_ecorrs(
-        self, outline: Outline, own: PulsarSettings, ecorr: Prior | float, in_dictionary: list[str]
+        self, outline: PulsarMetadata, own: PulsarSettings, ecorr: Prior | float, in_dictionary: list[str]
     ) -> dict[str, Prior | float]:
         """Return the ECORRs that do not go by backend, where [model.white] replaces those of the dictionary."""
         names = in_dictionary if self.samples_shared_ecorrs and isinstance(ecorr, Prior) else []

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from hpcpta.data.pulsar import Outline, Reach
+from hpcpta.data.pulsar import PulsarMetadata, SelectionSummary
 from hpcpta.errors import InputError
 from hpcpta.findings import Finding, merged, refusal, warning
 from hpcpta.model.priors import Prior
@@ -21,18 +21,18 @@ class Doubts:
     _unmatched: dict[str, tuple[str, str]] = field(default_factory=dict)  # by place: a pulsar, and its cure
     _matched: set[str] = field(default_factory=set)
 
-    def warn(self, pulsar: Outline, place: str, text: str) -> None:
+    def warn(self, pulsar: PulsarMetadata, place: str, text: str) -> None:
         """Note a part that does less than the user may expect, though the model is as the run file states it."""
         self._findings.append(warning("idle_part", f"model.{place}: {text}").about(pulsar.name))
 
-    def refuse(self, pulsar: Outline, place: str, text: str) -> None:
+    def refuse(self, pulsar: PulsarMetadata, place: str, text: str) -> None:
         """Note a part that the run file asks for, and that the model would lack."""
         self._findings.append(refusal("unused_setting", f"model.{place}: {text}").about(pulsar.name))
 
-    def error(self, pulsar: Outline, place: str, text: str) -> InputError:
+    def error(self, pulsar: PulsarMetadata, place: str, text: str) -> InputError:
         return InputError(f"{self.origin}: pulsar {pulsar.name}: model.{place}: {text}")
 
-    def applies(self, pulsar: Outline, place: str, reach: Reach, is_named: bool) -> bool:
+    def applies(self, pulsar: PulsarMetadata, place: str, reach: SelectionSummary, is_named: bool) -> bool:
         """Whether the part has any TOAs. A table for all pulsars may miss some of them, but not one that names it."""
         cure = reach.lacks or reach.offers or "Check the function, and the flags that it reads."
         if not reach.toa_count and is_named:
@@ -49,7 +49,9 @@ class Doubts:
         self._unmatched = {what: (pulsar.name, text) for what, text in cures.items() if text} | self._unmatched
         return reach.toa_count > 0
 
-    def check_chromatic(self, pulsar: Outline, place: str, reach: Reach, index: Prior | float) -> None:
+    def check_chromatic(
+        self, pulsar: PulsarMetadata, place: str, reach: SelectionSummary, index: Prior | float
+    ) -> None:
         if index != 0 and reach.radio_mhz is None:
             cure = "Add the column freq_mhz, or set idx = 0."
             raise InputError(f"{pulsar.source}: pulsar {pulsar.name}: model.{place} needs radio frequencies. {cure}")
@@ -60,13 +62,15 @@ class Doubts:
             )
             self.warn(pulsar, place, f"{problem}. {cure}, or add TOAs at another frequency.")
 
-    def check_solar_wind(self, pulsar: Outline, place: str, log10_amplitude: Prior | float | None) -> None:
+    def check_solar_wind(self, pulsar: PulsarMetadata, place: str, log10_amplitude: Prior | float | None) -> None:
         highest = log10_amplitude.quantile(0.999) if isinstance(log10_amplitude, Prior) else log10_amplitude
         if highest is not None and highest < FAINTEST_SOLAR_WIND:
             problem = "its amplitude is that of a density, and this log10_A is too low to have any effect"
             self.warn(pulsar, place, f"{problem}. PPTA has log10_A in [-10, -3], and gamma in [-4, 4].")
 
-    def check_date(self, pulsar: Outline, place: str, reach: Reach, key: str, date: Prior | float) -> None:
+    def check_date(
+        self, pulsar: PulsarMetadata, place: str, reach: SelectionSummary, key: str, date: Prior | float
+    ) -> None:
         low, high = (date.quantile(0.001), date.quantile(0.999)) if isinstance(date, Prior) else (date, date)
         first, last = reach.first_s / DAY_S, reach.last_s / DAY_S
         text = (

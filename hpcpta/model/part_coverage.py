@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpcpta.data.epochs import close_pairs, epochs_of
-from hpcpta.data.pulsar import Labels, Outline, Pulsar, Reach
+from hpcpta.data.pulsar import Labels, Pulsar, PulsarMetadata, SelectionSummary
 from hpcpta.data.white_keys import ALL_BACKENDS
 from hpcpta.errors import some_of, suggest
 from hpcpta.model.basis import own_columns
@@ -21,7 +21,7 @@ from hpcpta.quantities import DAY_S, Array, Mask
 LEVELS = (0.02, 0.4, 0.98)  # of its priors, at which a user's delay is tried
 
 
-def outline_of(pulsar: Pulsar, model: ModelSettings) -> Outline:
+def outline_of(pulsar: Pulsar, model: ModelSettings) -> PulsarMetadata:
     """Its `reaches` go by the parts' places in the run file, such as "noise.band" or "red_noise"."""
     settings, reaches = model.of_pulsar(pulsar.name), {}
     winds = settings.solar_wind or any(each.of_basis.solar_wind for each in settings.processes().values())
@@ -54,7 +54,7 @@ def _at(parameters: dict[str, Prior | float], level: float) -> dict[str, float]:
     return {key: each.quantile(level) if isinstance(each, Prior) else each for key, each in parameters.items()}
 
 
-def _ecorr_reach(pulsar: Pulsar, chosen: Mask, selection: Function | None) -> Reach:
+def _ecorr_reach(pulsar: Pulsar, chosen: Mask, selection: Function | None) -> SelectionSummary:
     """Describe the TOAs of an ECORR. The digest tells epochs at the site from those of the barycentric times."""
     reach = _reach_of(pulsar, chosen, selection, np.zeros(0))
     return replace(reach, digest=f"{reach.digest} at the site") if pulsar.is_regrouped(chosen) else reach
@@ -70,11 +70,11 @@ def _whole_backends(pulsar: Pulsar, chosen: Mask) -> tuple[str, ...]:
     return tuple(names.tolist())
 
 
-def _reach(pulsar: Pulsar, selection: Function | None, effect: Array) -> Reach:
+def _reach(pulsar: Pulsar, selection: Function | None, effect: Array) -> SelectionSummary:
     return _reach_of(pulsar, selected(selection, pulsar), selection, effect)
 
 
-def _reach_of(pulsar: Pulsar, chosen: Mask, selection: Function | None, effect: Array) -> Reach:
+def _reach_of(pulsar: Pulsar, chosen: Mask, selection: Function | None, effect: Array) -> SelectionSummary:
     toas_s = pulsar.toas_s[chosen]
     radio = np.zeros(0) if pulsar.radio_mhz is None else pulsar.radio_mhz[chosen]
     # A sum of many numbers, to six digits, is the same on any processor.
@@ -82,7 +82,7 @@ def _reach_of(pulsar: Pulsar, chosen: Mask, selection: Function | None, effect: 
     flags = list(selection.flag_names()) if isinstance(selection, Conditions) else []
     absent = [name for name in flags if not (pulsar.flags.get(name, np.array([""])) != "").any()]
     but = selection.but if isinstance(selection, Conditions) else None
-    return Reach(
+    return SelectionSummary(
         toa_count=len(toas_s),
         first_s=float(toas_s.min(initial=np.inf)),
         last_s=float(toas_s.max(initial=-np.inf)),

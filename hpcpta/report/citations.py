@@ -59,7 +59,7 @@ def citations(sources: Sources) -> list[tuple[str, str]]:
 
 
 def _of_run(run: Run) -> Iterator[str]:
-    summary, commons = run.result.summary, run.sketch.commons.values()
+    summary, commons = run.result.summary, run.metadata.commons.values()
     correlations = {table["correlation"] for table in commons}
     yield from correlations & {"hd", "legendre"}
     yield from (each["package"].split()[0] for each in run.readings.get("pulsars", {}).values())

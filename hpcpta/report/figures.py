@@ -53,7 +53,7 @@ def spectrum(run: Run) -> bytes:
     axes = figure.subplots()
     for index, (name, bands) in enumerate(run.spectra.items()):
         x, colour = np.log10(bands["hz"]), (INK, ACCENT, "#238b45", "#6a51a3")[index % 4]
-        free = run.sketch.commons[name]["spectrum"] == "free"
+        free = run.metadata.commons[name]["spectrum"] == "free"
         for low, high, width in (("q05", "q95", 1.5), ("q16", "q84", 4)):
             if free:
                 axes.vlines(x, bands[low], bands[high], color=colour, alpha=0.4, linewidth=width)

@@ -25,18 +25,18 @@ def interval(values: Mapping[str, float]) -> str:
 
 def headline(run: Run, draws: Mapping[str, Matrix]) -> str:
     """Say what the run found of its first common process: a measurement, or an upper limit."""
-    summary, commons = run.result.summary, run.sketch.commons
-    data = f"{summary['pulsars']} pulsar{'s' * (summary['pulsars'] > 1)} over {run.sketch.years:.1f} years"
+    summary, commons = run.result.summary, run.metadata.commons
+    data = f"{summary['pulsars']} pulsar{'s' * (summary['pulsars'] > 1)} over {run.metadata.years:.1f} years"
     name = next(iter(commons), "")
     names = background_parameters(summary, commons)
     if name and commons[name]["spectrum"] == "free":
         bins = [each for each in draws if re.fullmatch(rf"{name}_log10_rho_\d+", each)]
-        seen = [each for each in bins if not share_near(draws[each].ravel(), run.sketch.priors[each].low) > 0.02]
+        seen = [each for each in bins if not share_near(draws[each].ravel(), run.metadata.priors[each].low) > 0.02]
         return f"In {data}, the common spectrum is bounded from below at {len(seen)} of {len(bins)} frequencies."
     if not names:
         return f"The noise of {data} was measured. No parameter of a background was free."
     kind = f"{CORRELATED.get(commons[name]['correlation'], 'correlated')} {'background' if name == 'gw' else name}"
-    if limit := background_limit(summary, draws.__getitem__, run.sketch.priors, commons):
+    if limit := background_limit(summary, draws.__getitem__, run.metadata.priors, commons):
         if limit["value"] is None:
             return f"In {data}, the {kind} has no lower limit, and the chains are too short to give an upper one."
         return f"In {data}, the {kind} has {limit_text(limit)}"

@@ -13,7 +13,7 @@ from hpcpta.model.correlations import CORRELATIONS, FAMILIES
 from hpcpta.model.settings import SPECTRA
 from hpcpta.store.atomic import read_document, refuse_to_overwrite
 from hpcpta.store.job_folders import DetectionFiles
-from hpcpta.store.report_folder import ReportFiles, Sketch, read_sketch
+from hpcpta.store.report_folder import ArrayMetadata, ReportFiles, read_metadata
 from hpcpta.store.run_folder import RunFiles
 from hpcpta.store.run_result import Result, load
 
@@ -21,7 +21,7 @@ from hpcpta.store.run_result import Result, load
 @dataclass(frozen=True)
 class Run:
     result: Result
-    sketch: Sketch
+    metadata: ArrayMetadata
     spectra: dict[str, dict[str, list[float]]]  # none until the run has finished
     readings: dict[str, Any]  # how par and tim files were read, and the warnings of that. Empty without any
     noise: dict[str, Any]  # what the noise model did in each pulsar. Empty until the run has finished
@@ -41,17 +41,17 @@ def read_sources(folder: Path) -> Sources:
     detection, run = read_document(files.result) if files.result.exists() else None, _read_run(chains)
     if not (run or detection):
         raise InputError(f"{folder}: there are no results here. Give the folder of a run with draws, or a detection.")
-    if run and (other := ReportFiles(files.chains("hd")).sketch).exists() and other != ReportFiles(chains).sketch:
-        detected = read_sketch(other)
-        alike = detected.priors.items() <= run.sketch.priors.items() and detected.pulsars == run.sketch.pulsars
-        mismatched = not (alike and _has_parameters(run.sketch, detected.priors.keys()))
+    if run and (other := ReportFiles(files.chains("hd")).metadata).exists() and other != ReportFiles(chains).metadata:
+        detected = read_metadata(other)
+        alike = detected.priors.items() <= run.metadata.priors.items() and detected.pulsars == run.metadata.pulsars
+        mismatched = not (alike and _has_parameters(run.metadata, detected.priors.keys()))
     elif run and detection and "point" in detection:  # at one point, it keeps only the names of its parameters
-        mismatched = not _has_parameters(run.sketch, detection["point"].keys())
+        mismatched = not _has_parameters(run.metadata, detection["point"].keys())
     related = {os.path.relpath(path, folder): each for path in _related(folder) if (each := _read_related(path, run))}
     return Sources(run, detection, mismatched, related)
 
 
-def _has_parameters(run: Sketch, detected: Set[str]) -> bool:
+def _has_parameters(run: ArrayMetadata, detected: Set[str]) -> bool:
     """Those of a detection, and besides only those of a sampled correlation, which its Hellings-Downs model lacks."""
     table = run.commons.get("gw", {})
     correlation, spectrum = table.get("correlation", "hd"), SPECTRA.get(table.get("spectrum", ""))
@@ -69,7 +69,7 @@ def _read_run(folder: Path) -> Run | None:
     spectra = stored["spectra"] if stored.get("draws") == result.summary["draws"] else {}
     readings = read_document(parts.readings) if parts.readings.exists() else {}
     noise = read_document(parts.noise)["pulsars"] if parts.noise.exists() else {}
-    return Run(result, read_sketch(parts.sketch), spectra, readings, noise)
+    return Run(result, read_metadata(parts.metadata), spectra, readings, noise)
 
 
 def _related(folder: Path) -> list[Path]:
@@ -88,10 +88,11 @@ def _read_related(folder: Path, own: Run | None) -> Run | None:
     if not (
         own
         and other
-        and [each.residuals_us for each in own.sketch.pulsars] == [each.residuals_us for each in other.sketch.pulsars]
+        and [each.residuals_us for each in own.metadata.pulsars]
+        == [each.residuals_us for each in other.metadata.pulsars]
     ):
         return None
-    has_free = any(table["spectrum"] == "free" for table in other.sketch.commons.values())
+    has_free = any(table["spectrum"] == "free" for table in other.metadata.commons.values())
     return other if has_free or any("angles_deg" in bands for bands in other.spectra.values()) else None
 
 

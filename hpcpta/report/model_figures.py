@@ -26,8 +26,8 @@ def all_of(sources: Sources, draws: Mapping[str, Matrix]) -> Iterator[tuple[str,
         suffix, origin = f"_{number}" * bool(number), f" From the run in {path}." * bool(path)
         origin += "" if run.result.converged or not path else " Its chains have not converged."
         for name, bands in run.spectra.items():
-            if bins := free_bins(run.result, run.sketch, name):
-                fitted = own.spectra.get(name) if own.sketch.commons.get(name, {}).get("spectrum") != "free" else None
+            if bins := free_bins(run.result, run.metadata, name):
+                fitted = own.spectra.get(name) if own.metadata.commons.get(name, {}).get("spectrum") != "free" else None
                 over = "this page's spectrum" if fitted else "the power law that fits them, taken as independent"
                 overlay = fitted or power_law_bands(bins)
                 caption = "The posterior of the rms residual at each frequency."
@@ -73,11 +73,11 @@ def correlation_band(bands: Bands) -> bytes:
 
 def population(run: Run, name: str, draws: Mapping[str, Matrix]) -> bytes | None:
     """The shading is the population's density, averaged over its posterior."""
-    members = [[f"{pulsar.name}_{name}_{key}" for key in MEMBERS] for pulsar in run.sketch.pulsars]
+    members = [[f"{pulsar.name}_{name}_{key}" for key in MEMBERS] for pulsar in run.metadata.pulsars]
     members = [pair for pair in members if all(each in draws for each in pair)]
     if not members or any(f"{name}_{key}" not in draws for key in KEYS):
         return None
-    figure, priors = canvas(), [run.sketch.priors[each] for each in members[0]]
+    figure, priors = canvas(), [run.metadata.priors[each] for each in members[0]]
     axes, (y, x) = figure.subplots(), np.meshgrid(*(np.linspace(each.low, each.high, 60) for each in priors))
     own = np.array([draws[f"{name}_{key}"].ravel() for key in KEYS])
     mean_y, mean_x, sd_y, sd_x, rho = own[:, :: 1 + own.shape[1] // 300, None, None]

@@ -57,10 +57,10 @@ def write_report(folder: Path, drawn: Mapping[str, bytes]) -> Path:
         noise_panels=noise_plots.panels,
         detection=detection_text,
         pictures={name: base64.b64encode(png).decode() for name, png in pictures.items()},
-        panels=residual_plots.panels(run.sketch.pulsars) if run else [],
+        panels=residual_plots.panels(run.metadata.pulsars) if run else [],
     )
     outputs = {files.parts / f"{name}.png": png for name, png in pictures.items()}
-    outputs |= {files.parts / "residuals.svg": residual_plots.sheet(run.sketch.pulsars)} if run else {}
+    outputs |= {files.parts / "residuals.svg": residual_plots.sheet(run.metadata.pulsars)} if run else {}
     make_folder(files.parts)
     for path, content in (outputs | {files.page: page.encode()}).items():
         with replacing(path) as file:

@@ -6,19 +6,19 @@ from html import escape
 import numpy as np
 
 from hpcpta.report.canvas import INK, SHADES
-from hpcpta.store.report_folder import PulsarSketch
+from hpcpta.store.report_folder import ResidualSummary
 
 WIDTH, HEIGHT, LEFT, BOTTOM = 900, 330, 130, 45
 OPENING = '<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {} {}" font-family="sans-serif" font-size="28">'
 
 
-def panels(pulsars: Sequence[PulsarSketch]) -> list[str]:
+def panels(pulsars: Sequence[ResidualSummary]) -> list[str]:
     """One picture for each pulsar, all on one axis of time."""
     first, last = min((min(p.mjd) for p in pulsars), default=0), max((max(p.mjd) for p in pulsars), default=0)
     return [f"{OPENING.format(WIDTH, HEIGHT)}{_panel(pulsar, first, last)}</svg>" for pulsar in pulsars]
 
 
-def sheet(pulsars: Sequence[PulsarSketch], columns: int = 3) -> bytes:
+def sheet(pulsars: Sequence[ResidualSummary], columns: int = 3) -> bytes:
     """All the panels under their pulsars' names, as one file."""
     across, down, parts = WIDTH + 40, HEIGHT + 70, []
     for index, (pulsar, panel) in enumerate(zip(pulsars, panels(pulsars), strict=True)):
@@ -28,7 +28,7 @@ def sheet(pulsars: Sequence[PulsarSketch], columns: int = 3) -> bytes:
     return f"{OPENING.format(across * columns, down * -(-len(pulsars) // columns))}{''.join(parts)}</svg>".encode()
 
 
-def _panel(pulsar: PulsarSketch, first: float, last: float) -> str:
+def _panel(pulsar: ResidualSummary, first: float, last: float) -> str:
     residuals, errors, middle = np.array(pulsar.residuals_us), np.array(pulsar.errors_us), (HEIGHT - BOTTOM) // 2
     # A point that is far out only by its own large error would flatten the rest, so it is held at the frame.
     sizes = abs(residuals)[abs(residuals) > 3 * errors]

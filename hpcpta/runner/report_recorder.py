@@ -22,7 +22,7 @@ from hpcpta.quantities import DAY_S, QUANTILES, YEAR_S, Matrix, Vector
 from hpcpta.report.inputs import page_stamp, stamp
 from hpcpta.store.atomic import make_folder, read_document, replacing, write_document
 from hpcpta.store.chain_file import read_chains
-from hpcpta.store.report_folder import PulsarSketch, ReportFiles, Sketch, write_sketch
+from hpcpta.store.report_folder import ArrayMetadata, ReportFiles, ResidualSummary, write_metadata
 from hpcpta.store.run_folder import RunFiles
 from hpcpta.store.run_result import Result, load
 
@@ -33,23 +33,23 @@ SPECTRUM_DRAWS = 2000
 
 
 class ReportRecorder:
-    """Its `problem` sketches each pulsar as it is read, which spares reading the data again."""
+    """Its `problem` summarises each pulsar as it is read, which spares reading the data again."""
 
     def __init__(self, problem: Problem) -> None:
         self._given, self.problem = problem, replace(problem, load=self._load)
-        self._sketches: dict[int, PulsarSketch] = {}
+        self._summaries: dict[int, ResidualSummary] = {}
 
     def store(self, folder: Path, ranks: Ranks, anew: bool = False, model: Model | None = None) -> None:
         """`model` is that of the folder's chains, where it is not the problem's."""
-        sketches = {index: each for part in ranks.gather(self._sketches) for index, each in part.items()}
+        summaries = {index: each for part in ranks.gather(self._summaries) for index, each in part.items()}
         files, model, settings = ReportFiles(folder), model or self._given.model, self._given.run_file.settings.model
-        if ranks.is_root and (anew or not files.sketch.exists()):
-            with harmless(files.sketch):
+        if ranks.is_root and (anew or not files.metadata.exists()):
+            with harmless(files.metadata):
                 commons = {name: each.model_dump(exclude_none=True) for name, each in settings.commons().items()}
                 priors = dict(zip(model.parameters.names, model.parameters.prior.priors, strict=True))
-                pulsars = [sketches[index] for index in sorted(sketches)]
+                pulsars = [summaries[index] for index in sorted(summaries)]
                 make_folder(files.parts)
-                write_sketch(files.sketch, Sketch(model.span_s / YEAR_S, commons, priors, pulsars))
+                write_metadata(files.metadata, ArrayMetadata(model.span_s / YEAR_S, commons, priors, pulsars))
         if ranks.is_root and model.readings and (anew or not files.readings.exists()):
             with harmless(files.readings):
                 make_folder(files.parts)
@@ -58,9 +58,9 @@ class ReportRecorder:
 
     def _load(self, index: int) -> Pulsar:
         pulsar = self._given.load(index)
-        with harmless(f"the sketch of {pulsar.name}"):
+        with harmless(f"the residual summary of {pulsar.name}"):
             own = [each.name for each in self._given.model.parameters.free if each.pulsar == index]
-            self._sketches[index] = _sketch(pulsar, own)
+            self._summaries[index] = _residual_summary(pulsar, own)
         return pulsar
 
 
@@ -111,7 +111,7 @@ def harmless(what: object) -> Iterator[None]:
         log.warning(f"{cause} The results themselves are not affected.")
 
 
-def _sketch(pulsar: Pulsar, parameters: list[str]) -> PulsarSketch:
+def _residual_summary(pulsar: Pulsar, parameters: list[str]) -> ResidualSummary:
     errors_us, terms = 1e6 * pulsar.errors_s, quadratic(pulsar.toas_s)
     weights, residuals_us = errors_us**-2, 1e6 * pulsar.residuals_s
     residuals_us -= terms @ np.linalg.lstsq(terms / errors_us[:, None], residuals_us / errors_us)[0]
@@ -121,7 +121,7 @@ def _sketch(pulsar: Pulsar, parameters: list[str]) -> PulsarSketch:
     mjd, means = (np.bincount(stretch, weights * each) / totals for each in (pulsar.toas_s / DAY_S, residuals_us))
     rms = float(np.sqrt(np.average(residuals_us**2, weights=weights)))
     series = mjd.round(1).tolist(), rounded(means), rounded(np.power(totals, -0.5))
-    return PulsarSketch(pulsar.name, len(weights), float(np.median(errors_us)), rms, *series, parameters)
+    return ResidualSummary(pulsar.name, len(weights), float(np.median(errors_us)), rms, *series, parameters)
 
 
 def rounded(values: Vector) -> list[float]:

@@ -18,7 +18,7 @@ from hpcpta.store.atomic import make_folder, read_document, refuse_to_overwrite,
 from hpcpta.store.chain_file import read_chains
 from hpcpta.store.free_spectrum import FreeBins, require_free_bins
 from hpcpta.store.log_density import read_log_density
-from hpcpta.store.report_folder import Sketch
+from hpcpta.store.report_folder import ArrayMetadata
 from hpcpta.store.run_folder import RunFiles
 from hpcpta.store.run_result import Result
 
@@ -83,17 +83,19 @@ FORMATS: dict[str, Callable[[Result, list[str], JointPrior, Array, Matrix], File
 }
 
 
-def write_export(result: Result, sketch: Sketch, to: str, out: Path, accept: Collection[str] = ()) -> list[Path]:
+def write_export(
+    result: Result, metadata: ArrayMetadata, to: str, out: Path, accept: Collection[str] = ()
+) -> list[Path]:
     """Write the files for one tool, and return their paths. `accept` has the words of the refusals to overrule."""
     if to == "ceffyl":
-        bins = require_free_bins(result, sketch)
+        bins = require_free_bins(result, metadata)
         _refuse_unfit_for_ceffyl(bins, result.folder, accept)
         return _write(for_ceffyl(bins), out)
     draws = read_chains(RunFiles(result.folder).chains)
     points = np.stack(list(draws.values()), axis=2)
     density = read_log_density(result)
     lp = density.values if density and density.kind is Density.POSTERIOR else np.full(points.shape[:2], np.nan)
-    prior = JointPrior([sketch.priors[name] for name in draws])
+    prior = JointPrior([metadata.priors[name] for name in draws])
     return _write(FORMATS[to](result, plain_names(draws), prior, points, lp), out)
 
 

@@ -16,7 +16,7 @@ from hpcpta.model.spectra import PowerLaw
 from hpcpta.quantities import Array, Vector
 from hpcpta.sampling.convergence import MIN_DRAWS
 from hpcpta.store.chain_file import read_chains
-from hpcpta.store.report_folder import Sketch
+from hpcpta.store.report_folder import ArrayMetadata
 from hpcpta.store.run_folder import RunFiles
 from hpcpta.store.run_result import Result
 
@@ -69,19 +69,19 @@ class FreeBins:
         ]
 
 
-def free_bins(result: Result, sketch: Sketch, name: str = "gw") -> FreeBins | None:
+def free_bins(result: Result, metadata: ArrayMetadata, name: str = "gw") -> FreeBins | None:
     """None unless that process has a free spectrum, with some draws."""
     names = [each for each in result.parameters if re.fullmatch(rf"{re.escape(name)}_log10_rho_\d+", each)]
-    if not names or sketch.commons[name]["spectrum"] != "free" or result.summary["draws"] < MIN_DRAWS:
+    if not names or metadata.commons[name]["spectrum"] != "free" or result.summary["draws"] < MIN_DRAWS:
         return None
     draws = np.array([each.ravel() for each in read_chains(RunFiles(result.folder).chains, names).values()])
-    priors = [sketch.priors[parameter] for parameter in names]
+    priors = [metadata.priors[parameter] for parameter in names]
     effective_draws = np.array([result.parameters[parameter]["ess"] or 1.0 for parameter in names])
-    return FreeBins(name, sketch.years, draws, priors, effective_draws, result.converged)
+    return FreeBins(name, metadata.years, draws, priors, effective_draws, result.converged)
 
 
-def require_free_bins(result: Result, sketch: Sketch) -> FreeBins:
-    if not (found := free_bins(result, sketch)):
+def require_free_bins(result: Result, metadata: ArrayMetadata) -> FreeBins:
+    if not (found := free_bins(result, metadata)):
         cure = 'Give the folder of a run that has spectrum = "free" under [model.gw].'
         raise InputError(f"{result.folder}: there are no draws of a free spectrum here. {cure}")
     return found

@@ -6,7 +6,7 @@ from hpcpta.errors import InputError
 from hpcpta.quantities import Matrix
 from hpcpta.sampling.chain import Density
 from hpcpta.store.chain_file import labelled_density, read_chains
-from hpcpta.store.report_folder import ReportFiles, read_sketch
+from hpcpta.store.report_folder import ReportFiles, read_metadata
 from hpcpta.store.run_folder import RunFiles
 from hpcpta.store.run_result import Result
 
@@ -35,10 +35,10 @@ def _kind_of_unlabelled(result: Result) -> Density | None:
     if engine != "reduced":
         return Density.REFIT if engine == "refit" else Density.POSTERIOR
     try:
-        commons = read_sketch(ReportFiles(result.folder).sketch).commons
+        commons = read_metadata(ReportFiles(result.folder).metadata).commons
     except InputError:
         return None
-    # A detection's chains are correlated, whatever the run file that their sketch shows.
+    # A detection's chains are correlated, whatever the run file that their metadata shows.
     of_detection = result.folder.resolve().parent.name == "detection"
     is_correlated = of_detection or any(table["correlation"] != "none" for table in commons.values())
     if not is_correlated or result.summary["pulsars"] == 1:

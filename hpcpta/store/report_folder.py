@@ -14,14 +14,14 @@ class ReportFiles:
     def __init__(self, folder: Path) -> None:
         self.page = folder / "report.html"
         self.parts = folder / "report"  # the figures, and the files below
-        self.sketch = self.parts / "array.json"
+        self.metadata = self.parts / "array.json"
         self.spectra = self.parts / "spectra.json"
         self.noise = self.parts / "noise.json"
         self.readings = self.parts / "readings.json"  # only for pulsars from par and tim files
 
 
 @dataclass(frozen=True)
-class PulsarSketch:
+class ResidualSummary:
     """The residuals are weighted means over short stretches, less a quadratic."""
 
     name: str
@@ -35,28 +35,30 @@ class PulsarSketch:
 
 
 @dataclass(frozen=True)
-class Sketch:
+class ArrayMetadata:
     years: float
     commons: dict[str, dict[str, Any]]  # each common process's table of the run file
     priors: dict[str, Prior]
-    pulsars: list[PulsarSketch]
+    pulsars: list[ResidualSummary]
 
 
-def write_sketch(path: Path, sketch: Sketch) -> None:
+def write_metadata(path: Path, metadata: ArrayMetadata) -> None:
     priors = {
         name: {k: v for k, v in asdict(p).items() if v not in (-math.inf, math.inf)}
-        for name, p in sketch.priors.items()
+        for name, p in metadata.priors.items()
     }
-    write_document(path, vars(sketch) | {"priors": priors, "pulsars": [vars(pulsar) for pulsar in sketch.pulsars]})
+    write_document(path, vars(metadata) | {"priors": priors, "pulsars": [vars(pulsar) for pulsar in metadata.pulsars]})
 
 
-def read_sketch(path: Path) -> Sketch:
+def read_metadata(path: Path) -> ArrayMetadata:
     cure = "Give the run's command again to write it anew."
     if not path.exists():
         raise InputError(f"{path}: this file is missing. {cure}")
     content = read_document(path)
     try:
         priors = {name: Prior(**each) for name, each in content["priors"].items()}
-        return Sketch(content["years"], content["commons"], priors, [PulsarSketch(**p) for p in content["pulsars"]])
+        return ArrayMetadata(
+            content["years"], content["commons"], priors, [ResidualSummary(**p) for p in content["pulsars"]]
+        )
     except (KeyError, TypeError):
         raise InputError(f"{path}: this file is damaged. Remove it. {cure}") from None

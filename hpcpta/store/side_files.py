@@ -40,7 +40,7 @@ def discard_damaged_descriptions(summary: Path, contours: Path, report: ReportFi
     """Remove the damaged files that follow from a run's draws and data, so that the run writes them anew."""
     keys_by_file = {
         summary: ("finished", "converged", "draws", "parameters"),
-        report.sketch: ("years", "commons", "priors", "pulsars"),
+        report.metadata: ("years", "commons", "priors", "pulsars"),
         report.spectra: ("draws", "spectra"),
         report.noise: ("draws", "pulsars"),
         report.readings: ("pulsars",),

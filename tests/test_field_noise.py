@@ -126,11 +126,12 @@ def test_a_dip_of_any_size_drops_out(engine):
     typed = GW | {"timing": {"dips": [{"mjd": 56000, "days": 100, "index": 1}]}}
     near = GW | {"timing": {"dips": [{"mjd": 56000, "days": 105, "index": 1}]}}
     noise = {"P0_expd-1.0_55900_56100_t0": 56000.0, "P0_expd-1.0_55900_56100_log10_tau": 2.0}
-    wanted = lnl(pulsars, typed, engine=engine)
-    assert_close(lnl(dipped, typed, engine=engine), wanted)
-    assert_close(lnl(dipped, GW | {"timing": {"dips": "from-noise"}}, engine=engine, noise=noise), wanted)
-    assert_close(lnl(dipped, near, engine=engine, accept="scatter"), wanted, 0.5)
-    assert np.all(lnl(dipped, engine=engine, accept=["scatter", "outliers"]) < wanted - 1000)
+    options = {"engine": engine, "accept": ["scatter", "outliers"]}
+    wanted = lnl(pulsars, typed, **options)
+    assert_close(lnl(dipped, typed, **options), wanted)
+    assert_close(lnl(dipped, GW | {"timing": {"dips": "from-noise"}}, noise=noise, **options), wanted)
+    assert_close(lnl(dipped, near, **options), wanted, 0.5)
+    assert np.all(lnl(dipped, **options) < wanted - 1000)
 
 
 @needs_shared

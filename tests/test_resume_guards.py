@@ -46,7 +46,8 @@ def test_a_count_from_the_dictionary(tmp_path, command, count):
         noise = {"P0_red_components": first, "P1_red_components": 3}
         model = {"gw": {"frequencies": 2}, "red_noise": FIXED_RED, "white": {"efac": {"uniform": [0.5, 2]}}}
         model = model if command == "noise" else model | {"white": {}}
-        return {"data": {"files": small_array(count=2), "noise": noise}, "model": model, "sampler": QUICK}
+        data = {"files": small_array(count=2), "noise": noise, "accept": ["unconverged"]}
+        return {"data": data, "model": model, "sampler": QUICK}
 
     cause = "never overwritten" if command == "detect" else "the model of P0 changed"
     assert_refused_and_resumed(COMMANDS[command], tables(3), tables(count), tmp_path / "out", cause)

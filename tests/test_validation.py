@@ -82,6 +82,13 @@ def test_a_scatter_that_no_single_pulsar_shows_is_seen_in_the_array():
     assert refused_words(*pulsars) == '["scatter"]'
 
 
+def test_a_mild_excess_is_refused_only_if_most_pulsars_have_it():
+    pulsars = [honest(seed, f"P{seed}", red_s=0, epochs=900) for seed in range(3)]
+    [finding] = findings_for(scaled(pulsars[0], 1.85), *pulsars[1:])
+    assert (finding.kind, finding.severity, finding.pulsars) == ("scatter", "warning", ("P0",))
+    assert refused_words(*(scaled(pulsar, 1.85) for pulsar in pulsars)) == '["scatter"]'
+
+
 def test_scatter_that_the_model_samples_is_no_fault():
     pulsar = scaled(honest(11), 6)
     assert findings_for(pulsar, model=GW | {"white": {"efac": {"uniform": [0.1, 10]}}}) == ()

@@ -24,6 +24,8 @@ MOST_REPEATED_WEIGHT = 0.01  # the copies' share of a pulsar's weight, which is 
 
 # The scatter over the white noise may lie in this range. The published arrays have 0.8 to 1.25.
 TOLERATED_FACTORS = (0.5, 1.5)
+# Up to this, a few pulsars of an array get only a warning. A model that leaves out PPTA's ECORRs has 1.75 in one.
+MOST_LONE_FACTOR = 2.0
 MOST_SAMPLED_FACTOR = 20.0  # An EQUAD can take up more, but then the error bars are in another unit.
 MOST_MISFIT = 8.0  # in ln L, which is four standard deviations beyond that range
 ARRAY_FALSE_ALARM = 1e-4  # for the misfits of several pulsars together
@@ -83,7 +85,11 @@ def findings_of(checks: Sequence[PulsarCheck]) -> list[Finding]:
         misfits = [check for check in misfits if check.misfit > MOST_MISFIT]
     elif misfits and misfits[0].misfit > MOST_MISFIT:
         misfits = [check for check in misfits if check.misfit > MOST_MISFIT / 4]
-    return findings + [_scatter_refusal(check) for check in misfits]
+    is_widespread = 2 * len(misfits) > len(checks)
+    for check in misfits:
+        is_mild = 1 < check.white_factor < MOST_LONE_FACTOR and not is_widespread
+        findings.append(_scatter_finding(check, warning if is_mild else refusal))
+    return findings
 
 
 def repeat_findings(pulsar: Pulsar) -> list[Finding]:
@@ -176,7 +182,7 @@ def _outlier_refusal(pulsar: Pulsar, screening: Screening) -> Finding:
     return refusal("outliers", f"{pulsar.source}: {problem}. {cure}").about(pulsar.name)
 
 
-def _scatter_refusal(check: PulsarCheck) -> Finding:
+def _scatter_finding(check: PulsarCheck, make_finding: Callable[[str, str], Finding]) -> Finding:
     problem = f"the residuals scatter {check.white_factor:.3g} times as much as their error bars say, slow noise apart"
     cure = "Check the units of both, or measure the white noise, by hpcpta noise or a prior on efac in [model.white]."
-    return refusal("scatter", f"{problem}. {cure}").about(check.name)
+    return make_finding("scatter", f"{problem}. {cure}").about(check.name)

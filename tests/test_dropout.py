@@ -76,7 +76,7 @@ def test_plain_means_and_chains_that_leave_the_pulsar_out_agree_with_direct_inte
 
 def test_a_finished_detection_gains_its_dropout_factors_and_keeps_them(tmp_path):
     run_file, out = (
-        write_toml(tmp_path / "run.toml", small_run(red_noise=False, burn_in=20, draws=20)),
+        write_toml(tmp_path / "run.toml", small_run(red_noise=False, draws=80)),
         tmp_path / "out",
     )
     before = api.detect(run_file, out, trials=10)

@@ -119,7 +119,8 @@ def _par_lines(par: Par, tim: Tim) -> tuple[list[Line], list[str]]:
         kept = kept.setting(BINARY=orbit)
     lines, marks = [Line("PSR", (par.name,))], [""] * len(tim.toas)
     for index, line in enumerate(kept.lines):
-        if line.selector and line.selector[0] not in ("MJD", "FREQ"):
+        # PINT makes these selections itself, since they may take in the TOA that sets the zero of phase.
+        if line.selector and line.selector[0] not in ("MJD", "FREQ", "TEL"):
             for toa in np.flatnonzero(selected(line, tim)):
                 marks[toa] += f" -line{index} 1"
             line = replace(line, selector=(f"-line{index}", "1"))

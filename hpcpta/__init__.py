@@ -25,15 +25,28 @@ if TYPE_CHECKING:
     from hpcpta.store.run_result import load as load
 
 __version__ = "0.2.0"
-_HOMES = {name: f"commands.{name}" for name in ("check", "convert", "fit", "loglike", "merge", "noise", "run")}
-_HOMES |= {"refit": "commands.refit", "simulate": "commands.simulate", "Posterior": "analysis.posterior"}
-_HOMES |= {name: f"commands.{name}.command" for name in ("detect", "study")}
-_HOMES |= {"Result": "store.run_result", "load": "store.run_result"}
+# The module that defines each public name.
+_HOMES = {
+    "check": "commands.check",
+    "convert": "commands.convert",
+    "fit": "commands.fit",
+    "loglike": "commands.loglike",
+    "merge": "commands.merge",
+    "noise": "commands.noise",
+    "run": "commands.run",
+    "refit": "commands.refit",
+    "simulate": "commands.simulate",
+    "Posterior": "analysis.posterior",
+    "detect": "commands.detect.command",
+    "study": "commands.study.command",
+    "Result": "store.run_result",
+    "load": "store.run_result",
+}
 __all__ = ["InputError", "OutputError", *_HOMES]
 
 
 def __getattr__(name: str) -> Any:
-    """Import on first use, so that `hpcpta --help` need not wait for numpy."""
+    """Import a public name of the package on first use, so that `hpcpta --help` need not wait for numpy."""
     if name not in _HOMES:
         raise AttributeError(f"module 'hpcpta' has no attribute '{name}'")
     return getattr(import_module(f"hpcpta.{_HOMES[name]}"), name)

@@ -5,9 +5,9 @@ from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """Bad input. The message names the file, the place and the cure."""
+    """Bad input. The message names the file, the place, and what to do."""
 
-    on_every_rank = False
+    on_every_rank = False  # set by `Ranks.agree` once all ranks raise it, so that none need abort the job
 
 
 class OutputError(OSError):

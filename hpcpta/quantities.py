@@ -15,4 +15,6 @@ Mask = NDArray[np.bool_]
 
 
 def extent_text(pulsars: int, toas: int, years: float) -> str:
-    return f"{pulsars} pulsar{'s' * (pulsars != 1)}, {toas:,} TOAs over {years:.1f} years"
+    """Return a data set's size in words, such as "67 pulsars, 676,465 TOAs over 16.0 years"."""
+    noun = "pulsar" if pulsars == 1 else "pulsars"
+    return f"{pulsars} {noun}, {toas:,} TOAs over {years:.1f} years"

@@ -119,7 +119,7 @@ def test_its_commands_run(page, tmp_path, monkeypatch, caplog):
     caplog.set_level(logging.INFO, "hpcpta")
     for name in ("handlers", "propagate"):
         monkeypatch.setattr(logging.getLogger("hpcpta"), name, getattr(logging.getLogger("hpcpta"), name))
-    monkeypatch.setattr(cli, "ending_promptly", nullcontext)
+    monkeypatch.setattr(cli, "exiting_soon_after_signal", nullcontext)
     for words in commands(page):
         monkeypatch.setattr(sys, "argv", ["hpcpta", *inputs_for(words, tmp_path)])
         with pytest.raises(SystemExit) as ended:

@@ -11,7 +11,7 @@ import hpcpta
 from hpcpta.analysis.run_file import read_run_file
 from hpcpta.data.epochs import epochs_of
 from hpcpta.data.geometry import sun_seen, with_geometry
-from hpcpta.data.sources import Aids, read_pulsars
+from hpcpta.data.sources import ReadOptions, read_pulsars
 from hpcpta.model.selection import Conditions
 from tests.field import assert_close, lnl, save_feather
 from tests.rich import MODEL, moderate_point, plain_rich_lnl, rich_array
@@ -257,7 +257,7 @@ def test_a_table_gives_its_flags_and_its_geometry(tmp_path):
 @needs_shared
 @pytest.mark.parametrize("pattern", ["ppta_dr3/J1022*", "epta_dr2/J1713*", "ng15/J0030*.hdf5"])
 def test_the_analytic_geometry_is_that_of_the_files(pattern):
-    [pulsar] = read_pulsars(min(SHARED.glob(f"data/{pattern}")), False, Aids(with_details=True))
+    [pulsar] = read_pulsars(min(SHARED.glob(f"data/{pattern}")), False, ReadOptions(with_details=True))
     bare = replace(pulsar, sun_ls=None, planets_ls=None, directions=None)
     (angles, distances), (worked_out, worked_out_ls) = sun_seen(pulsar), sun_seen(bare)
     assert 0 < abs(angles - worked_out).max() < 1e-5 and abs(distances / worked_out_ls - 1).max() < 1e-6

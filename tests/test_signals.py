@@ -67,8 +67,8 @@ def interrupted(folder, command, tables, phase, number, ranks=1, after_s=0.0, en
 def test_work_that_keeps_pythons_lock_is_given_up():
     script = """
 import os, signal
-from hpcpta.parallel.stopping import ending_promptly
-with ending_promptly(b"given up"):
+from hpcpta.parallel.stopping import exiting_soon_after_signal
+with exiting_soon_after_signal(b"given up"):
     os.kill(os.getpid(), signal.SIGUSR1)
     sum(range(10**15))
 """

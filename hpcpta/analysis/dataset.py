@@ -20,7 +20,7 @@ from hpcpta.data.readers.partim.par import read_par
 from hpcpta.data.readers.table import read_positions
 from hpcpta.data.settings import DataSettings
 from hpcpta.data.size_limits import require_within
-from hpcpta.data.sources import Aids, find_files, read_pulsars, refuse_repeats
+from hpcpta.data.sources import ReadOptions, find_files, read_pulsars, refuse_repeats
 from hpcpta.data.twins import twin_findings
 from hpcpta.errors import InputError, suggest
 from hpcpta.findings import Finding, merged, warning
@@ -40,7 +40,7 @@ class Dataset:
 
     data: DataSettings
     model: ModelSettings
-    aids: Aids
+    read_options: ReadOptions
     dictionary: NoiseDictionary | None
     pars: dict[Path, str]  # the pulsar of each par file
     sources: dict[str, Source] = field(default_factory=dict)  # of every pulsar found, chosen or not
@@ -60,7 +60,7 @@ class Dataset:
         pulsar = pulsars[name]
         if self.data.mjd_range:
             pulsar = pulsar.select(self._in_range(pulsar))
-        return replace(pulsar, noise=self.dictionary.laid_over(name, pulsar.noise)) if self.dictionary else pulsar
+        return replace(pulsar, noise=self.dictionary.merged_with(name, pulsar.noise)) if self.dictionary else pulsar
 
     def survey(self, source: Source) -> dict[str, PulsarMetadata | None]:
         """The pulsars in a source, with None for one that is not chosen or has too few TOAs in the range."""
@@ -76,14 +76,18 @@ class Dataset:
         if isinstance(source, Pulsar):
             pulsars = [without_held_columns(source, self.model.of_pulsar(source.name).timing.hold)]
         else:
-            aids = replace(self.aids, partim=self._options(self.pars[source])) if source in self.pars else self.aids
-            pulsars = read_pulsars(source, with_design, aids)
+            read_options = (
+                replace(self.read_options, partim=self._options(self.pars[source]))
+                if source in self.pars
+                else self.read_options
+            )
+            pulsars = read_pulsars(source, with_design, read_options)
         return [with_ephemeris_chosen(pulsar, self.data.ephemeris) for pulsar in pulsars]
 
     def _options(self, name: str) -> PartimOptions:
         uses_own = uses_par_white_noise(name, self.dictionary, self.model)
         timing = self.model.of_pulsar(name).timing
-        return replace(self.aids.partim, free=timing.free, hold=timing.hold, uses_own_white_noise=uses_own)
+        return replace(self.read_options.partim, free=timing.free, hold=timing.hold, uses_own_white_noise=uses_own)
 
     def _in_range(self, pulsar: Pulsar) -> np.ndarray:
         first, last = self.data.mjd_range or (-np.inf, np.inf)
@@ -135,7 +139,9 @@ def _prepare(run_file: RunFile, data: DataSettings, with_details: bool) -> tuple
     require_within("pulsars", len(sources), f"{run_file.origin}: data.files", "Narrow the pattern.")
     pars = {path: read_par(path).name for path in paths if path.suffix.lower() == ".par"}
     options = PartimOptions(clock, find(data.tim or [], "tim"), data.timing_package, data.ephemeris)
-    dataset = Dataset(data, run_file.settings.model, Aids(options, positions, columns, with_details), dictionary, pars)
+    dataset = Dataset(
+        data, run_file.settings.model, ReadOptions(options, positions, columns, with_details), dictionary, pars
+    )
     _validate_pars(dataset, run_file.origin)
     return sources, dataset
 
@@ -147,7 +153,7 @@ def _validate_pars(dataset: Dataset, origin: str) -> None:
         raise InputError(f"{origin}: data.tim: tim files need their par files, and files names none. Name them there.")
     refuse_repeats([(par.name, par.source, par.position()) for par in pars.values()])
     for path, par in pars.items():
-        find_tim(path, par.name, dataset.aids.partim.tims)
+        find_tim(path, par.name, dataset.read_options.partim.tims)
     objects = [source for source in data.files if isinstance(source, Pulsar) and dataset.wants(source.name)]
     validate_timing_names(dataset.model, list(pars.values()), objects, dataset.wants, origin)
 

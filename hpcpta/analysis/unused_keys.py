@@ -122,7 +122,7 @@ class UnusedKeys:
         if not all("efac" in self.keys.of_backends[backend] for backend in pulsar.backends):
             return False
         efac_key = key_of(pulsar.name, parts[1].removeprefix(f"{BASIS_ECORR}_"), "efac")
-        return efac_key.lower() in self.keys.dictionary.by_small_letters
+        return efac_key.lower() in self.keys.dictionary.by_lower_case
 
     def _is_named_ecorr(self, key: str) -> bool:
         """Return whether it is the key of a signal of enterprise's with a selection of its own.

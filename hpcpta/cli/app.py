@@ -20,6 +20,7 @@ class _WholeSummaries(TyperGroup):
     """The list of commands in the help, with each summary wrapped where Typer would cut it at the end of its line."""
 
     def format_commands(self, ctx: Any, formatter: Any) -> None:
+        """Write the help's list of commands, each with its whole summary."""
         rows = [(name, command.get_short_help_str(limit=sys.maxsize)) for name, command in self.commands.items()]
         with formatter.section("Commands"):
             formatter.write_dl(rows)
@@ -36,9 +37,10 @@ app = typer.Typer(
 
 
 class _Lines(logging.Handler):
-    """Notes go to standard output and warnings to standard error, wherever these point at the time."""
+    """Prints the log: notes to standard output and warnings to standard error, wherever these point at the time."""
 
     def emit(self, record: logging.LogRecord) -> None:
+        """Print one log record, as a warning or as a note."""
         with suppress(OSError):  # a log on a full disk must not cost the work
             if record.levelno >= logging.WARNING:
                 print(f"warning: {record.getMessage()}", file=sys.stderr, flush=True)
@@ -47,6 +49,7 @@ class _Lines(logging.Handler):
 
 
 def _print_version(asked: bool) -> None:
+    """Print hpcpta's version and exit, if --version was given."""
     if asked:
         print(f"hpcpta {__version__}")
         raise typer.Exit

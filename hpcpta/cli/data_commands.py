@@ -4,13 +4,16 @@ import json
 import sys
 from contextlib import redirect_stdout
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
 import hpcpta
 from hpcpta.cli.app import OutOption, RunFileArgument, app
 from hpcpta.cli.text import duration, number, table
+
+if TYPE_CHECKING:
+    from hpcpta.analysis.overview import Overview
 
 Engine = Literal["auto", "dense", "reduced"]
 
@@ -20,35 +23,61 @@ def check(run_file: RunFileArgument) -> None:
     """Validate a run or a study, and estimate a run's needs."""
     from hpcpta.analysis.run_file import read_tables
     from hpcpta.analysis.study_cells import count_cells
-    from hpcpta.quantities import extent_text
 
     if "study" in read_tables(run_file)[0]:
         print(f"The study has {count_cells(run_file):,} cells, and all are valid.")
         return
     overview = hpcpta.check(run_file)
+    _print_data(overview)
+    _print_model(overview)
+    _print_needs(overview)
+
+
+def _print_data(overview: "Overview") -> None:
+    """Print the size of the data set, a row for each pulsar, and how any par and tim files were read."""
+    from hpcpta.quantities import extent_text
+
     print(f"Data: {extent_text(len(overview.pulsars), overview.toas, overview.years)}.\n")
     header = ["pulsar", "TOAs", "years", "backends", "error (us)", "rms (us)", "scatter/noise", "outliers"]
     rows = [
         [
-            *(each.name, f"{each.toas:,}", f"{each.years:.1f}", str(each.backends)),
-            *(number(1e6 * each.median_error_s), number(1e6 * each.rms_s)),
-            *(number(each.white_factor, ".2f"), str(each.outliers)),
+            pulsar.name,
+            f"{pulsar.toas:,}",
+            f"{pulsar.years:.1f}",
+            str(pulsar.backends),
+            number(1e6 * pulsar.median_error_s),
+            number(1e6 * pulsar.rms_s),
+            number(pulsar.white_factor, ".2f"),
+            str(pulsar.outliers),
         ]
-        for each in overview._checks
+        for pulsar in overview._checks
     ]
     print(f"{table(header, rows)}\n")
-    if rows := [[name, r.package, r.ephemeris, r.tim, r.clock] for name, r in overview._readings.items()]:
+    if overview._readings:
+        rows = [
+            [name, reading.package, reading.ephemeris, reading.tim, reading.clock]
+            for name, reading in overview._readings.items()
+        ]
         print(f"{table(['pulsar', 'timed by', 'ephemeris', 'tim file', 'clock'], rows, left=5)}\n")
+
+
+def _print_model(overview: "Overview") -> None:
+    """Print the model's named signals with their counts of TOAs, and its free parameters with their priors."""
     if overview._parts:
         print(f"{table(['pulsar', 'part', 'kind', 'TOAs'], overview._parts, left=3)}\n")
     print(f"Parameters: {len(overview.priors)} free.\n")
     rows = [[name, prior, str(count)] for (name, prior), count in overview._kinds.items()]
     print(table(["parameter", "prior", "count"], rows, left=2))
+
+
+def _print_needs(overview: "Overview") -> None:
+    """Print the engine and sampler that a run would use, and its estimated memory and time."""
     print(f"\nThe run would use the {overview._plan}.")
     print(f"Estimated memory: {overview.gigabytes_per_rank:.1f} GB a rank.")
-    seconds, ranks = 60 * overview.minutes, overview.ranks
-    alone = f", or {duration(seconds * ranks)} on one" if 1 < ranks == overview._chains else ""
-    print(f"Estimated time: {duration(seconds)} on {ranks} ranks{alone}, once the data are loaded.")
+    seconds = 60 * overview.minutes
+    ranks = overview.ranks
+    on_one_rank = f", or {duration(seconds * ranks)} on one" if 1 < ranks == overview._chains else ""
+    print(f"Estimated time: {duration(seconds)} on {ranks} ranks{on_one_rank}, once the data are loaded.")
 
 
 @app.command()

@@ -12,6 +12,7 @@ from hpcpta.cli.text import duration, failures_text, progress_line, result_text,
 
 if TYPE_CHECKING:
     from hpcpta.commands.status import Status
+    from hpcpta.store.study_tally import Tally
 
 Tool = Literal["la_forge", "getdist", "ceffyl"]
 RESUMABLE = "stopped, and can be resumed"
@@ -23,32 +24,49 @@ def status(folder: FolderArgument) -> None:
     from hpcpta.commands.status import statuses, study_status
 
     if study := study_status(folder):
-        tally, jobs = study
-        print(f"{folder}: {f'running in {jobs} job(s)' if jobs else 'finished' if tally.finished else RESUMABLE}")
-        print(tally_text(tally) + failures_text(tally))
+        _print_study(folder, *study)
         return
-    found, within = statuses(folder), {each: statuses(each).get("") for each in sorted(folder.glob("*/"))}
-    if not (found or any(within.values())):
+    jobs = statuses(folder)
+    runs_in_subfolders = {subfolder: statuses(subfolder).get("") for subfolder in sorted(folder.glob("*/"))}
+    if not (jobs or any(runs_in_subfolders.values())):
         raise hpcpta.InputError(f"{folder}: there is no run here, and no other job. Give the folder it had after -o.")
-    for name, state in found.items():
-        print(f"{folder}: {name}{' ' * bool(name)}{_state(state)}")
-        if state.starts:
-            last = state.starts[-1]
-            print(f"Last started {last['time']} on {last['ranks']} rank(s), after {len(state.starts) - 1} restart(s).")
-        if state.progress and state.saved_at and not state.finished:
-            print(f"Saved {duration(max(0, time.time() - state.saved_at))} ago: {progress_line(state.progress)}.")
-        if state.result:
-            print(f"Results are in {state.result}." if name else f"\n{result_text(hpcpta.load(folder))}")
-    for each, run in within.items():
+    for name, job in jobs.items():
+        _print_job(folder, name, job)
+    for subfolder, run in runs_in_subfolders.items():
         if run:
-            print(
-                f"{each}: {_state(run)}"
-                + (f" ({progress_line(run.progress)})" if run.progress and not run.finished else "")
-            )
+            progress = f" ({progress_line(run.progress)})" if run.progress and not run.finished else ""
+            print(f"{subfolder}: {_state(run)}{progress}")
 
 
-def _state(state: "Status") -> str:
-    return "running" if state.running else "finished" if state.finished else RESUMABLE
+def _print_study(folder: Path, tally: "Tally", running_jobs: int) -> None:
+    """Print whether a study is running, how many of its cells are done, and which have failed."""
+    if running_jobs:
+        state = f"running in {running_jobs} job(s)"
+    elif tally.finished:
+        state = "finished"
+    else:
+        state = RESUMABLE
+    print(f"{folder}: {state}")
+    print(tally_text(tally) + failures_text(tally))
+
+
+def _print_job(folder: Path, name: str, job: "Status") -> None:
+    """Print a job's state, last start, progress and result. `name` is its kind, such as "fit", or empty for a run."""
+    print(f"{folder}: {name} {_state(job)}" if name else f"{folder}: {_state(job)}")
+    if job.starts:
+        last = job.starts[-1]
+        print(f"Last started {last['time']} on {last['ranks']} rank(s), after {len(job.starts) - 1} restart(s).")
+    if job.progress and job.saved_at and not job.finished:
+        print(f"Saved {duration(max(0, time.time() - job.saved_at))} ago: {progress_line(job.progress)}.")
+    if job.result:
+        print(f"Results are in {job.result}." if name else f"\n{result_text(hpcpta.load(folder))}")
+
+
+def _state(job: "Status") -> str:
+    """Return in words whether a job is running, finished or stopped."""
+    if job.running:
+        return "running"
+    return "finished" if job.finished else RESUMABLE
 
 
 @app.command()
@@ -86,9 +104,9 @@ def export(
     from hpcpta.commands.export import export
 
     paths = export(folder, to, out, accept or ())
-    opening = {
+    call_to_open = {
         "la_forge": f"la_forge.core.Core({str(out)!r}, burn=0)",
         "getdist": f"getdist.loadMCSamples({str(out / 'chain')!r})",
         "ceffyl": f"ceffyl.Ceffyl.ceffyl({str(out)!r})",
     }
-    print(f"Wrote {len(paths)} files to {out}. Open them with {opening[to]}.")
+    print(f"Wrote {len(paths)} files to {out}. Open them with {call_to_open[to]}.")

@@ -11,15 +11,16 @@ from hpcpta.cli.app import OutOption, RunFileArgument, app
 from hpcpta.cli.text import failures_text, number, result_text, table, tally_text
 from hpcpta.cli.watching import watching
 from hpcpta.parallel.launch import launched_as_root
+from hpcpta.parallel.watchdog import STOPPED_EARLY
 
 T = TypeVar("T")
 
-STOPPED_EARLY = 75
 SHARD_HELP = "Do only share I of N, counted from 0. In a SLURM job array, the default is the task's share."
 Command = Literal["run", "fit", "noise", "detect"]
 
 
 def _finished(result: T | None) -> T:
+    """Return a long command's result, or exit with status 75 if it stopped early and so has none."""
     if result is None:
         raise typer.Exit(STOPPED_EARLY)
     return result
@@ -30,9 +31,10 @@ def run(run_file: RunFileArgument, out: OutOption) -> None:
     """Sample the posterior. Given again, it resumes or extends the run."""
     with watching():
         result = hpcpta.run(run_file, out)
-    _finished(result.finished or None)
-    made = [name for name in ("chains.h5", "summary.json", "contours.png", "report.html") if (out / name).exists()]
-    print(f"\n{result_text(result)}\nIn {out}: {', '.join(made)}.", flush=True)
+    if not result.finished:
+        raise typer.Exit(STOPPED_EARLY)
+    written = [name for name in ("chains.h5", "summary.json", "contours.png", "report.html") if (out / name).exists()]
+    print(f"\n{result_text(result)}\nIn {out}: {', '.join(written)}.", flush=True)
 
 
 @app.command()
@@ -43,14 +45,19 @@ def fit(
 ) -> None:
     """Find the maximum likelihood, and the Fisher matrix there. Given again, it resumes or extends."""
     with watching():
-        found = _finished(hpcpta.fit(run_file, out, starts=starts))
+        result = _finished(hpcpta.fit(run_file, out, starts=starts))
     rows = [
-        [name, number(each["value"]), number(each["error"]), "on its boundary" * each["on_boundary"]]
-        for name, each in found["parameters"].items()
+        [
+            name,
+            number(estimate["value"]),
+            number(estimate["error"]),
+            "on its boundary" if estimate["on_boundary"] else "",
+        ]
+        for name, estimate in result["parameters"].items()
     ]
     print(f"\n{table(['parameter', 'value', 'error', ''], rows)}\n")
-    reached = f"{found['starts_at_maximum']} of {len(found['starts'])} starts"
-    print(f"ln L = {found['log_likelihood']:.3f}, reached by {reached}.")
+    reached = f"{result['starts_at_maximum']} of {len(result['starts'])} starts"
+    print(f"ln L = {result['log_likelihood']:.3f}, reached by {reached}.")
     print(f"Results are in {out / 'fit.json'}.")
 
 
@@ -72,11 +79,11 @@ def detect(
 ) -> None:
     """Test for the Hellings-Downs correlation. Given again, it resumes or extends."""
     with watching():
-        found = _finished(hpcpta.detect(run_file, out, at=at, trials=trials, dropout=dropout))
+        detection = _finished(hpcpta.detect(run_file, out, at=at, trials=trials, dropout=dropout))
     from hpcpta.report.detection_text import bayes_rows, statistic_lines
 
-    print("", *statistic_lines(found), sep="\n")
-    if rows := bayes_rows(found):
+    print("", *statistic_lines(detection), sep="\n")
+    if rows := bayes_rows(detection):
         print(f"\n{table(['model', 'over', 'ln B', 'error', ''], rows, left=2)}\n")
     print(f"Results are in {out / 'detection.json'}.", flush=True)
 

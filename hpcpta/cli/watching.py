@@ -16,6 +16,7 @@ log = logging.getLogger(__name__)
 
 @contextmanager
 def watching() -> Iterator[None]:
+    """Within the block, show the job's progress: as a bar on a terminal, and as occasional lines in a batch log."""
     if not (launched_as_root() and _on_terminal()):
         with attended(_LogLines()):
             yield
@@ -27,6 +28,7 @@ def watching() -> Iterator[None]:
         task = bar.add_task("loading", total=None)
 
         def show(progress: Progress) -> None:
+            """Redraw the progress bar. Until the job's length is known, it is taken as three times the burn-in."""
             total = progress.expected_steps or 3 * (progress.burn_in or progress.steps)
             bar.update(task, description=progress_line(progress), completed=progress.steps, total=total + 1)
 
@@ -35,22 +37,28 @@ def watching() -> Iterator[None]:
 
 
 class _LogLines:
-    """A line every few seconds at first, and every ten minutes in a long run."""
+    """Logs a job's progress: every few seconds at first, and every ten minutes in a long run."""
 
     def __init__(self) -> None:
-        self._began = self._printed = time.monotonic()
+        self._began = time.monotonic()
+        self._printed = self._began
 
     def __call__(self, progress: Progress) -> None:
+        """Log a line of progress, unless the last one is recent compared with the time that the job has run."""
         now = time.monotonic()
-        if now - self._printed >= min(max((now - self._began) / 5, 3), 600):
+        interval_s = min(max((now - self._began) / 5, 3), 600)
+        if now - self._printed >= interval_s:
             self._printed = now
             log.info(f"[{duration(now - self._began)}] {progress_line(progress)}")
 
 
 def _on_terminal() -> bool:
-    """Open MPI gives each rank a terminal of its own, so ask where the launcher's output goes."""
-    if not sys.stdout.isatty() or "SLURM_JOB_ID" in os.environ:
-        return sys.stdout.isatty() and "OMPI_COMM_WORLD_SIZE" not in os.environ
+    """Return whether standard output reaches a user's terminal, and not a log file."""
+    if not sys.stdout.isatty():
+        return False
     if "OMPI_COMM_WORLD_SIZE" not in os.environ:
         return True
+    if "SLURM_JOB_ID" in os.environ:
+        return False
+    # Open MPI gives each rank a terminal of its own, so ask where the launcher's output goes.
     return os.path.realpath(f"/proc/{os.getppid()}/fd/1").startswith(("/dev/pts/", "/dev/tty"))

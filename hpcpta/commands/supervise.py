@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from hpcpta.errors import InputError, OutputError
-from hpcpta.parallel.slurm_job import SlurmJob, Standing, slurm_job
+from hpcpta.parallel.slurm_job import JobState, SlurmJob, slurm_job
 from hpcpta.parallel.slurm_variables import slurm_count
 from hpcpta.parallel.stop_file import VARIABLE
 
@@ -64,7 +64,7 @@ def _try(command: list[str], job: SlurmJob, notes: Path, signals: list[str]) -> 
         return status, False
     advanced, seconds = bool(saved_work(out) - before), time.monotonic() - began
     try:
-        if not (cause := _cause(status, signals, job.standing(), advanced)):
+        if not (cause := _cause(status, signals, job.state(), advanced)):
             return status, False
         # A failure counts even after progress, which in a study may be another task's.
         earlier = futile_file.read_text().splitlines() if futile_file.exists() else []
@@ -96,7 +96,7 @@ def _attend(command: list[str], job: SlurmJob, stop_file: Path, signals: list[st
             with suppress(OSError):
                 _write(stop_file, name)
             with suppress(OSError):
-                if name == "SIGTERM" and not job.standing().running:
+                if name == "SIGTERM" and not job.state().running:
                     deadline = min(deadline, time.monotonic() + LAST_WORDS_S)
         time.sleep(0.1)
     return status if status >= 0 else 128 - status
@@ -107,13 +107,13 @@ def _write(note: Path, text: str) -> None:
     note.write_text(text)
 
 
-def _cause(status: int, signals: list[str], standing: Standing, advanced: bool) -> str | None:
+def _cause(status: int, signals: list[str], state: JobState, advanced: bool) -> str | None:
     """Why the job should go on in another try. A launcher whose ranks are signalled may return any status."""
-    if standing.timed_out:
+    if state.timed_out:
         return "the time limit"
-    if not standing.running:
+    if not state.running:
         return None
-    if standing.preempted:
+    if state.preempted:
         return "pre-emption"
     if signals:
         return "the warning of the time limit" if signals[0] == "SIGUSR1" else signals[0]

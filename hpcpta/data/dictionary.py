@@ -30,7 +30,7 @@ class NoiseDictionary:
     entries: Mapping[str, object]
 
     @cached_property
-    def by_small_letters(self) -> dict[str, str]:
+    def by_lower_case(self) -> dict[str, str]:
         """The keys that have a value, by their spelling in small letters."""
         return {key.lower(): key for key, value in self.entries.items() if value is not None}
 
@@ -38,7 +38,7 @@ class NoiseDictionary:
     def keys_of_pulsars_without_efac(self) -> dict[str, list[str]]:
         """The white-noise keys under each name that has no EFAC, and so may be a misspelt name."""
         keys: dict[str, list[str]] = {}
-        for key in filter(is_white_key, self.by_small_letters.values()):
+        for key in filter(is_white_key, self.by_lower_case.values()):
             keys.setdefault(key.partition("_")[0], []).append(key)
         return {name: listed for name, listed in keys.items() if not any(key.endswith("efac") for key in listed)}
 
@@ -50,7 +50,7 @@ class NoiseDictionary:
         """Whether it has anything for this pulsar that a run can use."""
         return self.covers(pulsar) or any(key.startswith(f"{pulsar}_") and is_layout_key(key) for key in self.entries)
 
-    def laid_over(self, pulsar: str, own: Mapping[str, object]) -> dict[str, object]:
+    def merged_with(self, pulsar: str, own: Mapping[str, object]) -> dict[str, object]:
         """Its entries for this pulsar, and those of the pulsar's own that it does not replace."""
         covered = self.covers(pulsar)
         kept = {key: value for key, value in own.items() if is_layout_key(key) or not covered}

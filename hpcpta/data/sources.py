@@ -27,7 +27,7 @@ REFUSED = {
 
 
 @dataclass(frozen=True)
-class Aids:
+class ReadOptions:
     """What some formats need beside the file itself."""
 
     partim: PartimOptions = field(default_factory=PartimOptions)
@@ -60,13 +60,13 @@ def path_in(given: str, folder: Path) -> Path:
     return path if "\\" not in given or path.exists() else folder / Path(given.replace("\\", "/")).expanduser()
 
 
-def read_pulsars(path: Path, with_design: bool = True, aids: Aids | None = None) -> list[Pulsar]:
+def read_pulsars(path: Path, with_design: bool = True, options: ReadOptions | None = None) -> list[Pulsar]:
     """The pulsars in a file. Leaving out the design matrices makes a first look quick."""
     if cure := REFUSED.get(path.suffix.lower()):
         raise InputError(f"{path}: {cure}")
     try:
         require_within("bytes in a data file", path.stat().st_size, path, "Check that it is the right file.")
-        return _read(path, with_design, aids or Aids())
+        return _read(path, with_design, options or ReadOptions())
     except InputError:
         raise
     except (OSError, ValueError, TypeError, LookupError, AttributeError, RuntimeError) as error:
@@ -74,25 +74,25 @@ def read_pulsars(path: Path, with_design: bool = True, aids: Aids | None = None)
         raise InputError(f"{path}: cannot be read ({error}). {cure}") from None
 
 
-def _read(path: Path, with_design: bool, aids: Aids) -> list[Pulsar]:
+def _read(path: Path, with_design: bool, options: ReadOptions) -> list[Pulsar]:
     # Each reader's library is imported only by the runs that need it.
     match path.suffix.lower():
         case ".hdf5" | ".h5" | ".hdf":
             from hpcpta.data.readers.hdf5 import read_hdf5
 
-            return read_hdf5(path, with_design, aids.with_details)
+            return read_hdf5(path, with_design, options.with_details)
         case ".feather" | ".arrow":
             from hpcpta.data.readers.feather import read_feather
 
-            return read_feather(path, with_design, aids.with_details)
+            return read_feather(path, with_design, options.with_details)
         case ".par":
             from hpcpta.data.readers.partim.reader import read_partim
 
-            return [read_partim(path, aids.partim, with_design, aids.with_details)]
+            return [read_partim(path, options.partim, with_design, options.with_details)]
         case _:
             from hpcpta.data.readers.table import read_table
 
-            return read_table(path, aids.positions, aids.columns)
+            return read_table(path, options.positions, options.columns)
 
 
 def refuse_repeats(pulsars: Sequence[tuple[str, str, Vector]]) -> None:

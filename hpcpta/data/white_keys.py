@@ -92,8 +92,8 @@ class WhiteKeys:
         for key in (key_of(self.pulsar.name, owner, term) for owner in owners for term in terms):
             if self.dictionary.entries.get(key) is not None:
                 return key
-            if not heeds_case and key.lower() in self.dictionary.by_small_letters:
-                return self.dictionary.by_small_letters[key.lower()]
+            if not heeds_case and key.lower() in self.dictionary.by_lower_case:
+                return self.dictionary.by_lower_case[key.lower()]
         return None
 
     def _terms(self, backend: str, bare_equad: str | None) -> Terms:

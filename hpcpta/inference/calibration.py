@@ -24,6 +24,34 @@ class Bias(NamedTuple):
     wide: float
 
 
+class RankVerdict(NamedTuple):
+    """Whether a calibration study's ranks are uniform, and how sensitive the study was."""
+
+    is_uniform: bool
+    tests: int  # one for each quantity
+    worst_quantity: str  # the one with the least p-value
+    least_p_value: float
+    threshold: float  # a p-value below this is an alarm
+    arrays: int  # that every quantity has a rank for
+    detectable_bias: Bias | None
+
+
+def judge_ranks(ranks_by_quantity: Mapping[str, Vector]) -> RankVerdict:
+    """Test each quantity's ranks for uniformity, with a Bonferroni correction for the count of quantities."""
+    tests = {name: uniformity(ranks) for name, ranks in ranks_by_quantity.items()}
+    worst = min(tests, key=tests.__getitem__)
+    arrays = min(map(len, ranks_by_quantity.values()))
+    return RankVerdict(
+        is_uniform=are_uniform(tests),
+        tests=len(tests),
+        worst_quantity=worst,
+        least_p_value=tests[worst],
+        threshold=FALSE_ALARM / len(tests),
+        arrays=arrays,
+        detectable_bias=least_bias(arrays, len(tests)),
+    )
+
+
 def uniformity(ranks: Vector) -> float:
     """The p-value of Kolmogorov-Smirnov tests on the ranks, for a shift, and on the folded ranks, for a wrong width."""
     from scipy.stats import kstwo

@@ -18,13 +18,21 @@ GET_MPI = "load your cluster's MPI module, or install one (`apt install openmpi-
 
 
 def ranks_of(comm: Any = None) -> Ranks:
-    """The given communicator; or else all ranks under a launcher, and this process alone without one."""
+    """Return the ranks of the MPI communicator `comm`.
+
+    Without one, return all ranks under a launcher such as mpirun or srun, and else this process alone, with no MPI.
+
+    Raises:
+        InputError: A launcher started several ranks, but MPI does not load or does not belong to that launcher.
+    """
     if comm is not None:
         return comm if isinstance(comm, Ranks) else Ranks(comm)
     size = next((int(os.environ[name]) for name in SIZE_VARIABLES if os.environ.get(name, "").isdigit()), None)
-    if size == 1 or (size is None and not any(name in os.environ for name in RANK_VARIABLES[:-1])):
+    # SLURM_PROCID is set in a batch script too, and so does not show a launcher.
+    has_rank = any(name in os.environ for name in RANK_VARIABLES if name != "SLURM_PROCID")
+    if size == 1 or (size is None and not has_rank):
         return Ranks()
-    if _is_typed_into_a_task():
+    if _started_from_interactive_srun():
         return Ranks()
     # With more ranks than cores, a rank that spins while it waits starves the one that it waits for.
     os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
@@ -42,12 +50,13 @@ def ranks_of(comm: Any = None) -> Ranks:
     return Ranks(MPI.COMM_WORLD)
 
 
-def _is_typed_into_a_task() -> bool:
-    """Whether this process was started, with no launcher of its own, from a shell under `srun --pty`.
+def _started_from_interactive_srun() -> bool:
+    """Return whether this process was started, with no launcher of its own, from a shell under `srun --pty`.
 
-    It then has the shell's variables, which tell of all the step's tasks, and yet it is alone.
+    It then inherits the shell's variables, which describe all the step's tasks, although it runs alone.
     """
-    if not (pid := os.environ.get("SLURM_TASK_PID", "")).isdigit() or int(pid) == os.getpid():
+    pid = os.environ.get("SLURM_TASK_PID", "")
+    if not pid.isdigit() or int(pid) == os.getpid():
         return False
     try:
         task = psutil.Process(int(pid))
@@ -62,12 +71,15 @@ def _is_typed_into_a_task() -> bool:
 
 
 def launched_as_root() -> bool:
-    """Whether the launcher calls this process rank 0. It needs no MPI, so it serves when MPI is what failed."""
+    """Return whether the launcher calls this process rank 0. It needs no MPI, so it works when MPI is what failed."""
     return next((os.environ[name] for name in RANK_VARIABLES if name in os.environ), "0") == "0"
 
 
 def mpi_is_installed() -> bool:
-    """Asked in a child process: importing mpi4py's MPI here would start it, or keep the user from starting it."""
+    """Return whether mpi4py can load an MPI library.
+
+    A child process tries it, since an import here would start MPI, or keep the user from starting it.
+    """
     if "mpi4py.MPI" in sys.modules:
         return True
     probe = "import mpi4py; mpi4py.rc.initialize = False; import mpi4py.MPI"

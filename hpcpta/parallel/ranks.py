@@ -11,34 +11,40 @@ from hpcpta.errors import EXPECTED, InputError, OutputError, StoppedError
 T = TypeVar("T")
 R = TypeVar("R")
 
-MOST_SUMMED_BYTES = 1 << 30  # in one message
+MOST_SUMMED_BYTES = 1 << 30  # a larger array is summed in pieces, since a message ends at 2 GiB before MPI 4
 
 
 class Ranks:
-    """Every method is collective: all ranks call it, in the same order."""
+    """The ranks of an MPI communicator, or this process alone if there is none.
+
+    Every method is collective: all ranks call it, in the same order.
+    """
 
     def __init__(self, comm: Any = None) -> None:
         self.comm = comm
-        self.messages: Any = None if comm is None else _for_any_size(comm)  # for pickled ones
+        self.messages: Any = None if comm is None else _without_size_limit(comm)  # for pickled objects
         self.rank: int = 0 if comm is None else comm.Get_rank()
         self.size: int = 1 if comm is None else comm.Get_size()
         self.is_root = self.rank == 0
 
     def broadcast(self, value: T) -> T:
+        """Return the root's `value` on every rank."""
         return value if self.size == 1 else self.messages.bcast(value)
 
     def gather(self, value: T) -> list[T]:
-        """Every rank's value on the root, and an empty list elsewhere."""
+        """Return the list of all ranks' values on the root, and an empty list on the other ranks."""
         return [value] if self.size == 1 else self.messages.gather(value) or []
 
     def allgather(self, value: T) -> list[T]:
+        """Return the list of all ranks' values on every rank."""
         return self.broadcast(self.gather(value))  # pkl5's own has every rank write to every other
 
     def scatter(self, values: Sequence[T] | None) -> T:
+        """Return this rank's item of `values`, a list with one item for each rank that only the root need give."""
         return values[0] if values and self.size == 1 else self.messages.scatter(values)
 
     def sum(self, value: T) -> T:
-        """The same on every rank to the last bit, which an MPI allreduce does not promise."""
+        """Return the sum of all ranks' values. It is the same on each to the last bit, unlike an MPI allreduce."""
         if self.size == 1:
             return value
         if getattr(value, "nbytes", 0) > MOST_SUMMED_BYTES:  # pkl5 has no reduce of its own
@@ -46,57 +52,66 @@ class Ranks:
         return self.comm.bcast(self.comm.reduce(value))
 
     def _sum_in_halves(self, array: Any) -> Any:
-        total, flat, half = array.copy(), array.ravel(), array.size // 2
-        for part in (slice(half), slice(half, None)):
-            total.ravel()[part] = self.sum(flat[part])
+        """Return the sum over ranks of an array that is too large for one MPI message, half of it at a time."""
+        total = array.copy()
+        flat = array.ravel()
+        middle = array.size // 2
+        for half in (slice(middle), slice(middle, None)):
+            total.ravel()[half] = self.sum(flat[half])
         return total
 
     @contextmanager
     def split(self, group: int) -> Iterator["Ranks"]:
-        """The ranks that name the same group as this one."""
-        part = Ranks(self.comm.Split(group, self.rank) if self.size > 1 else None)
+        """Yield the ranks that give the same `group` number as this one, and free their communicator afterwards."""
+        members = Ranks(self.comm.Split(group, self.rank) if self.size > 1 else None)
         try:
-            yield part
+            yield members
         finally:
-            if part.comm is not None:
-                part.comm.Free()
+            if members.comm is not None:
+                members.comm.Free()
 
     def agree(self, work: Callable[[], T]) -> T:
-        """Do this rank's work. If any rank meets bad input, cannot write or has to stop, all raise that error."""
+        """Return `work()` on each rank. If any rank meets bad input, cannot write or must stop, all raise its error."""
+        error = None
         try:
-            result, error = work(), None
+            result = work()
         except EXPECTED as raised:
             error = raised
         if self.sum(error is not None):
-            first = min(filter(None, self.allgather(error)), key=lambda each: isinstance(each, StoppedError))
+            errors = [raised for raised in self.allgather(error) if raised]
+            first = min(errors, key=lambda raised: isinstance(raised, StoppedError))  # a failure comes before a stop
             first.on_every_rank = True
             raise first
         return result
 
     def on_root(self, work: Callable[[], T]) -> T:
-        """Have the root do the work, and give every rank its result or its error."""
+        """Call `work` on the root alone, and return its result, or raise its error, on every rank."""
         return self.broadcast(self.agree(work if self.is_root else lambda: None))  # type: ignore[return-value]
 
     def share_out(self, work: Callable[[T], R], items: Sequence[T], costs: Sequence[float] | None = None) -> list[R]:
-        """Work on each item on one rank, and give every rank all the results, in order."""
+        """Call `work` on each item on one rank, balancing the `costs`. Return all results in order, on every rank."""
         return self.broadcast(self.collect(work, items, costs))
 
     def collect(self, work: Callable[[T], R], items: Sequence[T], costs: Sequence[float] | None = None) -> list[R]:
-        """Likewise, but for the root alone."""
-        loads, mine = [0.0] * self.size, []
+        """Call `work` on each item on one rank. Return all results in order on the root, and an empty list elsewhere.
+
+        The items are assigned in order of falling cost, each to the rank with the least load so far.
+        """
         costs = costs or [1.0] * len(items)
+        loads = [0.0] * self.size
+        local_indices = []
         for index in sorted(range(len(items)), key=lambda index: -costs[index]):
             idlest = loads.index(min(loads))
             loads[idlest] += costs[index]
             if idlest == self.rank:
-                mine.append(index)
-        results = self.agree(lambda: {index: work(items[index]) for index in sorted(mine)})
-        merged = {index: result for part in self.gather(results) for index, result in part.items()}
+                local_indices.append(index)
+        local_results = self.agree(lambda: {index: work(items[index]) for index in sorted(local_indices)})
+        merged = {index: result for results in self.gather(local_results) for index, result in results.items()}
         return [merged[index] for index in sorted(merged)]
 
     @contextmanager
     def failing_together(self) -> Iterator[None]:
-        """End the whole job on an error that only this rank has met, since the others would wait for it for ever."""
+        """Abort the whole MPI job on an error that only this rank met, since the others would wait for it for ever."""
         try:
             yield
         except BaseException as error:
@@ -108,8 +123,8 @@ class Ranks:
             self.comm.Abort(2 if isinstance(error, InputError) else 1)
 
 
-def _for_any_size(comm: Any) -> Any:
-    """The same communicator. Before MPI 4, a plain one's pickled messages end at 2 GiB."""
+def _without_size_limit(comm: Any) -> Any:
+    """Return a view of the communicator that can send pickled objects above 2 GiB, the limit before MPI 4."""
     from mpi4py.util import pkl5
 
     return pkl5.Intracomm(comm)

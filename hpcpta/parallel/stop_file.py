@@ -12,26 +12,30 @@ POLL_S = 2.0
 
 
 @contextmanager
-def heeding_stop_file() -> Iterator[None]:
-    """Meanwhile, once the file names a signal, this process gets it. Enter it while signals are being noted."""
+def watching_stop_file() -> Iterator[None]:
+    """Within the block, send this process the signal whose name appears in the file $HPCPTA_STOP_FILE.
+
+    Enter it only while `StopRequests` handles signals, or the signal would kill the process.
+    """
     if not os.environ.get(VARIABLE) or threading.current_thread() is not threading.main_thread():
         yield
         return
-    left = threading.Event()
-    watch = threading.Thread(target=_watch, args=(Path(os.environ[VARIABLE]), left), daemon=True)
-    watch.start()
+    finished = threading.Event()
+    watcher = threading.Thread(target=_watch, args=(Path(os.environ[VARIABLE]), finished), daemon=True)
+    watcher.start()
     try:
         yield
     finally:
-        left.set()
-        watch.join()
+        finished.set()
+        watcher.join()
 
 
-def _watch(path: Path, left: threading.Event) -> None:
+def _watch(path: Path, finished: threading.Event) -> None:
+    """Poll a file until `finished` is set. If it comes to hold SIGUSR1 or SIGTERM, send this process that signal."""
     # The file is there from the start, and empty: NFS may go on saying for a minute that a new file is missing.
-    while not left.is_set():
+    while not finished.is_set():
         with suppress(OSError):
             if (name := path.read_text().strip()) in ("SIGUSR1", "SIGTERM"):
                 os.kill(os.getpid(), signal.Signals[name])
                 return
-        left.wait(POLL_S)
+        finished.wait(POLL_S)

@@ -1,7 +1,8 @@
 """Ends the process soon after a signal, where the work cannot stop: in LAPACK, in PETSc, or in the compiler.
 
-That is safe, since every file is written to outlast a kill. Those libraries keep Python's lock, so that neither a
-signal handler nor a thread of Python's would run. The watchdog is therefore a thread of machine code.
+That is safe, since every file is written to outlast a kill. Those libraries hold the GIL, so that neither a Python
+signal handler nor a Python thread would run. The watchdog is therefore a thread of machine code. The standard library's
+faulthandler has such a thread, but only Python can start its timer, and it cannot choose the exit status.
 """
 
 import ctypes
@@ -10,9 +11,9 @@ import signal
 import threading
 
 STOPPED_EARLY = 75  # the exit status
-TICK_S = 0.1
+TICK_S = 0.1  # the resolution of the countdown
 
-# Wait for a byte from the signal handler. Then count `ticks` down, say the last words, and exit.
+# LLVM IR: wait for a byte from the signal handler. Then count `ticks` down, write the message, and exit.
 _CODE = f"""
 declare i64 @read(i32, i8*, i64)
 declare i64 @write(i32, i8*, i64)
@@ -42,15 +43,17 @@ end:
 
 
 def signal_pipe() -> int:
-    """From now on, each signal that has a handler of Python's can be read from it."""
-    signals, handlers_end = os.pipe()
-    os.set_blocking(handlers_end, False)
-    signal.set_wakeup_fd(handlers_end, warn_on_full_buffer=False)
-    return signals
+    """Return the reading end of a pipe that gets a byte for each signal with a Python handler, from now on."""
+    reading_end, writing_end = os.pipe()
+    os.set_blocking(writing_end, False)
+    signal.set_wakeup_fd(writing_end, warn_on_full_buffer=False)
+    return reading_end
 
 
 class Watchdog:
-    def __init__(self, signals: int, grace_s: float, last_words: bytes) -> None:
+    """A thread that writes `exit_message` and ends the process, `grace_s` after a byte arrives on `pipe`."""
+
+    def __init__(self, pipe: int, grace_s: float, exit_message: bytes) -> None:
         from llvmlite import binding
 
         binding.initialize_native_target()
@@ -59,12 +62,12 @@ class Watchdog:
         engine = binding.create_mcjit_compiler(binding.parse_assembly(_CODE), machine)
         engine.finalize_object()
         self._ticks = ctypes.c_int32.from_address(engine.get_global_value_address("ticks"))
-        kind = ctypes.CFUNCTYPE(None, ctypes.c_int32, ctypes.c_char_p, ctypes.c_int64)
-        watch = kind(engine.get_function_address("watch"))
+        prototype = ctypes.CFUNCTYPE(None, ctypes.c_int32, ctypes.c_char_p, ctypes.c_int64)
+        watch = prototype(engine.get_function_address("watch"))
         engine.detach()  # the code is never freed
         self.allow(grace_s)
-        threading.Thread(target=watch, args=(signals, last_words, len(last_words)), daemon=True).start()
+        threading.Thread(target=watch, args=(pipe, exit_message, len(exit_message)), daemon=True).start()
 
     def allow(self, seconds: float) -> None:
-        """From the signal, or from now if it has come."""
+        """Set how long the process may live after a signal. If one has already come, the time counts from now."""
         self._ticks.value = round(seconds / TICK_S)

@@ -15,8 +15,8 @@ from hpcpta.errors import InputError, StoppedError
 from hpcpta.parallel.dealing import deal
 from hpcpta.parallel.launch import ranks_of
 from hpcpta.parallel.ranks import Ranks
-from hpcpta.parallel.stop_file import heeding_stop_file
-from hpcpta.parallel.stopping import StopRequests, allowing, heed_signals, may_be_given_up
+from hpcpta.parallel.stop_file import watching_stop_file
+from hpcpta.parallel.stopping import StopRequests, allowing, heed_signals, may_outlast_grace
 from hpcpta.runner.progress import Progress, Watcher, attended
 from hpcpta.runner.provenance import HeldFolder
 from hpcpta.store.atomic import disk_faults
@@ -162,7 +162,7 @@ class Job:
         """Often at first, when it is cheap to lose nothing, and then once a minute. And before each long step."""
         now, timings = time.monotonic(), self.timings
         interval_s = min(max((now - timings.began) / 10, 1), MAX_SAVE_INTERVAL_S)
-        interval_s = max(0 if may_be_given_up(timings.slice_s) else interval_s, timings.last_save_s / SAVING_SHARE)
+        interval_s = max(0 if may_outlast_grace(timings.slice_s) else interval_s, timings.last_save_s / SAVING_SHARE)
         return now - timings.saved >= (self.settings.checkpoint_seconds or interval_s)
 
     def _shown(self, progress: Progress) -> Progress:
@@ -186,7 +186,7 @@ def working(comm: Any) -> Iterator[Ranks]:
 @contextmanager
 def long_job(comm: Any) -> Iterator[Job]:
     """After an early stop, the caller goes on below its `with` block."""
-    with attended() as (stop, watcher), heeding_stop_file(), working(comm) as ranks:
+    with attended() as (stop, watcher), watching_stop_file(), working(comm) as ranks:
         job = Job(ranks, stop, watcher)
         try:
             try:

@@ -66,7 +66,7 @@ def write_document(path: Path, content: dict[str, Any], version: int = 1) -> Non
         file.write(json_bytes({"format_version": version} | content))
 
 
-def revise(path: Path, content: bytes) -> None:
+def write_keeping_old(path: Path, content: bytes) -> None:
     """Other content that is there stays beside it, under a number."""
     if not (path.exists() and path.read_bytes() == content):
         earlier = next(old for n in itertools.count(1) if not (old := path.with_suffix(f".{n}{path.suffix}")).exists())

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from hpcpta.store.atomic import json_bytes, revise
+from hpcpta.store.atomic import json_bytes, write_keeping_old
 from hpcpta.store.run_folder import JobFiles
 
 
@@ -13,7 +13,7 @@ class WorkFiles(JobFiles):
 
     def conclude(self, content: dict[str, object], versioned: bool = True) -> None:
         """Write the result. Without progress.json, no work is under way."""
-        revise(self.result, json_bytes({"format_version": 1} | content if versioned else content))
+        write_keeping_old(self.result, json_bytes({"format_version": 1} | content if versioned else content))
         self.progress.unlink(missing_ok=True)
 
 

@@ -9,7 +9,7 @@ import pytest
 
 from hpcpta.data.readers.partim.options import PartimOptions
 from hpcpta.data.readers.partim.tempo2 import find_runtime
-from hpcpta.data.sources import Aids, read_pulsars
+from hpcpta.data.sources import ReadOptions, read_pulsars
 
 RUNTIME = find_runtime()
 PROGRAM = RUNTIME and RUNTIME.parents[1] / "bin" / "tempo2"
@@ -59,7 +59,7 @@ def real_tempo2(par, runtime):
 
 
 def read(par, package="auto", **options):
-    [pulsar] = read_pulsars(par, aids=Aids(PartimOptions(package=package, **options), with_details=True))
+    [pulsar] = read_pulsars(par, options=ReadOptions(PartimOptions(package=package, **options), with_details=True))
     return pulsar
 
 

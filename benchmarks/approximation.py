@@ -1,41 +1,47 @@
-"""How far the reduced engine's ln L is from the dense one's, over the posterior of a continuous spectrum."""
+"""Runs continuous spectra with default settings, and gives their error and their cost in CPU time.
+
+`python benchmarks/approximation.py 20x305 20x520` takes mocks of so many pulsars and TOAs each, with A = 1e-13 and
+gamma = 2.5 in 100 ns, and sets them beside an independent dense calculation. `ng15` takes NANOGrav's 60 pulsars.
+"""
 
 import common  # isort: skip
 
-import tomllib
+import logging
+import sys
+import tempfile
+import time
 
-import numpy as np
+import hpcpta
 
-from hpcpta.analysis.engines import engines_for
-from hpcpta.analysis.plan import choose
-from hpcpta.analysis.problem import load_problem
-from hpcpta.analysis.run_file import read_run_file
-from hpcpta.parallel.ranks import Ranks
-from hpcpta.sampling.blocked.sampler import Blocked
-from hpcpta.sampling.chain import advance, chain_rng
+sys.path.insert(0, str(common.ROOT))
+from tests.exact_spectrum import NAMES, ExactLikelihood, flat_and_strong, misses
 
-# Several chains, since the error sits in the flat-spectrum end of the ridge, which one short chain can miss.
-CHAINS, DRAWS, THIN, BURN_IN = 6, 10, 20, 150
-OPEN1 = {"data": {"files": str(common.DATA / "mdc1/open1.csv")}, "model": {"gw": {}}}
+SEED = 1
+NG15 = {
+    "data": {"files": [str(common.DATA / "ng15/*.hdf5")], "noise": str(common.DATA / "ng15/15yr_wn_dict.json")},
+    "model": {"gw": {"correlation": "hd"}, "red_noise": {"frequencies": 30}},
+}
 
 
-def differences(source):
-    """Dense less reduced ln L at draws from the posterior."""
-    problem = load_problem(read_run_file(source), Ranks())
-    with engines_for(problem, choose(problem, "dense", "blocked", 1, 0), Ranks(), 1) as engines:
-        sampler = Blocked(engines.reduced, burn_in=BURN_IN)
-        starts = (sampler.start(chain_rng(1, chain)) for chain in range(CHAINS))
-        points = np.vstack([advance(sampler, start, BURN_IN + THIN * DRAWS, thin=THIN)[:, :-1] for start in starts])
-        return np.array([engines.dense(point) - engines.reduced(point) for point in points])
+def report(case):
+    """Run one case, and print its row."""
+    tables = NG15 if case == "ng15" else flat_and_strong(*map(int, case.split("x")), seed=SEED)
+    with tempfile.TemporaryDirectory() as folder:
+        began = time.process_time()
+        result = hpcpta.run(tables, folder)
+        seconds = time.process_time() - began
+        draws = {name: result.draws[name] for name in NAMES}
+    posterior = [f"{name} = {values.mean():.4f} +- {values.std():.4f}" for name, values in draws.items()]
+    print(f"{case}: {seconds:.0f} CPU-seconds, converged {result.converged}, {', '.join(posterior)}", flush=True)
+    print(f"  {result.summary['approximation']}", flush=True)
+    if case != "ng15":
+        means, deviations = ExactLikelihood(tables).moments_by_stencil(draws)
+        shifts, widths = misses(draws, means, deviations)
+        print(f"  exact: {means.round(4)} +- {deviations.round(4)}")
+        print(f"  means off by {shifts.round(3)} sd, widths in the ratio {widths.round(3)}", flush=True)
 
 
 if __name__ == "__main__":
-    common.header("case", "mean difference", "scatter")
-    cases = {}
-    for name in ("white", "lorentzian", "power_law"):
-        cases[name] = tomllib.loads((common.ROOT / f"jobs/paper_{name}.toml").read_text())
-    for name, tables in list(cases.items()):
-        cases[f"{name}, dates moved by up to 3 days"] = tables | {"mock": tables["mock"] | {"jitter_days": 3}}
-    for name, source in (cases | {"open1.csv": OPEN1}).items():
-        found = differences(source)
-        common.row(name, found.mean(), found.std(ddof=1))
+    logging.basicConfig(level=logging.INFO, format="%(message)s")
+    for name in sys.argv[1:] or ("20x305", "20x520", "ng15"):
+        report(name)

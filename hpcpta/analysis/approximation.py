@@ -1,74 +1,132 @@
-"""How far the reduced engine's continuous spectra are from the exact ones, over a run's own posterior."""
+"""Whether the reduced engine only approximates a model, how closely it must, and what to say if it cannot."""
 
-import logging
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from hpcpta.analysis.capacity import BASE_BYTES, matrix_bytes
-from hpcpta.analysis.engines import Engines
+from hpcpta.analysis.capacity import BASE_BYTES, DENSE_MATRICES, matrix_bytes
 from hpcpta.analysis.problem import Problem
-from hpcpta.likelihood.dense.engine import DenseLikelihood
+from hpcpta.data.pulsar import Pulsar
+from hpcpta.findings import Finding, refusal
 from hpcpta.likelihood.reduced.compression import in_time_domain
-from hpcpta.linalg.lapack import LapackSolver
 from hpcpta.model.array import Model
+from hpcpta.model.continuous import columns_for, harmonics_of
+from hpcpta.model.process import Process
 from hpcpta.parallel.memory import bytes_per_rank
-from hpcpta.parallel.stopping import heeding
-from hpcpta.quantities import Matrix
+from hpcpta.parallel.ranks import Ranks
+from hpcpta.quantities import Vector
 
-log = logging.getLogger(__name__)
+# An error in ln L that scatters by s over a posterior moves no mean by more than s standard deviations, and changes
+# no width by more than about 0.7 s. The pilot aims for the first of these, and settles for the second. The third is
+# for the finished chains: it leaves room for the chance in measuring a scatter at about ten points.
+GOOD_SCATTER = 0.1
+MOST_SCATTER = 0.2
+MOST_JUDGED_SCATTER = 0.3
+# Up to this many TOAs the error is measured against the dense engine from the start, at up to 15 s a point.
+MOST_TOAS_FOR_DENSE = 12_000
+# The largest matrix that one rank factorises unasked. It takes 3.7 GB and about a minute.
+MOST_ROWS = 20_000
+# Dates count as shared and even to this share of their step, which is a thousandth of a turn at the Nyquist frequency.
+EVEN_WITHIN = 0.002
 
-MOST_ROWS = 10_000
-FEWEST_POINTS, MOST_POINTS = 12, 48
-CUBED_ROWS = 6e11  # over all points, where that allows the fewest: about ten seconds
-MOST_SCATTER = 0.1  # in ln L
-MATRICES = 2.3  # one for each engine
-APPROXIMATES = "The reduced engine approximates a continuous spectrum"
-USE_DENSE = 'For an exact result, use engine = "dense", or give the process a count of frequencies.'
-COUNT_FREQUENCIES = "For an exact result, give the process a count of frequencies."  # where there is no dense engine
-UNMEASURED = f"{APPROXIMATES}, and its error is not measured here, as it is after hpcpta run. {USE_DENSE}"
+
+class OutOfReachError(Exception):
+    """The error of a continuous spectrum cannot be measured. The message is the cause, as a clause."""
 
 
-def is_approximate(model: Model, engine: str) -> bool:
+@dataclass(frozen=True)
+class SpectrumError:
+    """The true ln L less the reduced engine's, at some draws of a posterior."""
+
+    gaps: Vector
+    against: str  # what stood for the true ln L
+
+    @property
+    def scatter(self) -> float:
+        """The standard deviation of the gaps. Their mean does not change a posterior."""
+        return float(self.gaps.std(ddof=1)) if np.isfinite(self.gaps).all() else math.inf
+
+    @property
+    def mean(self) -> float:
+        """The mean of the gaps, which is the error of an evidence or of a maximum of ln L."""
+        return float(self.gaps.mean())
+
+    def entry(self, model: Model, acceptable: bool) -> dict[str, Any]:
+        """Return what a result stores under "approximation"."""
+        return {
+            "measured": True,
+            "points": len(self.gaps),
+            "mean": self.mean,
+            "scatter": self.scatter,
+            "acceptable": acceptable,
+            "against": self.against,
+            "harmonics": harmonics_of(model),
+            "corrected": any(common.correction for common in model.commons),
+        }
+
+    def __str__(self) -> str:
+        size = f"{self.mean:.2g} with a scatter of {self.scatter:.2g}"
+        return f"over the posterior its ln L is off by {size}, against {self.against}"
+
+
+def cut_processes(model: Model) -> list[Process]:
+    """Return the continuous processes that the reduced engine takes by a quadrature, and not in the time domain."""
     own = (process for pulsar in model.pulsars if not in_time_domain(pulsar) for process in pulsar.processes)
     processes = (*(common.process for common in model.commons), *own)
-    return engine == "reduced" and any(process.basis.continuous for process in processes)
+    return [process for process in processes if process.basis.continuous]
 
 
-def findings_about(problem: Problem, engines: Engines, draws: Matrix, cure: str) -> dict[str, Any]:
-    """`approximation` and any `doubts`, as a result stores them. Collective."""
-    if engines.ranks.is_root:
-        log.info("Checking the reduced engine's continuous spectrum against the dense one.")
-    found = _measure(problem, engines, draws)
-    return {"approximation": found} | ({} if found.get("acceptable") else {"doubts": [f"{_doubt(found)}. {cure}"]})
+def leaves_power_out(problem: Problem, ranks: Ranks) -> bool:
+    """Return whether the reduced engine's ln L lacks a part of some continuous spectrum. Collective.
+
+    It lacks nothing where all pulsars share even dates, and the power above their Nyquist frequency is folded in.
+    """
+    processes = cut_processes(problem.model)
+    if not processes:
+        return False
+    if not processes[0].grid.folds_at:
+        return True
+    basis = processes[0].basis
+
+    def is_even(_: int, pulsar: Pulsar) -> bool:
+        dates_s, step_s = np.linspace(basis.first_s, basis.last_s, len(pulsar.toas_s), retstep=True)
+        return bool(abs(np.sort(pulsar.toas_s) - dates_s).max() < EVEN_WITHIN * step_s)
+
+    return not all(problem.each_pulsar(is_even, ranks))
 
 
-def _measure(problem: Problem, engines: Engines, draws: Matrix) -> dict[str, Any]:
-    """Dense less reduced ln L, at some of the draws. Only its scatter can change a posterior."""
-    model, reduced, ranks = problem.model, engines.reduced, engines.ranks
-    assert reduced
-    rows = max(model.toa_count, math.prod(reduced.earth.shape))
-    if rows > MOST_ROWS:
-        return {"measured": False, "why": f"it takes a matrix of {rows:,} rows, and the limit is {MOST_ROWS:,}"}
-    if (need := BASE_BYTES + matrix_bytes(rows, MATRICES)) > bytes_per_rank(ranks):
-        return {"measured": False, "why": f"it takes {need / 1e9:.1f} GB of memory on each rank"}
-    pulsars = problem.each_pulsar(lambda _, pulsar: pulsar, ranks)
-    dense = DenseLikelihood(model, pulsars, LapackSolver(model.toa_count))
-
-    count = min(len(draws), MOST_POINTS, max(FEWEST_POINTS, int(CUBED_ROWS / rows**3)))
-    # The error sits at one end of the ridge of amplitude and slope, so the points are spread along that.
-    places = np.argsort(draws[:, 0], kind="stable")[((np.arange(count) + 0.5) * len(draws) / count).astype(int)]
-    gaps = np.array(ranks.share_out(heeding(lambda point: dense(point) - reduced(point)), list(draws[places])))
-    if count < 2 or not np.isfinite(gaps).all():
-        return {"measured": False, "why": "there is one draw" if count < 2 else "a covariance is not positive"}
-    scatter = float(gaps.std(ddof=1))
-    found = {"points": count, "mean": float(gaps.mean()), "scatter": scatter, "acceptable": scatter <= MOST_SCATTER}
-    return {"measured": True} | found
+def correlated_rows(model: Model, harmonics: int) -> int:
+    """Return about how many rows the matrix has that the reduced engine factorises for ln L, at these harmonics."""
+    size = len(model.pulsars)
+    modes = 0
+    for common in model.commons:
+        is_fixed = isinstance(common.correlation, np.ndarray)
+        if not is_fixed or np.count_nonzero(common.fixed) > size:
+            modes += size - 1
+    return modes * columns_for(harmonics)
 
 
-def _doubt(approximation: dict[str, Any]) -> str:
-    if not approximation["measured"]:
-        return f"{APPROXIMATES}, and its error here was not measured: {approximation['why']}"
-    off = f"its ln L is off by {approximation['scatter']:.2g} (the scatter over {approximation['points']} draws)"
-    return f"The reduced engine follows the continuous spectrum badly: {off}, which can shift the result"
+def dense_fits(model: Model, ranks: Ranks, group_size: int = 1) -> bool:
+    """Return whether a group of this many ranks has the memory for the dense engine. Collective."""
+    return BASE_BYTES + matrix_bytes(model.toa_count, DENSE_MATRICES, group_size) <= bytes_per_rank(ranks)
+
+
+def cannot_follow(problem: Problem, cause: str, ranks: Ranks, has_dense_engine: bool = True) -> Finding:
+    """Return the refusal of a continuous spectrum, with the ranks and settings that would do. Collective."""
+    model = problem.model
+    cures = []
+    if has_dense_engine:
+        room = bytes_per_rank(ranks)
+        for_memory = math.ceil(matrix_bytes(model.toa_count, DENSE_MATRICES) / max(room - BASE_BYTES, room / 4))
+        group = f", with ranks_per_chain = {for_memory} or more for its memory" if for_memory > 1 else ""
+        cures.append(f'set engine = "dense" under [sampler], which is exact and slower{group}')
+    if problem.run_file.settings.model.max_harmonic:
+        cures.append("leave out max_harmonic, or raise it")
+    else:
+        cures.append(f"set max_harmonic = {2 * harmonics_of(model)} or more under [model]")
+    cures.append("give the process a count of frequencies")
+    problem_text = f"the reduced engine cannot follow the continuous spectrum closely enough: {cause}"
+    finding = refusal("approximation", f"{problem_text}. Either {'; or '.join(cures)}.")
+    return finding.about(model.pulsars[0].outline.name) if len(model.pulsars) == 1 else finding

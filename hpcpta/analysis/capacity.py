@@ -10,6 +10,7 @@ from hpcpta.parallel.memory import bytes_per_rank
 from hpcpta.parallel.ranks import Ranks
 
 BASE_BYTES = 0.3e9  # Python and its libraries, on each rank
+DENSE_MATRICES = 1.15  # the covariance, the right-hand sides, and ScaLAPACK's workspace
 SHORTEST_BURN_IN = 80  # that a sampler chooses
 CHAIN_BYTES = 4000  # beside its arrays
 COPIES = 3  # that are alive while an array is gathered and written

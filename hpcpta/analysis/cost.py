@@ -7,8 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from hpcpta.analysis.capacity import BASE_BYTES, matrix_bytes
-from hpcpta.analysis.engines import DENSE_MATRICES
+from hpcpta.analysis.approximation import MOST_TOAS_FOR_DENSE, cut_processes
+from hpcpta.analysis.capacity import BASE_BYTES, DENSE_MATRICES, matrix_bytes
 from hpcpta.analysis.plan import Plan
 from hpcpta.analysis.problem import Problem
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
@@ -24,6 +24,9 @@ STEPS, SURROGATE_STEPS, METROPOLIS_STEPS_PER_PARAMETER = {"blocked": 10.0, "nest
 FILL_S_PER_ENTRY = 1e-8
 GROUP_EFFICIENCY = 0.75
 UNSHARED = 0.2  # of a step
+# What a continuous spectrum's pilot and judge take, as seen where it is flat and strong: three rounds and the end.
+PILOT_LIKELIHOODS = 32
+PILOT_STEPS = 660
 
 
 def estimate(problem: Problem, plan: Plan, reduced: ReducedLikelihood | None, held_bytes: int) -> tuple[float, float]:
@@ -54,6 +57,11 @@ def estimate(problem: Problem, plan: Plan, reduced: ReducedLikelihood | None, he
     needed = steps_per_sample * max(settings.target_ess / settings.chains, 100)
     steps = settings.draws * settings.thin if settings.draws else needed
     seconds = (burn_in if settings.burn_in is None else settings.burn_in) * burn_in_step_s + steps * step_s
+    cut = cut_processes(model)
+    if plan.engine == "reduced" and cut and (problem.run_file.settings.data or not cut[0].grid.folds_at):
+        rows = min(model.toa_count, MOST_TOAS_FOR_DENSE)  # More harmonics cost about as much as the largest dense one.
+        memory += matrix_bytes(rows, DENSE_MATRICES)
+        seconds += PILOT_LIKELIHOODS * _factorisation_s(rows) / settings.chains + PILOT_STEPS * burn_in_step_s
     return memory, seconds
 
 

@@ -6,7 +6,7 @@ from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import TypeVar
 
-from hpcpta.analysis.capacity import matrix_bytes, require_bytes, require_room, require_room_for_reduced
+from hpcpta.analysis.capacity import DENSE_MATRICES, matrix_bytes, require_bytes, require_room, require_room_for_reduced
 from hpcpta.analysis.plan import Plan
 from hpcpta.analysis.problem import Problem
 from hpcpta.data.pulsar import Pulsar
@@ -27,8 +27,6 @@ from hpcpta.sampling.sweep import Sweep
 
 T = TypeVar("T")
 R = TypeVar("R")
-
-DENSE_MATRICES = 1.15  # the covariance, the right-hand sides, and ScaLAPACK's workspace
 
 
 @dataclass(frozen=True)

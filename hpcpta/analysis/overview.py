@@ -7,10 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpta.analysis.capacity import require_room, require_room_for_chains, require_room_for_reduced
+from hpcpta.analysis.capacity import DENSE_MATRICES, require_room, require_room_for_chains, require_room_for_reduced
 from hpcpta.analysis.cost import estimate
 from hpcpta.analysis.data_checks import screen_pulsar
-from hpcpta.analysis.engines import DENSE_MATRICES
 from hpcpta.analysis.plan import plan_run
 from hpcpta.analysis.problem import load_problem
 from hpcpta.analysis.run_file import Source, read_run_file

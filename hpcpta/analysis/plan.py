@@ -51,9 +51,6 @@ def choose(problem: Problem, engine: str, method: str, group_size: int, max_dens
             engine, reason = "dense", "exact for a continuous spectrum"
         else:
             engine, reason = "reduced", "too many TOAs for the dense one"
-    cut = [process.grid for process in model.processes() if process.basis.continuous and not process.grid.folds_at]
-    if engine == "reduced" and cut:
-        reason += f"; it follows a continuous spectrum up to {cut[0].frequencies[-1]:.2g}/yr, which max_harmonic raises"
     if method == "auto":
         method = "metropolis" if hindrance else "blocked" if engine == "dense" else method_for(model)
     return Plan(engine, method, reason, group_size if engine == "dense" else 1)

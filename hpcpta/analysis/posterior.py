@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpcpta.analysis.approximation import UNMEASURED, is_approximate
-from hpcpta.analysis.capacity import require_room
-from hpcpta.analysis.engines import DENSE_MATRICES
-from hpcpta.analysis.plan import MAX_AUTO_DENSE_TOAS, choose
-from hpcpta.analysis.problem import load_problem
+from hpcpta.analysis.capacity import DENSE_MATRICES, require_room
+from hpcpta.analysis.doubling import DoublingLikelihood, plan_for_points
+from hpcpta.analysis.plan import MAX_AUTO_DENSE_TOAS
+from hpcpta.analysis.problem import Problem, load_problem
 from hpcpta.analysis.run_file import Source, read_run_file
 from hpcpta.errors import InputError
 from hpcpta.likelihood.dense.engine import DenseLikelihood
@@ -30,28 +29,31 @@ log = logging.getLogger(__name__)
 class Posterior:
     """The likelihood and prior that `run` would sample, on this process alone. It can be pickled, data and all.
 
+    A continuous spectrum is exact, by the dense engine, up to 20,000 TOAs. Beyond, each point gets the harmonics that
+    it needs.
+
     Args:
         run_file: The path of a run file, or its tables as a dictionary.
     Attributes:
         names: The free parameters, in the order of every vector.
         failures: How often this copy has found the covariance not positive, or a delay not finite.
     Raises:
-        InputError: The run file or its data are bad. The methods raise it for a vector of the wrong length.
+        InputError: The run file or its data are bad. The methods raise it for a vector of the wrong length, and
+            `log_likelihood` where a continuous spectrum needs more harmonics than fit.
     """
 
     def __init__(self, run_file: Source) -> None:
         problem = load_problem(given := read_run_file(run_file), Ranks())
-        model, plan = (
-            problem.model,
-            choose(problem, given.settings.sampler.engine, "metropolis", 1, MAX_AUTO_DENSE_TOAS),
-        )
-        self._model, self._dense, self._turn = model, plan.engine == "dense", threading.Lock()
-        if self._dense:
+        problem, plan = plan_for_points(problem, given.settings.sampler.engine, Ranks(), MAX_AUTO_DENSE_TOAS)
+        model = problem.model
+        self._model = model
+        self._engine = plan.engine if plan else "doubling"
+        self._run_file = given if plan is None else None
+        self._turn = threading.Lock()
+        if self._engine == "dense":
             require_room(model.toa_count, DENSE_MATRICES, 1, Ranks(), given.origin, "use the reduced engine")
-        if is_approximate(model, plan.engine):
-            log.warning(UNMEASURED)
         self._pulsars: list[Any] = problem.each_pulsar(
-            lambda i, p: p if self._dense else compress(model, i, p), Ranks()
+            lambda index, pulsar: compress(model, index, pulsar) if self._engine == "reduced" else pulsar, Ranks()
         )
         self.names, self.failures = list(model.parameters.names), 0
 
@@ -88,7 +90,9 @@ class Posterior:
 
     @cached_property
     def _likelihood(self) -> Likelihood:
-        if self._dense:
+        if self._run_file:
+            return DoublingLikelihood(Problem(self._run_file, self._model, self._pulsars.__getitem__), Ranks())
+        if self._engine == "dense":
             return DenseLikelihood(self._model, self._pulsars, LapackSolver(self._model.toa_count))
         return ReducedLikelihood(self._model, self._pulsars)
 

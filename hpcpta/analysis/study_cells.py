@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
-from hpcpta.analysis.approximation import UNMEASURED, is_approximate
 from hpcpta.analysis.capacity import require_room_for_chains, require_room_for_draws
 from hpcpta.analysis.plan import Plan, choose, plan_sampling
 from hpcpta.analysis.problem import MAX_EIGEN_TOAS, Problem, draw_mock, load_problem
@@ -162,18 +161,10 @@ def _checked(
         digest = digest_of(model_digests(model)) if hidden else None
         problem = Problem(point.run_file, model, blanks.__getitem__)
         plan = plan_snr(problem) if study.measure == "snr" else plan_sampling(problem)
-        warnings = (*map(str, model.findings), *[UNMEASURED] * _may_be_off(study.measure, point, model, plan))
+        warnings = tuple(map(str, model.findings))
         return point, point.name, digest, warnings, *_cost_and_ranks(study.measure, problem, plan)
     except InputError as error:
         raise InputError(f"{origin}: {str(error).removeprefix(f'{origin}: ')}") from None
-
-
-def _may_be_off(measure: str, point: Point, model: Model, plan: Plan) -> bool:
-    """With shared, even dates, a folded spectrum leaves nothing out, and the S/N has an exact shortcut."""
-    is_even = isinstance(point.mock, MockSettings) and not point.mock.jitter_days
-    is_folded = all(process.grid.folds_at for process in model.processes() if process.basis.continuous)
-    has_shortcut = measure == "snr" and point.run_file.settings.sampler.engine == "auto"
-    return is_approximate(model, plan.engine) and not (is_even and (is_folded or has_shortcut))
 
 
 def _refuse_idle_truths(study: StudyFile, points: Sequence[Point], real: RealArray | None) -> None:

@@ -1,26 +1,23 @@
 """The maximum likelihood, from several starts, and the Fisher matrix there."""
 
-import logging
 import os
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hpcpta.analysis.approximation import USE_DENSE, findings_about, is_approximate
-from hpcpta.analysis.engines import Engines, engines_for
+from hpcpta.analysis.engines import engines_for
 from hpcpta.analysis.plan import plan_sampling
 from hpcpta.analysis.problem import Problem, load_problem
 from hpcpta.analysis.run_file import Source, read_run_file
 from hpcpta.data.decoding import read_json
 from hpcpta.data.size_limits import require_within
 from hpcpta.errors import InputError, some_of
+from hpcpta.findings import Finding, to_json, unreliable, warning
 from hpcpta.runner.job import long_job
-from hpcpta.runner.search import Search, find_maximum
+from hpcpta.runner.search import Search, find_maximum, prepare_search
 from hpcpta.store.atomic import read_document, refuse_to_overwrite
 from hpcpta.store.job_folders import WorkFiles
-
-log = logging.getLogger(__name__)
 
 SAME_MAXIMUM = 0.05  # in ln L
 
@@ -50,14 +47,18 @@ def fit(run_file: Source, out: str | os.PathLike[str], *, starts: int = 4, comm:
         ranks.agree(lambda: _refuse_populations(problem))
         starts = max(starts, ranks.on_root(lambda: _earlier_starts(files, problem)))
         plan = ranks.agree(lambda: plan_sampling(problem))
+        spectrum = prepare_search(job, problem, plan, files.folder)
+        problem = spectrum.problem
         with (
             engines_for(problem, plan, ranks, most_groups=ranks.size) as engines,
             job.holding(files, given, group=engines.group.size) as held,
         ):
             job.say(f"Searching from {starts} starts, with the {plan.engine} engine ({plan.reason}).")
             found = find_maximum(held, problem, engines, files.folder, starts)
-            findings = _check_approximation(problem, engines, found)
-            ranks.on_root(lambda: files.conclude(_described(problem, plan.engine, found) | findings))
+            judgement = spectrum.judge(found.points)
+            problem = problem.with_findings([*judgement.findings, *_findings_of(problem, found)], ranks)
+            judged = judgement.entries | {"findings": to_json(problem.findings)}
+            ranks.on_root(lambda: files.conclude(_described(problem, plan.engine, found) | judged))
         return ranks.on_root(lambda: read_document(files.result))
     return None
 
@@ -76,12 +77,18 @@ def _earlier_starts(files: WorkFiles, problem: Problem) -> int:
     return len(stored.get("starts", ()))
 
 
-def _check_approximation(problem: Problem, engines: Engines, found: Search) -> dict[str, Any]:
-    if found.draws is None or not is_approximate(problem.model, engines.plan.engine):
-        return {}
-    findings = findings_about(problem, engines, found.draws.reshape(len(found.draws), -1).T, USE_DENSE)
-    for doubt in findings.get("doubts", []) if engines.ranks.is_root else ():
-        log.warning(doubt)
+def _findings_of(problem: Problem, search: Search) -> list[Finding]:
+    findings = []
+    if not search.best.converged:
+        cause = "The search had not settled when it reached its limit of iterations, so this may not be the maximum."
+        findings.append(unreliable("unsettled_search", f"{cause} Give more starts, or fix some parameters."))
+    if search.fisher.covariance() is None:
+        message = "The Fisher matrix is not positive, so it gives no errors: the data leave a direction free."
+        findings.append(warning("no_errors", message))
+    if search.best.on_boundary.any():
+        held = some_of(np.array(problem.model.parameters.names)[search.best.on_boundary].tolist())
+        message = f"The maximum is on the boundary of the prior in {held}. The Fisher matrix holds these fixed."
+        findings.append(warning("on_boundary", message))
     return findings
 
 
@@ -91,13 +98,6 @@ def _described(problem: Problem, engine: str, found: Search) -> dict[str, Any]:
     errors = np.full(len(names), np.nan)
     if covariance is not None:
         errors[fisher.indices] = np.sqrt(covariance.diagonal())
-    else:
-        log.warning("The Fisher matrix is not positive, so it gives no errors: the data leave a direction free.")
-    if best.on_boundary.any():
-        held = some_of(name for name, there in zip(names, best.on_boundary, strict=True) if there)
-        log.warning(f"The maximum is on the boundary of the prior in {held}. The Fisher matrix holds these fixed.")
-    if not best.converged:
-        log.warning("The search had not settled when it reached its limit of iterations.")
     reached = [maximum.log_likelihood for maximum in found.maxima]
     parameters = {
         name: {"value": float(best.point[i]), "error": float(errors[i]), "on_boundary": bool(best.on_boundary[i])}

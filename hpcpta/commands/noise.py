@@ -6,7 +6,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from hpcpta.analysis.approximation import COUNT_FREQUENCIES
 from hpcpta.analysis.engines import engines_for
 from hpcpta.analysis.plan import choose, method_for_noise
 from hpcpta.analysis.problem import Problem, load_problem
@@ -20,8 +19,8 @@ from hpcpta.model.part_coverage import outline_of
 from hpcpta.model.priors import Prior, uniform
 from hpcpta.model.settings import ProcessSettings, PulsarSettings
 from hpcpta.model.white import has_epochs
-from hpcpta.runner.approximation_recorder import record_approximation
 from hpcpta.runner.chains import as_begun, open_chains
+from hpcpta.runner.continuous_spectrum import follow_spectrum
 from hpcpta.runner.job import Job, long_job
 from hpcpta.runner.noise_recorder import record_noise
 from hpcpta.runner.report_recorder import ReportRecorder, illustrate
@@ -68,14 +67,15 @@ def noise(run_file: Source, out: str | os.PathLike[str], *, comm: Any = None) ->
             plan, own = choose(alone, "reduced", "metropolis", 1, 0), folder / folder_name(pulsar.name)
             plan = replace(plan, method=method_for_noise(alone.model))
             plan = as_begun(plan, RunFiles(own), given.settings.sampler, part.ranks)
+            spectrum = follow_spectrum(part.part(pulsar.name), alone, plan, own, has_dense_engine=False)
+            alone = spectrum.problem
             with (
                 engines_for((recorder := ReportRecorder(alone)).problem, plan, part.ranks, 1) as engines,
                 open_chains(part.part(pulsar.name), alone, engines, own, recorded=True) as chains,
             ):
                 recorder.store(own, part.ranks, anew=not chains.resumes)
-                if not chains.published:
-                    chains.publish()
-                record_approximation(alone, engines, own, COUNT_FREQUENCIES, whose=pulsar.name)
+                if not (chains.published and spectrum.has_judged(RunFiles(own))):
+                    chains.publish(spectrum.judges)
             record_noise(alone, own, part.ranks)
             illustrate(alone.model, own, own)
             return pulsar.name, _entries(alone, pulsar, load(own))

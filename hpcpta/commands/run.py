@@ -5,7 +5,6 @@ import os
 from pathlib import Path
 from typing import Any
 
-from hpcpta.analysis.approximation import USE_DENSE
 from hpcpta.analysis.engines import Engines, engines_for
 from hpcpta.analysis.plan import plan_run
 from hpcpta.analysis.problem import Problem, load_problem
@@ -13,8 +12,8 @@ from hpcpta.analysis.run_file import Source, read_run_file
 from hpcpta.parallel.launch import GET_MPI, mpi_is_installed
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import YEAR_S, extent_text
-from hpcpta.runner.approximation_recorder import record_approximation
 from hpcpta.runner.chains import as_begun, open_chains
+from hpcpta.runner.continuous_spectrum import follow_spectrum
 from hpcpta.runner.job import long_job
 from hpcpta.runner.noise_recorder import record_noise
 from hpcpta.runner.report_recorder import ReportRecorder, illustrate
@@ -43,19 +42,21 @@ def run(run_file: Source, out: str | os.PathLike[str], *, comm: Any = None) -> R
         given = ranks.on_root(lambda: read_run_file(run_file))
         ranks.on_root(RunFiles(folder).refuse_foreign)
         problem = load_problem(given, ranks, given.settings.sampler.ranks_per_chain)
-        plan, recorder = ranks.agree(lambda: plan_run(problem)), ReportRecorder(problem)
+        plan = ranks.agree(lambda: plan_run(problem))
         plan = as_begun(plan, RunFiles(folder), given.settings.sampler, ranks)
+        spectrum = follow_spectrum(job, problem, plan, folder)
+        problem = spectrum.problem
+        recorder = ReportRecorder(problem)
         with (
             engines_for(recorder.problem, plan, ranks, given.settings.sampler.chains) as engines,
             open_chains(job, problem, engines, folder, recorded=True) as chains,
         ):
             recorder.store(folder, ranks, anew=not chains.resumes)
-            if chains.published:
+            if chains.published and ranks.on_root(lambda: spectrum.has_judged(RunFiles(folder))):
                 job.say(f"{out} is already done. Raise draws or target_ess to extend it.")
             else:
                 ranks.on_root(lambda: _announce(problem, engines, ranks))
-                chains.publish()
-            record_approximation(problem, engines, folder, USE_DENSE)
+                chains.publish(spectrum.judges)
         record_noise(problem, folder, ranks)
         ranks.on_root(lambda: illustrate(problem.model, folder, folder))
     return job.ranks.on_root(lambda: _so_far(folder) if job.stopped_by else load(folder))

@@ -12,7 +12,7 @@ from hpcpta.model.parameters import Parameters
 from hpcpta.model.process import CommonProcess, Process
 from hpcpta.model.timing import TimingBasis, TimingSettings, timing_basis
 from hpcpta.model.white import Ecorr, WhiteNoise, WhiteSlots
-from hpcpta.quantities import Matrix
+from hpcpta.quantities import Matrix, Vector
 
 Part = Process | Delay | Ecorr  # each has a name, a selection, and the slots of its parameters
 
@@ -57,6 +57,9 @@ class Model:
     parameters: Parameters
     span_s: float
     findings: tuple[Finding, ...] = ()  # about parts that do not fit the data
+    # The values at which the reduced engine takes the power above a continuous spectrum's last harmonic as fixed noise.
+    high_frequency_values: Vector | None = None
+    spectrum_followed: str = ""  # how a pilot has changed the continuous spectra's quadrature, in words
 
     @property
     def toa_count(self) -> int:

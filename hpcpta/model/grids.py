@@ -27,6 +27,11 @@ class Grid:
     def __len__(self) -> int:
         return len(self.frequencies)
 
+    @property
+    def end_per_yr(self) -> float:
+        """The upper edge of the last band."""
+        return float(self.frequencies[-1] + self.widths[-1] / 2)
+
     @cached_property
     def log_periods(self) -> Array:
         return -np.log(self.frequencies)

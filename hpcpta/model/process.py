@@ -1,5 +1,6 @@
 """A Gaussian process in the residuals."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,6 +48,8 @@ class Process:
 class CommonProcess:
     process: Process
     correlation: Matrix | SampledCorrelation  # between the pulsars
+    # A term of the reduced engine's ln L, by the values of all parameters, for what the quadratures leave out.
+    correction: Callable[[Vector], float] | None = None
 
     def matrix(self, values: Vector) -> Matrix:
         return self.correlation.at(values) if isinstance(self.correlation, SampledCorrelation) else self.correlation

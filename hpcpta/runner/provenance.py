@@ -14,6 +14,7 @@ import tomli_w
 
 from hpcpta import __version__
 from hpcpta.analysis.engines import Engines
+from hpcpta.analysis.plan import Plan
 from hpcpta.analysis.problem import Problem
 from hpcpta.analysis.run_file import RunFile, dotted
 from hpcpta.model.array import Model
@@ -43,7 +44,15 @@ def fingerprint(problem: Problem, engines: Engines) -> Fingerprint:
             entries[f"the data of {pulsar.outline.name}"] = digest
             entries[f"the white noise of {pulsar.outline.name}"] = hashlib.sha256(fixed.encode()).hexdigest()[:32]
         entries["the set of free parameters"] = hashlib.sha256(repr(model.parameters.names).encode()).hexdigest()[:32]
+    if model.spectrum_followed:
+        entries["continuous spectrum"] = model.spectrum_followed
     return entries | {MODEL_OF + name: digest for name, digest in model_digests(model).items()}
+
+
+def planned_fingerprint(problem: Problem, plan: Plan, ranks: Ranks) -> Fingerprint:
+    """Return the fingerprint that the plan's engines will have, without building them. Collective."""
+    digests = problem.each_pulsar(lambda _, pulsar: pulsar.digest(), ranks) if problem.run_file.settings.data else []
+    return ranks.on_root(lambda: fingerprint(problem, Engines(plan, ranks, Ranks(), None, 1, None, None, digests)))
 
 
 def rereads(model: Model) -> dict[str, int]:

@@ -43,6 +43,10 @@ class ResumableTables:
         self._job.work(self)
         return np.array(self._table[:count], dtype=float)
 
+    def holds(self, name: str, count: int) -> bool:
+        """Return whether the first `count` rows of a table are already known."""
+        return len(self._tables.get(name, ())) >= count
+
     def replayed(self, name: str, likelihood: Likelihood) -> Likelihood:
         """For a search on one rank, which cannot save itself. Begun again, it gets its old values back at no cost."""
         known, self._tables[name], self._name, self._count = self._tables.get(name, []), [], name, 0

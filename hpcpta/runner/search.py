@@ -16,6 +16,7 @@ from hpcpta.inference.maximum import Maximum, maximise
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import Array, Matrix, Vector
 from hpcpta.runner.chains import open_chains
+from hpcpta.runner.continuous_spectrum import FollowedSpectrum, follow_spectrum
 from hpcpta.runner.job import Job
 from hpcpta.runner.provenance import fingerprint
 from hpcpta.runner.resumable_tables import ResumableTables
@@ -30,6 +31,16 @@ class Search:
     best: Maximum
     fisher: Fisher
     draws: Array | None  # of the short chains, as (parameter, chain, draw). Only the reduced engine makes them
+
+    @property
+    def points(self) -> Matrix:
+        """Points around the maximum, as (point, parameter): the short chains' draws, or else the maximum alone."""
+        return self.best.point[None] if self.draws is None else self.draws.reshape(len(self.draws), -1).T
+
+
+def prepare_search(job: Job, problem: Problem, plan: Plan, folder: Path) -> FollowedSpectrum:
+    """Return the problem as a search must take it. On the dense engine a search ends exactly, wherever it starts."""
+    return FollowedSpectrum(problem) if plan.engine == "dense" else follow_spectrum(job, problem, plan, folder)
 
 
 def find_maximum(job: Job, problem: Problem, engines: Engines, folder: Path, starts: int) -> Search:

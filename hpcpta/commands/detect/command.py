@@ -6,13 +6,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from hpcpta.analysis.approximation import COUNT_FREQUENCIES, is_approximate
 from hpcpta.analysis.capacity import require_bytes, require_room_for_reduced
 from hpcpta.analysis.engines import Engines
 from hpcpta.analysis.plan import MAX_AUTO_DENSE_TOAS, Plan, method_for
 from hpcpta.analysis.problem import Problem, load_problem
 from hpcpta.analysis.run_file import Source, read_run_file
 from hpcpta.commands.detect.bayes_factors import Evidence
+from hpcpta.commands.detect.continuous_spectrum import judge_spectrum, with_enough_harmonics
 from hpcpta.commands.detect.dropout_factors import dropout_factors
 from hpcpta.commands.detect.earlier_work import digests, extend, has_dropout, is_done, is_outdated
 from hpcpta.commands.detect.given_point import Point, read_point
@@ -21,18 +21,17 @@ from hpcpta.commands.detect.statistic import RIVALS, Detection, frequentist, in_
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.data.size_limits import require_within
 from hpcpta.errors import InputError
-from hpcpta.inference.hypotheses import correlated, without_sampled_correlation
+from hpcpta.inference.hypotheses import without_sampled_correlation
 from hpcpta.likelihood.dense.engine import DenseLikelihood
 from hpcpta.likelihood.protocol import Likelihood
 from hpcpta.likelihood.reduced.compression import Compressed, compress
-from hpcpta.likelihood.reduced.engine import ReducedLikelihood, obstacle
+from hpcpta.likelihood.reduced.engine import obstacle
 from hpcpta.likelihood.reduced.noise_filter import NoiseFilter
 from hpcpta.likelihood.reduced.own_noise import OwnNoise
 from hpcpta.linalg.lapack import LapackSolver
 from hpcpta.model.array import Model
 from hpcpta.model.correlations import CORRELATIONS, SampledCorrelation
 from hpcpta.parallel.ranks import Ranks
-from hpcpta.runner.approximation_recorder import record_approximation
 from hpcpta.runner.job import long_job
 from hpcpta.runner.noise_recorder import record_noise
 from hpcpta.runner.provenance import fingerprint, rereads
@@ -81,9 +80,11 @@ def detect(
         ranks, files = job.ranks, DetectionFiles(Path(out))
         given = load_problem(ranks.on_root(lambda: read_run_file(run_file)), ranks)
         ranks.agree(lambda: _refuse_unfit(given))
+        tested = without_sampled_correlation(given.model)
+        point = ranks.on_root(lambda: None if at is None else read_point(at, given.model, tested))
+        given, spectrum = with_enough_harmonics(job, given, point, files)
         problem = replace(given, model=without_sampled_correlation(given.model))
         model, recorder = problem.model, ReportRecorder(problem)
-        point = ranks.on_root(lambda: None if at is None else read_point(at, given.model, model))
         engines, pulsars = _compress(recorder.problem, ranks)
         inputs = ranks.on_root(lambda: fingerprint(given, engines))
         inputs["sampler.method"] = "blocked"  # as 0.1.0 stored it. Each set of chains guards its own
@@ -112,10 +113,11 @@ def detect(
                     problem = problem.with_findings(ranks.on_root(lambda: chain_findings(files)), ranks)
                     if dropout:
                         found["dropout"] = dropout_factors(evidence, CORRELATIONS["hd"](model.positions))
+                problem, approximation = judge_spectrum(spectrum, problem, files, ranks)
+                found |= approximation
                 found = judged(found, problem, ranks)
                 ranks.on_root(lambda: files.conclude(found))
         if point is None:
-            _record_approximation(problem, engines, pulsars, files.chains("hd"))
             recorder.store(files.chains("hd"), ranks)
             if not RunFiles(Path(out)).summary.exists():  # else the report shows that run
                 record_noise(problem, files.chains("hd"), ranks)
@@ -148,14 +150,6 @@ def _compress(problem: Problem, ranks: Ranks) -> tuple[Engines, Sequence[Compres
     groups, plan = min(ranks.size, settings.chains), Plan("reduced", method, "detect", 1)
     index = ranks.rank if ranks.rank < groups else None
     return Engines(plan, ranks, Ranks(), index, groups, None, None, [*of_data]), pulsars
-
-
-def _record_approximation(problem: Problem, engines: Engines, pulsars: Sequence[Compressed], folder: Path) -> None:
-    """Over the Hellings-Downs posterior, which is in the folder."""
-    if is_approximate(problem.model, "reduced") and engines.ranks.on_root(RunFiles(folder).summary.exists):
-        model = correlated(problem.model, CORRELATIONS["hd"](problem.model.positions))
-        engines = replace(engines, reduced=ReducedLikelihood(model, pulsars))
-        record_approximation(replace(problem, model=model), engines, folder, COUNT_FREQUENCIES)
 
 
 def _bayesian(evidence: Evidence) -> Detection:

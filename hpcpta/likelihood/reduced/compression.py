@@ -9,13 +9,14 @@ from hpcpta.likelihood.dense.covariance import PulsarCovariance
 from hpcpta.likelihood.protocol import LOG_TWO_PI, eliminate
 from hpcpta.likelihood.reduced.backend_sums import BackendForm
 from hpcpta.likelihood.reduced.gram import Gram, Whitened
+from hpcpta.likelihood.reduced.high_frequencies import HighFrequencies, high_frequencies
 from hpcpta.likelihood.reduced.kept_toas import KeptToas
 from hpcpta.likelihood.reduced.layout import Layout
 from hpcpta.linalg.lapack import inverse_form
 from hpcpta.model.array import Model, PulsarModel
 from hpcpta.model.delays import Delay, Delays
 from hpcpta.model.timing import TimingBasis
-from hpcpta.model.white import WhiteSlots
+from hpcpta.model.white import WhiteCovariance, WhiteSlots
 from hpcpta.quantities import Matrix, Vector
 
 # Up to this many TOAs, a pulsar's own continuous noise is treated exactly, in the time domain.
@@ -53,14 +54,25 @@ class SampledWhite:
 class TimeDomain:
     """All of a pulsar's own noise as one covariance matrix. Its basis has the shared columns alone."""
 
-    def __init__(self, covariance: PulsarCovariance, timing: TimingBasis, columns: Matrix, delays: Delays) -> None:
+    def __init__(
+        self,
+        covariance: PulsarCovariance,
+        timing: TimingBasis,
+        columns: Matrix,
+        delays: Delays,
+        high: HighFrequencies | None = None,
+    ) -> None:
         self._covariance, self._rank, self._delays = covariance, timing.rank, delays
+        self._fixed = high.root @ high.root.T + high.white_variance * np.eye(len(columns)) if high else None
         self._sides = np.hstack([timing.columns(), columns])
 
     def at(self, values: Vector) -> Gram | None:
         toas, sides = np.arange(len(self._sides)), self._sides.copy()
         sides[:, -1] -= self._delays.at(values)
-        solved = inverse_form(self._covariance.at(values)(toas, toas), sides)
+        covariance = self._covariance.at(values)(toas, toas)
+        if self._fixed is not None:
+            covariance += self._fixed
+        solved = inverse_form(covariance, sides)
         if solved is None or (projected := eliminate(solved[1], self._rank)) is None:
             return None
         freedom = len(toas) - self._rank
@@ -106,16 +118,37 @@ def compress(model: Model, index: int, pulsar: Pulsar, for_nested: bool = False)
     per_unit = [Delays([each], pulsar).at(values) for each in linear]
     columns = timing.remove_from(np.column_stack([layout.basis(pulsar), *per_unit, residuals]))
     form: FixedWhite | SampledWhite | TimeDomain | KeptToas
+    has_high_frequencies = model.high_frequency_values is not None
     if in_time_domain(own):
-        form = TimeDomain(PulsarCovariance(own, pulsar), timing, columns, shaped)
+        high = high_frequencies(model, index, pulsar, ()) if has_high_frequencies else None
+        form = TimeDomain(PulsarCovariance(own, pulsar), timing, columns, shaped, high)
     elif len(shaped.slots) or has_sampled_index(own) or ((own.ecorrs or for_nested) and free_white(model, index)):
         form = KeptToas(own, pulsar, layout, timing, columns, shaped)
     elif keeps_toas(model, index):
         form = SampledWhite(own.white, pulsar, timing, columns)
     else:
-        gram = Whitened(own.white_noise(pulsar).covariance(values), timing, columns).gram()
+        white = own.white_noise(pulsar).covariance(values)
+        if has_high_frequencies:
+            high = high_frequencies(model, index, pulsar, own.processes)
+            # Overlapping ECORRs are factorised for their own variances, to which nothing may then be added.
+            high = high._replace(white_variance=0.0) if own.ecorrs else high
+            gram = _gram_with_high_frequencies(white, timing, columns, high)
+        else:
+            gram = Whitened(white, timing, columns).gram()
         form = FixedWhite(gram, min(free_white(model, index), default=None))
     return LinearDelay(form, int(linear[0].slots[0])) if linear else form
+
+
+def _gram_with_high_frequencies(
+    white: WhiteCovariance, timing: TimingBasis, columns: Matrix, high: HighFrequencies
+) -> Gram:
+    """Return the normal equations of the columns, with the coefficients of the high frequencies integrated out."""
+    white = replace(white, variances=white.variances + high.white_variance)
+    gram = Whitened(white, timing, np.hstack([high.root, columns])).gram()
+    eliminated = eliminate(gram.matrix, high.root.shape[1], 1.0)
+    assert eliminated is not None  # The identity plus a Gram matrix is positive.
+    log_determinant, matrix = eliminated
+    return Gram(matrix, gram.constant - log_determinant / 2, gram.degrees_of_freedom)
 
 
 def has_fixed_gram(model: Model, index: int) -> bool:

@@ -32,6 +32,7 @@ NEARLY_SINGULAR = 0.02  # l0, as a share of the diagonal
 class Strengths(NamedTuple):
     uncorrelated: Matrix  # (columns, lanes): the variance that joins each pulsar's own
     log_scales: Matrix  # (columns, processes): ln of the standard deviation of each process
+    correction: float = 0.0  # to ln L, for what the quadratures of continuous spectra leave out
 
 
 class Given(NamedTuple):
@@ -41,7 +42,7 @@ class Given(NamedTuple):
     amplitudes: Matrix
     earth: Matrix  # e, as (columns, lanes)
     integrals: Vector  # by lane: ln L less the summary's constant
-    log_density: float  # their sum, and ln of the amplitudes' prior but for a constant
+    log_density: float  # their sum, the correction, and ln of the amplitudes' prior but for a constant
 
 
 class EarthTerm:
@@ -49,6 +50,7 @@ class EarthTerm:
         layout = Layout(commons)
         self._processes = [(common.process, layout.waves_of(common.process)) for common in commons]
         self._waves, self._lane_of = layout.shared_waves, lane_of
+        self._corrections = [common.correction for common in commons if common.correction]
         self._sampled: dict[int, SampledCorrelation] = {}
         self.least, modes, self._followed = np.zeros((len(commons), lanes)), [], b""
         self.is_singular = np.zeros(len(commons), dtype=bool)  # as a monopole is: all of it is in the Earth term
@@ -78,19 +80,21 @@ class EarthTerm:
         variances = np.zeros((len(self._processes), self._waves))
         for row, (process, waves) in zip(variances, self._processes, strict=True):
             row[waves] = process.sampled_variances(values)
-        return Strengths(*_strengths(variances, self.least))
+        correction = sum(correction(values) for correction in self._corrections)
+        return Strengths(*_strengths(variances, self.least), correction)
 
     def given(self, summary: Summary, strengths: Strengths, amplitudes: Matrix) -> Given:
         own = summary.gram, summary.linear, summary.variances, strengths.uncorrelated
-        return Given(
-            strengths, amplitudes, *_given(*own, strengths.log_scales, self.first_modes, self.modes, amplitudes)
-        )
+        earth, integrals, log_density = _given(*own, strengths.log_scales, self.first_modes, self.modes, amplitudes)
+        return Given(strengths, amplitudes, earth, integrals, log_density + strengths.correction)
 
     def marginal(self, summary: Summary, strengths: Strengths) -> float:
         """ln L with the amplitudes integrated out, by one factorisation of columns x modes rows."""
         if not len(self.modes):
-            return float((summary.constant + self.given(summary, strengths, np.zeros(self.shape)).integrals).sum())
-        constant, scales = self._condition(summary, strengths), self._scales(strengths)
+            integrals = self.given(summary, strengths, np.zeros(self.shape)).integrals
+            return float((summary.constant + integrals).sum()) + strengths.correction
+        constant = self._condition(summary, strengths) + strengths.correction
+        scales = self._scales(strengths)
         solved = inverse_form(self._precision(scales), (scales * (self._linear @ self.modes.T)).reshape(-1, 1))
         return math.nan if solved is None else constant + (float(solved[1][0, 0]) - solved[0]) / 2
 

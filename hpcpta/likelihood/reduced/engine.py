@@ -1,7 +1,10 @@
 """The likelihood from compressed pulsars, in the space of sine and cosine coefficients."""
 
+import copy
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
@@ -9,6 +12,7 @@ from hpcpta.likelihood.reduced.compression import Compressed
 from hpcpta.likelihood.reduced.earth_term import EarthTerm
 from hpcpta.likelihood.reduced.own_noise import OwnNoise
 from hpcpta.model.array import Model
+from hpcpta.model.process import CommonProcess
 from hpcpta.quantities import Vector
 
 # The quadrature can leave out what lies below a cut-off only up to this share of 1/T.
@@ -16,7 +20,7 @@ MAX_CUTOFF = 0.05
 
 
 class ReducedLikelihood:
-    """Exact for harmonic spectra. A continuous one is taken up to the model's `max_harmonic`."""
+    """Exact for harmonic spectra. A continuous one is taken to the end of its quadrature, plus any correction."""
 
     def __init__(self, model: Model, pulsars: Sequence[Compressed]) -> None:
         self.model, self.parameters = model, model.parameters
@@ -31,6 +35,13 @@ class ReducedLikelihood:
         with np.errstate(all="ignore"):
             self.own.summarise(values, self._summary)
             return self.earth.marginal(self._summary, self.earth.strengths(values))
+
+    def with_commons(self, commons: tuple[CommonProcess, ...]) -> Self:
+        """Return an engine on the same pulsars, for common processes that differ only in correlation or correction."""
+        other = copy.copy(self)
+        other.model = replace(self.model, commons=commons)
+        other.earth = EarthTerm(commons, self.own.lane_of, self.own.lanes)
+        return other
 
     def by_pulsar(self, point: Vector) -> Vector:
         """The terms of ln L, where no process is correlated."""

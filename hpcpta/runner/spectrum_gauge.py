@@ -1,0 +1,181 @@
+"""Measures how far the reduced engine's ln L is from the true one, and keeps every costly number for a resume."""
+
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpcpta.analysis.approximation import (
+    GOOD_SCATTER,
+    MOST_ROWS,
+    MOST_TOAS_FOR_DENSE,
+    OutOfReachError,
+    SpectrumError,
+    correlated_rows,
+    cut_processes,
+    dense_fits,
+)
+from hpcpta.analysis.doubling import LOOK_AHEAD, reduced_likelihood, require_reach
+from hpcpta.analysis.engines import engines_for
+from hpcpta.analysis.plan import Plan
+from hpcpta.analysis.problem import Problem
+from hpcpta.likelihood.reduced.engine import ReducedLikelihood
+from hpcpta.likelihood.reduced.layout import Layout
+from hpcpta.linalg import batched
+from hpcpta.model.array import Model
+from hpcpta.model.continuous import harmonics_of, with_harmonics, without_correlations
+from hpcpta.parallel.ranks import Ranks
+from hpcpta.quantities import Matrix, Vector
+from hpcpta.runner.resumable_tables import ResumableTables
+
+# What lies beyond the uncorrelated likelihood's last harmonic is at most this share of what it adds: an octave of a
+# power law with an index above 1 gives at most 0.7 of the scatter of the octave below.
+BEYOND_SHARE = 0.5
+
+
+@dataclass(frozen=True)
+class Variant:
+    """One way for the reduced engine to take a model's continuous spectra."""
+
+    model: Model  # without a correction
+    name: str  # under which its numbers are kept
+
+
+def cut_at(model: Model, harmonics: int) -> Variant:
+    """Return the variant that leaves out all power above this harmonic."""
+    return Variant(with_harmonics(model, harmonics), f"{harmonics} harmonics")
+
+
+class SpectrumGauge:
+    """Compares variants of a problem's model with the dense engine, or where that is too large with more harmonics.
+
+    Every method is collective. No number depends on the count of ranks, unless a group shares the dense matrix.
+    """
+
+    def __init__(self, problem: Problem, tables: ResumableTables, ranks: Ranks, group_size: int) -> None:
+        """`group_size` ranks share each dense matrix."""
+        self._problem = problem
+        self._tables = tables
+        self._ranks = ranks
+        self._group_size = min(group_size, ranks.size)
+        self._latest: tuple[str, ReducedLikelihood] | None = None
+        self.uses_dense = group_size > 1 or problem.model.toa_count <= MOST_TOAS_FOR_DENSE
+
+    def error(self, variant: Variant, points: Matrix) -> SpectrumError:
+        """Return the variant's error at these draws of a posterior.
+
+        Raises:
+            OutOfReachError: Neither the dense engine nor enough harmonics can be afforded.
+        """
+        if not self.uses_dense:
+            try:
+                return self._against_more_harmonics(variant, points)
+            except OutOfReachError:
+                if self._problem.model.toa_count > MOST_ROWS:
+                    raise
+                self.uses_dense = True
+        rows = correlated_rows(variant.model, harmonics_of(variant.model))
+        gaps = self._dense(points) - self._reduced(variant, points, rows)
+        return SpectrumError(gaps, "the dense engine")
+
+    def precisions(self, variant: Variant, point: Vector) -> Vector:
+        """Return how well each pulsar measures a coefficient at the common processes' last harmonic, in 1/s^2."""
+        model = variant.model
+        processes = [common.process for common in model.commons if common.process.basis.continuous]
+
+        def row(engine: ReducedLikelihood, _: int) -> Vector:
+            summary = engine.own.empty_summary()
+            engine.own.summarise(model.parameters.expand(point), summary)
+            columns = Layout(model.commons).columns_of(processes[0])[-2:]
+            return batched.diagonals(summary.gram)[columns].mean(axis=0)[engine.own.lane_of]
+
+        return self.rows(f"precisions {_mark(point)}", variant, 1, row)[0]
+
+    def rows(
+        self, name: str, variant: Variant, count: int, row: Callable[[ReducedLikelihood, int], Vector | list[float]]
+    ) -> Matrix:
+        """Return a table whose rows are worked out with the variant's engine, which is built only if one is missing."""
+        name = f"{name}, {variant.name}"
+        if not self._tables.holds(name, count) and not (self._latest and self._latest[0] == variant.name):
+            self._latest = None  # Two engines may not fit in memory.
+            self._latest = variant.name, reduced_likelihood(self._problem, variant.model, self._ranks)
+
+        def row_of_latest(index: int) -> Vector | list[float]:
+            assert self._latest
+            return row(self._latest[1], index)
+
+        return self._tables.rows(name, count, row_of_latest)
+
+    def _reduced(self, variant: Variant, points: Matrix, rows: int = 0) -> Vector:
+        name = f"ln L {_mark(points)}"
+        require_reach(variant.model, harmonics_of(variant.model), rows, self._ranks)
+        return self.rows(name, variant, len(points), lambda engine, index: [engine(points[index])])[:, 0]
+
+    def _dense(self, points: Matrix) -> Vector:
+        name = f"dense ln L {_mark(points)}"
+        if self._tables.holds(name, len(points)):
+            return self._tables.rows(name, len(points), lambda _: [])[:, 0]
+        if not dense_fits(self._problem.model, self._ranks, self._group_size):
+            raise OutOfReachError("a rank has too little memory to compare it with the dense engine")
+        plan = Plan("dense", "metropolis", "", self._group_size)
+        with engines_for(self._problem, plan, self._ranks, most_groups=len(points)) as engines:
+            return self._tables.rows(name, len(points), lambda i: [engines.likelihood(points[i])], engines.share)[:, 0]
+
+    def _against_more_harmonics(self, variant: Variant, points: Matrix) -> SpectrumError:
+        """Correlations count up to a harmonic that is doubled until those above it cannot matter."""
+        model = self._problem.model
+        harmonics = first = harmonics_of(variant.model)
+        left_out_share = max(BEYOND_SHARE, self._correlated_share(variant, points[0]))
+
+        def uncorrelated(cut: Variant) -> Vector:
+            return self._reduced(Variant(without_correlations(cut.model), f"{cut.name}, uncorrelated"), points)
+
+        below = variant
+        while True:
+            rows = correlated_rows(model, harmonics) if harmonics > first else 0
+            require_reach(model, LOOK_AHEAD * harmonics, rows, self._ranks, min(MOST_ROWS, model.toa_count))
+            gaps = uncorrelated(cut_at(model, LOOK_AHEAD * harmonics)) - uncorrelated(below)
+            if left_out_share * gaps.std(ddof=1) <= GOOD_SCATTER:
+                break
+            harmonics *= 2
+            below = cut_at(model, harmonics)
+        if harmonics > first:
+            gaps += self._reduced(below, points, rows) - self._reduced(variant, points)
+        return SpectrumError(gaps, f"{LOOK_AHEAD * harmonics} harmonics")
+
+    def _correlated_share(self, variant: Variant, point: Vector) -> float:
+        """Return the rms of what weak correlations add to ln L, over that of what the pulsars' own power adds."""
+        values = variant.model.parameters.expand(point)
+        commons = [common for common in variant.model.commons if common.process.basis.continuous]
+        if not commons:
+            return 0.0
+        precisions = self.precisions(variant, point)
+        own = precisions @ precisions
+        crosses = [precisions @ (np.triu(common.matrix(values), 1) ** 2) @ precisions for common in commons]
+        return float(np.sqrt(2 * max(crosses) / own))
+
+
+def telling_draws(model: Model, draws: Matrix, count: int) -> Matrix:
+    """Return `count` of the draws, at even quantiles of the power that is left out: the error grows with that."""
+    processes = cut_processes(model)
+
+    def left_out(draw: Vector) -> float:
+        values = model.parameters.expand(draw)
+        return sum(
+            process.spectrum.variance_above(process.grid.end_per_yr, values[process.slots]) for process in processes
+        )
+
+    order = np.argsort([left_out(draw) for draw in draws], kind="stable")
+    return draws[order[((np.arange(count) + 0.5) * len(draws) / count).astype(int)]]
+
+
+def with_correction(model: Model, correction: Callable[[Vector], float] | None) -> Model:
+    """Return the model with this term added to the reduced engine's ln L. Its first common process carries it."""
+    if correction is None:
+        return model
+    return replace(model, commons=(replace(model.commons[0], correction=correction), *model.commons[1:]))
+
+
+def _mark(points: Matrix) -> str:
+    return f"at {zlib.crc32(np.ascontiguousarray(points).tobytes()):08x}"

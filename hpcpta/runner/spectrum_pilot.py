@@ -1,0 +1,188 @@
+"""Finds, before any sampling, how the reduced engine can follow a model's continuous spectra. See docs/method.md.
+
+Each round runs short chains, and measures the error of their ln L at a few of their draws. If it is too large, the next
+round's ln L gets the power that was left out, and a correction that is fitted to the errors so far. If that stops
+helping, the harmonics are doubled. So every round is tested on draws that took no part in its fit.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpcpta.analysis.approximation import GOOD_SCATTER, MOST_SCATTER, SpectrumError, correlated_rows
+from hpcpta.likelihood.reduced.correction import Correction, HighPower, fit_concave_quadratic, probes_of
+from hpcpta.likelihood.reduced.engine import ReducedLikelihood
+from hpcpta.model.array import Model
+from hpcpta.model.continuous import columns_for, harmonics_of
+from hpcpta.quantities import Matrix, Vector
+from hpcpta.runner.job import Job
+from hpcpta.runner.resumable_tables import ResumableTables
+from hpcpta.runner.spectrum_gauge import SpectrumGauge, Variant, cut_at, telling_draws, with_correction
+from hpcpta.sampling.blocked.sampler import Blocked
+from hpcpta.sampling.chain import advance, chain_rng
+
+# The short chains. They need only find the posterior and show its extent, and take about a tenth of a run's steps.
+CHAINS = 2
+BURN_IN = 140
+DRAWS = 80
+FIRST_STREAM = 1 << 20  # of their random numbers, which keeps them apart from those of a run's chains
+POINTS = 8  # at which a round measures the error: two more than a quadratic in two variables has coefficients
+POINTS_WITH_PULSARS = 12  # where pulsars' own parameters add noise to the fit
+FITTED_ROUNDS = 3  # the latest, whose points enter a fit
+MOST_ROUNDS = 6  # at one count of harmonics
+GUIDE_SCATTER = 0.5  # at which three in four of the reduced engine's proposals pass the dense engine's test
+# The harmonics are not doubled beyond this value of pulsars x columns^3, where a step takes about a quarter second.
+MOST_OPERATIONS = 2e9
+# The harmonics are halved at first, until the reduced engine's matrix has this many rows or half the dense one's.
+FEW_ROWS = 2000
+FEWEST_HARMONICS = 6
+
+
+@dataclass(frozen=True)
+class Purpose:
+    """What the reduced engine's ln L is wanted for."""
+
+    guides_dense: bool = False  # It only makes proposals for the dense engine, so its error costs time alone.
+    compares_models: bool = False  # It serves other correlations too, so it takes no correction, and its mean counts.
+
+    def size_of(self, error: SpectrumError) -> float:
+        """Return the size of an error, to be compared with a limit on its scatter.
+
+        An evidence beside that of no background is quoted to about twice that limit.
+        """
+        return math.hypot(error.scatter, error.mean / 2) if self.compares_models else error.scatter
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """A variant of the reduced engine, and the correction of its ln L."""
+
+    variant: Variant
+    correction: Correction | None = None
+
+    @property
+    def model(self) -> Model:
+        """The model that gives the reduced engine this ln L."""
+        return with_correction(self.variant.model, self.correction)
+
+    def error(self, gauge: SpectrumGauge, points: Matrix) -> SpectrumError:
+        """Return the error that is left at these draws of a posterior. Collective."""
+        error = gauge.error(self.variant, points)
+        if self.correction is None:
+            return error
+        corrections = [self.correction(self.variant.model.parameters.expand(point)) for point in points]
+        return replace(error, gaps=error.gaps - corrections)
+
+
+def count_of_points(model: Model) -> int:
+    """Return at how many draws an error is measured."""
+    probes = sum(len(frequencies) for _, frequencies in probes_of(model))
+    coefficients = (probes + 1) * (probes + 2) // 2
+    return max(coefficients + 2, POINTS if len(model.parameters.free) == probes else POINTS_WITH_PULSARS)
+
+
+class SpectrumPilot:
+    """The search for an approximation. It depends on the model, the data and the seed alone. It is collective."""
+
+    def __init__(
+        self, job: Job, model: Model, gauge: SpectrumGauge, tables: ResumableTables, purpose: Purpose, may_regrid: bool
+    ) -> None:
+        """Unless it `may_regrid`, it keeps the model's own harmonics."""
+        self._job = job
+        self._model = model
+        self._gauge = gauge
+        self._tables = tables
+        self._purpose = purpose
+        self._may_regrid = may_regrid
+        self._points: list[Matrix] = []  # of each round so far
+        self.approximation = Approximation(self._first_variant())  # of the latest round
+
+    def search(self) -> SpectrumError:
+        """Improve `approximation` until it will do or nothing is left to try, and return its error.
+
+        Raises:
+            OutOfReachError: The error cannot be measured.
+        """
+        good = GUIDE_SCATTER if self._purpose.guides_dense else GOOD_SCATTER
+        sizes: list[float] = []  # of the errors at the present count of harmonics
+        while True:
+            draws = self._draws()
+            self._points.append(telling_draws(self._model, draws, count_of_points(self._model)))
+            error = self.approximation.error(self._gauge, self._points[-1])
+            harmonics = harmonics_of(self.approximation.variant.model)
+            self._job.say(f"Round {len(self._points)}, with {harmonics} harmonics: {error}.")
+            sizes.append(self._purpose.size_of(error))
+            has_stalled = self._has_stalled(sizes)
+            if sizes[-1] <= good or (sizes[-1] <= MOST_SCATTER and (has_stalled or len(self._points) > 2)):
+                return error
+            if has_stalled:
+                harmonics *= 2
+                sizes = []
+                operations = len(self._model.pulsars) * columns_for(harmonics) ** 3
+                if self._purpose.guides_dense or not self._may_regrid or operations > MOST_OPERATIONS:
+                    return error
+            self.approximation = self._improved(harmonics, draws)
+
+    def _has_stalled(self, sizes: list[float]) -> bool:
+        """Return whether a further round at the same harmonics is unlikely to help."""
+        if self._purpose.compares_models:
+            return True
+        if not probes_of(self._model):
+            return len(self._points) > 1  # Only the power that is left out can be put back, which takes one round.
+        return len(sizes) >= MOST_ROUNDS or (len(sizes) > 2 and not sizes[-1] < sizes[-2] / 2)
+
+    def _first_variant(self) -> Variant:
+        """Many pulsars with few TOAs would give the reduced engine a larger matrix than the dense one has."""
+        model = self._model
+        harmonics = harmonics_of(model)
+        only_common = all(parameter.pulsar is None for parameter in model.parameters.free)
+        if self._may_regrid and self._gauge.uses_dense and only_common and not self._purpose.compares_models:
+            most_rows = max(FEW_ROWS, model.toa_count / 2)
+            while correlated_rows(model, harmonics) > most_rows and harmonics // 2 >= FEWEST_HARMONICS:
+                harmonics //= 2
+        return Variant(model, "as built") if harmonics == harmonics_of(model) else cut_at(model, harmonics)
+
+    def _draws(self) -> Matrix:
+        model = self.approximation.model
+        if not model.parameters.names:
+            return np.zeros((1, 0))
+        first_stream = FIRST_STREAM + CHAINS * len(self._points)
+
+        def chain(engine: ReducedLikelihood, index: int) -> Vector:
+            sampler = Blocked(engine.with_commons(model.commons), BURN_IN)
+            start = sampler.start(chain_rng(self._job.settings.seed, first_stream + index))
+            return advance(sampler, start, BURN_IN + DRAWS)[:, :-1].ravel()
+
+        name = f"short chains of round {len(self._points) + 1}"
+        return self._gauge.rows(name, self.approximation.variant, CHAINS, chain).reshape(CHAINS * DRAWS, -1)
+
+    def _improved(self, harmonics: int, draws: Matrix) -> Approximation:
+        """Return the next round's approximation, given the latest round's draws."""
+        variant = cut_at(self._model, harmonics)
+        if self._purpose.compares_models:
+            return Approximation(variant)
+        number = len(self._points)
+        middle = self._points[-1][len(self._points[-1]) // 2]
+        expand = self._model.parameters.expand
+        if self._gauge.uses_dense:  # Larger arrays have too many TOAs for so many sines and cosines.
+            model = replace(variant.model, high_frequency_values=expand(middle))
+            variant = Variant(model, f"{variant.name}, and the rest as in round {number}")
+        if not (probes := probes_of(variant.model)):
+            return Approximation(variant)
+
+        precisions = self._gauge.precisions(variant, middle)
+        typical_precision = precisions @ precisions / precisions.sum()
+        high_power = HighPower(probes, 1 / (typical_precision * probes[0][0].grid.widths[-1]))
+        fitted = self._points[-FITTED_ROUNDS:]
+        gaps = np.concatenate([self._gauge.error(variant, points).gaps for points in fitted])
+        u = np.array([high_power(expand(point)) for point in np.concatenate(fitted)])
+        u_of_posterior = np.array([high_power(expand(draw)) for draw in draws])
+
+        def fit(_: int) -> Vector:
+            form = fit_concave_quadratic(u[np.isfinite(gaps)], gaps[np.isfinite(gaps)], u_of_posterior)
+            return np.append(u_of_posterior.mean(axis=0), form)
+
+        # The fit is kept too, since another processor would round it otherwise.
+        centre, form = np.split(self._tables.rows(f"fit of round {number}", 1, fit)[0], [u.shape[1]])
+        return Approximation(variant, Correction(high_power, centre, form.reshape(len(centre) + 1, -1)))

@@ -30,7 +30,7 @@ def report(case):
         began = time.process_time()
         result = hpcpta.run(tables, folder)
         seconds = time.process_time() - began
-        draws = {name: result.draws[name] for name in NAMES}
+        draws = {name: result.draws(name) for name in NAMES}
     posterior = [f"{name} = {values.mean():.4f} +- {values.std():.4f}" for name, values in draws.items()]
     print(f"{case}: {seconds:.0f} CPU-seconds, converged {result.converged}, {', '.join(posterior)}", flush=True)
     print(f"  {result.summary['approximation']}", flush=True)

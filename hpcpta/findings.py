@@ -93,11 +93,11 @@ def merged(findings: Iterable[Finding]) -> list[Finding]:
     return [replace(finding, pulsars=tuple(dict.fromkeys(names))) for finding, names in pulsars.items()]
 
 
-def enforce(findings: Iterable[Finding], accept: Collection[str], origin: str) -> list[Finding]:
+def enforce(findings: Iterable[Finding], accept: Collection[str], origin: str, table: str = "data") -> list[Finding]:
     """Return the findings merged, with the refusals that `accept` names marked as accepted.
 
     Raises:
-        InputError: A refusal is left. The message starts with `origin`, and gives the words that overrule it.
+        InputError: A refusal is left. The message starts with `origin`, and says how to overrule it in `table`.
     """
     judged = merged(
         replace(finding, severity=Severity.ACCEPTED)
@@ -106,7 +106,7 @@ def enforce(findings: Iterable[Finding], accept: Collection[str], origin: str) -
         for finding in findings
     )
     if refusals := [finding for finding in judged if finding.severity is Severity.REFUSED]:
-        raise InputError(_refusal_text(refusals, accept, origin))
+        raise InputError(_refusal_text(refusals, accept, origin, table))
     return judged
 
 
@@ -136,12 +136,12 @@ def from_json(stored: Iterable[Mapping[str, Any]]) -> list[Finding]:
     ]
 
 
-def _refusal_text(refusals: list[Finding], accept: Collection[str], origin: str) -> str:
+def _refusal_text(refusals: list[Finding], accept: Collection[str], origin: str, table: str) -> str:
     """Name every kind of refusal at least once, however many there are of the first kind."""
     first_of_kind = {finding.kind: finding for finding in reversed(refusals)}
     listed = list(dict.fromkeys([*refusals[:MOST_LISTED], *first_of_kind.values()]))
     words = ", ".join(f'"{word}"' for word in dict.fromkeys([*accept, *(finding.kind for finding in refusals)]))
-    override = f"If you do mean it, set accept = [{words}] under [data]."
+    override = f"If you do mean it, set accept = [{words}] under [{table}]."
     if len(refusals) == 1:
         return f"{origin}: {refusals[0]} {override}"
     lines = [f"  - {finding}" for finding in listed]

@@ -69,7 +69,7 @@ class ExactLikelihood:
     def moments_by_stencil(self, draws):
         """Return those of the Gaussian that fits ln L at 3 x 3 points. The draws only say where to put the points.
 
-        They are the nodes of the Gauss-Hermite rule, so the cubic terms of ln L shift this mean as they do the true one.
+        They are the nodes of the Gauss-Hermite rule, so cubic terms of ln L shift this mean as they do the true one.
         """
         samples = np.array([draws[name].ravel() for name in NAMES[::-1]])  # gamma first, so that it takes three values
         centre, root = samples.mean(axis=1), np.linalg.cholesky(np.cov(samples))

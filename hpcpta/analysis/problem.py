@@ -45,7 +45,7 @@ class Problem:
         Raises:
             InputError: One of them is a refusal that the run file does not accept.
         """
-        judged = ranks.agree(lambda: enforce(findings, self.run_file.accept, self.run_file.origin))
+        judged = ranks.agree(lambda: self.run_file.enforce(findings))
         new = [finding for finding in judged if finding not in self.findings]
         if ranks.is_root:
             announce(new)

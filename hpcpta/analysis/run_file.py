@@ -3,7 +3,7 @@
 import os
 import re
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
@@ -15,6 +15,7 @@ from hpcpta.data.settings import DataSettings
 from hpcpta.data.size_limits import require_within
 from hpcpta.data.sources import path_in
 from hpcpta.errors import InputError
+from hpcpta.findings import Finding, enforce
 from hpcpta.mock.settings import MockSettings
 from hpcpta.model.settings import NAMED, ModelSettings, ProcessSettings, PulsarSettings
 from hpcpta.schema import Count, Positive, Section
@@ -138,7 +139,12 @@ class RunFile:
     @property
     def accept(self) -> list[str]:
         """The words of the refusals that the user overrules."""
-        return self.settings.data.accept if self.settings.data else []
+        table = self.settings.data or self.settings.mock
+        return list(table.accept) if table else []
+
+    def enforce(self, findings: Iterable[Finding]) -> list[Finding]:
+        """Return the findings with the refusals that this file accepts marked so. Raise InputError for any other."""
+        return enforce(findings, self.accept, self.origin, "data" if self.settings.data else "mock")
 
     def path(self, given: str) -> Path:
         return path_in(given, self.folder)

@@ -48,6 +48,8 @@ class MockSettings(Section):
     """`"eigen"` is the 2009 paper's eigendecomposition, by SLEPc when a group shares it. `"spectral"` sums waves, one
     pulsar at a time, and is exact for harmonic spectra. `"auto"` is `"eigen"` on one rank for a continuous spectrum of
     up to 3,000 TOAs, and else `"spectral"`."""
+    accept: list[Literal["approximation", "unused_setting"]] = Field(default_factory=list)
+    """The refusals to overrule, as under `[data]`."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -15,7 +15,7 @@ from hpcpta.analysis.plan import Plan
 from hpcpta.analysis.problem import Problem
 from hpcpta.analysis.run_file import SamplerSettings
 from hpcpta.errors import StoppedError
-from hpcpta.findings import announce, enforce
+from hpcpta.findings import announce
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.parallel.stopping import allowing, heed_signals
 from hpcpta.quantities import Array
@@ -144,7 +144,7 @@ class Chains:
         draws, run_file = self._ranks.on_root(self._recorder.some_draws), self._problem.run_file
         judgements = [judge(draws) for judge in judges]
         found = [finding for judgement in judgements for finding in judgement.findings]
-        findings = self._ranks.agree(lambda: enforce(found, run_file.accept, run_file.origin))
+        findings = self._ranks.agree(lambda: run_file.enforce(found))
         if self._ranks.is_root:
             announce(findings)
         return Judgement(findings, {key: value for each in judgements for key, value in each.entries.items()})

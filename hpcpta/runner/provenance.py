@@ -35,7 +35,7 @@ def fingerprint(problem: Problem, engines: Engines) -> Fingerprint:
     settings, model = problem.run_file.settings, problem.model
     sampler = settings.sampler.model_dump(include={"seed", "chains", "thin", "burn_in"}, exclude_none=True)
     sampler |= {"engine": engines.plan.engine, "method": engines.plan.method}
-    tables = settings.model_dump(include={"model", "mock"}, exclude_defaults=True)
+    tables = settings.model_dump(include={"model", "mock"}, exclude={"mock": {"accept"}}, exclude_defaults=True)
     entries = {key: value for key, value in dotted({"sampler": sampler} | tables) if value != {}}
     if settings.data:  # a mock's bits depend on the processor, so its settings stand for it
         for pulsar, digest in zip(model.pulsars, engines.digests, strict=True):

@@ -81,12 +81,13 @@ def follow_spectrum(
     inputs = planned_fingerprint(problem, plan, ranks)
     work = _Work(job, problem, purpose, has_dense_engine, folder / PILOT_FOLDER, inputs)
     approximation = Approximation(Variant(problem.model, "as built"))
-    if ranks.on_root(lambda: _needs_pilot(RunFiles(folder), work)):
+    needs_pilot = ranks.on_root(lambda: _needs_pilot(RunFiles(folder), work))
+    if needs_pilot:
         approximation = work.pilot()
     model = approximation.model
     if model is not problem.model:
         model = replace(model, spectrum_followed=_in_words(approximation))
-    judges = () if purpose.guides_dense else (lambda draws: work.judge(approximation, draws),)
+    judges = () if purpose.guides_dense else (lambda draws: work.judge(approximation, needs_pilot, draws),)
     return FollowedSpectrum(replace(problem, model=model), judges)
 
 
@@ -120,7 +121,7 @@ class _Work:
             reached.with_findings([cannot_follow(reached, cause, job.ranks, self.has_dense_engine)], job.ranks)
         return pilot.approximation
 
-    def judge(self, approximation: Approximation, draws: Matrix) -> Judgement:
+    def judge(self, approximation: Approximation, was_piloted: bool, draws: Matrix) -> Judgement:
         model = approximation.model
         with self._open() as (job, gauge, _):
             job.say("Measuring the error of the continuous spectrum over the posterior.")
@@ -134,8 +135,8 @@ class _Work:
         if not cause:
             return Judgement(entries={"approximation": entry})
         refused = cannot_follow(replace(self.problem, model=model), cause, job.ranks, self.has_dense_engine)
-        if not model.spectrum_followed:
-            advice = "Chains that release 0.2.0 began are not corrected, so for those a new output folder may do."
+        if not was_piloted:
+            advice = "These chains began without a correction, so a new output folder may do as well."
             refused = replace(refused, message=f"{refused.message} {advice}")
         return Judgement([refused], {"approximation": entry})
 

@@ -20,13 +20,15 @@ from hpcpta.analysis.doubling import LOOK_AHEAD, reduced_likelihood, require_rea
 from hpcpta.analysis.engines import engines_for
 from hpcpta.analysis.plan import Plan
 from hpcpta.analysis.problem import Problem
+from hpcpta.inference.uncorrelated_peak import rough_peak, uncorrelated_likelihood, without_own_noise
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
 from hpcpta.likelihood.reduced.layout import Layout
 from hpcpta.linalg import batched
 from hpcpta.model.array import Model
 from hpcpta.model.continuous import harmonics_of, with_harmonics, without_correlations
 from hpcpta.parallel.ranks import Ranks
-from hpcpta.quantities import Matrix, Vector
+from hpcpta.parallel.stopping import heeding
+from hpcpta.quantities import Indices, Matrix, Vector
 from hpcpta.runner.resumable_tables import ResumableTables
 
 # What lies beyond the uncorrelated likelihood's last harmonic is at most this share of what it adds: an octave of a
@@ -79,6 +81,24 @@ class SpectrumGauge:
         gaps = self._dense(points) - self._reduced(variant, points, rows)
         return SpectrumError(gaps, "the dense engine")
 
+    def change(self, variant: Variant, other: Variant, points: Matrix) -> Vector:
+        """Return the other variant's ln L less this one's, at these points."""
+        rows = correlated_rows(variant.model, harmonics_of(variant.model))
+        before = self._reduced(variant, points, rows)
+        return self._reduced(other, points, rows) - before
+
+    def peak(self, start: Vector, entries: Indices) -> Vector:
+        """Return a point that fits each pulsar's whole spectrum well. Only these entries of `start` are searched."""
+        model = self._problem.model
+        name = f"uncorrelated peak {mark_of(start)}"
+        pulsars = [] if self._tables.holds(name, 1) else self._problem.each_pulsar(lambda _, data: data, self._ranks)
+
+        def search(_: int) -> Vector:
+            likelihood = heeding(uncorrelated_likelihood(model, pulsars))
+            return rough_peak(likelihood, model, without_own_noise(model, start), entries)
+
+        return self._tables.rows(name, 1, search)[0]
+
     def precisions(self, variant: Variant, point: Vector) -> Vector:
         """Return how well each pulsar measures a coefficient at the common processes' last harmonic, in 1/s^2."""
         model = variant.model
@@ -90,7 +110,7 @@ class SpectrumGauge:
             columns = Layout(model.commons).columns_of(processes[0])[-2:]
             return batched.diagonals(summary.gram)[columns].mean(axis=0)[engine.own.lane_of]
 
-        return self.rows(f"precisions {_mark(point)}", variant, 1, row)[0]
+        return self.rows(f"precisions {mark_of(point)}", variant, 1, row)[0]
 
     def rows(
         self, name: str, variant: Variant, count: int, row: Callable[[ReducedLikelihood, int], Vector | list[float]]
@@ -108,12 +128,12 @@ class SpectrumGauge:
         return self._tables.rows(name, count, row_of_latest)
 
     def _reduced(self, variant: Variant, points: Matrix, rows: int = 0) -> Vector:
-        name = f"ln L {_mark(points)}"
+        name = f"ln L {mark_of(points)}"
         require_reach(variant.model, harmonics_of(variant.model), rows, self._ranks)
         return self.rows(name, variant, len(points), lambda engine, index: [engine(points[index])])[:, 0]
 
     def _dense(self, points: Matrix) -> Vector:
-        name = f"dense ln L {_mark(points)}"
+        name = f"dense ln L {mark_of(points)}"
         if self._tables.holds(name, len(points)):
             return self._tables.rows(name, len(points), lambda _: [])[:, 0]
         if not dense_fits(self._problem.model, self._ranks, self._group_size):
@@ -177,5 +197,6 @@ def with_correction(model: Model, correction: Callable[[Vector], float] | None) 
     return replace(model, commons=(replace(model.commons[0], correction=correction), *model.commons[1:]))
 
 
-def _mark(points: Matrix) -> str:
+def mark_of(points: Matrix) -> str:
+    """Return words that tell these points from others, for the name of a table."""
     return f"at {zlib.crc32(np.ascontiguousarray(points).tobytes()):08x}"

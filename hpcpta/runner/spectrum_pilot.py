@@ -10,15 +10,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpcpta.analysis.approximation import GOOD_SCATTER, MOST_SCATTER, SpectrumError, correlated_rows
-from hpcpta.likelihood.reduced.correction import Correction, HighPower, fit_concave_quadratic, probes_of
+from hpcpta.analysis.approximation import GOOD_SCATTER, MOST_SCATTER, OutOfReachError, SpectrumError, correlated_rows
+from hpcpta.likelihood.reduced.correction import HEADROOM, Bands, Correction, corrected_processes, fit_coefficients
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
 from hpcpta.model.array import Model
 from hpcpta.model.continuous import columns_for, harmonics_of
-from hpcpta.quantities import Matrix, Vector
+from hpcpta.quantities import Indices, Matrix, Vector
 from hpcpta.runner.job import Job
 from hpcpta.runner.resumable_tables import ResumableTables
-from hpcpta.runner.spectrum_gauge import SpectrumGauge, Variant, cut_at, telling_draws, with_correction
+from hpcpta.runner.spectrum_gauge import SpectrumGauge, Variant, cut_at, mark_of, telling_draws, with_correction
 from hpcpta.sampling.blocked.sampler import Blocked
 from hpcpta.sampling.chain import advance, chain_rng
 
@@ -31,6 +31,7 @@ POINTS = 8  # at which a round measures the error: two more than a quadratic in 
 POINTS_WITH_PULSARS = 12  # where pulsars' own parameters add noise to the fit
 FITTED_ROUNDS = 3  # the latest, whose points enter a fit
 MOST_ROUNDS = 6  # at one count of harmonics
+FAR_OFF = 1.0  # the scatter of what the power that is left out does to ln L, above which the posterior is misplaced
 GUIDE_SCATTER = 0.5  # at which three in four of the reduced engine's proposals pass the dense engine's test
 # The harmonics are not doubled beyond this value of pulsars x columns^3, where a step takes about a quarter second.
 MOST_OPERATIONS = 2e9
@@ -77,9 +78,9 @@ class Approximation:
 
 def count_of_points(model: Model) -> int:
     """Return at how many draws an error is measured."""
-    probes = sum(len(frequencies) for _, frequencies in probes_of(model))
-    coefficients = (probes + 1) * (probes + 2) // 2
-    return max(coefficients + 2, POINTS if len(model.parameters.free) == probes else POINTS_WITH_PULSARS)
+    corrected = len(_corrected_entries(model))
+    coefficients = (corrected + 1) * (corrected + 2) // 2  # of a quadratic
+    return max(coefficients + 2, POINTS if len(model.parameters.free) == corrected else POINTS_WITH_PULSARS)
 
 
 class SpectrumPilot:
@@ -105,32 +106,73 @@ class SpectrumPilot:
             OutOfReachError: The error cannot be measured.
         """
         good = GUIDE_SCATTER if self._purpose.guides_dense else GOOD_SCATTER
+        # What depends on these is beyond a correction, so more rounds would not lower it.
+        has_other_parameters = len(self._model.parameters.free) > len(_corrected_entries(self._model))
         sizes: list[float] = []  # of the errors at the present count of harmonics
-        while True:
+        draws = self._draws()
+        if self._puts_power_back() and self._is_far_off(draws):
+            self.approximation = Approximation(self._with_power(self._harmonics, self._peak(draws)))
             draws = self._draws()
-            self._points.append(telling_draws(self._model, draws, count_of_points(self._model)))
+        while True:
+            self._points.append(self._telling(draws))
             error = self.approximation.error(self._gauge, self._points[-1])
-            harmonics = harmonics_of(self.approximation.variant.model)
-            self._job.say(f"Round {len(self._points)}, with {harmonics} harmonics: {error}.")
+            self._job.say(f"Round {len(self._points)}, with {self._harmonics} harmonics: {error}.")
             sizes.append(self._purpose.size_of(error))
             has_stalled = self._has_stalled(sizes)
-            if sizes[-1] <= good or (sizes[-1] <= MOST_SCATTER and (has_stalled or len(self._points) > 2)):
+            is_final = has_stalled or (has_other_parameters and len(self._points) > 1)
+            if sizes[-1] <= good or (sizes[-1] <= MOST_SCATTER and is_final):
                 return error
+            variant = self.approximation.variant
             if has_stalled:
-                harmonics *= 2
-                sizes = []
-                operations = len(self._model.pulsars) * columns_for(harmonics) ** 3
+                operations = len(self._model.pulsars) * columns_for(2 * self._harmonics) ** 3
                 if self._purpose.guides_dense or not self._may_regrid or operations > MOST_OPERATIONS:
                     return error
-            self.approximation = self._improved(harmonics, draws)
+                variant = self._with_power(2 * self._harmonics, self._middle(draws))
+                sizes = []
+            elif variant.model.high_frequency_values is None:
+                variant = self._with_power(self._harmonics, self._middle(draws))
+            self.approximation = Approximation(variant, self._fit_correction(variant, draws))
+            draws = self._draws()
+
+    @property
+    def _harmonics(self) -> int:
+        return harmonics_of(self.approximation.variant.model)
+
+    def _telling(self, draws: Matrix) -> Matrix:
+        return telling_draws(self._model, draws, count_of_points(self._model))
+
+    def _middle(self, draws: Matrix) -> Vector:
+        """Return the draw that leaves out the median of the power."""
+        return telling_draws(self._model, draws, 1)[0]
+
+    def _peak(self, draws: Matrix) -> Vector:
+        entries = _corrected_entries(self._model)
+        return self._gauge.peak(self._middle(draws), entries) if len(entries) else self._middle(draws)
+
+    def _puts_power_back(self) -> bool:
+        """Arrays beyond the dense engine's reach have too many TOAs for the sines and cosines that this takes."""
+        return self._gauge.uses_dense and not self._purpose.compares_models
+
+    def _with_power(self, harmonics: int, point: Vector) -> Variant:
+        """Return the variant with these harmonics, and if possible with the power above them at this point."""
+        variant = cut_at(self._model, harmonics)
+        if not self._puts_power_back():
+            return variant
+        model = replace(variant.model, high_frequency_values=self._model.parameters.expand(point))
+        return Variant(model, f"{variant.name}, and the rest {mark_of(point)}")
+
+    def _is_far_off(self, draws: Matrix) -> bool:
+        """Return whether the power that is left out matters so much that no dense ln L need be spent on these draws."""
+        restored = self._with_power(self._harmonics, self._middle(draws))
+        return not self._gauge.change(self.approximation.variant, restored, self._telling(draws)).std() < FAR_OFF
 
     def _has_stalled(self, sizes: list[float]) -> bool:
         """Return whether a further round at the same harmonics is unlikely to help."""
         if self._purpose.compares_models:
             return True
-        if not probes_of(self._model):
-            return len(self._points) > 1  # Only the power that is left out can be put back, which takes one round.
-        return len(sizes) >= MOST_ROUNDS or (len(sizes) > 2 and not sizes[-1] < sizes[-2] / 2)
+        if not corrected_processes(self._model):  # Then the power can be put back, once, and no more can be done.
+            return not self._puts_power_back() or self.approximation.model.high_frequency_values is not None
+        return len(sizes) >= MOST_ROUNDS or (len(sizes) > 2 and not sizes[-1] < sizes[-3] / 2)
 
     def _first_variant(self) -> Variant:
         """Many pulsars with few TOAs would give the reduced engine a larger matrix than the dense one has."""
@@ -154,35 +196,38 @@ class SpectrumPilot:
             start = sampler.start(chain_rng(self._job.settings.seed, first_stream + index))
             return advance(sampler, start, BURN_IN + DRAWS)[:, :-1].ravel()
 
-        name = f"short chains of round {len(self._points) + 1}"
+        name = f"short chains after round {len(self._points)}"
         return self._gauge.rows(name, self.approximation.variant, CHAINS, chain).reshape(CHAINS * DRAWS, -1)
 
-    def _improved(self, harmonics: int, draws: Matrix) -> Approximation:
-        """Return the next round's approximation, given the latest round's draws."""
-        variant = cut_at(self._model, harmonics)
-        if self._purpose.compares_models:
-            return Approximation(variant)
-        number = len(self._points)
-        middle = self._points[-1][len(self._points[-1]) // 2]
-        expand = self._model.parameters.expand
-        if self._gauge.uses_dense:  # Larger arrays have too many TOAs for so many sines and cosines.
-            model = replace(variant.model, high_frequency_values=expand(middle))
-            variant = Variant(model, f"{variant.name}, and the rest as in round {number}")
-        if not (probes := probes_of(variant.model)):
-            return Approximation(variant)
-
-        precisions = self._gauge.precisions(variant, middle)
+    def _fit_correction(self, variant: Variant, draws: Matrix) -> Correction | None:
+        """Fit the variant's errors at the latest rounds' points, most closely near these draws."""
+        processes = corrected_processes(variant.model)
+        if self._purpose.compares_models or not processes:
+            return None
+        precisions = self._gauge.precisions(variant, self._middle(draws))
         typical_precision = precisions @ precisions / precisions.sum()
-        high_power = HighPower(probes, 1 / (typical_precision * probes[0][0].grid.widths[-1]))
-        fitted = self._points[-FITTED_ROUNDS:]
-        gaps = np.concatenate([self._gauge.error(variant, points).gaps for points in fitted])
-        u = np.array([high_power(expand(point)) for point in np.concatenate(fitted)])
-        u_of_posterior = np.array([high_power(expand(draw)) for draw in draws])
+        bands = Bands(processes, 1 / (typical_precision * processes[0].grid.widths[-1]))
+        rounds = self._points[-FITTED_ROUNDS:]
+        gaps = np.concatenate([self._gauge.error(variant, points).gaps for points in rounds])
+        points = np.concatenate(rounds)[np.isfinite(gaps)]
+        gaps = gaps[np.isfinite(gaps)]
+        if not len(gaps):
+            raise OutOfReachError("the covariance is not positive over the posterior")
 
         def fit(_: int) -> Vector:
-            form = fit_concave_quadratic(u[np.isfinite(gaps)], gaps[np.isfinite(gaps)], u_of_posterior)
-            return np.append(u_of_posterior.mean(axis=0), form)
+            entries = _corrected_entries(self._model)
+            offsets = points[:, entries] - draws[:, entries].mean(axis=0)
+            precision = np.linalg.pinv(np.atleast_2d(np.cov(draws[:, entries].T)), hermitian=True)
+            radii = np.sqrt(abs(np.einsum("pi,ij,pj->p", offsets, precision, offsets)))
+            terms = np.array([bands.terms(self._model.parameters.expand(point)) for point in points])
+            return fit_coefficients(terms, gaps, radii, self._model.toa_count)
 
         # The fit is kept too, since another processor would round it otherwise.
-        centre, form = np.split(self._tables.rows(f"fit of round {number}", 1, fit)[0], [u.shape[1]])
-        return Approximation(variant, Correction(high_power, centre, form.reshape(len(centre) + 1, -1)))
+        coefficients = self._tables.rows(f"fit of round {len(self._points)}", 1, fit)[0]
+        return Correction(bands, coefficients, float(gaps.max()) + HEADROOM)
+
+
+def _corrected_entries(model: Model) -> Indices:
+    """Return the places in a point of the parameters on which a correction depends."""
+    slots = [slot for process in corrected_processes(model) for slot in process.slots]
+    return model.parameters.entries_of(np.array(slots, dtype=np.intp))

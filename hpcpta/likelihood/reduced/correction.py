@@ -1,8 +1,9 @@
 """A fitted term of ln L that stands for all that the reduced engine leaves out of the common continuous spectra.
 
-What is left out depends on the common parameters only through the power above the last harmonic. So the term is a
-quadratic in u = ln(1 + S(f) / noise), at one or two frequencies f up there. For a weak process ln L is nearly a
-quadratic in S, and for a strong one in ln S, so one form serves an upper limit and a detection alike.
+A band of n independent modes, whose data have the squares d in units of their noise, adds -[n ln(1 + x) + d / (1 + x)] / 2
+to ln L, where x is the spectrum's power in that band over the noise. What is left out is close to a sum of such bands
+(Whittle's likelihood), so the term has that form, with n and d fitted and never negative. It therefore keeps a sensible
+shape far from the points of the fit, and serves an upper limit and a detection alike.
 """
 
 from dataclasses import dataclass
@@ -14,80 +15,67 @@ from hpcpta.model.process import Process
 from hpcpta.model.spectra import ContinuousSpectrum
 from hpcpta.quantities import Matrix, Vector
 
-# Where the power is probed, as multiples of the last harmonic: just above it, and two octaves up.
-PROBES = (1.3, 4.0)
-# A point counts less in the fit beyond this many standard deviations from the posterior, as cubic terms grow there.
+# The bands' frequencies, as multiples of the last harmonic. Uneven dates spread power to below that harmonic too.
+FREQUENCIES = 2.0 ** np.arange(-2, 5.5, 0.5)
+# Their noise, as multiples of the best pulsars': correlations lower it for some modes, and other pulsars have more.
+NOISE_LEVELS = np.array([0.25, 1.0, 8.0])
+# A point counts less in the fit beyond this many standard deviations from the posterior.
 TRUSTED_RADIUS = 3.0
-# A combination of the u whose variance is under this share of the largest is taken as constant.
-LEAST_VARIANCE_SHARE = 1e-10
+FIT_ERROR = 0.1  # in ln L, that a point within that radius is taken to have
+# The term may pass the largest gap that was measured by this much, so a flaw of the fit can raise no distant peak.
+HEADROOM = 8.0
 
 
 @dataclass(frozen=True, eq=False)
-class HighPower:
-    """Measures the power of the common continuous spectra above the last harmonic, beside the pulsars' noise."""
+class Bands:
+    """Bands around and above the last harmonic of each common continuous process that has a free parameter."""
 
-    probes: tuple[tuple[Process, Vector], ...]  # each process with a free parameter, and its frequencies in 1/yr
+    processes: tuple[Process, ...]
     noise_density: float  # of the most sensitive pulsars at the last harmonic, in s^2 yr
 
-    def __call__(self, values: Vector) -> Vector:
-        """Return u at each probe."""
-        densities = [np.zeros(0)]
-        for process, frequencies in self.probes:
+    def terms(self, values: Vector) -> Vector:
+        """Return -ln(1 + x) and x / (1 + x) for every band, and last 1."""
+        densities = []
+        for process in self.processes:
             assert isinstance(process.spectrum, ContinuousSpectrum)
-            densities.append(process.spectrum.density(frequencies, values[process.slots]))
-        return np.log1p(np.concatenate(densities) / self.noise_density)
-
-
-def probes_of(model: Model) -> tuple[tuple[Process, Vector], ...]:
-    """Return the probes for `HighPower`: one frequency for each free parameter of a common continuous process."""
-    processes = [common.process for common in model.commons if common.process.basis.continuous]
-    counts = [sum(map(model.parameters.is_free, process.slots)) for process in processes]
-    return tuple(
-        (process, process.grid.end_per_yr * np.array(PROBES[:count]))
-        for process, count in zip(processes, counts, strict=True)
-        if count
-    )
+            densities.append(process.spectrum.density(FREQUENCIES * process.grid.end_per_yr, values[process.slots]))
+        x = np.outer(densities, 1 / (self.noise_density * NOISE_LEVELS)).ravel()
+        return np.concatenate([-np.log1p(x), x / (1 + x), [1.0]])
 
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """The term x' form x of ln L, with x = (u - centre, 1)."""
+    """The term of ln L that is the sum of the bands' terms by these coefficients, up to a ceiling."""
 
-    high_power: HighPower
-    centre: Vector
-    form: Matrix
+    bands: Bands
+    coefficients: Vector
+    ceiling: float
 
     def __call__(self, values: Vector) -> float:
         """Return the term at these values of all parameters."""
-        x = np.append(self.high_power(values) - self.centre, 1.0)
-        return float(x @ self.form @ x)
+        return min(float(self.bands.terms(values) @ self.coefficients), self.ceiling)
 
 
-def fit_concave_quadratic(u: Matrix, gaps: Vector, u_of_posterior: Matrix) -> Matrix:
-    """Fit `gaps` at the rows of `u`, and return the `form` of a Correction that is centred on the posterior's mean.
+def corrected_processes(model: Model) -> tuple[Process, ...]:
+    """Return the common continuous processes that have a free parameter."""
+    processes = (common.process for common in model.commons if common.process.basis.continuous)
+    return tuple(process for process in processes if any(map(model.parameters.is_free, process.slots)))
 
-    A convex direction is made flat. It would otherwise raise a false peak far from the points, where a chain may start.
+
+def fit_coefficients(terms: Matrix, gaps: Vector, radii: Vector, toa_count: int) -> Vector:
+    """Fit `gaps` by least squares with the `Bands.terms` of each point. Only the last coefficient may be negative.
+
+    `radii` are the points' distances from the posterior, in its standard deviations. There are more terms than points,
+    so each coefficient has a Gaussian prior, as wide as it would be if all `toa_count` modes lay in its band.
     """
-    centre = u_of_posterior.mean(axis=0)
-    offsets = u_of_posterior - centre
-    variances, axes = np.linalg.eigh(offsets.T @ offsets / len(offsets))
-    varies = variances > LEAST_VARIANCE_SHARE * variances.max(initial=0)
-    whitener = axes[:, varies] / np.sqrt(variances[varies])
-    z = (u - centre) @ whitener
-    size = z.shape[1]
-    weights = 1 / (1 + (np.linalg.norm(z, axis=1) / TRUSTED_RADIUS) ** 3)
+    from scipy import optimize  # It is slow to import, and most runs never need it.
 
-    def solve(columns: Matrix, target: Vector) -> Vector:
-        return np.linalg.lstsq(columns * weights[:, None], target * weights, rcond=None)[0]
-
-    linear = np.column_stack([z, np.ones(len(z))])
-    products = (z[:, :, None] * z[:, None, :]).reshape(len(z), size**2)
-    # Each product stands twice, and the solution of least norm shares its coefficient equally: it is symmetric.
-    curvatures, directions = np.linalg.eigh(solve(np.hstack([products, linear]), gaps)[: size**2].reshape(size, size))
-    quadratic = directions * np.minimum(curvatures, 0) @ directions.T
-    coefficients = solve(linear, gaps - products @ quadratic.ravel())
-
-    form = np.zeros((len(centre) + 1,) * 2)
-    form[:-1, :-1] = whitener @ quadratic @ whitener.T
-    form[-1] = np.append(whitener @ coefficients[:-1], coefficients[-1])
-    return form
+    weights = 1 / (FIT_ERROR * (1 + (radii / TRUSTED_RADIUS) ** 3))
+    mean_terms = np.average(terms[:, :-1], axis=0, weights=weights**2)
+    mean_gap = np.average(gaps, weights=weights**2)
+    logarithms = np.split(mean_terms, 2)[0]
+    widths = toa_count / 2 * np.concatenate([np.ones(len(logarithms)), np.exp(-logarithms)])  # d is about n (1 + x)
+    matrix = np.vstack([(terms[:, :-1] - mean_terms) * widths * weights[:, None], np.eye(len(widths))])
+    target = np.append((gaps - mean_gap) * weights, np.zeros(len(widths)))
+    coefficients = widths * optimize.lsq_linear(matrix, target, (0, np.inf), "bvls").x
+    return np.append(coefficients, mean_gap - mean_terms @ coefficients)

@@ -1,0 +1,67 @@
+"""Finds roughly where the common spectra fit best, by each pulsar's exact likelihood with no correlations."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from hpcpta.data.pulsar import Pulsar
+from hpcpta.likelihood.dense.engine import DenseLikelihood
+from hpcpta.likelihood.protocol import Likelihood
+from hpcpta.linalg.lapack import LapackSolver
+from hpcpta.model.array import Model
+from hpcpta.model.priors import Prior
+from hpcpta.model.process import CommonProcess
+from hpcpta.quantities import Indices, Vector
+
+FAINT_QUANTILE = 0.05  # of the prior of a pulsar's own amplitude, where its noise is taken as absent
+FIRST_STEP = 0.2  # of the search, as a share of each prior's spread
+TOLERANCE = 0.3  # in ln L: the peak is wanted to within about a standard deviation
+MOST_LIKELIHOODS = 40  # for each parameter of the search
+
+
+def uncorrelated_likelihood(model: Model, pulsars: Sequence[Pulsar]) -> Likelihood:
+    """Return the sum of the pulsars' dense ln L. Its cost is that of one pulsar's matrix for each pulsar."""
+    alone = tuple(CommonProcess(common.process, np.eye(1)) for common in model.commons)
+    likelihoods = [
+        DenseLikelihood(replace(model, pulsars=(own,), commons=alone), [pulsar], LapackSolver(len(pulsar.toas_s)))
+        for own, pulsar in zip(model.pulsars, pulsars, strict=True)
+    ]
+    return lambda point: sum(likelihood(point) for likelihood in likelihoods)
+
+
+def without_own_noise(model: Model, point: Vector) -> Vector:
+    """Return the point with the pulsars' free amplitudes faint, and their EFACs as near 1 as their priors allow."""
+    point = point.copy()
+    for entry, parameter in enumerate(model.parameters.free):
+        assert isinstance(parameter.value, Prior)
+        if parameter.key == "efac":
+            point[entry] = np.clip(1.0, *parameter.value.quantile(np.array([FAINT_QUANTILE, 1 - FAINT_QUANTILE])))
+        elif parameter.pulsar is not None and parameter.key in ("log10_A", "log10_rms", "N_2009"):
+            point[entry] = parameter.value.quantile(FAINT_QUANTILE)
+    return point
+
+
+def rough_peak(likelihood: Likelihood, model: Model, start: Vector, entries: Indices) -> Vector:
+    """Return `start` with these entries moved to near the likelihood's maximum, by Nelder and Mead's simplex."""
+    from scipy import optimize  # It is slow to import, and most runs never need it.
+
+    prior = model.parameters.prior
+    spread = prior.spread()[entries]
+    low = prior.low[entries] + 1e-3 * spread
+    high = prior.high[entries] - 1e-3 * spread
+
+    def point_at(values: Vector) -> Vector:
+        point = start.copy()
+        point[entries] = values.clip(low, high)
+        return point
+
+    def loss(values: Vector) -> float:
+        outside = np.sum(((values - values.clip(low, high)) / (FIRST_STEP * spread)) ** 2)
+        return float(np.nan_to_num(outside - likelihood(point_at(values)), nan=1e300))
+
+    inwards = np.where(high - start[entries] > start[entries] - low, 1, -1)
+    simplex = start[entries] + np.vstack([np.zeros(len(entries)), np.diag(FIRST_STEP * spread * inwards)])
+    most = MOST_LIKELIHOODS * len(entries)
+    options = {"initial_simplex": simplex, "fatol": TOLERANCE, "xatol": np.inf, "maxfev": most}
+    return point_at(optimize.minimize(loss, start[entries], method="Nelder-Mead", options=options).x)

@@ -1,9 +1,9 @@
 """A fitted term of ln L that stands for all that the reduced engine leaves out of the common continuous spectra.
 
-A band of n independent modes, whose data have the squares d in units of their noise, adds -[n ln(1 + x) + d / (1 + x)] / 2
-to ln L, where x is the spectrum's power in that band over the noise. What is left out is close to a sum of such bands
-(Whittle's likelihood), so the term has that form, with n and d fitted and never negative. It therefore keeps a sensible
-shape far from the points of the fit, and serves an upper limit and a detection alike.
+A band of n independent modes adds -[n ln(1 + x) + d / (1 + x)] / 2 to ln L, where x is the spectrum's power in that
+band and d the data's sum of squares, both in units of the noise. What is left out is close to a sum of such bands
+(Whittle's likelihood), so the term has that form, with n and d fitted and never negative. One form thus serves an
+upper limit and a detection alike.
 """
 
 from dataclasses import dataclass

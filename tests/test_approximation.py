@@ -64,6 +64,7 @@ def test_a_run_gives_the_exact_posterior_where_the_cut_spectrum_would_not(tmp_pa
     assert np.subtract(*(api.loglike(tables, points, engine=name) for name in ("dense", "reduced"))).std() > 1
 
 
+@pytest.mark.long
 def test_a_fit_finds_the_exact_maximum(tmp_path):
     tables = small()
     fit = api.fit(tables, tmp_path / "reduced", starts=1)
@@ -127,6 +128,7 @@ def test_on_even_dates_and_for_harmonics_there_is_no_pilot(tmp_path):
     assert not list(tmp_path.glob("*/pilot"))
 
 
+@pytest.mark.long
 def test_without_the_dense_engine_the_error_is_measured_by_more_harmonics(tmp_path, monkeypatch):
     monkeypatch.setattr(spectrum_gauge, "MOST_TOAS_FOR_DENSE", 0)
     monkeypatch.setattr(spectrum_gauge, "MOST_ROWS", 500)

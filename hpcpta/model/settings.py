@@ -334,8 +334,8 @@ class ModelSettings(PulsarSettings):
     common: dict[str, CommonSettings] = Field(default_factory=dict)
     """Further processes that all pulsars share, such as a clock error: `NAME_log10_A`."""
     max_harmonic: Annotated[int, Field(ge=4)] | None = None
-    """How far the reduced engine follows a continuous spectrum, in units of 1/T. Left out: 30, or the Nyquist frequency
-    of a few shared dates."""
+    """Where the reduced engine's quadrature of a continuous spectrum ends, in units of 1/T. Left out: as far as the
+    data need. If it is too low for a right result, the command is refused."""
     pulsars: dict[str, PulsarSettings] = Field(default_factory=dict)
     """One pulsar's own tables, which add to the array's key by key. `false` in place of a table turns it off."""
 

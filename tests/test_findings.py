@@ -67,6 +67,17 @@ def test_a_run_without_a_detection_quotes_the_fields_limit(tmp_path):
     assert sentence in (tmp_path / "report.html").read_text()
 
 
+def test_a_study_refuses_a_table_that_no_cell_uses_and_keeps_what_is_accepted(tmp_path):
+    idle = {"frequencies": 2, "log10_A": -14, "gamma": 3, "select": {"backend": "none such"}}
+    tables = small_run(red_noise=False) | {"study": {"measure": "snr"}}
+    tables["model"]["noise"] = {"band": idle}
+    assert '"unused_setting"' in refusal(hpcpta.study, tables, tmp_path)
+    tables["mock"]["accept"] = ["unused_setting"]
+    assert hpcpta.study(tables, tmp_path).finished
+    stored = json.loads((tmp_path / "findings.json").read_text())["findings"]
+    assert ("unused_setting", "accepted") in [(each["kind"], each["severity"]) for each in stored]
+
+
 def test_noise_writes_no_dictionary_from_chains_that_have_not_converged(tmp_path):
     model = {"red_noise": {"frequencies": 3}, "white": {"efac": {"uniform": [0.1, 10]}}}
     tables = {"data": {"files": [honest(1)]}, "model": model, "sampler": {"chains": 2, "burn_in": 10, "draws": 10}}

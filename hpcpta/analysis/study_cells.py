@@ -1,7 +1,6 @@
 """From a study's grid to its cells: checks each point before any work, and draws a cell's mock."""
 
-import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
@@ -12,6 +11,7 @@ from hpcpta.analysis.run_file import Source
 from hpcpta.analysis.study_file import Point, StudyFile, read_study_file
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.errors import InputError, some_of
+from hpcpta.findings import Finding, announce, enforce, warning
 from hpcpta.inference.calibration import RANKED_DRAWS
 from hpcpta.mock.future import RealArray, schedule_of
 from hpcpta.mock.residuals import Synthesis
@@ -28,7 +28,6 @@ from hpcpta.parallel.stopping import heeding
 from hpcpta.store.fingerprint import MODEL_OF
 from hpcpta.store.study_folder import StudyGrid
 
-log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 OPERATIONS_PER_TOA = 10_000
@@ -43,6 +42,7 @@ class Cells:
     costs: dict[str, float]
     group_size: int
     real: RealArray | None
+    findings: list[Finding]  # of the validation
 
     @property
     def rereads(self) -> list[str]:
@@ -62,14 +62,16 @@ class Cells:
 
 def plan_cells(source: Source, ranks: Ranks) -> Cells:
     study = ranks.on_root(lambda: read_study_file(source))
-    real = _real_array(study.points[0], ranks)
+    real, of_data = _real_array(study.points[0], ranks)
     checked = ranks.share_out(heeding(lambda point: _checked(study, point, real)), study.points)
-    points, names, digests, warnings, costs, sizes = zip(*checked, strict=True)
+    points, names, digests, of_models, costs, sizes = zip(*checked, strict=True)
     ranks.on_root(lambda: _refuse_idle_truths(study, points, real))
     ranks.on_root(lambda: _refuse_repeats(points, names))
-    for warning in dict.fromkeys(each for own in warnings for each in own) if ranks.is_root else ():
-        cells = [point.run_file.origin for point, own in zip(points, warnings, strict=True) if warning in own]
-        log.warning(warning if len(cells) == len(points) else f"{some_of(cells, 2)}: {warning}")
+    accept = points[0].run_file.accept
+    findings = ranks.agree(lambda: enforce(_findings_of_grid(points, of_models), accept, study.origin))
+    findings = [finding for finding in findings if finding not in of_data]
+    if ranks.is_root:
+        announce(findings)
     sampler = points[0].run_file.settings.sampler
     deciding = {"engine"} if study.measure == "snr" else type(sampler).model_fields.keys() - INCIDENTAL
     settings = sampler.model_dump(include=deciding, exclude_defaults=True)
@@ -78,7 +80,21 @@ def plan_cells(source: Source, ranks: Ranks) -> Cells:
     fingerprint |= {f"{MODEL_OF}point {name}": each for name, each in zip(names, digests, strict=True) if each}
     coordinates = {name: point.coordinates for name, point in zip(names, points, strict=True)}
     grid = StudyGrid(study.measure, study.realisations, study.axes, coordinates, fingerprint)
-    return Cells(grid, dict(zip(names, points, strict=True)), dict(zip(names, costs, strict=True)), max(sizes), real)
+    by_name = dict(zip(names, points, strict=True))
+    return Cells(grid, by_name, dict(zip(names, costs, strict=True)), max(sizes), real, [*of_data, *findings])
+
+
+def _findings_of_grid(points: Sequence[Point], of_models: Sequence[tuple[Finding, ...]]) -> Iterator[Finding]:
+    """Yield each finding about the points' models once.
+
+    A table that is idle at only some points is no mistake, since the grid varies what it acts on. That is a warning.
+    """
+    for finding in dict.fromkeys(finding for findings in of_models for finding in findings):
+        cells = [point.run_file.origin for point, known in zip(points, of_models, strict=True) if finding in known]
+        if len(cells) == len(points):
+            yield finding
+        else:
+            yield warning(finding.kind, f"{some_of(cells, 2)}: {finding}")
 
 
 def count_cells(source: Source) -> int:
@@ -87,9 +103,10 @@ def count_cells(source: Source) -> int:
     return len(grid.points) * grid.realisations
 
 
-def _real_array(point: Point, ranks: Ranks) -> RealArray | None:
+def _real_array(point: Point, ranks: Ranks) -> tuple[RealArray | None, tuple[Finding, ...]]:
+    """Return the real array that the mocks continue, if there is one, and what its validation found."""
     if point.run_file.settings.data is None:
-        return None
+        return None, ()
     # A part may lie in the future, so each is judged only once the dates are carried on.
     model = point.run_file.settings.model
     plain = {name: own.model_copy(update=_without_selections(own)) for name, own in model.pulsars.items()}
@@ -99,7 +116,7 @@ def _real_array(point: Point, ranks: Ranks) -> RealArray | None:
     )
     assert problem.dataset
     schedules = problem.each_pulsar(lambda index, pulsar: replace(schedule_of(pulsar), reading=pulsar.reading), ranks)
-    return RealArray.of(schedules, problem.dataset.dictionary)
+    return RealArray.of(schedules, problem.dataset.dictionary), problem.findings
 
 
 def _without_selections(own: PulsarSettings) -> dict[str, object]:
@@ -144,8 +161,8 @@ def _with_drawn_truth(point: Point, model: Model) -> Point:
 
 def _checked(
     study: StudyFile, point: Point, real: RealArray | None
-) -> tuple[Point, str, str | None, tuple[str, ...], float, int]:
-    """The point, its name, its model's digest if the name may not tell all, its warnings, its cost and its ranks."""
+) -> tuple[Point, str, str | None, tuple[Finding, ...], float, int]:
+    """The point, its name, its model's digest if the name may not tell all, its findings, its cost and its ranks."""
     origin = point.run_file.origin
     try:
         model, blanks = _model(point, real)
@@ -161,8 +178,7 @@ def _checked(
         digest = digest_of(model_digests(model)) if hidden else None
         problem = Problem(point.run_file, model, blanks.__getitem__)
         plan = plan_snr(problem) if study.measure == "snr" else plan_sampling(problem)
-        warnings = tuple(map(str, model.findings))
-        return point, point.name, digest, warnings, *_cost_and_ranks(study.measure, problem, plan)
+        return point, point.name, digest, model.findings, *_cost_and_ranks(study.measure, problem, plan)
     except InputError as error:
         raise InputError(f"{origin}: {str(error).removeprefix(f'{origin}: ')}") from None
 

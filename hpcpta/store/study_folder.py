@@ -65,6 +65,7 @@ class StudyFiles:
         self.grid = folder / "study.json"
         self.results = folder / "results.csv"
         self.partial = folder / "results.partial.csv"
+        self.findings = folder / "findings.json"  # only where there are some
         self.figure = folder / "results.png"
         self.logs = folder / "cells"
         self.unfinished = self.logs / "unfinished"  # a folder of checkpoints for each cell that is under way

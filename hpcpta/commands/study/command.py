@@ -1,6 +1,5 @@
 """A parameter study: one measure, on mock arrays over a grid of settings."""
 
-import logging
 import os
 import shutil
 import time
@@ -17,14 +16,13 @@ from hpcpta.analysis.run_file import Source
 from hpcpta.analysis.study_cells import Cells, plan_cells
 from hpcpta.commands.study.measures import measure
 from hpcpta.errors import InputError, OutputError, StoppedError
+from hpcpta.findings import Finding, announce, to_json, unreliable, warning
 from hpcpta.parallel.shards import Shard, shard_of
 from hpcpta.runner.job import Job, long_job
-from hpcpta.store.atomic import make_folder
+from hpcpta.store.atomic import json_bytes, make_folder, revise
 from hpcpta.store.study_folder import CellLog, Key, Record, StudyFiles, StudyGrid
 from hpcpta.store.study_table import read_results, write_results
 from hpcpta.store.study_tally import Tally, tally
-
-log = logging.getLogger(__name__)
 
 
 def study(
@@ -71,7 +69,9 @@ def study(
         except StoppedError as stop:
             reason = str(stop)
         ranks.agree(lambda: _remove(spent))
-        state = ranks.on_root(lambda: replace(_conclude(files, cells.grid), _own_failures=sum(failures)))
+        state = ranks.on_root(
+            lambda: replace(_conclude(files, cells.grid, cells.findings), _own_failures=sum(failures))
+        )
     return replace(state, stopped_by=reason or job.stopped_by)
 
 
@@ -108,14 +108,29 @@ def _try(cells: Cells, files: StudyFiles, spent: list[Path], key: Key, job: Job)
     return Record(*key, round(time.perf_counter() - began, 4), values | {"mock_seed": seed})
 
 
-def _conclude(files: StudyFiles, grid: StudyGrid) -> Tally:
+def _judge(grid: StudyGrid, records: Mapping[Key, Record]) -> list[Finding]:
+    """Return findings about the cells whose posteriors press on a bound, and those that have not converged."""
+    rows = [records[key].values for key in grid.cells()]
+    findings = []
+    if pressed := sum(bool(row.get("at_bounds")) for row in rows):
+        problem = f"The posterior presses on a bound of the prior in {pressed:,} cell(s)"
+        cure = "The column at_bounds counts such parameters. Widen the priors, if they can be."
+        findings.append(warning("prior_bound", f"{problem}. {cure}"))
+    # A calibration's chains are short on purpose, and its own verdict judges them.
+    if grid.measure != "calibration" and (unconverged := sum(row.get("converged") == 0 for row in rows)):
+        problem = f"{unconverged:,} cell(s) have not converged, and have 0 in the column converged"
+        findings.append(unreliable("unconverged_chains", f"{problem}. Leave them out, or give them longer chains."))
+    return findings
+
+
+def _conclude(files: StudyFiles, grid: StudyGrid, of_input: list[Finding]) -> Tally:
+    """Return the study's tally. If every cell has been tried, judge the results and write them."""
     records = files.read_records()
     state = tally(files, grid, records)
     if state.done + len(state.failures) < state.cells or not state.done:
         return state
-    if pressed := sum(bool(records[key].values.get("at_bounds")) for key in grid.cells()):
-        cure = "The column at_bounds counts such parameters. Widen the priors, if they can be."
-        log.warning(f"The posterior presses on a bound of the prior in {pressed:,} cell(s). {cure}")
+    of_results = _judge(grid, records)
+    announce(of_results)
     with files.alone():
         if files.read_grid() != grid:
             return state  # a later call has changed the grid, and the results are its to write
@@ -124,6 +139,8 @@ def _conclude(files: StudyFiles, grid: StudyGrid) -> Tally:
             return state
         files.partial.unlink(missing_ok=True)
         shutil.rmtree(files.unfinished, ignore_errors=True)
+        if findings := of_input + of_results:
+            revise(files.findings, json_bytes({"format_version": 1, "findings": to_json(findings)}))
         write_results(files.results, grid, records)
         if not files.figure.exists() or files.figure.stat().st_mtime < files.results.stat().st_mtime:
             from hpcpta.report.study_figures import save_study

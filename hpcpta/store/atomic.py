@@ -18,7 +18,7 @@ NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
-    """Report a failure to write as a message."""
+    """Within the block, turn any OSError into an OutputError that says `path` could not be written."""
     try:
         yield
     except OutputError:
@@ -29,7 +29,7 @@ def writing(path: Path) -> Iterator[None]:
 
 @contextmanager
 def disk_faults() -> Iterator[None]:
-    """Report a disk that is full or read-only as a message, whatever met it."""
+    """Within the block, turn an OSError from a full, read-only or forbidden disk into an OutputError."""
     try:
         yield
     except OSError as error:
@@ -39,13 +39,17 @@ def disk_faults() -> Iterator[None]:
 
 
 def _unwritten(path: object, error: OSError) -> OutputError:
-    cure = "What was saved before is intact. Make room or mend the cause, and give the same command again."
-    return OutputError(f"{path}: cannot be written ({error.strerror or error}). {cure}")
+    """Return the OutputError that tells the user why `path` could not be written, and what to do."""
+    hint = "What was saved before is intact. Make room or mend the cause, and give the same command again."
+    return OutputError(f"{path}: cannot be written ({error.strerror or error}). {hint}")
 
 
 @contextmanager
 def replacing(path: Path, keep_old_as: Path | None = None) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path`, atomically and durably, once it is whole."""
+    """Yield a temporary file that replaces `path`, atomically and durably, if the block ends without an error.
+
+    Any file that was at `path` is moved to `keep_old_as`, if that is given.
+    """
     partial = path.with_name(f".{path.name}.partial")
     with writing(path):
         try:
@@ -62,24 +66,28 @@ def replacing(path: Path, keep_old_as: Path | None = None) -> Iterator[BinaryIO]
 
 
 def write_document(path: Path, content: dict[str, Any], version: int = 1) -> None:
+    """Write `content` atomically as a JSON file, with its format version as the first key."""
     with replacing(path) as file:
         file.write(json_bytes({"format_version": version} | content))
 
 
 def write_keeping_old(path: Path, content: bytes) -> None:
-    """Other content that is there stays beside it, under a number."""
-    if not (path.exists() and path.read_bytes() == content):
-        earlier = next(old for n in itertools.count(1) if not (old := path.with_suffix(f".{n}{path.suffix}")).exists())
-        with replacing(path, keep_old_as=earlier) as file:
-            file.write(content)
+    """Write a file, unless it already holds `content`. Keep its earlier content under a number, as in fit.1.json."""
+    if path.exists() and path.read_bytes() == content:
+        return
+    numbered_paths = (path.with_suffix(f".{number}{path.suffix}") for number in itertools.count(1))
+    unused_path = next(numbered for numbered in numbered_paths if not numbered.exists())
+    with replacing(path, keep_old_as=unused_path) as file:
+        file.write(content)
 
 
 def json_bytes(content: dict[str, Any]) -> bytes:
-    """A number that is not finite becomes null."""
+    """Return `content` as indented JSON, with null for each number that is not finite."""
     return json.dumps(strict_json(content), indent=1).encode() + b"\n"
 
 
 def read_document(path: Path, newest_version: int = 1) -> dict[str, Any]:
+    """Return the content of a JSON file that hpcpta wrote. Raise InputError if it is damaged or its format too new."""
     if path.is_file() and path.stat().st_size == 0:
         raise InputError(f"{path}: this file is empty. Remove it, and give the command that wrote it again.")
     content = read_json(path)
@@ -88,6 +96,7 @@ def read_document(path: Path, newest_version: int = 1) -> dict[str, Any]:
 
 
 def check_version(path: Path, version: object, newest: int) -> None:
+    """Raise InputError if the format version that is stored in the file `path` is missing, or above `newest`."""
     if not isinstance(version, int):
         raise InputError(f"{path}: hpcpta did not write this file. Choose another output folder.")
     if version > newest:
@@ -95,6 +104,7 @@ def check_version(path: Path, version: object, newest: int) -> None:
 
 
 def strict_json(content: Any) -> Any:
+    """Return a copy of nested dicts and lists with None for each NaN or infinity, which standard JSON lacks."""
     if isinstance(content, dict):
         return {key: strict_json(value) for key, value in content.items()}
     if isinstance(content, list | tuple):
@@ -103,6 +113,7 @@ def strict_json(content: Any) -> Any:
 
 
 def make_folder(folder: Path) -> None:
+    """Create an output folder and its parents. Raise OutputError on a full disk, and InputError for a bad path."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -112,11 +123,14 @@ def make_folder(folder: Path) -> None:
 
 
 def refuse_to_overwrite(paths: Iterable[Path]) -> None:
-    if existing := next((path for path in paths if path.exists()), None):
-        raise InputError(f"{existing}: this output exists, and is never overwritten. Choose another output folder.")
+    """Raise InputError if any of these output paths exists already."""
+    for path in paths:
+        if path.exists():
+            raise InputError(f"{path}: this output exists, and is never overwritten. Choose another output folder.")
 
 
 def _sync_folder(folder: Path) -> None:
+    """Flush a folder's entries to disk, so that a file renamed into it survives a power cut."""
     with suppress(OSError):  # some network file systems do not allow it
         descriptor = os.open(folder, os.O_RDONLY)
         try:

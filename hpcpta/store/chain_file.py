@@ -22,16 +22,19 @@ DENSITY_LABELS = {
 }
 
 
-def write_chains(path: Path, names: Sequence[str], journal: DrawLog, density: Density | None) -> None:
-    """Write the journal's draws. Its last column is stored under the name of its `density`, or left out without one."""
+def write_chains(path: Path, names: Sequence[str], draw_log: DrawLog, density: Density | None) -> None:
+    """Write the draws in a draw log to chains.h5.
+
+    The log's last column is stored under the name of its `density`, or left out if that is None.
+    """
     with replacing(path) as out, h5py.File(out, "w", track_order=True) as file:
         file.attrs.update({"format_version": FORMAT_VERSION, "inference_library": f"hpcpta {__version__}"})
-        datasets = _group(file, "posterior", names, journal)
-        datasets += _group(file, "sample_stats", [density.value] if density else [], journal)
+        datasets = _group(file, "posterior", names, draw_log)
+        datasets += _group(file, "sample_stats", [density.value] if density else [], draw_log)
         if density:
             datasets[-1].attrs["long_name"] = DENSITY_LABELS[density]
         first = 0
-        for chunk in journal.chunks():
+        for chunk in draw_log.chunks():
             for dataset, values in zip(datasets, chunk.T[: len(datasets)], strict=True):
                 dataset[:, first : first + len(chunk)] = values
             first += len(chunk)
@@ -45,7 +48,7 @@ def labelled_density(path: Path) -> Density | None:
 
 
 def read_chains(path: Path, names: Sequence[str] | None = None, group: str = "posterior") -> dict[str, Matrix]:
-    """(chain, draw) arrays by name: all of them, unless some are named."""
+    """Return the (chain, draw) arrays in a group of chains.h5, by name: those in `names`, or else all."""
     try:
         # Through a plain file, HDF5 takes no lock, and does not mind that ArviZ has it open too.
         with path.open("rb") as plain, h5py.File(plain, "r") as file:
@@ -57,25 +60,32 @@ def read_chains(path: Path, names: Sequence[str] | None = None, group: str = "po
 
 
 def published_chunks(path: Path, draws: int) -> Iterator[Array]:
-    """Up to this many of the first draws, laid out as in the journal."""
+    """Yield up to `draws` of the first draws in chains.h5, in chunks of shape (draw, chain, column), as a DrawLog does.
+
+    The chunks end early, with no error, where the file is missing or damaged.
+    """
     try:
         with path.open("rb") as plain, h5py.File(plain, "r") as file:
-            columns = [each for name in ("posterior", "sample_stats") for each in file[name].values() if each.ndim == 2]
-            chains, draws = columns[-1].shape[0], min(draws, columns[-1].shape[1])
-            rows = max(1, CHUNK_BYTES // (8 * chains * len(columns)))
-            for first in range(0, draws, rows):
-                yield np.array([each[:, first : min(draws, first + rows)] for each in columns], "<f8").T.copy()
+            datasets = [*file["posterior"].values(), *file["sample_stats"].values()]
+            columns = [dataset for dataset in datasets if dataset.ndim == 2]
+            chains, stored_draws = columns[-1].shape
+            draws = min(draws, stored_draws)
+            draws_per_chunk = max(1, CHUNK_BYTES // (8 * chains * len(columns)))
+            for first in range(0, draws, draws_per_chunk):
+                end = min(draws, first + draws_per_chunk)
+                yield np.array([column[:, first:end] for column in columns], "<f8").T.copy()
     except (OSError, KeyError, RuntimeError):
         return
 
 
-def _group(file: h5py.File, title: str, names: Sequence[str], journal: DrawLog) -> list[h5py.Dataset]:
+def _group(file: h5py.File, title: str, names: Sequence[str], draw_log: DrawLog) -> list[h5py.Dataset]:
+    """Create an HDF5 group with the dimensions that ArviZ expects. Return an empty (chain, draw) dataset per name."""
     group = file.create_group(title, track_order=True)
     scales = []
-    for name, size in (("chain", journal.chains), ("draw", journal.draws)):
+    for name, size in (("chain", draw_log.chains), ("draw", draw_log.draws)):
         scales.append(group.create_dataset(name, data=np.arange(size)))
         scales[-1].make_scale(name)
-    datasets = [group.create_dataset(name, (journal.chains, journal.draws), "f8") for name in names]
+    datasets = [group.create_dataset(name, (draw_log.chains, draw_log.draws), "f8") for name in names]
     for dataset in datasets:
         for axis, scale in zip(dataset.dims, scales, strict=True):
             axis.attach_scale(scale)

@@ -46,7 +46,7 @@ def for_la_forge(result: Result, names: list[str], prior: JointPrior, points: Ar
 
 
 def _has_population(result: Result) -> bool:
-    """Its parameters show a population, and so does the run file's fingerprint where they are all fixed."""
+    """Return whether a run's model has hierarchical priors, from its parameters' names or its stored settings."""
     files = RunFiles(result.folder)
     settings = read_document(files.merged)["fingerprint"] if files.merged.exists() else files.stored_fingerprint()
     is_set = any("hierarchical" in key.split(".") and value is not False for key, value in settings.items())
@@ -54,12 +54,17 @@ def _has_population(result: Result) -> bool:
 
 
 def for_getdist(result: Result, names: list[str], prior: JointPrior, points: Array, lp: Matrix) -> Files:
-    """A file for each chain, whose rows begin with a weight and minus ln posterior. The ranges are the priors'."""
+    """Return GetDist's files: the parameters' labels, their priors' ranges, and a file for each chain.
+
+    `points` is (chain, draw, parameter), and `lp` is ln posterior as (chain, draw). A chain's rows begin with a weight
+    of one and minus ln posterior.
+    """
     labels = [LATEX.get(name) or r"\mathrm{" + name.replace("_", r"\_") + "}" for name in names]
-    low, high = ([repr(b) if math.isfinite(b) else "N" for b in side.tolist()] for side in (prior.low, prior.high))
+    lows = [repr(bound) if math.isfinite(bound) else "N" for bound in prior.low.tolist()]
+    highs = [repr(bound) if math.isfinite(bound) else "N" for bound in prior.high.tolist()]
     files: Files = {
         "chain.paramnames": list(map("\t".join, zip(names, labels, strict=True))),
-        "chain.ranges": list(map("\t".join, zip(names, low, high, strict=True))),
+        "chain.ranges": list(map("\t".join, zip(names, lows, highs, strict=True))),
     }
     for index, (rows, posterior) in enumerate(zip(points, lp, strict=True), 1):
         files[f"chain_{index}.txt"] = np.column_stack([np.ones(len(rows)), -posterior, rows])
@@ -67,7 +72,7 @@ def for_getdist(result: Result, names: list[str], prior: JointPrior, points: Arr
 
 
 def for_ceffyl(bins: FreeBins) -> Files:
-    """The whole array stands as one pulsar."""
+    """Return ceffyl's files for a free spectrum: each frequency's density of log10 rho, as if of one pulsar."""
     return {
         "density.npy": bins.densities.logs[None],
         "freqs.npy": bins.grid().frequencies / YEAR_S,
@@ -100,18 +105,22 @@ def write_export(
 
 
 def _refuse_unfit_for_ceffyl(bins: FreeBins, folder: Path, accept: Collection[str]) -> None:
-    """ceffyl fits as `refit` does, and checks nothing. A power law stands for the spectrum that it will be given."""
+    """Raise InputError if a fit to this free spectrum would be wrong, unless `accept` overrules the reason.
+
+    ceffyl fits as `refit` does, and checks nothing. A power law stands for the spectrum that it will be given.
+    """
     findings = bins.refusals()
     if all(finding.kind == "unconverged" for finding in findings):  # else the fit would only repeat the cause
         fit = bins.power_law()
         findings += fit_at_bounds(fit, bins.priors) + dependent_frequencies(fit, bins.draws, bins.effective_draws)
-    if left := [finding for finding in findings if finding.kind not in accept]:
-        flags = " ".join(f"--accept {word}" for word in dict.fromkeys(finding.kind for finding in left))
-        raise InputError(f"{folder}: {' '.join(map(str, left))} If you do mean it, add {flags}.")
+    if unaccepted := [finding for finding in findings if finding.kind not in accept]:
+        flags = " ".join(f"--accept {word}" for word in dict.fromkeys(finding.kind for finding in unaccepted))
+        raise InputError(f"{folder}: {' '.join(map(str, unaccepted))} If you do mean it, add {flags}.")
     announce(enforce(findings, accept, str(folder)))
 
 
 def _write(files: Files, out: Path) -> list[Path]:
+    """Write an export's files into the folder `out`, as lines, .npy or tab-separated numbers. Return their paths."""
     # Any chain that is already there would be read as one of these.
     refuse_to_overwrite([*(out / name for name in files), *out.glob("chain_*.txt")])
     make_folder(out)
@@ -127,7 +136,10 @@ def _write(files: Files, out: Path) -> list[Path]:
 
 
 def plain_names(names: Iterable[str]) -> list[str]:
-    """Both tools split at blanks, and give other signs a meaning. Names that become equal are kept apart."""
+    """Return parameter names that la_forge and GetDist can read, with _ for each blank or special character.
+
+    Names that would become equal get further underscores.
+    """
     plain: dict[str, None] = {}
     for name in names:
         candidate = re.sub(r"[^A-Za-z0-9_.+-]", "_", name)

@@ -7,21 +7,25 @@ from hpcpta.store.run_folder import JobFiles
 
 
 class WorkFiles(JobFiles):
+    """The paths of a job whose result is <out>/<name>.json, and whose work is kept in the folder <out>/<name>."""
+
     def __init__(self, out: Path, name: str) -> None:
         super().__init__(out / name)
         self.result = out / f"{name}.json"
 
     def conclude(self, content: dict[str, object], versioned: bool = True) -> None:
-        """Write the result. Without progress.json, no work is under way."""
+        """Write the job's result as JSON, and remove progress.json to show that no work is under way."""
         write_keeping_old(self.result, json_bytes({"format_version": 1} | content if versioned else content))
         self.progress.unlink(missing_ok=True)
 
 
 class DetectionFiles(WorkFiles):
+    """The paths of what `hpcpta detect` keeps in its output folder."""
+
     def __init__(self, out: Path) -> None:
         super().__init__(out, "detection")
         self.tables = self.folder / "ledger.npz"
 
     def chains(self, name: str) -> Path:
-        """The folder of one model's chains, which is laid out as a run's."""
+        """Return the folder of one model's chains, such as "hd", which is laid out as a run's."""
         return self.folder / name

@@ -23,8 +23,8 @@ from hpcpta.errors import InputError, OutputError
 from hpcpta.parallel.slurm_job import slurm_job
 from hpcpta.store.atomic import make_folder, writing
 
-HEARTBEAT_S = 2.0
-GRACE_S = 3.0
+HEARTBEAT_S = 2.0  # between the holder's rewrites of the lock file
+GRACE_S = 3.0  # allowed for an earlier holder to exit, or to finish a write
 SILENCE_S = 20.0  # without a heartbeat, after which a holder on another host counts as dead
 RECORD_BYTES = 400  # Each record is padded to this length, so that it covers the one before.
 
@@ -33,6 +33,8 @@ UNREADABLE: Holder = {"unreadable": True}  # stands for the record that somebody
 
 
 class Lock:
+    """Holds a lock file and renews its heartbeat. Entering it raises InputError if another job holds the file."""
+
     def __init__(self, path: Path) -> None:
         self._path = path
         pid = os.getpid()
@@ -42,6 +44,7 @@ class Lock:
         self._released = threading.Event()
 
     def __enter__(self) -> Self:
+        """Take the lock, and start the thread that renews its heartbeat."""
         make_folder(self._path.parent)
         self._depose_earlier_start()
         # A job that has just been killed may still be on its way out.
@@ -64,6 +67,7 @@ class Lock:
         return self
 
     def __exit__(self, *exception: object) -> None:
+        """Stop the heartbeat, and remove the lock file unless another job has taken it over."""
         self._released.set()
         self._heart.join()
         if self._is_mine():
@@ -72,19 +76,24 @@ class Lock:
         os.close(self._descriptor)
 
     def confirm(self) -> None:
-        """Call before writing. A holder that stalled for long may have been taken for dead."""
+        """Raise OutputError if another job has taken the lock, as after a long stall. Call it before each write."""
         if not self._is_mine():
             raise OutputError(f"{self._path}: another job has taken over this folder, so this one ends. Let it finish.")
 
     def _depose_earlier_start(self) -> None:
-        """A new file is free of the old one's flock, which a file server may keep for a node that is gone."""
-        holder, job = _holder_of(self._path), slurm_job()
+        """Delete the lock file if an earlier start of this same, requeued SLURM job holds it.
+
+        A new file is free of the old one's flock, which a file server may keep for a node that is gone.
+        """
+        holder = _holder_of(self._path)
+        job = slurm_job()
         if job and holder.get("slurm_job") == job.name and holder["restarts"] < job.restarts:
             with writing(self._path):
                 self._path.unlink(missing_ok=True)
             time.sleep(GRACE_S)  # for a write that it has begun. It can confirm no other
 
     def _acquire(self) -> None:
+        """Take the flock where the file system has one, and write our record. Raise InputError if a holder lives."""
         settle_s = 0.0
         try:
             if not any(self._flock(delay_s) for delay_s in (0, 0.1, 1)):  # a dead holder's threads let go a moment late
@@ -99,6 +108,7 @@ class Lock:
             raise self._refusal()
 
     def _flock(self, delay_s: float) -> bool:
+        """Wait `delay_s`, and return whether an exclusive flock on the lock file could then be taken at once."""
         time.sleep(delay_s)
         with suppress(BlockingIOError):
             fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -106,16 +116,19 @@ class Lock:
         return False
 
     def _claim(self) -> None:
+        """Write this process's record into the lock file, with the present time as its heartbeat."""
         os.pwrite(self._descriptor, json.dumps(self._holder | {"beat": time.time()}).ljust(RECORD_BYTES).encode(), 0)
         os.fsync(self._descriptor)
 
     def _beat(self) -> None:
+        """Renew the heartbeat in the lock file every few seconds, until the lock is released."""
         while not self._released.wait(HEARTBEAT_S):
             with suppress(OSError):
                 if self._is_mine():
                     self._claim()
 
     def _is_mine(self) -> bool:
+        """Return whether the lock file still names this process as its holder."""
         # A second look, in case the first one met a heartbeat half written.
         return any(self._holder.items() <= self._current_holder().items() for _ in range(2))
 
@@ -128,12 +141,13 @@ class Lock:
         return holder
 
     def _refusal(self) -> InputError:
+        """Return the InputError that tells the user which other job holds the output folder."""
         holder = _holder_of(self._path)
         who = f" (process {holder['pid']} on {holder['host']})" if "host" in holder else ""
-        cure = "Wait for it, or choose another folder."
+        hint = "Wait for it, or choose another folder."
         if "host" in holder and holder["host"] != self._holder["host"]:
-            cure += f" If that host is lost, delete {self._path}."
-        return InputError(f"{self._path.parent}: another job{who} is writing here. {cure}")
+            hint += f" If that host is lost, delete {self._path}."
+        return InputError(f"{self._path.parent}: another job{who} is writing here. {hint}")
 
 
 def is_held(path: Path) -> bool:
@@ -142,7 +156,11 @@ def is_held(path: Path) -> bool:
 
 
 def _is_alive(read_holder: Callable[[], Holder], patience_s: float) -> bool:
-    """Whether the lock's holder lives. With patience, a heartbeat from another host must be followed by one more."""
+    """Return whether the holder of a lock file lives: by the process table on its own host, else by its heartbeat.
+
+    A recent heartbeat from another host counts as life, unless it expires within `patience_s`. Then this waits to see
+    whether another follows.
+    """
     holder = read_holder()
     if not holder:
         return False
@@ -154,12 +172,13 @@ def _is_alive(read_holder: Callable[[], Holder], patience_s: float) -> bool:
     deadline = time.monotonic() + min(wait_s, patience_s)
     while time.monotonic() < deadline:
         time.sleep(0.2)
-        if (now := read_holder()) != holder:
-            return bool(now)
+        if (latest := read_holder()) != holder:
+            return bool(latest)
     return wait_s > patience_s
 
 
 def _holder_of(path: Path) -> Holder:
+    """Return the record in a lock file: empty if there is none, or UNREADABLE if a mandatory flock hides it."""
     try:
         return _parsed(path.read_bytes())
     except PermissionError:
@@ -169,6 +188,7 @@ def _holder_of(path: Path) -> Holder:
 
 
 def _parsed(record: bytes) -> Holder:
+    """Return the holder's record from the bytes of a lock file, or an empty one if they hold no whole record."""
     try:
         holder = json.loads(record)
     except ValueError:
@@ -177,7 +197,7 @@ def _parsed(record: bytes) -> Holder:
 
 
 def _birth(pid: int) -> float | None:
-    """Seconds from boot to a live process's start. It tells the holder from a later process with the same number."""
+    """Return the seconds from boot to a process's start, or None if it is dead. This tells apart reuses of one pid."""
     try:
         process = psutil.Process(pid)
         is_dead = process.status() == psutil.STATUS_ZOMBIE

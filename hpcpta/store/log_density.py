@@ -30,7 +30,10 @@ def read_log_density(result: Result) -> LogDensity | None:
 
 
 def _kind_of_unlabelled(result: Result) -> Density | None:
-    """0.1.0 and 0.2.0 called every density `lp`. Its kind follows from the engine, the sampler and the model."""
+    """Infer which log density a run of 0.1.0 or 0.2.0 stored as `lp`, from its engine, sampler and model.
+
+    Return None where that cannot be told.
+    """
     engine = result.summary["engine"]
     if engine != "reduced":
         return Density.REFIT if engine == "refit" else Density.POSTERIOR

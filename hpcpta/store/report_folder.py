@@ -11,6 +11,8 @@ from hpcpta.store.atomic import read_document, write_document
 
 
 class ReportFiles:
+    """The paths of an output folder's HTML report, and of the files that it is made from."""
+
     def __init__(self, folder: Path) -> None:
         self.page = folder / "report.html"
         self.parts = folder / "report"  # the figures, and the files below
@@ -22,7 +24,7 @@ class ReportFiles:
 
 @dataclass(frozen=True)
 class ResidualSummary:
-    """The residuals are weighted means over short stretches, less a quadratic."""
+    """One pulsar as the report shows it. Its residuals are weighted means over short stretches, less a quadratic."""
 
     name: str
     toas: int
@@ -36,6 +38,8 @@ class ResidualSummary:
 
 @dataclass(frozen=True)
 class ArrayMetadata:
+    """The content of array.json: a run's time span, common processes, priors and pulsars."""
+
     years: float
     commons: dict[str, dict[str, Any]]  # each common process's table of the run file
     priors: dict[str, Prior]
@@ -43,22 +47,23 @@ class ArrayMetadata:
 
 
 def write_metadata(path: Path, metadata: ArrayMetadata) -> None:
+    """Write array.json. A prior's infinite bounds are left out, since JSON has no infinity."""
     priors = {
-        name: {k: v for k, v in asdict(p).items() if v not in (-math.inf, math.inf)}
-        for name, p in metadata.priors.items()
+        name: {key: value for key, value in asdict(prior).items() if value not in (-math.inf, math.inf)}
+        for name, prior in metadata.priors.items()
     }
     write_document(path, vars(metadata) | {"priors": priors, "pulsars": [vars(pulsar) for pulsar in metadata.pulsars]})
 
 
 def read_metadata(path: Path) -> ArrayMetadata:
-    cure = "Give the run's command again to write it anew."
+    """Read a run's array.json. Raise InputError if it is missing or damaged."""
+    hint = "Give the run's command again to write it anew."
     if not path.exists():
-        raise InputError(f"{path}: this file is missing. {cure}")
+        raise InputError(f"{path}: this file is missing. {hint}")
     content = read_document(path)
     try:
-        priors = {name: Prior(**each) for name, each in content["priors"].items()}
-        return ArrayMetadata(
-            content["years"], content["commons"], priors, [ResidualSummary(**p) for p in content["pulsars"]]
-        )
+        priors = {name: Prior(**fields) for name, fields in content["priors"].items()}
+        pulsars = [ResidualSummary(**fields) for fields in content["pulsars"]]
+        return ArrayMetadata(content["years"], content["commons"], priors, pulsars)
     except (KeyError, TypeError):
-        raise InputError(f"{path}: this file is damaged. Remove it. {cure}") from None
+        raise InputError(f"{path}: this file is damaged. Remove it. {hint}") from None

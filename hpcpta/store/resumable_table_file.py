@@ -18,12 +18,14 @@ FORMAT_VERSION = 1
 
 
 def write_saved_tables(path: Path, fingerprint: Fingerprint, tables: Mapping[str, Any]) -> None:
+    """Write a job's named arrays atomically as one .npz file, with the fingerprint of the job's inputs."""
     header = json.dumps({"format_version": FORMAT_VERSION, "fingerprint": fingerprint, "tables": list(tables)})
     with replacing(path) as file:
         np.savez(file, np.array(header), *tables.values())
 
 
 def read_saved_tables(path: Path) -> tuple[Fingerprint, dict[str, Matrix]]:
+    """Return the fingerprint and the named arrays in a job's .npz file. Raise InputError if it is damaged."""
     try:
         with np.load(io.BytesIO(path.read_bytes())) as file:
             header = json.loads(file["arr_0"].item())

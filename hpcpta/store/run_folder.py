@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 
 class JobFiles:
-    """What any job keeps in the folder that it works in."""
+    """The paths of what any job keeps in its folder: its lock, settings, provenance and progress."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -32,6 +32,8 @@ class JobFiles:
 
 
 class RunFiles(JobFiles):
+    """The paths of a run's draws, summary and checkpoints in its output folder."""
+
     def __init__(self, folder: Path) -> None:
         super().__init__(folder)
         self.chains = folder / "chains.h5"
@@ -44,19 +46,19 @@ class RunFiles(JobFiles):
         self.merged = folder / "merged.json"  # only in the folder of a merge
 
     def stored_fingerprint(self) -> Fingerprint:
-        """Empty if there is no good checkpoint."""
+        """Return the fingerprint of the run's inputs from its newest good checkpoint, or an empty one without any."""
         for path in (self.checkpoint, self.previous):
             with suppress(DamagedError):
                 return read_checkpoint(path).fingerprint
         return {}
 
     def refuse_foreign(self) -> None:
-        """Results without a checkpoint are somebody's, and cannot be resumed."""
+        """Raise InputError if the folder holds results but no checkpoint, since a run would overwrite them."""
         results = (self.chains, self.summary, self.contours, self.resolved, self.record, self.progress, self.journal)
-        found = [path for path in results if path.exists()]
-        if found and not (self.checkpoint.exists() or self.previous.exists()):
+        existing = [path for path in results if path.exists()]
+        if existing and not (self.checkpoint.exists() or self.previous.exists()):
             problem = "this output exists and is never overwritten, and there is no checkpoint to resume it from"
-            raise InputError(f"{found[0]}: {problem}. Choose another output folder.")
+            raise InputError(f"{existing[0]}: {problem}. Choose another output folder.")
 
 
 class RunWriter:
@@ -65,13 +67,19 @@ class RunWriter:
     def __init__(
         self, files: RunFiles, fingerprint: Fingerprint, chains: int, parameters: int, rereads: Collection[str] = ()
     ) -> None:
-        self.files, self._fingerprint, self._rereads = files, fingerprint, rereads
+        self.files = files
+        self._fingerprint = fingerprint
+        self._rereads = rereads
         self.restored_fingerprint = fingerprint
         self.restored_rounding: str | None = None
         self.journal = DrawLog(files.journal, chains, parameters + 1)
 
     def restore(self) -> list[Chain] | None:
-        """The chains of the newest good checkpoint, or None for a run that has never saved one."""
+        """Return the chains of the newest good checkpoint, or None for a run that has never saved one.
+
+        Raises:
+            InputError: Both checkpoints are damaged, or the run's data or settings have changed.
+        """
         self.files.refuse_foreign()
         faults = []
         for path in (self.files.checkpoint, self.files.previous):
@@ -94,15 +102,19 @@ class RunWriter:
         return None
 
     def save(self, chains: list[Chain], rounding: str | None = None) -> None:
+        """Flush the draws, and write a checkpoint of the chains. The checkpoint before it is kept as a fallback."""
         self.journal.sync()
         checkpoint = Checkpoint(self._fingerprint, chains, self.journal.draws, self.journal.checksum, rounding)
         write_checkpoint(checkpoint, self.files.checkpoint, keep_old_as=self.files.previous)
 
     def _verified(self, path: Path) -> Checkpoint:
+        """Read a checkpoint, check it against the run's fingerprint, and set the draw log to the draws it covers."""
         checkpoint = read_checkpoint(path)
         refuse_changes(self.files.folder, "run", checkpoint.fingerprint, self._fingerprint, self._rereads)
-        self.restored_fingerprint, self.restored_rounding = checkpoint.fingerprint, checkpoint.rounding
-        self.journal.draws, self.journal.checksum = checkpoint.draws, checkpoint.draws_checksum
+        self.restored_fingerprint = checkpoint.fingerprint
+        self.restored_rounding = checkpoint.rounding
+        self.journal.draws = checkpoint.draws
+        self.journal.checksum = checkpoint.draws_checksum
         if not self.journal.is_intact():
             self._rebuild_journal(path)
         return checkpoint
@@ -119,9 +131,11 @@ class RunWriter:
         log.warning(f"{path} was {fault}. It is made again from chains.h5, and no draw is lost.")
 
     def _published(self) -> Iterator[Array]:
+        """Yield the draws in chains.h5, in chunks, up to the count that the checkpoint covers."""
         return published_chunks(self.files.chains, self.journal.draws)
 
     def _what_is_left(self) -> str:
+        """Return advice for a run that cannot be resumed: how many draws can still be read, and what to do."""
         if draws := sum(map(len, published_chunks(self.files.chains, sys.maxsize))):
             kept = f"The first {draws:,} draws of each chain are in chains.h5, and still open."
             return f"{kept} For more, restore the folder from a backup, or merge it with a run of another seed."

@@ -64,11 +64,11 @@ class Result:
 
 def stored_findings(result: Mapping[str, Any]) -> list[Finding]:
     """Return the findings of a summary.json or a detection.json. Those of 0.1.0 and 0.2.0 have at most "doubts"."""
-    doubts = [unreliable("doubt", doubt) for doubt in result.get("doubts", [])]
+    old_warnings = [unreliable("doubt", message) for message in result.get("doubts", [])]
     if "findings" in result:
-        return from_json(result["findings"]) + doubts
+        return from_json(result["findings"]) + old_warnings
     problem = "This result is from hpcpta 0.2.0 or earlier, which did not validate the data or judge the result"
-    return [unreliable("unvalidated", f"{problem}. Give its command again to have that done."), *doubts]
+    return [unreliable("unvalidated", f"{problem}. Give its command again to have that done."), *old_warnings]
 
 
 def load(folder: str | os.PathLike[str]) -> Result:
@@ -101,7 +101,7 @@ def _where_to_look(folder: Path) -> str:
         return f"It holds a fit, which has no draws. Read {fit.result} as JSON."
     if detection.result.exists():
         return f"It holds a detection at one point, which has no draws. Read {detection.result} as JSON."
-    if runs := [str(part) for part in sorted(folder.glob("*/")) if RunFiles(part).summary.exists()]:
+    if runs := [str(subfolder) for subfolder in sorted(folder.glob("*/")) if RunFiles(subfolder).summary.exists()]:
         return f"Its chains are in folders of their own, as `noise` keeps each pulsar's. Give one of: {some_of(runs)}."
     if any(files.folder.is_dir() for files in (detection, fit, WorkFiles(folder, "noise"))):
         return "Its job has no results yet. If that has stopped, the same command resumes it."

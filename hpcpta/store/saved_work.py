@@ -11,14 +11,17 @@ from hpcpta.store.study_folder import StudyFiles
 
 
 def saved_work(out: Path) -> set[Hashable]:
-    """A mark for each checkpoint and each cell of a study. Saving the same work again makes no new mark."""
-    marks: set[Hashable] = set()
+    """Return a marker for each checkpoint and each study cell in an output folder.
+
+    Comparing two such sets tells whether a job has advanced, since saving the same work again adds no marker.
+    """
+    markers: set[Hashable] = set()
     # Bad files are for the job itself to report, and other tasks may remove theirs meanwhile.
     with suppress(InputError):
-        marks |= {(key, record.error is None) for key, record in StudyFiles(out).read_records().items()}
+        markers |= {(key, record.error is None) for key, record in StudyFiles(out).read_records().items()}
     with suppress(OSError):
         for path in out.rglob(JobFiles(out).progress.name):
             with suppress(InputError):
                 saved = read_document(path)
-                marks.add((path, saved.get("stage"), saved.get("steps")))
-    return marks
+                markers.add((path, saved.get("stage"), saved.get("steps")))
+    return markers

@@ -31,7 +31,7 @@ def read_side_file(path: Path, keys: Collection[str]) -> dict[str, Any]:
 
 
 def read_starts(record: Path) -> list[dict[str, Any]]:
-    """Return the starts that a record.json lists, or none if it is missing or damaged."""
+    """Return the entry for each start of a job from its record.json, or none if the file is missing or damaged."""
     starts = read_side_file(record, ["starts"]).get("starts")
     return starts if isinstance(starts, list) else []
 

@@ -14,5 +14,5 @@ def as_cell(value: object) -> object:
 
 
 def from_cell(text: str) -> str:
-    """Return the text that `as_cell` was given."""
+    """Return a CSV cell's text, without the apostrophe that `as_cell` puts before text that looks like a formula."""
     return text.removeprefix("'") if FORMULA.match(text) else text

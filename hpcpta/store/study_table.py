@@ -18,9 +18,10 @@ Table = dict[str, NDArray]  # by column: numbers where all entries are, with NaN
 
 
 def write_results(path: Path, grid: StudyGrid, records: Mapping[Key, Record]) -> bool:
-    """A row for each finished cell. Returns False, and leaves the file alone, if it already says the same."""
+    """Write a study's results.csv, with a row for each finished cell. Return False if it already held just that."""
     done = [record for key in grid.cells() if (record := records.get(key)) and not record.error]
-    columns = sorted(dict.fromkeys(name for record in done for name in record.values), key="mock_seed".__eq__)
+    names = dict.fromkeys(name for record in done for name in record.values)
+    columns = sorted(names, key=lambda name: name == "mock_seed")  # the seed goes last
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(map(as_cell, [*grid.axes, "realisation", *columns]))
@@ -36,11 +37,13 @@ def write_results(path: Path, grid: StudyGrid, records: Mapping[Key, Record]) ->
 
 
 def read_results(path: Path) -> Table:
+    """Return the columns of a study's results.csv, by name."""
     with path.open(newline="", encoding="utf-8") as file:
         return {from_cell(name): _column(entries) for name, *entries in zip(*csv.reader(file), strict=True)}
 
 
 def _column(entries: list[str]) -> NDArray:
+    """Return a CSV column as numbers, with NaN for an empty cell, or as text if any cell is not a number."""
     try:
         return np.array([float(entry or "nan") for entry in entries])
     except ValueError:

@@ -13,7 +13,7 @@ from hpcpta.store.study_table import read_results
 
 @dataclass(frozen=True)
 class Tally:
-    """Of a whole study, whichever shard asks."""
+    """How many of a study's cells are done, and which have failed. It covers the whole study, whichever shard asks."""
 
     folder: Path
     measure: str
@@ -27,22 +27,31 @@ class Tally:
 
     @property
     def finished(self) -> bool:
+        """Whether every cell of the study is done."""
         return 0 < self.done == self.cells
 
     def _ranks(self) -> dict[str, Vector]:
-        """Of each quantity, for a finished calibration study."""
+        """Return the truth's ranks for each quantity of a finished calibration study, and nothing for another study."""
         path = StudyFiles(self.folder).results
         return ranks_of(read_results(path)) if self.measure == "calibration" and self.finished and path.exists() else {}
 
 
 def tally(files: StudyFiles, grid: StudyGrid, records: Mapping[Key, Record]) -> Tally:
+    """Count the cells of a study's grid that are done, failed or left, from the records in its logs."""
     tried = {key: records[key] for key in grid.cells() if key in records}
-    failures = {grid.label(key): record.error for key, record in tried.items() if record.error}
-    done = Counter(record.point for record in tried.values() if not record.error)
-    left = {
-        label(grid.axes, coordinates): grid.realisations - done[point]
+    succeeded = [record for record in tried.values() if not record.error]
+    done_by_point = Counter(record.point for record in succeeded)
+    left_by_point = {
+        label(grid.axes, coordinates): grid.realisations - done_by_point[point]
         for point, coordinates in grid.points.items()
-        if done[point] < grid.realisations
+        if done_by_point[point] < grid.realisations
     }
-    cells, seconds = len(grid.points) * grid.realisations, sum(r.seconds for r in tried.values() if not r.error)
-    return Tally(files.folder, grid.measure, cells, done.total(), failures, None, left, seconds)
+    return Tally(
+        folder=files.folder,
+        measure=grid.measure,
+        cells=len(grid.points) * grid.realisations,
+        done=len(succeeded),
+        failures={grid.label(key): record.error for key, record in tried.items() if record.error},
+        _left=left_by_point,
+        _seconds=sum(record.seconds for record in succeeded),
+    )

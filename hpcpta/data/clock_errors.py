@@ -48,17 +48,17 @@ class ClockError:
     errors_s: Vector  # an estimate for each TOA of the pulsar, and zero for one that is not concerned
 
     def chi_squared(self, toa_errors_s: Vector) -> float:
-        """Return what these errors would add to chi-squared."""
+        """Return what the missing clock corrections would add to chi-squared: the sum of (error / TOA error)^2."""
         return float(np.sum((self.errors_s / toa_errors_s) ** 2))
 
 
 def would_matter(clock_errors: Sequence[ClockError], toa_errors_s: Vector) -> bool:
-    """Return whether the missing corrections matter beside the TOAs' errors."""
+    """Return whether the missing clock corrections would add more than the tolerated amount to chi-squared."""
     return sum(error.chi_squared(toa_errors_s) for error in clock_errors) > TOLERATED_CHI_SQUARED
 
 
 def clock_findings(clock_errors: Sequence[ClockError], toa_errors_s: Vector, mjds: Vector) -> list[Finding]:
-    """Return one refusal if the missing corrections matter, and else nothing."""
+    """Return one refusal if the missing clock corrections matter beside the TOAs' errors, and else nothing."""
     if not would_matter(clock_errors, toa_errors_s):
         return []
     least = min(TOLERATED_CHI_SQUARED, max(error.chi_squared(toa_errors_s) for error in clock_errors))
@@ -68,9 +68,9 @@ def clock_findings(clock_errors: Sequence[ClockError], toa_errors_s: Vector, mjd
     causes = ", and ".join(dict.fromkeys(error.cause for error in culprits))
     toas = f"{len(dates)} TOA(s), from MJD {dates.min():.0f} to {dates.max():.0f},"
     effect = f"{toas} may be off by about {1e6 * worst_s.max():.2g} us, which matters beside their errors"
-    cures = ". ".join(dict.fromkeys(error.cure for error in culprits))
+    hints = ". ".join(dict.fromkeys(error.cure for error in culprits))
     otherwise = " Or leave them out with mjd_range under [data]." if len(dates) < len(mjds) else ""
-    return [refusal("clock", f"{causes}. So {effect}. {cures}.{otherwise}")]
+    return [refusal("clock", f"{causes}. So {effect}. {hints}.{otherwise}")]
 
 
 def missing_file(name: str, place: str, toas: Mask) -> ClockError:
@@ -111,12 +111,16 @@ def beyond_earth_rotation(mjds: Vector, toas: Mask, last_mjd: float, cure: str) 
 
 
 def _lists_settings(table: Matrix) -> bool:
+    """Return whether a clock file's rows of (MJD, seconds) list settings, like cable delays, and not measurements."""
     repeats = int(np.count_nonzero(np.diff(table[:, 1]) == 0))
     return len(table) <= MOST_SETTINGS and repeats >= LEAST_SHARE_OF_REPEATS * (len(table) - 1)
 
 
 def _without_placeholders(table: Matrix) -> Matrix:
-    """Return the rows that were measured. A file of two rows states a constant or a drift, and has no placeholder."""
+    """Return a clock file's rows of (MJD, seconds), without a made-up first or last row far from the others.
+
+    A file of two rows states a constant or a drift, and has no placeholder.
+    """
     if len(table) > 2 and table[-1, 0] - table[-2, 0] > PLACEHOLDER_DAYS:
         table = table[:-1]
     if len(table) > 2 and table[0, 0] < EARLIEST_MJD:
@@ -125,9 +129,9 @@ def _without_placeholders(table: Matrix) -> Matrix:
 
 
 def _wander_s(record: Matrix, lags_days: Vector) -> Vector:
-    """Return the median of |c(t + lag) - c(t)| towards the record's end, for each lag.
+    """Return how far a clock wanders over each lag: the median of |c(t + lag) - c(t)| near the end of its record.
 
-    The median passes over a clock's rare resets.
+    `record` has rows of (MJD, correction c in seconds). The median passes over a clock's rare resets.
     """
     lags = np.geomspace(lags_days.min(), lags_days.max(), 8)
     changes_s = []
@@ -138,7 +142,11 @@ def _wander_s(record: Matrix, lags_days: Vector) -> Vector:
 
 
 def _in_gaps(name: str, record: Matrix, mjds: Vector, toas: Mask) -> list[ClockError]:
-    """In a gap the error is that of a straight line. It peaks in the middle, as in a random walk with fixed ends."""
+    """Return a ClockError for each gap in a clock file's record that holds some of these TOAs.
+
+    Interpolating across a gap errs as a random walk with fixed ends does: by 2 e sqrt(x (1 - x)) at the share x of the
+    gap, where e is the typical error in the middle of a stretch of that length elsewhere in the record.
+    """
     spacings = np.diff(record[:, 0])
     clock_errors = []
     for row in np.flatnonzero(spacings > max(GAP_DAYS, GAP_SPACINGS * np.median(spacings))):
@@ -156,7 +164,7 @@ def _in_gaps(name: str, record: Matrix, mjds: Vector, toas: Mask) -> list[ClockE
 
 
 def _stretches(record: Matrix, lag_days: float) -> tuple[Vector, Vector, Vector, float]:
-    """Return the corrections at the starts, middles and ends of stretches of this length towards the record's end.
+    """Return a clock's corrections at the starts, middles and ends of stretches of `lag_days` near its record's end.
 
     A record that is too short gives shorter stretches. The last value scales their wander up, as a random walk's.
     """

@@ -14,7 +14,7 @@ _PLAIN = {"\r\n": "\n", "\r": "\n", "\u00a0": " ", "\u202f": " ", "\u2009": " ",
 
 
 def read_text(path: Path) -> str:
-    """The file's text, with plain newlines and spaces."""
+    """Return a text file's content, with plain newlines and spaces. Raise InputError if it is unreadable or binary."""
     try:
         require_within("bytes in a text file", path.stat().st_size, path, "Check the path, or split the table.")
         raw = path.read_bytes()
@@ -33,9 +33,14 @@ def read_text(path: Path) -> str:
 
 
 def read_json(path: Path) -> dict[str, Any]:
-    """A JSON object in which no key stands twice with different values."""
+    """Return the object in a JSON file, which may have comments and trailing commas.
+
+    Raises:
+        InputError: The file is not such an object, or a key stands twice with different values.
+    """
 
     def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        """Return a JSON object's pairs as a dict. Raise InputError if a key stands twice with different values."""
         entries: dict[str, Any] = {}
         for key, value in pairs:
             if entries.setdefault(key.strip(), value) is not value and entries[key.strip()] != value:
@@ -64,6 +69,7 @@ def _strict(text: str) -> str:
 
 
 def _encoding(raw: bytes) -> str:
+    """Return the Unicode encoding of a file's bytes, from their byte-order mark or the zero byte of UTF-16."""
     for mark, encoding in _MARKS.items():
         if raw.startswith(mark):
             return encoding
@@ -73,13 +79,15 @@ def _encoding(raw: bytes) -> str:
 
 
 def is_number(word: str) -> bool:
+    """Return whether a word of a par, tim or clock file is a decimal number, with an exponent in E or Fortran's D."""
     return bool(_NUMBER.fullmatch(word))
 
 
 def to_number(word: str) -> float:
+    """Return the value of a decimal number, whose exponent may be written with Fortran's D."""
     return float(with_e(word))
 
 
 def with_e(number: str) -> str:
-    """Fortran writes its exponents with a D."""
+    """Return a number's text with an e in place of the D with which Fortran writes exponents."""
     return number.lower().replace("d", "e")

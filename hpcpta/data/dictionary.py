@@ -26,12 +26,14 @@ _TERM = re.compile(rf"(?i)(^|_)({'|'.join((*WHITE_TERMS, *BARE_EQUADS, _COUNTS))
 
 @dataclass(frozen=True)
 class NoiseDictionary:
+    """A noise dictionary's values under keys like J1909-3744_Rcvr_800_GASP_efac, and its source for messages."""
+
     source: str
     entries: Mapping[str, object]
 
     @cached_property
     def by_lower_case(self) -> dict[str, str]:
-        """The keys that have a value, by their spelling in small letters."""
+        """The keys that have a value, by their spelling in lower case."""
         return {key.lower(): key for key, value in self.entries.items() if value is not None}
 
     @cached_property
@@ -43,41 +45,46 @@ class NoiseDictionary:
         return {name: listed for name, listed in keys.items() if not any(key.endswith("efac") for key in listed)}
 
     def covers(self, pulsar: str) -> bool:
-        """Whether it has any white noise for this pulsar. Its red-noise entries are never used."""
+        """Return whether the dictionary has any white noise for this pulsar. Red-noise entries are never used."""
         return any(key.startswith(f"{pulsar}_") and is_white_key(key) for key in self.entries)
 
     def mentions(self, pulsar: str) -> bool:
-        """Whether it has anything for this pulsar that a run can use."""
+        """Return whether the dictionary has white noise, a count of frequencies or a dip for this pulsar."""
         return self.covers(pulsar) or any(key.startswith(f"{pulsar}_") and is_layout_key(key) for key in self.entries)
 
-    def merged_with(self, pulsar: str, own: Mapping[str, object]) -> dict[str, object]:
-        """Its entries for this pulsar, and those of the pulsar's own that it does not replace."""
+    def merged_with(self, pulsar: str, file_entries: Mapping[str, object]) -> dict[str, object]:
+        """Return this dictionary's entries for a pulsar, on top of the entries in the pulsar's own file.
+
+        If this dictionary has white noise for the pulsar, only the file's counts of frequencies and dips are kept.
+        """
         covered = self.covers(pulsar)
-        kept = {key: value for key, value in own.items() if is_layout_key(key) or not covered}
+        kept = {key: value for key, value in file_entries.items() if is_layout_key(key) or not covered}
         return kept | {key: value for key, value in self.entries.items() if key.startswith(f"{pulsar}_")}
 
     def ecorr(self, pulsar: str, name: str) -> float | None:
-        """The value of a named ECORR."""
+        """Return the value of the key <pulsar>_<name>_log10_ecorr, or None if the dictionary has none."""
         key = key_of(pulsar, name, "log10_ecorr")
         return None if self.entries.get(key) is None else self.value(key, "log10_ecorr")
 
     def ecorr_names(self, pulsar: str) -> list[str]:
-        """What stands between the pulsar and the term, in each key of an ECORR."""
-        return _owners((key for key, value in self.entries.items() if value is not None), pulsar, "log10_ecorr")
+        """Return the NAME of each key <pulsar>_NAME_log10_ecorr that has a value."""
+        pattern = re.compile(rf"{re.escape(pulsar)}_(.+)_log10_ecorr")
+        matches = (pattern.fullmatch(key) for key, value in self.entries.items() if value is not None)
+        return [match[1] for match in matches if match]
 
     def without_ecorrs(self, pulsar: str, names: Iterable[str]) -> "NoiseDictionary":
-        """A key that belongs to a named ECORR must not count for a backend of that name as well."""
-        taken = {key_of(pulsar, name, "log10_ecorr") for name in names}
-        return (
-            NoiseDictionary(self.source, {k: v for k, v in self.entries.items() if k not in taken}) if taken else self
-        )
+        """Return the dictionary without these named ECORRs, so that none counts for a backend of that name as well."""
+        removed = {key_of(pulsar, name, "log10_ecorr") for name in names}
+        if not removed:
+            return self
+        return NoiseDictionary(self.source, {key: value for key, value in self.entries.items() if key not in removed})
 
     def value(self, key: str, term: str) -> float:
         """Return the value of a key, or raise an InputError if this term of the white noise cannot have it."""
         value = self.entries[key]
         if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
-            cure = "Write a number, without quotes." if isinstance(value, str) else "Correct it."
-            raise InputError(f"{self.source}: key '{key}': {value!r} is not a finite number. {cure}")
+            hint = "Write a number, without quotes." if isinstance(value, str) else "Correct it."
+            raise InputError(f"{self.source}: key '{key}': {value!r} is not a finite number. {hint}")
         if term == "efac" and value <= 0:
             raise InputError(f"{self.source}: key '{key}': an EFAC of {value} is not above zero. Correct it.")
         if term != "efac" and value >= 0:
@@ -86,7 +93,7 @@ class NoiseDictionary:
 
 
 def read_dictionary(paths: Sequence[Path], source: str) -> NoiseDictionary:
-    """From one file, or from several, as where each pulsar has its own."""
+    """Read a noise dictionary from one JSON file or several. `source` names them in messages, if there are several."""
     entries: dict[str, object] = {}
     for path in paths:
         for key, value in flattened(read_json(path)):
@@ -97,15 +104,20 @@ def read_dictionary(paths: Sequence[Path], source: str) -> NoiseDictionary:
     return NoiseDictionary(str(paths[0]) if len(paths) == 1 else source, entries)
 
 
-def flattened(table: Mapping[str, Any], above: tuple[str, ...] = ()) -> Iterator[tuple[str, Any]]:
-    """Under the community's keys, however it is nested, as in {pulsar: {"efac": 1.1}}, and whatever its letter case."""
-    for key, value in ((str(key), value) for key, value in table.items()):
-        path = (key,) if above and key.lower().startswith(f"{above[0].lower()}_") else (*above, key)
+def flattened(table: Mapping[str, Any], parents: tuple[str, ...] = ()) -> Iterator[tuple[str, Any]]:
+    """Yield a noise dictionary's entries under the community's flat keys, whatever its nesting and letter case.
+
+    Both {pulsar: {"EFAC": 1.1}} and {"efac": {pulsar: 1.1}} give the key <pulsar>_efac.
+    """
+    for raw_key, value in table.items():
+        key = str(raw_key)
+        is_whole_key = parents and key.lower().startswith(f"{parents[0].lower()}_")
+        path = (key,) if is_whole_key else (*parents, key)
         if isinstance(value, Mapping):
             yield from flattened(value, path)
         else:
-            joined = "_".join(sorted(path, key=lambda part: bool(_TERM.fullmatch(part))))
-            yield usual_name(_TERM.sub(lambda term: term[0].lower(), joined)), value
+            term_last = "_".join(sorted(path, key=lambda piece: bool(_TERM.fullmatch(piece))))
+            yield usual_name(_TERM.sub(lambda term: term[0].lower(), term_last)), value
 
 
 def is_white_key(key: str) -> bool:
@@ -119,13 +131,10 @@ def is_process_key(key: str) -> bool:
 
 
 def is_layout_key(key: str) -> bool:
-    """Whether it says which parts a pulsar's model has: a count of frequencies, or a dip."""
+    """Return whether a noise dictionary's key says which signals a pulsar has: a count of frequencies, or a dip."""
     return key.endswith("_components") or DIP_MARK in key
 
 
-def _owners(keys: Iterable[str], pulsar: str, term: str) -> list[str]:
-    return [found[1] for key in keys if (found := re.fullmatch(rf"{re.escape(pulsar)}_(.+)_{term}", key))]
-
-
 def key_of(pulsar: str, backend: str, term: str) -> str:
-    return "_".join(part for part in (pulsar, backend, term) if part)
+    """Return the noise dictionary's key <pulsar>_<backend>_<term>, leaving out any piece that is empty."""
+    return "_".join(piece for piece in (pulsar, backend, term) if piece)

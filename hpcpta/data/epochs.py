@@ -73,7 +73,7 @@ def _dispersion_delays_s(toas_s: Vector, radio_mhz: Vector) -> Vector:
     Dedispersed channels of one observation follow each other from the lowest frequency up, by steps of
     sweep (1 / f1^2 - 1 / f2^2). The pattern counts if most steps between low-frequency TOAs fit one sweep.
     """
-    none = np.zeros(len(toas_s))
+    no_delays = np.zeros(len(toas_s))
     per_sweep = np.where(radio_mhz > 0, radio_mhz, np.inf) ** -2.0  # tempo2 writes 0 for an infinite frequency
     low = np.flatnonzero(per_sweep > LOW_MHZ**-2)
     low = low[np.argsort(toas_s[low], kind="stable")]
@@ -83,8 +83,8 @@ def _dispersion_delays_s(toas_s: Vector, radio_mhz: Vector) -> Vector:
     steps_s = steps_s[is_step]
     steps_per_sweep = steps_per_sweep[is_step]
     if len(steps_s) < LEAST_STEPS:
-        return none
+        return no_delays
     fits = abs(steps_s - np.median(steps_s / steps_per_sweep) * steps_per_sweep) < MISFIT_S
     if fits.sum() < LEAST_STEPS or fits.mean() <= 0.5:
-        return none
+        return no_delays
     return np.asarray(steps_s[fits].sum() / steps_per_sweep[fits].sum() * per_sweep)

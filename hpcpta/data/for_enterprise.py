@@ -47,7 +47,7 @@ def for_enterprise(pulsar: Pulsar, white: Mapping[str, Terms], further_keys: Map
 
 
 def _completed(white: Mapping[str, Terms], needs_ecorr: bool) -> dict[str, Terms]:
-    """Return the same noise with one kind of EQUAD, and with the same terms for every backend."""
+    """Return each backend's white noise with one kind of EQUAD, and with a negligible value for each absent term."""
     kinds = {term for terms in white.values() for term in terms if term.endswith("equad")}
     equad = "log10_tnequad" if kinds == {"log10_tnequad"} else "log10_t2equad"
     complete = {backend: dict(terms) for backend, terms in white.items()}

@@ -8,53 +8,77 @@ import numpy as np
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.quantities import DAY_S, Array, Matrix, Vector
 
-AU_S = 499.00478383615643
-MJD_ZERO = 2400000.5
-EARTH, PLANETS = 2, 9
+AU_S = 499.00478383615643  # the astronomical unit in light seconds
+MJD_ZERO = 2400000.5  # as a Julian date
+PLANETS = 9  # from Mercury to Pluto, as enterprise stores them
+EARTH = 2  # its index among them
 STEP_S = 60.0  # TOAs this close share one call of the theory, and its velocities
 # In radians, and as a share of the Sun's distance. enterprise has put some B-named pulsars 0.01 from their place.
 MOST_MISMATCH = 0.03
 
 
 def with_geometry(pulsar: Pulsar, all_planets: bool = True) -> Pulsar:
-    """Whatever its file lacks comes from ERFA, which has no Pluto. The Sun's direction is within 1e-5 of DE440's."""
+    """Return the pulsar with the positions of the Sun, the planets and itself at each TOA.
+
+    Whatever its file lacks comes from ERFA, which has no Pluto, and whose direction of the Sun is within 1e-5 of
+    DE440's. Without `all_planets`, ERFA supplies only the Earth and the Sun.
+    """
     sun, planets = _from_theory(pulsar, all_planets)
-    theory = {"sun_ls": sun, "planets_ls": planets, "directions": np.tile(pulsar.position, (len(sun), 1))}
-    own = {name: given for name, each in theory.items() if np.shape(given := getattr(pulsar, name)) == each.shape}
-    merged = theory | {name: np.where(np.isfinite(given), given, theory[name]) for name, given in own.items()}
+    directions = np.tile(pulsar.position, (len(sun), 1))
+    theory: dict[str, Any] = {"sun_ls": sun, "planets_ls": planets, "directions": directions}
+    merged: dict[str, Any] = dict(theory)
+    for name, from_theory in theory.items():
+        from_file = getattr(pulsar, name)
+        if np.shape(from_file) == from_theory.shape:
+            merged[name] = np.where(np.isfinite(from_file), from_file, from_theory)
     # Some files hold zeros, or have the pulsar in ecliptic coordinates and the planets in equatorial ones.
-    (angles, distances), (wanted, wanted_ls) = _sun_seen(**merged), _sun_seen(**theory)
-    agrees = (abs(angles - wanted) < MOST_MISMATCH).all() and (abs(distances / wanted_ls - 1) < MOST_MISMATCH).all()
-    return replace(pulsar, **merged if agrees else theory)
+    angles, distances_ls = _sun_seen(**merged)
+    theory_angles, theory_distances_ls = _sun_seen(**theory)
+    angles_agree = (abs(angles - theory_angles) < MOST_MISMATCH).all()
+    distances_agree = (abs(distances_ls / theory_distances_ls - 1) < MOST_MISMATCH).all()
+    return replace(pulsar, **merged if angles_agree and distances_agree else theory)
 
 
 def sun_seen(pulsar: Pulsar) -> tuple[Vector, Vector]:
-    """From the Earth: the angle between Sun and pulsar in radians, and the Sun's distance in light seconds."""
-    whole = with_geometry(pulsar, all_planets=False)
-    assert whole.sun_ls is not None and whole.planets_ls is not None and whole.directions is not None
-    return _sun_seen(whole.sun_ls, whole.planets_ls, whole.directions)
+    """Return, at each TOA, the pulsar's angle from the Sun in radians and the Sun's distance in light seconds."""
+    completed = with_geometry(pulsar, all_planets=False)
+    assert completed.sun_ls is not None and completed.planets_ls is not None and completed.directions is not None
+    return _sun_seen(completed.sun_ls, completed.planets_ls, completed.directions)
 
 
 def _sun_seen(sun_ls: Matrix, planets_ls: Array, directions: Matrix) -> tuple[Vector, Vector]:
+    """Return the angle between Sun and pulsar, and the Sun's distance, as seen from the Earth at each TOA.
+
+    The arguments are barycentric, with shapes (TOAs, 6), (TOAs, 9, 6) and (TOAs, 3).
+    """
     to_sun = sun_ls[:, :3] - planets_ls[:, EARTH, :3]
     across = np.linalg.norm(np.cross(to_sun, directions), axis=1)
     return np.arctan2(across, np.einsum("ij,ij->i", to_sun, directions)), np.linalg.norm(to_sun, axis=1)
 
 
 def _from_theory(pulsar: Pulsar, all_planets: bool) -> tuple[Matrix, Array]:
+    """Return the barycentric position and velocity of the Sun, (TOAs, 6), and the planets, (TOAs, 9, 6), from ERFA.
+
+    They are in light seconds, at the time when each pulse passed the Earth. A planet that is not computed has NaN.
+    """
     from erfa import ufunc
 
-    def states(found: Any) -> Matrix:
-        return np.hstack([found["p"] * AU_S, found["v"] * AU_S / DAY_S])[which]
-
-    steps, which = np.unique(np.round(pulsar.toas_s / STEP_S), return_inverse=True)
+    steps, step_of_toa = np.unique(np.round(pulsar.toas_s / STEP_S), return_inverse=True)
     mjds = steps * STEP_S / DAY_S
-    from_sun, from_barycentre, _ = ufunc.epv00(MJD_ZERO, mjds)
-    bodies = np.full((len(which), PLANETS + 1, 6), np.nan)
-    bodies[:, EARTH], bodies[:, -1] = states(from_barycentre), states(from_barycentre) - states(from_sun)
-    for planet in (each for each in range(PLANETS - 1) if all_planets and each != EARTH):
-        bodies[:, planet] = bodies[:, -1] + states(ufunc.plan94(MJD_ZERO, mjds, planet + 1)[0])
+
+    def states(erfa_states: Any) -> Matrix:
+        """Convert ERFA's positions and velocities, in au and days, to light seconds and seconds at each TOA."""
+        return np.hstack([erfa_states["p"] * AU_S, erfa_states["v"] * AU_S / DAY_S])[step_of_toa]
+
+    earth_from_sun, earth_from_barycentre, _ = ufunc.epv00(MJD_ZERO, mjds)
+    bodies = np.full((len(step_of_toa), PLANETS + 1, 6), np.nan)  # the Sun comes last
+    bodies[:, EARTH] = states(earth_from_barycentre)
+    bodies[:, -1] = states(earth_from_barycentre) - states(earth_from_sun)
+    if all_planets:
+        for planet in range(PLANETS - 1):
+            if planet != EARTH:
+                bodies[:, planet] = bodies[:, -1] + states(ufunc.plan94(MJD_ZERO, mjds, planet + 1)[0])
     # The pulse passed the Earth up to eight minutes before or after it passed the barycentre.
-    later_s = pulsar.toas_s - steps[which] * STEP_S - bodies[:, EARTH, :3] @ pulsar.position
+    later_s = pulsar.toas_s - steps[step_of_toa] * STEP_S - bodies[:, EARTH, :3] @ pulsar.position
     bodies[..., :3] += bodies[..., 3:] * later_s[:, None, None]
     return bodies[:, -1], bodies[:, :-1]

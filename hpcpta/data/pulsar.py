@@ -36,23 +36,23 @@ class Reading:
 
 @dataclass(frozen=True)
 class SelectionSummary:
-    """Of some of a pulsar's TOAs."""
+    """Count, time span and radio band of the TOAs that a signal's selection picks from one pulsar."""
 
     toa_count: int
     first_s: float
     last_s: float
     radio_mhz: tuple[float, float] | None  # the least and the greatest
-    digest: str  # of which they are, and of what was worked out from them
-    lacks: str = ""  # a flag that was asked for, in a sentence
-    offers: str = ""  # what might have been meant, if there are none
-    idle_exception: str | None = None  # the same for those that were to be left out, or "" if there are some
+    digest: str  # changes with the choice of TOAs, and with what the signal computes from them
+    lacks: str = ""  # a sentence that names a flag which the selection asks for and the pulsar lacks
+    offers: str = ""  # a hint at what might have been meant, if no TOA is selected
+    idle_exception: str | None = None  # such a hint if the TOAs to leave out are none, or "" if there are some
     columns: int = 0  # of a user's basis, or the epochs of an ECORR
     whole_backends: tuple[str, ...] = ()  # the backends whose own ECORRs would have just the epochs of this ECORR
 
 
 @dataclass(frozen=True)
 class PulsarMetadata:
-    """The little that every rank knows of every pulsar: enough to build the model."""
+    """What every rank knows of every pulsar: enough to build the model, without the TOAs themselves."""
 
     name: str
     source: str
@@ -65,7 +65,7 @@ class PulsarMetadata:
     findings: tuple[Finding, ...] = ()
     reading: Reading | None = None
     columns: tuple[str, ...] = ()  # the names of its further numbers
-    reaches: Mapping[str, SelectionSummary] = field(default_factory=dict)
+    reaches: Mapping[str, SelectionSummary] = field(default_factory=dict)  # by the name of the signal
     file_backends: tuple[str, ...] = ()  # of all the TOAs in its file, before any were left out
     marked_ecorrs: tuple[str, ...] = ()  # the names of the ECORRs whose TOAs its file marks
     has_close_toas: bool = False  # whether any two TOAs could share an epoch
@@ -74,7 +74,7 @@ class PulsarMetadata:
 
 @dataclass(frozen=True, eq=False)
 class Pulsar:
-    """Validated on construction. The TOAs stay in the order of their file."""
+    """One pulsar's TOAs, residuals and timing model, validated on construction. The TOAs keep their file's order."""
 
     name: str
     source: str  # where it came from, for messages
@@ -128,6 +128,7 @@ class Pulsar:
         return self.file_backends or tuple(np.unique(self.backends).tolist())
 
     def outline(self) -> PulsarMetadata:
+        """Return the pulsar's metadata: its name, position, time span, backends and findings, without its TOAs."""
         backends = tuple(np.unique(self.backends).tolist())
         return PulsarMetadata(
             name=self.name,
@@ -148,25 +149,31 @@ class Pulsar:
         )
 
     def select(self, toas: Mask | Indices) -> "Pulsar":
-        """With these TOAs alone."""
+        """Return a copy of the pulsar that has only these TOAs."""
         names = ("toas_s", "residuals_s", "errors_s", "backends", "radio_mhz", "design", "lines", *GEOMETRY)
+        arrays = {name: getattr(self, name) for name in names}
+        numbers = np.arange(1, len(self.toas_s) + 1) if self.numbers is None else self.numbers
         return replace(
             self,
-            numbers=(np.arange(1, len(self.toas_s) + 1) if self.numbers is None else self.numbers)[toas],
+            numbers=numbers[toas],
             columns={name: values[toas] for name, values in self.columns.items()},
             clock_errors=tuple(replace(error, errors_s=error.errors_s[toas]) for error in self.clock_errors),
             flags={name: values[toas] for name, values in self.flags.items()},
             extras={name: values[toas] for name, values in self.extras.items()},
             ecorr_toas={name: marks[toas] for name, marks in self.ecorr_toas.items()},
             file_backends=self.backends_in_file(),
-            **{name: values[toas] for name in names if (values := getattr(self, name)) is not None},
+            **{name: values[toas] for name, values in arrays.items() if values is not None},
         )
 
     def at_radio_frequency(self, mhz: float) -> "Pulsar":
+        """Return a copy of the pulsar with every TOA at this radio frequency."""
         return replace(self, radio_mhz=np.full(len(self.toas_s), mhz))
 
     def digest(self) -> str:
-        """Changes with the data, and not with the file's path. Flags and geometry count only in a model's digest."""
+        """Return a hash that changes with the pulsar's data, and not with its file's path.
+
+        Flags and geometry are left out. They count in the digest of a model that uses them.
+        """
         digest = hashlib.sha256("\n".join(self.backends.tolist()).encode())
         position = self.position.round(10) + 0.0  # its last bits, from a sine, depend on the processor
         arrays = (position, self.toas_s, self.residuals_s, self.errors_s, self.radio_mhz, self.design)
@@ -178,23 +185,25 @@ class Pulsar:
         return digest.hexdigest()[:32]
 
     def error(self, problem: str) -> InputError:
+        """Return an InputError that states `problem` after the pulsar's file and name."""
         return InputError(f"{self.source}: pulsar {self.name}: {problem}")
 
     def place(self, toa: int) -> str:
-        """Where its file has this TOA."""
+        """Return where the pulsar's file has the TOA with this index, for a message: "line 12" or "TOA 7"."""
         if self.lines is not None:
             return f"line {self.lines[toa]}"
         return f"TOA {toa + 1 if self.numbers is None else self.numbers[toa]}"
 
-    def require(self, good: Mask, values: Vector, what: str, cure: str) -> None:
-        """Refuse the pulsar at its first TOA that is not `good`."""
+    def require(self, good: Mask, values: Vector, what: str, hint: str) -> None:
+        """Raise InputError at the first TOA that is not `good`, and quote its entry of `values`, which are `what`."""
         bad = np.flatnonzero(~good)
         if len(bad):
             others = f" (and {len(bad) - 1} more)" if len(bad) > 1 else ""
             value = "NaN" if np.isnan(values[bad[0]]) else f"{values[bad[0]]:g}"
-            raise self.error(f"{self.place(bad[0])}{others}: the {what} is {value}. {cure}")
+            raise self.error(f"{self.place(bad[0])}{others}: the {what} is {value}. {hint}")
 
     def _check_shapes(self) -> None:
+        """Raise InputError unless the pulsar has a usable name, some TOAs, and one entry per TOA in each array."""
         if not self.name or "/" in self.name or not self.name.isprintable():
             raise InputError(f"{self.source}: {self.name!r} cannot be a pulsar's name. Give it one without '/'.")
         count = self.toas_s.size
@@ -214,14 +223,15 @@ class Pulsar:
             raise self.error(f"it has {count} TOAs, but a design matrix of shape {shape}. Export the file again.")
 
     def _check_values(self) -> None:
+        """Raise InputError at a position, TOA, residual, error bar or design matrix entry that no pulsar can have."""
         if self.position.shape != (3,) or not abs(np.linalg.norm(self.position) - 1) < 1e-4:
             raise self.error(f"its sky position {self.position} is not a unit vector. Correct the position.")
-        mend = "Correct or remove that TOA."
-        self.require(np.isfinite(self.toas_s), self.toas_s, "time of arrival", mend)
-        self.require(np.isfinite(self.residuals_s), self.residuals_s, "residual", mend)
+        hint = "Correct or remove that TOA."
+        self.require(np.isfinite(self.toas_s), self.toas_s, "time of arrival", hint)
+        self.require(np.isfinite(self.residuals_s), self.residuals_s, "residual", hint)
         positive = np.isfinite(self.errors_s) & (self.errors_s > 0)
-        self.require(positive, self.errors_s, "error bar", f"Error bars must be above zero. {mend}")
-        overflow = f"No TOA has that, and it would overflow. {mend}"
+        self.require(positive, self.errors_s, "error bar", f"Error bars must be above zero. {hint}")
+        overflow = f"No TOA has that, and it would overflow. {hint}"
         self.require((self.errors_s > 1 / EXTREME) & (self.errors_s < EXTREME), self.errors_s, "error bar", overflow)
         self.require(abs(self.residuals_s) < EXTREME, self.residuals_s, "residual", overflow)
         if self.radio_mhz is not None:
@@ -229,13 +239,13 @@ class Pulsar:
             self.require(~is_tiny, self.radio_mhz, "radio frequency", overflow)
         if self.design is not None and not np.isfinite(self.design).all():
             sums = self.design.sum(axis=1)
-            self.require(np.isfinite(sums), sums, "design matrix's entry", mend)
+            self.require(np.isfinite(sums), sums, "design matrix's entry", hint)
         if np.ptp(self.toas_s) < DAY_S and len(self.toas_s) > 3:
             raise self.error("all its TOAs lie within one day. Check the unit of the times, or leave the pulsar out.")
 
 
 def backends_from_flags(flags: Mapping[str, Labels], count: int) -> Labels:
-    """Each TOA's backend: the first that it has of the flags group, g, sys, i, f, and then fe with be."""
+    """Return each TOA's backend: the first that it has of the flags group, g, sys, i, f, and then fe with be."""
     backends = np.full(count, "")
     if "fe" in flags and "be" in flags:
         backends = np.where((flags["fe"] != "") & (flags["be"] != ""), flags["fe"] + "_" + flags["be"], "")
@@ -246,10 +256,16 @@ def backends_from_flags(flags: Mapping[str, Labels], count: int) -> Labels:
 
 
 def geometry_of(arrays: Mapping[str, Any], count: int) -> dict[str, Any]:
-    """A pulsar's fields, from arrays under enterprise's names. One of another shape is as good as absent."""
+    """Return a Pulsar's fields for the Sun, the planets and its direction, from arrays under enterprise's names.
+
+    An array whose shape does not fit `count` TOAs is left out.
+    """
     shapes = {"sunssb": (count, 6), "planetssb": (count, 9, 6), "pos_t": (count, 3)}
-    known = {own: arrays.get(name) for own, name in GEOMETRY.items() if np.shape(arrays.get(name, ())) == shapes[name]}
-    return {own: np.array(array, dtype=float) for own, array in known.items()}
+    return {
+        field_name: np.array(arrays[name], dtype=float)
+        for field_name, name in GEOMETRY.items()
+        if np.shape(arrays.get(name, ())) == shapes[name]
+    }
 
 
 Outline = PulsarMetadata

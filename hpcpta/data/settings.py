@@ -15,22 +15,27 @@ from hpcpta.schema import Section
 
 
 def _text(value: Any) -> Any:
+    """Return a path object as a string, and any other setting unchanged."""
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 def _listed(value: Any) -> Any:
+    """Return a setting as a list, so that one item may be given alone. PINT's (model, toas) counts as one item."""
     return list(value) if isinstance(value, list | tuple) and not is_pint_pair(value) else [value]
 
 
 def _source(value: Any) -> str | Pulsar:
+    """Return an entry of data.files as a path's text, or as a Pulsar if it is an object of enterprise or PINT."""
     return os.fspath(value) if isinstance(value, str | os.PathLike) else pulsar_from(value)
 
 
 def _written(source: str | Pulsar) -> str:
+    """Return an entry of data.files as text for the saved run file: its path, or a Pulsar's description."""
     return source if isinstance(source, str) else source.source
 
 
 def _dictionary(value: Any) -> str | dict[str, Any]:
+    """Return the setting data.noise as a path's text, or as a flat dictionary of plain Python values."""
     if isinstance(value, dict):
         return {key: entry.item() if hasattr(entry, "item") else entry for key, entry in flattened(value)}
     if not isinstance(value, str | os.PathLike):
@@ -44,6 +49,8 @@ DataSource = Annotated[str | Pulsar, PlainValidator(_source), PlainSerializer(_w
 
 
 class DataSettings(Section):
+    """The [data] table: which pulsars to read, and how."""
+
     files: Annotated[list[DataSource], BeforeValidator(_listed), Field(min_length=1)]
     """Paths or globs. The ending picks the format: `.par`, `.hdf5`, `.feather`, and a table for any other."""
     noise: Annotated[str | dict[str, Any], PlainValidator(_dictionary)] | None = None
@@ -76,6 +83,7 @@ class DataSettings(Section):
     @field_validator("accept")
     @classmethod
     def _known_refusals(cls, words: list[str]) -> list[str]:
+        """Raise ValueError if `accept` has a word that names no refusal."""
         if unknown := [word for word in words if word not in REFUSALS]:
             raise ValueError(f"no refusal has the word '{unknown[0]}'. {suggest(unknown[0], REFUSALS)}")
         return words
@@ -83,6 +91,7 @@ class DataSettings(Section):
     @field_validator("mjd_range")
     @classmethod
     def _rising(cls, pair: list[float] | None) -> list[float] | None:
+        """Raise ValueError unless `mjd_range` is two dates, with the earlier one first."""
         if pair is not None and (len(pair) != 2 or pair[0] >= pair[1]):
             raise ValueError(f"{pair} is not a range of dates. Write [first, last], with the earlier MJD first.")
         return pair
@@ -90,6 +99,7 @@ class DataSettings(Section):
     @field_validator("clip_sigma")
     @classmethod
     def _beyond_the_noise(cls, sigma: float | None) -> float | None:
+        """Raise ValueError if `clip_sigma` is so low that it would drop ordinary TOAs."""
         if sigma is not None and sigma < 3:
             raise ValueError(f"{sigma:g} would cut into the noise itself. Give at least 3; 5 is usual.")
         return sigma

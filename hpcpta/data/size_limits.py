@@ -4,7 +4,7 @@ import math
 
 from hpcpta.errors import InputError
 
-BEYOND_ALL = 1e18
+BEYOND_ALL = 1e18  # stands for any count that is too large to compute or to print
 LIMITS = {
     "bytes in a data file": 20_000_000_000,
     "bytes in a text file": 500_000_000,
@@ -32,18 +32,20 @@ LIMITS = {
 }
 
 
-def require_within(what: str, count: float, place: object, cure: str) -> None:
+def require_within(what: str, count: float, place: object, hint: str) -> None:
+    """Raise InputError if `count` is above the limit on `what`. The message has `place` first and `hint` last."""
     if count > LIMITS[what]:
         shown = f"{count:,.0f}" if count < BEYOND_ALL else "over 10^18"
-        raise InputError(f"{place}: {shown} {what} are more than the limit of {LIMITS[what]:,}. {cure}")
+        raise InputError(f"{place}: {shown} {what} are more than the limit of {LIMITS[what]:,}. {hint}")
 
 
 def whole_steps(span: float, step: float) -> int:
-    """How many fit. However small the step, there is a count to set against a limit."""
+    """Return floor(span / step), tolerant of rounding, and capped so that a tiny step gives a finite count."""
     return math.floor(min(span / step + 1e-9, BEYOND_ALL))
 
 
 def require_size(toas: int, design_columns: int, place: object) -> None:
-    cure = "Check the file, or average the TOAs of each observation."
-    require_within("TOAs in a pulsar", toas, place, cure)
-    require_within("entries in a pulsar's design matrix", toas * design_columns, place, cure)
+    """Raise InputError if a pulsar has more TOAs, or a larger design matrix, than the limits allow."""
+    hint = "Check the file, or average the TOAs of each observation."
+    require_within("TOAs in a pulsar", toas, place, hint)
+    require_within("entries in a pulsar's design matrix", toas * design_columns, place, hint)

@@ -14,7 +14,9 @@ from hpcpta.data.sky import in_b1950, separation_deg
 from hpcpta.errors import InputError
 from hpcpta.quantities import Vector
 
-SAME_PLACE_DEG, SAME_PLACE_IN_A_CLUSTER_DEG = 3 / 60, 0.3 / 3600
+# A pulsar with a B name and one with a J name are the same if they are this close.
+SAME_PLACE_DEG = 3 / 60
+SAME_PLACE_IN_A_CLUSTER_DEG = 0.3 / 3600
 _PICKLE = "loading a pickle can run any code, so none is read. Load it in Python, and give hpcpta the objects."
 _WORKBOOK = "workbooks are not read. Save the sheet as CSV."
 _PACKED = "packed files are not read. Unpack it."
@@ -37,44 +39,55 @@ class ReadOptions:
 
 
 def find_files(patterns: Iterable[str], folder: Path, origin: str, key: str = "files") -> list[Path]:
-    """The files that the globs match below `folder`, each once."""
-    found: dict[Path, Path] = {}
+    """Return the files that these paths or globs match, relative to `folder`, each once.
+
+    Raises:
+        InputError: A pattern matches no file. The message names the run file `origin`, and its key data.<key>.
+    """
+    by_resolved_path: dict[Path, Path] = {}
     for pattern in patterns:
-        given = path_in(pattern, folder)
+        literal = path_in(pattern, folder)
         relative = str(Path(pattern.replace("\\", "/")).expanduser())
-        matches = [folder / each for each in glob.glob(relative, root_dir=folder, recursive=True)]  # noqa: PTH207
-        files = [given] if given.is_file() else sorted(match for match in matches if match.is_file())
+        matches = [folder / match for match in glob.glob(relative, root_dir=folder, recursive=True)]  # noqa: PTH207
+        files = [literal] if literal.is_file() else sorted(match for match in matches if match.is_file())
         if not files:
-            problem = f"no file matches '{pattern}' (looked for {given})"
-            cure = "Correct the path, which is relative to the run file."
-            cure = f"It is a folder: name its files, as in '{Path(pattern, '*.par')}'." if given.is_dir() else cure
-            raise InputError(f"{origin}: data.{key}: {problem}. {cure}")
-        found |= {file.resolve(): file for file in files}
-    pars = key == "files" and any(path.suffix.lower() == ".par" for path in found.values())
-    return [path for path in found.values() if not (pars and path.suffix.lower() == ".tim")]
+            problem = f"no file matches '{pattern}' (looked for {literal})"
+            if literal.is_dir():
+                hint = f"It is a folder: name its files, as in '{Path(pattern, '*.par')}'."
+            else:
+                hint = "Correct the path, which is relative to the run file."
+            raise InputError(f"{origin}: data.{key}: {problem}. {hint}")
+        by_resolved_path |= {file.resolve(): file for file in files}
+    paths = list(by_resolved_path.values())
+    if key == "files" and any(path.suffix.lower() == ".par" for path in paths):
+        return [path for path in paths if path.suffix.lower() != ".tim"]  # each is read with its par file
+    return paths
 
 
-def path_in(given: str, folder: Path) -> Path:
-    """A run file from Windows has backslashes between its folders."""
-    path = folder / Path(given).expanduser()
-    return path if "\\" not in given or path.exists() else folder / Path(given.replace("\\", "/")).expanduser()
+def path_in(text: str, folder: Path) -> Path:
+    """Return a run file's path relative to `folder`, with ~ expanded. It may have the backslashes of Windows."""
+    path = folder / Path(text).expanduser()
+    if "\\" not in text or path.exists():
+        return path
+    return folder / Path(text.replace("\\", "/")).expanduser()
 
 
 def read_pulsars(path: Path, with_design: bool = True, options: ReadOptions | None = None) -> list[Pulsar]:
-    """The pulsars in a file. Leaving out the design matrices makes a first look quick."""
-    if cure := REFUSED.get(path.suffix.lower()):
-        raise InputError(f"{path}: {cure}")
+    """Return the pulsars in a data file of any format. Leaving out the design matrices makes a first look quick."""
+    if hint := REFUSED.get(path.suffix.lower()):
+        raise InputError(f"{path}: {hint}")
     try:
         require_within("bytes in a data file", path.stat().st_size, path, "Check that it is the right file.")
         return _read(path, with_design, options or ReadOptions())
     except InputError:
         raise
     except (OSError, ValueError, TypeError, LookupError, AttributeError, RuntimeError) as error:
-        cure = "Check that it is whole and of the format that its ending says."
-        raise InputError(f"{path}: cannot be read ({error}). {cure}") from None
+        hint = "Check that it is whole and of the format that its ending says."
+        raise InputError(f"{path}: cannot be read ({error}). {hint}") from None
 
 
 def _read(path: Path, with_design: bool, options: ReadOptions) -> list[Pulsar]:
+    """Return the pulsars in a file, from the reader for its ending: HDF5, feather, par, or else a text table."""
     # Each reader's library is imported only by the runs that need it.
     match path.suffix.lower():
         case ".hdf5" | ".h5" | ".hdf":
@@ -96,14 +109,19 @@ def _read(path: Path, with_design: bool, options: ReadOptions) -> list[Pulsar]:
 
 
 def refuse_repeats(pulsars: Sequence[tuple[str, str, Vector]]) -> None:
-    """Given the name, source and position of each. A pulsar that came twice would pass for a correlated pair."""
-    first: dict[str, str] = {}
+    """Raise InputError if a pulsar comes twice, under one name or its B and J names, and so as a correlated pair.
+
+    Each entry is a pulsar's name, source and position.
+    """
+    source_by_name: dict[str, str] = {}
     for name, source, _ in pulsars:
-        if name in first:
-            raise InputError(f"{source}: pulsar {name} is repeated: it is also in {first[name]}. Give it once.")
-        first[name] = source
-    old, new = ([each for each in pulsars if re.match(rf"{letter}\d{{4}}[+-]", each[0])] for letter in "BJ")
-    for (b_name, b_source, b_place), (j_name, j_source, j_place) in product(old, new):
+        if name in source_by_name:
+            problem = f"pulsar {name} is repeated: it is also in {source_by_name[name]}"
+            raise InputError(f"{source}: {problem}. Give it once.")
+        source_by_name[name] = source
+    b_named = [pulsar for pulsar in pulsars if re.match(r"B\d{4}[+-]", pulsar[0])]
+    j_named = [pulsar for pulsar in pulsars if re.match(r"J\d{4}[+-]", pulsar[0])]
+    for (b_name, b_source, b_place), (j_name, j_source, j_place) in product(b_named, j_named):
         # The pulsars of a globular cluster lie close together, and differ in their last letters.
         same_letters = re.sub(r".*\d", "", b_name) == re.sub(r".*\d", "", j_name)
         # enterprise has put some B-named pulsars at their places of 1950.

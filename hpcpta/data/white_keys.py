@@ -79,6 +79,7 @@ class WhiteKeys:
         return [backend, in_parameters, key_of(BASIS_ECORR, backend, "")]
 
     def _keys(self, owners: list[str]) -> dict[str, str]:
+        """Return the dictionary's key for each white-noise term of a backend, whose name has the spellings `owners`."""
         keys = {term: self._find(owners, term) for term in ("efac", "log10_t2equad", "log10_tnequad")}
         unmarked = [owner for owner in owners if owner not in self.pulsar.marked_ecorrs]
         keys["log10_ecorr"] = self._find(unmarked, "log10_ecorr") if unmarked else None
@@ -87,6 +88,7 @@ class WhiteKeys:
         return {term: key for term, key in keys.items() if key}
 
     def _find(self, owners: list[str], *terms: str) -> str | None:
+        """Return the first key <pulsar>_<owner>_<term> that has a value in the noise dictionary, or None."""
         # Letter case counts only where it tells two backends apart.
         heeds_case = sum(backend.lower() == owners[0].lower() for backend in self.pulsar.file_backends) > 1
         for key in (key_of(self.pulsar.name, owner, term) for owner in owners for term in terms):
@@ -97,6 +99,10 @@ class WhiteKeys:
         return None
 
     def _terms(self, backend: str, bare_equad: str | None) -> Terms:
+        """Return a backend's EFAC, EQUADs and ECORR, from its own keys and the whole pulsar's, added in quadrature.
+
+        `bare_equad` says whether a key that ends in a plain "equad" is a "t2equad" or a "tnequad".
+        """
         backend_keys = self.of_backends[backend]
         pulsar_keys = {term: key for term, key in self.of_whole_pulsar.items() if term != "log10_ecorr"}
         if backend not in self.pulsar.file_backends and "efac" in backend_keys:  # A study has added it, with its EFAC.
@@ -123,6 +129,7 @@ class WhiteKeys:
         return terms
 
     def _values(self, keys: dict[str, str]) -> Terms:
+        """Return the noise dictionary's validated value for each white-noise term, given the term's key."""
         return {term: self.dictionary.value(key, term) for term, key in keys.items()}
 
 

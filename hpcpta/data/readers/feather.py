@@ -24,6 +24,7 @@ _FLAGS = ("backend_flags", *(f"flags_{flag}" for flag in BACKEND_FLAGS))
 
 
 def read_feather(path: Path, with_design: bool = True, with_details: bool = False) -> list[Pulsar]:
+    """Return the one pulsar in a feather file. `with_details` also reads its flags and the solar system's geometry."""
     with pa.OSFile(str(path)) as file:
         schema = pa.ipc.open_file(file).schema
     names = schema.names
@@ -35,19 +36,22 @@ def read_feather(path: Path, with_design: bool = True, with_details: bool = Fals
     design = [name for name in names if re.fullmatch(r"Mmat_\d+", name)]
     require_size(feather.read_table(path, ["toas"], use_threads=False).num_rows, len(design), path)
     design = design if with_design else []
-    further = [f.name for f in schema if pa.types.is_floating(f.type) and not _OWN_COLUMN.fullmatch(f.name)]
+    floats = [field.name for field in schema if pa.types.is_floating(field.type)]
+    further = [name for name in floats if not _OWN_COLUMN.fullmatch(name)]
     extras = [name for name in names if name == "stoas" or (with_details and re.fullmatch("flags_.+|telescope", name))]
     ecorrs = [field.name for field in schema if field.name.startswith(_ECORR_MARKS) and pa.types.is_boolean(field.type)]
-    places = [name for name in names if with_details and re.fullmatch(r"(sunssb|planetssb_\d|pos_t)_\d", name)]
-    clock_errors = metadata.get("hpcpta_clock_errors", {})  # the cause and the cure, by the name of their column
-    wanted = {"toas", "residuals", "toaerrs", "freqs", *design, *further, *extras, *ecorrs, *places, *clock_errors}
+    geometry = [name for name in names if with_details and re.fullmatch(r"(sunssb|planetssb_\d|pos_t)_\d", name)]
+    clock_errors = metadata.get("hpcpta_clock_errors", {})  # the cause and the hint, by the name of their column
+    wanted = {"toas", "residuals", "toaerrs", "freqs", *design, *further, *extras, *ecorrs, *geometry, *clock_errors}
     wanted |= {"backend_flags"} if "backend_flags" in names else set(_FLAGS)
     table = feather.read_table(path, [name for name in names if name in wanted], use_threads=False)
 
     def numbers(name: str) -> Vector:
+        """Return a column of the feather table as floats."""
         return np.asarray(table[name].cast(pa.float64(), safe=False), dtype=float)
 
     def labels(name: str) -> Labels:
+        """Return a column of the feather table as strings, with "" for a null."""
         return np.array(table[name].cast(pa.string()).fill_null("").to_pylist(), dtype=str)
 
     if "backend_flags" in names:
@@ -71,25 +75,25 @@ def read_feather(path: Path, with_design: bool = True, with_details: bool = Fals
         flags={name.removeprefix("flags_"): labels(name) for name in extras if "flags_" in name},
         ecorr_toas={name.removeprefix(_ECORR_MARKS): np.asarray(table[name], dtype=bool) for name in ecorrs},
         findings=tuple(from_json(metadata.get("hpcpta_findings", ()))),
-        clock_errors=tuple(ClockError(cause, cure, numbers(name)) for name, (cause, cure) in clock_errors.items()),
+        clock_errors=tuple(ClockError(cause, hint, numbers(name)) for name, (cause, hint) in clock_errors.items()),
         reading=Reading(**reading) if (reading := metadata.get("hpcpta_reading")) else None,
-        **geometry_of(_gathered({name: numbers(name) for name in places}, table.num_rows), table.num_rows),
+        **geometry_of(_gathered({name: numbers(name) for name in geometry}, table.num_rows), table.num_rows),
     )
     return [pulsar]
 
 
 def _gathered(columns: dict[str, Vector], count: int) -> dict[str, Array]:
-    """Columns like planetssb_2_0 as arrays, with NaN for those that are absent."""
+    """Return enterprise's geometry arrays from feather columns like planetssb_2_0, with NaN for an absent column."""
     shapes = {"sunssb": (6,), "planetssb": (9, 6), "pos_t": (3,)} if columns else {}
     arrays = {name: np.full((count, *shape), np.nan) for name, shape in shapes.items()}
     for name, array in arrays.items():
-        for at in np.ndindex(array.shape[1:]):
-            array[:, *at] = columns.get("_".join(map(str, (name, *at))), np.nan)
+        for index in np.ndindex(array.shape[1:]):
+            array[:, *index] = columns.get("_".join(map(str, (name, *index))), np.nan)
     return arrays
 
 
 def write_feather(pulsar: Pulsar, file: BinaryIO) -> None:
-    """Write a pulsar that has a design matrix and radio frequencies."""
+    """Write a pulsar as a feather file that enterprise and discovery open. It needs a design matrix and frequencies."""
     assert pulsar.design is not None and pulsar.radio_mhz is not None
     columns = {
         "toas": pulsar.toas_s,
@@ -108,9 +112,9 @@ def write_feather(pulsar: Pulsar, file: BinaryIO) -> None:
     unknown = np.full(len(pulsar.toas_s), np.nan)
     columns |= {"sunssb_0": unknown, "planetssb_0_0": unknown}
     columns |= {f"pos_t_{axis}": np.full(len(unknown), value) for axis, value in enumerate(pulsar.position)}
-    for own, name in GEOMETRY.items():
-        if (array := getattr(pulsar, own)) is not None:
-            columns |= {"_".join(map(str, (name, *at))): array[:, *at] for at in np.ndindex(array.shape[1:])}
+    for field_name, name in GEOMETRY.items():
+        if (array := getattr(pulsar, field_name)) is not None:
+            columns |= {"_".join(map(str, (name, *index))): array[:, *index] for index in np.ndindex(array.shape[1:])}
     clock_errors = {f"hpcpta_clock_error_{index}": error for index, error in enumerate(pulsar.clock_errors)}
     columns |= {name: error.errors_s for name, error in clock_errors.items()}
     x, y, z = pulsar.position

@@ -20,29 +20,34 @@ _PLACES = {
 
 
 def read_hdf5(path: Path, with_design: bool = True, with_details: bool = False) -> list[Pulsar]:
+    """Return the one pulsar in a NANOGrav HDF5 file. `with_details` also reads all its flags and the geometry."""
     # Through a plain file, HDF5 takes no lock, and does not mind that the user's own h5py has it open too.
     with path.open("rb") as plain, h5py.File(plain, "r") as file:
 
         def dataset(name: str) -> h5py.Dataset:
-            if not isinstance(found := file.get(name), h5py.Dataset):
+            """Return a dataset of the pulsar's file. Raise InputError if it is missing or too large."""
+            item = file.get(name)
+            if not isinstance(item, h5py.Dataset):
                 raise InputError(f"{path}: the dataset '{name}' is missing. Give a NANOGrav derivative file.")
             # A small file can unpack to any size, so the size is looked at first.
-            require_size(math.prod(found.shape[:1]), math.prod(found.shape[1:]), path)
-            return found
+            require_size(math.prod(item.shape[:1]), math.prod(item.shape[1:]), path)
+            return item
 
         def numbers(name: str) -> Array:
+            """Return a dataset of the pulsar's file as floats."""
             return np.asarray(dataset(name)[()], dtype=float)
 
-        toas_s, present = numbers("TOAs in seconds"), list(file.get("Flags", ()))
+        toas_s = numbers("TOAs in seconds")
+        flag_names = list(file.get("Flags", ()))
         flags = {}
-        for name in present if with_details else (name for name in BACKEND_FLAGS if name in present):
+        for name in flag_names if with_details else (name for name in BACKEND_FLAGS if name in flag_names):
             flags[name] = _labels(dataset(f"Flags/{name}"))
             if not with_details and name != "fe" and (flags[name] != "").all():
                 break  # every TOA has its backend
         extras: dict[str, Any] = {}
         if "Raw TOAs in seconds" in file:
             extras["stoas"] = numbers("Raw TOAs in seconds")
-        places = {name: numbers(title) for name, title in _PLACES.items() if with_details and title in file}
+        geometry = {name: numbers(title) for name, title in _PLACES.items() if with_details and title in file}
         pulsar = Pulsar(
             name=str(_labels(dataset("Name"))[0]).strip(),
             source=str(path),
@@ -55,12 +60,13 @@ def read_hdf5(path: Path, with_design: bool = True, with_details: bool = False) 
             design=numbers("Design matrix") if with_design else None,
             extras=extras,
             flags=flags if with_details else {},
-            **geometry_of(places, toas_s.size),
+            **geometry_of(geometry, toas_s.size),
         )
     return [pulsar]
 
 
 def _labels(dataset: h5py.Dataset) -> Labels:
+    """Return an HDF5 dataset of byte strings as an array of text."""
     # A flag has few values and many TOAs, so decode each value once.
     values, which = np.unique(np.atleast_1d(dataset[()]), return_inverse=True)
     return np.array([value.decode() for value in values], dtype=str)[which]

@@ -19,7 +19,7 @@ from hpcpta.errors import InputError, OutputError, StoppedError
 from hpcpta.findings import Finding, announce, to_json, unreliable, warning
 from hpcpta.parallel.shards import Shard, shard_of
 from hpcpta.runner.job import Job, long_job
-from hpcpta.store.atomic import json_bytes, make_folder, revise
+from hpcpta.store.atomic import json_bytes, make_folder, write_keeping_old
 from hpcpta.store.study_folder import CellLog, Key, Record, StudyFiles, StudyGrid
 from hpcpta.store.study_table import read_results, write_results
 from hpcpta.store.study_tally import Tally, tally
@@ -140,7 +140,7 @@ def _conclude(files: StudyFiles, grid: StudyGrid, of_input: list[Finding]) -> Ta
         files.partial.unlink(missing_ok=True)
         shutil.rmtree(files.unfinished, ignore_errors=True)
         if findings := of_input + of_results:
-            revise(files.findings, json_bytes({"format_version": 1, "findings": to_json(findings)}))
+            write_keeping_old(files.findings, json_bytes({"format_version": 1, "findings": to_json(findings)}))
         write_results(files.results, grid, records)
         if not files.figure.exists() or files.figure.stat().st_mtime < files.results.stat().st_mtime:
             from hpcpta.report.study_figures import save_study

@@ -53,7 +53,7 @@ class Finding:
 
     kind: str  # A word for programs. A refusal's is its key in REFUSALS.
     severity: Severity
-    message: str  # The cause and the cure, without the names of `pulsars`.
+    message: str  # The cause and what to do, without the names of `pulsars`.
     pulsars: tuple[str, ...] = ()
 
     def __str__(self) -> str:
@@ -124,20 +124,29 @@ def announce(findings: Iterable[Finding]) -> None:
 def to_json(findings: Iterable[Finding]) -> list[dict[str, Any]]:
     """Return the findings as a result stores them under "findings"."""
     return [
-        {"kind": each.kind, "severity": each.severity.value, "message": each.message, "pulsars": list(each.pulsars)}
-        for each in findings
+        {
+            "kind": finding.kind,
+            "severity": finding.severity.value,
+            "message": finding.message,
+            "pulsars": list(finding.pulsars),
+        }
+        for finding in findings
     ]
 
 
 def from_json(stored: Iterable[Mapping[str, Any]]) -> list[Finding]:
-    """Read back what `to_json` returned."""
+    """Return the findings that a result stores under "findings", as Finding objects."""
     return [
-        Finding(each["kind"], Severity(each["severity"]), each["message"], tuple(each["pulsars"])) for each in stored
+        Finding(entry["kind"], Severity(entry["severity"]), entry["message"], tuple(entry["pulsars"]))
+        for entry in stored
     ]
 
 
 def _refusal_text(refusals: list[Finding], accept: Collection[str], origin: str, table: str) -> str:
-    """Name every kind of refusal at least once, however many there are of the first kind."""
+    """Return the error message that lists the refusals, and gives the `accept` line that would overrule them.
+
+    Every kind of refusal is listed at least once, however many there are of the first kind.
+    """
     first_of_kind = {finding.kind: finding for finding in reversed(refusals)}
     listed = list(dict.fromkeys([*refusals[:MOST_LISTED], *first_of_kind.values()]))
     words = ", ".join(f'"{word}"' for word in dict.fromkeys([*accept, *(finding.kind for finding in refusals)]))

@@ -58,7 +58,7 @@ class StopRequests:
         if self._handlers:
             _process.signal = None
 
-    def gained_ground(self) -> None:
+    def record_progress(self) -> None:
         """Record that some work is done. Until then max_minutes stops nothing, so that every start makes progress."""
         self._working_since = min(self._working_since, time.monotonic())
 
@@ -75,7 +75,7 @@ class StopRequests:
         return None
 
 
-def heed_signals() -> None:
+def raise_if_signalled() -> None:
     """Raise StoppedError if a signal has come. Call it within `Ranks.agree`, in work that has nothing to save."""
     if _process.signal:
         raise StoppedError(_process.signal)
@@ -85,7 +85,7 @@ def heeding(work: Callable[[T], R]) -> Callable[[T], R]:
     """Wrap the `work` for `Ranks.share_out`, so that it raises StoppedError and begins no item after a signal."""
 
     def work_unless_signalled(item: T) -> R:
-        heed_signals()
+        raise_if_signalled()
         return work(item)
 
     return work_unless_signalled
@@ -113,7 +113,7 @@ def exiting_soon_after_signal(exit_message: bytes) -> Iterator[None]:
 
 
 @contextmanager
-def allowing(seconds: float) -> Iterator[None]:
+def extended_grace(seconds: float) -> Iterator[None]:
     """Within the block, let the process live for at least `seconds` after a signal, as for writing a checkpoint."""
     if watchdog := _process.watchdog:
         watchdog.allow(max(seconds, _process.grace_s))

@@ -17,7 +17,7 @@ from hpcpta.analysis.run_file import SamplerSettings
 from hpcpta.errors import StoppedError
 from hpcpta.findings import announce
 from hpcpta.parallel.ranks import Ranks
-from hpcpta.parallel.stopping import allowing, heed_signals
+from hpcpta.parallel.stopping import extended_grace, raise_if_signalled
 from hpcpta.quantities import Array
 from hpcpta.runner.chain_recorder import ChainRecorder
 from hpcpta.runner.chain_set import ChainSet
@@ -76,7 +76,7 @@ class Chains:
             self._job.save(self)
             judgement = self._judge(judges)
         except StoppedError:
-            with allowing(MOST_PUBLISHING_S):
+            with extended_grace(MOST_PUBLISHING_S):
                 self._write(finished=False)
             raise
         self._write(finished=True, judgement=judgement)
@@ -134,7 +134,7 @@ class Chains:
         return converged
 
     def _begin(self) -> None:
-        self._ranks.agree(heed_signals)
+        self._ranks.agree(raise_if_signalled)
         self._ranks.on_root(self._engines.compile)
         if not self.resumes:
             self._set.start(self._settings.seed)

@@ -16,7 +16,7 @@ from hpcpta.parallel.dealing import deal
 from hpcpta.parallel.launch import ranks_of
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.parallel.stop_file import watching_stop_file
-from hpcpta.parallel.stopping import StopRequests, allowing, heed_signals, may_outlast_grace
+from hpcpta.parallel.stopping import StopRequests, extended_grace, may_outlast_grace, raise_if_signalled
 from hpcpta.runner.progress import Progress, Watcher, attended
 from hpcpta.runner.provenance import HeldFolder
 from hpcpta.store.atomic import disk_faults
@@ -94,7 +94,7 @@ class Job:
             timings.slice_s = self.ranks.broadcast(time.perf_counter() - began)
             timings.step_s += (timings.slice_s / steps - timings.step_s) * (0.3 if timings.step_s else 1)
             stride = max(1, min(4 * steps, int(steps * SLICE_S / timings.slice_s)))
-            self.stop.gained_ground()
+            self.stop.record_progress()
 
     def pause(self, task: Task) -> None:
         """Between two slices: show the progress, save if it is time, and stop if any rank has a reason to."""
@@ -108,7 +108,7 @@ class Job:
 
     def save(self, task: Task) -> None:
         timings, began = self.timings, time.monotonic()
-        with allowing(MOST_SAVE_S):
+        with extended_grace(MOST_SAVE_S):
             self.ranks.on_root(self.confirm)
             task.save()
             self.ranks.on_root(lambda: self._note(task))
@@ -129,14 +129,14 @@ class Job:
 
         def do(index: int) -> R:
             result = work(items[index], self.part(f"{kept:,} of {len(items):,} {what} done", group))
-            self.stop.gained_ground()
+            self.stop.record_progress()
             return result
 
         def count(result: R) -> None:
             nonlocal kept
             keep(result)
             kept += 1
-            self.stop.gained_ground()
+            self.stop.record_progress()
             if self.watcher:
                 self.watcher(Progress(kept, len(items), stage=what))
 
@@ -193,7 +193,7 @@ def long_job(comm: Any) -> Iterator[Job]:
                 yield job
             except InputError as error:
                 if error.on_every_rank or ranks.size == 1:
-                    ranks.agree(heed_signals)  # a signal ends tempo2 too, which looks like a fault of its files
+                    ranks.agree(raise_if_signalled)  # a signal ends tempo2 too, which looks like a fault of its files
                 raise
         except StoppedError as reason:
             job.stopped_by = str(reason)

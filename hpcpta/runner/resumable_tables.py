@@ -59,7 +59,7 @@ class ResumableTables:
             known.clear()  # on another processor, the search may take another path
             table.append((mark, likelihood(point)))
             self._unsaved = True
-            self._job.stop.gained_ground()
+            self._job.stop.record_progress()
             self._job.pause(self)
             return table[-1][1]
 

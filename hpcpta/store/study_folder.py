@@ -20,7 +20,7 @@ from hpcpta.store.run_folder import RunFiles
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
-SYNC_S = 1.0
+SYNC_S = 1.0  # the least time between two flushes of a cell log to disk
 PATIENCE_S = 600.0  # with another shard that is writing the files which all share
 
 Key = tuple[str, int]  # a grid point's name, and a realisation
@@ -29,7 +29,7 @@ Values = dict[str, float | None]
 
 @dataclass(frozen=True)
 class Record:
-    """What one try at a cell gave."""
+    """The outcome of one attempt at a study's cell: its measured values, or its error."""
 
     point: str
     realisation: int
@@ -40,7 +40,7 @@ class Record:
 
 @dataclass(frozen=True)
 class StudyGrid:
-    """The content of study.json."""
+    """The content of study.json: a study's grid of settings, and how many realisations each point gets."""
 
     measure: str
     realisations: int
@@ -49,17 +49,22 @@ class StudyGrid:
     fingerprint: dict[str, Any]  # the settings that all cells share
 
     def cells(self) -> Iterator[Key]:
+        """Yield the grid point's name and the realisation's number for every cell of the study."""
         return ((point, realisation) for point in self.points for realisation in range(self.realisations))
 
     def label(self, key: Key) -> str:
+        """Return a study cell's name for messages, such as "pulsars = 20, realisation 3"."""
         return ", ".join(filter(None, [label(self.axes, self.points[key[0]]), f"realisation {key[1]}"]))
 
 
 def label(axes: list[str], coordinates: list[Any]) -> str:
+    """Return a grid point's name for messages, such as "pulsars = 20, years = 10"."""
     return ", ".join(f"{axis} = {value}" for axis, value in zip(axes, coordinates, strict=True))
 
 
 class StudyFiles:
+    """A study's output folder: its paths, its grid, and the records of its cells."""
+
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.grid = folder / "study.json"
@@ -71,6 +76,7 @@ class StudyFiles:
         self.unfinished = self.logs / "unfinished"  # a folder of checkpoints for each cell that is under way
 
     def read_grid(self) -> StudyGrid:
+        """Read the study's grid from study.json."""
         content = read_document(self.grid)
         try:
             return StudyGrid(**{name: content[name] for name in StudyGrid.__dataclass_fields__})
@@ -78,23 +84,29 @@ class StudyFiles:
             raise InputError(f"{self.grid}: it lacks {missing}. Restore it, or choose another folder.") from None
 
     def adopt(self, grid: StudyGrid, rereads: Collection[str] = ()) -> None:
-        """Make the folder this study's. Its grid may have changed, and nothing else."""
+        """Write this study's grid to study.json, so that the folder is its own.
+
+        Raises:
+            InputError: The folder holds other results, or cells of a study that differs in more than its grid.
+        """
         if self.grid.exists() and self.read_grid() == grid:
             return
-        others = (self.results, self.partial, self.figure, RunFiles(self.folder).checkpoint)
-        if (found := next((path for path in others if path.exists()), None)) and not self.grid.exists():
-            raise InputError(f"{found}: this output exists, and is no part of a study here. Choose another folder.")
+        outputs = (self.results, self.partial, self.figure, RunFiles(self.folder).checkpoint)
+        existing = [path for path in outputs if path.exists()]
+        if existing and not self.grid.exists():
+            problem = "this output exists, and is no part of a study here"
+            raise InputError(f"{existing[0]}: {problem}. Choose another folder.")
         with self.alone():
             if self.grid.exists():
                 old = self.read_grid()
                 self._refuse_changes(old, grid, rereads)
                 # A point that leaves the grid keeps its cells, and may come back.
-                built = {key: value for key, value in old.fingerprint.items() if key.startswith(MODEL_OF)}
-                grid = replace(grid, fingerprint=built | grid.fingerprint)
+                model_digests = {key: value for key, value in old.fingerprint.items() if key.startswith(MODEL_OF)}
+                grid = replace(grid, fingerprint=model_digests | grid.fingerprint)
             write_document(self.grid, asdict(grid))
 
     def read_records(self) -> dict[Key, Record]:
-        """Each cell's result, or else its last failure. A line that a kill cut short counts for nothing."""
+        """Return each cell's result, or else its last failure, from all shards' logs. Skip lines that a kill cut."""
         records: dict[Key, Record] = {}
         for path in sorted(self.logs.glob("*.log")):
             for line in _lines(path):
@@ -104,16 +116,18 @@ class StudyFiles:
                 content = json.loads(text)
                 check_version(path, content.pop("format_version", None), FORMAT_VERSION)
                 record = Record(**content)
-                if (key := (record.point, record.realisation)) not in records or records[key].error:
+                key = (record.point, record.realisation)
+                if key not in records or records[key].error:
                     records[key] = record
         return records
 
     def writers(self) -> int:
+        """Return how many jobs are working on the study now, by the shards' locks that are held."""
         return sum(is_held(path) for path in self.logs.glob("*.lock"))
 
     @contextmanager
     def alone(self) -> Iterator[None]:
-        """Shards that start or finish together take turns at the files that they share."""
+        """Hold the study's lock within the block, waiting for it, so that shards take turns at the shared files."""
         deadline = time.monotonic() + PATIENCE_S
         with ExitStack() as stack:
             while True:
@@ -127,10 +141,11 @@ class StudyFiles:
             yield
 
     def _refuse_changes(self, old: StudyGrid, new: StudyGrid, rereads: Collection[str]) -> None:
+        """Raise InputError if a study has finished cells, and a setting that its grid does not vary has changed."""
         varied = tuple(f"{prefix}{axis}." for axis in (*old.axes, *new.axes) for prefix in ("", "mock."))
         before, after = (
-            {key: value for key, value in each.fingerprint.items() if not f"{key}.".startswith(varied)}
-            for each in (old, new)
+            {key: value for key, value in grid.fingerprint.items() if not f"{key}.".startswith(varied)}
+            for grid in (old, new)
         )
         if all(record.error for record in self.read_records().values()):
             return
@@ -149,7 +164,11 @@ class CellLog:
         self._synced = 0.0
 
     def append(self, record: Record) -> None:
-        """It outlives this process at once. Syncing, so that it outlives the node too, is spared for quick cells."""
+        """Append a cell's record to the shard's log.
+
+        It survives a kill of this process at once. The flush that lets it survive a crash of the node is made at most
+        once in SYNC_S.
+        """
         text = json.dumps(strict_json({"format_version": FORMAT_VERSION} | asdict(record))).encode()
         self.lock.confirm()
         with writing(self._path), self._path.open("ab") as file:
@@ -161,6 +180,7 @@ class CellLog:
 
 
 def _lines(path: Path) -> list[bytes]:
+    """Return the lines of a study's cell log. Raise InputError if it cannot be read."""
     try:
         return path.read_bytes().split(b"\n")
     except OSError as error:
@@ -168,4 +188,5 @@ def _lines(path: Path) -> list[bytes]:
 
 
 def _checksum(text: bytes) -> bytes:
+    """Return the CRC-32 of `text` as eight hexadecimal digits."""
     return b"%08x" % zlib.crc32(text)

@@ -63,16 +63,20 @@ class Cells:
     decimal_mark: str
 
     def error(self, row: int, name: str, problem: str) -> InputError:
+        """Return an InputError that states `problem` after the file, line and column of one of the table's cells."""
         return InputError(f"{self.path}: line {self.lines[row]}, column {name}: {problem}")
 
     def texts(self, name: str) -> list[str]:
+        """Return the text of each cell in the table's column of this name."""
         column = self.header.index(name)
         return [row[column] for row in self.rows]
 
     def numbers(self, name: str) -> Vector:
+        """Return a column of the table as floats. Raise InputError at the first cell that is not a number."""
         return np.array([self.number(row, name, text) for row, text in enumerate(self.texts(name))])
 
     def number(self, row: int, name: str, text: str) -> float:
+        """Return the value of one cell's `text`, under the table's decimal mark. `row` and `name` are for the error."""
         plain, mark = text.lower().replace("d", "e").replace("_", "?"), self.decimal_mark
         other = "," if mark == "." else "."
         # Only a date is large enough to have its thousands marked. Elsewhere, 1,234 may as well be a fraction.
@@ -88,6 +92,7 @@ class Cells:
         raise self.error(row, name, problem)
 
     def select(self, rows: Sequence[int]) -> "Cells":
+        """Return a table of only the rows with these indices."""
         return replace(self, lines=[self.lines[row] for row in rows], rows=[self.rows[row] for row in rows])
 
 

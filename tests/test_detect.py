@@ -127,6 +127,7 @@ def test_with_every_parameter_fixed_the_factors_are_likelihood_ratios(tmp_path):
 def test_a_continuous_spectrum_gets_the_dense_bayes_factor(tmp_path):
     gw = {"gamma": 4.0, "log10_A": {"uniform": [-14.5, -12.5]}}
     given = tables(gw, {"gw_log10_A": -13.3}, model={"max_harmonic": 6}, toas=30, seed=2)
+    given["mock"]["accept"] = ["approximation"]  # Only the headline is corrected for so few harmonics.
     exact, cut = (
         log_evidence(given, "hd", engine=each, steps=60) - log_evidence(given, "none", engine=each, steps=60)
         for each in (dense_engine, reduced_engine)

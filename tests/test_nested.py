@@ -2,7 +2,6 @@
 
 import copy
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -19,9 +18,9 @@ from hpcpta.mock.schedule import blank_pulsar
 from hpcpta.mock.settings import MockSettings
 from hpcpta.sampling.chain import advance, chain_rng
 from hpcpta.sampling.nested import tuner
-from hpcpta.sampling.nested.proposals import Proposals, independent, log_weight
 from hpcpta.sampling.nested.sampler import Nested
-from hpcpta.sampling.nested.white_moves import WhiteMoves
+from hpcpta.sampling.proposals.kernel_density import KernelProposals, draw_independent, log_weight
+from hpcpta.sampling.pulsar_sweep.white_noise import WhiteNoiseUpdates
 from hpcpta.store.checkpoint import read_checkpoint
 from tests.field import assert_close
 from tests.rich import MODEL, rich_array
@@ -144,8 +143,10 @@ def test_white_noise_that_is_found_stuck_still_agrees_with_the_grid(monkeypatch)
     """Then it moves with all else integrated out, and here in no other way."""
     tuning = tuner.Tuner.tuning
     monkeypatch.setattr(tuner.Tuner, "tuning", lambda *given: replace(tuning(*given), is_stuck=np.ones(2, bool)))
-    make = WhiteMoves.make
-    monkeypatch.setattr(WhiteMoves, "make", lambda self, turn, left: turn.tuning.is_learning and make(self, turn, left))
+    make = WhiteNoiseUpdates.update
+    monkeypatch.setattr(
+        WhiteNoiseUpdates, "update", lambda self, turn, left: turn.settings.is_adapting and make(self, turn, left)
+    )
     assert_agrees_with_the_grid(*CASES["efac and tnequad"], steps=500)
 
 
@@ -198,8 +199,8 @@ def test_independent_candidates_have_the_density_that_weighs_them(size):
     rng, noise = np.random.default_rng(size), power_law(uniform(0, 1), uniform(0, 1))
     parameters = model_of(rich_array()[:1], {"dm_gp": noise, "red_noise": noise}).parameters
     archive = 0.3 + 0.05 * rng.standard_normal((40, 4)) @ np.triu(np.ones((4, 4)))
-    kernels = Proposals(parameters, range(size)).kernels(SimpleNamespace(archive=archive, priors=None))
-    points = independent(rng, kernels, 60_000)
+    kernels = KernelProposals(parameters, range(size)).kernels(archive, None)
+    points = draw_independent(rng, kernels, 60_000)
     weights = np.exp([log_weight(kernels, 0, point, True) for point in points])
     for inside, share in ((points[:, 0] < 0.3, 0.3), (abs(points[:, -1] - 0.3) < 0.1, 0.2), (points[:, -1] > 0.8, 0.2)):
         pulls = weights * (inside - share)

@@ -9,10 +9,10 @@ from scipy import stats
 
 from hpcpta.likelihood.reduced import earth_term as earth_module
 from hpcpta.model.priors import JointPrior, uniform
-from hpcpta.sampling.blocked import carry
-from hpcpta.sampling.blocked.sampler import Blocked
+from hpcpta.sampling.blocked.sampler import Blocked, transport_table
 from hpcpta.sampling.chain import advance, chain_rng
 from hpcpta.sampling.metropolis import Metropolis
+from hpcpta.sampling.proposals.transport import transport
 from hpcpta.sampling.surrogate import Surrogate
 from tests.support import RED_TRUTH, dense_engine, load_array, model_of, random_pulsar, reduced_engine
 
@@ -246,10 +246,10 @@ def test_the_blocked_sampler_survives_a_corner_where_the_cholesky_fails():
 @pytest.mark.parametrize("correlation", ["hd", "dipole"])
 def test_carrying_the_earth_term_can_be_undone_and_reports_its_jacobian(correlation):
     likelihood, rng = reduced_engine(*small_array(correlation)), np.random.default_rng(1)
-    earth, memory = likelihood.earth, sample(Blocked(likelihood, burn_in=60), 1)[1].memory
+    earth, table = likelihood.earth, transport_table(sample(Blocked(likelihood, burn_in=60), 1)[1])
     old, new = (earth.strengths(likelihood.parameters.expand(p)).log_scales for p in ([-14.3, 4.5], [-13.7, 3.0]))
     z = rng.normal(size=earth.shape)
-    there, log_jacobian = carry.carried(earth, memory, old, new, z)
-    slopes = carry.carried(earth, memory, old, new, z + 1)[0] - there
+    there, log_jacobian = transport(earth, table, old, new, z)
+    slopes = transport(earth, table, old, new, z + 1)[0] - there
     assert abs(log_jacobian) > 1 and log_jacobian == pytest.approx(np.log(slopes).sum())
-    np.testing.assert_allclose(carry.carried(earth, memory, new, old, there)[0], z, atol=1e-10)
+    np.testing.assert_allclose(transport(earth, table, new, old, there)[0], z, atol=1e-10)

@@ -13,7 +13,7 @@ from hpcpta.inference.calibration import are_uniform, p_values, uniformity
 from hpcpta.inference.paper_snr import measured_snr
 from hpcpta.likelihood.eigenmodes import AlikeLikelihood, Modes
 from hpcpta.mock import residuals
-from hpcpta.sampling.blocked.pair_moves import PairMoves
+from hpcpta.sampling.proposals.pairs import PairProposals
 from hpcpta.store.study_table import read_results
 from tests.support import ROOT, TRUTH, dense_engine, load_array
 
@@ -179,12 +179,12 @@ def test_ranks_are_uniform_with_red_noise_and_a_correlated_background(tmp_path):
 
 @pytest.mark.long
 def test_ranks_are_not_uniform_when_the_sampler_forgets_its_proposal_ratio(tmp_path, monkeypatch):
-    propose = PairMoves.propose
+    propose = PairProposals.propose
 
     def biased(*arguments):
         point, log_ratios, walked = propose(*arguments)
         return point, np.where(np.isfinite(log_ratios), 0.0, log_ratios), walked
 
-    monkeypatch.setattr(PairMoves, "propose", biased)
+    monkeypatch.setattr(PairProposals, "propose", biased)
     assert not are_uniform(tests := calibration(tmp_path, 150)), tests
     assert min(tests.values()) < 1e-6  # far beyond bad luck

@@ -1,4 +1,4 @@
-"""Whether chains have converged: effective sample size, split R-hat, and a block bootstrap."""
+"""Convergence checks: the effective sample size, split R-hat, and a block bootstrap of the chains' means."""
 
 import math
 from dataclasses import dataclass
@@ -9,32 +9,39 @@ from scipy.special import fdtrc
 from hpcpta.quantities import Matrix
 
 MAX_R_HAT = 1.01
-FALSE_ALARM = 0.01  # that the bootstrap calls converged chains apart, in any parameter
-RESAMPLES = 1000  # over all chains
-MIN_DRAWS = 8
+FALSE_ALARM = 0.01  # the chance that the bootstrap fails converged chains, in any of their parameters
+RESAMPLES = 1000  # of the bootstrap, over all chains
+MIN_DRAWS = 8  # per chain, below which nothing is diagnosed
 
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """Of one parameter. All are NaN for too few draws, or for chains that never moved."""
+    """The convergence statistics of one parameter. All are NaN for too few draws, or for chains that never moved."""
 
-    ess: float = math.nan  # rank-normalised, of the bulk
+    ess: float = math.nan  # the rank-normalised effective sample size of the bulk
     r_hat: float = math.nan  # rank-normalised, split and folded
-    mean_error: float = math.nan  # of the mean of all chains, from the bootstrap
+    mean_error: float = math.nan  # the standard error of the mean of all chains, from the bootstrap
     bootstrap_p: float = math.nan  # the chance that the chains' means scatter this much, given their errors
 
     def passes(self, target_ess: float, parameters: int) -> bool:
+        """Return whether this parameter has converged, in a model that has this many parameters to test."""
         return self.ess >= target_ess and self.r_hat <= MAX_R_HAT and self.bootstrap_p >= FALSE_ALARM / parameters
 
     def shortfall(self, target_ess: float) -> float:
-        """Roughly how many times longer the chains must be. R-hat's excess over 1 falls as 1/length."""
+        """Return roughly how many times longer the chains must be to converge.
+
+        The effective sample size grows with the length, and the excess of R-hat over 1 falls as 1/length.
+        """
         if math.isnan(self.ess + self.r_hat):
             return math.inf
         return max(target_ess / self.ess, (self.r_hat - 1) / (MAX_R_HAT - 1))
 
 
 def diagnose(draws: Matrix) -> Diagnosis:
-    """From (chains, draws). A lone chain's halves are compared with each other."""
+    """Return the convergence statistics of one parameter's draws, of shape (chains, draws).
+
+    The halves of a single chain are compared with each other.
+    """
     from arviz_stats.base import array_stats
 
     if len(draws) == 1:
@@ -42,53 +49,60 @@ def diagnose(draws: Matrix) -> Diagnosis:
     if draws.shape[1] < MIN_DRAWS or not np.ptp(draws, axis=1).all():
         return Diagnosis()
     # ArviZ takes values as small as 1e-15 for constants. A power of two rescales them without rounding.
-    spread = 2.0 ** round(math.log2(draws.std()))
-    draws = draws / spread
+    scale = 2.0 ** round(math.log2(draws.std()))
+    draws = draws / scale
     with np.errstate(all="ignore"):
-        ess, r_hat = float(array_stats.ess(draws)), float(array_stats.rhat(draws))
-    error, p = block_bootstrap(draws, draws.size / ess)
-    return Diagnosis(ess, r_hat, error * spread, p)
+        ess = float(array_stats.ess(draws))
+        r_hat = float(array_stats.rhat(draws))
+    mean_error, p_value = block_bootstrap(draws, draws.size / ess)
+    return Diagnosis(ess, r_hat, mean_error * scale, p_value)
 
 
 def block_bootstrap(draws: Matrix, autocorrelation_time: float) -> tuple[float, float]:
-    """The error of the overall mean, and the p-value of the scatter between the chains' means.
+    """Return the standard error of the mean of all draws, and the p-value of the scatter between the chains' means.
 
-    Each chain is resampled in circular blocks, several autocorrelation times long.
+    `draws` has shape (chains, draws). Each chain is resampled in circular blocks of five autocorrelation times, and
+    the variance between the chains' means is set against the bootstrap's by an F test.
     """
     chains, length = draws.shape
-    block = min(math.ceil(5 * autocorrelation_time), length // 4)
-    blocks = length // block
-    sums = np.cumsum(np.pad(np.hstack([draws, draws[:, : block - 1]]), ((0, 0), (1, 0))), axis=1)
-    block_means = (sums[:, block:] - sums[:, :-block]) / block
+    block_length = min(math.ceil(5 * autocorrelation_time), length // 4)
+    blocks = length // block_length
+    wrapped = np.hstack([draws, draws[:, : block_length - 1]])
+    sums = np.cumsum(np.pad(wrapped, ((0, 0), (1, 0))), axis=1)
+    block_means = (sums[:, block_length:] - sums[:, :-block_length]) / block_length
     picks = np.random.default_rng(0).integers(length, size=(chains, max(20, RESAMPLES // chains), min(blocks, 100)))
-    variances = [
-        each[own].mean(axis=1).var(ddof=1) * own.shape[1] for each, own in zip(block_means, picks, strict=True)
+    block_variances = [
+        means[picked].mean(axis=1).var(ddof=1) * picked.shape[1]
+        for means, picked in zip(block_means, picks, strict=True)
     ]
     # The cuts between blocks lose a share of the correlation, which is put back.
-    kept = max(0.5, 1 - (autocorrelation_time - 1 / autocorrelation_time) / (2 * block))
-    variance = float(np.mean(variances)) / (length / block - 1) / kept
+    kept_share = max(0.5, 1 - (autocorrelation_time - 1 / autocorrelation_time) / (2 * block_length))
+    mean_variance = float(np.mean(block_variances)) / (length / block_length - 1) / kept_share
     scatter = draws.mean(axis=1).var(ddof=1)
-    return math.sqrt(variance / chains), float(fdtrc(chains - 1, chains * (blocks - 1), scatter / variance))
+    p_value = float(fdtrc(chains - 1, chains * (blocks - 1), scatter / mean_variance))
+    return math.sqrt(mean_variance / chains), p_value
 
 
 def ranks(draws: Matrix) -> Matrix:
-    """Within each column, about their mean. Equal draws have equal ranks."""
-    ordered = np.sort(draws, axis=0)
-    ends = [
-        [np.searchsorted(*each, side) for each in zip(ordered.T, draws.T, strict=True)] for side in ("left", "right")
-    ]
-    return (np.sum(ends, axis=0).T - len(draws)) / 2
+    """Return the rank of each entry of (draws, parameters) within its column, centred on zero. Ties share a rank."""
+    columns = list(zip(np.sort(draws, axis=0).T, draws.T, strict=True))
+    below = np.array([np.searchsorted(ordered, column, "left") for ordered, column in columns])
+    not_above = np.array([np.searchsorted(ordered, column, "right") for ordered, column in columns])
+    return ((below + not_above).T - len(draws)) / 2
 
 
 def rank_correlations(draws: Matrix) -> Matrix:
-    """Between the columns. Zero for one that never changes."""
-    standard = ranks(draws)
-    standard /= np.sqrt((standard**2).sum(axis=0)) + 1e-9
-    return standard.T @ standard
+    """Return Spearman's correlations between the columns of (draws, parameters). A constant column gives zeros."""
+    normalised = ranks(draws)
+    normalised /= np.sqrt((normalised**2).sum(axis=0)) + 1e-9
+    return normalised.T @ normalised
 
 
 def next_check(draws: int) -> int:
-    """The first count of draws, from this one on, at which the chains are compared. The counts never vary."""
+    """Return the first count of draws, from this one on, at which convergence is checked.
+
+    The counts are fixed, and grow by about an eighth each, so where a run ends does not depend on the clock.
+    """
     count = 50
     while count < draws:
         count += 10 * math.ceil(count / 80)

@@ -16,12 +16,12 @@ from hpcpta.likelihood.reduced.red_noise_alone import RedNoiseAlone
 from hpcpta.linalg import batched
 from hpcpta.linalg.compiled import compiled
 from hpcpta.quantities import Array, Indices, Mask, Matrix, Vector
-from hpcpta.sampling.blocked import carry
 from hpcpta.sampling.blocked.correlation_moves import CorrelationMoves, correlation_moves
-from hpcpta.sampling.blocked.pair_moves import PairMoves
 from hpcpta.sampling.blocked.population_moves import PopulationMoves
 from hpcpta.sampling.blocked.rounds import ROUNDS, RoundPlan
 from hpcpta.sampling.chain import Chain, Density, dispersed_start
+from hpcpta.sampling.proposals.pairs import PairProposals, PairTuning
+from hpcpta.sampling.proposals.transport import TransportTable, tabulate, transport
 
 BURN_IN = 500
 LEARN_AT = (0.04, 0.07, 0.1, 0.16, 0.25, 0.4, 0.65, 1.0)  # shares of burn-in
@@ -56,7 +56,7 @@ class Blocked:
         self.density = Density.JOINT if math.prod(self._earth.shape) else Density.POSTERIOR
         self._prior = self._parameters.prior
         self._rounds = RoundPlan(self._parameters, self._own.is_alone, red.sampled if red else None)
-        self._moves = PairMoves(self._rounds.pairs, self._parameters)
+        self._moves = PairProposals(self._rounds.pairs, self._parameters)
         self._populations, pairs = PopulationMoves(self._parameters), self._rounds.common_pairs
         self._common_moves: list[CommonMove] = [partial(self._move_common, pair) for pair in pairs]
         self._common_moves *= math.ceil(COMMON_MOVES / max(1, len(pairs)))
@@ -81,7 +81,7 @@ class Blocked:
         return (self._summary.constant + given.integrals)[self._own.lane_of]
 
     def initial_memory(self, rng: np.random.Generator) -> dict[str, Array]:
-        return self._moves.initial_memory() | {
+        return vars(self._moves.initial_tuning()) | {
             "rounds": self._rounds.initial_rounds(),
             "archive": self._prior.bulks(rng, 2),
         }
@@ -198,7 +198,7 @@ class Blocked:
             point, log_ratios = self._jump(chain)
         else:
             share = EARLY_WALK_SHARE if chain.steps < self.burn_in / 4 else OWN_WALK_SHARE
-            point, log_ratios, walked = self._moves.propose(chain.rng, chain.memory, chain.point, pairs, share)
+            point, log_ratios, walked = self._moves.propose(chain.rng, pair_tuning(chain), chain.point, pairs, share)
         lanes, new, old = np.zeros(self._own.lanes, dtype=bool), self._candidate, self._summary
         lanes[self._lanes] = taking_part & (log_ratios > -np.inf)
         self._own.summarise(self._parameters.expand(point), new, lanes)
@@ -215,7 +215,7 @@ class Blocked:
             chain.counts["pulsar_tried"] += int(np.count_nonzero(taking_part))
             chain.counts["pulsar_accepted"] += int(np.count_nonzero(accepted))
         elif pairs is not None:
-            self._moves.tune_walks(chain.memory, pairs, walked & taking_part, accepted)
+            self._moves.adapt_walks(pair_tuning(chain), pairs, walked & taking_part, accepted)
         return given._replace(log_density=given.log_density + gain)
 
     def _jump(self, chain: Chain) -> tuple[Vector, Vector]:
@@ -232,20 +232,22 @@ class Blocked:
         return given
 
     def _move_common(self, pair: Indices, chain: Chain, given: Given, adapt: bool) -> Given:
-        point, log_ratio, walked = self._moves.propose(chain.rng, chain.memory, chain.point, pair, COMMON_WALK_SHARE)
+        point, log_ratio, walked = self._moves.propose(
+            chain.rng, pair_tuning(chain), chain.point, pair, COMMON_WALK_SHARE
+        )
         new, gain = given, log_ratio[0]
         if gain > -math.inf:
             strengths = self._earth.strengths(self._parameters.expand(point))
             amplitudes, log_jacobian, scales = given.amplitudes, 0.0, (given.strengths.log_scales, strengths.log_scales)
             if "carry_means" in chain.memory:
-                amplitudes, log_jacobian = carry.carried(self._earth, chain.memory, *scales, amplitudes)
+                amplitudes, log_jacobian = transport(self._earth, transport_table(chain), *scales, amplitudes)
             new = self._given(strengths, amplitudes)
             gain += log_jacobian + new.log_density - given.log_density
             if not self._prior.is_flat:
                 gain += self._prior_gains(chain.point, point)[-1]
         accepted = chain.accepts(gain, "burn_in" if adapt else "common")
         if adapt:
-            self._moves.tune_walks(chain.memory, pair, walked, np.array([accepted]))
+            self._moves.adapt_walks(pair_tuning(chain), pair, walked, np.array([accepted]))
         if not accepted:
             return given
         chain.point = point
@@ -263,7 +265,7 @@ class Blocked:
             self._tabulate(chain, points)
 
     def _fit_moves(self, chain: Chain, points: Matrix) -> None:
-        self._moves.learn(chain.memory, points)
+        self._moves.fit(pair_tuning(chain), points)
         chain.memory["archive"] = points[np.linspace(0, len(points) - 1, ARCHIVE).astype(int)]
 
     def _learn(self, chain: Chain) -> None:
@@ -285,7 +287,18 @@ class Blocked:
             for values, summary in zip(every[:: max(1, len(every) // count)], summaries, strict=False):
                 self._own.summarise(values, summary)
             log_scales = np.array([self._earth.strengths(values).log_scales for values in every])
-            chain.memory |= carry.tabulate(self._earth, log_scales, summaries)
+            table = tabulate(self._earth, log_scales, summaries)
+        chain.memory |= {"carry_origins": table.origins, "carry_means": table.means, "carry_spreads": table.deviations}
+
+
+def pair_tuning(chain: Chain) -> PairTuning:
+    """Return the chain's tuning of the proposals for pairs of parameters."""
+    return PairTuning(*(chain.memory[key] for key in ("walk_roots", "walk_sizes", "slabs", "cells")))
+
+
+def transport_table(chain: Chain) -> TransportTable:
+    """Return the chain's table that transports the correlated coefficients."""
+    return TransportTable(*(chain.memory[key] for key in ("carry_origins", "carry_means", "carry_spreads")))
 
 
 def _settled(history: Matrix, steps: int) -> Matrix:

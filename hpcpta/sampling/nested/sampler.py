@@ -23,9 +23,9 @@ from hpcpta.model.array import Model
 from hpcpta.quantities import Array, Matrix, Vector
 from hpcpta.sampling.blocked.sampler import Blocked
 from hpcpta.sampling.chain import Chain, dispersed_start
-from hpcpta.sampling.nested.pulsar_moves import PulsarMoves
 from hpcpta.sampling.nested.tuner import ARCHIVE, Tuner
-from hpcpta.sampling.nested.turn import Tuning, Turn
+from hpcpta.sampling.pulsar_sweep.pulsar import PulsarUpdates
+from hpcpta.sampling.pulsar_sweep.turn import Turn, TurnSettings
 
 TRAINING = 80  # steps
 MANY_PROCESSES = 4  # in one pulsar. They trade places, and burn-in then goes on until the first refit has told
@@ -106,8 +106,8 @@ class Nested:
             point[result.entries] = result.values
             self._red.matrices[slice(*self._red.ends[index : index + 2])] = result.summary[0].ravel()
             chain.log_posterior += result.summary[1] - before[index]
-            chain.counts.update({"failed": result.counts["failed"]} if tuning.is_learning else result.counts)
-            if tuning.is_learning:
+            chain.counts.update({"failed": result.counts["failed"]} if tuning.is_adapting else result.counts)
+            if tuning.is_adapting:
                 self._tuner.note(chain, index, result.acceptance, result.error)
         chain.log_posterior += float((prior.log_densities(point) - prior.log_densities(chain.point)).sum())
         chain.point = point
@@ -118,11 +118,11 @@ def _most_processes(model: Model) -> int:
     return max(sum(any(map(is_free, each.slots)) for each in pulsar.processes) for pulsar in model.pulsars)
 
 
-_MOVES: WeakKeyDictionary[LonePulsar, PulsarMoves] = WeakKeyDictionary()
+_MOVES: WeakKeyDictionary[LonePulsar, PulsarUpdates] = WeakKeyDictionary()
 
 
-def _moves_of(pulsar: LonePulsar) -> PulsarMoves:
-    return _MOVES.get(pulsar) or _MOVES.setdefault(pulsar, PulsarMoves(pulsar))
+def _moves_of(pulsar: LonePulsar) -> PulsarUpdates:
+    return _MOVES.get(pulsar) or _MOVES.setdefault(pulsar, PulsarUpdates(pulsar))
 
 
 @dataclass(frozen=True)
@@ -131,7 +131,7 @@ class _Summaries:
 
     def __call__(self, pulsar: LonePulsar) -> tuple[Matrix, float] | None:
         nothing = np.zeros(2 * pulsar.layout.shared_waves)
-        return _moves_of(pulsar).summary(self.values, Surroundings(nothing, nothing))
+        return _moves_of(pulsar).evaluate(self.values, Surroundings(nothing, nothing))
 
 
 @dataclass(frozen=True)
@@ -153,16 +153,16 @@ class _Turns:
     earth: Matrix  # (pulsars, shared columns)
     uncorrelated: Matrix
     log_likelihoods: Vector
-    tuning: Tuning
+    tuning: TurnSettings
     seeds: list[list[int]]
 
     def __call__(self, pulsar: LonePulsar) -> _Result:
         began, moves, index = time.perf_counter(), _moves_of(pulsar), pulsar.index
         around = Surroundings(self.earth[index], self.uncorrelated[index])
         turn = Turn(_reseeded(moves.rng, *self.seeds[index]), self.values.copy(), around, self.tuning)
-        summary = moves.make(turn, self.log_likelihoods[index])
+        summary = moves.update(turn, self.log_likelihoods[index])
         found, seconds = turn.values[moves.slots], time.perf_counter() - began
-        return _Result(moves.entries, found, summary, turn.counts, turn.acceptance, turn.error, seconds)
+        return _Result(moves.indices, found, summary, turn.counts, turn.acceptance, turn.error, seconds)
 
 
 def _reseeded(rng: np.random.Generator, high: int, low: int, stream: int) -> np.random.Generator:

@@ -16,7 +16,7 @@ from hpcpta.quantities import Array, Indices, Mask, Matrix, Vector
 from hpcpta.sampling.blocked.rounds import ROUNDS
 from hpcpta.sampling.chain import Chain
 from hpcpta.sampling.convergence import rank_correlations, ranks
-from hpcpta.sampling.nested.turn import Tuning
+from hpcpta.sampling.pulsar_sweep.turn import TurnSettings
 
 ARCHIVE = 128
 EARLY_UNTIL, ROUGH_UNTIL = 0.2, 0.75  # in lengths of the training
@@ -65,19 +65,19 @@ class Tuner:
             "faintness": np.full(pulsars, FIRST_FAINTNESS),
         }
 
-    def tuning(self, chain: Chain) -> Tuning:
+    def tuning(self, chain: Chain) -> TurnSettings:
         memory, done = chain.memory, (chain.steps + 1) / max(self._training, 0.5)
         visits = memory["visits"].round().astype(np.intp).clip(int(done <= EARLY_UNTIL))
         walks = EARLY_WALKS if done <= EARLY_UNTIL else 1
         # Candidates that switch a process on are rarely accepted, and it takes many to find such a mode.
         acceptance = memory["acceptance"].clip(max=SEARCHING_ACCEPTANCE if done <= ROUGH_UNTIL else 1)
         given = memory["points"], visits, self._coupled, acceptance, memory["stuck"] > 0, memory["faintness"], walks
-        return Tuning(
+        return TurnSettings(
             *given,
-            is_learning=done <= 1,
-            is_rough=done < ROUGH_UNTIL,
+            is_adapting=done <= 1,
+            is_approximate=done < ROUGH_UNTIL,
             explores=chain.steps in self._exploring_steps,
-            priors=self._prior.table_at(chain.point),
+            prior_table=self._prior.table_at(chain.point),
         )
 
     def note(self, chain: Chain, pulsar: int, acceptance: Mapping[int, float], error: float) -> None:

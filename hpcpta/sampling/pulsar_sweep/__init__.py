@@ -1,0 +1,1 @@
+"""The updates of one pulsar given the correlated Fourier coefficients, which the collapsed Gibbs sampler makes."""

@@ -1,0 +1,260 @@
+"""Compiled sweeps over a pulsar's processes and ECORRs, on the likelihood without its negligible columns.
+
+A *term* is a process or an ECORR. Terms with one basis share a *leaf* of the elimination tree, at which all other
+leaves are integrated out. A *group* is some parameters that are proposed together.
+
+The order of the sweeps, of their leaves and of a leaf's proposals is random. So the whole is reversible, and its end
+can be accepted or rejected by the exact likelihood.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcpta.likelihood.reduced.leaf_tree import Tree, leaf_log_likelihood, root_of, towards
+from hpcpta.linalg.compiled import compiled, helper
+from hpcpta.quantities import Indices, Mask, Matrix, Vector
+from hpcpta.sampling.proposals.kernel_density import Kernels, fill_independent, fill_steps, log_weight
+from hpcpta.sampling.pulsar_sweep.turn import ACCEPTED, FAILED, STEPS_ACCEPTED, STEPS_TRIED, TRIED
+
+JOINT = -1  # in place of a count of visits: the group joins several signals, and takes over some of their visits
+JOINT_SHARE = 0.4  # of those visits
+
+
+class Terms(NamedTuple):
+    """Log-linear spectra: ln of a term's variances is its offsets, plus each parameter times that one's slopes."""
+
+    term_of: Indices  # by parameter
+    leaf_of: Indices  # by term
+    leaf_of_column: Indices
+    offsets: Matrix  # (terms, columns)
+    slopes: Matrix  # (parameters, columns)
+
+
+class Effort(NamedTuple):
+    """How many proposals each group of parameters gets, and what came of them. The joint groups come last."""
+
+    visits: Indices  # by group
+    candidates: Indices  # by group: independent ones in a visit
+    walks: int  # random-walk steps in a visit, which come before or after those
+    tally: Indices  # (groups, TALLY_SIZE)
+
+
+@compiled
+def run_sweeps(
+    rng: np.random.Generator, tree: Tree, terms: Terms, kernels: Kernels, effort: Effort, point: Vector
+) -> float:
+    """Update a pulsar's spectral parameters by Metropolis sweeps, and return the gain in the approximate ln L.
+
+    `point` holds just those parameters. It is changed in place, and the tree's variances with it.
+    """
+    groups = len(effort.visits)
+    sweeps = 0
+    for visits in effort.visits:
+        sweeps = max(sweeps, visits)
+    log_likelihoods = np.full(2, np.nan)
+    for sweep in _permutation(rng, sweeps):
+        is_visited = np.empty(groups, np.bool_)
+        for group in range(groups):
+            is_visited[group] = effort.visits[group] > sweep
+            if effort.visits[group] == JOINT and rng.random() < JOINT_SHARE:
+                for single in range(group):
+                    if is_visited[single] and _is_member(kernels, group, kernels.members[single, 0]):
+                        is_visited[group] = True
+                        is_visited[single] = False
+        _sweep(rng, tree, terms, kernels, effort, point, is_visited, log_likelihoods)
+    return log_likelihoods[1] - log_likelihoods[0] if sweeps else 0.0
+
+
+@helper
+def _sweep(
+    rng: np.random.Generator,
+    tree: Tree,
+    terms: Terms,
+    kernels: Kernels,
+    effort: Effort,
+    point: Vector,
+    is_visited: Mask,
+    log_likelihoods: Vector,
+) -> None:
+    """Visit some groups of a pulsar's spectral parameters once each, leaf by leaf of its elimination tree.
+
+    All proposals are drawn first, since they decide which columns stay negligible throughout. `log_likelihoods` holds
+    the approximate ln L where the first sweep began, and now. It is updated in place, as `point` is.
+    """
+    groups = len(is_visited)
+    most_candidates = 0
+    for count in effort.candidates:
+        most_candidates = max(most_candidates, count)
+    # A group's rows are its present values, its independent candidates, and last its random-walk steps.
+    proposals = np.empty((groups, 1 + most_candidates + effort.walks, kernels.members.shape[1]))
+    candidates = np.zeros(groups, np.intp)
+    largest = np.zeros(tree.variances.shape)
+    _keep_largest(largest, tree.variances, 0, len(largest))
+    for group in range(groups):
+        if is_visited[group]:
+            rows = proposals[group]
+            for i in range(kernels.sizes[group]):
+                rows[0, i] = point[kernels.members[group, i]]
+            candidates[group] = fill_independent(rng, kernels, group, rows[1 : 1 + effort.candidates[group]])
+            for k in range(1 + most_candidates, len(rows)):
+                fill_steps(rng, kernels, group, rows[k : k + 1])
+            # Every point that the visit can reach, with the present one last.
+            for k in range(candidates[group], -1, -1):
+                for step_bits in range(2**effort.walks - 1, -1, -1):
+                    reachable = _with_steps(rows, k, step_bits, effort.walks)
+                    _set_group(tree.variances, terms, kernels, group, point, reachable, largest)
+
+    position_of, moving, columns, ends = _arrange_leaves(rng, terms, kernels, is_visited, largest, tree.faint)
+    path = [root_of(tree, columns, ends)]
+    order = _permutation(rng, groups)
+    for leaf in range(moving):
+        while path[-1].end <= leaf:
+            path.pop()
+        while path[-1].end - path[-1].first > 1:
+            path.append(towards(tree, path[-1], columns, ends, leaf, moving))
+        if math.isnan(log_likelihoods[0]):
+            log_likelihoods[0] = log_likelihoods[1] = leaf_log_likelihood(tree, path[-1], columns, ends)
+        for group in order:
+            if not is_visited[group] or position_of[terms.leaf_of[terms.term_of[kernels.members[group, 0]]]] != leaf:
+                continue
+            rows = proposals[group]
+            tally = effort.tally[group]
+            steps_before = effort.walks if rng.random() < 0.5 else 0
+            for number in range(candidates[group] + effort.walks):
+                is_independent = steps_before <= number < steps_before + candidates[group]
+                if is_independent:
+                    new = rows[1 + number - steps_before]
+                else:
+                    step = number if number < steps_before else number - candidates[group]
+                    new = _with_steps(rows, 0, 1 << step, effort.walks)
+                tally[TRIED if is_independent else STEPS_TRIED] += 1
+                if not _set_group(tree.variances, terms, kernels, group, point, new, largest):
+                    continue
+                log_likelihood = leaf_log_likelihood(tree, path[-1], columns, ends)
+                new_weight = log_weight(kernels, group, new, is_independent)
+                log_ratio = new_weight - log_weight(kernels, group, rows[0], is_independent)
+                tally[FAILED] += math.isnan(log_likelihood)
+                if log_likelihood - log_likelihoods[1] + log_ratio > math.log1p(-rng.random()):
+                    log_likelihoods[1] = log_likelihood
+                    tally[ACCEPTED if is_independent else STEPS_ACCEPTED] += 1
+                    for i in range(len(new)):
+                        rows[0, i] = new[i]
+            _set_group(tree.variances, terms, kernels, group, point, rows[0], largest)
+
+
+@helper
+def _arrange_leaves(
+    rng: np.random.Generator, terms: Terms, kernels: Kernels, is_visited: Mask, largest: Matrix, negligible: Vector
+) -> tuple[Indices, int, Indices, Indices]:
+    """Put the leaves of a pulsar's elimination tree in a random order for one sweep.
+
+    The leaves of a joint group share a position, and those that no visited group moves share the last. Returns each
+    leaf's position (-1 for the last); the count of positions that move; the columns whose `largest` variance is not
+    negligible, by position; and where each position's columns end.
+    """
+    position_of = np.full(len(terms.leaf_of) + 1, -1)
+    rank_of = _permutation(rng, len(position_of))
+    for group in range(len(is_visited)):
+        if is_visited[group]:
+            first_leaf = terms.leaf_of[terms.term_of[kernels.members[group, 0]]]
+            for i in range(kernels.sizes[group]):
+                merged_rank = rank_of[terms.leaf_of[terms.term_of[kernels.members[group, i]]]]
+                for leaf in range(len(rank_of)):
+                    if rank_of[leaf] == merged_rank:
+                        rank_of[leaf] = rank_of[first_leaf]
+    moving = 0
+    for rank in range(len(rank_of)):
+        moves = False
+        for group in range(len(is_visited)):
+            moves |= is_visited[group] and rank_of[terms.leaf_of[terms.term_of[kernels.members[group, 0]]]] == rank
+        if moves:
+            for leaf in range(len(rank_of)):
+                if rank_of[leaf] == rank:
+                    position_of[leaf] = moving
+            moving += 1
+    columns = np.empty(len(negligible), np.intp)
+    ends = np.zeros(moving + 2, np.intp)
+    count = 0
+    for position in range(moving + 1):
+        for column in range(len(negligible)):
+            if position_of[terms.leaf_of_column[column]] == (position if position < moving else -1):
+                variance = 0.0
+                for term in range(len(largest)):
+                    variance += largest[term, column]
+                if variance > negligible[column]:
+                    columns[count] = column
+                    count += 1
+        ends[position + 1] = count
+    return position_of, moving, columns, ends
+
+
+@helper
+def _set_group(
+    variances: Matrix, terms: Terms, kernels: Kernels, group: int, point: Vector, new: Vector, largest: Matrix
+) -> bool:
+    """Give a group of the point's parameters these new values, and update its terms' variances (terms, columns).
+
+    `largest` keeps the greatest variances so far. Returns False, and changes nothing, if the prior forbids the values.
+    """
+    if log_weight(kernels, group, new, False) == -np.inf:
+        return False
+    for i in range(kernels.sizes[group]):
+        point[kernels.members[group, i]] = new[i]
+    previous_term = -1
+    for i in range(kernels.sizes[group]):
+        term = terms.term_of[kernels.members[group, i]]
+        if term == previous_term:
+            continue
+        previous_term = term
+        row = variances[term]
+        for column in range(len(row)):
+            row[column] = terms.offsets[term, column]
+        for parameter in range(len(point)):
+            if terms.term_of[parameter] == term:
+                for column in range(len(row)):
+                    row[column] += point[parameter] * terms.slopes[parameter, column]
+        for column in range(len(row)):
+            row[column] = math.exp(row[column]) if row[column] > -np.inf else 0.0
+        _keep_largest(largest, variances, term, term + 1)
+    return True
+
+
+@helper
+def _with_steps(rows: Matrix, start: int, step_bits: int, walks: int) -> Vector:
+    """Return rows[start] plus some random-walk steps: those of the last `walks` rows whose bits are set."""
+    total = rows[start].copy()
+    for step in range(walks):
+        if step_bits >> step & 1:
+            for i in range(len(total)):
+                total[i] += rows[len(rows) - walks + step, i]
+    return total
+
+
+@helper
+def _keep_largest(largest: Matrix, variances: Matrix, first: int, end: int) -> None:
+    """Raise the rows of `largest` from `first` to `end` to at least `variances`, entry by entry."""
+    for term in range(first, end):
+        for column in range(largest.shape[1]):
+            largest[term, column] = max(largest[term, column], variances[term, column])
+
+
+@helper
+def _is_member(kernels: Kernels, group: int, parameter: int) -> bool:
+    """Return whether the parameter is one of those that this group of the kernels proposes."""
+    for i in range(kernels.sizes[group]):  # noqa: SIM110  (numba has no generator expressions)
+        if kernels.members[group, i] == parameter:
+            return True
+    return False
+
+
+@helper
+def _permutation(rng: np.random.Generator, count: int) -> Indices:
+    """Return the integers below `count` in random order."""
+    order = np.empty(count, np.intp)
+    for k in range(count):
+        order[k] = k
+        other = int(rng.random() * (k + 1))
+        order[k], order[other] = order[other], order[k]
+    return order

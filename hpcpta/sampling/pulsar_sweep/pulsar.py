@@ -1,0 +1,208 @@
+"""All the updates of one pulsar's parameters, given the correlated Fourier coefficients."""
+
+import math
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+
+from hpcpta.likelihood.reduced.kept_toas import KeptToas
+from hpcpta.likelihood.reduced.lone_pulsar import LonePulsar
+from hpcpta.likelihood.reduced.nested_pulsar import NestedPulsar, Surroundings
+from hpcpta.likelihood.reduced.red_noise_alone import red_noises
+from hpcpta.quantities import Matrix, Vector
+from hpcpta.sampling.proposals.kernel_density import KernelProposals, draw_independent, draw_steps, log_weight
+from hpcpta.sampling.pulsar_sweep.delays import DelayUpdates
+from hpcpta.sampling.pulsar_sweep.processes import MOST_TOGETHER, ProcessUpdates
+from hpcpta.sampling.pulsar_sweep.turn import ACCEPTED, FAILED, STEPS_ACCEPTED, STEPS_TRIED, TALLY_SIZE, TRIED, Turn
+from hpcpta.sampling.pulsar_sweep.white_noise import WhiteNoiseUpdates
+
+MOST_COSTLY_VISITS = 3  # in a turn, for updates that each factorise the whole pulsar
+STUCK_CANDIDATES = 3  # for white noise that mixes slowly, each of which factorises the whole pulsar
+
+# The search in burn-in for modes in which processes trade places:
+LEAST_TO_EXPLORE = 3  # sampled processes in the pulsar
+OFF_QUANTILE = 0.1  # of an amplitude's prior, at which its process counts as switched off
+EXPLORING_SWEEPS = 5  # in which the other processes may take its place
+CLOSE = 6.0  # a loss in ln L that is small enough to stay at
+HOPELESS = 300.0  # a loss in ln L that no other process is asked to make up
+
+
+class PulsarUpdates:
+    """Updates all of one pulsar's own parameters, each kind in the cheapest way that it allows.
+
+    White noise, log-linear spectra and delays have fast updates. Any other parameter is *costly*: each proposal for it
+    factorises the whole pulsar.
+    """
+
+    def __init__(self, likelihood: LonePulsar) -> None:
+        parameters = likelihood.parameters
+        self.rng = np.random.Generator(np.random.PCG64(0))  # whoever takes a turn reseeds it
+        self.indices = [i for i, parameter in enumerate(parameters.free) if parameter.pulsar == likelihood.index]
+        self.slots = parameters.free_slots[self.indices]
+        self._parameters = parameters
+        self._pulsar_index = likelihood.index
+        self._pulsar = NestedPulsar(likelihood, red_noises(likelihood.model)[likelihood.index])
+        self._processes = ProcessUpdates(self._pulsar, parameters)
+        self._delays = DelayUpdates(self._pulsar, parameters)
+        form = self._pulsar.form
+        self._white = WhiteNoiseUpdates(form.white, parameters) if isinstance(form, KeptToas) else None
+        self._amplitudes = [index for index in self._processes.indices if parameters.free[index].key == "log10_A"]
+
+        white_indices = self._white.indices if self._white else []
+        fast_indices = {*self._processes.indices, *self._delays.indices, *white_indices}
+        by_signal = defaultdict(list)
+        for index in self.indices:
+            by_signal[parameters.free[index].part].append(index)
+        self._blocks = list(by_signal.values())
+        self._backend_proposals = []
+        self._costly_proposals = []
+        for block in self._blocks:
+            if white := [index for index in block if index in white_indices]:
+                self._backend_proposals.append(KernelProposals(parameters, white))
+            if costly := [index for index in block if index not in fast_indices]:
+                # A sampled chromatic index trades off against its process's amplitude, so they move together.
+                together = block if len(block) <= MOST_TOGETHER else costly
+                self._costly_proposals.append(KernelProposals(parameters, together))
+
+    def evaluate(self, values: Vector, common: Surroundings) -> tuple[Matrix, float] | None:
+        """Return the pulsar's collapsed matrix and its ln L at these values, or None if its noise is not positive.
+
+        The collapsed matrix has all noise integrated out but the red noise and the common processes.
+        """
+        if self._delays.prepare(None, values) is None:
+            return None
+        variances = self._pulsar.variances(values, common)
+        weights = self._delays.weights(values)
+        reduced = self._pulsar.reduced(variances)
+        form = self._pulsar.border_form(reduced, variances, common)
+        return self._pulsar.summary(reduced, weights), -float(weights @ form @ weights) / 2
+
+    def update(self, turn: Turn, log_likelihood: float) -> tuple[Matrix, float] | None:
+        """Update all the pulsar's own parameters in the turn's values, at which ln L is `log_likelihood`.
+
+        Returns the pulsar's collapsed matrix and ln L at the new values, or None if a factorisation failed and the old
+        values are to stay.
+        """
+        settings = turn.settings
+        if self._white and self._white.indices:
+            white_residuals_s = self._pulsar.white_residuals(turn.values, turn.common, turn.rng)
+            if white_residuals_s is None:
+                return None
+            self._white.update(turn, white_residuals_s)
+            is_needed = self._costly_proposals or not settings.is_approximate
+            log_likelihood = self._log_likelihood(turn.values, turn.common) if is_needed else math.nan
+            # A TOA that the model fits by itself holds its EQUAD in place, unless all else is integrated out.
+            for proposals in self._backend_proposals:
+                if settings.is_stuck[proposals.indices].any():
+                    log_likelihood = self._update_costly(turn, proposals, log_likelihood, STUCK_CANDIDATES)
+        for proposals in self._costly_proposals:
+            candidates = settings.candidates_for(int(proposals.indices[0]))
+            for _ in range(min(MOST_COSTLY_VISITS, settings.visits[proposals.indices].max())):
+                log_likelihood = self._update_costly(turn, proposals, log_likelihood, candidates)
+        if settings.explores and len(self._amplitudes) >= LEAST_TO_EXPLORE:
+            log_likelihood = self._explore(turn, self._log_likelihood(turn.values, turn.common))
+        return self._update_processes_and_delays(turn, log_likelihood)
+
+    def _update_processes_and_delays(self, turn: Turn, log_likelihood: float) -> tuple[Matrix, float] | None:
+        """Sweep over the pulsar's processes, test the sweeps' end by the exact likelihood, and then update its delays.
+
+        One factorisation serves that test, the delays and the result: the collapsed matrix and the new ln L.
+        """
+        pulsar = self._pulsar
+        values = turn.values
+        settings = turn.settings
+        shapes = self._delays.prepare(turn, values)
+        if shapes is None:
+            return None
+        old_values = values.copy()
+        weights = self._delays.weights(values)
+        variances = pulsar.variances(values, turn.common)
+        sweep_level = settings.negligible_levels[self._pulsar_index]
+        final_level = sweep_level if settings.is_approximate else 0.0
+
+        approximate_gain = 0.0
+        if self._processes.indices:
+            approximate_gain = self._processes.update(turn, pulsar.tree(weights, turn.common, variances, sweep_level))
+        reduced = pulsar.reduced(variances, final_level)
+        form = pulsar.border_form(reduced, variances, turn.common)
+        error = -float(weights @ form @ weights) / 2 - log_likelihood - approximate_gain
+        accepted = error > -turn.rng.standard_exponential()
+        if self._processes.indices and not settings.is_approximate:
+            turn.counts.update(exact_tried=1, exact_accepted=int(accepted))
+            turn.error = error
+        if settings.is_adapting:  # burn-in need not be exact
+            accepted = np.isfinite(form[0, 0])
+        if not accepted:
+            values[:] = old_values
+            variances = pulsar.variances(values, turn.common)
+            reduced = pulsar.reduced(variances)
+            form = pulsar.border_form(reduced, variances, turn.common)
+
+        for visit in range(min(MOST_COSTLY_VISITS, self._delays.visits(turn))):
+            if visit:
+                shapes = self._delays.prepare(turn, values) or []
+                if shapes:
+                    reduced = pulsar.reduced(variances, final_level)
+                    form = pulsar.border_form(reduced, variances, turn.common)
+            weights = self._delays.update(turn, shapes, form)
+        return pulsar.summary(reduced, weights), -float(weights @ form @ weights) / 2
+
+    def _log_likelihood(self, values: Vector, common: Surroundings) -> float:
+        """Return the pulsar's exact ln L given the common processes, or NaN if its noise is not positive."""
+        evaluated = self.evaluate(values, common)
+        return evaluated[1] if evaluated else math.nan
+
+    def _explore(self, turn: Turn, log_likelihood: float) -> float:
+        """Switch off a process that the data need, and stay there if the pulsar's other processes can take its place.
+
+        Updates of one process at a time seldom reach such a mode. Once the draws of burn-in have it, joint proposals
+        do. This is not exact, so it is for burn-in alone. Returns ln L where the turn's values end.
+        """
+        pulsar = self._pulsar
+        parameters = self._parameters
+        for amplitude in turn.rng.permutation(self._amplitudes).tolist():
+            values = turn.values.copy()
+            values[parameters.free_slots[amplitude]] = parameters.prior.priors[amplitude].quantile(OFF_QUANTILE)
+            if not CLOSE < log_likelihood - self._log_likelihood(values, turn.common) < HOPELESS:
+                continue
+            visits = np.full_like(turn.settings.visits, EXPLORING_SWEEPS)
+            visits[next(block for block in self._blocks if amplitude in block)] = 0
+            trial = Turn(turn.rng, values, turn.common, replace(turn.settings, visits=visits, walks=3))
+            weights = self._delays.weights(values)
+            level = turn.settings.negligible_levels[self._pulsar_index]
+            tree = pulsar.tree(weights, turn.common, pulsar.variances(values, turn.common), level)
+            self._processes.update(trial, tree, jointly=False)
+            trial_log_likelihood = self._log_likelihood(values, turn.common)
+            if trial_log_likelihood > log_likelihood - CLOSE:
+                turn.values[:] = values
+                return trial_log_likelihood
+        return log_likelihood
+
+    def _update_costly(self, turn: Turn, proposals: KernelProposals, log_likelihood: float, candidates: int) -> float:
+        """Make Metropolis updates of a few parameters, factorising the whole pulsar for each, and return the new ln L.
+
+        Some independent candidates come first, and then the turn's random-walk steps.
+        """
+        rng = turn.rng
+        kernels = turn.settings.kernels(proposals)
+        point = turn.values[proposals.slots]
+        tally = [0] * TALLY_SIZE
+        drawn = [(True, candidate) for candidate in draw_independent(rng, kernels, candidates)]
+        drawn += [(False, draw_steps(rng, kernels, 1)[0]) for _ in range(turn.settings.walks)]
+        for is_independent, candidate_or_step in drawn:
+            candidate = candidate_or_step if is_independent else candidate_or_step + point
+            turn.values[proposals.slots] = candidate
+            log_ratio = log_weight(kernels, 0, candidate, is_independent) - log_weight(
+                kernels, 0, point, is_independent
+            )
+            proposed = self._log_likelihood(turn.values, turn.common) if log_ratio > -math.inf else -math.inf
+            tally[TRIED if is_independent else STEPS_TRIED] += 1
+            tally[FAILED] += math.isnan(proposed)
+            if proposed - log_likelihood + log_ratio > -rng.standard_exponential():
+                point = candidate
+                log_likelihood = proposed
+                tally[ACCEPTED if is_independent else STEPS_ACCEPTED] += 1
+        turn.values[proposals.slots] = point
+        turn.record(int(proposals.indices[0]), tally)
+        return log_likelihood

@@ -59,7 +59,7 @@ def evidence_of(tables):
 def compressed(tables):
     problem = load_problem(read_run_file(tables), Ranks())
     model = problem.model
-    curve = hellings_downs(np.array([pulsar.outline.position for pulsar in model.pulsars]))
+    curve = hellings_downs(np.array([pulsar.metadata.position for pulsar in model.pulsars]))
     return model, problem.each_pulsar(lambda index, pulsar: compress(model, index, pulsar), Ranks()), curve
 
 

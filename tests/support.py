@@ -20,7 +20,7 @@ from hpcpta.likelihood.reduced.compression import compress
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
 from hpcpta.linalg.lapack import LapackSolver
 from hpcpta.model.builder import ModelBuilder
-from hpcpta.model.part_coverage import outline_of
+from hpcpta.model.part_coverage import metadata_of
 from hpcpta.model.settings import ModelSettings
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.store.chain_file import read_chains
@@ -104,7 +104,7 @@ def load_array(tables):
 
 def model_of(pulsars, settings):
     settings = ModelSettings.model_validate(settings)
-    return ModelBuilder(settings, [outline_of(pulsar, settings) for pulsar in pulsars]).build()
+    return ModelBuilder(settings, [metadata_of(pulsar, settings) for pulsar in pulsars]).build()
 
 
 def reduced_engine(model, pulsars):

@@ -94,8 +94,8 @@ def test_eptas_dictionaries_give_counts_and_white_noise_alone():
     counts = [{process.name: len(process.grid) for process in pulsar.processes} for pulsar in model.pulsars]
     assert counts == [{"red_noise": 10}, {"dm_gp": 90, "chrom_gp": 57}]
     assert "J0613-0200_dm_gp_log10_A" in pulsars[1].noise.keys() & set(model.parameters.names)
-    assert all(each.backend is not None for each in model.parameters.every if isinstance(each.value, float))
-    assert not any(pulsar.outline.findings for pulsar in model.pulsars)
+    assert all(each.backend is not None for each in model.parameters.all if isinstance(each.value, float))
+    assert not any(pulsar.metadata.findings for pulsar in model.pulsars)
 
 
 @pytest.mark.parametrize("terms", [("log10_t2equad", "log10_ecorr"), ("log10_tnequad", "log10_ecorr"), ()])

@@ -128,7 +128,7 @@ def test_a_users_spectrum_keeps_a_parameter_named_like_a_new_key():
 
     model = model_of(PULSARS[:1], {"red_noise": {"spectrum": spectrum, "frequencies": 3, "idx": {"uniform": [0, 3]}}})
     assert model.parameters.names == ["P0_red_noise_idx"]
-    assert model.pulsars[0].processes[0].basis.index_slot is None
+    assert model.pulsars[0].processes[0].basis.idx_parameter is None
 
 
 def test_a_named_ecorr_takes_its_key_from_a_backend_of_that_name():

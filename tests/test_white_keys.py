@@ -19,7 +19,7 @@ from hpcpta.mock.future import RealArray, schedule_of
 from hpcpta.mock.settings import FutureSettings
 from hpcpta.model.builder import ModelBuilder
 from hpcpta.model.digests import model_digests
-from hpcpta.model.part_coverage import outline_of
+from hpcpta.model.part_coverage import metadata_of
 from hpcpta.model.settings import ModelSettings
 from hpcpta.parallel.ranks import Ranks
 from tests.field import GW, POINTS, assert_close, design_of, lnl, refusal, save_feather, small_array
@@ -57,7 +57,7 @@ def ecorr_block(log10_ecorr, toas=EVERY_TOA):
 
 def model_with(pulsar, tables=None):
     settings = ModelSettings.model_validate(GW | (tables or {}))
-    return ModelBuilder(settings, [outline_of(pulsar, settings)]).build()
+    return ModelBuilder(settings, [metadata_of(pulsar, settings)]).build()
 
 
 def white_matrix(pulsar):

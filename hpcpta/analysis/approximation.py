@@ -129,4 +129,4 @@ def cannot_follow(problem: Problem, cause: str, ranks: Ranks, has_dense_engine: 
     cures.append("give the process a count of frequencies")
     problem_text = f"the reduced engine cannot follow the continuous spectrum closely enough: {cause}"
     finding = refusal("approximation", f"{problem_text}. Either {'; or '.join(cures)}.")
-    return finding.about(model.pulsars[0].outline.name) if len(model.pulsars) == 1 else finding
+    return finding.about(model.pulsars[0].metadata.name) if len(model.pulsars) == 1 else finding

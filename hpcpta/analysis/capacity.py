@@ -45,7 +45,7 @@ def require_bytes(need: float, place: str, what: str, cure: str) -> None:
 def require_room_for_waves(model: Model, place: str) -> None:
     """The sines and cosines at one pulsar's TOAs."""
     toas, waves = max(
-        ((own.outline.toa_count, _most_waves(model, index)) for index, own in enumerate(model.pulsars)), key=math.prod
+        ((own.metadata.toa_count, _most_waves(model, index)) for index, own in enumerate(model.pulsars)), key=math.prod
     )
     require_bytes(COPIES * 8 * toas * waves, place, f"{waves:,} frequencies at {toas:,} TOAs", "Ask for fewer")
 

@@ -8,7 +8,7 @@ from hpcpta.analysis.outliers import describe_outliers, find_outliers
 from hpcpta.data.pulsar import Pulsar, PulsarMetadata
 from hpcpta.findings import Finding, note
 from hpcpta.model.array import Model
-from hpcpta.model.part_coverage import outline_of
+from hpcpta.model.part_coverage import metadata_of
 from hpcpta.model.settings import ModelSettings
 from hpcpta.quantities import Indices
 
@@ -34,14 +34,14 @@ def clip(model: Model, settings: ModelSettings, sigma: float, index: int, pulsar
     """
     screening = find_outliers(model, index, pulsar, sigma)
     if screening is None or not len(screening.outliers):
-        return Clipping(np.zeros(0, np.intp), model.pulsars[index].outline, [])
+        return Clipping(np.zeros(0, np.intp), model.pulsars[index].metadata, [])
     count = len(screening.outliers)
     if screening.overrun:
         problem = f"clip_sigma = {sigma:g} would drop {count} TOAs or more, too many to be outliers"
         raise pulsar.error(f"{problem}. Check its timing model and error bars, or raise clip_sigma.")
     heading = f"clip_sigma = {sigma:g} drops {count} of {len(pulsar.toas_s):,} TOAs:"
     listing = note("clipped", "\n  ".join([heading, *describe_outliers(pulsar, screening)]))
-    outline = outline_of(_without(pulsar, screening.outliers), settings)
+    outline = metadata_of(_without(pulsar, screening.outliers), settings)
     return Clipping(screening.outliers, outline, [listing.about(pulsar.name)])
 
 

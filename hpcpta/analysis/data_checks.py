@@ -65,7 +65,7 @@ def check_pulsar(model: Model, index: int, toas: Pulsar, load: Callable[[], Puls
     if (screening := screen_pulsar(model, index, pulsar)) is None:
         return PulsarCheck(pulsar.name, findings)
     # The run's white noise may be still to be measured, so the last word is that of the screening that clips.
-    is_sampled = any(map(model.parameters.is_free, model.pulsars[index].white_slots))
+    is_sampled = any(map(model.parameters.is_free, model.pulsars[index].white_indices))
     if _has_gross_outliers(screening, is_sampled):
         fitted = find_outliers(model, index, pulsar, OUTLIER_SIGMA)
         if fitted and _has_gross_outliers(fitted, is_sampled):
@@ -137,8 +137,8 @@ def _white_noise(model: Model, index: int, pulsar: Pulsar, level: float | None =
     """
     pulsar_model = model.pulsars[index]
     values = model.parameters.expand(np.zeros(len(model.parameters.free)))
-    for slot in pulsar_model.white_slots:
-        parameter = model.parameters.every[slot]
+    for slot in pulsar_model.white_indices:
+        parameter = model.parameters.all[slot]
         if isinstance(parameter.value, Prior) and level is not None:
             values[slot] = parameter.value.quantile(level)
         elif isinstance(parameter.value, Prior) or not pulsar_model.has_white_noise:
@@ -152,7 +152,7 @@ def _tolerated_factors(model: Model, index: int, pulsar: Pulsar, white: WhiteCov
     """TOLERATED_FACTORS, widened by all that the run's own model can make of white scatter."""
     pulsar_model = model.pulsars[index]
     lowest, highest = TOLERATED_FACTORS
-    if any(map(model.parameters.is_free, pulsar_model.white_slots)):
+    if any(map(model.parameters.is_free, pulsar_model.white_indices)):
         least = _white_noise(model, index, pulsar, FAR_LEVEL)
         most = _white_noise(model, index, pulsar, 1 - FAR_LEVEL)
         lowest *= math.sqrt(min(1.0, float(np.mean(least.variances / white.variances))))

@@ -24,7 +24,7 @@ from hpcpta.data.sources import ReadOptions, find_files, read_pulsars, refuse_re
 from hpcpta.data.twins import twin_findings
 from hpcpta.errors import InputError, suggest
 from hpcpta.findings import Finding, merged, warning
-from hpcpta.model.part_coverage import outline_of
+from hpcpta.model.part_coverage import metadata_of
 from hpcpta.model.settings import ModelSettings
 from hpcpta.model.timing import TimingSettings, timing_basis
 from hpcpta.parallel.ranks import Ranks
@@ -99,7 +99,7 @@ class Dataset:
                 timing_basis(pulsar := pulsar.select(self._in_range(pulsar)), TimingSettings(), exact_quadratic=False)
             except InputError:
                 return None
-        return outline_of(pulsar, self.model)
+        return metadata_of(pulsar, self.model)
 
 
 def open_dataset(run_file: RunFile, data: DataSettings, ranks: Ranks, with_details: bool = False) -> Dataset:

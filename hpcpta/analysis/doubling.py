@@ -68,7 +68,7 @@ def require_reach(model: Model, harmonics: int, rows: int, ranks: Ranks, most_ro
     if rows > most_rows:
         raise OutOfReachError(f"following it further takes a matrix of {rows:,} rows")
     columns = columns_for(harmonics)
-    basis_bytes = COPIES * 8 * columns * max(pulsar.outline.toa_count for pulsar in model.pulsars)
+    basis_bytes = COPIES * 8 * columns * max(pulsar.metadata.toa_count for pulsar in model.pulsars)
     need = BASE_BYTES + max(basis_bytes, matrix_bytes(rows)) + matrix_bytes(columns, STACKS * len(model.pulsars))
     if need > bytes_per_rank(ranks):
         raise OutOfReachError(f"following it further takes {need / 1e9:.1f} GB of memory on each rank")

@@ -59,10 +59,10 @@ def _with_delays(model: Model, index: int, pulsar: Pulsar) -> Pulsar:
         return pulsar
     rng, forms = np.random.default_rng(0), []
     for delay in delays:
-        at, given = Delays([delay], pulsar).at, [model.parameters.every[slot].value for slot in delay.slots]
-        values = np.zeros(len(model.parameters.every))
+        at, given = Delays([delay], pulsar).at, [model.parameters.all[slot].value for slot in delay.indices]
+        values = np.zeros(len(model.parameters.all))
         for _ in range(1 if delay.is_linear else DELAY_DRAWS):
-            values[delay.slots] = [each.quantile(rng.random()) if isinstance(each, Prior) else each for each in given]
+            values[delay.indices] = [each.quantile(rng.random()) if isinstance(each, Prior) else each for each in given]
             forms.append((form := np.nan_to_num(at(values))) / (np.linalg.norm(form) + 1e-30))
     directions, sizes, _ = np.linalg.svd(np.transpose(forms), full_matrices=False)
     kept = directions[:, sizes > DELAY_TOLERANCE][:, : len(pulsar.toas_s) // 3]

@@ -72,14 +72,14 @@ def overview(run_file: Source, ranks: Ranks) -> Overview:
     def prepare(index: int, pulsar: Pulsar) -> tuple[Compressed | int, PulsarRow, list[list[str]]]:
         ready = compress(model, index, pulsar, plan.method == "nested") if plan.needs_reduced else None
         own = model.pulsars[index]
-        parts = [_part(model, own, part) for part in own.parts] + _backend_ecorrs(own, pulsar)
+        parts = [_part(model, own, part) for part in own.signals] + _backend_ecorrs(own, pulsar)
         return ready or model.timing_basis(index, pulsar).rank, _row(model, index, pulsar), parts
 
     prepared, checks, parts = zip(*problem.each_pulsar(prepare, ranks), strict=True)
     reduced = ReducedLikelihood(model, prepared) if plan.needs_reduced else None
     memory, seconds = ranks.on_root(lambda: estimate(problem, plan, reduced, len(pickle.dumps(prepared))))
     return Overview(
-        pulsars=[pulsar.outline.name for pulsar in model.pulsars],
+        pulsars=[pulsar.metadata.name for pulsar in model.pulsars],
         toas=model.toa_count,
         years=model.span_s / YEAR_S,
         priors={parameter.name: str(parameter.value) for parameter in model.parameters.free},
@@ -104,7 +104,7 @@ def _row(model: Model, index: int, pulsar: Pulsar) -> PulsarRow:
         name=pulsar.name,
         toas=len(pulsar.toas_s),
         years=float(np.ptp(pulsar.toas_s)) / YEAR_S,
-        backends=len(model.pulsars[index].outline.backends),
+        backends=len(model.pulsars[index].metadata.backends),
         median_error_s=float(np.median(pulsar.errors_s)),
         rms_s=screening.rms_s if screening else math.nan,
         white_factor=screening.white_factor if screening else math.nan,
@@ -115,13 +115,13 @@ def _row(model: Model, index: int, pulsar: Pulsar) -> PulsarRow:
 def _part(model: Model, pulsar: PulsarModel, part: Part) -> list[str]:
     kind, index = "ECORR", None
     if isinstance(part, Process):
-        kind, slot = _process_kind(part), part.basis.index_slot
-        index = part.basis.chromatic_index if slot is None else model.parameters.every[slot].value
+        kind, slot = _process_kind(part), part.basis.idx_parameter
+        index = part.basis.chromatic_index if slot is None else model.parameters.all[slot].value
     elif isinstance(part, Delay):
         kind = "delay"
-        index = model.parameters.every[part.slots[part.keys.index("idx")]].value if "idx" in part.keys else None
+        index = model.parameters.all[part.indices[part.keys.index("idx")]].value if "idx" in part.keys else None
     kind += f", idx {index:g}" if index and isinstance(index, float) else ", idx free" if index else ""
-    return [pulsar.outline.name, part.name, kind, f"{pulsar.reach(part).toa_count:,}"]
+    return [pulsar.metadata.name, part.name, kind, f"{pulsar.selection_summary(part).toa_count:,}"]
 
 
 def _backend_ecorrs(own: PulsarModel, pulsar: Pulsar) -> list[list[str]]:
@@ -136,7 +136,7 @@ def _process_kind(process: Process) -> str:
         return "continuous process"
     if process.basis.function:
         return f"process of {2 * len(process.grid)} columns"
-    spacing = "log-spaced " * bool(process.basis.log_waves)
+    spacing = "log-spaced " * bool(process.basis.log_modes)
     waves = f"{len(process.grid)} {spacing}frequencies over {process.basis.span_s / YEAR_S:.1f} years"
     return f"process of {waves}" + ", solar wind" * process.basis.solar_wind
 
@@ -146,6 +146,6 @@ def _kinds(model: Model) -> dict[tuple[str, str], int]:
     for parameter in model.parameters.free:
         name = parameter.name
         if parameter.pulsar is not None:
-            name = name.replace(model.pulsars[parameter.pulsar].outline.name, "<pulsar>", 1)
+            name = name.replace(model.pulsars[parameter.pulsar].metadata.name, "<pulsar>", 1)
         kinds[f"<pulsar>_<backend>_{parameter.key}" if parameter.backend else name, str(parameter.value)] += 1
     return dict(kinds)

@@ -60,7 +60,7 @@ def method_for(model: Model) -> str:
     """On the reduced engine. Nesting pays where a pulsar that is in no batch has more to sample than one process."""
     if len(model.pulsars) == 1 and keeps_toas(model, 0):
         return method_for_noise(model)
-    parts = Counter(pulsar for pulsar, _ in {(each.pulsar, each.part) for each in model.parameters.free})
+    parts = Counter(pulsar for pulsar, _ in {(each.pulsar, each.signal) for each in model.parameters.free})
     lone = [index for index in lone_pulsars(model) if not in_time_domain(model.pulsars[index])]
     nests = any(keeps_toas(model, index) or free_delays(model, index) or parts[index] > 1 for index in lone)
     return "nested" if nests else "blocked"

@@ -27,7 +27,7 @@ def point_vector(point: object, parameters: Parameters, place: str) -> Vector:
 
 def refuse_contradictions(point: Mapping[str, object], parameters: Parameters, place: str) -> None:
     """Raise InputError if the point gives another value to a parameter that the run file fixes."""
-    for parameter in parameters.every:
+    for parameter in parameters.all:
         name = parameter.name
         if name in point and isinstance(parameter.value, float) and contradicts(point[name], parameter.value):
             problem = f"{name} is {point[name]!r}, but the run file fixes it at {parameter.value:g}"

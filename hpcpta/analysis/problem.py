@@ -20,7 +20,7 @@ from hpcpta.mock.schedule import blank_pulsar
 from hpcpta.mock.truth import true_values
 from hpcpta.model.array import Model
 from hpcpta.model.builder import ModelBuilder
-from hpcpta.model.part_coverage import outline_of
+from hpcpta.model.part_coverage import metadata_of
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.parallel.stopping import heeding
 
@@ -59,7 +59,7 @@ class Problem:
 
     def each_pulsar(self, work: Callable[[int, Pulsar], T], ranks: Ranks) -> list[T]:
         """Each pulsar is read by one rank, which keeps it no longer than the work takes. All get the results."""
-        costs = [float(pulsar.outline.toa_count) for pulsar in self.model.pulsars]
+        costs = [float(pulsar.metadata.toa_count) for pulsar in self.model.pulsars]
         return ranks.share_out(heeding(lambda index: work(index, self.load(index))), range(len(costs)), costs)
 
 
@@ -138,10 +138,10 @@ def draw_mock(run_file: RunFile, ranks: Ranks, mock_ranks: int = 1) -> Problem:
     mock = run_file.settings.mock
     assert mock
     every = range(mock.pulsars)
-    outlines = ranks.agree(lambda: [outline_of(blank_pulsar(mock, i), run_file.settings.model) for i in every])
+    outlines = ranks.agree(lambda: [metadata_of(blank_pulsar(mock, i), run_file.settings.model) for i in every])
     model = ranks.agree(ModelBuilder(run_file.settings.model, outlines, run_file.origin).build)
     values = ranks.agree(lambda: true_values(model, mock.truth, run_file.origin))
-    truth = {parameter.name: float(value) for parameter, value in zip(model.parameters.every, values, strict=True)}
+    truth = {parameter.name: float(value) for parameter, value in zip(model.parameters.all, values, strict=True)}
     if mock.method == "spectral" or (mock.method == "auto" and not _suits_eigenvectors(model)):
         synthesis = Synthesis(model, values, mock.seed)
         return Problem(run_file, model, lambda index: synthesis.pulsar(index, blank_pulsar(mock, index)), truth)

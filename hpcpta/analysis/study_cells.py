@@ -21,7 +21,7 @@ from hpcpta.mock.truth import true_values, truth_names
 from hpcpta.model.array import Model
 from hpcpta.model.builder import ModelBuilder
 from hpcpta.model.digests import digest_of, model_digests
-from hpcpta.model.part_coverage import outline_of
+from hpcpta.model.part_coverage import metadata_of
 from hpcpta.model.settings import KINDS, PulsarSettings
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.parallel.stopping import heeding
@@ -130,16 +130,18 @@ def _model(point: Point, real: RealArray | None) -> tuple[Model, Sequence[Pulsar
     if isinstance(point.mock, MockSettings):
         if settings.model.has_functions or settings.model.needs_details:  # which may read the positions
             own = [blank_pulsar(point.mock, index) for index in range(point.mock.pulsars)]
-            return ModelBuilder(settings.model, [outline_of(each, settings.model) for each in own], origin).build(), own
+            return ModelBuilder(
+                settings.model, [metadata_of(each, settings.model) for each in own], origin
+            ).build(), own
         blank = blank_pulsar(point.mock, 0)
         names = [pulsar_name(point.mock, index) for index in range(point.mock.pulsars)]
-        outline = outline_of(replace(blank, name="any"), settings.model)
-        own_ones = {name: outline_of(replace(blank, name=name), settings.model) for name in settings.model.pulsars}
+        outline = metadata_of(replace(blank, name="any"), settings.model)
+        own_ones = {name: metadata_of(replace(blank, name=name), settings.model) for name in settings.model.pulsars}
         outlines = [own_ones.get(name) or replace(outline, name=name) for name in names]
         return ModelBuilder(settings.model, outlines, origin).build(), [blank] * len(outlines)
     assert real and settings.data and isinstance(point.mock, FutureSettings)
     blanks = real.blanks(point.mock)
-    outlines = [outline_of(blank, settings.model) for blank in blanks]
+    outlines = [metadata_of(blank, settings.model) for blank in blanks]
     return ModelBuilder(settings.model, outlines, origin, real.dictionary, settings.data.equad).build(), blanks
 
 
@@ -149,7 +151,7 @@ def _drawn(point: Point, real: RealArray | None) -> tuple[Model, list[Pulsar], d
         return problem.model, problem.pulsars(), problem.truth
     model, blanks = _model(point, real)
     values = true_values(model, point.mock.truth, point.run_file.origin)
-    synthesis, names = Synthesis(model, values, point.mock.seed), [each.name for each in model.parameters.every]
+    synthesis, names = Synthesis(model, values, point.mock.seed), [each.name for each in model.parameters.all]
     pulsars = [synthesis.pulsar(index, blank) for index, blank in enumerate(blanks)]
     return model, pulsars, dict(zip(names, values.tolist(), strict=True))
 
@@ -172,7 +174,7 @@ def _checked(
         whole = _with_drawn_truth(point, model) if study.measure == "calibration" else point
         true_values(model, whole.mock.truth, origin)
         for index, pulsar in enumerate(model.pulsars):
-            if real or not index or pulsar.outline.name in point.run_file.settings.model.pulsars:
+            if real or not index or pulsar.metadata.name in point.run_file.settings.model.pulsars:
                 model.timing_basis(index, blanks[index])
         hidden = real or point.run_file.settings.model.has_functions or point.run_file.settings.model.needs_details
         digest = digest_of(model_digests(model)) if hidden else None
@@ -239,6 +241,8 @@ def plan_snr(problem: Problem) -> Plan:
         raise InputError(f"{origin}: model: the S/N is that of the background, and there is none. Add [model.gw].")
     for pulsar in problem.model.pulsars:
         if not (pulsar.has_white_noise or any(process.basis.continuous for process in pulsar.processes)):
-            problem_text = f"the S/N needs white or continuous noise in each pulsar, and {pulsar.outline.name} has none"
+            problem_text = (
+                f"the S/N needs white or continuous noise in each pulsar, and {pulsar.metadata.name} has none"
+            )
             raise InputError(f"{origin}: model.white: {problem_text}. Raise efac.")
     return choose(problem, problem.run_file.settings.sampler.engine, "auto", 1, MAX_EIGEN_TOAS)

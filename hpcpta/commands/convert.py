@@ -76,12 +76,12 @@ def _fixed_white_noise(
     A term that the run samples has the dictionary's value, if there is one.
     """
     model = problem.model.pulsars[index]
-    parameters = problem.model.parameters.every
+    parameters = problem.model.parameters.all
     settings = problem.run_file.settings
     assert settings.data and problem.dataset
     own = settings.model.of_pulsar(pulsar.name)
     builder = ModelBuilder(settings.model, [], dictionary=problem.dataset.dictionary, bare_equad=settings.data.equad)
-    dictionary_terms, dictionary_ecorrs = builder.dictionary_terms(model.outline, own)
+    dictionary_terms, dictionary_ecorrs = builder.dictionary_terms(model.metadata, own)
     sampled = {term for term, value in own.white if isinstance(value, Prior)}
     if sampled & {"log10_t2equad", "log10_tnequad"}:
         sampled |= {"log10_t2equad", "log10_tnequad"}
@@ -95,7 +95,7 @@ def _fixed_white_noise(
     ecorrs = dictionary_ecorrs if "log10_ecorr" in sampled else {}
     ecorr_toas = dict(pulsar.ecorr_toas)
     for ecorr in model.ecorrs:
-        value = parameters[ecorr.slots[0]].value
+        value = parameters[ecorr.indices[0]].value
         if isinstance(value, float):
             ecorrs[ecorr.name] = value
         elif (in_dictionary := NoiseDictionary(pulsar.source, pulsar.noise).ecorr(pulsar.name, ecorr.name)) is not None:

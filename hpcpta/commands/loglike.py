@@ -81,7 +81,7 @@ def _read_points(points: Points | Path | str, model: Model) -> tuple[list[Vector
         vectors.append(point_vector(point, model.parameters, place))
         refuse_contradictions(point, model.parameters, place)
         _refuse_misspellings(point, model, place)
-    known = {parameter.name for parameter in model.parameters.every}
+    known = {parameter.name for parameter in model.parameters.all}
     if unused := sorted({str(name) for point in listed for name in point} - known):
         return vectors, [
             warning("unused_names", f"{origin}: the model has no {some_of(unused)}, so these are ignored.")
@@ -95,12 +95,12 @@ def _refuse_misspellings(point: Mapping[str, float], model: Model, place: str) -
     A free parameter that is misspelt is missing, which is refused already. The names of a pulsar are compared only
     with that pulsar's, since a point may cover pulsars that the run file leaves out.
     """
-    every = model.parameters.every
+    every = model.parameters.all
     known = {parameter.name for parameter in every}
     omitted = [parameter for parameter in every if isinstance(parameter.value, float) and parameter.name not in point]
     for name in sorted(set(map(str, point)) - known):
         for parameter in omitted:
-            prefix = "" if parameter.pulsar is None else f"{model.pulsars[parameter.pulsar].outline.name}_"
+            prefix = "" if parameter.pulsar is None else f"{model.pulsars[parameter.pulsar].metadata.name}_"
             is_alike = name.startswith(prefix) and _are_alike(name, parameter.name, prefix)
             if is_alike and isinstance(parameter.value, float) and contradicts(point[name], parameter.value):
                 problem = f"the model has no {name}, and the run file fixes {parameter.name} at {parameter.value:g}"

@@ -15,7 +15,7 @@ from hpcpta.data.pulsar import Pulsar
 from hpcpta.errors import InputError
 from hpcpta.findings import announce, enforce, refusal
 from hpcpta.model.builder import ModelBuilder
-from hpcpta.model.part_coverage import outline_of
+from hpcpta.model.part_coverage import metadata_of
 from hpcpta.model.priors import Prior, uniform
 from hpcpta.model.settings import ProcessSettings, PulsarSettings
 from hpcpta.model.white import has_epochs
@@ -57,7 +57,7 @@ def noise(run_file: Source, out: str | os.PathLike[str], *, comm: Any = None) ->
         given = ranks.on_root(lambda: _for_noise(read_data_file(run_file, "noise")))
         ranks.on_root(lambda: _refuse_foreign(folder))
         problem = load_problem(given, ranks)
-        outlines, done = [pulsar.outline for pulsar in problem.model.pulsars], {}
+        outlines, done = [pulsar.metadata for pulsar in problem.model.pulsars], {}
         job.say(f"Analysing {len(outlines)} pulsar(s), each alone, on {ranks.size} rank(s).")
         if ranks.is_root and ranks.size > len(outlines):
             log.warning(f"{ranks.size - len(outlines)} of {ranks.size} ranks are idle, since a pulsar takes only one.")
@@ -131,7 +131,7 @@ def _alone(problem: Problem, pulsar: Pulsar) -> Problem:
         parts["white"] = own.white.model_copy(update={"log10_ecorr": None})
     model = settings.model.model_copy(update=parts | {"gw": None, "common": {}, "pulsars": {}})
     run_file = problem.run_file.changed(model=model, data=settings.data.model_copy(update={"pulsars": [pulsar.name]}))
-    outlines = [outline_of(pulsar, model)]
+    outlines = [metadata_of(pulsar, model)]
     built = ModelBuilder(
         model, outlines, run_file.origin, None, settings.data.equad, samples_shared_ecorrs=True
     ).build()
@@ -142,7 +142,7 @@ def _alone(problem: Problem, pulsar: Pulsar) -> Problem:
 
 
 def _entries(problem: Problem, pulsar: Pulsar, result: Result) -> Entries:
-    own, every = problem.model.pulsars[0], problem.model.parameters.every
+    own, every = problem.model.pulsars[0], problem.model.parameters.all
 
     def value(slot: int) -> float:
         given = every[slot].value
@@ -154,7 +154,7 @@ def _entries(problem: Problem, pulsar: Pulsar, result: Result) -> Entries:
         for term in WHITE_TERMS
         if term in terms
     }
-    entries |= {every[slot].name: value(slot) for part in own.parts for slot in part.slots}
+    entries |= {every[slot].name: value(slot) for part in own.signals for slot in part.indices}
     entries |= {name: each["median"] for name, each in result.parameters.items() if name not in entries}
     entries.update((key, entry) for key, entry in pulsar.noise.items() if is_layout_key(key))
     return entries

@@ -161,7 +161,7 @@ def _spectrum(table: CommonSettings | None, bins: FreeBins, origin: str) -> tupl
     )
     if not parameters.names:
         raise InputError(f"{origin}: model.gw: every parameter is fixed. Give at least one a prior.")
-    basis, slots = Basis(0.0, bins.years * YEAR_S, False), np.arange(len(parameters.every))
+    basis, slots = Basis(0.0, bins.years * YEAR_S, False), np.arange(len(parameters.all))
     return table, Process("gw", table.shape(), slots, basis, bins.grid(table.frequencies)), parameters
 
 

@@ -50,14 +50,14 @@ def _with_mock(run_file: RunFile) -> RunFile:
 def _write(problem: Problem, index: int, pulsar: Pulsar, folder: Path) -> Path:
     """Write one pulsar, with the true white noise as its dictionary."""
     model = problem.model.pulsars[index]
-    parameters = problem.model.parameters.every
+    parameters = problem.model.parameters.all
     white = {
         backend: {term: problem.truth[parameters[slot].name] for term, slot in terms.items()}
         for backend, terms in model.white.items()
         if model.has_white_noise
     }
     ecorrs = model.ecorrs if model.has_white_noise else ()
-    ecorr_keys = [parameters[ecorr.slots[0]].name for ecorr in ecorrs]
+    ecorr_keys = [parameters[ecorr.indices[0]].name for ecorr in ecorrs]
     marked = replace(pulsar, ecorr_toas={ecorr.name: ecorr.toas(pulsar) for ecorr in ecorrs})
     complete = for_enterprise(marked, white, {key: problem.truth[key] for key in ecorr_keys})
     path = folder / f"{pulsar.name}.feather"

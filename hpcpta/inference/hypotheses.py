@@ -29,12 +29,12 @@ LEAST_WARP_DRAWS = 30
 
 def of_background(model: Model) -> Mask:
     """Which entries of a point are the background's."""
-    return np.isin(model.parameters.free_slots, model.background.process.slots) | of_correlation(model)
+    return np.isin(model.parameters.free_indices, model.background.process.indices) | of_correlation(model)
 
 
 def of_correlation(model: Model) -> Mask:
     sampled = model.background.correlation
-    return np.isin(model.parameters.free_slots, sampled.slots if isinstance(sampled, SampledCorrelation) else [])
+    return np.isin(model.parameters.free_indices, sampled.indices if isinstance(sampled, SampledCorrelation) else [])
 
 
 def without_sampled_correlation(model: Model) -> Model:
@@ -42,8 +42,8 @@ def without_sampled_correlation(model: Model) -> Model:
     if not isinstance(sampled := model.background.correlation, SampledCorrelation):
         return model
     old = model.parameters
-    every = [replace(each, value=0.0) if slot in sampled.slots else each for slot, each in enumerate(old.every)]
-    parameters = Parameters(every, old.populations, [each for each in old.sampled if each is not sampled])
+    every = [replace(each, value=0.0) if slot in sampled.indices else each for slot, each in enumerate(old.all)]
+    parameters = Parameters(every, old.populations, [each for each in old.sampled_orfs if each is not sampled])
     return replace(correlated(model, hellings_downs(model.positions)), parameters=parameters)
 
 
@@ -53,16 +53,18 @@ def correlated(model: Model, correlation: Matrix) -> Model:
 
 def pinned(model: Model, parts: Sequence[tuple[Matrix, Vector]]) -> Model:
     """In place of the background, a sum of backgrounds, each with its correlation and its free parameters' values."""
-    process, every, commons = model.background.process, list(model.parameters.every), []
-    for slot in process.slots:
+    process, every, commons = model.background.process, list(model.parameters.all), []
+    for slot in process.indices:
         every[slot] = replace(every[slot], value=math.nan)
     for correlation, pins in parts:
         point = np.zeros(len(model.parameters.free))
         point[of_background(model)] = pins
-        commons.append(CommonProcess(replace(process, slots=len(every) + np.arange(len(process.slots))), correlation))
+        commons.append(
+            CommonProcess(replace(process, indices=len(every) + np.arange(len(process.indices))), correlation)
+        )
         values = model.parameters.expand(point)
-        every += [replace(every[slot], value=float(values[slot])) for slot in process.slots]
-    parameters = Parameters(every, model.parameters.populations, model.parameters.sampled)
+        every += [replace(every[slot], value=float(values[slot])) for slot in process.indices]
+    parameters = Parameters(every, model.parameters.populations, model.parameters.sampled_orfs)
     return replace(_in_place_of_background(model, commons), parameters=parameters)
 
 

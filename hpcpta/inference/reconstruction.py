@@ -47,7 +47,7 @@ def reconstruct(
     """From some points of the posterior. The white noise, which is costly to change, is that of the first."""
     own, layout = model.pulsars[index], Layout(model.commons, model.pulsars[index].processes)
     every = np.array([model.parameters.expand(point) for point in points])
-    every[:, own.white_slots] = every[0, own.white_slots]
+    every[:, own.white_indices] = every[0, own.white_indices]
     columns = timing.remove_from(np.column_stack([layout.basis(pulsar), pulsar.residuals_s]))
     form = KeptToas(own, pulsar, layout, timing, columns, Delays(own.delays, pulsar))
     shares = {each.process: each.matrix(every[0])[index, index] for each in model.commons} | dict.fromkeys(

@@ -59,7 +59,7 @@ class Synthesis:
 
     def __init__(self, model: Model, values: Vector, seed: int) -> None:
         self._model, self._values, self._seed = model, values, seed
-        self._harmonics = min(MAX_HARMONIC, max(30, *(pulsar.outline.toa_count for pulsar in model.pulsars)))
+        self._harmonics = min(MAX_HARMONIC, max(30, *(pulsar.metadata.toa_count for pulsar in model.pulsars)))
         self._commons = []
         for number, common in enumerate(model.commons):
             process = self._refined(common.process)
@@ -86,7 +86,7 @@ class Synthesis:
         waves = columns @ (np.sqrt(process.variances(self._values)) * normals)
         if grid.continuous:
             edge = grid.frequencies[-1] + grid.widths[-1] / 2
-            above = process.spectrum.variance_above(edge, self._values[process.slots])
+            above = process.spectrum.variance_above(edge, self._values[process.indices])
             waves += rng.normal(0, np.sqrt(above), len(waves))
         return waves
 

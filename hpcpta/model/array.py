@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcpta.data.pulsar import Outline, Pulsar, Reach, Reading
+from hpcpta.data.pulsar import Pulsar, PulsarMetadata, Reading, SelectionSummary
 from hpcpta.findings import Finding
 from hpcpta.model.delays import Delay
 from hpcpta.model.parameters import Parameters
 from hpcpta.model.process import CommonProcess, Process
 from hpcpta.model.timing import TimingBasis, TimingSettings, timing_basis
-from hpcpta.model.white import Ecorr, WhiteNoise, WhiteSlots
+from hpcpta.model.white import Ecorr, WhiteIndices, WhiteNoise
 from hpcpta.quantities import Matrix, Vector
 
 Part = Process | Delay | Ecorr  # each has a name, a selection, and the slots of its parameters
@@ -19,35 +19,52 @@ Part = Process | Delay | Ecorr  # each has a name, a selection, and the slots of
 
 @dataclass(frozen=True, eq=False)
 class PulsarModel:
-    outline: Outline
-    parts: tuple[Part, ...]
-    white: WhiteSlots
+    metadata: PulsarMetadata
+    signals: tuple[Part, ...]
+    white: WhiteIndices
     has_white_noise: bool
     timing: TimingSettings
 
-    @cached_property
-    def processes(self) -> tuple[Process, ...]:
-        return tuple(part for part in self.parts if isinstance(part, Process))
+    @property
+    def outline(self) -> PulsarMetadata:
+        """Former name of `metadata`."""
+        return self.metadata
 
     @property
-    def delays(self) -> tuple[Delay, ...]:
-        return tuple(part for part in self.parts if isinstance(part, Delay))
-
-    @property
-    def ecorrs(self) -> tuple[Ecorr, ...]:
-        return tuple(part for part in self.parts if isinstance(part, Ecorr))
+    def parts(self) -> tuple[Part, ...]:
+        """Former name of `signals`."""
+        return self.signals
 
     @property
     def white_slots(self) -> list[int]:
+        """Former name of `white_indices`."""
+        return self.white_indices
+
+    @cached_property
+    def processes(self) -> tuple[Process, ...]:
+        return tuple(part for part in self.signals if isinstance(part, Process))
+
+    @property
+    def delays(self) -> tuple[Delay, ...]:
+        return tuple(part for part in self.signals if isinstance(part, Delay))
+
+    @property
+    def ecorrs(self) -> tuple[Ecorr, ...]:
+        return tuple(part for part in self.signals if isinstance(part, Ecorr))
+
+    @property
+    def white_indices(self) -> list[int]:
         by_backend = [slot for terms in self.white.values() for slot in terms.values()]
-        return list(dict.fromkeys([*by_backend, *(int(ecorr.slots[0]) for ecorr in self.ecorrs)]))
+        return list(dict.fromkeys([*by_backend, *(int(ecorr.indices[0]) for ecorr in self.ecorrs)]))
 
     def white_noise(self, pulsar: Pulsar) -> WhiteNoise:
         return WhiteNoise(self.white, pulsar, self.ecorrs)
 
-    def reach(self, part: Part) -> Reach:
+    def selection_summary(self, part: Part) -> SelectionSummary:
         kinds = {Process: "noise", Delay: "events", Ecorr: "ecorr"}
-        return self.outline.reaches.get(f"{kinds[type(part)]}.{part.name}") or self.outline.reaches[part.name]
+        return self.metadata.reaches.get(f"{kinds[type(part)]}.{part.name}") or self.metadata.reaches[part.name]
+
+    reach = selection_summary
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,15 +80,15 @@ class Model:
 
     @property
     def toa_count(self) -> int:
-        return sum(pulsar.outline.toa_count for pulsar in self.pulsars)
+        return sum(pulsar.metadata.toa_count for pulsar in self.pulsars)
 
     @property
     def positions(self) -> Matrix:
-        return np.array([pulsar.outline.position for pulsar in self.pulsars])
+        return np.array([pulsar.metadata.position for pulsar in self.pulsars])
 
     @property
     def readings(self) -> dict[str, Reading]:
-        return {each.outline.name: each.outline.reading for each in self.pulsars if each.outline.reading}
+        return {each.metadata.name: each.metadata.reading for each in self.pulsars if each.metadata.reading}
 
     @property
     def background(self) -> CommonProcess:

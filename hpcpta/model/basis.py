@@ -27,12 +27,22 @@ class Basis:
     last_s: float
     continuous: bool
     chromatic_index: float = 0.0
-    index_slot: int | None = None  # of an index that is sampled
+    idx_parameter: int | None = None  # of an index that is sampled
     solar_wind: bool = False
     selection: Function | None = None
-    log_waves: int = 0  # their count, where they are spaced in the logarithm
+    log_modes: int = 0  # their count, where they are spaced in the logarithm
     function: Function | None = None  # a user's, in place of sines and cosines
     owner: str = ""  # the process of such a function, whose columns no other shares
+
+    @property
+    def index_slot(self) -> int | None:
+        """Former name of `idx_parameter`."""
+        return self.idx_parameter
+
+    @property
+    def log_waves(self) -> int:
+        """Former name of `log_modes`."""
+        return self.log_modes
 
     @property
     def span_s(self) -> float:
@@ -43,15 +53,17 @@ class Basis:
         return YEAR_S / self.span_s
 
     def grid(self, harmonics: int) -> Grid:
-        kind = continuous_grid if self.continuous else log_grid if self.log_waves else harmonic_grid
+        kind = continuous_grid if self.continuous else log_grid if self.log_modes else harmonic_grid
         return kind(harmonics, self.span_s)
 
-    def waves(self, grid: Grid, toas_s: Vector) -> Matrix:
+    def fourier_modes(self, grid: Grid, toas_s: Vector) -> Matrix:
         return grid.basis(toas_s - (self.first_s + self.last_s) / 2)
+
+    waves = fourier_modes
 
     def columns(self, grid: Grid, pulsar: Pulsar) -> Matrix:
         """(TOAs, 2 x waves), without the weights of a sampled index."""
-        columns = own_columns(self.function, pulsar, grid) if self.function else self.waves(grid, pulsar.toas_s)
+        columns = own_columns(self.function, pulsar, grid) if self.function else self.fourier_modes(grid, pulsar.toas_s)
         if self.chromatic_index:
             columns *= ((REFERENCE_MHZ / radio_mhz(pulsar)) ** self.chromatic_index)[:, None]
         if self.solar_wind:
@@ -62,9 +74,9 @@ class Basis:
 
     def sampled_weights(self, radio: Vector | None, values: Vector) -> Matrix | float:
         """What the columns are still to be multiplied by, at these radio frequencies."""
-        if self.index_slot is None or radio is None:
+        if self.idx_parameter is None or radio is None:
             return 1.0
-        return ((REFERENCE_MHZ / radio) ** values[self.index_slot])[:, None]
+        return ((REFERENCE_MHZ / radio) ** values[self.idx_parameter])[:, None]
 
 
 def own_columns(function: Function, pulsar: Pulsar, grid: Grid | None) -> Matrix:

@@ -18,7 +18,7 @@ from hpcpta.model.basis import Basis
 from hpcpta.model.correlations import SampledCorrelation
 from hpcpta.model.coupling_builder import correlation_of, population_of
 from hpcpta.model.delays import Delay, Event, solar_wind
-from hpcpta.model.doubts import Doubts
+from hpcpta.model.doubts import SignalChecks
 from hpcpta.model.grids import Grid, continuous_grid
 from hpcpta.model.parameters import Parameter, Parameters
 from hpcpta.model.part_settings import Every
@@ -26,7 +26,7 @@ from hpcpta.model.population import Population
 from hpcpta.model.priors import Prior
 from hpcpta.model.process import CommonProcess, Process
 from hpcpta.model.settings import KINDS, CommonSettings, ModelSettings, ProcessSettings, PulsarSettings
-from hpcpta.model.white import Ecorr, WhiteSlots
+from hpcpta.model.white import Ecorr, WhiteIndices
 from hpcpta.quantities import DAY_S
 
 DEFAULT_MAX_HARMONIC = 30
@@ -35,7 +35,7 @@ MIN_FOLDED_HARMONIC, MAX_FOLDED_HARMONIC = 4, 55
 
 @dataclass
 class ModelBuilder:
-    """The outlines are those of `outline_of`."""
+    """The outlines are those of `metadata_of`."""
 
     settings: ModelSettings
     outlines: Sequence[PulsarMetadata]
@@ -46,7 +46,7 @@ class ModelBuilder:
     _parameters: list[Parameter] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self._doubts = Doubts(self.origin)
+        self._doubts = SignalChecks(self.origin)
         self._too_slow: Counter[str] = Counter()  # for each process, the pulsars whose span holds no frequency of it
 
     def build(self) -> Model:
@@ -93,9 +93,9 @@ class ModelBuilder:
         """And the names of those that have only one member."""
         members: dict[str, dict[str, tuple[Process, ProcessSettings]]] = defaultdict(dict)
         for pulsar in pulsars:
-            tables = self.settings.of_pulsar(pulsar.outline.name).processes()
+            tables = self.settings.of_pulsar(pulsar.metadata.name).processes()
             for process in (each for each in pulsar.processes if tables[each.name].hierarchical):
-                members[process.name][pulsar.outline.name] = process, tables[process.name]
+                members[process.name][pulsar.metadata.name] = process, tables[process.name]
         populations = [
             population_of(own, self._parameters, partial(self._add, name), f"{self.origin}: process {name}")
             for name, own in members.items()
@@ -181,10 +181,10 @@ class ModelBuilder:
             self._doubts.check_solar_wind(outline, place, settings.parameters().get("log10_A"))
         basis = Basis(ends.first_s, ends.last_s, array.continuous, 0.0 if isinstance(idx, Prior) else idx)
         basis = replace(basis, solar_wind=bool(own.solar_wind), selection=own.select, function=own.basis)
-        basis = replace(basis, log_waves=(count or 0) * (own.spacing == "log"), owner=name * bool(own.basis))
+        basis = replace(basis, log_modes=(count or 0) * (own.spacing == "log"), owner=name * bool(own.basis))
         process = self._spectral(name, prefix := f"{outline.name}_{name}", settings, index, basis, count)
         if isinstance(idx, Prior):
-            return replace(process, basis=replace(basis, index_slot=self._add(prefix, "idx", idx, index)))
+            return replace(process, basis=replace(basis, idx_parameter=self._add(prefix, "idx", idx, index)))
         return process
 
     def _spectral(
@@ -263,7 +263,7 @@ class ModelBuilder:
     def _white_dictionary(self, outline: PulsarMetadata) -> NoiseDictionary | None:
         return next((each for each in self._dictionaries(outline) if each.covers(outline.name)), None)
 
-    def _white(self, index: int, own: PulsarSettings) -> tuple[WhiteSlots, list[Ecorr]]:
+    def _white(self, index: int, own: PulsarSettings) -> tuple[WhiteIndices, list[Ecorr]]:
         """Return the slots of each backend's terms, and the ECORRs that do not go by backend and have no table."""
         outline = self.outlines[index]
         stated = {term: value for term in WHITE_TERMS if (value := getattr(own.white, term)) is not None}

@@ -33,7 +33,7 @@ def with_harmonics(model: Model, harmonics: int) -> Model:
         replace(common, process=replace(common.process, grid=grid)) if common.process.basis.continuous else common
         for common in model.commons
     )
-    pulsars = tuple(replace(pulsar, parts=tuple(map(regridded, pulsar.parts))) for pulsar in model.pulsars)
+    pulsars = tuple(replace(pulsar, signals=tuple(map(regridded, pulsar.signals))) for pulsar in model.pulsars)
     return replace(model, commons=commons, pulsars=pulsars)
 
 

@@ -73,11 +73,16 @@ FAMILIES = {
 class SampledCorrelation:
     form: Family | Callable[..., float]  # a user's function takes two unit vectors, and the parameters by their keys
     keys: tuple[str, ...]
-    slots: Indices
+    indices: Indices
     positions: Matrix
 
+    @property
+    def slots(self) -> Indices:
+        """Former name of `indices`."""
+        return self.indices
+
     def at(self, values: Vector) -> Matrix:
-        count, own = len(self.positions), values[self.slots]
+        count, own = len(self.positions), values[self.indices]
         if isinstance(self.form, Family):
             matrix = (own @ self._terms).reshape(count, count)
             np.fill_diagonal(matrix, 1)

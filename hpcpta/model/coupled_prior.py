@@ -109,7 +109,7 @@ class CoupledPrior(JointPrior):
         return [self.priors[entry].quantile(level) for entry, level in zip(entries, levels.tolist(), strict=True)]
 
     def _entries(self, correlation: SampledCorrelation) -> Indices:
-        return self._entry_of[correlation.slots[self._free[correlation.slots]]]
+        return self._entry_of[correlation.indices[self._free[correlation.indices]]]
 
     def _values(self, point: Vector) -> Vector:
         values = self._fixed.copy()

@@ -53,8 +53,8 @@ def population_of(
     if odd := [name for name, (_, each) in others if shared(each) != shared(settings)]:
         cure = "Give them the same, or set hierarchical = false for one."
         raise InputError(f"{place}: {first} and {odd[0]} have different priors, and so no one population. {cure}")
-    priors = [every[slot].value for slot in process.slots]
+    priors = [every[slot].value for slot in process.indices]
     box = np.array([(prior.low, prior.high) for prior in priors if isinstance(prior, Prior)])
     own = default_priors(box) | (settings.hierarchical if isinstance(settings.hierarchical, dict) else {})
     slots = np.array([add(key, value) for key, value in own.items()], dtype=np.intp)
-    return Population(process.name, slots, np.column_stack([each.slots for each, _ in members.values()]), box)
+    return Population(process.name, slots, np.column_stack([each.indices for each, _ in members.values()]), box)

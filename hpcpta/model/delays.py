@@ -62,9 +62,14 @@ class Delay:
     name: str
     function: Function
     keys: tuple[str, ...]
-    slots: Indices
+    indices: Indices
     selection: Function | None = None
     achromatic: bool = False  # an event that needs no radio frequencies
+
+    @property
+    def slots(self) -> Indices:
+        """Former name of `indices`."""
+        return self.indices
 
     @property
     def is_linear(self) -> bool:
@@ -77,8 +82,9 @@ class Delays:
 
     def __init__(self, delays: Sequence[Delay], pulsar: Pulsar, selecting: Pulsar | None = None) -> None:
         self._count, self._terms = len(pulsar.toas_s), []
-        self.parts, self.count = delays, len(delays)
-        self.slots = np.concatenate([np.zeros(0, np.intp), *(delay.slots for delay in delays)])
+        self.signals, self.count = delays, len(delays)
+        self.indices = np.concatenate([np.zeros(0, np.intp), *(delay.indices for delay in delays)])
+        self.slots, self.parts = self.indices, delays  # former names
         for delay in delays:
             given = pulsar.at_radio_frequency(REFERENCE_MHZ) if delay.achromatic else pulsar
             chosen = selected(delay.selection, selecting or pulsar)
@@ -89,7 +95,9 @@ class Delays:
 
     def one(self, index: int, values: Vector) -> Vector:
         delay, columns, chosen = self._terms[index]
-        return np.where(chosen, delay.function(**columns, **dict(zip(delay.keys, values[delay.slots], strict=True))), 0)
+        return np.where(
+            chosen, delay.function(**columns, **dict(zip(delay.keys, values[delay.indices], strict=True))), 0
+        )
 
 
 def probe(function: Function, parameters: dict[str, float], pulsar: Pulsar) -> Vector:

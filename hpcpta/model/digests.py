@@ -28,7 +28,7 @@ def model_digests(model: Model) -> dict[str, str]:
         f"the process {each.process.name}": [_process(model, each.process), _correlation(model, each)]
         for each in model.commons
     }
-    parts |= {pulsar.outline.name: _pulsar(model, pulsar) for pulsar in model.pulsars}
+    parts |= {pulsar.metadata.name: _pulsar(model, pulsar) for pulsar in model.pulsars}
     return {name: digest_of(part) for name, part in parts.items()}
 
 
@@ -42,22 +42,22 @@ def _pulsar(model: Model, pulsar: PulsarModel) -> list[object]:
         for backend, terms in pulsar.white.items()
         for term, slot in terms.items()
     }
-    for backend in pulsar.outline.regrouped_backends:
+    for backend in pulsar.metadata.regrouped_backends:
         if "log10_ecorr" in pulsar.white[backend]:
             white[f"{backend} epochs at the site"] = []
     timing = pulsar.timing.model_dump(exclude_defaults=True)
     # The data's own digest has the further columns in order, without their names.
-    columns = pulsar.outline.columns if pulsar.timing.columns else ()
-    parts = [[part.name, pulsar.reach(part).digest, _part(model, part)] for part in pulsar.parts]
+    columns = pulsar.metadata.columns if pulsar.timing.columns else ()
+    parts = [[part.name, pulsar.selection_summary(part).digest, _part(model, part)] for part in pulsar.signals]
     return [parts, white, timing, columns]
 
 
 def _correlation(model: Model, common: CommonProcess) -> object:
     if not isinstance(sampled := common.correlation, SampledCorrelation):
         return _summed(sampled)
-    values, effects = np.zeros(len(model.parameters.every)), []
+    values, effects = np.zeros(len(model.parameters.all)), []
     for probe in range(PROBES):
-        values[sampled.slots] = _values(model, sampled.slots.tolist(), probe)
+        values[sampled.indices] = _values(model, sampled.indices.tolist(), probe)
         effects.append(_summed(np.nan_to_num(sampled.at(values), posinf=0, neginf=0)))
     return effects
 
@@ -65,20 +65,20 @@ def _correlation(model: Model, common: CommonProcess) -> object:
 def _part(model: Model, part: Part) -> list[object]:
     if isinstance(part, Process):
         return _process(model, part)
-    return [_summed(_values(model, part.slots.tolist(), probe)) for probe in range(PROBES)]
+    return [_summed(_values(model, part.indices.tolist(), probe)) for probe in range(PROBES)]
 
 
 def _process(model: Model, process: Process) -> list[object]:
-    values, effects = np.zeros(len(model.parameters.every)), []
+    values, effects = np.zeros(len(model.parameters.all)), []
     for probe in range(PROBES):
-        values[process.slots] = _values(model, process.slots.tolist(), probe)
+        values[process.indices] = _values(model, process.indices.tolist(), probe)
         with np.errstate(all="ignore"):
             effects.append(_summed(np.log(np.nan_to_num(process.variances(values)).clip(1e-300))))
     return [process.name, len(process.grid), process.basis.chromatic_index, effects]
 
 
 def _values(model: Model, slots: Sequence[int], probe: int) -> Vector:
-    given: Iterable[Prior | float] = (model.parameters.every[slot].value for slot in slots)
+    given: Iterable[Prior | float] = (model.parameters.all[slot].value for slot in slots)
     levels = 0.05 + 0.9 * _irregular(len(slots), start=7 * probe + 1)
     pairs = zip(given, levels, strict=True)
     return np.array([each.quantile(level) if isinstance(each, Prior) else each for each, level in pairs])

@@ -15,7 +15,7 @@ FAINTEST_SOLAR_WIND = -10.5  # in log10_A. The default prior, which is for delay
 
 
 @dataclass
-class Doubts:
+class SignalChecks:
     origin: str
     _findings: list[Finding] = field(default_factory=list)
     _unmatched: dict[str, tuple[str, str]] = field(default_factory=dict)  # by place: a pulsar, and its cure

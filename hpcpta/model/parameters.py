@@ -17,9 +17,14 @@ class Parameter:
     name: str
     value: Prior | float
     pulsar: int | None  # None for a parameter of the whole array
-    part: str  # the process or white-noise term that it belongs to
+    signal: str  # the process or white-noise term that it belongs to
     key: str  # what it is within that part, such as gamma or efac
     backend: str | None = None  # for white noise alone, where "" stands for all of the pulsar's
+
+    @property
+    def part(self) -> str:
+        """Former name of `signal`."""
+        return self.signal
 
 
 class Parameters:
@@ -31,26 +36,30 @@ class Parameters:
     def __init__(
         self, every: list[Parameter], populations: Sequence[Population] = (), sampled: Sequence[SampledCorrelation] = ()
     ) -> None:
-        self.every, self.populations, self.sampled = every, populations, sampled
-        self.free_slots = np.array([slot for slot, p in enumerate(every) if isinstance(p.value, Prior)], dtype=np.intp)
-        self.free = [every[slot] for slot in self.free_slots]
+        self.all, self.populations, self.sampled_orfs = every, populations, sampled
+        self.free_indices = np.array(
+            [slot for slot, p in enumerate(every) if isinstance(p.value, Prior)], dtype=np.intp
+        )
+        self.free = [every[slot] for slot in self.free_indices]
         self.names = [parameter.name for parameter in self.free]
         self.prior = JointPrior([p.value for p in every if isinstance(p.value, Prior)])
         if populations or sampled:
             self.prior = CoupledPrior([p.value for p in every], populations, sampled)
         # These have moves of their own.
-        slots = [each.slots for each in populations] + [each.slots for each in sampled]
-        self.coupling = np.isin(self.free_slots, [slot for own in slots for slot in own])
+        slots = [each.indices for each in populations] + [each.indices for each in sampled]
+        self.coupling = np.isin(self.free_indices, [slot for own in slots for slot in own])
         self._fixed = np.array([np.nan if isinstance(p.value, Prior) else p.value for p in every], dtype=float)
+        self.every, self.free_slots, self.sampled = self.all, self.free_indices, sampled  # former names
+        self.entries_of = self.free_positions
 
     def expand(self, point: Vector) -> Vector:
         values = self._fixed.copy()
-        values[self.free_slots] = point
+        values[self.free_indices] = point
         return values
 
     def is_free(self, slot: int) -> bool:
-        return isinstance(self.every[slot].value, Prior)
+        return isinstance(self.all[slot].value, Prior)
 
-    def entries_of(self, slots: Indices) -> Indices:
+    def free_positions(self, slots: Indices) -> Indices:
         """The places in a point of those that are free."""
-        return np.flatnonzero(np.isin(self.free_slots, slots))
+        return np.flatnonzero(np.isin(self.free_indices, slots))

@@ -21,7 +21,7 @@ from hpcpta.quantities import DAY_S, Array, Mask
 LEVELS = (0.02, 0.4, 0.98)  # of its priors, at which a user's delay is tried
 
 
-def outline_of(pulsar: Pulsar, model: ModelSettings) -> PulsarMetadata:
+def metadata_of(pulsar: Pulsar, model: ModelSettings) -> PulsarMetadata:
     """Its `reaches` go by the parts' places in the run file, such as "noise.band" or "red_noise"."""
     settings, reaches = model.of_pulsar(pulsar.name), {}
     winds = settings.solar_wind or any(each.of_basis.solar_wind for each in settings.processes().values())
@@ -48,6 +48,9 @@ def outline_of(pulsar: Pulsar, model: ModelSettings) -> PulsarMetadata:
     if settings.solar_wind:
         reaches["solar_wind"] = _reach(pulsar, None, wind)
     return replace(pulsar.outline(), reaches=reaches)
+
+
+outline_of = metadata_of  # its former name
 
 
 def _at(parameters: dict[str, Prior | float], level: float) -> dict[str, float]:

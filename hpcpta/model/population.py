@@ -27,13 +27,18 @@ def default_priors(box: Matrix) -> dict[str, Prior]:
 @dataclass(frozen=True, eq=False)
 class Population:
     name: str
-    slots: Indices  # as in KEYS
+    indices: Indices  # as in KEYS
     members: Indices  # (2, pulsars): the slots of the amplitudes and the slopes
     box: Matrix
 
+    @property
+    def slots(self) -> Indices:
+        """Former name of `indices`."""
+        return self.indices
+
     def log_densities(self, values: Vector) -> Vector:
         """Of each pulsar's pair, within the box."""
-        own = values[self.slots]
+        own = values[self.indices]
         (x, y), rho = self._standard(own, values[self.members]), float(own[4])
         if not (mass := self._mass(own)) > LEAST_MASS:
             return np.full(len(x), -np.inf)
@@ -42,7 +47,7 @@ class Population:
 
     def quantiles(self, values: Vector, levels: Matrix) -> Matrix:
         """The amplitudes at these levels of their distribution, and the slopes at these levels given them."""
-        own = values[self.slots]
+        own = values[self.indices]
         (first, second), rho = self._standard(own, self.box), own[4]
 
         def slope_ends(x: Vector) -> Matrix:
@@ -57,7 +62,7 @@ class Population:
 
     def conditionals(self, values: Vector) -> Matrix:
         """For the amplitude, and the slope given it: a centre, a precision, and the share of the amplitude added."""
-        mean_a, mean_gamma, sd_a, sd_gamma, rho = values[self.slots]
+        mean_a, mean_gamma, sd_a, sd_gamma, rho = values[self.indices]
         lean = rho * sd_gamma / sd_a
         return np.array([[mean_a, sd_a**-2, 0], [mean_gamma - lean * mean_a, sd_gamma**-2 / (1 - rho**2), lean]])
 

@@ -17,10 +17,15 @@ from hpcpta.quantities import Array, Indices, Matrix, Vector
 class Process:
     name: str
     spectrum: Spectrum
-    slots: Indices  # of the spectrum's parameters
+    indices: Indices  # of the spectrum's parameters
     basis: Basis
     grid: Grid  # exact for a harmonic process, and a quadrature for a continuous one
     cutoff_per_yr: float = 0.0
+
+    @property
+    def slots(self) -> Indices:
+        """Former name of `indices`."""
+        return self.indices
 
     @property
     def selection(self) -> Function | None:
@@ -28,19 +33,19 @@ class Process:
 
     def variances(self, values: Vector) -> Vector:
         """Of each column of the basis."""
-        return np.repeat(self.spectrum.variances(self.grid, values[self.slots], self.cutoff_per_yr), 2)
+        return np.repeat(self.spectrum.variances(self.grid, values[self.indices], self.cutoff_per_yr), 2)
 
     def sampled_variances(self, values: Vector) -> Vector:
         """Of each wave, as the TOAs see it: with its aliases, where the grid ends at their Nyquist frequency."""
-        variances = self.spectrum.variances(self.grid, values[self.slots], self.cutoff_per_yr)
+        variances = self.spectrum.variances(self.grid, values[self.indices], self.cutoff_per_yr)
         if self.grid.folds_at and isinstance(self.spectrum, ContinuousSpectrum):
-            variances += self.spectrum.aliased(self.grid, values[self.slots])
+            variances += self.spectrum.aliased(self.grid, values[self.indices])
         return variances
 
     def kernel(self, tau: Array, values: Vector) -> Array:
-        kernel = self.spectrum.kernel(tau, values[self.slots])
+        kernel = self.spectrum.kernel(tau, values[self.indices])
         if self.cutoff_per_yr and isinstance(self.spectrum, PowerLaw):
-            kernel -= self.spectrum.kernel_below(self.cutoff_per_yr, tau, values[self.slots])
+            kernel -= self.spectrum.kernel_below(self.cutoff_per_yr, tau, values[self.indices])
         return kernel
 
 

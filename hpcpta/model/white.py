@@ -19,7 +19,8 @@ from hpcpta.quantities import Indices, Mask, Matrix, Vector
 ABSENT = -1
 FEW_MARKS = 10_000  # TOAs x epochs, up to which a sparse product spends its time on setting out
 
-WhiteSlots = Mapping[str, Mapping[str, int]]  # backend -> term -> slot
+WhiteIndices = Mapping[str, Mapping[str, int]]  # backend -> term -> slot
+WhiteSlots = WhiteIndices  # its former name
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,9 +28,14 @@ class Ecorr:
     """A constant block for each epoch of the selected TOAs, whatever their backends."""
 
     name: str
-    slots: Indices  # one
+    indices: Indices  # one
     selection: Function | None
     is_marked: bool = False  # whether the pulsar's file marks the TOAs, in place of a selection
+
+    @property
+    def slots(self) -> Indices:
+        """Former name of `indices`."""
+        return self.indices
 
     def toas(self, pulsar: Pulsar) -> Mask:
         """Return which of the pulsar's TOAs this term acts on."""
@@ -114,12 +120,12 @@ def _by_rows(factors: Vector, columns: Matrix | sparse.csr_array) -> Matrix | sp
 class WhiteNoise:
     """One pulsar's: efac^2 (sigma^2 + t2equad^2) + tnequad^2 for each TOA, and ecorr^2 within each epoch."""
 
-    def __init__(self, slots: WhiteSlots, pulsar: Pulsar, ecorrs: Sequence[Ecorr] = ()) -> None:
+    def __init__(self, slots: WhiteIndices, pulsar: Pulsar, ecorrs: Sequence[Ecorr] = ()) -> None:
         backends, self._backend_of_toa = np.unique(pulsar.backends, return_inverse=True)
         self._slots = np.array([[slots[backend].get(term, ABSENT) for backend in backends] for term in WHITE_TERMS])
         self._squared_errors = pulsar.errors_s**2
         terms = [(slot, self._backend_of_toa == index) for index, slot in enumerate(self._slots[-1]) if slot != ABSENT]
-        terms += [(ecorr.slots[0], ecorr.toas(pulsar)) for ecorr in ecorrs]
+        terms += [(ecorr.indices[0], ecorr.toas(pulsar)) for ecorr in ecorrs]
         times_s = pulsar.epoch_times_s
         epochs = [(slot, members) for slot, toas in terms for members in epochs_of(times_s, np.flatnonzero(toas))]
         self._slot_of_epoch = np.array([slot for slot, _ in epochs], dtype=np.intp)
@@ -130,8 +136,13 @@ class WhiteNoise:
         self._clusters = _overlapping(self._epochs)
 
     @property
-    def ecorr_slots(self) -> list[int]:
+    def ecorr_indices(self) -> list[int]:
         return np.unique(self._slot_of_epoch).tolist()
+
+    @property
+    def ecorr_slots(self) -> list[int]:
+        """Former name of `ecorr_indices`."""
+        return self.ecorr_indices
 
     def without(self, slots: Collection[int]) -> tuple["WhiteNoise", sparse.csr_array, Indices]:
         """The noise without these ECORRs; the marks of their epochs; and the slot of each."""

@@ -39,10 +39,10 @@ def fingerprint(problem: Problem, engines: Engines) -> Fingerprint:
     entries = {key: value for key, value in dotted({"sampler": sampler} | tables) if value != {}}
     if settings.data:  # a mock's bits depend on the processor, so its settings stand for it
         for pulsar, digest in zip(model.pulsars, engines.digests, strict=True):
-            white = [model.parameters.every[slot] for terms in pulsar.white.values() for slot in terms.values()]
+            white = [model.parameters.all[slot] for terms in pulsar.white.values() for slot in terms.values()]
             fixed = repr(sorted((each.name, each.value) for each in white if isinstance(each.value, float)))
-            entries[f"the data of {pulsar.outline.name}"] = digest
-            entries[f"the white noise of {pulsar.outline.name}"] = hashlib.sha256(fixed.encode()).hexdigest()[:32]
+            entries[f"the data of {pulsar.metadata.name}"] = digest
+            entries[f"the white noise of {pulsar.metadata.name}"] = hashlib.sha256(fixed.encode()).hexdigest()[:32]
         entries["the set of free parameters"] = hashlib.sha256(repr(model.parameters.names).encode()).hexdigest()[:32]
     if model.spectrum_followed:
         entries["continuous spectrum"] = model.spectrum_followed
@@ -57,7 +57,7 @@ def planned_fingerprint(problem: Problem, plan: Plan, ranks: Ranks) -> Fingerpri
 
 def rereads(model: Model) -> dict[str, int]:
     """The fingerprint's entries for data from par and tim files, with the count of TOAs in each."""
-    timed = (pulsar.outline for pulsar in model.pulsars if pulsar.outline.reading)
+    timed = (pulsar.metadata for pulsar in model.pulsars if pulsar.metadata.reading)
     return {f"the data of {outline.name}": outline.toa_count for outline in timed}
 
 

@@ -156,7 +156,7 @@ def _correlation_bands(common: CommonProcess, every: Sequence[Vector]) -> dict[s
         return {}
     if isinstance(sampled.form, Family):
         angles = np.linspace(0, 180, 181)
-        curves = np.array(every)[:, sampled.slots] @ sampled.form.terms(np.cos(np.radians(angles))).T
+        curves = np.array(every)[:, sampled.indices] @ sampled.form.terms(np.cos(np.radians(angles))).T
     else:
         pairs = np.triu_indices(len(sampled.positions), 1)
         angles = np.degrees(np.arccos((sampled.positions @ sampled.positions.T)[pairs].clip(-1, 1)))

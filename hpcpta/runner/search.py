@@ -56,7 +56,7 @@ def find_maximum(job: Job, problem: Problem, engines: Engines, folder: Path, sta
                 start = dispersed_start(chain_rng(seed, index), prior, likelihood).point
                 return maximise(likelihood, prior, start, root), root
             # Each process's amplitude and slope lie along a ridge, and its directions are conjugate from the start.
-            parts = np.array([parameter.part for parameter in problem.model.parameters.free])
+            parts = np.array([parameter.signal for parameter in problem.model.parameters.free])
             covariance = np.cov(draws[:, index]) * (parts[:, None] == parts) + np.diag((1e-4 * prior.spread()) ** 2)
             scouts, root = draws[:, index, ::10].T, np.linalg.cholesky(covariance)
             start = scouts[np.argmax(np.nan_to_num([likelihood(point) for point in scouts], nan=-math.inf))]

@@ -183,7 +183,7 @@ def telling_draws(model: Model, draws: Matrix, count: int) -> Matrix:
     def left_out(draw: Vector) -> float:
         values = model.parameters.expand(draw)
         return sum(
-            process.spectrum.variance_above(process.grid.end_per_yr, values[process.slots]) for process in processes
+            process.spectrum.variance_above(process.grid.end_per_yr, values[process.indices]) for process in processes
         )
 
     order = np.argsort([left_out(draw) for draw in draws], kind="stable")

@@ -229,5 +229,5 @@ class SpectrumPilot:
 
 def _corrected_entries(model: Model) -> Indices:
     """Return the places in a point of the parameters on which a correction depends."""
-    slots = [slot for process in corrected_processes(model) for slot in process.slots]
-    return model.parameters.entries_of(np.array(slots, dtype=np.intp))
+    slots = [slot for process in corrected_processes(model) for slot in process.indices]
+    return model.parameters.free_positions(np.array(slots, dtype=np.intp))

@@ -64,7 +64,7 @@ def test_dmx_stays_held_where_it_would_absorb_every_toa(name):
 
 def test_a_nested_dictionary():
     model = load_array(release("nested-noise"))[0]
-    fixed = {each.name: each.value for each in model.parameters.every}
+    fixed = {each.name: each.value for each in model.parameters.all}
     assert_close([fixed["J0030+0451_efac"], fixed["J0030+0451_log10_tnequad"]], [1.1327055, -6.7342531])
     assert not hpcpta.check(release("nested-noise")).warnings
 

@@ -45,7 +45,7 @@ def dropout_factors(evidence: Evidence, curve: Matrix) -> dict[str, dict[str, An
     A pulsar leaves the uncorrelated model with no background at all. It leaves the Hellings-Downs model, whose
     correlation is `curve`, with the background's spectrum.
     """
-    names = [pulsar.outline.name for pulsar in evidence.problem.model.pulsars]
+    names = [pulsar.metadata.name for pulsar in evidence.problem.model.pulsars]
     results: dict[str, dict[str, Any]] = {name: {"bridged": [], "reliable": True} for name in names}
     for posterior in (evidence.uncorrelated(), evidence.free("hd", curve, converge=True)):
         evidence.job.say(f"Dropout factors of the {posterior.name} model.")

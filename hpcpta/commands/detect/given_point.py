@@ -52,8 +52,8 @@ def read_point(at: Point, requested: Model, model: Model) -> Vector:
 
 def _possible_slopes(names: Iterable[str], slope: str, model: Model) -> list[str]:
     """Return the names that the model lacks, and that may have been meant for the background's slope."""
-    known = {parameter.name for parameter in model.parameters.every}
-    pulsar_prefixes = tuple(f"{pulsar.outline.name}_" for pulsar in model.pulsars)
+    known = {parameter.name for parameter in model.parameters.all}
+    pulsar_prefixes = tuple(f"{pulsar.metadata.name}_" for pulsar in model.pulsars)
     spare = [name for name in map(str, names) if name not in known and not name.startswith(pulsar_prefixes)]
     spare = [name for name in spare if not PULSAR_WORDS.search(name)]
     misspelt = get_close_matches(slope, spare, cutoff=LEAST_LIKENESS)

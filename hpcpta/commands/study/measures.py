@@ -65,17 +65,21 @@ def measure(name: str, problem: Problem, job: Job, unfinished: Path, spent: list
 
 
 def _true_values(problem: Problem) -> Vector:
-    return np.array([problem.truth[parameter.name] for parameter in problem.model.parameters.every])
+    return np.array([problem.truth[parameter.name] for parameter in problem.model.parameters.all])
 
 
 def _alike(problem: Problem, noise_may_be_free: bool) -> AlikeLikelihood | None:
     """The shortcut for pulsars that share their dates and noise, unless the file asks for an engine by name."""
     model, settings = problem.model, problem.run_file.settings
-    if settings.sampler.engine != "auto" or model.pulsars[0].outline.toa_count > MAX_EIGEN_TOAS:
+    if settings.sampler.engine != "auto" or model.pulsars[0].metadata.toa_count > MAX_EIGEN_TOAS:
         return None
     if noise_may_be_free:
         values = _true_values(problem)
-    elif any(each.pulsar is not None for each in model.parameters.free) or model.parameters.sampled or obstacle(model):
+    elif (
+        any(each.pulsar is not None for each in model.parameters.free)
+        or model.parameters.sampled_orfs
+        or obstacle(model)
+    ):
         return None
     else:
         values = model.parameters.expand(model.parameters.prior.quantile(0.5))
@@ -119,7 +123,7 @@ def _alike_maximum(problem: Problem) -> Values | None:
     prior, scales = parameters.prior, parameters.prior.spread() / 10
     scouts = [prior.draw(rng) for _ in range(SCOUTS)]
     scout = scouts[int(np.nanargmax([likelihood(point) for point in scouts]))]
-    truth = _true_values(problem)[parameters.free_slots].clip(*box_of(prior))
+    truth = _true_values(problem)[parameters.free_indices].clip(*box_of(prior))
     maxima = [maximise(likelihood, prior, start, np.diag(scales)) for start in (scout, truth)]
     best = max(maxima, key=lambda maximum: maximum.log_likelihood)
     fisher = fisher_matrix(lambda points: np.array([likelihood(point) for point in points]), best, prior, scales)
@@ -168,7 +172,7 @@ def _posterior(job: Job, problem: Problem, plan: Plan, folder: Path) -> Values:
 def _ranks(job: Job, problem: Problem, plan: Plan, folder: Path) -> Values:
     """ln L is ranked too: a sampler that ignored the data would give every parameter a uniform rank."""
     parameters = problem.model.parameters
-    truth = _true_values(problem)[parameters.free_slots]
+    truth = _true_values(problem)[parameters.free_indices]
     with _sampled(job, problem, plan, folder) as (draws, values, engines):
         pooled = draws.reshape(len(draws), -1).T
         picked = pooled[np.linspace(0, len(pooled) - 1, RANKED_DRAWS).round().astype(int)]

@@ -1,7 +1,7 @@
 """Builds a model from its settings and the pulsars' outlines."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
@@ -20,7 +20,7 @@ from hpcpta.model.coupling_builder import correlation_of, population_of
 from hpcpta.model.delays import Delay, Event, solar_wind
 from hpcpta.model.doubts import SignalChecks
 from hpcpta.model.grids import Grid, continuous_grid
-from hpcpta.model.parameters import Parameter, Parameters
+from hpcpta.model.parameters import Parameter, Parameters, Role
 from hpcpta.model.part_settings import Every
 from hpcpta.model.population import Population
 from hpcpta.model.priors import Prior
@@ -65,8 +65,34 @@ class ModelBuilder:
         for name in lonely if len(names) > 1 else ():
             problem = f"model: one pulsar alone has {name}, so it has no population"
             findings.append(refusal("unused_setting", f"{problem}. Leave out hierarchical."))
+        self._note_roles(commons, pulsars, populations)
         parameters = Parameters(self._parameters, populations, sampled)
         return Model(pulsars, commons, parameters, span_s, tuple(findings))
+
+    def _note_roles(
+        self, commons: Sequence[CommonProcess], pulsars: Sequence[PulsarModel], populations: Sequence[Population]
+    ) -> None:
+        """Record in each parameter how it enters the posterior, and which pulsars it touches."""
+
+        def note(indices: Iterable[int], role: Role, touched: frozenset[int]) -> None:
+            for index in indices:
+                self._parameters[index] = replace(self._parameters[index], role=role, pulsars=touched)
+
+        for common in commons:
+            note(common.process.indices, Role.COMMON_SPECTRUM, frozenset(range(len(pulsars))))
+            if isinstance(common.correlation, SampledCorrelation):
+                note(common.correlation.indices, Role.ORF, frozenset(range(len(pulsars))))
+        for index, pulsar in enumerate(pulsars):
+            touched = frozenset([index])
+            note(pulsar.white_indices, Role.WHITE_NOISE, touched)
+            for process in pulsar.processes:
+                note(process.indices, Role.SPECTRUM, touched)
+                if process.basis.idx_parameter is not None:
+                    note([process.basis.idx_parameter], Role.BASIS, touched)
+            for delay in pulsar.delays:
+                note(delay.indices, Role.DELAY, touched)
+        for population in populations:
+            note(population.indices, Role.POPULATION, frozenset())
 
     def _ecorrs_without_values(self, pulsars: Sequence[PulsarModel]) -> Iterator[Finding]:
         """Refuse the array's tables that have epochs to act on, and a value in no pulsar's dictionary."""

@@ -1,7 +1,8 @@
-"""The model's named numbers, fixed or free."""
+"""The model's parameters, fixed or free, and what each of them touches."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import Enum, auto
 
 import numpy as np
 
@@ -12,14 +13,30 @@ from hpcpta.model.priors import JointPrior, Prior
 from hpcpta.quantities import Indices, Vector
 
 
+class Role(Enum):
+    """The way in which a parameter enters the posterior."""
+
+    COMMON_SPECTRUM = auto()  # the variances of a process that all pulsars share
+    ORF = auto()  # the correlation of such a process between pulsars
+    SPECTRUM = auto()  # the variances of a pulsar's own process
+    BASIS = auto()  # the columns of a pulsar's own process, as a chromatic index does
+    WHITE_NOISE = auto()  # an EFAC, an EQUAD or an ECORR
+    DELAY = auto()  # a deterministic delay, of one pulsar or of many
+    POPULATION = auto()  # only the prior of other parameters
+
+
 @dataclass(frozen=True)
 class Parameter:
+    """A named number of the model: fixed if its value is a float, and free if it is a prior."""
+
     name: str
     value: Prior | float
-    pulsar: int | None  # None for a parameter of the whole array
-    signal: str  # the process or white-noise term that it belongs to
-    key: str  # what it is within that part, such as gamma or efac
-    backend: str | None = None  # for white noise alone, where "" stands for all of the pulsar's
+    pulsar: int | None  # the pulsar whose name it carries, or None if it belongs to the whole array
+    signal: str  # the name of its signal, with the pulsar's: "gw", or "J1713+0747_red_noise"
+    key: str  # what it is within that signal, such as "gamma" or "efac"
+    backend: str | None = None  # for white noise alone, where "" stands for all of the pulsar's backends
+    role: Role = Role.COMMON_SPECTRUM
+    pulsars: frozenset[int] = frozenset()  # those whose residuals it touches
 
     @property
     def part(self) -> str:
@@ -28,38 +45,53 @@ class Parameter:
 
 
 class Parameters:
-    """Parts of the model refer to parameters by slot.
+    """All the parameters of a model, and their joint prior.
 
-    A *point* holds the free parameters alone. `expand` turns it into *values*, which has one entry per slot.
+    There are two kinds of vector. The *full* vector, called `values`, has every parameter, and a signal finds its own
+    there by their parameter indices. The *free* vector, called `point`, has only those that are sampled.
+
+    Attributes:
+        all: Every parameter, in the order of the full vector.
+        free: Those that have a prior, in the order of the free vector.
+        free_indices: The parameter index of each free parameter.
+        names: The name of each free parameter.
+        prior: The joint prior of the free vector.
+        coupling: Which free parameters are those of a population or of a sampled ORF.
     """
 
     def __init__(
-        self, every: list[Parameter], populations: Sequence[Population] = (), sampled: Sequence[SampledCorrelation] = ()
+        self,
+        parameters: list[Parameter],
+        populations: Sequence[Population] = (),
+        sampled_orfs: Sequence[SampledCorrelation] = (),
     ) -> None:
-        self.all, self.populations, self.sampled_orfs = every, populations, sampled
-        self.free_indices = np.array(
-            [slot for slot, p in enumerate(every) if isinstance(p.value, Prior)], dtype=np.intp
-        )
-        self.free = [every[slot] for slot in self.free_indices]
+        self.all = parameters
+        self.populations = populations
+        self.sampled_orfs = sampled_orfs
+        values = [parameter.value for parameter in parameters]
+        self.free_indices = np.flatnonzero([isinstance(value, Prior) for value in values])
+        self.free = [parameters[index] for index in self.free_indices]
         self.names = [parameter.name for parameter in self.free]
-        self.prior = JointPrior([p.value for p in every if isinstance(p.value, Prior)])
-        if populations or sampled:
-            self.prior = CoupledPrior([p.value for p in every], populations, sampled)
-        # These have moves of their own.
-        slots = [each.indices for each in populations] + [each.indices for each in sampled]
-        self.coupling = np.isin(self.free_indices, [slot for own in slots for slot in own])
-        self._fixed = np.array([np.nan if isinstance(p.value, Prior) else p.value for p in every], dtype=float)
-        self.every, self.free_slots, self.sampled = self.all, self.free_indices, sampled  # former names
-        self.entries_of = self.free_positions
+        self.prior = JointPrior([value for value in values if isinstance(value, Prior)])
+        if populations or sampled_orfs:
+            self.prior = CoupledPrior(values, populations, sampled_orfs)
+        coupling_indices = [index for population in populations for index in population.indices]
+        coupling_indices += [index for orf in sampled_orfs for index in orf.indices]
+        self.coupling = np.isin(self.free_indices, coupling_indices)
+        self._fixed_values = np.array([np.nan if isinstance(value, Prior) else value for value in values], dtype=float)
+        self.every, self.free_slots, self.sampled = self.all, self.free_indices, sampled_orfs  # former names
+        self.entries_of = self.free_positions  # former names
 
     def expand(self, point: Vector) -> Vector:
-        values = self._fixed.copy()
+        """Return the full vector: the free vector's values, with the fixed parameters' filled in."""
+        values = self._fixed_values.copy()
         values[self.free_indices] = point
         return values
 
-    def is_free(self, slot: int) -> bool:
-        return isinstance(self.all[slot].value, Prior)
+    def is_free(self, index: int) -> bool:
+        """Return whether the parameter with this index in the full vector is sampled."""
+        return isinstance(self.all[index].value, Prior)
 
-    def free_positions(self, slots: Indices) -> Indices:
-        """The places in a point of those that are free."""
-        return np.flatnonzero(np.isin(self.free_indices, slots))
+    def free_positions(self, indices: Indices) -> Indices:
+        """Return where these parameters stand in the free vector, in rising order. Fixed ones are left out."""
+        return np.flatnonzero(np.isin(self.free_indices, indices))

@@ -1,6 +1,6 @@
 """Finds roughly where the common spectra fit best, by each pulsar's exact likelihood with no correlations."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -36,13 +36,14 @@ def without_own_noise(model: Model, point: Vector) -> Vector:
     for entry, parameter in enumerate(model.parameters.free):
         assert isinstance(parameter.value, Prior)
         if parameter.key == "efac":
-            point[entry] = np.clip(1.0, *parameter.value.quantile(np.array([FAINT_QUANTILE, 1 - FAINT_QUANTILE])))
+            least = parameter.value.quantile(FAINT_QUANTILE)
+            point[entry] = np.clip(1.0, least, parameter.value.quantile(1 - FAINT_QUANTILE))
         elif parameter.pulsar is not None and parameter.key in ("log10_A", "log10_rms", "N_2009"):
             point[entry] = parameter.value.quantile(FAINT_QUANTILE)
     return point
 
 
-def rough_peak(likelihood: Likelihood, model: Model, start: Vector, entries: Indices) -> Vector:
+def rough_peak(likelihood: Callable[[Vector], float], model: Model, start: Vector, entries: Indices) -> Vector:
     """Return `start` with these entries moved to near the likelihood's maximum, by Nelder and Mead's simplex."""
     from scipy import optimize  # It is slow to import, and most runs never need it.
 

@@ -155,9 +155,9 @@ def _sampled(job: Job, problem: Problem, plan: Plan, folder: Path) -> Iterator[t
     with engines_for(spectrum.problem, plan, job.ranks, most_groups=1) as engines:
         with open_chains(job, spectrum.problem, engines, folder / "chains") as chains:
             monitor, draws = chains.monitor, chains.draws(MOST_DRAWS_PER_SAMPLE * job.settings.target_ess)
-            values = job.ranks.on_root(lambda: {"converged": int(monitor.converged()), "ess": monitor.least_ess()})
+            converged, ess = job.ranks.on_root(lambda: (monitor.converged(), monitor.least_ess()))
         problem.with_findings(spectrum.judge(draws.reshape(len(draws), -1).T).findings, job.ranks)
-        yield draws, values, engines
+        yield draws, {"converged": int(converged), "ess": ess}, engines
 
 
 def _posterior(job: Job, problem: Problem, plan: Plan, folder: Path) -> Values:

@@ -13,21 +13,29 @@ BACKEND = "mock"
 
 
 def stream(seed: int, *purpose: int) -> np.random.Generator:
-    """Random numbers of their own for each part of a mock, apart from those of a chain with the same seed."""
+    """Return a generator for one purpose within a mock, independent of all others and of a chain with this seed.
+
+    The first number of `purpose` is 0 for a pulsar's position and dates, 1 for a whole array's residuals, 2 for one
+    pulsar's, 3 for a common process, and 4 for true values drawn from the prior.
+    """
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1 << 31, *purpose)))
 
 
 def pulsar_name(settings: MockSettings, index: int) -> str:
+    """Return the name of a mock's pulsar, such as P07, padded so that the names sort in order."""
     return f"P{index:0{max(2, len(str(settings.pulsars - 1)))}}"
 
 
 def blank_pulsar(settings: MockSettings, index: int) -> Pulsar:
-    rng, count = stream(settings.seed, 0, index), settings.dates
+    """Return one pulsar of a mock, with its position, dates and error bars, and with residuals of zero."""
+    rng = stream(settings.seed, 0, index)
+    dates = settings.dates
     direction = rng.standard_normal(3)
-    step_s = settings.cadence_days * DAY_S if settings.cadence_days else settings.years * YEAR_S / (count - 1)
-    toas_s = FIRST_MJD * DAY_S + step_s * np.arange(count) + settings.jitter_days * DAY_S * rng.uniform(-1, 1, count)
-    radio_mhz = np.tile(np.array(settings.freq_mhz, dtype=float), count)
-    toas_s, count = np.sort(toas_s).repeat(len(settings.freq_mhz)), settings.toa_count
+    step_s = settings.cadence_days * DAY_S if settings.cadence_days else settings.years * YEAR_S / (dates - 1)
+    dates_s = FIRST_MJD * DAY_S + step_s * np.arange(dates) + settings.jitter_days * DAY_S * rng.uniform(-1, 1, dates)
+    radio_mhz = np.tile(np.array(settings.freq_mhz, dtype=float), dates)
+    toas_s = np.sort(dates_s).repeat(len(settings.freq_mhz))
+    count = settings.toa_count
     return Pulsar(
         name=pulsar_name(settings, index),
         source="[mock]",

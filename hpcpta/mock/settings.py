@@ -14,6 +14,7 @@ DEFAULT_CADENCE_DAYS = 30.0
 
 
 def _checked_truth(truth: dict[str, float]) -> dict[str, float]:
+    """Return a mock's true values, or raise ValueError at one that cannot be meant for its parameter."""
     for name, value in truth.items():
         require_plausible_truth(name, value)
     return truth
@@ -26,6 +27,8 @@ Truth = Annotated[dict[str, float], AfterValidator(_checked_truth)]
 
 
 class MockSettings(Section):
+    """The [mock] table: an array to simulate, with the true values of its model."""
+
     pulsars: Count = 20
     """How many. They are placed at random on the sky."""
     years: Positive = 5.0
@@ -53,6 +56,7 @@ class MockSettings(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        """Raise ValueError if the mock's keys contradict each other, or it has too few TOAs or too many."""
         if self.toas and self.cadence_days:
             raise ValueError("toas and cadence_days are both given. Keep one.")
         if self.dates <= 3:
@@ -67,18 +71,19 @@ class MockSettings(Section):
 
     @property
     def toa_count(self) -> int:
-        """Of each pulsar."""
+        """The count of each mock pulsar's TOAs: one for each date and radio frequency."""
         return self.dates * len(self.freq_mhz)
 
     @property
     def dates(self) -> int:
+        """The count of dates on which each mock pulsar is observed."""
         if self.cadence_days:
             return 1 + whole_steps(self.years * YEAR_S, self.cadence_days * DAY_S)
         return self.toas or DEFAULT_TOAS
 
 
 class FutureSettings(Section):
-    """[mock] beside [data], in a study: what is added to the real array."""
+    """The [mock] table beside [data], in a study: the observations and pulsars to add to a real array."""
 
     extra_years: Annotated[float, Field(ge=0)] = 0.0
     """After the array's last TOA."""
@@ -95,13 +100,15 @@ class FutureSettings(Section):
 
     @classmethod
     def known_keys(cls, table: dict[str, Any]) -> list[str]:
-        if misplaced := [key for key in table if key in MockSettings.model_fields and key not in cls.model_fields]:
-            cure = "Use extra_years or extra_pulsars."
-            raise ValueError(f"[data] gives the array, so {misplaced[0]} has no place. {cure}")
+        """Return the keys of [mock] beside [data]. Raise ValueError at one that only a plain mock has."""
+        for key in table:
+            if key in MockSettings.model_fields and key not in cls.model_fields:
+                raise ValueError(f"[data] gives the array, so {key} has no place. Use extra_years or extra_pulsars.")
         return super().known_keys(table)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        """Raise ValueError if the future observations lack their error, or are too few or too many."""
         if self.error_ns is None and (self.cadence_days or self.extra_pulsars):
             raise ValueError("new pulsars or a new cadence need an error for their TOAs. Add error_ns.")
         require_within("pulsars", self.extra_pulsars, "extra_pulsars", "Ask for fewer.")
@@ -115,9 +122,10 @@ class FutureSettings(Section):
 
     @property
     def step_days(self) -> float:
+        """The time between evenly spaced future TOAs."""
         return self.cadence_days or DEFAULT_CADENCE_DAYS
 
     @property
     def toa_count(self) -> int:
-        """That each pulsar gains, at an even cadence."""
+        """The count of TOAs that each pulsar gains at an even cadence."""
         return whole_steps(self.extra_years * YEAR_S, self.step_days * DAY_S)

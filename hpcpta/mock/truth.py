@@ -12,39 +12,50 @@ from hpcpta.quantities import Vector
 
 
 def true_values(model: Model, truth: Mapping[str, float], origin: str) -> Vector:
-    """By slot. The most specific name counts. Unless named, a fixed parameter keeps its value, and an EFAC is 1."""
-    names = [_names(model, parameter) for parameter in model.parameters.all]
-    known = truth_names(model)
-    if unknown := [name for name in truth if name not in known]:
-        problem = f"the model has no parameter '{unknown[0]}'"
-        raise InputError(f"{origin}: mock.truth: {problem}. {suggest(unknown[0], known)}")
-    values = []
-    for parameter, each in zip(model.parameters.all, names, strict=True):
-        value = next((truth[name] for name in each if name in truth), parameter.value)
-        if isinstance(value, Prior) and each[-1] != "efac":
-            raise InputError(f"{origin}: mock.truth: {parameter.name} has no true value. Add {each[-1]} = <number>.")
-        values.append(1.0 if isinstance(value, Prior) else value)
+    """Return the full vector of parameters from which a mock is drawn, given its `truth` table.
+
+    The most specific name counts. Unless it is named, a fixed parameter keeps its value, and a free EFAC is 1.
+    Raises InputError if a name is unknown, a value is missing, or the model is not defined at these values.
+    """
+    known_names = truth_names(model)
+    for name in truth:
+        if name not in known_names:
+            raise InputError(f"{origin}: mock.truth: the model has no parameter '{name}'. {suggest(name, known_names)}")
+    parameters = model.parameters.all
+    values = np.array([_true_value(model, parameter, truth, origin) for parameter in parameters], dtype=float)
     for process in model.processes():
-        for slot in process.indices:
-            bounds = process.spectrum.domains(process.basis.continuous).get(model.parameters.all[slot].key)
-            if bounds and not bounds[0] < values[slot] < bounds[1]:
-                problem = f"{names[slot][0]} is {values[slot]:g}"
+        domains = process.spectrum.domains(process.basis.continuous)
+        for index in process.indices:
+            bounds = domains.get(parameters[index].key)
+            if bounds and not bounds[0] < values[index] < bounds[1]:
+                problem = f"{parameters[index].name} is {values[index]:g}"
                 raise InputError(f"{origin}: mock.truth: {problem}. Keep it within ({bounds[0]:g}, {bounds[1]:g}).")
-    if not model.parameters.prior.allows(np.array(values, dtype=float)[model.parameters.free_indices]):
+    if not model.parameters.prior.allows(values[model.parameters.free_indices]):
         raise InputError(f"{origin}: mock.truth: the correlation's matrix is not positive. Give it smaller values.")
-    return np.array(values, dtype=float)
+    return values
 
 
 def truth_names(model: Model) -> dict[str, None]:
-    """Every name that `truth` may have, in order."""
+    """Return every name that a mock's `truth` table may have for this model, as an ordered set."""
     return dict.fromkeys(name for parameter in model.parameters.all for name in reversed(_names(model, parameter)))
 
 
+def _true_value(model: Model, parameter: Parameter, truth: Mapping[str, float], origin: str) -> float:
+    """Return one parameter's value in a mock: as `truth` names it, or else as it is fixed, or 1 for an EFAC."""
+    names = _names(model, parameter)
+    value = next((truth[name] for name in names if name in truth), parameter.value)
+    if not isinstance(value, Prior):
+        return value
+    if names[-1] == "efac":
+        return 1.0
+    raise InputError(f"{origin}: mock.truth: {parameter.name} has no true value. Add {names[-1]} = <number>.")
+
+
 def _names(model: Model, parameter: Parameter) -> list[str]:
-    """Its full name, and then without its backend, its pulsar, or both."""
+    """Return the names by which `truth` may give a parameter: in full, without its backend, its pulsar, or both."""
     if parameter.pulsar is None:
         return [parameter.name]
     pulsar = model.pulsars[parameter.pulsar].metadata.name
-    short = parameter.name.removeprefix(f"{pulsar}_")
-    bare = parameter.key if parameter.backend else short
-    return [parameter.name, f"{pulsar}_{bare}", short, bare]
+    without_pulsar = parameter.name.removeprefix(f"{pulsar}_")
+    without_both = parameter.key if parameter.backend else without_pulsar
+    return [parameter.name, f"{pulsar}_{without_both}", without_pulsar, without_both]

@@ -1,4 +1,7 @@
-"""How a common process is correlated between pulsars: Gamma, from (pulsars, 3) unit vectors."""
+"""Overlap reduction functions (ORFs): the correlation Gamma of a common process between pulsars.
+
+Positions are unit vectors, as (pulsars, 3). Gamma is (pulsars, pulsars).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,15 +14,22 @@ from scipy.special import xlogy
 
 from hpcpta.quantities import Array, Indices, Matrix, Vector
 
+# The knots, bins and orders of enterprise_extensions.
+SPLINE_KNOTS_DEG = (0.001, 25, 49.3, 82.5, 121.8, 150, 180)
+BIN_EDGES_DEG = (30, 50, 80, 100, 120, 150)
+LEGENDRE_TERMS = 6
+LEAST_EIGENVALUE = -1e-10  # A matrix counts as positive down to this, so that rounding cannot rule out a singular one.
+
 
 def hellings_downs(positions: Matrix) -> Matrix:
-    """3/2 x ln x - x/4 + 1/2 with x = (1 - cos theta)/2, and another 1/2 on the diagonal for the pulsar term."""
+    """Return the Hellings-Downs ORF: 3/2 x ln x - x/4 + 1/2 with x = (1 - cos theta)/2, and 1 on the diagonal."""
     x = np.clip((1 - positions @ positions.T) / 2, 0, 1)
     correlation = 1.5 * xlogy(x, x) - x / 4 + 0.5
     np.fill_diagonal(correlation, 1)
     return correlation
 
 
+# The ORFs without parameters, each a function of the positions.
 CORRELATIONS: dict[str, Callable[[Matrix], Matrix]] = {
     "hd": hellings_downs,
     "none": lambda positions: np.eye(len(positions)),
@@ -27,53 +37,54 @@ CORRELATIONS: dict[str, Callable[[Matrix], Matrix]] = {
     "dipole": lambda positions: positions @ positions.T,
 }
 
-SPLINE_KNOTS_DEG = (0.001, 25, 49.3, 82.5, 121.8, 150, 180)
-BIN_EDGES_DEG = (30, 50, 80, 100, 120, 150)
-LEGENDRE_TERMS = 6
-LEAST_EIGENVALUE = -1e-10  # below which a matrix is no correlation
 
-
-def _spline(cosines: Array) -> Array:
+def _spline_terms(cosines: Array) -> Array:
+    """Return, along a new last axis, the weight that a cubic spline in (1 - cos theta)/2 gives to each knot."""
     from scipy.interpolate import CubicSpline
 
     knots = (1 - np.cos(np.radians(SPLINE_KNOTS_DEG))) / 2
     return CubicSpline(knots, np.eye(len(knots)))((1 - cosines) / 2)
 
 
-def _bins(cosines: Array) -> Array:
+def _bin_terms(cosines: Array) -> Array:
+    """Return, along a new last axis, 1 for the bin in which each angle between pulsars lies, and 0 for the others."""
     return np.eye(len(BIN_EDGES_DEG) + 1)[np.digitize(np.degrees(np.arccos(cosines)), BIN_EDGES_DEG)]
 
 
 def legendre(cosines: Array) -> Array:
+    """Return the Legendre polynomials P_0 to P_5 of these cosines, along a new last axis."""
     return np.polynomial.legendre.legvander(cosines, LEGENDRE_TERMS - 1).astype(float)
 
 
 @dataclass(frozen=True)
 class Family:
-    """Correlations that are linear in their parameters, with 1 on the diagonal."""
+    """An ORF that is linear in its parameters c: the sum of c_k term_k(cos theta), with 1 on the diagonal."""
 
-    key: str
+    key: str  # the stem of its parameters' keys
     count: int
     bound: float  # of the default prior, on either side of zero
     terms: Callable[[Array], Array]  # from the cosines of the angles, along a new last axis
 
     @property
     def keys(self) -> list[str]:
+        """The run-file key of each of the ORF's parameters, such as "orf_spline_0"."""
         return [f"{self.key}_{index}" for index in range(self.count)]
 
 
 FAMILIES = {
-    "spline": Family("orf_spline", len(SPLINE_KNOTS_DEG), 0.9, _spline),
-    "bins": Family("orf_bin", len(BIN_EDGES_DEG) + 1, 1.0, _bins),
+    "spline": Family("orf_spline", len(SPLINE_KNOTS_DEG), 0.9, _spline_terms),
+    "bins": Family("orf_bin", len(BIN_EDGES_DEG) + 1, 1.0, _bin_terms),
     "legendre": Family("orf_legendre", LEGENDRE_TERMS, 1.0, legendre),
 }
 
 
 @dataclass(frozen=True, eq=False)
 class SampledCorrelation:
-    form: Family | Callable[..., float]  # a user's function takes two unit vectors, and the parameters by their keys
+    """An ORF that has free parameters, for one array of pulsars."""
+
+    form: Family | Callable[..., float]  # a function takes two unit vectors, and the parameters by their keys
     keys: tuple[str, ...]
-    indices: Indices
+    indices: Indices  # the parameter index of each key
     positions: Matrix
 
     @property
@@ -82,23 +93,27 @@ class SampledCorrelation:
         return self.indices
 
     def at(self, values: Vector) -> Matrix:
-        count, own = len(self.positions), values[self.indices]
+        """Return the correlation matrix, (pulsars, pulsars), at this full vector of parameters."""
+        count = len(self.positions)
+        coefficients = values[self.indices]
         if isinstance(self.form, Family):
-            matrix = (own @ self._terms).reshape(count, count)
+            matrix = (coefficients @ self._terms_of_pairs).reshape(count, count)
             np.fill_diagonal(matrix, 1)
             return matrix
-        matrix, given = np.empty((count, count)), dict(zip(self.keys, own.tolist(), strict=True))
+        matrix = np.empty((count, count))
+        arguments = dict(zip(self.keys, coefficients.tolist(), strict=True))
         for a, b in combinations_with_replacement(range(count), 2):
-            matrix[a, b] = matrix[b, a] = self.form(self.positions[a], self.positions[b], **given)
+            matrix[a, b] = matrix[b, a] = self.form(self.positions[a], self.positions[b], **arguments)
         return matrix
 
     @cached_property
-    def _terms(self) -> Matrix:
+    def _terms_of_pairs(self) -> Matrix:
+        """Each term of a linear ORF at each pair of pulsars, as (terms, pulsars^2)."""
         assert isinstance(self.form, Family)
         return self.form.terms((self.positions @ self.positions.T).clip(-1, 1).ravel()).T.copy()
 
 
 def is_positive(matrix: Matrix) -> bool:
-    """Or semi-definite."""
+    """Return whether a symmetric matrix is finite and, to within rounding, positive semi-definite."""
     shifted = matrix - LEAST_EIGENVALUE * np.eye(len(matrix))
     return bool(np.isfinite(matrix).all() and not lapack.dpotrf(shifted.T, overwrite_a=True, clean=False)[1])

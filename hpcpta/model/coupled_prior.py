@@ -1,4 +1,4 @@
-"""A prior whose entries depend on each other: through a population, or through a correlation that must be positive."""
+"""A prior whose parameters depend on each other: through a population, or through an ORF that must be positive."""
 
 import math
 from collections.abc import Sequence
@@ -10,108 +10,146 @@ from hpcpta.model.population import Population
 from hpcpta.model.priors import JointPrior, Prior
 from hpcpta.quantities import Indices, Matrix, Vector
 
-PLAIN_TRIES, WALKING_SWEEPS = 300, 40
-SHARE_DRAWS, SHARE_SWEEPS, SHARE_OF_PRIOR = 20_000, 400, 0.1
+# A draw of an ORF is tried this often by rejection, and then comes from this many sweeps of slice sampling.
+REJECTION_TRIES = 300
+SLICE_SWEEPS = 40
+# `valid_share` takes this many draws. Its proposal is fitted to this many sweeps, and is the prior for this share.
+SHARE_DRAWS = 20_000
+SHARE_SWEEPS = 400
+SHARE_OF_PRIOR = 0.1
 
 
 class CoupledPrior(JointPrior):
-    """It is zero where a correlation's matrix is not positive, and is not scaled up for that: see `valid_share`."""
+    """The joint prior of a model that has populations or sampled ORFs.
+
+    It is zero where an ORF's matrix is not positive, and is not normalised for that: `valid_share` gives the factor.
+    A *level* is the value of a parameter's distribution function, so it is uniform on (0, 1) under its own prior.
+    """
 
     def __init__(
-        self, given: Sequence[Prior | float], populations: Sequence[Population], sampled: Sequence[SampledCorrelation]
+        self,
+        parameters: Sequence[Prior | float],
+        populations: Sequence[Population],
+        sampled_orfs: Sequence[SampledCorrelation],
     ) -> None:
-        super().__init__([each for each in given if isinstance(each, Prior)])
-        self._fixed = np.array([math.nan if isinstance(each, Prior) else each for each in given])
-        self._free = np.array([isinstance(each, Prior) for each in given])  # one that nothing uses is fixed at NaN
-        self._entry_of = np.cumsum(self._free) - 1
-        self._populations, self._sampled, self.is_flat = populations, sampled, self.is_flat and not populations
+        """Take the prior or the fixed value of every parameter, in the order of the full vector."""
+        super().__init__([value for value in parameters if isinstance(value, Prior)])
+        self._fixed_values = np.array([math.nan if isinstance(value, Prior) else value for value in parameters])
+        # NaN cannot mark the free ones, since a parameter that nothing uses is fixed at NaN.
+        self._is_free = np.array([isinstance(value, Prior) for value in parameters])
+        self._free_position = np.cumsum(self._is_free) - 1
+        self._populations = populations
+        self._sampled_orfs = sampled_orfs
+        self.is_flat = self.is_flat and not populations
 
     def log_densities(self, point: Vector) -> Vector:
-        """An amplitude's entry has the density of its pair."""
-        densities, values = super().log_densities(point), self._values(point)
+        """Return each free parameter's term of ln prior. In a population, log10_A has the term of its gamma too."""
+        densities = super().log_densities(point)
+        values = self._expand(point)
         for population in self._populations:
-            amplitudes, slopes = self._entry_of[population.members]
-            densities[amplitudes], densities[slopes] = population.log_densities(values), 0
+            amplitudes, slopes = self._free_position[population.members]
+            densities[amplitudes] = population.log_densities(values)
+            densities[slopes] = 0
         return densities
 
     def log_density(self, point: Vector) -> float:
-        return density if (density := super().log_density(point)) > -math.inf and self.allows(point) else -math.inf
+        """Return ln prior of a free vector, which is -inf outside the bounds or where an ORF is not positive."""
+        log_density = super().log_density(point)
+        return log_density if log_density > -math.inf and self.allows(point) else -math.inf
 
     def allows(self, point: Vector) -> bool:
-        return all(is_positive(each.at(self._values(point))) for each in self._sampled)
+        """Return whether every sampled ORF is positive semi-definite at this free vector."""
+        return all(is_positive(orf.at(self._expand(point))) for orf in self._sampled_orfs)
 
     def quantile(self, levels: Vector | float) -> Vector:
-        point, levels = super().quantile(levels), np.broadcast_to(levels, len(self.priors))
+        """Map levels in (0, 1) to a free vector, taking a population's members given its hyperparameters."""
+        point = super().quantile(levels)
+        levels = np.broadcast_to(levels, len(self.priors))
         for population in self._populations:
-            entries = self._entry_of[population.members]
-            point[entries] = population.quantiles(self._values(point), levels[entries])
+            members = self._free_position[population.members]
+            point[members] = population.quantiles(self._expand(point), levels[members])
         return point
 
     def table_at(self, point: Vector) -> Matrix | None:
+        """Return `table` with the members' priors given their populations' values here, or None without populations."""
         table = self.table()
         for population in self._populations:
-            rows = zip(self._entry_of[population.members], population.conditionals(self._values(point)), strict=True)
-            for entries, (centre, precision, lean) in rows:
-                table[entries, 3:] = centre, precision, True, lean
+            conditionals = population.conditionals(self._expand(point))
+            for members, conditional in zip(self._free_position[population.members], conditionals, strict=True):
+                centre, precision, regression = conditional
+                table[members, 3:] = centre, precision, True, regression
         return table if self._populations else None
 
     def made_valid(self, rng: np.random.Generator, point: Vector) -> Vector:
-        """Where few draws of a correlation are positive, a long walk among those stands in for more tries."""
+        """Return the free vector with the parameters of each ORF that is not positive drawn anew until it is."""
         point = point.copy()
-        for correlation in self._sampled:
-            if not is_positive(correlation.at(self._values(point))):
-                entries = self._entries(correlation)
-                tries = (rng.random(len(entries)) for _ in range(PLAIN_TRIES))
-                levels = next((each for each in tries if self._is_valid(correlation, each)), None)
-                levels = self._walk(rng, correlation, WALKING_SWEEPS)[-1] if levels is None else levels
-                point[entries] = self._at(entries, levels)
+        for orf in self._sampled_orfs:
+            if is_positive(orf.at(self._expand(point))):
+                continue
+            positions = self._free_positions(orf)
+            tries = (rng.random(len(positions)) for _ in range(REJECTION_TRIES))
+            levels = next((tried for tried in tries if self._is_valid(orf, tried)), None)
+            if levels is None:
+                levels = self._slice_sample(rng, orf, SLICE_SWEEPS)[-1]
+            point[positions] = self._quantiles(positions, levels)
         return point
 
-    def valid_share(self, rng: np.random.Generator, correlation: SampledCorrelation) -> tuple[float, float]:
-        """ln of the share of the prior in which the matrix is positive, and its error: by importance sampling."""
+    def valid_share(self, rng: np.random.Generator, orf: SampledCorrelation) -> tuple[float, float]:
+        """Return ln of the share of an ORF's prior in which its matrix is positive, and the standard error of that.
+
+        It is found by importance sampling of the levels, from a mixture of the prior and a fitted Student's t.
+        """
         from scipy.stats import multivariate_t
 
-        walked = self._walk(rng, correlation, SHARE_SWEEPS)
-        fitted = multivariate_t(walked.mean(axis=0), np.atleast_2d(np.cov(walked.T)), df=6, seed=rng)
-        levels = np.reshape(fitted.rvs(SHARE_DRAWS), (SHARE_DRAWS, -1))
-        levels = np.where(rng.random((SHARE_DRAWS, 1)) < SHARE_OF_PRIOR, rng.random(levels.shape), levels)
-        valid = np.array([self._is_valid(correlation, each) for each in levels])
-        weights = valid / (SHARE_OF_PRIOR + (1 - SHARE_OF_PRIOR) * fitted.pdf(levels))
+        chain = self._slice_sample(rng, orf, SHARE_SWEEPS)
+        fitted = multivariate_t(chain.mean(axis=0), np.atleast_2d(np.cov(chain.T)), df=6, seed=rng)
+        draws = np.reshape(fitted.rvs(SHARE_DRAWS), (SHARE_DRAWS, -1))
+        draws = np.where(rng.random((SHARE_DRAWS, 1)) < SHARE_OF_PRIOR, rng.random(draws.shape), draws)
+        is_valid = np.array([self._is_valid(orf, levels) for levels in draws])
+        weights = is_valid / (SHARE_OF_PRIOR + (1 - SHARE_OF_PRIOR) * fitted.pdf(draws))
         return math.log(weights.mean()), float(weights.std() / weights.mean() / math.sqrt(SHARE_DRAWS))
 
-    def valid_levels(self, correlation: SampledCorrelation) -> Vector | None:
-        """Some quantiles of its free parameters at which the matrix is positive, the medians if they will do."""
-        rng, count = np.random.default_rng(0), len(self._entries(correlation))
-        tries = (rng.random(count) if attempt else np.full(count, 0.5) for attempt in range(10 * PLAIN_TRIES))
-        return next((levels for levels in tries if self._is_valid(correlation, levels)), None)
+    def valid_levels(self, orf: SampledCorrelation) -> Vector | None:
+        """Return levels of an ORF's free parameters at which it is positive, or None. The medians are tried first."""
+        rng = np.random.default_rng(0)
+        count = len(self._free_positions(orf))
+        tries = (rng.random(count) if attempt else np.full(count, 0.5) for attempt in range(10 * REJECTION_TRIES))
+        return next((levels for levels in tries if self._is_valid(orf, levels)), None)
 
-    def _walk(self, rng: np.random.Generator, correlation: SampledCorrelation, sweeps: int) -> Matrix:
-        """Slice sampling of the quantiles, one at a time."""
-        levels, path = self.valid_levels(correlation), []
+    def _slice_sample(self, rng: np.random.Generator, orf: SampledCorrelation, sweeps: int) -> Matrix:
+        """Return a chain, (sweeps, parameters), that is uniform over the levels at which an ORF is positive."""
+        levels = self.valid_levels(orf)
         assert levels is not None
+        chain = []
         for _ in range(sweeps):
-            for index, old in enumerate(levels.tolist()):
-                ends, levels[index] = [0.0, 1.0], rng.random()
-                while not self._is_valid(correlation, levels):
-                    ends[int(levels[index] > old)] = levels[index]
-                    levels[index] = rng.uniform(ends[0], ends[1])
-            path.append(levels.copy())
-        return np.array(path)
+            for index, current in enumerate(levels.tolist()):
+                bracket = [0.0, 1.0]
+                levels[index] = rng.random()
+                while not self._is_valid(orf, levels):
+                    bracket[int(levels[index] > current)] = levels[index]
+                    levels[index] = rng.uniform(bracket[0], bracket[1])
+            chain.append(levels.copy())
+        return np.array(chain)
 
-    def _is_valid(self, correlation: SampledCorrelation, levels: Vector) -> bool:
+    def _is_valid(self, orf: SampledCorrelation, levels: Vector) -> bool:
+        """Return whether these levels of an ORF's free parameters lie in (0, 1), and make its matrix positive."""
         if not all(0 < level < 1 for level in levels.tolist()):
             return False
-        point, entries = np.zeros(len(self.priors)), self._entries(correlation)
-        point[entries] = self._at(entries, levels)
-        return is_positive(correlation.at(self._values(point)))
+        point = np.zeros(len(self.priors))
+        positions = self._free_positions(orf)
+        point[positions] = self._quantiles(positions, levels)
+        return is_positive(orf.at(self._expand(point)))
 
-    def _at(self, entries: Indices, levels: Vector) -> list[float]:
-        return [self.priors[entry].quantile(level) for entry, level in zip(entries, levels.tolist(), strict=True)]
+    def _quantiles(self, positions: Indices, levels: Vector) -> list[float]:
+        """Return the quantile at each level of the prior that has the matching position in the free vector."""
+        return [self.priors[place].quantile(level) for place, level in zip(positions, levels.tolist(), strict=True)]
 
-    def _entries(self, correlation: SampledCorrelation) -> Indices:
-        return self._entry_of[correlation.indices[self._free[correlation.indices]]]
+    def _free_positions(self, orf: SampledCorrelation) -> Indices:
+        """Return where an ORF's free parameters stand in the free vector."""
+        return self._free_position[orf.indices[self._is_free[orf.indices]]]
 
-    def _values(self, point: Vector) -> Vector:
-        values = self._fixed.copy()
-        values[self._free] = point
+    def _expand(self, point: Vector) -> Vector:
+        """Return the full vector: the free vector's values, with the fixed parameters' filled in."""
+        values = self._fixed_values.copy()
+        values[self._is_free] = point
         return values

@@ -1,4 +1,4 @@
-"""Plain functions as parts of a model. An argument is filled by its name: with a column of the TOAs, or a parameter."""
+"""Plain functions in a model. An argument is filled by its name: with a column of the TOAs, or with a parameter."""
 
 import hashlib
 import inspect
@@ -17,12 +17,13 @@ from hpcpta.quantities import DAY_S, Vector
 
 Function = Callable[..., Any]
 
-REFERENCE_MHZ = 1400.0
+REFERENCE_MHZ = 1400.0  # the radio frequency at which a chromatic amplitude is stated
 DISPERSION_S = 4148.808  # at 1 MHz, for 1 pc/cm^3
-AU_PC = np.pi / 648000
+AU_PC = np.pi / 648000  # an astronomical unit in parsecs
 
 
 def radio_mhz(pulsar: Pulsar, what: str = "a part of its model that uses freq_mhz") -> Vector:
+    """Return each TOA's radio frequency. Raise InputError, naming `what` needs them, if any is missing."""
     if pulsar.radio_mhz is None:
         raise pulsar.error(f"{what} needs radio frequencies. Add the column freq_mhz.")
     pulsar.require(pulsar.radio_mhz > 0, pulsar.radio_mhz, "radio frequency", "Correct or remove that TOA.")
@@ -30,12 +31,16 @@ def radio_mhz(pulsar: Pulsar, what: str = "a part of its model that uses freq_mh
 
 
 def solar_wind_s(pulsar: Pulsar) -> Vector:
-    """The delay for 1 electron/cm^3 at 1 au: K / nu^2 x au^2 / R x (pi - theta) / sin theta."""
+    """Return the solar wind's delay of each TOA, for a density of 1 electron/cm^3 at 1 au that falls as 1/r^2.
+
+    It is K / nu^2 x au^2 / R x (pi - theta) / sin theta, with the Sun at a distance R and an angle theta.
+    """
     angles, distances_ls = sun_seen(pulsar)
     column_pc = AU_PC * AU_S / distances_ls / np.sinc(1 - angles / np.pi)
     return DISPERSION_S / radio_mhz(pulsar, "the solar wind") ** 2 * column_pc
 
 
+# What a function gets for an argument of each of these names.
 COLUMNS: dict[str, Callable[[Pulsar], Any]] = {
     "mjd": lambda pulsar: pulsar.toas_s / DAY_S,
     "freq_mhz": radio_mhz,
@@ -48,23 +53,29 @@ COLUMNS: dict[str, Callable[[Pulsar], Any]] = {
 
 
 def columns_for(function: Function, pulsar: Pulsar) -> dict[str, Any]:
+    """Return the pulsar's data for those of a function's arguments that name a column, such as `mjd`."""
     return {name: COLUMNS[name](pulsar) for name in inspect.signature(function).parameters if name in COLUMNS}
 
 
 def parameters_of(function: Function) -> dict[str, Any]:
-    """Its other arguments, each with its default, or None."""
-    arguments = (each for name, each in inspect.signature(function).parameters.items() if name not in COLUMNS)
-    return {each.name: None if each.default is each.empty else each.default for each in arguments}
+    """Return the arguments of a function that name no column of the TOAs, each with its default or None."""
+    return {
+        name: None if argument.default is argument.empty else argument.default
+        for name, argument in inspect.signature(function).parameters.items()
+        if name not in COLUMNS
+    }
 
 
 def without_parameters(function: Function, but: str = "") -> Function:
-    if loose := [name for name, default in parameters_of(function).items() if default is None and name != but]:
-        raise ValueError(f"the function's argument '{loose[0]}' is no column of the TOAs. {suggest(loose[0], COLUMNS)}")
+    """Return the function, or raise ValueError if it needs any argument but columns of the TOAs and `but`."""
+    for name, default in parameters_of(function).items():
+        if default is None and name != but:
+            raise ValueError(f"the function's argument '{name}' is no column of the TOAs. {suggest(name, COLUMNS)}")
     return function
 
 
 def function_name(function: Function) -> str:
-    """Stands for a user's function in what a run stores, and changes with its source."""
+    """Return the text that stands for a user's function in messages and stored runs. It changes with the source."""
     try:
         source = inspect.getsource(function)
     except (OSError, TypeError):
@@ -74,9 +85,12 @@ def function_name(function: Function) -> str:
 
 
 def name_or_function(names: Iterable[str]) -> tuple[PlainValidator, PlainSerializer]:
-    def validate(given: Any) -> Any:
-        if not (callable(given) or (isinstance(given, str) and given in names)):
-            raise ValueError(f"{given!r} is not known. {suggest(str(given), names)}")
-        return given
+    """Return pydantic's validator and serializer for a setting that is one of these names or a function."""
 
-    return PlainValidator(validate), PlainSerializer(lambda given: function_name(given) if callable(given) else given)
+    def validate(value: Any) -> Any:
+        """Return a setting's value if it is a function or a known name, and otherwise raise ValueError."""
+        if not (callable(value) or (isinstance(value, str) and value in names)):
+            raise ValueError(f"{value!r} is not known. {suggest(str(value), names)}")
+        return value
+
+    return PlainValidator(validate), PlainSerializer(lambda value: function_name(value) if callable(value) else value)

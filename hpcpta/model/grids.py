@@ -10,9 +10,9 @@ from scipy.special import expit
 from hpcpta.quantities import YEAR_S, Array, Matrix, Vector
 
 # The quadrature for a continuous spectrum, in units of 1/T. See docs/method.md for its accuracy.
-SPACING = 0.8
-LOG_STEP = 0.7
-LOWEST = 0.12
+SPACING = 0.8  # between its high frequencies
+LOG_STEP = 0.7  # between the natural logarithms of its low frequencies
+LOWEST = 0.12  # the first frequency of the rule
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +21,7 @@ class Grid:
 
     frequencies: Array
     widths: Array
-    continuous: bool
+    continuous: bool  # whether they are the nodes of a quadrature
     folds_at: float | None = None  # the Nyquist frequency of even sampling, for a grid that ends there
 
     def __len__(self) -> int:
@@ -29,18 +29,23 @@ class Grid:
 
     @property
     def end_per_yr(self) -> float:
-        """The upper edge of the last band."""
+        """The upper edge of the highest frequency's band, in 1/yr."""
         return float(self.frequencies[-1] + self.widths[-1] / 2)
 
     @cached_property
     def log_periods(self) -> Array:
+        """The natural logarithm of each frequency's period in years."""
         return -np.log(self.frequencies)
 
     def basis(self, times_s: Vector) -> Matrix:
-        """(TOAs, 2 x frequencies): sines and cosines in turn. Times count from the middle of the span."""
+        """Return the Fourier basis as (TOAs, 2 x frequencies), with sines and cosines in turn.
+
+        Times count from the middle of the span. In a quadrature the slowest modes lack their terms up to t^2.
+        """
         phase = np.outer(2 * np.pi / YEAR_S * times_s, self.frequencies)
         basis = np.empty((len(phase), 2 * len(self)))
-        basis[:, 0::2], basis[:, 1::2] = np.sin(phase), np.cos(phase)
+        basis[:, 0::2] = np.sin(phase)
+        basis[:, 1::2] = np.cos(phase)
         if self.continuous:
             # The slow columns are nearly quadratics, with huge variances. The timing model takes the quadratic out.
             slow = int(np.sum(abs(phase).max(axis=0) < 2))
@@ -50,20 +55,23 @@ class Grid:
 
 
 def harmonic_grid(count: int, span_s: float) -> Grid:
+    """Return the frequencies 1/T, 2/T, ... count/T for the span T, each with a band of width 1/T."""
     step = YEAR_S / span_s
     return Grid(step * np.arange(1, count + 1, dtype=float), np.full(count, step), continuous=False)
 
 
 def log_grid(count: int, span_s: float) -> Grid:
-    """From 1/T to count/T. Each frequency stands for the band down to the one below."""
+    """Return `count` log-spaced frequencies from 1/T to count/T, each with the band down to the one below."""
     frequencies = np.geomspace(1, count, count) * YEAR_S / span_s
     return Grid(frequencies, np.diff(frequencies, prepend=0), continuous=False)
 
 
 def continuous_grid(max_harmonic: float, span_s: float, folded: bool = False) -> Grid:
-    """The trapezoid rule in u, with f proportional to ln(1 + e^u): logarithmic below 1/T, and even above.
+    """Return the nodes and weights of a quadrature for a continuous spectrum, from 0 to max_harmonic / T.
 
-    Before it comes one very slow wave, which stands for the whole band below the rule.
+    It is the trapezoid rule in u, with f proportional to ln(1 + e^u): logarithmic below 1/T, and even above. Before it
+    comes one very slow mode, which stands for the whole band below the rule. `folded` says that the grid ends at the
+    Nyquist frequency of even sampling.
     """
     first = math.log(math.expm1(LOWEST * LOG_STEP / SPACING))
     pairs = math.ceil((max_harmonic / SPACING - first / LOG_STEP + 1.5) / 2)

@@ -9,7 +9,7 @@ from hpcpta.data.epochs import close_pairs, epochs_of
 from hpcpta.data.pulsar import Labels, Pulsar, PulsarMetadata, SelectionSummary
 from hpcpta.data.white_keys import ALL_BACKENDS
 from hpcpta.errors import some_of, suggest
-from hpcpta.model.basis import own_columns
+from hpcpta.model.basis import function_columns
 from hpcpta.model.delays import probe
 from hpcpta.model.functions import Function, parameters_of, solar_wind_s
 from hpcpta.model.grids import harmonic_grid
@@ -30,7 +30,7 @@ def metadata_of(pulsar: Pulsar, model: ModelSettings) -> PulsarMetadata:
         own, columns = process.of_basis, np.zeros((0, 0))
         if own.basis:
             grid = harmonic_grid(2, np.ptp(pulsar.toas_s)) if "f" in parameters_of(own.basis) else None
-            columns = own_columns(own.basis, pulsar, grid)
+            columns = function_columns(own.basis, pulsar, grid)
         reach = _reach(pulsar, own.select, wind if own.solar_wind else columns)
         reaches[settings.place_of(name)] = replace(reach, columns=columns.shape[1])
     for name, marks in {ALL_BACKENDS: selected(None, pulsar), **pulsar.ecorr_toas}.items():

@@ -31,7 +31,7 @@ def require_plausible(key: str, value: Prior | float, name: str | None = None, i
 
     `name` is what the message calls the parameter, if not by its key.
     """
-    low, high = _bulk(value)
+    low, high = _extent(value)
     stated = f"{name or key} is {value if isinstance(value, Prior) else format(value, 'g')}"
     if key in SMALL_QUANTITIES:
         if low > -LEAST_LOGARITHM and 0 < high < LEAST_LOGARITHM:
@@ -47,22 +47,23 @@ def require_plausible(key: str, value: Prior | float, name: str | None = None, i
 
 
 def require_plausible_truth(name: str, value: float) -> None:
-    """Do the same for a mock's true value, whose key is the end of its name."""
+    """Raise ValueError if a mock's true value cannot be meant for this parameter, judged by the end of its name."""
     stem = name.rstrip("0123456789").removesuffix("_") if "_rho_" in name else name
     for key in (*SMALL_QUANTITIES, *SLOPES, "efac"):
         if f"_{stem}".endswith(f"_{key}"):
             require_plausible(key, value, name, in_seconds=False)
 
 
-def _bulk(value: Prior | float) -> tuple[float, float]:
-    """Return a prior's bounds, or else its centre twice."""
+def _extent(value: Prior | float) -> tuple[float, float]:
+    """Return the bounds of a bounded prior. For a peaked prior return its centre twice, and a number twice."""
     if not isinstance(value, Prior):
         return value, value
     return (value.low, value.high) if value.kind in BOUNDED else (value.centre, value.centre)
 
 
 def _as_logarithm(key: str, value: Prior | float) -> str:
-    low, high = _bulk(value)
+    """Return a hint that shows how to write this value or prior as a logarithm."""
+    low, high = _extent(value)
     if not isinstance(value, Prior):
         return f"Write {key} = {math.log10(high):.4g}."
     if value.kind not in BOUNDED:

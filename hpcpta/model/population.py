@@ -1,4 +1,4 @@
-"""A hierarchical prior: every pulsar's (log10_A, gamma) of one process is drawn from one cut Gaussian."""
+"""A hierarchical prior: every pulsar's (log10_A, gamma) of one process is drawn from one truncated Gaussian."""
 
 import math
 from dataclasses import dataclass
@@ -9,27 +9,31 @@ from scipy.special import ndtr, ndtri, owens_t
 from hpcpta.model.priors import Prior, uniform
 from hpcpta.quantities import Indices, Matrix, Vector
 
-MEMBERS = ("log10_A", "gamma")
-KEYS = ("log10_A_mean", "gamma_mean", "log10_A_sd", "gamma_sd", "correlation")
-NARROWEST, WIDEST = 1 / 40, 1 / 2  # default standard deviations, as shares of the bounds' width
-MOST_CORRELATION = 0.9
-LEAST_MASS = 1e-9  # within the bounds. Rounding would spoil a smaller one
-NODES = 4001
+MEMBERS = ("log10_A", "gamma")  # each pulsar's parameters
+KEYS = ("log10_A_mean", "gamma_mean", "log10_A_sd", "gamma_sd", "correlation")  # the hyperparameters
+# The default prior of a standard deviation lies between these shares of the width of the members' bounds.
+NARROWEST = 1 / 40
+WIDEST = 1 / 2
+MOST_CORRELATION = 0.9  # the bound of the correlation's default prior
+LEAST_MASS = 1e-9  # of the Gaussian within the bounds. Rounding would spoil a smaller one
+NODES = 4001  # of the table from which an amplitude's quantile is read
 
 
-def default_priors(box: Matrix) -> dict[str, Prior]:
-    """`box` is (member, end)."""
-    widths = [uniform(NARROWEST * width, WIDEST * width) for width in np.ptp(box, axis=1).tolist()]
-    priors = [*(uniform(*ends) for ends in box.tolist()), *widths, uniform(-MOST_CORRELATION, MOST_CORRELATION)]
-    return dict(zip(KEYS, priors, strict=True))
+def default_priors(bounds: Matrix) -> dict[str, Prior]:
+    """Return the hyperparameters' default priors, given the bounds of log10_A and gamma as two rows (low, high)."""
+    means = [uniform(low, high) for low, high in bounds.tolist()]
+    deviations = [uniform(NARROWEST * width, WIDEST * width) for width in np.ptp(bounds, axis=1).tolist()]
+    return dict(zip(KEYS, [*means, *deviations, uniform(-MOST_CORRELATION, MOST_CORRELATION)], strict=True))
 
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    name: str
-    indices: Indices  # as in KEYS
-    members: Indices  # (2, pulsars): the slots of the amplitudes and the slopes
-    box: Matrix
+    """A bivariate Gaussian prior on each pulsar's (log10_A, gamma), cut to a box. Its own five numbers are sampled."""
+
+    name: str  # that of the process
+    indices: Indices  # the hyperparameters' parameter indices, in the order of KEYS
+    members: Indices  # (2, pulsars): the parameter indices of the amplitudes, and of the slopes
+    box: Matrix  # (2, 2): the low and high bound of the amplitudes, and of the slopes
 
     @property
     def slots(self) -> Indices:
@@ -37,42 +41,58 @@ class Population:
         return self.indices
 
     def log_densities(self, values: Vector) -> Vector:
-        """Of each pulsar's pair, within the box."""
-        own = values[self.indices]
-        (x, y), rho = self._standard(own, values[self.members]), float(own[4])
-        if not (mass := self._mass(own)) > LEAST_MASS:
+        """Return ln of the population's density at each pulsar's (log10_A, gamma), which must lie within the box."""
+        hyper = values[self.indices]
+        x, y = _standardised(hyper, values[self.members])
+        rho = float(hyper[4])
+        mass = self._mass_in_box(hyper)
+        if not mass > LEAST_MASS:
             return np.full(len(x), -np.inf)
-        scale = 2 * math.pi * own[2] * own[3] * math.sqrt(1 - rho**2) * mass
+        scale = 2 * math.pi * hyper[2] * hyper[3] * math.sqrt(1 - rho**2) * mass
         return -(x**2 + (y - rho * x) ** 2 / (1 - rho**2)) / 2 - math.log(scale)
 
     def quantiles(self, values: Vector, levels: Matrix) -> Matrix:
-        """The amplitudes at these levels of their distribution, and the slopes at these levels given them."""
-        own = values[self.indices]
-        (first, second), rho = self._standard(own, self.box), own[4]
+        """Map uniform levels, (2, pulsars), to draws from the population: amplitudes, and then slopes given those."""
+        hyper = values[self.indices]
+        x_bounds, y_bounds = _standardised(hyper, self.box)
+        rho = hyper[4]
 
-        def slope_ends(x: Vector) -> Matrix:
-            return ndtr((second[:, None] - rho * x) / math.sqrt(1 - rho**2))
+        def levels_of_slope_bounds(x: Vector) -> Matrix:
+            """Return the Gaussian distribution function of the slope at its two bounds, given each amplitude x."""
+            return ndtr((y_bounds[:, None] - rho * x) / math.sqrt(1 - rho**2))
 
-        nodes = np.linspace(max(first[0], -9), min(first[1], 9), NODES)
-        density = np.exp(-(nodes**2) / 2) * np.diff(slope_ends(nodes), axis=0)[0]
-        below = np.append(0, np.cumsum(density[1:] + density[:-1]))
-        low, high = slope_ends(x := np.interp(levels[0] * below[-1], below, nodes))
+        nodes = np.linspace(max(x_bounds[0], -9), min(x_bounds[1], 9), NODES)
+        density = np.exp(-(nodes**2) / 2) * np.diff(levels_of_slope_bounds(nodes), axis=0)[0]
+        cumulative = np.append(0, np.cumsum(density[1:] + density[:-1]))
+        x = np.interp(levels[0] * cumulative[-1], cumulative, nodes)
+        low, high = levels_of_slope_bounds(x)
         y = rho * x + math.sqrt(1 - rho**2) * ndtri(low + levels[1] * (high - low))
-        return (own[:2, None] + own[2:4, None] * [x, y]).clip(self.box[:, :1], self.box[:, 1:])
+        return (hyper[:2, None] + hyper[2:4, None] * [x, y]).clip(self.box[:, :1], self.box[:, 1:])
 
     def conditionals(self, values: Vector) -> Matrix:
-        """For the amplitude, and the slope given it: a centre, a precision, and the share of the amplitude added."""
+        """Return the population's Gaussian as p(log10_A) p(gamma | log10_A), with a row for each of the two.
+
+        A row is (centre, precision, regression), and the mean is centre + regression x log10_A.
+        """
         mean_a, mean_gamma, sd_a, sd_gamma, rho = values[self.indices]
-        lean = rho * sd_gamma / sd_a
-        return np.array([[mean_a, sd_a**-2, 0], [mean_gamma - lean * mean_a, sd_gamma**-2 / (1 - rho**2), lean]])
+        regression = rho * sd_gamma / sd_a
+        of_amplitude = [mean_a, sd_a**-2, 0]
+        of_slope = [mean_gamma - regression * mean_a, sd_gamma**-2 / (1 - rho**2), regression]
+        return np.array([of_amplitude, of_slope])
 
-    @staticmethod
-    def _standard(own: Vector, pairs: Matrix) -> Matrix:
-        return (pairs - own[:2, None]) / own[2:4, None]
+    def _mass_in_box(self, hyper: Vector) -> float:
+        """Return the probability that the uncut bivariate Gaussian gives to the box.
 
-    def _mass(self, own: Vector) -> float:
-        """From Owen's form of the distribution function at the box's corners. Its terms in one variable cancel."""
-        (first, second), rho = self._standard(own, self.box) + 1e-100, own[4]
-        h, k, root = first[:, None], second, math.sqrt(1 - rho**2)
-        corners = owens_t(h, (k / h - rho) / root) + owens_t(k, (h / k - rho) / root) + (h * k < 0) / 2
+        It comes from the distribution function at the corners, in Owen's form, whose terms in one variable cancel.
+        """
+        x_bounds, k = _standardised(hyper, self.box) + 1e-100  # never exactly zero, since they divide
+        h = x_bounds[:, None]
+        rho = hyper[4]
+        root = math.sqrt(1 - rho**2)
+        corners = owens_t(h, (k / h - rho) / root) + owens_t(k, (h / k - rho) / root) + np.where(h * k < 0, 0.5, 0.0)
         return float(corners[0, 1] + corners[1, 0] - corners[0, 0] - corners[1, 1])
+
+
+def _standardised(hyper: Vector, pairs: Matrix) -> Matrix:
+    """Return a row of amplitudes and a row of slopes, less the population's means and over its standard deviations."""
+    return (pairs - hyper[:2, None]) / hyper[2:4, None]

@@ -16,7 +16,7 @@ LN_10 = math.log(10)
 
 @dataclass(frozen=True)
 class Prior:
-    """A density of one of those kinds, cut to [low, high]."""
+    """The prior of one parameter: uniform, linear_exp, normal or lorentzian, and cut to [low, high]."""
 
     kind: str
     low: float = -math.inf
@@ -25,9 +25,11 @@ class Prior:
     width: float = 1.0
 
     def within(self, low: float, high: float) -> "Prior":
+        """Return this prior, cut further to [low, high]."""
         return replace(self, low=max(self.low, low), high=min(self.high, high))
 
     def quantile(self, level: float) -> float:
+        """Return the value below which the prior has this share of its weight."""
         if self.kind == "uniform":
             return self.low + level * (self.high - self.low)
         if self.kind == "linear_exp":
@@ -38,12 +40,12 @@ class Prior:
 
     @property
     def mass(self) -> float:
-        """The share of the uncut density that lies within the bounds."""
+        """The share of the uncut prior that lies within the bounds."""
         return 1.0 if self.kind in BOUNDED else self._cdf(self.high) - self._cdf(self.low)
 
     @property
     def log_peak(self) -> float:
-        """ln of the density at the centre, which is 0 for the bounded kinds."""
+        """ln of the prior's density at its centre. For uniform and linear_exp that is the formula's value at 0."""
         if self.kind == "linear_exp":
             return math.log(LN_10) - LN_10 * self.high - math.log1p(-(10 ** (self.low - self.high)))
         if self.kind == "uniform":
@@ -51,6 +53,7 @@ class Prior:
         return -math.log(self.mass * self.width * (math.sqrt(2 * math.pi) if self.kind == "normal" else math.pi))
 
     def _cdf(self, value: float) -> float:
+        """Return the distribution function of a normal or Lorentzian prior, before it is cut."""
         standard = (value - self.centre) / self.width
         return float(ndtr(standard)) if self.kind == "normal" else 0.5 + math.atan(standard) / math.pi
 
@@ -63,11 +66,12 @@ class Prior:
 
 
 def uniform(low: float, high: float) -> Prior:
+    """Return a prior that is uniform between these bounds."""
     return Prior("uniform", low, high)
 
 
 class JointPrior:
-    """Independent priors on the entries of a point."""
+    """The prior of a free vector whose parameters are independent."""
 
     def __init__(self, priors: list[Prior]) -> None:
         self.priors = priors
@@ -76,58 +80,67 @@ class JointPrior:
         self.is_flat = all(prior.kind == "uniform" for prior in priors)
         self._normal = np.array([prior.kind == "normal" for prior in priors])
         self._centre = np.array([prior.centre for prior in priors])
-        self._precision = np.array([(prior.kind in PEAKED) / prior.width**2 for prior in priors])
-        self._slope = np.array([LN_10 * (prior.kind == "linear_exp") for prior in priors])
+        self._precision = np.array([1 / prior.width**2 if prior.kind in PEAKED else 0.0 for prior in priors])
+        self._slope = np.array([LN_10 if prior.kind == "linear_exp" else 0.0 for prior in priors])
         self._log_peak = np.array([prior.log_peak for prior in priors])
 
     def log_densities(self, point: Vector) -> Vector:
-        """Of each entry, for a point within the bounds."""
+        """Return ln of each parameter's prior density, for a free vector that lies within the bounds."""
         square = self._precision * (point - self._centre) ** 2
         return self._log_peak + self._slope * point - np.where(self._normal, square / 2, np.log1p(square))
 
     def log_density(self, point: Vector) -> float:
+        """Return ln of the prior density of a free vector, which is -inf outside the bounds."""
         inside = ((point >= self.low) & (point <= self.high)).all()
         return float(self.log_densities(point).sum()) if inside else -math.inf
 
     def quantile(self, levels: Vector | float) -> Vector:
-        each = np.broadcast_to(levels, len(self.priors))
-        return np.array([prior.quantile(level) for prior, level in zip(self.priors, each, strict=True)])
+        """Return the free vector with each parameter at this level, in (0, 1), of its prior."""
+        levels = np.broadcast_to(levels, len(self.priors))
+        return np.array([prior.quantile(level) for prior, level in zip(self.priors, levels, strict=True)])
 
     def draw(self, rng: np.random.Generator) -> Vector:
+        """Draw a free vector from the prior."""
         return self.made_valid(rng, self.quantile(rng.random(len(self.priors))))
 
     def allows(self, point: Vector) -> bool:
-        """Whether the model has a meaning there, whatever the bounds."""
+        """Return whether the model is defined at this free vector, whatever the bounds. Only an ORF can forbid one."""
         return True
 
     def made_valid(self, rng: np.random.Generator, point: Vector) -> Vector:
-        """With the entries that it does not allow drawn anew."""
+        """Return the free vector with whatever the prior forbids drawn anew. Independent priors forbid nothing."""
         return point
 
     def bulk(self, levels: Vector | float) -> Vector:
-        """Like `quantile`, but even between the bounds of a bounded kind, whose posterior may lie anywhere there."""
-        return self._even.quantile(levels)
+        """Return the free vector at these levels of the priors, with linear_exp taken as uniform between its bounds.
+
+        This spreads starting points over the whole range in which a posterior may lie.
+        """
+        return self._flattened.quantile(levels)
 
     @cached_property
-    def _even(self) -> "JointPrior":
+    def _flattened(self) -> "JointPrior":
+        """This joint prior with each linear_exp prior replaced by a uniform one between the same bounds."""
         return JointPrior([replace(prior, kind="uniform") if prior.kind in BOUNDED else prior for prior in self.priors])
 
     def bulks(self, rng: np.random.Generator, count: int) -> Matrix:
-        """Points at random across the bulk."""
+        """Draw `count` free vectors as rows, with linear_exp priors taken as uniform between their bounds."""
         return np.array([self.bulk(rng.random(len(self.priors))) for _ in range(count)])
 
     def table(self) -> Matrix:
-        """For compiled code, a row for each entry: its bounds, and the terms of `log_densities`.
+        """Return the priors as numbers for compiled code, with a row for each free parameter.
 
-        Last comes the share of the entry before it that is added to its centre.
+        The columns are low, high, slope, centre, precision, is_normal and regression. With q = precision (x - mean)^2,
+        ln prior is slope x - (q/2 if is_normal else ln(1 + q)) plus a constant. The mean is the centre, plus the
+        regression times the parameter before it.
         """
-        terms = self._slope, self._centre, self._precision, self._normal, 0 * self._slope
+        terms = self._slope, self._centre, self._precision, self._normal, np.zeros(len(self.priors))
         return np.column_stack([self.low, self.high, *terms])
 
     def table_at(self, point: Vector) -> Matrix | None:
-        """Given the populations' parameters there. None if that is just the `table`."""
+        """Return the priors' `table` given the populations' values at this point, or None if there are none."""
         return None
 
     def spread(self) -> Vector:
-        """Half the width of the central 68% of each bulk."""
+        """Return a width for each prior: half of its central 68%, with linear_exp taken as uniform."""
         return (self.bulk(0.84) - self.bulk(0.16)) / 2

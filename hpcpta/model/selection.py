@@ -1,4 +1,4 @@
-"""Which TOAs a part of the model touches."""
+"""Selections: which TOAs a signal touches."""
 
 from collections.abc import Iterator
 from fnmatch import fnmatchcase
@@ -16,7 +16,7 @@ Bound = Annotated[float, Field(allow_inf_nan=True)]
 
 
 class Conditions(Section):
-    """All must hold. A range is low < x <= high."""
+    """A selection of TOAs by conditions, all of which must hold. A range is low < x <= high."""
 
     model_config = ConfigDict(serialize_by_alias=True)
 
@@ -33,11 +33,13 @@ class Conditions(Section):
 
     @classmethod
     def known_keys(cls, table: dict[str, Any]) -> list[str]:
+        """Return the keys that a selection may have in a run file, where the field `but` is spelt `except`."""
         return [field.alias or name for name, field in cls.model_fields.items()]
 
     @field_validator("freq_mhz", "mjd")
     @classmethod
-    def _rising(cls, pair: list[float] | None) -> list[float] | None:
+    def _check_range(cls, pair: list[float] | None) -> list[float] | None:
+        """Raise ValueError unless a selection's range is [low, high] with low < high."""
         if pair is not None and not (len(pair) == 2 and pair[0] < pair[1]):
             raise ValueError(f"{pair} is not a range. Write [low, high].")
         return pair
@@ -46,9 +48,11 @@ class Conditions(Section):
         return hash(self.model_dump_json())
 
     def __call__(self, pulsar: Pulsar) -> Mask:
+        """Return which of the pulsar's TOAs meet all the conditions."""
         chosen = np.ones(len(pulsar.toas_s), dtype=bool)
         if self.mjd:
-            chosen &= (self.mjd[0] < (mjds := pulsar.toas_s / DAY_S)) & (mjds <= self.mjd[1])
+            mjd = pulsar.toas_s / DAY_S
+            chosen &= (self.mjd[0] < mjd) & (mjd <= self.mjd[1])
         if self.freq_mhz:
             mhz = radio_mhz(pulsar, "a selection by freq_mhz")
             chosen &= (self.freq_mhz[0] < mhz) & (mhz <= self.freq_mhz[1])
@@ -60,23 +64,26 @@ class Conditions(Section):
         return chosen & ~self.but(pulsar) if self.but else chosen
 
     def flag_names(self) -> Iterator[str]:
+        """Yield the name of each flag that the selection or its exception reads."""
         yield from (name.removeprefix("-") for name in self.flags or ())
         yield from self.but.flag_names() if self.but else ()
 
 
-def _is_function(given: Any) -> bool:
-    return callable(given) and not isinstance(given, Conditions)
+def _is_function(value: Any) -> bool:
+    """Return whether a selection is a user's Python function, and not a table of conditions."""
+    return callable(value) and not isinstance(value, Conditions)
 
 
 # A table of conditions, or a user's function of the TOAs' columns.
 Selection = Annotated[
     Conditions,
-    WrapValidator(lambda given, table: without_parameters(given) if _is_function(given) else table(given)),
-    WrapSerializer(lambda given, table: function_name(given) if _is_function(given) else table(given)),
+    WrapValidator(lambda value, table: without_parameters(value) if _is_function(value) else table(value)),
+    WrapSerializer(lambda value, table: function_name(value) if _is_function(value) else table(value)),
 ]
 
 
 def selected(selection: Function | None, pulsar: Pulsar) -> Mask:
+    """Return which of the pulsar's TOAs a selection picks. None picks them all."""
     if selection is None:
         return np.ones(len(pulsar.toas_s), dtype=bool)
     if isinstance(selection, Conditions):
@@ -89,5 +96,6 @@ def selected(selection: Function | None, pulsar: Pulsar) -> Mask:
 
 
 def _matching(labels: Labels, pattern: str) -> Mask:
-    values, which = np.unique(labels, return_inverse=True)
-    return np.array([value == pattern or fnmatchcase(value, pattern) for value in values.tolist()])[which]
+    """Return which labels equal the pattern, or match it as a glob."""
+    distinct, inverse = np.unique(labels, return_inverse=True)
+    return np.array([label == pattern or fnmatchcase(label, pattern) for label in distinct.tolist()])[inverse]

@@ -32,6 +32,8 @@ class Dip(Section):
 
 
 class TimingSettings(Section):
+    """The [model.timing] table: what is marginalised beside the pulsar's own design matrix."""
+
     annual: bool = False
     """A sine and a cosine of one year."""
     jumps_mjd: list[float] = Field(default_factory=list)
@@ -49,34 +51,43 @@ class TimingSettings(Section):
 
     @model_validator(mode="after")
     def _not_both_free_and_held(self) -> Self:
-        if both := [name for name in self.hold if name.upper() in map(str.upper, self.free)]:
-            raise ValueError(f"'{both[0]}' is in both free and hold. Remove it from one of them.")
+        """Raise ValueError if a timing parameter is listed under both `free` and `hold`."""
+        for name in self.hold:
+            if name.upper() in map(str.upper, self.free):
+                raise ValueError(f"'{name}' is in both free and hold. Remove it from one of them.")
         return self
 
 
 @dataclass(frozen=True)
 class TimingBasis:
-    """An orthonormal basis in two parts.
+    """An orthonormal basis Q of a pulsar's timing model, held as sparse columns and dense ones.
 
     Most columns of a real design matrix are DMX bins, which share no TOA. Kept sparse, they cost next to nothing.
     """
 
-    bins: sparse.csr_array
-    broad: Matrix
+    bins: sparse.csr_array  # (TOAs, columns), of which no two share a TOA
+    broad: Matrix  # (TOAs, columns): the rest
 
     @property
     def rank(self) -> int:
+        """The count of independent columns in the timing model."""
         return self.bins.shape[1] + self.broad.shape[1]
 
     def columns(self) -> Matrix:
+        """Return the timing model's orthonormal basis as one dense matrix, (TOAs, rank)."""
         return np.hstack([self.bins.toarray(), self.broad])
 
     def remove_from(self, columns: Matrix) -> Matrix:
+        """Return x - Q Q' x: the columns x, (TOAs, any), with their projection on the timing model taken out."""
         columns = columns - self.bins @ (self.bins.T @ columns)
         return columns - self.broad @ (self.broad.T @ columns)
 
 
 def timing_basis(pulsar: Pulsar, settings: TimingSettings, exact_quadratic: bool) -> TimingBasis:
+    """Return an orthonormal basis of the pulsar's timing model, with an exact quadratic in it if that is asked for.
+
+    Raises InputError if the timing model leaves no degree of freedom.
+    """
     design = design_matrix(pulsar, settings)
     lengths = np.sqrt(np.einsum("ij,ij->j", design, design))
     is_bin = _disjoint_columns(design != 0)
@@ -94,36 +105,42 @@ def timing_basis(pulsar: Pulsar, settings: TimingSettings, exact_quadratic: bool
 
 
 def design_matrix(pulsar: Pulsar, settings: TimingSettings) -> Matrix:
-    """The file's own columns, or else a quadratic, and then those that the run file adds."""
+    """Return the design matrix, (TOAs, columns): the file's own or else a quadratic, then what the run file adds."""
     times_s = pulsar.toas_s - pulsar.toas_s.mean()
     extra: list[Vector] = [(pulsar.toas_s >= mjd * DAY_S).astype(float) for mjd in settings.jumps_mjd]
     if settings.annual:
-        extra += _wave(times_s, YEAR_S)
+        extra += _sinusoid(times_s, YEAR_S)
     if settings.binary_period_days:
-        # An error in the period makes a wave that grows with time.
-        wave = _wave(times_s, settings.binary_period_days * DAY_S)
-        extra += wave + [times_s * column for column in wave]
+        # An error in the period makes a sinusoid that grows with time.
+        orbit = _sinusoid(times_s, settings.binary_period_days * DAY_S)
+        extra += orbit + [times_s * column for column in orbit]
     for dip in dips_in_dictionary(pulsar) if settings.dips == "from-noise" else settings.dips:
         extra += _dip_columns(pulsar, dip)
     for name in settings.columns:
-        if (column := pulsar.columns.get(name.lower())) is None:
+        column = pulsar.columns.get(name.lower())
+        if column is None:
             raise pulsar.error(f"it has no column '{name}' for the timing model. {suggest(name, pulsar.columns)}")
         pulsar.require(np.isfinite(column), column, f"column '{name}'", "Give a number on every row of the pulsar.")
         extra.append(column)
-    own = quadratic(pulsar.toas_s) if pulsar.design is None else pulsar.design
-    return np.column_stack([own, *extra]) if extra else own
+    design = quadratic(pulsar.toas_s) if pulsar.design is None else pulsar.design
+    return np.column_stack([design, *extra]) if extra else design
 
 
 def quadratic(toas_s: Vector) -> Matrix:
+    """Return the columns 1, t and t^2 as (TOAs, 3), with t counted from the mean TOA in units of the span."""
     return np.vander((toas_s - toas_s.mean()) / (np.ptp(toas_s) or 1.0), 3, increasing=True)
 
 
 def dips_in_dictionary(pulsar: Pulsar) -> list[Dip]:
-    """From keys like J1713+0747_expd-1.0_57490_57530_t0 and its log10_tau, in which 1.0 is the index."""
+    """Return the exponential dips that the pulsar's noise dictionary lists.
+
+    Each has a key like J1713+0747_expd-1.0_57490_57530_t0, in which 1.0 is the chromatic index, and its log10_tau.
+    """
     dips = []
     for key in sorted(key for key in pulsar.noise if DIP_MARK in key and key.endswith("_t0")):
         index = re.search(rf"{DIP_MARK}-(\d+(\.\d*)?)_", key)
-        mjd, log10_days = pulsar.noise[key], pulsar.noise.get(f"{key.removesuffix('t0')}log10_tau")
+        mjd = pulsar.noise[key]
+        log10_days = pulsar.noise.get(f"{key.removesuffix('t0')}log10_tau")
         if not (index and isinstance(mjd, int | float) and isinstance(log10_days, int | float) and abs(log10_days) < 9):
             problem = f"the dictionary's '{key}' lacks its index, its date or its log10_tau"
             raise pulsar.error(f"{problem}. Write the dip out, as in dips = [{{ mjd = 57510, days = 20, index = 1 }}].")
@@ -132,7 +149,10 @@ def dips_in_dictionary(pulsar: Pulsar) -> list[Dip]:
 
 
 def _dip_columns(pulsar: Pulsar, dip: Dip) -> list[Vector]:
-    """The dip, and its change with the decay time. A later start only changes its size, until it passes a TOA."""
+    """Return design-matrix columns for an exponential dip and its derivative by the decay time, or none if unseen.
+
+    The start needs no column: a later one only changes the dip's size, until it passes a TOA.
+    """
     ages = (pulsar.toas_s / DAY_S - dip.mjd) / dip.days
     shape = np.where(ages >= 0, np.exp(-abs(ages)), 0.0)
     if dip.index:
@@ -141,16 +161,18 @@ def _dip_columns(pulsar: Pulsar, dip: Dip) -> list[Vector]:
     return [shape, ages * shape] if np.any((ages >= 0) & (ages < 10)) else []
 
 
-def _wave(times_s: Vector, period_s: float) -> list[Vector]:
+def _sinusoid(times_s: Vector, period_s: float) -> list[Vector]:
+    """Return the sine and the cosine of this period at these times."""
     phase = 2 * np.pi * times_s / period_s
     return [np.sin(phase), np.cos(phase)]
 
 
 def _disjoint_columns(filled: Mask) -> Mask:
-    """Columns of which no two share a row, the narrowest first."""
+    """Choose columns of which no two share a row, the narrowest first, given where a matrix is not zero."""
     filled = np.ascontiguousarray(filled.T)
     counts = filled.sum(axis=1)
-    chosen, taken = np.zeros(len(filled), bool), np.zeros(filled.shape[1], bool)
+    chosen = np.zeros(len(filled), bool)
+    taken = np.zeros(filled.shape[1], bool)
     for column in np.argsort(counts, kind="stable"):
         if 0 < counts[column] < len(taken) / 2 and not (taken & filled[column]).any():
             chosen[column] = True
@@ -159,7 +181,7 @@ def _disjoint_columns(filled: Mask) -> Mask:
 
 
 def _extended(basis: TimingBasis, unit_columns: Matrix) -> TimingBasis:
-    """The basis, with whatever these columns add to it."""
+    """Return the orthonormal basis, extended by whatever independent directions these columns of unit length add."""
     directions, sizes, _ = linalg.svd(basis.remove_from(unit_columns), full_matrices=False, lapack_driver="gesvd")
     # A short direction is blurred by rounding, so it is made orthogonal once more.
     added = basis.remove_from(directions[:, sizes > RANK_TOLERANCE])
@@ -167,7 +189,10 @@ def _extended(basis: TimingBasis, unit_columns: Matrix) -> TimingBasis:
 
 
 def _with_exact_quadratic(basis: TimingBasis, toas_s: Vector) -> TimingBasis:
-    """A continuous spectrum needs one. It replaces directions that nearly match it, so that no data are lost."""
+    """Return the timing basis with an exact quadratic in it, which a continuous spectrum needs to be finite.
+
+    The quadratic replaces directions that nearly match it, so that no degree of freedom is lost.
+    """
     bins = TimingBasis(basis.bins, basis.broad[:, :0])
     exact = _extended(bins, linalg.qr(quadratic(toas_s), mode="economic")[0])
     directions, sines, _ = linalg.svd(exact.remove_from(basis.broad), full_matrices=False, lapack_driver="gesvd")

@@ -1,10 +1,10 @@
-"""White noise: EFAC, both EQUADs, and ECORR by backend or by selection."""
+"""The covariance of a pulsar's white noise, from its EFACs, EQUADs and ECORRs."""
 
 import copy
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Literal, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -16,11 +16,13 @@ from hpcpta.model.functions import Function
 from hpcpta.model.selection import selected
 from hpcpta.quantities import Indices, Mask, Matrix, Vector
 
-ABSENT = -1
-FEW_MARKS = 10_000  # TOAs x epochs, up to which a sparse product spends its time on setting out
+Number = TypeVar("Number", float, Vector)
 
-WhiteIndices = Mapping[str, Mapping[str, int]]  # backend -> term -> slot
-WhiteSlots = WhiteIndices  # its former name
+ABSENT = -1  # in place of the parameter index of a term that a backend lacks
+MOST_DENSE_EPOCH_ENTRIES = 10_000  # TOAs x epochs. Up to this, a sparse product costs more to set up than it saves
+
+WhiteIndices = Mapping[str, Mapping[str, int]]  # backend -> term, such as "efac" -> parameter index
+WhiteSlots = WhiteIndices  # former names
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +46,10 @@ class Ecorr:
 
 @dataclass(frozen=True)
 class WhiteCovariance:
-    """N = diag(variances) + U diag(epoch_variances) U', where U' diag(1/variances) U is diagonal.
+    """A pulsar's white-noise covariance N = diag(variances) + U diag(epoch_variances) U', in s^2.
 
-    U marks the TOAs of each epoch. Where epochs overlap, it holds combinations of those marks.
+    U is `epochs`, (TOAs, epochs), with 1 for the TOAs of each epoch. Where epochs overlap, it holds combinations of
+    such columns, so that U' diag(1/variances) U is always diagonal, and N has an inverse in closed form.
     """
 
     variances: Vector
@@ -54,144 +57,188 @@ class WhiteCovariance:
     epoch_variances: Vector
 
     def block(self, rows: Indices, columns: Indices) -> Matrix:
-        block = (rows[:, None] == columns) * self.variances[columns]
-        if 0 < len(self.variances) * len(self.epoch_variances) <= FEW_MARKS:
-            marks = self.epochs.toarray()
-            block += marks[rows] * self.epoch_variances @ marks[columns].T
+        """Return these rows and columns of the white-noise covariance N, as a dense matrix."""
+        block = np.where(rows[:, None] == columns, self.variances[columns], 0.0)
+        if 0 < len(self.variances) * len(self.epoch_variances) <= MOST_DENSE_EPOCH_ENTRIES:
+            epochs = self.epochs.toarray()
+            block += epochs[rows] * self.epoch_variances @ epochs[columns].T
         elif len(self.epoch_variances):
             block += (self.epochs[rows] * self.epoch_variances @ self.epochs[columns].T).toarray()
         return block
 
     def whiten(self, columns: Matrix | sparse.csr_array) -> Matrix | sparse.csr_array:
-        """W x, with W'W = N^-1. Within an epoch, W takes off a share of the weighted mean."""
-        scaled = _by_rows(self.variances**-0.5, columns)
+        """Return W x for columns x of shape (TOAs, any), where W'W is the inverse of the white-noise covariance.
+
+        W divides by each TOA's standard deviation, and takes a share of each epoch's weighted mean off its TOAs.
+        """
+        scaled = _scale_rows(self.variances**-0.5, columns)
         if len(self.epoch_variances):
-            shares, marks = self._whitener
-            scaled -= shares @ (marks @ scaled)
+            left, right = self._whitening_factors
+            scaled -= left @ (right @ scaled)
         return scaled
 
     @cached_property
-    def _whitener(self) -> tuple[sparse.sparray, ...]:
-        weights, root = sparse.diags_array(self.variances**-0.5), np.sqrt(1 + self._epoch_strengths())
-        marks = weights @ self.epochs
-        return (marks * (self.epoch_variances / (root * (root + 1)))).tocsr(), marks.T
+    def _whitening_factors(self) -> tuple[sparse.sparray, ...]:
+        """Sparse A and B such that (I - A B) diag(variances)^-1/2 whitens the noise, ECORR included."""
+        root = np.sqrt(1 + self._epoch_strengths())
+        weighted_epochs = sparse.diags_array(self.variances**-0.5) @ self.epochs
+        return (weighted_epochs * (self.epoch_variances / (root * (root + 1)))).tocsr(), weighted_epochs.T
 
     def solve(self, columns: Matrix | sparse.csr_array) -> Matrix | sparse.csr_array:
-        """N^-1 x"""
-        weighted = _by_rows(1 / self.variances, columns)
+        """Return N^-1 x for the white-noise covariance N and columns x of shape (TOAs, any), by Woodbury's identity."""
+        weighted = _scale_rows(1 / self.variances, columns)
         if len(self.epoch_variances):
-            weighted -= self._pulls @ (self.epochs.T @ weighted)
+            weighted -= self._woodbury_factor @ (self.epochs.T @ weighted)
         return weighted
 
     @cached_property
-    def _pulls(self) -> sparse.csr_array:
-        return sparse.csr_array(_by_rows(1 / self.variances, self.epochs) * self._epoch_shares())
+    def _woodbury_factor(self) -> sparse.csr_array:
+        """The matrix A, (TOAs, epochs), in N^-1 = (I - A U') diag(1/variances)."""
+        return sparse.csr_array(_scale_rows(1 / self.variances, self.epochs) * self._posterior_epoch_variances())
 
     def without_jitter(self, noise: Vector, rng: np.random.Generator) -> Vector:
-        """A draw of the part of this noise that each TOA has to itself: a draw of the prior, moved to fit the sum."""
+        """Draw the part of these white-noise residuals that is not ECORR, given their total.
+
+        A draw of both parts from their priors is shifted so that they sum to the total (Matheron's rule).
+        """
         if not len(self.epoch_variances):
             return noise
-        own, jitter = (
-            np.sqrt(each) * rng.standard_normal(len(each)) for each in (self.variances, self.epoch_variances)
-        )
-        return own + self.variances * self.solve((noise - own - self.epochs @ jitter)[:, None])[:, 0]
+        independent = np.sqrt(self.variances) * rng.standard_normal(len(self.variances))
+        jitter = np.sqrt(self.epoch_variances) * rng.standard_normal(len(self.epoch_variances))
+        return independent + self.variances * self.solve((noise - independent - self.epochs @ jitter)[:, None])[:, 0]
 
     def inverse_diagonal(self) -> Vector:
-        return 1 / self.variances - self.epochs.power(2) @ self._epoch_shares() / self.variances**2
+        """Return the diagonal of the inverse of the white-noise covariance."""
+        return 1 / self.variances - self.epochs.power(2) @ self._posterior_epoch_variances() / self.variances**2
 
     def log_determinant(self) -> float:
+        """Return ln det N of the white-noise covariance."""
         return float(np.log(self.variances).sum() + np.log1p(self._epoch_strengths()).sum())
 
     def draw(self, rng: np.random.Generator) -> Vector:
+        """Draw white noise with this covariance: a residual in seconds for each TOA."""
         jitter = rng.normal(scale=np.sqrt(self.epoch_variances))
         return rng.normal(scale=np.sqrt(self.variances)) + self.epochs @ jitter
 
-    def _epoch_shares(self) -> Vector:
+    def _posterior_epoch_variances(self) -> Vector:
+        """Return the variance of each epoch's ECORR offset given its TOAs: 1 / (1/ecorr^2 + sum of 1/variance)."""
         return self.epoch_variances / (1 + self._epoch_strengths())
 
     def _epoch_strengths(self) -> Vector:
+        """Return each epoch's ecorr^2 over the variance that its weighted mean would have without ECORR."""
         return self.epoch_variances * (self.epochs.power(2).T @ (1 / self.variances))
 
 
-def _by_rows(factors: Vector, columns: Matrix | sparse.csr_array) -> Matrix | sparse.csr_array:
+def _scale_rows(factors: Vector, columns: Matrix | sparse.csr_array) -> Matrix | sparse.csr_array:
+    """Return a dense or sparse matrix with each row multiplied by its factor."""
     return sparse.diags_array(factors) @ columns if sparse.issparse(columns) else (factors * columns.T).T
 
 
 class WhiteNoise:
-    """One pulsar's: efac^2 (sigma^2 + t2equad^2) + tnequad^2 for each TOA, and ecorr^2 within each epoch."""
+    """One pulsar's TOAs, grouped by backend and by epoch, which give its white-noise covariance at any parameters."""
 
-    def __init__(self, slots: WhiteIndices, pulsar: Pulsar, ecorrs: Sequence[Ecorr] = ()) -> None:
+    def __init__(self, indices: WhiteIndices, pulsar: Pulsar, ecorrs: Sequence[Ecorr] = ()) -> None:
+        """Take the parameter indices of each backend's terms, and the ECORRs that do not go by backend."""
         backends, self._backend_of_toa = np.unique(pulsar.backends, return_inverse=True)
-        self._slots = np.array([[slots[backend].get(term, ABSENT) for backend in backends] for term in WHITE_TERMS])
+        # (terms, backends), in the order of WHITE_TERMS: EFAC, t2equad, tnequad, ECORR.
+        self._indices = np.array([[indices[backend].get(term, ABSENT) for backend in backends] for term in WHITE_TERMS])
         self._squared_errors = pulsar.errors_s**2
-        terms = [(slot, self._backend_of_toa == index) for index, slot in enumerate(self._slots[-1]) if slot != ABSENT]
-        terms += [(ecorr.indices[0], ecorr.toas(pulsar)) for ecorr in ecorrs]
+        ecorr_toas = [
+            (index, self._backend_of_toa == backend)
+            for backend, index in enumerate(self._indices[-1])
+            if index != ABSENT
+        ]
+        ecorr_toas += [(ecorr.indices[0], ecorr.toas(pulsar)) for ecorr in ecorrs]
         times_s = pulsar.epoch_times_s
-        epochs = [(slot, members) for slot, toas in terms for members in epochs_of(times_s, np.flatnonzero(toas))]
-        self._slot_of_epoch = np.array([slot for slot, _ in epochs], dtype=np.intp)
-        members = np.concatenate([np.zeros(0, np.intp), *(members for _, members in epochs)])
-        starts = np.cumsum([0, *(len(members) for _, members in epochs)])
+        epochs = [(index, epoch) for index, toas in ecorr_toas for epoch in epochs_of(times_s, np.flatnonzero(toas))]
+        self._ecorr_of_epoch = np.array([index for index, _ in epochs], dtype=np.intp)
+        members = np.concatenate([np.zeros(0, np.intp), *(epoch for _, epoch in epochs)])
+        starts = np.cumsum([0, *(len(epoch) for _, epoch in epochs)])
         shape = (len(pulsar.toas_s), len(epochs))
         self._epochs = sparse.csc_array((np.ones(len(members)), members, starts), shape=shape).tocsr()
-        self._clusters = _overlapping(self._epochs)
+        self._clusters = _overlapping_epochs(self._epochs)
 
     @property
     def ecorr_indices(self) -> list[int]:
-        return np.unique(self._slot_of_epoch).tolist()
+        """The parameter indices of the ECORRs that have any epoch in this pulsar."""
+        return np.unique(self._ecorr_of_epoch).tolist()
 
     @property
     def ecorr_slots(self) -> list[int]:
         """Former name of `ecorr_indices`."""
         return self.ecorr_indices
 
-    def without(self, slots: Collection[int]) -> tuple["WhiteNoise", sparse.csr_array, Indices]:
-        """The noise without these ECORRs; the marks of their epochs; and the slot of each."""
-        rest, chosen = copy.copy(self), np.isin(self._slot_of_epoch, list(slots))
-        rest._epochs, rest._slot_of_epoch = self._epochs[:, ~chosen], self._slot_of_epoch[~chosen]
-        rest._clusters = _overlapping(rest._epochs)
-        return rest, self._epochs[:, chosen], self._slot_of_epoch[chosen]
+    def without(self, ecorr_indices: Collection[int]) -> tuple["WhiteNoise", sparse.csr_array, Indices]:
+        """Split some ECORRs off the white noise.
+
+        Returns the noise without them, their epochs as a basis (TOAs, epochs), and each epoch's parameter index.
+        """
+        is_removed = np.isin(self._ecorr_of_epoch, list(ecorr_indices))
+        rest = copy.copy(self)
+        rest._epochs = self._epochs[:, ~is_removed]
+        rest._ecorr_of_epoch = self._ecorr_of_epoch[~is_removed]
+        rest._clusters = _overlapping_epochs(rest._epochs)
+        return rest, self._epochs[:, is_removed], self._ecorr_of_epoch[is_removed]
 
     def by_toa(self) -> tuple[Vector, Indices]:
-        """The squared errors, and the slots of the efac, the t2equad and the tnequad as (3, TOAs)."""
-        return self._squared_errors, self._slots[:3, self._backend_of_toa]
+        """Return each TOA's squared error, and the parameter indices of its EFAC, t2equad and tnequad as (3, TOAs)."""
+        return self._squared_errors, self._indices[:3, self._backend_of_toa]
 
     def covariance(self, values: Vector) -> WhiteCovariance:
-        efac = values[self._slots[0]]
-        t2equad, tnequad, _ = np.where(self._slots[1:] == ABSENT, 0, 100.0 ** values[self._slots[1:]])
-        each = self._backend_of_toa
-        variances = efac[each] ** 2 * (self._squared_errors + t2equad[each]) + tnequad[each]
-        epoch_variances = 100.0 ** values[self._slot_of_epoch]
-        if not (self._clusters and (variances > 0).all() and np.isfinite(epoch_variances).all()):
-            return WhiteCovariance(variances, self._epochs, epoch_variances)
-        # With V the eigenvectors of A' diag(1/variances) A, for A = U sqrt(epoch_variances), A V will do for U.
+        """Return the white-noise covariance at this full vector of parameters."""
+        efac = values[self._indices[0]]
+        t2equad_s2, tnequad_s2, _ = np.where(self._indices[1:] == ABSENT, 0, 100.0 ** values[self._indices[1:]])
+        backend = self._backend_of_toa
+        variances = toa_variance(efac[backend] ** 2, self._squared_errors, t2equad_s2[backend], tnequad_s2[backend])
+        epoch_variances = 100.0 ** values[self._ecorr_of_epoch]
+        if self._clusters and (variances > 0).all() and np.isfinite(epoch_variances).all():
+            epochs = self._orthogonal_epochs(variances, epoch_variances)
+            return WhiteCovariance(variances, epochs, np.ones(len(epoch_variances)))
+        return WhiteCovariance(variances, self._epochs, epoch_variances)
+
+    def _orthogonal_epochs(self, variances: Vector, epoch_variances: Vector) -> sparse.csr_array:
+        """Return a root of the ECORR covariance whose columns are orthogonal under the weights 1/variances.
+
+        For A = U sqrt(epoch_variances) that is A V, with V the eigenvectors of A' diag(1/variances) A. They are found
+        for each cluster of overlapping epochs by itself.
+        """
         scaled = (self._epochs * np.sqrt(epoch_variances)).tocsr()
         overlaps = (scaled.T @ (scaled / variances[:, None])).tocsr()
-        parts = []
+        rotations = []
         for cluster in self._clusters:
-            rows, columns = (each.ravel() for each in np.broadcast_arrays(cluster[:, :, None], cluster[:, None, :]))
+            rows, columns = (grid.ravel() for grid in np.broadcast_arrays(cluster[:, :, None], cluster[:, None, :]))
             blocks = overlaps[rows, columns].reshape(*cluster.shape, -1)
-            parts.append((np.linalg.eigh(blocks)[1].ravel(), rows, columns))
-        entries, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-        turned = scaled @ sparse.csr_array((entries, (rows, columns)), shape=overlaps.shape)
-        return WhiteCovariance(variances, turned, np.ones(len(epoch_variances)))
+            rotations.append((np.linalg.eigh(blocks)[1].ravel(), rows, columns))
+        entries, rows, columns = map(np.concatenate, zip(*rotations, strict=True))
+        return scaled @ sparse.csr_array((entries, (rows, columns)), shape=overlaps.shape)
 
 
-def _overlapping(epochs: sparse.csr_array) -> list[Indices]:
-    """Epochs that are linked by shared TOAs, as (clusters, size) for each size. Nothing if no TOA is in two."""
+def toa_variance(
+    efac_squared: Number, error_squared: Number, t2equad_squared: Number, tnequad_squared: Number
+) -> Number:
+    """Return a TOA's white-noise variance without ECORR: efac^2 (error^2 + t2equad^2) + tnequad^2."""
+    return efac_squared * (error_squared + t2equad_squared) + tnequad_squared
+
+
+def _overlapping_epochs(epochs: sparse.csr_array) -> list[Indices]:
+    """Return the clusters of epochs that share TOAs, as one array (clusters, size) for each size of cluster.
+
+    `epochs` is (TOAs, epochs). The list is empty if no TOA is in two epochs.
+    """
     if np.diff(epochs.indptr).max() < 2:
         return []
     from scipy.sparse.csgraph import connected_components
 
     labels = connected_components(epochs.T @ epochs, directed=False)[1]
-    order, sizes = np.argsort(labels, kind="stable"), np.bincount(labels)
+    order = np.argsort(labels, kind="stable")
+    sizes = np.bincount(labels)
     return [order[sizes[labels[order]] == size].reshape(-1, size) for size in np.unique(sizes)]
 
 
 def has_epochs(pulsar: Pulsar, selection: Function | Literal["backends"] | None = "backends") -> bool:
-    """Whether an ECORR would have anything to act on."""
-    groups = (
-        pulsar.backends == np.unique(pulsar.backends)[:, None]
-        if isinstance(selection, str)
-        else [selected(selection, pulsar)]
-    )
-    return any(epochs_of(pulsar.epoch_times_s, np.flatnonzero(each)) for each in groups)
+    """Return whether an ECORR would have any epoch to act on: in this selection, or by default in any one backend."""
+    if isinstance(selection, str):
+        groups = [pulsar.backends == backend for backend in np.unique(pulsar.backends)]
+    else:
+        groups = [selected(selection, pulsar)]
+    return any(epochs_of(pulsar.epoch_times_s, np.flatnonzero(toas)) for toas in groups)

@@ -12,7 +12,7 @@ from hpcpta.errors import InputError, StoppedError
 from hpcpta.runner import spectrum_gauge
 from hpcpta.runner.spectrum_pilot import SpectrumPilot
 from tests.exact_spectrum import ExactLikelihood, flat_and_strong, misses
-from tests.support import stored_draws
+from tests.support import hpcpta, needs_mpi, stored_draws, write_toml
 
 TRUE_POINT = {"gw_log10_A": -13.0, "gw_gamma": 2.5}
 
@@ -208,6 +208,16 @@ def test_a_noise_analysis_refuses_a_cut_spectrum_and_names_the_pulsar(tmp_path, 
     tables["model"] = {"red_noise": {}, "white": {"efac": {"uniform": [0.9, 1.1]}}, "max_harmonic": 4}
     with pytest.raises(InputError, match="P01: the reduced engine cannot follow the continuous spectrum"):
         api.noise(tables, tmp_path / "out")
+
+
+@pytest.mark.long
+@needs_mpi
+def test_the_pilot_does_not_depend_on_the_count_of_ranks(tmp_path):
+    run_file = write_toml(tmp_path / "run.toml", small())
+    for ranks in (1, 2):
+        hpcpta("run", run_file, "-o", tmp_path / str(ranks), ranks=ranks)
+    one, two = (stored_draws(tmp_path / name) for name in "12")
+    assert all(np.array_equal(one[name], two[name]) for name in one)
 
 
 @pytest.mark.long

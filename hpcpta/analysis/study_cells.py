@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
+from hpcpta.analysis.approximation import cut_processes
 from hpcpta.analysis.capacity import require_room_for_chains, require_room_for_draws
 from hpcpta.analysis.plan import Plan, choose, plan_sampling
 from hpcpta.analysis.problem import MAX_EIGEN_TOAS, Problem, draw_mock, load_problem
@@ -180,9 +181,24 @@ def _checked(
         digest = digest_of(model_digests(model)) if hidden else None
         problem = Problem(point.run_file, model, blanks.__getitem__)
         plan = plan_snr(problem) if study.measure == "snr" else plan_sampling(problem)
-        return point, point.name, digest, model.findings, *_cost_and_ranks(study.measure, problem, plan)
+        # Release 0.2.0 cut the spectrum of such a point short. Under another name, its cells are done again.
+        name = f"{point.name}-followed" if _needs_following(study.measure, point, model, plan) else point.name
+        return point, name, digest, model.findings, *_cost_and_ranks(study.measure, problem, plan)
     except InputError as error:
         raise InputError(f"{origin}: {str(error).removeprefix(f'{origin}: ')}") from None
+
+
+def _needs_following(measure: str, point: Point, model: Model, plan: Plan) -> bool:
+    """Return whether the reduced engine would leave out a part of a continuous spectrum in the point's cells.
+
+    With shared, even dates, a folded spectrum leaves nothing out, and the S/N has an exact shortcut.
+    """
+    processes = cut_processes(model)
+    if plan.engine == "dense" or not processes:
+        return False
+    is_even = isinstance(point.mock, MockSettings) and not point.mock.jitter_days
+    has_shortcut = measure == "snr" and point.run_file.settings.sampler.engine == "auto"
+    return not (is_even and (processes[0].grid.folds_at or has_shortcut))
 
 
 def _refuse_idle_truths(study: StudyFile, points: Sequence[Point], real: RealArray | None) -> None:

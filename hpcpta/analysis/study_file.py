@@ -64,7 +64,8 @@ class Point:
     @property
     def name(self) -> str:
         """From what is simulated, however the file spells it. Defaults are left out, so a release can add keys."""
-        parts = [each.model_dump(exclude_defaults=True) for each in (self.mock, self.run_file.settings.model)]
+        tables = (self.mock, self.run_file.settings.model)
+        parts = [table.model_dump(exclude={"accept"}, exclude_defaults=True) for table in tables]
         return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:16]
 
     def realised(self, realisation: int) -> "Point":

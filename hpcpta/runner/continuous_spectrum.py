@@ -72,7 +72,8 @@ def follow_spectrum(
     purpose = Purpose(guides_dense=plan.engine == "dense", compares_models=compares_models)
     if not plan.needs_reduced or not cut_processes(problem.model):
         return FollowedSpectrum(problem)
-    if purpose.guides_dense and problem.model.toa_count < FEWEST_GUIDED_TOAS:
+    has_own_guide = problem.run_file.settings.model.max_harmonic is not None
+    if purpose.guides_dense and (has_own_guide or problem.model.toa_count < FEWEST_GUIDED_TOAS):
         return FollowedSpectrum(problem)
     if not leaves_power_out(problem, ranks):
         judges = () if purpose.guides_dense else (lambda _: Judgement(entries={"approximation": NOTHING_LEFT_OUT}),)

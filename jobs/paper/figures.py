@@ -40,6 +40,7 @@ def for_fit(path: Path, out: Path) -> Path:
     """The maxima lie at steep slopes, where few harmonics suffice and make the search ten times as quick."""
     tables, copy = tomllib.loads(path.read_text()), out / path.stem / path.name
     tables["model"]["max_harmonic"] = FIT_HARMONICS
+    tables["mock"]["accept"] = ["approximation"]  # They need not suffice at the flat end of the posterior.
     copy.parent.mkdir(parents=True, exist_ok=True)
     copy.write_text(tomli_w.dumps(tables))
     return copy

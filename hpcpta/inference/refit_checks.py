@@ -114,7 +114,7 @@ def dependent_frequencies(fit: Fit, draws: Matrix, effective_draws: Vector) -> l
     new_means, new_widths = _moments(fit.points, fit.weights * np.exp(log_copula - log_copula.max()))
     is_shifted = abs(new_means - means) > MOST_SHIFT * widths
     is_resized = (new_widths > MOST_WIDENING * widths) | (widths > MOST_WIDENING * new_widths)
-    if not (changed := [fit.names[index] for index in np.flatnonzero(is_shifted | is_resized)]):
+    if not (changed := [fit.names[index] for index in np.flatnonzero(is_shifted | is_resized).tolist()]):
         return []
     problem = "The free spectrum's frequencies depend on each other, as when red noise can stand in for the background"
     effect = f"A fit takes them as independent, which would misplace {some_of(changed)} or misstate its error"

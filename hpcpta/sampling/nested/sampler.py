@@ -43,7 +43,7 @@ class Nested:
         self._blocked = Blocked(likelihood, self._training, self._red)
         self.density = self._blocked.density
         others = {each.pulsar for each, red in zip(self._parameters.free, self._red.sampled, strict=True) if not red}
-        costs = {index: self._own.single(index).cost for index in sorted(others - {None})}
+        costs = {index: self._own.single(index).cost for index in sorted(i for i in others if i is not None)}
         self._tuner, self._turns = Tuner(self._parameters, costs, self._red.sampled, self._training), list(costs)
         self.meetings = self._tuner.refits
         # Measured as they go, to share them out. No draw depends on who takes which.

@@ -85,7 +85,11 @@ class Evidence(Posteriors):
             return self.pinned(folder, pinned(self.problem.model, parts)) if t else self._faded(0.0 if fades else 1.0)
 
         self.job.say(f"Bridging from {'uncorrelated' if fades else 'none'} to {name}.")
-        factor = climb(self, [start] * fades, rung, [end], lambda value: self._side_goal(value + absent["value"]))
+        # These chains are dear, and a rival's factor is read only roughly, so its error is left as the draws give it.
+        first = [start] if fades else []
+        factor = climb(
+            self, first, rung, [end], lambda value: self._side_goal(value + absent["value"]), lengthens=False
+        )
         total = {"value": factor["value"] + absent["value"], "error": math.hypot(factor["error"], absent["error"])}
         return factor | total | {"reliable": factor["reliable"] and absent["reliable"]}
 

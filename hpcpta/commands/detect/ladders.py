@@ -25,6 +25,7 @@ def climb(
     rung_at: Callable[[float], Rung],
     last: Sequence[Rung],
     goal: Callable[[float], float],
+    lengthens: bool = True,
 ) -> dict[str, Any]:
     """Return ln B of the ladder's last model over its first, as detection.json stores it. Collective.
 
@@ -37,6 +38,7 @@ def climb(
         rung_at: The model at each place between 0 and 1.
         last: The models that come after `rung_at(1)`.
         goal: The error to aim at, for each value of ln B.
+        lengthens: Whether the chains of `rung_at` are sampled on where their draws run out before the goal is met.
     """
     places = [0.0, 1.0]
     least_count = PILOT_DRAWS
@@ -57,7 +59,7 @@ def climb(
             least_count = final_count
             continue
         can_grow = [
-            count < _size(rung) or (rung in inner and posteriors.can_lengthen(rung))
+            count < _size(rung) or (lengthens and rung in inner and posteriors.can_lengthen(rung))
             for rung, count in zip(rungs, counts, strict=True)
         ]
         variances = np.where(can_grow, estimate.variances, 0)

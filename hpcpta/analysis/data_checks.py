@@ -73,11 +73,12 @@ def check_pulsar(model: Model, index: int, toas: Pulsar, load: Callable[[], Puls
     return PulsarCheck(pulsar.name, findings, screening.white_factor, screening.misfit)
 
 
-def findings_of(checks: Sequence[PulsarCheck]) -> list[Finding]:
+def findings_of(checks: Sequence[PulsarCheck], only_copies: bool = False) -> list[Finding]:
     """Return all that the checks of an array's pulsars found.
 
     Error bars in the wrong unit or without their EFAC are often so in every pulsar. Misfits that are each within chance
-    are therefore refused if together they are not.
+    are therefore refused if together they are not. A command that `only_copies` the data passes residuals that scatter
+    too little, such as a simulation's before its noise is added. Whatever reads the copy validates it again.
     """
     findings = [finding for check in checks for finding in check.findings]
     misfits = sorted((check for check in checks if check.misfit > 0), key=lambda check: -check.misfit)
@@ -88,7 +89,8 @@ def findings_of(checks: Sequence[PulsarCheck]) -> list[Finding]:
     is_widespread = 2 * len(misfits) > len(checks)
     for check in misfits:
         is_mild = 1 < check.white_factor < MOST_LONE_FACTOR and not is_widespread
-        findings.append(_scatter_finding(check, warning if is_mild else refusal))
+        is_passed = is_mild or (only_copies and check.white_factor < 1)
+        findings.append(_scatter_finding(check, warning if is_passed else refusal))
     return findings
 
 

@@ -64,7 +64,12 @@ class Problem:
 
 
 def load_problem(
-    run_file: RunFile, ranks: Ranks, mock_ranks: int = 1, with_details: bool = False, uses_residuals: bool = True
+    run_file: RunFile,
+    ranks: Ranks,
+    mock_ranks: int = 1,
+    with_details: bool = False,
+    uses_residuals: bool = True,
+    only_copies: bool = False,
 ) -> Problem:
     """Read or draw the run file's pulsars, build their model, and validate both. Collective.
 
@@ -74,11 +79,12 @@ def load_problem(
         mock_ranks: How many of them share the eigendecomposition of a mock.
         with_details: Whether to read flags and geometry that the model does not need.
         uses_residuals: False where only the dates and error bars are used, so that the residuals need no checks.
+        only_copies: True where the data are written out again, and not analysed.
     Raises:
         InputError: The input is bad, or would give a wrong result.
     """
     if data := run_file.settings.data:
-        problem, findings = _from_files(run_file, data, ranks, with_details, uses_residuals)
+        problem, findings = _from_files(run_file, data, ranks, with_details, uses_residuals, only_copies)
     else:
         problem = draw_mock(run_file, ranks, mock_ranks)
         findings = list(problem.model.findings)
@@ -87,7 +93,7 @@ def load_problem(
 
 
 def _from_files(
-    run_file: RunFile, data: DataSettings, ranks: Ranks, with_details: bool, uses_residuals: bool
+    run_file: RunFile, data: DataSettings, ranks: Ranks, with_details: bool, uses_residuals: bool, only_copies: bool
 ) -> tuple[Problem, list[Finding]]:
     # The list of clipped TOAs gives their names, which are among the details.
     dataset = open_dataset(run_file, data, ranks, with_details or bool(data.clip_sigma))
@@ -123,7 +129,7 @@ def _from_files(
     checks = ranks.share_out(heeding(check), range(len(names)), costs)
     clipped = [finding for clipping in clippings for finding in clipping.findings]
     of_model = [_for_chosen_pulsars(finding, dataset) for finding in problem.model.findings]
-    return problem, [*dataset.findings, *of_model, *clipped, *findings_of(checks)]
+    return problem, [*dataset.findings, *of_model, *clipped, *findings_of(checks, only_copies)]
 
 
 def _for_chosen_pulsars(finding: Finding, dataset: Dataset) -> Finding:

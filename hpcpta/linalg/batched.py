@@ -1,8 +1,9 @@
 """Cholesky elimination of many small matrices at once, one matrix to each lane of a vector register.
 
-A *stack* of symmetric matrices has the shape (groups, n, n, LANES), and only its lower triangles are used. A stack of
-vectors has the shape (n, groups x LANES). Sizes are multiples of TILE. Lanes never mix, so a matrix's result does not
-depend on its neighbours. One that is not positive gets NaN.
+A *stack* of symmetric matrices has the shape (groups, n, n, LANES), and only its lower triangles are used. Matrix
+number `lane` is in group lane // LANES. A stack of vectors has the shape (n, lanes), where lanes = groups x LANES.
+Sizes are multiples of TILE. Lanes never mix, so a matrix's result does not depend on its neighbours. A matrix that is
+not positive definite gets NaN.
 """
 
 import math
@@ -14,40 +15,46 @@ from hpcpta.linalg.compiled import compiled, helper, inlined
 from hpcpta.linalg.lanes import LANES, REGISTERS, less_product, load, plus_product, select, splat, sqrt, store
 from hpcpta.quantities import Array, Indices, Mask, Matrix, Vector
 
-TILE = 4
+TILE = 4  # the side of the square tiles that are held in registers. The kernels are unrolled for this size
 FLOOR = 1e-100  # added to every variance, so that one of zero switches its column off
+CACHE_LINE_BYTES = 64
+RATIOS_PER_LOGARITHM = 12  # logarithms are slow, and a product of this many pivot ratios cannot overflow
+
 Register = Any
 Four = tuple[Register, Register, Register, Register]
 
 
 def round_up(count: int, multiple: int) -> int:
+    """Return the least multiple of `multiple` that is at least `count`."""
     return -(-count // multiple) * multiple
 
 
 def aligned_zeros(*shape: int) -> Array:
-    """Zeros that begin on a cache line: a register that straddles two takes twice as long to load."""
+    """Return zeros that begin on a cache line, since a register that straddles two takes twice as long to load."""
     size = math.prod(shape)
-    room = np.zeros(size + 8)
-    start = -room.ctypes.data % 64 // 8
-    return room[start : start + size].reshape(shape)
+    buffer = np.zeros(size + CACHE_LINE_BYTES // 8)
+    start = -buffer.ctypes.data % CACHE_LINE_BYTES // 8
+    return buffer[start : start + size].reshape(shape)
 
 
 def empty_stack(lanes: int, size: int) -> Array:
+    """Return a stack of `lanes` zero matrices of size x size, with the shape (lanes / LANES, size, size, LANES)."""
     return aligned_zeros(lanes // LANES, size, size, LANES)
 
 
 def matrix_in(stack: Array, lane: int) -> Matrix:
-    """A view of one matrix."""
+    """Return a writable (n, n) view of matrix number `lane` of a (groups, n, n, LANES) stack."""
     return stack[lane // LANES, :, :, lane % LANES]
 
 
 @compiled
 def unstacked(stack: Array, lanes: Indices) -> Array:
-    """(len(lanes), n, n): these matrices, with both triangles."""
+    """Return copies of the stack's matrices in these lanes, with both triangles filled, as (len(lanes), n, n)."""
     n = stack.shape[1]
     out = np.empty((len(lanes), n, n))
     for k in range(len(lanes)):
-        group, lane = np.uintp(lanes[k] // LANES), np.uintp(lanes[k] % LANES)
+        group = np.uintp(lanes[k] // LANES)
+        lane = np.uintp(lanes[k] % LANES)
         for i in range(n):
             for j in range(i + 1):
                 out[k, i, j] = out[k, j, i] = stack[group, i, j, lane]
@@ -56,11 +63,13 @@ def unstacked(stack: Array, lanes: Indices) -> Array:
 
 @inlined
 def _load4(array: Array, at: int, step: int) -> Four:
+    """Return four registers of an array, from number `at`, `step` apart: part of a row (step 1) or of a column."""
     return load(array, at), load(array, at + step), load(array, at + 2 * step), load(array, at + 3 * step)
 
 
 @inlined
 def _store4(array: Array, at: int, step: int, row: Four) -> None:
+    """Write four registers to an array, from register number `at`, `step` apart."""
     store(array, at, row[0])
     store(array, at + step, row[1])
     store(array, at + 2 * step, row[2])
@@ -69,6 +78,7 @@ def _store4(array: Array, at: int, step: int, row: Four) -> None:
 
 @inlined
 def _less4(row: Four, a: Register, b: Four) -> Four:
+    """Return row - a b, for four registers `row` and `b` and one register `a`: a step of Cholesky's update."""
     return (
         less_product(row[0], a, b[0]),
         less_product(row[1], a, b[1]),
@@ -79,30 +89,48 @@ def _less4(row: Four, a: Register, b: Four) -> Four:
 
 @inlined
 def _updated_rows(matrix: Array, factor: Array, n: int, i: int, j: int, done: int) -> tuple[Four, Four]:
-    r0, r1 = _load4(matrix, i * n + j, 1), _load4(matrix, (i + 1) * n + j, 1)
+    """Return the 2 x 4 block at (i, j) of A - L L', for the first `done` columns of the Cholesky factor L.
+
+    A is `matrix` and L is `factor`, both (n, n, LANES).
+    """
+    r0 = _load4(matrix, i * n + j, 1)
+    r1 = _load4(matrix, (i + 1) * n + j, 1)
     for k in range(done):
         b = _load4(factor, j * n + k, n)
-        r0, r1 = _less4(r0, load(factor, i * n + k), b), _less4(r1, load(factor, (i + 1) * n + k), b)
+        r0 = _less4(r0, load(factor, i * n + k), b)
+        r1 = _less4(r1, load(factor, (i + 1) * n + k), b)
     return r0, r1
 
 
 @inlined
 def _updated_tile(matrix: Array, factor: Array, n: int, i: int, j: int, done: int) -> tuple[Four, Four, Four, Four]:
-    """The tile of `matrix` at (i, j), less the products of the first `done` columns of the factor."""
+    """Return the rows of the 4 x 4 tile at (i, j) of A - L L', for the first `done` columns of the Cholesky factor L.
+
+    A is `matrix` and L is `factor`, both (n, n, LANES).
+    """
     at = i * n + j
     if REGISTERS < 32:  # a whole tile would spill to memory, which halves the speed
         return _updated_rows(matrix, factor, n, i, j, done) + _updated_rows(matrix, factor, n, i + 2, j, done)
-    r0, r1 = _load4(matrix, at, 1), _load4(matrix, at + n, 1)
-    r2, r3 = _load4(matrix, at + 2 * n, 1), _load4(matrix, at + 3 * n, 1)
+    r0 = _load4(matrix, at, 1)
+    r1 = _load4(matrix, at + n, 1)
+    r2 = _load4(matrix, at + 2 * n, 1)
+    r3 = _load4(matrix, at + 3 * n, 1)
     for k in range(done):
-        a, b = _load4(factor, i * n + k, n), _load4(factor, j * n + k, n)
-        r0, r1, r2, r3 = _less4(r0, a[0], b), _less4(r1, a[1], b), _less4(r2, a[2], b), _less4(r3, a[3], b)
+        a = _load4(factor, i * n + k, n)
+        b = _load4(factor, j * n + k, n)
+        r0 = _less4(r0, a[0], b)
+        r1 = _less4(r1, a[1], b)
+        r2 = _less4(r2, a[2], b)
+        r3 = _less4(r3, a[3], b)
     return r0, r1, r2, r3
 
 
 @inlined
-def _solved(row: Four, inverse: Four, below: tuple[Register, ...]) -> Four:
-    """Four entries of a row of the factor, given the diagonal tile above them."""
+def _forward_substitute(row: Four, inverse: Four, below: tuple[Register, ...]) -> Four:
+    """Return x with L x = row, by forward substitution, for a 4 x 4 diagonal tile L of a Cholesky factor.
+
+    `inverse` has the reciprocals of L's diagonal, and `below` its six entries under the diagonal, row by row.
+    """
     l10, l20, l21, l30, l31, l32 = below
     x0 = row[0] * inverse[0]
     x1 = less_product(row[1], x0, l10) * inverse[1]
@@ -113,51 +141,64 @@ def _solved(row: Four, inverse: Four, below: tuple[Register, ...]) -> Four:
 
 @helper
 def _factorise(matrix: Array, added: Matrix, vector: Matrix, factor: Array, pivots: Matrix) -> None:
-    """The first len(added) columns of the Cholesky factor of one group's matrices plus diag(added).
+    """Write to `factor` the first m = len(added) columns of the Cholesky factor L of matrix + diag(added).
 
-    `vector` is eliminated as a further row, in place. `pivots` gets the squares of the factor's diagonal.
+    It works on one group: `matrix` and `factor` are (n, n, LANES), and the rest (rows, LANES). The first m rows of
+    `vector` are replaced by L^-1 vector, and `pivots` gets the squares of L's diagonal.
     """
-    n, one = len(matrix), splat(1.0)
+    n = len(matrix)
+    one = splat(1.0)
+    zero = splat(0.0)
     for j in range(0, len(added), TILE):
         r0, r1, r2, r3 = _updated_tile(matrix, factor, n, j, j, j)
-        last = _load4(vector, j, 1)
+        side = _load4(vector, j, 1)
         for k in range(j):
-            last = _less4(last, load(vector, k), _load4(factor, j * n + k, n))
+            side = _less4(side, load(vector, k), _load4(factor, j * n + k, n))
+        # The diagonal tile, unrolled: p is a pivot, i its inverse square root, and l an entry of the factor.
         extra = _load4(added, j, 1)
         p0 = r0[0] + extra[0]
         i0 = one / sqrt(p0)
-        l10, l20, l30 = r1[0] * i0, r2[0] * i0, r3[0] * i0
+        l10 = r1[0] * i0
+        l20 = r2[0] * i0
+        l30 = r3[0] * i0
         p1 = less_product(r1[1] + extra[1], l10, l10)
         i1 = one / sqrt(p1)
-        l21, l31 = less_product(r2[1], l20, l10) * i1, less_product(r3[1], l30, l10) * i1
+        l21 = less_product(r2[1], l20, l10) * i1
+        l31 = less_product(r3[1], l30, l10) * i1
         p2 = less_product(less_product(r2[2] + extra[2], l20, l20), l21, l21)
         i2 = one / sqrt(p2)
         l32 = less_product(less_product(r3[2], l30, l20), l31, l21) * i2
         p3 = less_product(less_product(less_product(r3[3] + extra[3], l30, l30), l31, l31), l32, l32)
-        inverse, below, zero = (i0, i1, i2, one / sqrt(p3)), (l10, l20, l21, l30, l31, l32), splat(0.0)
+        inverse = (i0, i1, i2, one / sqrt(p3))
+        below = (l10, l20, l21, l30, l31, l32)
         _store4(pivots, j, 1, (p0, p1, p2, p3))
         _store4(factor, j * n + j, 1, (p0 * i0, zero, zero, zero))
         _store4(factor, (j + 1) * n + j, 1, (l10, p1 * i1, zero, zero))
         _store4(factor, (j + 2) * n + j, 1, (l20, l21, p2 * i2, zero))
         _store4(factor, (j + 3) * n + j, 1, (l30, l31, l32, p3 * inverse[3]))
-        _store4(vector, j, 1, _solved(last, inverse, below))
-        for i in range(j + TILE, n, TILE):
+        _store4(vector, j, 1, _forward_substitute(side, inverse, below))
+        for i in range(j + TILE, n, TILE):  # the tiles below it
             r0, r1, r2, r3 = _updated_tile(matrix, factor, n, i, j, j)
-            _store4(factor, i * n + j, 1, _solved(r0, inverse, below))
-            _store4(factor, (i + 1) * n + j, 1, _solved(r1, inverse, below))
-            _store4(factor, (i + 2) * n + j, 1, _solved(r2, inverse, below))
-            _store4(factor, (i + 3) * n + j, 1, _solved(r3, inverse, below))
+            _store4(factor, i * n + j, 1, _forward_substitute(r0, inverse, below))
+            _store4(factor, (i + 1) * n + j, 1, _forward_substitute(r1, inverse, below))
+            _store4(factor, (i + 2) * n + j, 1, _forward_substitute(r2, inverse, below))
+            _store4(factor, (i + 3) * n + j, 1, _forward_substitute(r3, inverse, below))
 
 
 @helper
-def _complement(matrix: Array, factor: Array, count: int, vector: Matrix, out: Array) -> None:
-    """What is left of one group's matrices, and in place of `vector`, once `count` columns are factorised."""
-    n, m = len(matrix), len(out)
+def _schur_complement(matrix: Array, factor: Array, count: int, vector: Matrix, out: Array) -> None:
+    """Write to `out` the Schur complement A_22 - L_21 L_21' of one group's matrices A, of shape (n, n, LANES).
+
+    `factor` has the first `count` columns of the Cholesky factor L, and `out` is (n - count, n - count, LANES).
+    `vector` has y = L_11^-1 d_1 and then d_2, which is replaced by d_2 - L_21 y.
+    """
+    n = len(matrix)
+    m = len(out)
     for i in range(count, n, TILE):
-        last = _load4(vector, i, 1)
+        side = _load4(vector, i, 1)
         for k in range(count):
-            last = _less4(last, load(vector, k), _load4(factor, i * n + k, n))
-        _store4(vector, i, 1, last)
+            side = _less4(side, load(vector, k), _load4(factor, i * n + k, n))
+        _store4(vector, i, 1, side)
         for j in range(count, i + TILE, TILE):
             r0, r1, r2, r3 = _updated_tile(matrix, factor, n, i, j, count)
             at = (i - count) * m + j - count
@@ -169,16 +210,23 @@ def _complement(matrix: Array, factor: Array, count: int, vector: Matrix, out: A
 
 @helper
 def symmetric_product(matrix: Array, vector: Matrix, out: Matrix) -> None:
-    """out = matrix vector, for one group: (n, n, LANES) times (n, LANES)."""
-    n, zero = len(matrix), splat(0.0)
+    """Write matrix times vector to `out`, for one group: (n, n, LANES) times (n, LANES).
+
+    Only the lower triangles are read, and each entry serves both its row and its column.
+    """
+    n = len(matrix)
+    zero = splat(0.0)
     for i in range(0, n, TILE):
-        own, sums = _load4(vector, i, 1), (zero, zero, zero, zero)
+        x = _load4(vector, i, 1)
+        negated_sums = (zero, zero, zero, zero)
         for k in range(i):
             column = _load4(matrix, i * n + k, n)
-            sums = _less4(sums, load(vector, k), column)
-            left = plus_product(plus_product(load(out, k), column[0], own[0]), column[1], own[1])
-            store(out, k, plus_product(plus_product(left, column[2], own[2]), column[3], own[3]))
-        _store4(out, i, 1, (zero - sums[0], zero - sums[1], zero - sums[2], zero - sums[3]))
+            negated_sums = _less4(negated_sums, load(vector, k), column)
+            left = plus_product(plus_product(load(out, k), column[0], x[0]), column[1], x[1])
+            store(out, k, plus_product(plus_product(left, column[2], x[2]), column[3], x[3]))
+        _store4(
+            out, i, 1, (zero - negated_sums[0], zero - negated_sums[1], zero - negated_sums[2], zero - negated_sums[3])
+        )
         for row in range(i, i + TILE):
             total = load(out, row)
             for k in range(i, i + TILE):
@@ -188,6 +236,7 @@ def symmetric_product(matrix: Array, vector: Matrix, out: Matrix) -> None:
 
 @inlined
 def take_group(vectors: Matrix, group: int, out: Matrix) -> None:
+    """Copy one group's lanes from the stack of vectors (n, lanes) to `out`, of shape (rows, LANES)."""
     groups = vectors.shape[1] // LANES
     for row in range(len(out)):
         store(out, row, load(vectors, row * groups + group))
@@ -195,91 +244,112 @@ def take_group(vectors: Matrix, group: int, out: Matrix) -> None:
 
 @inlined
 def put_group(rows: Matrix, group: int, vectors: Matrix) -> None:
+    """Copy `rows`, of shape (n, LANES), into one group's lanes of the stack of vectors (n, lanes)."""
     groups = vectors.shape[1] // LANES
     for row in range(len(rows)):
         store(vectors, row * groups + group, load(rows, row))
 
 
 @inlined
-def _scratch(n: int) -> tuple[Array, Matrix, Matrix, Matrix]:
-    """Room for one group's factor and three vectors, on cache lines."""
-    room = np.empty((n * n + 3 * n + 8) * LANES)
-    start = -np.intp(room.ctypes.data) % 64 // 8
-    rows = room[start : start + (n + 3) * n * LANES].reshape((n + 3, n, LANES))
+def _workspace(n: int) -> tuple[Array, Matrix, Matrix, Matrix]:
+    """Allocate one group's (n, n, LANES) Cholesky factor and three (n, LANES) vectors, aligned to cache lines."""
+    buffer = np.empty((n * n + 3 * n + 8) * LANES)
+    start = -np.intp(buffer.ctypes.data) % CACHE_LINE_BYTES // 8
+    rows = buffer[start : start + (n + 3) * n * LANES].reshape((n + 3, n, LANES))
     return rows[:n], rows[n], rows[n + 1], rows[n + 2]
 
 
 @inlined
-def _take_precisions(variances: Matrix, group: int, out: Matrix) -> None:
+def _take_prior_precisions(variances: Matrix, group: int, out: Matrix) -> None:
+    """Write 1 / variances for one group's lanes to `out`: from (n, lanes) to (n, LANES)."""
     groups = variances.shape[1] // LANES
     for row in range(len(out)):
         store(out, row, splat(1.0) / (load(variances, row * groups + group) + splat(FLOOR)))
 
 
 @helper
-def _add_integral(solved: Matrix, pivots: Matrix, precisions: Matrix, group: int, out: Matrix) -> None:
-    """Add y'y / 2 to out[0], and ln det(1 + variances G) / 2 to out[1]."""
-    count, square = len(precisions), splat(0.0)
+def _add_integral(solved: Matrix, pivots: Matrix, prior_precisions: Matrix, group: int, out: Matrix) -> None:
+    """Add the two terms of a Gaussian integral to one group's lanes of `out`, which is (2, lanes).
+
+    With L L' = G + 1/phi, `solved` is y = L^-1 d, `pivots` the squared diagonal of L (overwritten), and
+    `prior_precisions` 1/phi. out[0] gains y'y / 2, and out[1] gains ln det(1 + phi G) / 2.
+    """
+    count = len(prior_precisions)
+    square = splat(0.0)
     for row in range(count):
         square = plus_product(square, load(solved, row), load(solved, row))
     store(out, group, plus_product(load(out, group), square, splat(0.5)))
-    for start in range(0, count, 12):  # twelve ratios cannot overflow, and logarithms are slow
+    for start in range(0, count, RATIOS_PER_LOGARITHM):
         product = splat(1.0)
-        for row in range(start, min(start + 12, count)):
-            product = product * (load(pivots, row) / load(precisions, row))
+        for row in range(start, min(start + RATIOS_PER_LOGARITHM, count)):
+            product = product * (load(pivots, row) / load(prior_precisions, row))
         store(pivots, start, product)
         for lane in range(LANES):
             out[1, group * LANES + lane] += 0.5 * np.log(pivots[start, lane])
 
 
 @compiled
-def integrate_leading(gram: Array, linear: Matrix, variances: Matrix, rest: Array, rest_linear: Matrix) -> Matrix:
-    """Integrate exp(d'c - c'Gc/2) over the first len(variances) entries of c, which are N(0, variances).
+def integrate_leading(precision: Array, linear: Matrix, variances: Matrix, rest: Array, rest_linear: Matrix) -> Matrix:
+    """Integrate exp(d'c - c'Gc/2) over the first m = len(variances) entries of c, which are N(0, variances).
 
-    The result is exp(q - h + x'c - c'Zc/2) in the other entries. Fills Z and x, and returns (q, h) by lane.
+    G is the stack `precision`, of size n, and d is `linear`, (n, lanes). The result is exp(q - h + x'c - c'Zc/2) in the
+    other n - m entries. Z is written to the stack `rest`, and x to `rest_linear`. Returns q and h as (2, lanes), where
+    q = d_1' (G_11 + 1/variances)^-1 d_1 / 2 and h = ln det(1 + variances G_11) / 2.
     """
-    count, out = len(variances), np.zeros((2, linear.shape[1]))
-    factor, vector, precisions, pivots = _scratch(gram.shape[1])
-    for group in range(len(gram)):
+    count = len(variances)
+    out = np.zeros((2, linear.shape[1]))
+    factor, vector, prior_precisions, pivots = _workspace(precision.shape[1])
+    for group in range(len(precision)):
         take_group(linear, group, vector)
-        _take_precisions(variances, group, precisions[:count])
-        _factorise(gram[group], precisions[:count], vector, factor, pivots)
-        _add_integral(vector, pivots, precisions[:count], group, out)
-        _complement(gram[group], factor, count, vector, rest[group])
+        _take_prior_precisions(variances, group, prior_precisions[:count])
+        _factorise(precision[group], prior_precisions[:count], vector, factor, pivots)
+        _add_integral(vector, pivots, prior_precisions[:count], group, out)
+        _schur_complement(precision[group], factor, count, vector, rest[group])
         put_group(vector[count:], group, rest_linear)
     return out
 
 
 @compiled
-def integrate(gram: Array, linear: Matrix, means: Matrix, variances: Matrix, more: Matrix) -> Vector:
-    """ln of the mean of exp(d'c - c'Gc/2) over c ~ N(means, variances + more), by lane."""
-    n, out = gram.shape[1], np.zeros((2, linear.shape[1]))
-    factor, vector, precisions, pivots = _scratch(n)
-    for group in range(len(gram)):
-        mean, at_mean = pivots, splat(0.0)
+def integrate(precision: Array, linear: Matrix, means: Matrix, variances: Matrix, more_variances: Matrix) -> Vector:
+    """Return, for each lane, ln of the mean of exp(d'c - c'Gc/2) over c ~ N(means, variances + more_variances).
+
+    G is the stack `precision`, of size n, and d is `linear`. All the vectors are (n, lanes).
+    """
+    n = precision.shape[1]
+    out = np.zeros((2, linear.shape[1]))
+    factor, vector, prior_precisions, pivots = _workspace(n)
+    for group in range(len(precision)):
+        mean = pivots  # that memory is free until the factorisation
+        at_mean = splat(0.0)
         take_group(means, group, mean)
-        symmetric_product(gram[group], mean, vector)
+        symmetric_product(precision[group], mean, vector)
         for row in range(n):
-            d, pull = load(linear, row * len(gram) + group), load(vector, row)
-            at_mean = plus_product(at_mean, load(mean, row), less_product(d, pull, splat(0.5)))
-            store(vector, row, d - pull)
-            total = load(variances, row * len(gram) + group) + load(more, row * len(gram) + group)
-            store(precisions, row, splat(1.0) / (total + splat(FLOOR)))
+            d = load(linear, row * len(precision) + group)
+            precision_times_mean = load(vector, row)
+            at_mean = plus_product(at_mean, load(mean, row), less_product(d, precision_times_mean, splat(0.5)))
+            store(vector, row, d - precision_times_mean)
+            total = load(variances, row * len(precision) + group) + load(more_variances, row * len(precision) + group)
+            store(prior_precisions, row, splat(1.0) / (total + splat(FLOOR)))
         store(out, group, at_mean)
-        _factorise(gram[group], precisions, vector, factor, pivots)
-        _add_integral(vector, pivots, precisions, group, out)
+        _factorise(precision[group], prior_precisions, vector, factor, pivots)
+        _add_integral(vector, pivots, prior_precisions, group, out)
     return out[0] - out[1]
 
 
 @compiled
-def widen(gram: Array, linear: Matrix, variances: Matrix, wide: Array, wide_linear: Matrix) -> Vector:
-    """`integrate` as a function of the means m: it is k + x'm - m'Zm/2. Fills Z and x, and returns k by lane."""
-    n, out = gram.shape[1], np.zeros((2, linear.shape[1]))
-    factor, vector, precisions, pivots = _scratch(2 * n)
-    joint = _scratch(2 * n)[0]
-    for group in range(len(gram)):
+def convolve(precision: Array, linear: Matrix, variances: Matrix, out_precision: Array, out_linear: Matrix) -> Vector:
+    """Convolve each lane's Gaussian exp(d'c - c'Gc/2) with N(0, variances), which integrates out that noise.
+
+    G is the stack `precision`, of size n, and d is `linear`, (n, lanes). The mean of the Gaussian over
+    c ~ N(m, variances) is exp(k + x'm - m'Zm/2). Z is written to `out_precision` and x to `out_linear`. Returns k by lane.
+    """
+    n = precision.shape[1]
+    out = np.zeros((2, linear.shape[1]))
+    factor, vector, prior_precisions, pivots = _workspace(2 * n)
+    joint = _workspace(2 * n)[0]
+    for group in range(len(precision)):
         # With c = m + u, the exponent is a form in (u, m) whose four blocks are all G.
-        matrix = gram[group]
+        matrix = precision[group]
         for i in range(n):
             for j in range(i + 1):
                 entry = load(matrix, i * n + j)
@@ -289,19 +359,23 @@ def widen(gram: Array, linear: Matrix, variances: Matrix, wide: Array, wide_line
                 store(joint, 2 * n * (n + i) + n + j, entry)
         take_group(linear, group, vector[:n])
         take_group(linear, group, vector[n:])
-        _take_precisions(variances, group, precisions[:n])
-        _factorise(joint, precisions[:n], vector, factor, pivots)
-        _add_integral(vector, pivots, precisions[:n], group, out)
-        _complement(joint, factor, n, vector, wide[group])
-        put_group(vector[n:], group, wide_linear)
+        _take_prior_precisions(variances, group, prior_precisions[:n])
+        _factorise(joint, prior_precisions[:n], vector, factor, pivots)
+        _add_integral(vector, pivots, prior_precisions[:n], group, out)
+        _schur_complement(joint, factor, n, vector, out_precision[group])
+        put_group(vector[n:], group, out_linear)
     return out[0] - out[1]
 
 
 @compiled
 def correlate(stack: Array, jitter: Matrix, normals: Matrix) -> Matrix:
-    """L normals, where L L' = matrix + diag(jitter)."""
-    n, out = stack.shape[1], np.empty_like(normals)
-    factor, vector, added, pivots = _scratch(n)
+    """Return L normals for each lane, where L L' = matrix + diag(jitter): noise with that covariance.
+
+    The matrices are a stack of size n, and `jitter`, `normals` and the result are (n, lanes).
+    """
+    n = stack.shape[1]
+    out = np.empty_like(normals)
+    factor, vector, added, pivots = _workspace(n)
     for group in range(len(stack)):
         take_group(jitter, group, added)
         take_group(normals, group, vector)
@@ -317,18 +391,19 @@ def correlate(stack: Array, jitter: Matrix, normals: Matrix) -> Matrix:
 
 @compiled
 def multiply(stack: Array, vectors: Matrix) -> Matrix:
-    """Each matrix times its vector."""
-    out, room = np.empty_like(vectors), np.empty((2, stack.shape[1], LANES))
+    """Return each symmetric matrix of the stack times its lane's vector. `vectors` and the result are (n, lanes)."""
+    out = np.empty_like(vectors)
+    workspace = np.empty((2, stack.shape[1], LANES))
     for group in range(len(stack)):
-        take_group(vectors, group, room[0])
-        symmetric_product(stack[group], room[0], room[1])
-        put_group(room[1], group, out)
+        take_group(vectors, group, workspace[0])
+        symmetric_product(stack[group], workspace[0], workspace[1])
+        put_group(workspace[1], group, out)
     return out
 
 
 @compiled
 def summed(stack: Array) -> Matrix:
-    """The lower triangle of the sum of all the matrices."""
+    """Return the (n, n) sum of all the matrices of a stack. Only its lower triangle is filled."""
     n = stack.shape[1]
     out = np.zeros((n, n))
     for group in range(len(stack)):
@@ -340,14 +415,20 @@ def summed(stack: Array) -> Matrix:
 
 
 def diagonals(stack: Array) -> Matrix:
+    """Return the diagonal of every matrix of a (groups, n, n, LANES) stack, as (n, lanes)."""
     return np.einsum("giil->igl", stack).reshape(stack.shape[1], len(stack) * LANES)
 
 
 @compiled
 def copy_lanes(source: Array, chosen: Mask, target: Array) -> None:
+    """Copy the matrices of the `chosen` lanes from the stack `source` to the stack `target`, and leave the others."""
     n = source.shape[1]
     for group in range(len(source)):
-        wanted, old, new = chosen[group * LANES : (group + 1) * LANES], target[group], source[group]
-        for i in range(n if wanted.any() else 0):
+        wanted = chosen[group * LANES : (group + 1) * LANES]
+        if not wanted.any():
+            continue
+        old = target[group]
+        new = source[group]
+        for i in range(n):
             for j in range(i + 1):
                 store(old, i * n + j, select(wanted, load(new, i * n + j), load(old, i * n + j)))

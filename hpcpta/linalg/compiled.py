@@ -1,4 +1,4 @@
-"""Compilation by numba."""
+"""Decorators that compile numerical kernels with numba."""
 
 import logging
 from collections.abc import Callable
@@ -17,31 +17,36 @@ OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def compiled(function: F) -> F:
-    """Compile on first use, and keep the machine code on disk wherever there is a folder to write to."""
+    """Make a kernel that Python can call. It is compiled on first use, and its machine code is cached on disk."""
     kernel = _njit(function, nogil=True, **OPTIONS)
     kernel._cache = KernelCache(function)
     return kernel
 
 
 def helper(function: F) -> F:
-    """For compiled code alone to call. Without a way in from Python it takes half as long to compile."""
+    """Make a kernel that only compiled code can call. With no Python wrapper it compiles in half the time."""
     return _njit(function, no_cpython_wrapper=True, **OPTIONS)
 
 
 def inlined(function: F) -> F:
+    """Make a small kernel that only compiled code can call, and that is always inlined into its caller."""
     return _njit(function, no_cpython_wrapper=True, forceinline=True, **OPTIONS)
 
 
-class _Announcer(event.Listener):
-    has_spoken = False
+class _CompilationNotice(event.Listener):
+    """Tells the user, once, that the wait is for the compiler."""
 
-    def on_start(self, happened: Any) -> None:
-        if not self.has_spoken and happened.data["dispatcher"].py_func.__module__.startswith("hpcpta"):
-            self.has_spoken = True
+    was_logged = False
+
+    def on_start(self, compilation: Any) -> None:
+        """Log a notice if this is the first of hpcpta's kernels that numba compiles in this process."""
+        if not self.was_logged and compilation.data["dispatcher"].py_func.__module__.startswith("hpcpta"):
+            self.was_logged = True
             log.info("Compiling for this processor, which takes up to a minute. No part is compiled twice.")
 
-    def on_end(self, happened: Any) -> None:
+    def on_end(self, compilation: Any) -> None:
+        """Do nothing when a compilation ends. numba requires a listener to have this method."""
         pass
 
 
-event.register("numba:compile", _Announcer())
+event.register("numba:compile", _CompilationNotice())

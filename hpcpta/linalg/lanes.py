@@ -1,6 +1,7 @@
-"""A numba type for one vector register, whose lanes hold the same entry of different matrices.
+"""A numba type for one SIMD register of LANES doubles, with the few operations that the Cholesky kernels need.
 
-LLVM's own vectoriser does not keep a tile of accumulators in registers. These few operations do, on any processor.
+LLVM's own vectoriser does not keep a tile of accumulators in registers. These operations do, on any processor.
+Each is a numba intrinsic: it can be called only from compiled code, and without its first argument.
 """
 
 import operator
@@ -16,13 +17,15 @@ intrinsic: Any = extending.intrinsic  # callers pass no typing context, which a 
 
 
 def _register_file() -> tuple[int, int]:
-    """The doubles in a register, and the count of registers."""
+    """Return how many doubles fit in one of this processor's vector registers, and how many registers it has."""
     features = config.CPU_FEATURES  # type: ignore[attr-defined]
     if features is None:
         features = binding.get_host_cpu_features().flatten()
     if "+avx512f" in features:
         return 8, 32
-    return 4 if "+avx" in features else 2, 16 if binding.get_process_triple().startswith("x86") else 32
+    lanes = 4 if "+avx" in features else 2
+    registers = 16 if binding.get_process_triple().startswith("x86") else 32
+    return lanes, registers
 
 
 LANES, REGISTERS = _register_file()
@@ -30,6 +33,8 @@ _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
 class _RegisterType(types.Type):
+    """numba's type for a vector register of doubles."""
+
     def __init__(self) -> None:
         super().__init__(name="Register")
 
@@ -39,45 +44,54 @@ _register = _RegisterType()
 
 @register_model(_RegisterType)
 class _RegisterModel(models.PrimitiveModel):
+    """Tells numba to represent a register as an LLVM vector of doubles."""
+
     def __init__(self, manager: Any, numba_type: Any) -> None:
         super().__init__(manager, numba_type, _VECTOR)
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _register_address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Emit LLVM code for a pointer to register number `arguments[1]` of the array `arguments[0]`."""
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     offset = builder.mul(arguments[1], arguments[1].type(LANES))
     return builder.bitcast(builder.gep(data, [offset]), _VECTOR.as_pointer())
 
 
-def _call(name: str) -> Callable[..., Any]:
+def _llvm_call(name: str) -> Callable[..., Any]:
+    """Return a code generator that calls the LLVM intrinsic `name`, such as llvm.sqrt, on whole registers."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kind = ir.FunctionType(_VECTOR, [_VECTOR] * len(arguments))
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"{name}.v{LANES}f64"), arguments)
+        function_type = ir.FunctionType(_VECTOR, [_VECTOR] * len(arguments))
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, function_type, f"{name}.v{LANES}f64"), arguments
+        )
 
     return generate
 
 
 @intrinsic
 def load(typer: Any, array: Any, index: Any) -> Any:
-    """Register number `index` of a C-ordered array, seen as a flat run of registers."""
+    """Return register number `index` of a C-ordered array: its entries from index * LANES, for LANES entries."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments), align=8, typ=_VECTOR)
+        return builder.load(_register_address(context, builder, signature, arguments), align=8, typ=_VECTOR)
 
     return (_register(array, types.intp), generate) if array.layout == "C" else None
 
 
 @intrinsic
 def store(typer: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write `value` to register number `index` of a C-ordered array: its entries from index * LANES on."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+        builder.store(arguments[2], _register_address(context, builder, signature, arguments), align=8)
 
     return (types.void(array, types.intp, _register), generate) if array.layout == "C" else None
 
 
 @intrinsic
 def splat(typer: Any, number: Any) -> Any:
-    """The same number in every lane."""
+    """Return a register that has the same number in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = ir.Constant(_VECTOR, None)
@@ -90,28 +104,28 @@ def splat(typer: Any, number: Any) -> Any:
 
 @intrinsic
 def plus_product(typer: Any, total: Any, a: Any, b: Any) -> Any:
-    """total + a b, in one instruction where the processor has it."""
+    """Return total + a b for three registers, by one fused instruction where the processor has it."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _call("llvm.fmuladd")(context, builder, signature, [arguments[1], arguments[2], arguments[0]])
+        return _llvm_call("llvm.fmuladd")(context, builder, signature, [arguments[1], arguments[2], arguments[0]])
 
     return _register(_register, _register, _register), generate
 
 
 @intrinsic
 def less_product(typer: Any, total: Any, a: Any, b: Any) -> Any:
-    """total - a b."""
+    """Return total - a b for three registers, by one fused instruction where the processor has it."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         negated = builder.fneg(arguments[1])
-        return _call("llvm.fmuladd")(context, builder, signature, [negated, arguments[2], arguments[0]])
+        return _llvm_call("llvm.fmuladd")(context, builder, signature, [negated, arguments[2], arguments[0]])
 
     return _register(_register, _register, _register), generate
 
 
 @intrinsic
 def select(typer: Any, mask: Any, chosen: Any, other: Any) -> Any:
-    """`chosen` in the lanes where a boolean array is true, and `other` in the rest."""
+    """Return a register with `chosen` in the lanes where `mask` (LANES booleans) is true, and `other` in the rest."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         flags = ir.VectorType(ir.IntType(8), LANES)
@@ -124,17 +138,19 @@ def select(typer: Any, mask: Any, chosen: Any, other: Any) -> Any:
 
 @intrinsic
 def sqrt(typer: Any, value: Any) -> Any:
-    return _register(_register), _call("llvm.sqrt")
+    """Return the square root of each lane of a register."""
+    return _register(_register), _llvm_call("llvm.sqrt")
 
 
-def _define(operation: Callable[..., Any], instruction: str) -> None:
+def _define_operator(operation: Callable[..., Any], instruction: str) -> None:
+    """Make a Python operator, such as +, act lane by lane on two registers, by the LLVM `instruction`."""
     type_callable(operation)(lambda context: lambda a, b: _register if a == b == _register else None)
     lower_builtin(operation, _RegisterType, _RegisterType)(
         lambda context, builder, signature, arguments: getattr(builder, instruction)(*arguments)
     )
 
 
-_define(operator.add, "fadd")
-_define(operator.sub, "fsub")
-_define(operator.mul, "fmul")
-_define(operator.truediv, "fdiv")
+_define_operator(operator.add, "fadd")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.mul, "fmul")
+_define_operator(operator.truediv, "fdiv")

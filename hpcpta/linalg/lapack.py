@@ -1,4 +1,4 @@
-"""Matrices that one rank holds."""
+"""Cholesky factors and eigenvectors of symmetric matrices that one process holds whole, by LAPACK."""
 
 import numpy as np
 from scipy import linalg
@@ -13,7 +13,10 @@ MOST_DIVIDED_ROWS = 32_766  # divide and conquer needs 1 + 6n + 2n^2 words, whic
 
 
 def inverse_form(matrix: Matrix, sides: Matrix) -> tuple[float, Matrix] | None:
-    """ln det C and R' C^-1 R, from the upper triangle of a C-ordered matrix, which is overwritten."""
+    """Return ln det C and R' C^-1 R, or None if C is not positive definite or not finite.
+
+    C is `matrix`, (n, n) and C-ordered. Its upper triangle is read and overwritten. R is `sides`, (n, k).
+    """
     if not len(matrix):
         return 0.0, np.zeros((sides.shape[1],) * 2)
     factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False)
@@ -24,7 +27,10 @@ def inverse_form(matrix: Matrix, sides: Matrix) -> tuple[float, Matrix] | None:
 
 
 def eigenpairs(matrix: Matrix, metric: Matrix | None = None) -> tuple[Vector, Matrix]:
-    """Of A v = x B v, for matrices of any size. Their lower triangles are read, and they may be overwritten."""
+    """Return the ascending eigenvalues x and the eigenvectors v of A v = x B v, for symmetric matrices of any size.
+
+    A is `matrix`, and B is `metric` or else the identity. Their lower triangles are read, and may be overwritten.
+    """
     if len(matrix) <= MOST_DIVIDED_ROWS:
         return linalg.eigh(
             matrix, metric, overwrite_a=True, overwrite_b=True, driver="evd" if metric is None else "gvd"
@@ -37,21 +43,27 @@ def eigenpairs(matrix: Matrix, metric: Matrix | None = None) -> tuple[Vector, Ma
 
 
 class LapackSolver:
+    """The solver for one process, which holds the whole matrix."""
+
     def __init__(self, size: int) -> None:
         self._indices = np.arange(size)
         self._matrix = np.zeros((size, size))  # pages of the unused triangle are never touched
 
     def inverse_form(self, matrix: Entries, sides: Entries, count: int) -> tuple[float, Matrix] | None:
+        """Return ln det C and R' C^-1 R for `count` columns R, or None if C is not positive definite or not finite."""
         return inverse_form(self._filled(matrix), sides(self._indices, np.arange(count)))
 
     def root_times(self, matrix: Entries, vector: Vector) -> Vector:
+        """Return the symmetric square root of a positive semi-definite matrix, times the vector."""
         values, vectors = eigenpairs(self._filled(matrix).T)
         return vectors @ (np.sqrt(values.clip(0)) * (vector @ vectors))
 
     def close(self) -> None:
+        """Free the matrix's memory."""
         self._matrix = np.zeros((0, 0))
 
     def _filled(self, matrix: Entries) -> Matrix:
+        """Compute the upper triangle of the matrix, some rows at a time, into this solver's memory, and return that."""
         size = len(self._indices)
         height = max(16, PANEL_ENTRIES // size)
         for start in range(0, size, height):

@@ -1,7 +1,7 @@
 """Cholesky elimination of some rows and columns of one matrix, which are picked out by their indices.
 
 Up to some hundreds of columns this is twice as fast as LAPACK. The factor is held as panels of WIDTH columns, and is
-made one panel after another, in tiles of four rows that stay in the registers.
+made one panel after another, in tiles of factors rows that stay in the registers.
 """
 
 import math
@@ -14,52 +14,64 @@ from hpcpta.linalg.compiled import compiled, helper, inlined
 from hpcpta.linalg.lanes import LANES, less_product, load, splat, store
 from hpcpta.quantities import Array, Indices, Matrix, Vector
 
-WIDTH = 2 * LANES
-Row = tuple[Register, Register]
+WIDTH = 2 * LANES  # a panel's columns, which fill two registers
+Row = tuple[Register, Register]  # one row of a panel
 
-
-_rooms = threading.local()
+_per_thread = threading.local()
 
 
 def room_for(columns: int) -> Vector:
-    """To work in. It is kept, since fresh memory is as slow to touch as a small factorisation."""
-    if len(getattr(_rooms, "room", ())) < (size := (columns + 2 * WIDTH + 4) ** 2):
-        _rooms.room = aligned_zeros(size)
-    return _rooms.room
+    """Return this thread's workspace for `eliminate_in`, large enough for a matrix of so many columns.
+
+    It is kept between calls, since fresh memory is as slow to touch as a small matrix is to factorise.
+    """
+    size = (columns + 2 * WIDTH + 4) ** 2
+    if len(getattr(_per_thread, "workspace", ())) < size:
+        _per_thread.workspace = aligned_zeros(size)
+    return _per_thread.workspace
 
 
 def eliminate_some(matrix: Matrix, columns: Indices, variances: Vector) -> tuple[float, Matrix]:
-    """Of the symmetric matrix[columns, columns], let G be the leading block, with one row for each variance.
+    """Integrate coefficients with these prior variances out of the symmetric A = matrix[columns, columns].
 
-    Returns ln det(1 + variances G), and the Schur complement of G + 1/variances. NaN if that is not positive.
+    Let G be A's leading block, with one row for each variance. Returns ln det(1 + variances G), and the Schur
+    complement A_22 - A_21 (G + 1/variances)^-1 A_12. Both are NaN if G + 1/variances is not positive definite.
     """
     return eliminate_in(room_for(len(columns)), matrix, columns, variances)
 
 
 @inlined
-def _row(panel: Matrix, k: int) -> Row:
+def _load_row(panel: Matrix, k: int) -> Row:
+    """Return row k of a (rows, WIDTH) panel, as two registers."""
     return load(panel, 2 * k), load(panel, 2 * k + 1)
 
 
 @inlined
-def _put(panel: Matrix, k: int, row: Row) -> None:
+def _store_row(panel: Matrix, k: int, row: Row) -> None:
+    """Write two registers to row k of a (rows, WIDTH) panel."""
     store(panel, 2 * k, row[0])
     store(panel, 2 * k + 1, row[1])
 
 
 @inlined
-def _less(row: Row, factor: float, other: Row) -> Row:
+def _minus(row: Row, factor: float, other: Row) -> Row:
+    """Return row - factor * other, for two rows of a panel."""
     return less_product(row[0], splat(factor), other[0]), less_product(row[1], splat(factor), other[1])
 
 
 @inlined
-def _times(row: Row, factor: float) -> Row:
+def _scaled(row: Row, factor: float) -> Row:
+    """Return a row of a panel times a number."""
     return row[0] * splat(factor), row[1] * splat(factor)
 
 
 @helper
 def _gather(matrix: Matrix, columns: Indices, variances: Vector, gap: int, panels: Array) -> None:
-    """The upper triangle. A `gap` of unit rows comes first, so that the eliminated ones fill whole tiles."""
+    """Copy the upper triangle of matrix[columns, columns] to `panels`, and add 1/variances to its leading diagonal.
+
+    `panels` is (size / WIDTH, size, WIDTH). The first `gap` rows are those of the identity, so that the rows to be
+    eliminated fill whole tiles of factors.
+    """
     size = panels.shape[1]
     picks = np.zeros(size, np.uintp)
     for k in range(len(columns)):
@@ -78,7 +90,7 @@ def _gather(matrix: Matrix, columns: Indices, variances: Vector, gap: int, panel
 
 @helper
 def _factorise_tile(tile: Matrix, at: int, out: Matrix) -> None:
-    """Of the four columns from `at`. The diagonal of `out` gets the inverses of the factor's."""
+    """Write to the 4 x 4 `out` the upper Cholesky factor of tile[:4, at : at + 4], with its diagonal inverted."""
     for a in range(4):
         for b in range(a, 4):
             entry = tile[a, at + b]
@@ -89,49 +101,74 @@ def _factorise_tile(tile: Matrix, at: int, out: Matrix) -> None:
 
 @helper
 def _factorise(panels: Array, count: int, tiles: Array) -> None:
+    """Eliminate the first `count` rows of a symmetric matrix by Cholesky, in place, which leaves the Schur complement.
+
+    `panels`, of shape (size / WIDTH, size, WIDTH), has the upper triangle. `tiles`, of shape (count / 4, 4, 4), gets the
+    factor's diagonal tiles, with their own diagonals inverted.
+    """
     for p in range(len(panels)):
         panel = panels[p]
         for i in range(0, (p + 1) * WIDTH, 4):
-            left, at = panels[i // WIDTH], np.uintp(i % WIDTH)
-            r0, r1, r2, r3 = _row(panel, i), _row(panel, i + 1), _row(panel, i + 2), _row(panel, i + 3)
+            left = panels[i // WIDTH]
+            at = np.uintp(i % WIDTH)
+            r0 = _load_row(panel, i)
+            r1 = _load_row(panel, i + 1)
+            r2 = _load_row(panel, i + 2)
+            r3 = _load_row(panel, i + 3)
             for k in range(min(i, count)):
-                above, four = _row(panel, k), left[np.uintp(k), at:]
-                r0, r1 = _less(r0, four[0], above), _less(r1, four[1], above)
-                r2, r3 = _less(r2, four[2], above), _less(r3, four[3], above)
+                above = _load_row(panel, k)
+                factors = left[np.uintp(k), at:]
+                r0 = _minus(r0, factors[0], above)
+                r1 = _minus(r1, factors[1], above)
+                r2 = _minus(r2, factors[2], above)
+                r3 = _minus(r3, factors[3], above)
             if i < count:
                 t = tiles[i // 4]
                 if i // WIDTH == p:
-                    _put(panel, i, r0)
-                    _put(panel, i + 1, r1)
-                    _put(panel, i + 2, r2)
-                    _put(panel, i + 3, r3)
+                    _store_row(panel, i, r0)
+                    _store_row(panel, i + 1, r1)
+                    _store_row(panel, i + 2, r2)
+                    _store_row(panel, i + 3, r3)
                     _factorise_tile(panel[i:], i % WIDTH, t)
-                r0 = _times(r0, t[0, 0])
-                r1 = _times(_less(r1, t[0, 1], r0), t[1, 1])
-                r2 = _times(_less(_less(r2, t[0, 2], r0), t[1, 2], r1), t[2, 2])
-                r3 = _times(_less(_less(_less(r3, t[0, 3], r0), t[1, 3], r1), t[2, 3], r2), t[3, 3])
-            _put(panel, i, r0)
-            _put(panel, i + 1, r1)
-            _put(panel, i + 2, r2)
-            _put(panel, i + 3, r3)
+                # Forward substitution by the diagonal tile.
+                r0 = _scaled(r0, t[0, 0])
+                r1 = _scaled(_minus(r1, t[0, 1], r0), t[1, 1])
+                r2 = _scaled(_minus(_minus(r2, t[0, 2], r0), t[1, 2], r1), t[2, 2])
+                r3 = _scaled(_minus(_minus(_minus(r3, t[0, 3], r0), t[1, 3], r1), t[2, 3], r2), t[3, 3])
+            _store_row(panel, i, r0)
+            _store_row(panel, i + 1, r1)
+            _store_row(panel, i + 2, r2)
+            _store_row(panel, i + 3, r3)
 
 
 @compiled
-def eliminate_in(room: Vector, matrix: Matrix, columns: Indices, variances: Vector) -> tuple[float, Matrix]:
+def eliminate_in(workspace: Vector, matrix: Matrix, columns: Indices, variances: Vector) -> tuple[float, Matrix]:
+    """Integrate coefficients with these prior variances out of A = matrix[columns, columns], from compiled code.
+
+    Let G be A's leading block, with one row for each variance. Returns ln det(1 + variances G), and the Schur
+    complement A_22 - A_21 (G + 1/variances)^-1 A_12. `workspace` is from `room_for(len(columns))`.
+    """
     gap = -len(variances) % 4
-    count, kept = gap + len(variances), len(columns) - len(variances)
+    count = gap + len(variances)
+    kept = len(columns) - len(variances)
     size = (count + kept + WIDTH - 1) // WIDTH * WIDTH
-    panels, tiles = room[: size * size].reshape((size // WIDTH, size, WIDTH)), np.empty((count // 4, 4, 4))
+    panels = workspace[: size * size].reshape((size // WIDTH, size, WIDTH))
+    tiles = np.empty((count // 4, 4, 4))
     _gather(matrix, columns, variances, gap, panels)
     _factorise(panels, count, tiles)
-    log_determinant, product = 0.0, 1.0
+
+    log_determinant = 0.0
+    product = 1.0
     for k in range(gap, count):
         product *= (variances[k - gap] + FLOOR) / tiles[k // 4, k % 4, k % 4] ** 2
-        if k % 4 == 3:
-            log_determinant, product = log_determinant + math.log(product), 1.0
-    rest = np.empty((kept, kept))
+        if k % 4 == 3:  # logarithms are slow, so there is one for each tile
+            log_determinant += math.log(product)
+            product = 1.0
+
+    complement = np.empty((kept, kept))
     for j in range(kept):
-        panel, w = panels[(count + j) // WIDTH, count:], (count + j) % WIDTH
+        panel = panels[(count + j) // WIDTH, count:]
+        w = (count + j) % WIDTH
         for i in range(j + 1):
-            rest[j, i] = rest[i, j] = panel[i, w]
-    return log_determinant, rest
+            complement[j, i] = complement[i, j] = panel[i, w]
+    return log_determinant, complement

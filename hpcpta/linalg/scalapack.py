@@ -23,7 +23,10 @@ HOW_TO_INSTALL = (
 
 
 def start(package: str, group: Ranks) -> Any:
-    """The module `PETSc` or `SLEPc`, started on this rank alone so that groups never wait for one another."""
+    """Import, check and return the module `PETSc` or `SLEPc`. Raises InputError if it is missing or unfit.
+
+    PETSc is initialised on this rank alone, so that groups never wait for one another.
+    """
     try:
         with group.split(group.rank) as alone:
             import_module("petsc4py").init(["hpcpta", "-no_signal_handler"], comm=alone.comm.Dup())
@@ -41,11 +44,13 @@ def start(package: str, group: Ranks) -> Any:
 
 
 def grid_height(ranks: int) -> int:
-    """The rows of the process grid that is nearest to a square."""
+    """Return the count of rows of the most nearly square process grid that uses all these ranks."""
     return max(height for height in range(1, math.isqrt(ranks) + 1) if ranks % height == 0)
 
 
 class ScalapackSolver:
+    """The solver for a group of ranks, each of which computes and holds only its own blocks of the matrix."""
+
     def __init__(self, size: int, group: Ranks) -> None:
         self._petsc = group.agree(lambda: start("PETSc", group))
         self._group, self._size = group, size
@@ -55,6 +60,7 @@ class ScalapackSolver:
         self._matrix = self._create(self._padded)
 
     def inverse_form(self, matrix: Entries, sides: Entries, count: int) -> tuple[float, Matrix] | None:
+        """Return ln det C and R' C^-1 R for `count` columns R, or None if C is not positive definite or not finite."""
         if not self._fill(matrix, lower_only=True):
             return None
         order = self._petsc.IS().createStride(0, comm=self._group.comm)
@@ -72,6 +78,7 @@ class ScalapackSolver:
         return (log_determinant, self._solve(sides, count)) if math.isfinite(log_determinant) else None
 
     def root_times(self, matrix: Entries, vector: Vector) -> Vector:
+        """Return the symmetric square root of a positive semi-definite matrix, times the vector."""
         slepc = self._group.agree(lambda: start("SLEPc", self._group))
         # A padding of zeros adds nothing to the root, whatever it mixes with.
         if not self._fill(matrix, lower_only=False, padding=0.0):
@@ -94,6 +101,7 @@ class ScalapackSolver:
         return self._group.sum(result)[: self._size]
 
     def close(self) -> None:
+        """Free the matrix's memory."""
         self._matrix.destroy()
 
     def _pad(self, size: int) -> int:
@@ -159,4 +167,5 @@ class ScalapackSolver:
 
 
 def solver_for(size: int, group: Ranks) -> Solver:
+    """Return a solver that spreads a matrix over the group: LAPACK for one rank, and ScaLAPACK for several."""
     return LapackSolver(size) if group.size == 1 else ScalapackSolver(size, group)

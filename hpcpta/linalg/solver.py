@@ -18,4 +18,5 @@ class Solver(Protocol):
     def root_times(self, matrix: Entries, vector: Vector) -> Vector:
         """T sqrt(Lambda) T' vector, from C's eigenvectors T. With T' it does not depend on their signs."""
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Free the matrix's memory."""

@@ -57,7 +57,7 @@ class Dropout:
     def _factors(self, summary: Summary, variances: Matrix) -> tuple[Vector, Matrix, Array]:
         """By pulsar, k, x and Z of ln L = k + x'e - e'Ze/2."""
         wide, lanes = self._wide, self._likelihood.own.lane_of
-        constants = batched.widen(summary.gram, summary.linear, summary.variances + variances, wide.gram, wide.linear)
+        constants = batched.convolve(summary.gram, summary.linear, summary.variances + variances, wide.gram, wide.linear)
         return constants[lanes], wide.linear[:, lanes].T, batched.unstacked(wide.gram, lanes)
 
 

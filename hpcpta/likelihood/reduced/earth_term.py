@@ -180,7 +180,7 @@ class EarthTerm:
     def _condition(self, summary: Summary, strengths: Strengths) -> float:
         """Integrate out all that is uncorrelated, which leaves each pulsar a Gaussian in its Earth term."""
         variances = summary.variances + strengths.uncorrelated
-        each = batched.widen(summary.gram, summary.linear, variances, self._gram, self._linear)
+        each = batched.convolve(summary.gram, summary.linear, variances, self._gram, self._linear)
         return float((summary.constant + each).sum())
 
     def _precision(self, scales: Matrix) -> Matrix:

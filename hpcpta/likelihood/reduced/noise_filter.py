@@ -83,7 +83,7 @@ class NoiseFilter:
             for common, columns, spectrum in zip(self._model.commons, self._columns, spectra, strict=True):
                 shares = 1.0 if isinstance(common.correlation, SampledCorrelation) else common.correlation.diagonal()
                 variances[np.ix_(columns, lanes)] += spectrum[:, None] * shares
-            each = batched.widen(summary.gram, summary.linear, variances, self._wide.gram, self._wide.linear)
+            each = batched.convolve(summary.gram, summary.linear, variances, self._wide.gram, self._wide.linear)
             self.log_likelihood = float((summary.constant + each).sum())
             chosen = self._model.commons.index(self._common)
             columns, scales = self._columns[chosen], np.sqrt(spectra[chosen])

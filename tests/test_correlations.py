@@ -186,7 +186,7 @@ def test_the_rough_likelihood_holds_where_every_frequency_is_strong():
     given["model"]["gw"] |= {"frequencies": 12}
     model, pulsars = load_array(given)
     likelihood, strong = reduced_engine(model, pulsars), np.array([-13.4, 0.9])
-    gain = rough_gain(NoiseFilter(model, likelihood.own).at(strong))(
+    gain = rough_gain(NoiseFilter(model, likelihood.own_noise).at(strong))(
         model.background.matrix(model.parameters.expand(strong))
     )
     assert gain == pytest.approx(likelihood(strong) - likelihood(np.array([-13.4, 0.0])), abs=2)

@@ -50,7 +50,7 @@ def test_a_pulsar_may_have_a_part_of_an_uncorrelated_background():
     point = np.array([-13.4, 3.5, -14, 2, -13.5, 3, -16, 4])
     likelihood = reduced_engine(model, pulsars)
     assert likelihood(point) == pytest.approx(dense_engine(model, pulsars)(point), abs=1e-6)
-    assert likelihood.earth.shape[1] == 0
+    assert likelihood.correlated.shape[1] == 0
 
 
 @pytest.mark.parametrize("by_chains", [pytest.param(False, marks=pytest.mark.long), True])

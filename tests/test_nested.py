@@ -48,7 +48,7 @@ def power_law(log10_a, gamma=2.0, **more):
 
 
 def nested(model, pulsars, burn_in=40):
-    forms = [compress(model, index, pulsar, for_nested=True) for index, pulsar in enumerate(pulsars)]
+    forms = [compress(model, index, pulsar, keep_white_toas=True) for index, pulsar in enumerate(pulsars)]
     return Nested(ReducedLikelihood(model, forms), burn_in)
 
 

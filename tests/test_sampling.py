@@ -7,7 +7,7 @@ import pytest
 from arviz_stats.base import array_stats
 from scipy import stats
 
-from hpcpta.likelihood.reduced import earth_term as earth_module
+from hpcpta.likelihood.reduced import correlated as correlated_module
 from hpcpta.model.priors import JointPrior, uniform
 from hpcpta.sampling.blocked.sampler import Blocked, transport_table
 from hpcpta.sampling.chain import advance, chain_rng
@@ -150,18 +150,18 @@ def test_surrogate_transitions_are_exact_with_a_poor_surrogate():
 def test_the_earth_term_is_drawn_from_its_conditional(overrelaxed):
     model, pulsars = small_array("hd", pulsars=7, frequencies=10)
     likelihood, values = reduced_engine(model, pulsars), np.array([-13.5, 3.0, *np.ones(7)])
-    earth, summary, rng = likelihood.earth, likelihood.own.empty_summary(), np.random.default_rng(1)
-    likelihood.own.summarise(values, summary)
-    strengths = earth.strengths(values)
+    earth, summary, rng = likelihood.correlated, likelihood.own_noise.empty_gaussians(), np.random.default_rng(1)
+    likelihood.own_noise.marginalise(values, summary)
+    strengths = earth.common_variances(values)
     lasts = [earth.draw(rng, summary, strengths) if overrelaxed else None for _ in range(3000)]
     draws = np.array([earth.draw(rng, summary, strengths, last).ravel() for last in lasts])
     # The same from the TOAs: r = H z + noise, with the quadratics projected out.
     effects, noises, residuals = [], [], []
-    for lane, pulsar in zip(likelihood.own.lane_of, pulsars, strict=True):
+    for lane, pulsar in zip(likelihood.own_noise.lane_of, pulsars, strict=True):
         process = model.commons[0].process
         free = np.linalg.svd(pulsar.design)[0][:, 3:].T
         basis = free @ process.basis.columns(process.grid, pulsar)
-        effects.append(np.kron(basis * np.sqrt(process.variances(values)), earth.modes[:, lane]))
+        effects.append(np.kron(basis * np.sqrt(process.variances(values)), earth.sky_modes[:, lane]))
         noises.append(basis * strengths.uncorrelated[:, lane] @ basis.T + 1e-14 * np.eye(len(free)))
         residuals.append(free @ pulsar.residuals_s)
     precision = np.eye(draws.shape[1]) + sum(h.T @ np.linalg.solve(n, h) for h, n in zip(effects, noises, strict=True))
@@ -171,7 +171,7 @@ def test_the_earth_term_is_drawn_from_its_conditional(overrelaxed):
     assert abs(np.cov(whitened.T) - np.eye(len(side))).max() < SIGMAS * (2 / 3000) ** 0.5
     if overrelaxed:
         assert np.corrcoef(draws[:, 0], np.array(lasts)[:, 0, 0])[0, 1] == pytest.approx(
-            -earth_module.OVERRELAXATION, abs=0.06
+            -correlated_module.OVERRELAXATION, abs=0.06
         )
 
 
@@ -181,13 +181,13 @@ def test_conjugate_gradients_give_the_direct_solution_with_processes_of_very_dif
     others = {name: {"correlation": c, "frequencies": 4, "log10_A": a, "gamma": 5.0} for name, (c, a) in kinds.items()}
     model = model_of(pulsars, {"gw": {"frequencies": 8}, "common": others})
     likelihood, values = reduced_engine(model, pulsars), model.parameters.expand(np.array([-13.5, 3.0]))
-    earth, summary = likelihood.earth, likelihood.own.empty_summary()
-    likelihood.own.summarise(values, summary)
+    earth, summary = likelihood.correlated, likelihood.own_noise.empty_gaussians()
+    likelihood.own_noise.marginalise(values, summary)
     with monkeypatch.context() as patch:
         patch.setattr(earth, "_precision", None)  # no falling back on it
-        iterated = earth.draw(np.random.default_rng(1), summary, earth.strengths(values))
-    monkeypatch.setattr(earth_module, "MAX_DIRECT_UNKNOWNS", np.inf)
-    direct = earth.draw(np.random.default_rng(1), summary, earth.strengths(values))
+        iterated = earth.draw(np.random.default_rng(1), summary, earth.common_variances(values))
+    monkeypatch.setattr(correlated_module, "MAX_DIRECT_UNKNOWNS", np.inf)
+    direct = earth.draw(np.random.default_rng(1), summary, earth.common_variances(values))
     np.testing.assert_allclose(iterated, direct, rtol=0, atol=1e-4)
 
 
@@ -246,8 +246,10 @@ def test_the_blocked_sampler_survives_a_corner_where_the_cholesky_fails():
 @pytest.mark.parametrize("correlation", ["hd", "dipole"])
 def test_carrying_the_earth_term_can_be_undone_and_reports_its_jacobian(correlation):
     likelihood, rng = reduced_engine(*small_array(correlation)), np.random.default_rng(1)
-    earth, table = likelihood.earth, transport_table(sample(Blocked(likelihood, burn_in=60), 1)[1])
-    old, new = (earth.strengths(likelihood.parameters.expand(p)).log_scales for p in ([-14.3, 4.5], [-13.7, 3.0]))
+    earth, table = likelihood.correlated, transport_table(sample(Blocked(likelihood, burn_in=60), 1)[1])
+    old, new = (
+        earth.common_variances(likelihood.parameters.expand(p)).log_scales for p in ([-14.3, 4.5], [-13.7, 3.0])
+    )
     z = rng.normal(size=earth.shape)
     there, log_jacobian = transport(earth, table, old, new, z)
     slopes = transport(earth, table, old, new, z + 1)[0] - there

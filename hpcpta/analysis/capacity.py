@@ -52,7 +52,7 @@ def require_room_for_waves(model: Model, place: str) -> None:
 
 def require_room_for_reduced(model: Model, place: str) -> None:
     """Every rank holds each pulsar's matrix twice."""
-    columns = [2 * layout_of(model, index).waves for index in range(len(model.pulsars))]
+    columns = [2 * layout_of(model, index).mode_count for index in range(len(model.pulsars))]
     what = f"{len(columns):,} pulsar(s) with up to {max(columns) // 2:,} frequencies"
     require_bytes(2 * sum(map(matrix_bytes, columns)), place, what, "Ask for fewer")
 

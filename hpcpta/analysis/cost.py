@@ -38,7 +38,7 @@ def estimate(problem: Problem, plan: Plan, reduced: ReducedLikelihood | None, he
         speed_up = 1 if plan.group_size == 1 else GROUP_EFFICIENCY * plan.group_size
         likelihood_s += _factorisation_s(model.toa_count) / speed_up
     if reduced and (plan.engine == "dense" or plan.method == "metropolis"):
-        size = math.prod(reduced.earth.shape)
+        size = math.prod(reduced.correlated.shape)
         memory += matrix_bytes(size)
         likelihood_s += _factorisation_s(size) + 2e-4
     if plan.method == "metropolis":
@@ -67,8 +67,10 @@ def estimate(problem: Problem, plan: Plan, reduced: ReducedLikelihood | None, he
 
 def _speed_up(reduced: ReducedLikelihood, plan: Plan) -> float:
     """Of a group that shares out pulsars. The costliest one sets a limit, and so does the work that the root keeps."""
-    shared = range(len(reduced.model.pulsars)) if plan.method == "nested" else np.flatnonzero(reduced.own.is_alone)
-    costs = [reduced.own.single(int(index)).cost for index in shared]
+    shared = (
+        range(len(reduced.model.pulsars)) if plan.method == "nested" else np.flatnonzero(reduced.own_noise.is_unbatched)
+    )
+    costs = [reduced.own_noise.unbatched(int(index)).cost for index in shared]
     return 1 / (UNSHARED + (1 - UNSHARED) * max(1 / plan.group_size, max(costs) / sum(costs)))
 
 

@@ -55,9 +55,11 @@ def plan_for_points(problem: Problem, engine: str, ranks: Ranks, max_dense: int)
     return problem, None
 
 
-def reduced_likelihood(problem: Problem, model: Model, ranks: Ranks, for_nested: bool = False) -> ReducedLikelihood:
+def reduced_likelihood(
+    problem: Problem, model: Model, ranks: Ranks, keep_white_toas: bool = False
+) -> ReducedLikelihood:
     """Return the reduced engine of this model on the problem's data. Collective."""
-    pulsars = problem.each_pulsar(lambda index, pulsar: compress(model, index, pulsar, for_nested), ranks)
+    pulsars = problem.each_pulsar(lambda index, pulsar: compress(model, index, pulsar, keep_white_toas), ranks)
     return ReducedLikelihood(model, pulsars)
 
 

@@ -47,7 +47,7 @@ class Engines:
         """The leader does the work. The other ranks of its group join in each dense matrix and lone pulsar."""
         if self.group_index is None:
             return None
-        with self.reduced.own.shared_by(self.group) if self.reduced else nullcontext():
+        with self.reduced.own_noise.shared_by(self.group) if self.reduced else nullcontext():
             if not self.group.is_root:
                 self._follow()
                 return None
@@ -95,7 +95,7 @@ class Engines:
         while (request := self.group.broadcast(None)) is not None:
             if isinstance(request, PulsarRequest):
                 assert self.reduced
-                self.reduced.own.serve(request)
+                self.reduced.own_noise.serve(request)
             else:
                 assert self.dense
                 self.dense(request)
@@ -119,7 +119,7 @@ def engines_for(problem: Problem, plan: Plan, ranks: Ranks, most_groups: int) ->
     digests, compressed, pulsars = zip(*problem.each_pulsar(prepare, ranks), strict=True)
     reduced = ReducedLikelihood(model, compressed) if plan.needs_reduced else None
     if reduced and (dense or plan.method == "metropolis"):
-        rows, cure = math.prod(reduced.earth.shape), "Ask for fewer frequencies"
+        rows, cure = math.prod(reduced.correlated.shape), "Ask for fewer frequencies"
         what = f"the {rows:,} correlated coefficients"
         ranks.agree(lambda: require_bytes(matrix_bytes(rows), problem.run_file.origin, what, cure))
     with ranks.split(ranks.rank // size) as group, ExitStack() as stack:

@@ -8,7 +8,7 @@ from hpcpta.analysis.problem import Problem
 from hpcpta.errors import InputError
 from hpcpta.likelihood.reduced.compression import free_delays, in_time_domain, keeps_toas
 from hpcpta.likelihood.reduced.engine import obstacle
-from hpcpta.likelihood.reduced.own_noise import lone_pulsars
+from hpcpta.likelihood.reduced.own_noise import unbatched_pulsars
 from hpcpta.model.array import Model
 
 MAX_AUTO_DENSE_TOAS = 6000  # on one rank: about two seconds a factorisation
@@ -61,7 +61,7 @@ def method_for(model: Model) -> str:
     if len(model.pulsars) == 1 and keeps_toas(model, 0):
         return method_for_noise(model)
     parts = Counter(pulsar for pulsar, _ in {(each.pulsar, each.signal) for each in model.parameters.free})
-    lone = [index for index in lone_pulsars(model) if not in_time_domain(model.pulsars[index])]
+    lone = [index for index in unbatched_pulsars(model) if not in_time_domain(model.pulsars[index])]
     nests = any(keeps_toas(model, index) or free_delays(model, index) or parts[index] > 1 for index in lone)
     return "nested" if nests else "blocked"
 
@@ -81,5 +81,5 @@ def plan_sampling(problem: Problem) -> Plan:
 def plan_run(problem: Problem) -> Plan:
     """A run's groups also share out lone pulsars. Fits and studies have enough other work for every rank."""
     plan, size = plan_sampling(problem), problem.run_file.settings.sampler.ranks_per_chain
-    shared = len(problem.model.pulsars if plan.method == "nested" else lone_pulsars(problem.model))
+    shared = len(problem.model.pulsars if plan.method == "nested" else unbatched_pulsars(problem.model))
     return replace(plan, group_size=size) if size > 1 and shared > 1 else plan

@@ -161,7 +161,7 @@ class PinnedRung:
         self.draws[..., ~entries] = points
         self._constant = likelihood(np.zeros(0)) if entries.all() else None
         is_common = any(each.pulsar is None for each in model.parameters.free)
-        self.is_separable = not (is_common or likelihood.earth.shape[1] or entries.all())
+        self.is_separable = not (is_common or likelihood.correlated.shape[1] or entries.all())
 
     def by_pulsar(self, draw: Vector) -> list[float]:
         """Where it is separable: ln of its density, but for terms that all such rungs share."""

@@ -15,7 +15,7 @@ from scipy.special import log_ndtr
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.likelihood.reduced.kept_toas import KeptToas
 from hpcpta.likelihood.reduced.layout import Layout
-from hpcpta.likelihood.reduced.lone_pulsar import factor_of
+from hpcpta.likelihood.reduced.unbatched import factor_of
 from hpcpta.linalg.batched import FLOOR
 from hpcpta.model.array import Model
 from hpcpta.model.delays import Delay, Delays
@@ -59,7 +59,7 @@ def reconstruct(
 
     def whitened(draw: int) -> Vector:
         """With one draw taken out, and not the mean, what is left has just the white noise's distribution."""
-        total = np.zeros(2 * layout.waves)
+        total = np.zeros(2 * layout.mode_count)
         for process, coefficients in draws[0].items():
             total[layout.columns_of(process)] += coefficients[:, draw]
         assert stage
@@ -89,7 +89,7 @@ def _coefficients(
     priors = {
         p: np.sqrt(each)[:, None] * rng.standard_normal((len(each), DRAWS_PER_POINT)) for p, each in variances.items()
     }
-    total, summed = np.full(2 * layout.waves, FLOOR), np.zeros((2 * layout.waves, DRAWS_PER_POINT))
+    total, summed = np.full(2 * layout.mode_count, FLOOR), np.zeros((2 * layout.mode_count, DRAWS_PER_POINT))
     for process in shares:
         total[layout.columns_of(process)] += variances[process]
         summed[layout.columns_of(process)] += priors[process]
@@ -97,7 +97,7 @@ def _coefficients(
         return
     if (gram := form.at(values)) is None or (factor := factor_of(gram.matrix[:-1, :-1], total)) is None:
         raise linalg.LinAlgError("the covariance is not positive")
-    side = linalg.solve_triangular(factor, gram.last[:-1], lower=True, check_finite=False)[:, None]
+    side = linalg.solve_triangular(factor, gram.residual_row[:-1], lower=True, check_finite=False)[:, None]
     drawn = linalg.solve_triangular(
         factor, side + rng.standard_normal(summed.shape), lower=True, trans="T", check_finite=False
     )

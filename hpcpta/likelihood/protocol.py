@@ -12,16 +12,25 @@ LOG_TWO_PI = math.log(2 * math.pi)
 
 
 class Likelihood(Protocol):
-    def __call__(self, point: Vector) -> float:
-        """ln of the density of the residuals, once an orthonormal basis of the timing model is projected out.
+    """The log-likelihood of an array, as a function of its free parameters."""
 
-        NaN where the covariance is not positive or not finite.
+    def __call__(self, point: Vector) -> float:
+        """Return ln of the residuals' density, once an orthonormal basis of the timing model is projected out.
+
+        It is NaN where the covariance is not positive or not finite.
         """
 
 
-def eliminate(form: Matrix, count: int, diagonal: Vector | float = 0.0) -> tuple[float, Matrix] | None:
-    """ln det of a symmetric matrix's leading block plus a diagonal, and the Schur complement of that sum."""
-    block = np.array(form[:count, :count], order="C")
+def eliminate(matrix: Matrix, count: int, diagonal: Vector | float = 0.0) -> tuple[float, Matrix] | None:
+    """Integrate the first `count` variables out of the Gaussian whose precision is the symmetric `matrix`, M.
+
+    With S = M_11 + diag(diagonal), it returns ln det S and the Schur complement M_22 - M_21 S^-1 M_12, or None if S is
+    not positive definite.
+    """
+    block = np.array(matrix[:count, :count], order="C")
     block.reshape(-1)[:: count + 1] += diagonal
-    solved = inverse_form(block, form[:count, count:])
-    return None if solved is None else (solved[0], form[count:, count:] - solved[1])
+    solved = inverse_form(block, matrix[:count, count:])
+    if solved is None:
+        return None
+    log_determinant, explained = solved
+    return log_determinant, matrix[count:, count:] - explained

@@ -341,7 +341,8 @@ def convolve(precision: Array, linear: Matrix, variances: Matrix, out_precision:
     """Convolve each lane's Gaussian exp(d'c - c'Gc/2) with N(0, variances), which integrates out that noise.
 
     G is the stack `precision`, of size n, and d is `linear`, (n, lanes). The mean of the Gaussian over
-    c ~ N(m, variances) is exp(k + x'm - m'Zm/2). Z is written to `out_precision` and x to `out_linear`. Returns k by lane.
+    c ~ N(m, variances) is exp(k + x'm - m'Zm/2). Z is written to `out_precision` and x to `out_linear`.
+    Returns k by lane.
     """
     n = precision.shape[1]
     out = np.zeros((2, linear.shape[1]))

@@ -46,7 +46,6 @@ class _CompilationNotice(event.Listener):
 
     def on_end(self, compilation: Any) -> None:
         """Do nothing when a compilation ends. numba requires a listener to have this method."""
-        pass
 
 
 event.register("numba:compile", _CompilationNotice())

@@ -20,7 +20,7 @@ Row = tuple[Register, Register]  # one row of a panel
 _per_thread = threading.local()
 
 
-def room_for(columns: int) -> Vector:
+def workspace_for(columns: int) -> Vector:
     """Return this thread's workspace for `eliminate_in`, large enough for a matrix of so many columns.
 
     It is kept between calls, since fresh memory is as slow to touch as a small matrix is to factorise.
@@ -37,7 +37,7 @@ def eliminate_some(matrix: Matrix, columns: Indices, variances: Vector) -> tuple
     Let G be A's leading block, with one row for each variance. Returns ln det(1 + variances G), and the Schur
     complement A_22 - A_21 (G + 1/variances)^-1 A_12. Both are NaN if G + 1/variances is not positive definite.
     """
-    return eliminate_in(room_for(len(columns)), matrix, columns, variances)
+    return eliminate_in(workspace_for(len(columns)), matrix, columns, variances)
 
 
 @inlined
@@ -90,7 +90,7 @@ def _gather(matrix: Matrix, columns: Indices, variances: Vector, gap: int, panel
 
 @helper
 def _factorise_tile(tile: Matrix, at: int, out: Matrix) -> None:
-    """Write to the 4 x 4 `out` the upper Cholesky factor of tile[:4, at : at + 4], with its diagonal inverted."""
+    """Write to `out` the upper Cholesky factor of tile[:4, at : at + 4], with its diagonal inverted."""
     for a in range(4):
         for b in range(a, 4):
             entry = tile[a, at + b]
@@ -101,9 +101,9 @@ def _factorise_tile(tile: Matrix, at: int, out: Matrix) -> None:
 
 @helper
 def _factorise(panels: Array, count: int, tiles: Array) -> None:
-    """Eliminate the first `count` rows of a symmetric matrix by Cholesky, in place, which leaves the Schur complement.
+    """Eliminate a symmetric matrix's first `count` rows by Cholesky, in place, which leaves the Schur complement.
 
-    `panels`, of shape (size / WIDTH, size, WIDTH), has the upper triangle. `tiles`, of shape (count / 4, 4, 4), gets the
+    `panels`, (size / WIDTH, size, WIDTH), has the upper triangle. `tiles`, (count / 4, 4, 4), gets the
     factor's diagonal tiles, with their own diagonals inverted.
     """
     for p in range(len(panels)):
@@ -146,7 +146,7 @@ def eliminate_in(workspace: Vector, matrix: Matrix, columns: Indices, variances:
     """Integrate coefficients with these prior variances out of A = matrix[columns, columns], from compiled code.
 
     Let G be A's leading block, with one row for each variance. Returns ln det(1 + variances G), and the Schur
-    complement A_22 - A_21 (G + 1/variances)^-1 A_12. `workspace` is from `room_for(len(columns))`.
+    complement A_22 - A_21 (G + 1/variances)^-1 A_12. `workspace` is from `workspace_for(len(columns))`.
     """
     gap = -len(variances) % 4
     count = gap + len(variances)

@@ -105,10 +105,10 @@ class SpectrumGauge:
         processes = [common.process for common in model.commons if common.process.basis.continuous]
 
         def row(engine: ReducedLikelihood, _: int) -> Vector:
-            summary = engine.own.empty_summary()
-            engine.own.summarise(model.parameters.expand(point), summary)
+            summary = engine.own_noise.empty_gaussians()
+            engine.own_noise.marginalise(model.parameters.expand(point), summary)
             columns = Layout(model.commons).columns_of(processes[0])[-2:]
-            return batched.diagonals(summary.gram)[columns].mean(axis=0)[engine.own.lane_of]
+            return batched.diagonals(summary.precision)[columns].mean(axis=0)[engine.own_noise.lane_of]
 
         return self.rows(f"precisions {mark_of(point)}", variant, 1, row)[0]
 

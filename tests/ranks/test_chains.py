@@ -5,7 +5,7 @@ from mpi4py import MPI
 
 import hpcpta as api
 from hpcpta.analysis import dataset
-from hpcpta.likelihood.reduced.lone_pulsar import LonePulsar
+from hpcpta.likelihood.reduced.unbatched import UnbatchedPulsar
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.sampling.blocked.sampler import Blocked
 from tests.support import assert_same_draws, small_run
@@ -29,10 +29,10 @@ def test_draws_do_not_depend_on_the_ranks(folder, sampler):
 
 @pytest.mark.parametrize("sampler", [{"chains": 1}, {"chains": 3}, {"chains": 2, "method": "metropolis"}])
 def test_a_group_shares_out_its_chains_lone_pulsars(folder, sampler, monkeypatch):
-    tables, at, served = small_run(draws=15, ranks_per_chain=2, **sampler), LonePulsar.at, []
+    tables, at, served = small_run(draws=15, ranks_per_chain=2, **sampler), UnbatchedPulsar.at, []
     tables["mock"]["pulsars"] = 5
     tables["model"]["pulsars"] = {f"P0{index}": {"red_noise": {"frequencies": 7 + index}} for index in range(3)}
-    monkeypatch.setattr(LonePulsar, "at", lambda self, values: served.append(self) or at(self, values))
+    monkeypatch.setattr(UnbatchedPulsar, "at", lambda self, values: served.append(self) or at(self, values))
     assert_same_as_alone(tables, folder)
     assert bool(served) == (WORLD.rank < 2 * sampler["chains"])
 

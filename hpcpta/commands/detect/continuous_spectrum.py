@@ -84,7 +84,7 @@ def _settled_at(point: Vector, problem: Problem, ranks: Ranks) -> Problem:
         return problem
 
     def optimal_statistic(model: Model) -> Vector:
-        noise_filter = NoiseFilter(model, reduced_likelihood(problem, without_correlations(model), ranks).own)
+        noise_filter = NoiseFilter(model, reduced_likelihood(problem, without_correlations(model), ranks).own_noise)
         with np.errstate(all="ignore"):
             optimal = ranks.on_root(lambda: statistic(noise_filter.at(point), model.background.fixed))
             # The error's logarithm is counted from the point's own A^2, so that a change in it is a relative one.

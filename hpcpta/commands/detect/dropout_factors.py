@@ -91,7 +91,7 @@ def _plain_means(evidence: Evidence, posterior: FreeRung) -> list[LnFactor | Non
 
     likelihood = ReducedLikelihood(posterior.model, evidence.pulsars)
     dropout = Dropout(likelihood, keeps_power)
-    count = math.ceil(target_ess * (1 if likelihood.earth.shape[1] else CHEAP_FACTOR))
+    count = math.ceil(target_ess * (1 if likelihood.correlated.shape[1] else CHEAP_FACTOR))
     gains = evidence.spread(f"dropout at {posterior.name}", posterior.points, count, lambda at: dropout(at).tolist())
     gains = np.nan_to_num(gains, nan=-1e300, neginf=-1e300)
 

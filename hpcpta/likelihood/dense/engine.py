@@ -1,4 +1,4 @@
-"""The paper's likelihood, from the whole n x n covariance."""
+"""The likelihood of van Haasteren et al. (2009), from the covariance of all the TOAs."""
 
 import math
 from collections.abc import Sequence
@@ -16,29 +16,53 @@ from hpcpta.quantities import Indices, Matrix, Vector
 
 
 class DenseLikelihood:
-    """ln L = -r'C'r/2 - ln det C/2 - ln det(F'C^-1 F)/2, where C' = C^-1 - C^-1 F (F'C^-1 F)^-1 F'C^-1."""
+    """The likelihood by one factorisation of the covariance C of all TOAs, with the timing model F integrated out.
+
+    ln L = -r'Pr/2 - ln det C/2 - ln det(F'C^-1 F)/2 + constant, where P = C^-1 - C^-1 F (F'C^-1 F)^-1 F'C^-1 and r is
+    the residuals less their delays.
+    """
 
     def __init__(self, model: Model, pulsars: Sequence[Pulsar], solver: Solver) -> None:
-        self._parameters, self._solver = model.parameters, solver
+        self._parameters = model.parameters
+        self._solver = solver
         self._covariance = ArrayCovariance(model.pulsars, model.commons, pulsars)
-        bases = [model.timing_basis(index, pulsar) for index, pulsar in enumerate(pulsars)]
-        delays = [Delays(own.delays, pulsar) for own, pulsar in zip(model.pulsars, pulsars, strict=True)]
-        self._pulsars = list(zip(bases, (pulsar.residuals_s for pulsar in pulsars), delays, strict=True))
-        timing = sparse.block_diag([sparse.csr_array(basis.columns()) for basis in bases])
-        self._timing = sparse.hstack([timing, sparse.csr_array((model.toa_count, 1))], format="csr")
+        self._timing_bases = [model.timing_basis(index, pulsar) for index, pulsar in enumerate(pulsars)]
+        self._residuals_s = [pulsar.residuals_s for pulsar in pulsars]
+        self._delays = [Delays(model.pulsars[index].delays, pulsar) for index, pulsar in enumerate(pulsars)]
+        timing = sparse.block_diag([sparse.csr_array(basis.columns()) for basis in self._timing_bases])
+        self._toa_count, self._timing_rank = timing.shape
+        # An empty last column stands where the residuals go.
+        self._timing = sparse.hstack([timing, sparse.csr_array((self._toa_count, 1))], format="csr")
 
     def __call__(self, point: Vector) -> float:
-        toas, rank, values = self._timing.shape[0], self._timing.shape[1] - 1, self._parameters.expand(point)
+        """Return ln L at a vector of the free parameters, or NaN where the covariance is not positive or not finite."""
+        values = self._parameters.expand(point)
+        rank = self._timing_rank
 
-        def sides(rows: Indices, columns: Indices) -> Matrix:
-            """The timing model's columns, and last the residuals less their delays."""
-            return self._timing[rows][:, columns].toarray() + np.outer(residuals[rows], columns == rank)
+        def timing_and_residuals(rows: Indices, columns: Indices) -> Matrix:
+            """Return a block of [F r]: the timing model's columns, and last the residuals less their delays."""
+            block = self._timing[rows][:, columns].toarray()
+            block[:, columns == rank] = residuals_s[rows, None]
+            return block
 
         with np.errstate(all="ignore"):
-            residuals = np.concatenate([basis.remove_from(r - delays.at(values)) for basis, r, delays in self._pulsars])
-            if not (np.isfinite(residuals).all() and self._parameters.prior.allows(point)):
+            residuals_s = self._residuals_less_delays(values)
+            if not (np.isfinite(residuals_s).all() and self._parameters.prior.allows(point)):
                 return math.nan
-            solved = self._solver.inverse_form(self._covariance.at(values), sides, rank + 1)
-        if solved is None or (projected := eliminate(solved[1], rank)) is None:
+            solved = self._solver.inverse_form(self._covariance.at(values), timing_and_residuals, rank + 1)
+        if solved is None:
             return math.nan
-        return -0.5 * (float(projected[1][0, 0]) + solved[0] + projected[0] + (toas - rank) * LOG_TWO_PI)
+        log_determinant, products = solved
+        eliminated = eliminate(products, rank)
+        if eliminated is None:
+            return math.nan
+        timing_log_determinant, chi_squared = eliminated
+        normalisation = (self._toa_count - rank) * LOG_TWO_PI
+        return -0.5 * (float(chi_squared[0, 0]) + log_determinant + timing_log_determinant + normalisation)
+
+    def _residuals_less_delays(self, values: Vector) -> Vector:
+        """Return all pulsars' residuals end to end, less their delays and less a fit of their timing models."""
+        by_pulsar = zip(self._timing_bases, self._residuals_s, self._delays, strict=True)
+        return np.concatenate(
+            [timing.remove_from(residuals_s - delays.at(values)) for timing, residuals_s, delays in by_pulsar]
+        )

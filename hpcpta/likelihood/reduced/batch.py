@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcpta.likelihood.reduced.layout import Layout
 from hpcpta.linalg import batched
 from hpcpta.linalg.compiled import compiled
 from hpcpta.linalg.lanes import LANES
@@ -14,103 +15,145 @@ from hpcpta.quantities import Array, Indices, Mask, Matrix, Vector
 
 
 @dataclass(frozen=True)
-class Summary:
-    """By lane, ln L = constant + linear'c - c' gram c/2 in the shared coefficients c.
+class PulsarGaussians:
+    """Each pulsar's likelihood of its shared Fourier coefficients c: ln L = constant + linear'c - c' precision c / 2.
 
-    The pulsar's own noise at the shared frequencies is still part of c, and has these `variances`.
+    A pulsar is one lane. Its own noise is integrated out, except at the shared frequencies: there it is still part of
+    c, and has the prior `variances`.
     """
 
-    constant: Vector
-    linear: Matrix
-    gram: Array
-    variances: Matrix
+    constant: Vector  # (lanes,)
+    linear: Matrix  # (columns, lanes)
+    precision: Array  # a stack, as in `linalg.batched`
+    variances: Matrix  # (columns, lanes)
 
     @staticmethod
-    def empty(columns: int, lanes: int) -> "Summary":
-        linear, variances = (batched.aligned_zeros(columns, lanes) for _ in range(2))
-        return Summary(np.zeros(lanes), linear, batched.empty_stack(lanes, columns), variances)
+    def empty(columns: int, lanes: int) -> "PulsarGaussians":
+        """Return Gaussians of all zeros, to be filled in, for so many shared columns and lanes."""
+        linear = batched.aligned_zeros(columns, lanes)
+        variances = batched.aligned_zeros(columns, lanes)
+        return PulsarGaussians(np.zeros(lanes), linear, batched.empty_stack(lanes, columns), variances)
 
-    def take(self, other: "Summary", lanes: Mask) -> None:
-        _take(lanes, other.constant, self.constant, other.linear, self.linear, other.variances, self.variances)
-        batched.copy_lanes(other.gram, lanes, self.gram)
+    def take(self, other: "PulsarGaussians", lanes: Mask) -> None:
+        """Overwrite the Gaussians in these lanes with those of `other`, as when pulsars' proposals are accepted."""
+        _copy_lanes(lanes, other.constant, self.constant, other.linear, self.linear, other.variances, self.variances)
+        batched.copy_lanes(other.precision, lanes, self.precision)
 
 
 @compiled
-def _take(lanes: Mask, a: Vector, to_a: Vector, b: Matrix, to_b: Matrix, c: Matrix, to_c: Matrix) -> None:
+def _copy_lanes(lanes: Mask, a: Vector, to_a: Vector, b: Matrix, to_b: Matrix, c: Matrix, to_c: Matrix) -> None:
+    """Copy the chosen lanes of a (lanes,) vector `a`, and of two (rows, lanes) matrices `b` and `c`, to their `to_`."""
     for lane in range(len(lanes)):
         if lanes[lane]:
             to_a[lane] = a[lane]
             for row in range(len(b)):
-                to_b[row, lane], to_c[row, lane] = b[row, lane], c[row, lane]
+                to_b[row, lane] = b[row, lane]
+                to_c[row, lane] = c[row, lane]
 
 
-class Variances:
-    """The prior variance of each column, for several pulsars with like processes: (columns, pulsars)."""
+class PriorVariances:
+    """Computes the prior variance of every basis column, for several pulsars that have the same kinds of process."""
 
-    def __init__(self, waves: int, pulsars: int) -> None:
-        self.shape = (waves, pulsars)
+    def __init__(self, mode_count: int, pulsar_count: int) -> None:
+        self.shape = (mode_count, pulsar_count)
         self._terms: list[tuple[Process, Grid, Indices, Indices]] = []
 
-    def add(self, like: Sequence[Process], waves: Indices) -> None:
-        """A process of each pulsar, at these waves. One that is shorter has zeros for the rest."""
-        grids = [each.grid for each in (like if len({(p.basis, len(p.grid)) for p in like}) > 1 else like[:1])]
-        frequencies, widths = np.ones((len(waves), len(grids))), np.zeros((len(waves), len(grids)))
-        for lane, own in enumerate(grids):
-            frequencies[: len(own), lane], widths[: len(own), lane] = own.frequencies, own.widths
-        grid = Grid(frequencies, widths, like[0].basis.continuous)
-        self._terms.append((like[0], grid, np.column_stack([process.slots for process in like]), waves))
+    @staticmethod
+    def of(layout: Layout, processes_by_pulsar: Sequence[Sequence[Process]]) -> "PriorVariances":
+        """Return the prior variances of pulsars that have this layout, and list like processes in the same order."""
+        variances = PriorVariances(layout.mode_count, len(processes_by_pulsar))
+        for processes in zip(*processes_by_pulsar, strict=True):
+            variances.add(processes, layout.modes_of(processes[0]))
+        return variances
+
+    def add(self, processes: Sequence[Process], modes: Indices) -> None:
+        """Include one process of each pulsar, all with one kind of spectrum, at these Fourier modes of the basis.
+
+        A process with fewer frequencies than `modes` has no variance at the rest.
+        """
+        have_one_grid = len({(process.basis, len(process.grid)) for process in processes}) == 1
+        grids = [process.grid for process in (processes[:1] if have_one_grid else processes)]
+        frequencies = np.ones((len(modes), len(grids)))
+        widths = np.zeros((len(modes), len(grids)))
+        for lane, grid in enumerate(grids):
+            frequencies[: len(grid), lane] = grid.frequencies
+            widths[: len(grid), lane] = grid.widths
+        joint_grid = Grid(frequencies, widths, processes[0].basis.continuous)
+        indices = np.column_stack([process.indices for process in processes])
+        self._terms.append((processes[0], joint_grid, indices, modes))
 
     def at(self, values: Vector) -> Matrix:
-        variances = np.zeros((2 * self.shape[0], self.shape[1]))
-        for process, grid, slots, waves in self._terms:
-            _add(process.spectrum.variances(grid, values[slots], process.cutoff_per_yr), waves, variances)
+        """Return each column's prior variance, summed over the processes, as (columns, pulsars)."""
+        mode_count, pulsar_count = self.shape
+        variances = np.zeros((2 * mode_count, pulsar_count))
+        for process, grid, indices, modes in self._terms:
+            _add_to_columns(process.spectrum.variances(grid, values[indices], process.cutoff_per_yr), modes, variances)
         return variances
 
 
 @compiled
-def _add(by_wave: Matrix, waves: Indices, by_column: Matrix) -> None:
-    for row, wave in enumerate(waves):
+def _add_to_columns(by_mode: Matrix, modes: Indices, by_column: Matrix) -> None:
+    """Add the variances of Fourier modes, (modes, lanes or 1), to their sine's and cosine's rows of `by_column`."""
+    for row, mode in enumerate(modes):
         for lane in range(by_column.shape[1]):
-            by_column[2 * wave, lane] += by_wave[row, min(lane, by_wave.shape[1] - 1)]
-            by_column[2 * wave + 1, lane] = by_column[2 * wave, lane]
+            by_column[2 * mode, lane] += by_mode[row, min(lane, by_mode.shape[1] - 1)]
+            by_column[2 * mode + 1, lane] = by_column[2 * mode, lane]
 
 
 class Batch:
-    def __init__(self, variances: Variances, own_waves: int, first_lane: int) -> None:
-        waves, width = variances.shape
+    """Pulsars with the same layout and fixed normal equations, in adjacent lanes from `first_lane` on."""
+
+    def __init__(self, variances: PriorVariances, own_mode_count: int, first_lane: int) -> None:
+        mode_count, width = variances.shape
         self.lanes = slice(first_lane, first_lane + width)
         self._groups = slice(first_lane // LANES, (first_lane + width) // LANES)
-        self._own, self._variances = 2 * own_waves, variances
-        self._gram, self._linear = batched.empty_stack(width, 2 * waves), batched.aligned_zeros(2 * waves, width)
-        self._constant, self._square, self._freedom = np.zeros((3, width))
-        self._efac_slots: Indices | None = None
+        self._own_columns = 2 * own_mode_count
+        self._variances = variances
+        self._precision = batched.empty_stack(width, 2 * mode_count)  # B'PB
+        self._linear = batched.aligned_zeros(2 * mode_count, width)  # B'Pr
+        self._half_square = np.zeros(width)  # r'Pr / 2
+        self._constant = np.zeros(width)
+        self._degrees_of_freedom = np.zeros(width)
+        self._efac_indices: Indices | None = None
 
     def load(self, lane: int, matrix: Matrix, constant: float = 0.0) -> None:
-        """As in a Gram. Spare lanes have no data."""
-        batched.matrix_in(self._gram, lane)[:], self._linear[:, lane] = matrix[:-1, :-1], matrix[-1, :-1]
-        self._constant[lane], self._square[lane] = constant, matrix[-1, -1] / 2
+        """Put the matrix and the constant of one pulsar's normal equations into a lane. Other lanes have no data."""
+        batched.matrix_in(self._precision, lane)[:] = matrix[:-1, :-1]
+        self._linear[:, lane] = matrix[-1, :-1]
+        self._half_square[lane] = matrix[-1, -1] / 2
+        self._constant[lane] = constant
 
-    def scale_by(self, efac_slots: Sequence[int], degrees_of_freedom: Sequence[int]) -> None:
-        self._efac_slots = np.resize(efac_slots, len(self._freedom))
-        self._freedom[: len(efac_slots)] = degrees_of_freedom
+    def scale_by(self, efac_indices: Sequence[int], degrees_of_freedom: Sequence[int]) -> None:
+        """Have each pulsar's white noise scaled by a sampled EFAC, whose index in the full vector is given."""
+        self._efac_indices = np.resize(efac_indices, len(self._degrees_of_freedom))
+        self._degrees_of_freedom[: len(efac_indices)] = degrees_of_freedom
 
-    def summarise(self, values: Vector, out: Summary) -> None:
-        """As `LonePulsar.at`, with fitted = G_ro S^-1 G_or / 2 and log_root = ln det(phi S) / 2.
+    def marginalise(self, values: Vector, out: PulsarGaussians) -> None:
+        """Integrate out these pulsars' own Fourier coefficients, and write the Gaussians that are left to `out`.
 
-        An EFAC multiplies G by w = 1/efac^2, and S(w G, phi) = w S(G, w phi). The constant gains freedom ln(w) / 2.
+        With the normal equations G and the own columns' variances phi, let S = G_oo + 1/phi. The constant gains
+        fitted - G_rr / 2 - log_root, where fitted = G_ro S^-1 G_or / 2 and log_root = ln det(phi S) / 2.
         """
         variances = self._variances.at(values)
-        own, out.variances[:, self.lanes] = variances[: self._own], variances[self._own :]
-        gram, linear = out.gram[self._groups], np.empty((len(out.linear), variances.shape[1]))
-        if self._efac_slots is None:
-            fitted, log_root = batched.integrate_leading(self._gram, self._linear, own, gram, linear)
-            out.constant[self.lanes] = self._constant + (fitted - self._square) - log_root
+        own_variances = variances[: self._own_columns]
+        out.variances[:, self.lanes] = variances[self._own_columns :]
+        precision = out.precision[self._groups]
+        linear = np.empty((len(out.linear), variances.shape[1]))
+        if self._efac_indices is None:
+            fitted, log_root = batched.integrate_leading(
+                self._precision, self._linear, own_variances, precision, linear
+            )
+            out.constant[self.lanes] = self._constant + (fitted - self._half_square) - log_root
             out.linear[:, self.lanes] = linear
             return
-        # Dividing the variances by efac^2 spares scaling the large matrices. Only what is left is scaled.
-        weight = values[self._efac_slots] ** -2.0
-        fitted, log_root = batched.integrate_leading(self._gram, self._linear, own * weight, gram, linear)
-        constant = self._constant + self._freedom * np.log(weight) / 2
-        out.constant[self.lanes] = constant + weight * (fitted - self._square) - log_root
+
+        # An EFAC multiplies G by w = 1/efac^2, and S(w G, phi) = w S(G, w phi). So the variances are scaled, and then
+        # the small matrices that are left, but never the large ones.
+        weight = values[self._efac_indices] ** -2.0
+        fitted, log_root = batched.integrate_leading(
+            self._precision, self._linear, own_variances * weight, precision, linear
+        )
+        constant = self._constant + self._degrees_of_freedom * np.log(weight) / 2
+        out.constant[self.lanes] = constant + weight * (fitted - self._half_square) - log_root
         out.linear[:, self.lanes] = linear * weight
-        gram *= weight.reshape(-1, 1, 1, LANES)
+        precision *= weight.reshape(-1, 1, 1, LANES)

@@ -1,4 +1,4 @@
-"""Shrinks a pulsar, once, to what the reduced engine needs of it."""
+"""Shrinks a pulsar, once, to the cheapest form from which its normal equations follow at any parameter values."""
 
 from dataclasses import dataclass, replace
 
@@ -7,16 +7,16 @@ import numpy as np
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.likelihood.dense.covariance import PulsarCovariance
 from hpcpta.likelihood.protocol import LOG_TWO_PI, eliminate
-from hpcpta.likelihood.reduced.backend_sums import BackendForm
-from hpcpta.likelihood.reduced.gram import Gram, Whitened
+from hpcpta.likelihood.reduced.backend_sums import BackendSums
 from hpcpta.likelihood.reduced.high_frequencies import HighFrequencies, high_frequencies
 from hpcpta.likelihood.reduced.kept_toas import KeptToas
 from hpcpta.likelihood.reduced.layout import Layout
+from hpcpta.likelihood.reduced.normal_equations import NormalEquations, normal_equations
 from hpcpta.linalg.lapack import inverse_form
 from hpcpta.model.array import Model, PulsarModel
 from hpcpta.model.delays import Delay, Delays
 from hpcpta.model.timing import TimingBasis
-from hpcpta.model.white import WhiteCovariance, WhiteSlots
+from hpcpta.model.white import WhiteCovariance, WhiteIndices
 from hpcpta.quantities import Matrix, Vector
 
 # Up to this many TOAs, a pulsar's own continuous noise is treated exactly, in the time domain.
@@ -25,34 +25,37 @@ MAX_TIME_DOMAIN_TOAS = 500
 
 @dataclass(frozen=True)
 class FixedWhite:
-    """White noise that is fixed, but for one EFAC that scales all of it."""
+    """A pulsar whose normal equations are fixed, but for one sampled EFAC that may scale all its white noise."""
 
-    gram: Gram
-    efac_slot: int | None
+    equations: NormalEquations
+    efac_index: int | None
 
-    def at(self, values: Vector) -> Gram | None:
-        return self.gram if self.efac_slot is None else self.gram.scaled(values[self.efac_slot])
+    def at(self, values: Vector) -> NormalEquations | None:
+        """Return the pulsar's stored normal equations, scaled by its EFAC in `values` if that is sampled."""
+        return self.equations if self.efac_index is None else self.equations.scaled(values[self.efac_index])
 
 
 class SampledWhite:
-    """White noise whose shape is sampled. The TOAs have to be kept, and a backend's are summed again at each change."""
+    """A pulsar whose white noise is sampled by backend. It keeps its TOAs, and sums a backend's anew at each change."""
 
-    def __init__(self, slots: WhiteSlots, pulsar: Pulsar, timing: TimingBasis, columns: Matrix) -> None:
+    def __init__(self, indices: WhiteIndices, pulsar: Pulsar, timing: TimingBasis, columns: Matrix) -> None:
         dense = np.hstack([timing.broad, columns])
-        self._backends = [BackendForm(terms, pulsar, name, timing.bins, dense) for name, terms in slots.items()]
-        self._rank, self._freedom = timing.rank, len(columns) - timing.rank
+        self._backends = [BackendSums(terms, pulsar, name, timing.bins, dense) for name, terms in indices.items()]
+        self._timing_rank = timing.rank
+        self._toa_count = len(columns)
         self._size = timing.rank + columns.shape[1]
 
-    def at(self, values: Vector) -> Gram | None:
-        form = np.zeros((self._size, self._size))
-        log_determinant = sum(backend.add_to(form, values) for backend in self._backends)
-        if not np.isfinite(log_determinant) or (projected := eliminate(form, self._rank)) is None:
+    def at(self, values: Vector) -> NormalEquations | None:
+        """Return the pulsar's normal equations, summed over its backends, or None if white noise is not positive."""
+        products = np.zeros((self._size, self._size))
+        log_determinant = sum(backend.add_to(products, values) for backend in self._backends)
+        if not np.isfinite(log_determinant):
             return None
-        return Gram(projected[1], -0.5 * (log_determinant + projected[0] + self._freedom * LOG_TWO_PI), self._freedom)
+        return _without_timing_model(products, log_determinant, self._timing_rank, self._toa_count)
 
 
 class TimeDomain:
-    """All of a pulsar's own noise as one covariance matrix. Its basis has the shared columns alone."""
+    """A pulsar with all its own noise in one covariance matrix of TOAs. Its basis has the shared columns alone."""
 
     def __init__(
         self,
@@ -62,115 +65,167 @@ class TimeDomain:
         delays: Delays,
         high: HighFrequencies | None = None,
     ) -> None:
-        self._covariance, self._rank, self._delays = covariance, timing.rank, delays
-        self._fixed = high.root @ high.root.T + high.white_variance * np.eye(len(columns)) if high else None
-        self._sides = np.hstack([timing.columns(), columns])
+        self._covariance = covariance
+        self._timing_rank = timing.rank
+        self._delays = delays
+        self._high_frequency_covariance = None
+        if high:
+            self._high_frequency_covariance = high.root @ high.root.T + high.white_variance * np.eye(len(columns))
+        self._columns = np.hstack([timing.columns(), columns])
 
-    def at(self, values: Vector) -> Gram | None:
-        toas, sides = np.arange(len(self._sides)), self._sides.copy()
-        sides[:, -1] -= self._delays.at(values)
+    def at(self, values: Vector) -> NormalEquations | None:
+        """Return the pulsar's normal equations under all its own noise, or None if its covariance is not positive."""
+        toas = np.arange(len(self._columns))
+        columns = self._columns.copy()
+        columns[:, -1] -= self._delays.at(values)
         covariance = self._covariance.at(values)(toas, toas)
-        if self._fixed is not None:
-            covariance += self._fixed
-        solved = inverse_form(covariance, sides)
-        if solved is None or (projected := eliminate(solved[1], self._rank)) is None:
+        if self._high_frequency_covariance is not None:
+            covariance += self._high_frequency_covariance
+        solved = inverse_form(covariance, columns)
+        if solved is None:
             return None
-        freedom = len(toas) - self._rank
-        return Gram(projected[1], -0.5 * (solved[0] + projected[0] + freedom * LOG_TWO_PI), freedom)
+        log_determinant, products = solved
+        return _without_timing_model(products, log_determinant, self._timing_rank, len(toas))
 
 
 @dataclass(frozen=True)
 class LinearDelay:
-    """A delay in proportion to its parameter needs no TOAs. It is one more column, just before the residuals."""
+    """A pulsar with a delay in proportion to one sampled parameter, such as the solar wind's density.
+
+    That needs no TOAs: the delay at a value of 1 is one more column of `wider`, just before the residuals.
+    """
 
     wider: FixedWhite | SampledWhite | TimeDomain | KeptToas
-    slot: int
+    parameter_index: int
 
-    def at(self, values: Vector) -> Gram | None:
-        if (gram := self.wider.at(values)) is None:
+    def at(self, values: Vector) -> NormalEquations | None:
+        """Return the normal equations of the residuals less the linear delay, or None if the noise is not positive."""
+        equations = self.wider.at(values)
+        if equations is None:
             return None
-        size, column = values[self.slot], np.append(gram.matrix[-2, :-1], gram.last[-2])
-        return replace(gram, shifted=np.delete(gram.less(size * column, size**2 * column[-2]).last, -2))
+        size = values[self.parameter_index]
+        products = np.append(equations.matrix[-2, :-1], equations.residual_row[-2])
+        row = equations.less_delay(size * products, size**2 * products[-2]).residual_row
+        return replace(equations, delayed_row=np.delete(row, -2))
 
 
 Compressed = FixedWhite | SampledWhite | TimeDomain | KeptToas | LinearDelay
 
 
+def _without_timing_model(
+    products: Matrix, log_determinant: float, timing_rank: int, toa_count: int
+) -> NormalEquations | None:
+    """Return normal equations from ln det N and [F B r]' N^-1 [F B r], by integrating out the timing model F.
+
+    F has `timing_rank` columns. Only the upper triangle of their products is read. None if those are not positive.
+    """
+    eliminated = eliminate(products, timing_rank)
+    if eliminated is None:
+        return None
+    timing_log_determinant, matrix = eliminated
+    degrees_of_freedom = toa_count - timing_rank
+    constant = -0.5 * (log_determinant + timing_log_determinant + degrees_of_freedom * LOG_TWO_PI)
+    return NormalEquations(matrix, constant, degrees_of_freedom)
+
+
 def in_time_domain(pulsar: PulsarModel) -> bool:
+    """Return whether the reduced engine holds this pulsar's own noise as a covariance of TOAs, and not on a basis."""
     continuous = any(process.basis.continuous for process in pulsar.processes)
-    return not pulsar.has_white_noise or (continuous and pulsar.outline.toa_count <= MAX_TIME_DOMAIN_TOAS)
+    return not pulsar.has_white_noise or (continuous and pulsar.metadata.toa_count <= MAX_TIME_DOMAIN_TOAS)
 
 
 def layout_of(model: Model, index: int) -> Layout:
+    """Return the order of the Fourier modes in the reduced engine's basis for pulsar number `index`."""
     pulsar = model.pulsars[index]
     return Layout(model.commons, () if in_time_domain(pulsar) else pulsar.processes)
 
 
-def compress(model: Model, index: int, pulsar: Pulsar, for_nested: bool = False) -> Compressed:
-    """To the cheapest form that its free parameters allow. Delays that are fixed come off the residuals here.
+def compress(model: Model, index: int, pulsar: Pulsar, keep_white_toas: bool = False) -> Compressed:
+    """Return pulsar number `index` in the cheapest form that its free parameters allow, for the reduced engine.
 
-    The nested sampler moves white noise TOA by TOA, so for it any pulsar that has some to sample keeps its TOAs.
+    Delays that are fixed come off the residuals here. With `keep_white_toas`, a pulsar that has white noise to sample
+    always keeps its TOAs, which the collapsed Gibbs sampler needs since it moves white noise TOA by TOA.
     """
-    own, timing, layout = model.pulsars[index], model.timing_basis(index, pulsar), layout_of(model, index)
-    values, free = model.parameters.expand(np.ones(len(model.parameters.free))), free_delays(model, index)
-    residuals = pulsar.residuals_s - Delays([each for each in own.delays if each not in free], pulsar).at(values)
-    linear, shaped = [each for each in free if each.is_linear], Delays([d for d in free if not d.is_linear], pulsar)
-    per_unit = [Delays([each], pulsar).at(values) for each in linear]
-    columns = timing.remove_from(np.column_stack([layout.basis(pulsar), *per_unit, residuals]))
-    form: FixedWhite | SampledWhite | TimeDomain | KeptToas
+    pulsar_model = model.pulsars[index]
+    timing = model.timing_basis(index, pulsar)
+    layout = layout_of(model, index)
+    unit_values = model.parameters.expand(np.ones(len(model.parameters.free)))  # every free parameter is 1
+
+    sampled_delays = free_delays(model, index)
+    fixed_delays = Delays([delay for delay in pulsar_model.delays if delay not in sampled_delays], pulsar)
+    nonlinear_delays = Delays([delay for delay in sampled_delays if not delay.is_linear], pulsar)
+    linear_delays = [delay for delay in sampled_delays if delay.is_linear]
+    delay_columns = [Delays([delay], pulsar).at(unit_values) for delay in linear_delays]
+    residuals_s = pulsar.residuals_s - fixed_delays.at(unit_values)
+    columns = timing.remove_from(np.column_stack([layout.basis(pulsar), *delay_columns, residuals_s]))
+
+    sampled_white = free_white(model, index)
+    white_needs_toas = bool(sampled_white) and (keep_white_toas or bool(pulsar_model.ecorrs))
     has_high_frequencies = model.high_frequency_values is not None
-    if in_time_domain(own):
+    form: FixedWhite | SampledWhite | TimeDomain | KeptToas
+    if in_time_domain(pulsar_model):
         high = high_frequencies(model, index, pulsar, ()) if has_high_frequencies else None
-        form = TimeDomain(PulsarCovariance(own, pulsar), timing, columns, shaped, high)
-    elif len(shaped.slots) or has_sampled_index(own) or ((own.ecorrs or for_nested) and free_white(model, index)):
-        form = KeptToas(own, pulsar, layout, timing, columns, shaped)
+        form = TimeDomain(PulsarCovariance(pulsar_model, pulsar), timing, columns, nonlinear_delays, high)
+    elif len(nonlinear_delays.indices) or has_sampled_index(pulsar_model) or white_needs_toas:
+        form = KeptToas(pulsar_model, pulsar, layout, timing, columns, nonlinear_delays)
     elif keeps_toas(model, index):
-        form = SampledWhite(own.white, pulsar, timing, columns)
+        form = SampledWhite(pulsar_model.white, pulsar, timing, columns)
     else:
-        white = own.white_noise(pulsar).covariance(values)
+        white = pulsar_model.white_noise(pulsar).covariance(unit_values)
         if has_high_frequencies:
-            high = high_frequencies(model, index, pulsar, own.processes)
-            # Overlapping ECORRs are factorised for their own variances, to which nothing may then be added.
-            high = high._replace(white_variance=0.0) if own.ecorrs else high
-            gram = _gram_with_high_frequencies(white, timing, columns, high)
+            high = high_frequencies(model, index, pulsar, pulsar_model.processes)
+            if pulsar_model.ecorrs:
+                # Overlapping ECORRs are factorised for their own variances, to which nothing may then be added.
+                high = high._replace(white_variance=0.0)
+            equations = _equations_with_high_frequencies(white, timing, columns, high)
         else:
-            gram = Whitened(white, timing, columns).gram()
-        form = FixedWhite(gram, min(free_white(model, index), default=None))
-    return LinearDelay(form, int(linear[0].slots[0])) if linear else form
+            equations = normal_equations(white, timing, columns)
+        form = FixedWhite(equations, min(sampled_white, default=None))
+    return LinearDelay(form, int(linear_delays[0].indices[0])) if linear_delays else form
 
 
-def _gram_with_high_frequencies(
+def _equations_with_high_frequencies(
     white: WhiteCovariance, timing: TimingBasis, columns: Matrix, high: HighFrequencies
-) -> Gram:
+) -> NormalEquations:
     """Return the normal equations of the columns, with the coefficients of the high frequencies integrated out."""
     white = replace(white, variances=white.variances + high.white_variance)
-    gram = Whitened(white, timing, np.hstack([high.root, columns])).gram()
-    eliminated = eliminate(gram.matrix, high.root.shape[1], 1.0)
-    assert eliminated is not None  # The identity plus a Gram matrix is positive.
+    equations = normal_equations(white, timing, np.hstack([high.root, columns]))
+    eliminated = eliminate(equations.matrix, high.root.shape[1], 1.0)
+    assert eliminated is not None  # The identity plus a positive semi-definite matrix is positive.
     log_determinant, matrix = eliminated
-    return Gram(matrix, gram.constant - log_determinant / 2, gram.degrees_of_freedom)
+    return NormalEquations(matrix, equations.constant - log_determinant / 2, equations.degrees_of_freedom)
 
 
-def has_fixed_gram(model: Model, index: int) -> bool:
-    """Whether it compresses to FixedWhite."""
-    own = model.pulsars[index]
-    return not (in_time_domain(own) or keeps_toas(model, index) or free_delays(model, index) or has_sampled_index(own))
+def has_fixed_equations(model: Model, index: int) -> bool:
+    """Return whether no free parameter changes the pulsar's normal equations, other than by a common factor."""
+    pulsar = model.pulsars[index]
+    if in_time_domain(pulsar) or has_sampled_index(pulsar):
+        return False
+    return not (keeps_toas(model, index) or free_delays(model, index))
 
 
 def keeps_toas(model: Model, index: int) -> bool:
-    """Whether the white noise changes by more than a common factor."""
-    free, own = free_white(model, index), model.pulsars[index]
-    scales = (free == {terms["efac"]} and terms.keys() <= {"efac", "log10_t2equad"} for terms in own.white.values())
-    return bool(free) and (bool(own.ecorrs) or not all(scales))
+    """Return whether the pulsar's sampled white noise changes by more than a common factor, and so needs its TOAs."""
+    pulsar = model.pulsars[index]
+    sampled = free_white(model, index)
+    if not sampled:
+        return False
+    one_efac_scales_all = all(
+        sampled == {terms["efac"]} and terms.keys() <= {"efac", "log10_t2equad"} for terms in pulsar.white.values()
+    )
+    return bool(pulsar.ecorrs) or not one_efac_scales_all
 
 
 def free_white(model: Model, index: int) -> set[int]:
-    return set(filter(model.parameters.is_free, model.pulsars[index].white_slots))
+    """Return the indices, in the full vector, of the sampled white-noise parameters of pulsar number `index`."""
+    return set(filter(model.parameters.is_free, model.pulsars[index].white_indices))
 
 
 def free_delays(model: Model, index: int) -> list[Delay]:
-    return [delay for delay in model.pulsars[index].delays if any(map(model.parameters.is_free, delay.slots))]
+    """Return the delays of pulsar number `index` that have a sampled parameter."""
+    return [delay for delay in model.pulsars[index].delays if any(map(model.parameters.is_free, delay.indices))]
 
 
 def has_sampled_index(pulsar: PulsarModel) -> bool:
-    return any(process.basis.index_slot is not None for process in pulsar.processes)
+    """Return whether any of the pulsar's processes has a sampled chromatic index, which changes its basis."""
+    return any(process.basis.idx_parameter is not None for process in pulsar.processes)

@@ -34,11 +34,14 @@ class Bands:
     noise_density: float  # of the most sensitive pulsars at the last harmonic, in s^2 yr
 
     def terms(self, values: Vector) -> Vector:
-        """Return -ln(1 + x) and x / (1 + x) for every band, and last 1."""
+        """Return the functions of the spectra from which the correction to ln L is summed, at these parameter values.
+
+        They are -ln(1 + x) for every band, then x / (1 + x), and last 1, where x is the band's power over its noise.
+        """
         densities = []
         for process in self.processes:
             assert isinstance(process.spectrum, ContinuousSpectrum)
-            densities.append(process.spectrum.density(FREQUENCIES * process.grid.end_per_yr, values[process.slots]))
+            densities.append(process.spectrum.density(FREQUENCIES * process.grid.end_per_yr, values[process.indices]))
         x = np.outer(densities, 1 / (self.noise_density * NOISE_LEVELS)).ravel()
         return np.concatenate([-np.log1p(x), x / (1 + x), [1.0]])
 
@@ -52,14 +55,14 @@ class Correction:
     ceiling: float
 
     def __call__(self, values: Vector) -> float:
-        """Return the term at these values of all parameters."""
+        """Return the fitted correction to the reduced engine's ln L, at these values of all parameters."""
         return min(float(self.bands.terms(values) @ self.coefficients), self.ceiling)
 
 
 def corrected_processes(model: Model) -> tuple[Process, ...]:
     """Return the common continuous processes that have a free parameter."""
     processes = (common.process for common in model.commons if common.process.basis.continuous)
-    return tuple(process for process in processes if any(map(model.parameters.is_free, process.slots)))
+    return tuple(process for process in processes if any(map(model.parameters.is_free, process.indices)))
 
 
 def fit_coefficients(terms: Matrix, gaps: Vector, radii: Vector, toa_count: int) -> Vector:

@@ -1,4 +1,4 @@
-"""The likelihood from compressed pulsars, in the space of sine and cosine coefficients."""
+"""The likelihood from compressed pulsars, in the space of Fourier coefficients."""
 
 import copy
 import math
@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from hpcpta.likelihood.reduced.compression import Compressed
-from hpcpta.likelihood.reduced.earth_term import EarthTerm
+from hpcpta.likelihood.reduced.correlated import CorrelatedCoefficients
 from hpcpta.likelihood.reduced.own_noise import OwnNoise
 from hpcpta.model.array import Model
 from hpcpta.model.process import CommonProcess
@@ -20,43 +20,49 @@ MAX_CUTOFF = 0.05
 
 
 class ReducedLikelihood:
-    """Exact for harmonic spectra. A continuous one is taken to the end of its quadrature, plus any correction."""
+    """The likelihood in two stages: each pulsar's `own_noise` is integrated out, and then the `correlated` part.
+
+    It is exact for harmonic spectra. A continuous one is taken to the end of its quadrature, plus any correction.
+    """
 
     def __init__(self, model: Model, pulsars: Sequence[Compressed]) -> None:
-        self.model, self.parameters = model, model.parameters
-        self.own = OwnNoise(model, pulsars)
-        self.earth = EarthTerm(model.commons, self.own.lane_of, self.own.lanes)
-        self._summary = self.own.empty_summary()
+        self.model = model
+        self.parameters = model.parameters
+        self.own_noise = OwnNoise(model, pulsars)
+        self.correlated = CorrelatedCoefficients(model.commons, self.own_noise.lane_of, self.own_noise.lanes)
+        self._gaussians = self.own_noise.empty_gaussians()
 
     def __call__(self, point: Vector) -> float:
+        """Return ln L at a vector of the free parameters, or NaN where the covariance is not positive or not finite."""
         if not self.parameters.prior.allows(point):
             return math.nan
         values = self.parameters.expand(point)
         with np.errstate(all="ignore"):
-            self.own.summarise(values, self._summary)
-            return self.earth.marginal(self._summary, self.earth.strengths(values))
+            self.own_noise.marginalise(values, self._gaussians)
+            return self.correlated.marginal(self._gaussians, self.correlated.common_variances(values))
 
     def with_commons(self, commons: tuple[CommonProcess, ...]) -> Self:
         """Return an engine on the same pulsars, for common processes that differ only in correlation or correction."""
         other = copy.copy(self)
         other.model = replace(self.model, commons=commons)
-        other.earth = EarthTerm(commons, self.own.lane_of, self.own.lanes)
+        other.correlated = CorrelatedCoefficients(commons, self.own_noise.lane_of, self.own_noise.lanes)
         return other
 
     def by_pulsar(self, point: Vector) -> Vector:
-        """The terms of ln L, where no process is correlated."""
-        values, summary = self.parameters.expand(point), self._summary
+        """Return each pulsar's term of ln L at a vector of the free parameters, for a model without correlations."""
+        values = self.parameters.expand(point)
         with np.errstate(all="ignore"):
-            self.own.summarise(values, summary)
-            given = self.earth.given(summary, self.earth.strengths(values), np.zeros(self.earth.shape))
-            return (summary.constant + given.integrals)[self.own.lane_of]
+            self.own_noise.marginalise(values, self._gaussians)
+            variances = self.correlated.common_variances(values)
+            conditional = self.correlated.conditional(self._gaussians, variances, np.zeros(self.correlated.shape))
+            return (self._gaussians.constant + conditional.integrals)[self.own_noise.lane_of]
 
 
 def obstacle(model: Model) -> str | None:
-    """Why this engine cannot take the model, if it cannot."""
+    """Return, in words, why the reduced engine cannot take this model, or None if it can."""
     for pulsar in model.pulsars:
         if not pulsar.has_white_noise and not any(process.basis.continuous for process in pulsar.processes):
-            return f"pulsar {pulsar.outline.name} has neither white nor continuous noise of its own"
+            return f"pulsar {pulsar.metadata.name} has neither white nor continuous noise of its own"
     if any(process.cutoff_per_yr > MAX_CUTOFF * process.basis.harmonic_per_yr for process in model.processes()):
         return f"cutoff_per_yr is above {MAX_CUTOFF}/T"
     return None

@@ -43,6 +43,8 @@ def high_frequencies(model: Model, index: int, pulsar: Pulsar, processes: tuple[
     variances = np.zeros(count)
     white_variance = 0.0
     for process, share in continuous.items():
-        variances += share * process.spectrum.variances(grid, values[process.slots])
-        white_variance += share * process.spectrum.variance_above(grid.end_per_yr, values[process.slots])
-    return HighFrequencies(first.basis.waves(grid, pulsar.toas_s) * np.sqrt(variances).repeat(2), white_variance)
+        variances += share * process.spectrum.variances(grid, values[process.indices])
+        white_variance += share * process.spectrum.variance_above(grid.end_per_yr, values[process.indices])
+    return HighFrequencies(
+        first.basis.fourier_modes(grid, pulsar.toas_s) * np.sqrt(variances).repeat(2), white_variance
+    )

@@ -1,4 +1,8 @@
-"""A pulsar whose columns change with its parameters: by a sampled index, a sampled event, or any white noise."""
+"""A pulsar that keeps its TOAs, since a sampled chromatic index, delay or white noise changes its normal equations.
+
+Throughout, N is the white-noise covariance, F the timing model, and B the pulsar's columns: its basis, its residuals,
+and then any ECORR epochs. P = N^-1 - N^-1 F (F' N^-1 F)^-1 F' N^-1 is N^-1 with the timing model projected out.
+"""
 
 import copy
 from collections.abc import Collection, Hashable
@@ -10,129 +14,179 @@ from scipy.linalg import blas, lapack
 
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.likelihood.protocol import LOG_TWO_PI
-from hpcpta.likelihood.reduced.backend_sums import recalled
-from hpcpta.likelihood.reduced.gram import Gram
 from hpcpta.likelihood.reduced.layout import Layout
+from hpcpta.likelihood.reduced.normal_equations import NormalEquations
+from hpcpta.likelihood.reduced.recent import cached
 from hpcpta.model.array import PulsarModel
 from hpcpta.model.delays import Delays
 from hpcpta.model.timing import TimingBasis
 from hpcpta.model.white import WhiteCovariance
 from hpcpta.quantities import Indices, Matrix, Vector
 
-REMEMBERED = 6  # the points of the chains that one rank takes in turn, and the last proposals
+WHITE_CACHE_SIZE = 6  # enough for the points of the chains that one rank takes in turn, and the last proposals
 
 
 @dataclass(frozen=True)
 class Stage:
-    """All but the sampled delays. F is the timing model, and B the columns."""
+    """A pulsar's products at given white noise and chromatic indices, before its sampled delays are taken off."""
 
     white: WhiteCovariance
-    factor: Matrix  # L, with L L' = F' N^-1 F
-    solved: Matrix  # L^-1 F' N^-1 B
-    gram: Gram
+    timing_factor: Matrix  # L, with L L' = F' N^-1 F
+    timing_products: Matrix  # L^-1 F' N^-1 B
+    equations: NormalEquations
     indexed: tuple[tuple[Indices, Matrix], ...] = ()  # the places and the columns of each process with a sampled index
 
 
 class KeptToas:
-    """Each stage is remembered for its last few values, so a change costs only the stages that depend on it."""
+    """Computes a pulsar's normal equations from its TOAs, in three stages: white noise, chromatic indices, delays.
+
+    Each stage is cached for its last few values, so a change costs only the stages that depend on it.
+    """
 
     def __init__(
-        self, own: PulsarModel, pulsar: Pulsar, layout: Layout, timing: TimingBasis, columns: Matrix, delays: Delays
+        self, model: PulsarModel, pulsar: Pulsar, layout: Layout, timing: TimingBasis, columns: Matrix, delays: Delays
     ) -> None:
-        self.white, self._white_slots, self.delays = own.white_noise(pulsar), own.white_slots, delays
-        self._dense, self._radio_mhz = np.hstack([timing.broad, columns]), pulsar.radio_mhz
-        self._timing = replace(timing, broad=self._dense[:, : timing.broad.shape[1]])
+        self.white = model.white_noise(pulsar)
+        self.delays = delays
+        self._white_indices = model.white_indices
+        self._radio_mhz = pulsar.radio_mhz
+        self._dense = np.hstack([timing.broad, columns])
+        self._timing = replace(timing, broad=self._dense[:, : timing.broad.shape[1]])  # a view, to hold it only once
         self._epochs = sparse.csr_array((len(columns), 0))
-        indexed = [process for process in own.processes if process.basis.index_slot is not None]
-        self._indexed = [(p.basis, p.basis.columns(p.grid, pulsar), layout.columns_of(p)) for p in indexed]
-        self._index_slots = [slot for process in indexed if (slot := process.basis.index_slot) is not None]
+        indexed = [process for process in model.processes if process.basis.idx_parameter is not None]
+        self._indexed = [
+            (process.basis, process.basis.columns(process.grid, pulsar), layout.columns_of(process))
+            for process in indexed
+        ]
+        self._idx_indices = [
+            process.basis.idx_parameter for process in indexed if process.basis.idx_parameter is not None
+        ]
         self._by_white: dict[Hashable, Stage | None] = {}
         self._by_index: dict[Hashable, Stage] = {}
         self._by_delays: dict[Hashable, tuple[Matrix, Matrix]] = {}
 
-    def with_ecorr_columns(self, slots: Collection[int]) -> tuple["KeptToas", Indices]:
-        """One with these ECORRs' epochs as further columns, after the residuals'; and the slot of each."""
-        other = copy.copy(self)
-        other.white, other._epochs, slot_of_epoch = self.white.without(slots)
-        other._white_slots = [slot for slot in self._white_slots if slot not in slots]
-        other._by_white, other._by_index, other._by_delays = {}, {}, {}
-        return other, slot_of_epoch
+    def with_ecorr_columns(self, indices: Collection[int]) -> tuple["KeptToas", Indices]:
+        """Return a copy in which these ECORRs are not white noise but basis columns, one an epoch, after the residuals.
 
-    def at(self, values: Vector) -> Gram | None:
-        if (stage := self.stage(values)) is None:
+        Also returns, for each of those columns, the index of its ECORR in the full vector.
+        """
+        other = copy.copy(self)
+        other.white, other._epochs, ecorr_of_epoch = self.white.without(indices)
+        other._white_indices = [index for index in self._white_indices if index not in indices]
+        other._by_white = {}
+        other._by_index = {}
+        other._by_delays = {}
+        return other, ecorr_of_epoch
+
+    def at(self, values: Vector) -> NormalEquations | None:
+        """Return the normal equations of the residuals less their delays, or None if white noise is not positive."""
+        stage = self.stage(values)
+        if stage is None:
             return None
         if not self.delays.count:
-            return stage.gram
-        key = tuple(values[[*self._white_slots, *self._index_slots, *self.delays.slots]])
-        products, square = recalled(self._by_delays, key, lambda: self.products(stage, self.delays.at(values)[:, None]))
-        return stage.gram.less(products[:, 0], square[0, 0])
+            return stage.equations
+        key = tuple(values[[*self._white_indices, *self._idx_indices, *self.delays.indices]])
+        products, square = cached(self._by_delays, key, lambda: self.products(stage, self.delays.at(values)[:, None]))
+        return stage.equations.less_delay(products[:, 0], square[0, 0])
 
     def stage(self, values: Vector) -> Stage | None:
-        """None where the white noise is not positive, or not finite."""
-        key = tuple(values[self._white_slots])
-        stage = recalled(self._by_white, key, lambda: self._whitened(self.white.covariance(values)), REMEMBERED)
+        """Return the pulsar's products before its sampled delays, or None if white noise is not positive or finite."""
+        key = tuple(values[self._white_indices])
+        stage = cached(self._by_white, key, lambda: self._whitened(self.white.covariance(values)), WHITE_CACHE_SIZE)
         if stage is None or not self._indexed:
             return stage
-        return recalled(self._by_index, (*key, *values[self._index_slots]), lambda: self._with_indices(stage, values))
+        return cached(self._by_index, (*key, *values[self._idx_indices]), lambda: self._with_indices(stage, values))
 
     def forget(self, values: Vector) -> None:
-        """White noise that a chain is leaving would crowd out that of the other chains on this rank."""
-        self._by_white.pop(tuple(values[self._white_slots]), None)
+        """Drop the cached products of white noise that a chain is leaving, lest they crowd out other chains'."""
+        self._by_white.pop(tuple(values[self._white_indices]), None)
 
-    def products(self, stage: Stage, others: Matrix) -> tuple[Matrix, Matrix]:
-        """Of the stage's columns with these others, and of those with each other."""
-        return self._products(stage, self._timing.remove_from(others))[1:]
+    def products(self, stage: Stage, delays: Matrix) -> tuple[Matrix, Matrix]:
+        """Return B'PY and Y'PY, by which the normal equations would grow with the further columns Y = `delays`.
+
+        Y is (TOAs, k), B the pulsar's columns, and P the stage's inverse white noise without the timing model.
+        """
+        return self._products(stage, self._timing.remove_from(delays))[1:]
 
     def left_over(self, stage: Stage, values: Vector, weights: Vector, rng: np.random.Generator) -> Vector:
-        """The sum of the columns by these weights, less the sampled delays, and less a draw of the timing model."""
-        timing, broad = self._timing, self._timing.broad.shape[1]
-        weights, of_epochs = np.split(weights.copy(), [self._dense.shape[1] - broad])
-        left = self._epochs @ of_epochs - self.delays.at(values)
+        """Return, by TOA, B weights less the sampled delays and less a draw of the timing model from its conditional.
+
+        B is the pulsar's columns. With 1 for the residuals and minus each coefficient, that leaves the white noise.
+        """
+        timing = self._timing
+        dense_timing_count = timing.broad.shape[1]
+        bin_count = timing.rank - dense_timing_count
+        weights, epoch_weights = np.split(weights.copy(), [self._dense.shape[1] - dense_timing_count])
+        left_s = self._epochs @ epoch_weights - self.delays.at(values)
         for places, columns in stage.indexed:
-            left += columns @ weights[places]
+            left_s += columns @ weights[places]
             weights[places] = 0
-        left += self._dense[:, broad:] @ weights
-        solved = self._timing_part(stage, stage.white.solve(left[:, None]))[:, 0] + rng.standard_normal(timing.rank)
-        fitted = linalg.solve_triangular(stage.factor, solved, lower=True, trans="T", check_finite=False)
-        return left - timing.bins @ fitted[: timing.rank - broad] - timing.broad @ fitted[timing.rank - broad :]
+        left_s += self._dense[:, dense_timing_count:] @ weights
+
+        half_solved = self._timing_products(stage, stage.white.solve(left_s[:, None]))[:, 0]
+        half_solved = half_solved + rng.standard_normal(timing.rank)
+        offsets = linalg.solve_triangular(stage.timing_factor, half_solved, lower=True, trans="T", check_finite=False)
+        return left_s - timing.bins @ offsets[:bin_count] - timing.broad @ offsets[bin_count:]
 
     def _whitened(self, white: WhiteCovariance) -> Stage | None:
-        bins, rank = self._timing.bins.shape[1], self._timing.rank
+        """Sum over the TOAs for this white noise, and integrate out the timing model. None if that is not positive."""
+        bin_count = self._timing.bins.shape[1]
+        rank = self._timing.rank
         dense = white.whiten(self._dense)
-        form = dense.T @ dense
-        if bins + self._epochs.shape[1]:
-            marks = sparse.csr_array(white.whiten(sparse.hstack([self._timing.bins, self._epochs], format="csr")))
-            mixed, square = marks.T @ dense, (marks.T @ marks).toarray()
-            first, last = slice(bins), slice(bins, None)
-            blocks = [[square[first, first], mixed[first], square[first, last]], [mixed[first].T, form, mixed[last].T]]
-            form = np.block([*blocks, [square[last, first], mixed[last], square[last, last]]])
-        factor, failed = lapack.dpotrf(form[:rank, :rank], lower=True)
-        log_determinant, freedom = white.log_determinant() + 2 * np.log(factor.diagonal()).sum(), len(dense) - rank
+        products = dense.T @ dense
+        if bin_count + self._epochs.shape[1]:
+            # The sparse columns are the timing model's bins, which go first, and the epochs, which go last.
+            indicators = sparse.csr_array(white.whiten(sparse.hstack([self._timing.bins, self._epochs], format="csr")))
+            mixed = indicators.T @ dense
+            square = (indicators.T @ indicators).toarray()
+            bins = slice(bin_count)
+            epochs = slice(bin_count, None)
+            products = np.block(
+                [
+                    [square[bins, bins], mixed[bins], square[bins, epochs]],
+                    [mixed[bins].T, products, mixed[epochs].T],
+                    [square[epochs, bins], mixed[epochs], square[epochs, epochs]],
+                ]
+            )
+        factor, failed = lapack.dpotrf(products[:rank, :rank], lower=True)
+        log_determinant = white.log_determinant() + 2 * np.log(factor.diagonal()).sum()
         if failed or not np.isfinite(log_determinant):
             return None
-        solved = blas.dtrsm(1.0, factor, form[:rank, rank:].T, side=1, lower=True, trans_a=True).T
-        constant = -0.5 * float(log_determinant + freedom * LOG_TWO_PI)
-        return Stage(white, factor, solved, Gram(form[rank:, rank:] - solved.T @ solved, constant, freedom))
+        solved = blas.dtrsm(1.0, factor, products[:rank, rank:].T, side=1, lower=True, trans_a=True).T
+        degrees_of_freedom = len(dense) - rank
+        constant = -0.5 * float(log_determinant + degrees_of_freedom * LOG_TWO_PI)
+        equations = NormalEquations(products[rank:, rank:] - solved.T @ solved, constant, degrees_of_freedom)
+        return Stage(white, factor, solved, equations)
 
     def _with_indices(self, stage: Stage, values: Vector) -> Stage:
-        stage = replace(stage, solved=stage.solved.copy(), gram=replace(stage.gram, matrix=stage.gram.matrix.copy()))
-        for basis, waves, places in self._indexed:
-            columns = self._timing.remove_from(waves * basis.sampled_weights(self._radio_mhz, values))
-            stage.solved[:, places], products, products[places] = self._products(stage, columns)
-            stage.gram.matrix[:, places], stage.gram.matrix[places] = products, products.T
+        """Return a copy of the stage, with the columns of each process whose chromatic index is sampled made anew."""
+        matrix = stage.equations.matrix.copy()
+        equations = replace(stage.equations, matrix=matrix)
+        stage = replace(stage, timing_products=stage.timing_products.copy(), equations=equations)
+        for basis, unweighted, places in self._indexed:
+            columns = self._timing.remove_from(unweighted * basis.sampled_weights(self._radio_mhz, values))
+            timing_products, products, square = self._products(stage, columns)
+            stage.timing_products[:, places] = timing_products
+            products[places] = square
+            matrix[:, places] = products
+            matrix[places] = products.T
             stage = replace(stage, indexed=(*stage.indexed, (places, columns)))
         return stage
 
     def _products(self, stage: Stage, others: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+        """Return L^-1 F' N^-1 Y, B'PY and Y'PY, which further columns Y = `others`, (TOAs, k), add to a stage.
+
+        F is the timing model, L L' = F' N^-1 F, B the pulsar's columns, and P is N^-1 with F projected out.
+        """
         weighted = stage.white.solve(others)
-        solved = self._timing_part(stage, weighted)
-        products = np.vstack(
-            [(weighted.T @ self._dense[:, self._timing.broad.shape[1] :]).T, self._epochs.T @ weighted]
-        )
+        solved = self._timing_products(stage, weighted)
+        dense = self._dense[:, self._timing.broad.shape[1] :]
+        products = np.vstack([(weighted.T @ dense).T, self._epochs.T @ weighted])
         for places, columns in stage.indexed:
             products[places] = columns.T @ weighted
-        return solved, products - stage.solved.T @ solved, others.T @ weighted - solved.T @ solved
+        return solved, products - stage.timing_products.T @ solved, others.T @ weighted - solved.T @ solved
 
-    def _timing_part(self, stage: Stage, weighted: Matrix) -> Matrix:
+    def _timing_products(self, stage: Stage, weighted: Matrix) -> Matrix:
+        """Return L^-1 F' `weighted`, for the timing model F and the Cholesky factor L of F' N^-1 F."""
         products = np.vstack([self._timing.bins.T @ weighted, self._timing.broad.T @ weighted])
-        return linalg.solve_triangular(stage.factor, products, lower=True, check_finite=False)
+        return linalg.solve_triangular(stage.timing_factor, products, lower=True, check_finite=False)

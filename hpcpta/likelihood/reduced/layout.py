@@ -12,42 +12,60 @@ from hpcpta.quantities import Indices, Matrix
 
 
 class Layout:
-    """First the waves that only the pulsar's own noise uses, then those that it shares with the common processes.
+    """The order of a pulsar's Fourier modes: first those of its own noise alone, then those of the common processes.
 
-    A wave is two columns: its sine and its cosine. Both parts are padded to an even count of waves, for the tiles of
-    the batched Cholesky.
+    A mode is two columns, its sine and its cosine. Processes with the same basis share their modes, so the lowest
+    frequencies of a pulsar's red noise are among the *shared* ones. Both parts are padded to an even count of modes,
+    for the tiles of the batched Cholesky.
     """
 
     def __init__(self, commons: Iterable[CommonProcess], own: Iterable[Process] = ()) -> None:
-        shared = _longest_grids(common.process for common in commons)
-        self._grids = _longest_grids([*(common.process for common in commons), *own])
-        shared_counts = np.array([len(shared.get(kind, ())) for kind in self._grids], dtype=np.intp)
-        own_counts = np.array([len(grid) for grid in self._grids.values()], dtype=np.intp) - shared_counts
-        self.own_waves, self.shared_waves = (int(n.sum() + n.sum() % 2) for n in (own_counts, shared_counts))
-        shared_ends, own_ends = self.own_waves + np.cumsum(shared_counts), np.cumsum(own_counts)
-        self._waves = {
-            kind: np.r_[shared_ends[i] - shared_counts[i] : shared_ends[i], own_ends[i] - own_counts[i] : own_ends[i]]
-            for i, kind in enumerate(self._grids)
-        }
+        common_processes = [common.process for common in commons]
+        shared_grids = _longest_grids(common_processes)
+        self._grids = _longest_grids([*common_processes, *own])
+        shared_counts = {basis: len(shared_grids.get(basis, ())) for basis in self._grids}
+        own_counts = {basis: len(grid) - shared_counts[basis] for basis, grid in self._grids.items()}
+        self.own_mode_count = _next_even(sum(own_counts.values()))
+        self.shared_mode_count = _next_even(sum(shared_counts.values()))
+
+        self._modes: dict[Basis, Indices] = {}  # in order of frequency
+        next_own = 0
+        next_shared = self.own_mode_count
+        for basis in self._grids:
+            shared_modes = next_shared + np.arange(shared_counts[basis])
+            own_modes = next_own + np.arange(own_counts[basis])
+            self._modes[basis] = np.concatenate([shared_modes, own_modes])
+            next_shared += len(shared_modes)
+            next_own += len(own_modes)
 
     @property
-    def waves(self) -> int:
-        return self.own_waves + self.shared_waves
+    def mode_count(self) -> int:
+        """The count of all Fourier modes, own and shared, padding included. The basis has twice as many columns."""
+        return self.own_mode_count + self.shared_mode_count
 
-    def waves_of(self, process: Process) -> Indices:
-        return self._waves[process.basis][: len(process.grid)]
+    def modes_of(self, process: Process) -> Indices:
+        """Return the place of each of the process's frequencies among the pulsar's Fourier modes."""
+        return self._modes[process.basis][: len(process.grid)]
 
     def columns_of(self, process: Process) -> Indices:
-        return (2 * self.waves_of(process)[:, None] + np.arange(2)).ravel()
+        """Return the places of the process's sines and cosines among the columns of the pulsar's basis."""
+        return (2 * self.modes_of(process)[:, None] + np.arange(2)).ravel()
 
     def basis(self, pulsar: Pulsar) -> Matrix:
-        basis = np.zeros((len(pulsar.toas_s), self.waves, 2))
-        for kind, grid in self._grids.items():
-            basis[:, self._waves[kind]] = kind.columns(grid, pulsar).reshape(len(basis), -1, 2)
-        return basis.reshape(len(basis), -1)
+        """Return the basis of all the processes at the pulsar's TOAs, as (TOAs, 2 mode_count). Padding is zero."""
+        toa_count = len(pulsar.toas_s)
+        columns = np.zeros((toa_count, self.mode_count, 2))
+        for basis, grid in self._grids.items():
+            columns[:, self._modes[basis]] = basis.columns(grid, pulsar).reshape(toa_count, -1, 2)
+        return columns.reshape(toa_count, -1)
+
+
+def _next_even(count: int) -> int:
+    return count + count % 2
 
 
 def _longest_grids(processes: Iterable[Process]) -> dict[Basis, Grid]:
+    """Return, for each basis that these processes use, the longest grid of frequencies that any has on it."""
     grids: dict[Basis, Grid] = {}
     for process in processes:
         grids[process.basis] = max(grids.get(process.basis, process.grid), process.grid, key=len)

@@ -1,11 +1,13 @@
 """A pulsar's likelihood as a function of one process at a time, for far less than a factorisation of all of them.
 
 The processes are split into halves. One half is integrated out at its present variances, and the other is split again;
-then the two change places. What is left at a leaf are the columns of one basis. A whole round costs under three
-factorisations of the pulsar, however many leaves it has, and every coefficient stays marginalised.
+then the two change places. What is left at a *leaf* are the columns of one basis. A sweep of all the leaves costs under
+three factorisations of the pulsar, however many there are, and every coefficient stays marginalised.
 
-Most columns are *faint*: their variance is far below what the data can see. The round leaves those out, which makes it
-an approximation, for a sampler to correct by the exact likelihood.
+Most columns are *negligible*: their variance is far below what the data can see. The sweep leaves those out, which
+makes it an approximation, for a sampler to correct by the exact likelihood.
+
+In every function here, leaf k has the matrix's columns `columns[ends[k] : ends[k + 1]]`.
 """
 
 from typing import NamedTuple
@@ -18,25 +20,30 @@ from hpcpta.quantities import Indices, Matrix, Vector
 
 
 class Tree(NamedTuple):
-    matrix: Matrix  # whose last row is the residuals'
-    variances: Matrix  # a row for each term, of which a column has the sum
-    faint: Vector  # the variance up to which each column is left out
-    room: Vector
+    """All that a sweep over one pulsar's processes works on."""
+
+    matrix: Matrix  # of the normal equations, whose last row is the residuals'
+    variances: Matrix  # (terms, columns): a column's prior variance is the sum over the terms
+    negligible: Vector  # the variance up to which each column is left out
+    workspace: Vector  # for `eliminate_in`
 
 
 class Node(NamedTuple):
-    """Some leaves, with all the others integrated out."""
+    """The normal equations of the leaves from `first` to before `end`, with all the other leaves integrated out."""
 
     first: int
     end: int
     matrix: Matrix
     rows: Indices  # of the matrix: one for each of these leaves' columns, and the residuals'
-    log_determinant: float  # of the others
+    log_determinant: float  # ln det(1 + phi G) of what was integrated out
 
 
 @helper
 def root_of(tree: Tree, columns: Indices, ends: Indices) -> Node:
-    """Leaf k has the columns from ends[k] to ends[k + 1]. It need only have those that will not be faint."""
+    """Return the node that has all of a pulsar's leaves, with nothing integrated out yet.
+
+    Leaf k has columns[ends[k] : ends[k + 1]]. Columns that will stay negligible may be omitted.
+    """
     rows = np.empty(ends[-1] + 1, np.intp)
     for k in range(len(rows)):
         rows[k] = columns[k] if k < ends[-1] else len(tree.matrix) - 1
@@ -44,40 +51,58 @@ def root_of(tree: Tree, columns: Indices, ends: Indices) -> Node:
 
 
 @helper
-def towards(tree: Tree, node: Node, columns: Indices, ends: Indices, leaf: int, wanted: int) -> Node:
-    """The half that has this leaf. The leaves from `wanted` on are never visited, so they make a half of their own."""
-    first, end, cut = node.first, node.end, node.first + 1
+def towards(tree: Tree, node: Node, columns: Indices, ends: Indices, leaf: int, visited_count: int) -> Node:
+    """Split a node's leaves into halves of about equal size, and return the half with `leaf`, the other integrated out.
+
+    Leaf k has columns[ends[k] : ends[k + 1]]. The leaves from `visited_count` on are never visited, so they make a
+    half of their own.
+    """
+    first = node.first
+    end = node.end
+    cut = first + 1
     while cut + 1 < end and ends[cut] + ends[cut + 1] < ends[first] + ends[end]:
         cut += 1
-    cut = wanted if end > wanted else cut
+    if end > visited_count:
+        cut = visited_count
     low, high = (first, cut) if leaf < cut else (cut, end)
-    order, variances = _seen(
+    order, variances = _elimination_order(
         tree, node, columns[ends[first] : ends[end]], ends[low] - ends[first], ends[high] - ends[first]
     )
     if not len(variances):
         return Node(low, high, node.matrix, order, node.log_determinant)
-    log_determinant, rest = eliminate_in(tree.room, node.matrix, order, variances)
-    return Node(low, high, rest, np.arange(len(rest)), node.log_determinant + log_determinant)
+    log_determinant, complement = eliminate_in(tree.workspace, node.matrix, order, variances)
+    return Node(low, high, complement, np.arange(len(complement)), node.log_determinant + log_determinant)
 
 
 @helper
 def leaf_log_likelihood(tree: Tree, node: Node, columns: Indices, ends: Indices) -> float:
-    """At the tree's present variances, but for a constant that is the same at every leaf."""
-    order, variances = _seen(tree, node, columns[ends[node.first] : ends[node.end]], ends[0], ends[0])
-    log_determinant, rest = eliminate_in(tree.room, node.matrix, order, variances)
-    return -(node.log_determinant + log_determinant + rest[0, 0]) / 2
+    """Integrate out a node's own columns at the tree's present variances, and return the pulsar's approximate ln L.
+
+    It lacks a constant, which is the same at every node. Leaf k has columns[ends[k] : ends[k + 1]].
+    """
+    # ends[0] is zero, so no column is kept. A literal would have numba compile the callee a second time.
+    order, variances = _elimination_order(tree, node, columns[ends[node.first] : ends[node.end]], ends[0], ends[0])
+    log_determinant, complement = eliminate_in(tree.workspace, node.matrix, order, variances)
+    return -(node.log_determinant + log_determinant + complement[0, 0]) / 2
 
 
 @helper
-def _seen(tree: Tree, node: Node, columns: Indices, low: int, high: int) -> tuple[Indices, Vector]:
-    """The rows to eliminate, then those from low to high and the residuals'; and the variances of the former."""
-    order, variances, count = np.empty(len(node.rows), np.intp), np.empty(len(columns)), 0
+def _elimination_order(tree: Tree, node: Node, columns: Indices, low: int, high: int) -> tuple[Indices, Vector]:
+    """Choose the rows of a node's matrix for an elimination that keeps only columns[low:high] and the residuals.
+
+    Returns the rows, with those to integrate out first and the negligible ones omitted; and the prior variances of
+    those to integrate out.
+    """
+    order = np.empty(len(node.rows), np.intp)
+    variances = np.empty(len(columns))
+    count = 0
     for k in range(len(columns)):
         if not low <= k < high:
-            order[count], variances[count] = node.rows[k], 0.0
+            order[count] = node.rows[k]
+            variances[count] = 0.0
             for term in range(len(tree.variances)):
                 variances[count] += tree.variances[term, columns[k]]
-            count += not variances[count] <= tree.faint[columns[k]]
+            count += not variances[count] <= tree.negligible[columns[k]]  # NaN is kept, so that it shows in ln L
     for k in range(low, high + 1):
         order[count + k - low] = node.rows[k if k < high else -1]
     return order[: count + high - low + 1], variances[:count]

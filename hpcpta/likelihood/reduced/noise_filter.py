@@ -1,6 +1,7 @@
-"""The residuals, weighed by their covariance without correlations, as one common process sees them.
+"""The residuals weighted by their inverse covariance without correlations, and projected on a common process's basis.
 
-With G = Gamma - I, correlations add X'(I + GZ)^-1 G X / 2 - ln det(I + GZ) / 2 to ln L.
+These are the X and Z of the optimal statistic. With G = Gamma - I, correlations add
+X'(I + GZ)^-1 G X / 2 - ln det(I + GZ) / 2 to ln L.
 """
 
 import math
@@ -17,86 +18,119 @@ from hpcpta.model.process import CommonProcess
 from hpcpta.model.spectra import PowerLaw
 from hpcpta.quantities import YEAR_S, Array, Indices, Matrix, Vector
 
-TOLERANCE, MOST_ITERATIONS = 1e-8, 200
+TOLERANCE = 1e-8  # the squared norm of the residual at which conjugate gradients stop
+MAX_ITERATIONS = 200  # after which they give NaN
 
 
 @dataclass(frozen=True)
 class Filtered:
-    """Each pulsar's X = B'Pr and Z = B'PB, with the basis B scaled by the process's own standard deviations."""
+    """Each pulsar's X = B'Pr and Z = B'PB, for its residuals r and its inverse covariance P without correlations.
+
+    B is the basis of one common process, scaled by that process's standard deviations.
+    """
 
     x: Matrix  # (pulsars, columns)
     z: Array  # (pulsars, columns, columns)
     a2: float  # the process's squared amplitude
 
     def pairs(self) -> tuple[Matrix, Matrix]:
-        """X_a'X_b, and its variance tr(Z_a Z_b) where there are no correlations. The diagonals are zero."""
-        flat, apart = self.z.reshape(len(self.z), -1), 1 - np.eye(len(self.z))
-        return self.x @ self.x.T * apart, flat @ flat.T * apart
+        """Return each pair's cross-correlation X_a'X_b, and its variance tr(Z_a Z_b) if pulsars are uncorrelated.
+
+        Both are (pulsars, pulsars), with zeros on the diagonal.
+        """
+        flat = self.z.reshape(len(self.z), -1)
+        off_diagonal = 1 - np.eye(len(self.z))
+        return self.x @ self.x.T * off_diagonal, flat @ flat.T * off_diagonal
 
     def strongest(self, count: int) -> Indices:
-        """The most sensitive pulsars, in their order."""
+        """Return the ascending indices of the `count` pulsars that are most sensitive to the process, by tr Z^2."""
         return np.sort(np.argsort(-np.einsum("aij,aij->a", self.z, self.z))[:count])
 
     def only(self, pulsars: Indices) -> "Filtered":
+        """Return the optimal statistic's X and Z for these pulsars alone."""
         return Filtered(self.x[pulsars], self.z[pulsars], self.a2)
 
     def form(self, excess: Matrix) -> float:
-        """X'y for (I + GZ) y = GX, by conjugate gradients: that matrix is symmetric in the product u'Zv.
+        """Return X'(I + GZ)^-1 G X, twice the data's term of what correlations G = `excess` = Gamma - I add to ln L.
 
-        Since y = G(X - Zy), the form is taken as X'G(X - Zy), in which whatever Z does not see of y has no part.
+        It solves (I + GZ) y = GX by conjugate gradients, since that matrix is symmetric in the product u'Zv. As
+        y = G(X - Zy), the result is taken as X'G(X - Zy), in which whatever Z does not see of y has no part. NaN if
+        the iteration does not converge.
         """
 
-        def seen(vectors: Matrix) -> Matrix:
+        def times_z(vectors: Matrix) -> Matrix:
             return (self.z @ vectors[:, :, None])[:, :, 0]
 
-        residual = side = excess @ self.x
-        pulled = seen(residual)
-        form, size = float(np.vdot(self.x, side)), np.vdot(residual, pulled)
-        direction, image = residual, pulled
-        for _ in range(MOST_ITERATIONS):
-            if size < TOLERANCE:
+        side = excess @ self.x
+        form = float(np.vdot(self.x, side))
+        residual = direction = side
+        z_residual = z_direction = times_z(residual)
+        squared_norm = np.vdot(residual, z_residual)
+        for _ in range(MAX_ITERATIONS):
+            if squared_norm < TOLERANCE:
                 return form
-            product = direction + excess @ image
-            step = size / np.vdot(image, product)
-            form, residual = form - step * np.vdot(side, image), residual - step * product
-            size, before = np.vdot(residual, pulled := seen(residual)), size
-            direction, image = residual + size / before * direction, pulled + size / before * image
+            product = direction + excess @ z_direction
+            step = squared_norm / np.vdot(z_direction, product)
+            form = form - step * np.vdot(side, z_direction)
+            residual = residual - step * product
+            z_residual = times_z(residual)
+            previous_squared_norm = squared_norm
+            squared_norm = np.vdot(residual, z_residual)
+            direction = residual + squared_norm / previous_squared_norm * direction
+            z_direction = z_residual + squared_norm / previous_squared_norm * z_direction
         return np.nan
 
 
 class NoiseFilter:
-    """For the background, unless another process is named."""
+    """Computes the optimal statistic's X and Z for one common process: the background, unless another is named.
 
-    def __init__(self, model: Model, own: OwnNoise, common: CommonProcess | None = None) -> None:
-        self._model, self._own, self._common, layout = model, own, common or model.background, Layout(model.commons)
-        self._columns = [layout.columns_of(each.process) for each in model.commons]
-        self.summary, self._wide = own.empty_summary(), own.empty_summary()  # at the latest point
-        self.log_likelihood = math.nan  # likewise, and without correlations
+    Attributes:
+        gaussians: The pulsars' likelihoods of the shared coefficients, at the latest point.
+        log_likelihood: ln L without correlations, at the latest point.
+    """
+
+    def __init__(self, model: Model, own_noise: OwnNoise, common: CommonProcess | None = None) -> None:
+        layout = Layout(model.commons)
+        self._model = model
+        self._own_noise = own_noise
+        self._common = common or model.background
+        self._columns = [layout.columns_of(other.process) for other in model.commons]
+        self._workspace = own_noise.empty_gaussians()
+        self.gaussians = own_noise.empty_gaussians()
+        self.log_likelihood = math.nan
 
     def at(self, point: Vector) -> Filtered:
-        """NaN where the covariance is not positive. It does not depend on the parameters of any correlation."""
-        values, summary, lanes = self._model.parameters.expand(point), self.summary, self._own.lane_of
+        """Return each pulsar's X = B'Pr and Z = B'PB at a vector of the free parameters.
+
+        They are NaN where the covariance is not positive, and do not depend on the parameters of any ORF.
+        """
+        values = self._model.parameters.expand(point)
+        gaussians = self.gaussians
+        out = self._workspace
+        lanes = self._own_noise.lane_of
         with np.errstate(all="ignore"):
-            self._own.summarise(values, summary)
-            variances = summary.variances.copy()
+            self._own_noise.marginalise(values, gaussians)
+            variances = gaussians.variances.copy()
             spectra = [common.process.sampled_variances(values).repeat(2) for common in self._model.commons]
             for common, columns, spectrum in zip(self._model.commons, self._columns, spectra, strict=True):
                 shares = 1.0 if isinstance(common.correlation, SampledCorrelation) else common.correlation.diagonal()
                 variances[np.ix_(columns, lanes)] += spectrum[:, None] * shares
-            each = batched.convolve(summary.gram, summary.linear, variances, self._wide.gram, self._wide.linear)
-            self.log_likelihood = float((summary.constant + each).sum())
+            constants = batched.convolve(gaussians.precision, gaussians.linear, variances, out.precision, out.linear)
+            self.log_likelihood = float((gaussians.constant + constants).sum())
+
             chosen = self._model.commons.index(self._common)
-            columns, scales = self._columns[chosen], np.sqrt(spectra[chosen])
-            x = self._wide.linear[np.ix_(columns, lanes)].T * scales
-            x[np.isnan(summary.constant[lanes])] = np.nan
-            z = batched.unstacked(self._wide.gram, lanes).take(columns, axis=1).take(columns, axis=2)
+            columns = self._columns[chosen]
+            scales = np.sqrt(spectra[chosen])
+            x = out.linear[np.ix_(columns, lanes)].T * scales
+            x[np.isnan(gaussians.constant[lanes])] = np.nan
+            z = batched.unstacked(out.precision, lanes).take(columns, axis=1).take(columns, axis=2)
             z *= np.outer(scales, scales)
             return Filtered(np.ascontiguousarray(x), z, self._squared_amplitude(values))
 
     def _squared_amplitude(self, values: Vector) -> float:
-        """In the community's convention. A spectrum that has no amplitude is its own unit."""
+        """Return the common process's A^2 in the community's convention, or 1 if its spectrum has no amplitude."""
         process = self._common.process
         if isinstance(process.spectrum, PowerLaw):
-            return float(process.spectrum.level(values[process.slots[0]])) * 12 * math.pi**2 / YEAR_S**2
-        slots = [slot for slot in process.slots if self._model.parameters.every[slot].key == "log10_A"]
-        return float(100.0 ** values[slots[0]]) if slots else 1.0
+            return float(process.spectrum.level(values[process.indices[0]])) * 12 * math.pi**2 / YEAR_S**2
+        indices = [index for index in process.indices if self._model.parameters.all[index].key == "log10_A"]
+        return float(100.0 ** values[indices[0]]) if indices else 1.0

@@ -4,22 +4,15 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
 from operator import methodcaller
 from typing import Any
 
 import numpy as np
 
-from hpcpta.likelihood.reduced.batch import Batch, Summary
-from hpcpta.likelihood.reduced.compression import (
-    Compressed,
-    FixedWhite,
-    free_white,
-    has_fixed_gram,
-    layout_of,
-)
+from hpcpta.likelihood.reduced.batch import Batch, PriorVariances, PulsarGaussians
+from hpcpta.likelihood.reduced.compression import Compressed, FixedWhite, free_white, has_fixed_equations, layout_of
 from hpcpta.likelihood.reduced.layout import Layout
-from hpcpta.likelihood.reduced.lone_pulsar import LonePulsar, variances_of
+from hpcpta.likelihood.reduced.unbatched import UnbatchedPulsar
 from hpcpta.linalg import batched
 from hpcpta.linalg.lanes import LANES
 from hpcpta.model.array import Model
@@ -32,52 +25,78 @@ MAX_BATCHED_COLUMNS = 200
 
 @dataclass(frozen=True)
 class PulsarRequest:
-    """Work on some pulsars, for a rank group to share. It must be picklable."""
+    """Work to be done on each of some pulsars, which a group of ranks may share out. It must be picklable."""
 
-    work: Callable[[LonePulsar], Any]
+    work: Callable[[UnbatchedPulsar], Any]
     pulsars: list[int]
-    costs: list[float] | None = None
+    costs: list[float] | None = None  # of each, in any unit. By default they are those of one evaluation
 
 
 class OwnNoise:
-    """Gives each pulsar a lane. Pulsars that are alike go through the batched Cholesky, and the others one by one."""
+    """The first stage of the reduced engine. Pulsars that are alike go through the batched Cholesky, the rest singly.
+
+    Attributes:
+        columns: The count of shared columns.
+        lane_of: The lane that each pulsar has in a `PulsarGaussians`.
+        lanes: The count of lanes. Some are spare, and contribute nothing to ln L.
+        is_unbatched: By pulsar, whether it is in no batch.
+    """
 
     def __init__(self, model: Model, pulsars: Sequence[Compressed]) -> None:
-        self.columns = 2 * Layout(model.commons).shared_waves
+        self._model = model
+        self._pulsars = pulsars
+        self.columns = 2 * Layout(model.commons).shared_mode_count
+        not_fixed = {index for index, pulsar in enumerate(pulsars) if not isinstance(pulsar, FixedWhite)}
+        batches, unbatched = _sort_into_batches(model, not_fixed)
+
         self.lane_of = np.zeros(len(pulsars), dtype=np.intp)
-        batches, alone = _sorted_out(model, {i for i, each in enumerate(pulsars) if not isinstance(each, FixedWhite)})
-        self._batches, lane = [], 0
+        self._batches = []
+        next_lane = 0
         for members in batches:
-            self._batches.append(_batch(model, members, pulsars, lane))
-            self.lane_of[members] = lane + np.arange(len(members))
-            lane += batched.round_up(len(members), LANES)
-        self.lane_of[alone] = lane + np.arange(len(alone))
-        self._alone = {int(self.lane_of[index]): index for index in alone}
-        self.single = cache(lambda index: LonePulsar(model, index, pulsars[index]))
-        self.lanes = batched.round_up(lane + len(alone), LANES)
-        self.is_alone = np.isin(np.arange(len(pulsars)), alone)
+            self._batches.append(_build_batch(model, members, pulsars, next_lane))
+            self.lane_of[members] = next_lane + np.arange(len(members))
+            next_lane += batched.round_up(len(members), LANES)
+        self.lane_of[unbatched] = next_lane + np.arange(len(unbatched))
+        self.lanes = batched.round_up(next_lane + len(unbatched), LANES)
+        self.is_unbatched = np.isin(np.arange(len(pulsars)), unbatched)
+        self._unbatched_by_lane = {int(self.lane_of[index]): index for index in unbatched}
+        self._built: dict[int, UnbatchedPulsar] = {}
         self._group = Ranks()
 
-    def empty_summary(self) -> Summary:
-        return Summary.empty(self.columns, self.lanes)
+    def unbatched(self, index: int) -> UnbatchedPulsar:
+        """Return pulsar number `index` as one that is evaluated by itself, even if it is also in a batch."""
+        if index not in self._built:
+            self._built[index] = UnbatchedPulsar(self._model, index, self._pulsars[index])
+        return self._built[index]
 
-    def summarise(self, values: Vector, out: Summary, wanted: Mask | None = None) -> None:
-        """Fill in at least the `wanted` lanes. One whose noise is not positive gets a constant of NaN."""
+    def empty_gaussians(self) -> PulsarGaussians:
+        """Return zeroed Gaussians of this array's shape, for `marginalise` to write to."""
+        return PulsarGaussians.empty(self.columns, self.lanes)
+
+    def marginalise(self, values: Vector, out: PulsarGaussians, wanted: Mask | None = None) -> None:
+        """Integrate out the pulsars' own noise, and write each one's Gaussian in the shared coefficients to `out`.
+
+        With `wanted`, only those lanes need be filled. A pulsar whose noise is not positive gets a constant of NaN.
+        """
         for batch in self._batches:
             if wanted is None or wanted[batch.lanes].any():
-                batch.summarise(values, out)
-        if not (lanes := [lane for lane in self._alone if wanted is None or wanted[lane]]):
+                batch.marginalise(values, out)
+        lanes = [lane for lane in self._unbatched_by_lane if wanted is None or wanted[lane]]
+        if not lanes:
             return
-        request = PulsarRequest(methodcaller("at", values), [self._alone[lane] for lane in lanes])
-        for lane, single in zip(lanes, self.share(request), strict=True):
-            out.constant[lane] = np.nan
-            if single:
-                out.constant[lane], out.linear[:, lane], batched.matrix_in(out.gram, lane)[:] = single[:3]
-                out.variances[:, lane] = single[3]
+        request = PulsarRequest(methodcaller("at", values), [self._unbatched_by_lane[lane] for lane in lanes])
+        for lane, gaussian in zip(lanes, self.share(request), strict=True):
+            if gaussian is None:
+                out.constant[lane] = np.nan
+                continue
+            out.constant[lane] = gaussian.constant
+            out.linear[:, lane] = gaussian.linear
+            batched.matrix_in(out.precision, lane)[:] = gaussian.precision
+            out.variances[:, lane] = gaussian.variances
 
     @contextmanager
     def shared_by(self, group: Ranks) -> Iterator[None]:
-        """Meanwhile this is for the group's root, and broadcasts requests for the other ranks to `serve`."""
+        """Within this context, the group's root broadcasts its work on single pulsars, for the others to `serve`."""
         self._group = group
         try:
             yield
@@ -85,47 +104,71 @@ class OwnNoise:
             self._group = Ranks()
 
     def share(self, request: PulsarRequest) -> list[Any]:
+        """Do the request's work on each of its pulsars, with the help of any rank group, and return the results."""
         return self.serve(self._group.broadcast(request))
 
     def serve(self, request: PulsarRequest) -> list[Any]:
-        singles = [self.single(index) for index in request.pulsars]
+        """Do this rank's share of a request that every rank of the group has, and return all the pulsars' results."""
+        pulsars = [self.unbatched(index) for index in request.pulsars]
         with np.errstate(all="ignore"):
             if self._group.size == 1:
-                return [request.work(single) for single in singles]
-            return self._group.collect(request.work, singles, request.costs or [each.cost for each in singles])
+                return [request.work(pulsar) for pulsar in pulsars]
+            return self._group.collect(request.work, pulsars, request.costs or [pulsar.cost for pulsar in pulsars])
 
 
-def lone_pulsars(model: Model) -> list[int]:
-    """Those that go one by one. Only these are worth sharing out: a batch's results take as long to send as to make."""
-    return _sorted_out(model)[1]
+def unbatched_pulsars(model: Model) -> list[int]:
+    """Return the indices of the pulsars that the reduced engine evaluates one by one.
+
+    Only these are worth sharing out between ranks: a batch's results take as long to send as to compute.
+    """
+    return _sort_into_batches(model)[1]
 
 
-def _sorted_out(model: Model, unbatched: Collection[int] = ()) -> tuple[list[list[int]], list[int]]:
-    """The members of each batch, and the pulsars that are in none."""
-    alike: dict[Hashable, list[int]] = defaultdict(list)
+def _sort_into_batches(model: Model, excluded: Collection[int] = ()) -> tuple[list[list[int]], list[int]]:
+    """Group like pulsars for the batched Cholesky. Returns the indices in each batch, and those that are in none.
+
+    The `excluded` are in none, and nor is a pulsar that is the only one of its kind beside other kinds.
+    """
+    by_kind: dict[Hashable, list[int]] = defaultdict(list)
     for index in range(len(model.pulsars)):
-        alike[None if index in unbatched else _likeness(model, index)].append(index)
-    alone = alike.pop(None, [])
-    odd = [members[0] for members in alike.values() if len(members) == 1 and len(alike) > 1]
-    return [members for members in alike.values() if members[0] not in odd], alone + odd
+        by_kind[None if index in excluded else _batch_key(model, index)].append(index)
+    unbatched = by_kind.pop(None, [])
+    batches = []
+    for members in by_kind.values():
+        if len(members) == 1 and len(by_kind) > 1:
+            unbatched += members
+        else:
+            batches.append(members)
+    return batches, unbatched
 
 
-def _likeness(model: Model, index: int) -> Hashable:
-    """Equal for pulsars that can share a batch, and None for one that cannot be in any."""
-    pulsar, layout = model.pulsars[index], layout_of(model, index)
-    if not has_fixed_gram(model, index) or 2 * layout.waves > MAX_BATCHED_COLUMNS:
+def _batch_key(model: Model, index: int) -> Hashable:
+    """Return a key that is equal for pulsars that can share a batch, or None for a pulsar that can be in none."""
+    layout = layout_of(model, index)
+    if not has_fixed_equations(model, index) or 2 * layout.mode_count > MAX_BATCHED_COLUMNS:
         return None
-    kinds = [(p.spectrum, p.basis.continuous, p.cutoff_per_yr, *layout.waves_of(p)) for p in pulsar.processes]
-    return (not free_white(model, index), *kinds)
+    processes = [
+        (process.spectrum, process.basis.continuous, process.cutoff_per_yr, *layout.modes_of(process))
+        for process in model.pulsars[index].processes
+    ]
+    return (not free_white(model, index), *processes)
 
 
-def _batch(model: Model, members: list[int], pulsars: Sequence[Compressed], first_lane: int) -> Batch:
-    layout, own = layout_of(model, members[0]), [pulsars[index] for index in members]
+def _build_batch(model: Model, members: list[int], pulsars: Sequence[Compressed], first_lane: int) -> Batch:
+    """Load the normal equations of the like pulsars `members` into a new batch, which begins at `first_lane`."""
+    layout = layout_of(model, members[0])
     padded = members + members[:1] * (-len(members) % LANES)  # spare lanes have the first member's noise
-    batch = Batch(variances_of(layout, [model.pulsars[i].processes for i in padded]), layout.own_waves, first_lane)
-    fixed = [each for each in own if isinstance(each, FixedWhite)]
-    for lane, each in enumerate(fixed):
-        batch.load(lane, each.gram.matrix, each.gram.constant)
-    if slots := [each.efac_slot for each in fixed if each.efac_slot is not None]:
-        batch.scale_by(slots, [each.gram.degrees_of_freedom for each in fixed])
+    variances = PriorVariances.of(layout, [model.pulsars[index].processes for index in padded])
+    batch = Batch(variances, layout.own_mode_count, first_lane)
+    efac_indices = []
+    degrees_of_freedom = []
+    for lane, index in enumerate(members):
+        pulsar = pulsars[index]
+        assert isinstance(pulsar, FixedWhite)
+        batch.load(lane, pulsar.equations.matrix, pulsar.equations.constant)
+        if pulsar.efac_index is not None:
+            efac_indices.append(pulsar.efac_index)
+            degrees_of_freedom.append(pulsar.equations.degrees_of_freedom)
+    if efac_indices:
+        batch.scale_by(efac_indices, degrees_of_freedom)
     return batch

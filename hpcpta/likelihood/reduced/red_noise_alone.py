@@ -1,84 +1,128 @@
-"""The array with all its noise held and integrated out, but for the red noise that vies with the common processes."""
+"""The array as a function of its red noise alone, with each pulsar's other noise held fixed and integrated out.
+
+Red noise trades off against the common processes, so the collapsed Gibbs sampler moves them together many times for
+each sweep of the other noise.
+"""
 
 import numpy as np
 
-from hpcpta.likelihood.reduced.batch import Summary, Variances
+from hpcpta.likelihood.reduced.batch import PriorVariances, PulsarGaussians
 from hpcpta.likelihood.reduced.compression import in_time_domain
 from hpcpta.likelihood.reduced.layout import Layout
 from hpcpta.linalg import batched
 from hpcpta.linalg.compiled import compiled
 from hpcpta.linalg.lanes import LANES
-from hpcpta.linalg.panels import eliminate_in, room_for
+from hpcpta.linalg.panels import eliminate_in, workspace_for
 from hpcpta.model.array import Model
 from hpcpta.model.basis import Basis
 from hpcpta.model.process import Process
 from hpcpta.model.spectra import PowerLaw
 from hpcpta.quantities import Array, Indices, Mask, Matrix, Vector
 
-MOST_WAVES = 128
+MAX_FREQUENCIES = 128  # a longer process is not taken as the red noise, and moves only with the pulsar's other noise
 
 
 def red_noises(model: Model) -> list[Process | None]:
-    """Of each pulsar, the shortest plain power law that is sampled, unless there is no common process to vie with."""
+    """Return, for each pulsar, the process that is to move together with the common ones, or None.
 
-    def suits(process: Process) -> bool:
-        plain = process.basis == Basis(process.basis.first_s, process.basis.last_s, continuous=False)
-        sampled = any(map(model.parameters.is_free, process.slots))
-        return plain and sampled and type(process.spectrum) is PowerLaw and len(process.grid) <= MOST_WAVES
+    That is its shortest sampled power law on a plain Fourier basis. Without common processes no pulsar has one.
+    """
 
-    own = (pulsar.processes if model.commons and not in_time_domain(pulsar) else () for pulsar in model.pulsars)
-    return [min(filter(suits, each), key=lambda process: len(process.grid), default=None) for each in own]
+    def is_red_noise(process: Process) -> bool:
+        is_plain = process.basis == Basis(process.basis.first_s, process.basis.last_s, continuous=False)
+        is_sampled = any(map(model.parameters.is_free, process.indices))
+        return is_plain and is_sampled and type(process.spectrum) is PowerLaw and len(process.grid) <= MAX_FREQUENCIES
+
+    chosen = []
+    for pulsar in model.pulsars:
+        candidates = pulsar.processes if model.commons and not in_time_domain(pulsar) else ()
+        chosen.append(min(filter(is_red_noise, candidates), key=lambda process: len(process.grid), default=None))
+    return chosen
 
 
 class RedNoiseAlone:
-    """Stands in for OwnNoise. A pulsar is a matrix over its red noise's columns, the shared ones and its residuals.
+    """Stands in for `OwnNoise`, where only the red noise of each pulsar varies.
 
-    In their coefficients c, ln L = -[c, -1] matrix [c, -1]'/2. All the matrices lie end to end in one vector.
+    A pulsar is a matrix over its red noise's columns, the shared ones and its residuals. In their coefficients c,
+    ln L = -[c, -1] matrix [c, -1]' / 2.
+
+    Attributes:
+        matrices: All the pulsars' matrices, flattened, end to end. The sampler fills them in.
+        sizes: The rows of each pulsar's matrix.
+        ends: Pulsar a's matrix is matrices[ends[a] : ends[a + 1]].
+        sampled: By free parameter, whether it belongs to one of these red noises.
     """
 
     def __init__(self, model: Model) -> None:
-        reds, self.columns = red_noises(model), 2 * Layout(model.commons).shared_waves
-        self.lane_of, self.is_alone = np.arange(len(reds)), np.ones(len(reds), dtype=bool)
-        self.lanes = batched.round_up(len(reds), LANES)
-        self.sampled: Mask = np.isin(model.parameters.free_slots, [slot for red in reds if red for slot in red.slots])
-        self._counts = np.array([2 * len(red.grid) if red else 0 for red in reds])
-        self.sizes = self._counts + self.columns + 1
+        by_pulsar = red_noises(model)
+        processes = [process for process in by_pulsar if process]
+        self.columns = 2 * Layout(model.commons).shared_mode_count
+        self.lane_of = np.arange(len(by_pulsar))
+        self.lanes = batched.round_up(len(by_pulsar), LANES)
+        self.is_unbatched = np.ones(len(by_pulsar), dtype=bool)
+        red_indices = [index for process in processes for index in process.indices]
+        self.sampled: Mask = np.isin(model.parameters.free_indices, red_indices)
+
+        self._red_column_counts = np.array([2 * len(process.grid) if process else 0 for process in by_pulsar])
+        self.sizes = self._red_column_counts + self.columns + 1
         self.ends = np.cumsum([0, *self.sizes**2])
-        self._largest = int(self.sizes.max())
-        self._variances = Variances(self._counts.max() // 2, sum(map(bool, reds)))
-        if any(reds):
-            self._variances.add([red for red in reds if red], np.arange(self._counts.max() // 2))
-        self.matrices, self._all = np.zeros(self.ends[-1]), np.ones(self.lanes, dtype=bool)
+        self.matrices = np.zeros(self.ends[-1])
+        self._largest_size = int(self.sizes.max())
+        self._all_lanes = np.ones(self.lanes, dtype=bool)
 
-    def empty_summary(self) -> Summary:
-        return Summary.empty(self.columns, self.lanes)
+        mode_count = self._red_column_counts.max() // 2
+        self._variances = PriorVariances(mode_count, len(processes))
+        if processes:
+            self._variances.add(processes, np.arange(mode_count))
 
-    def summarise(self, values: Vector, out: Summary, wanted: Mask | None = None) -> None:
-        variances, room = self._variances.at(values).T.copy(), room_for(self._largest)
-        given = room, self.matrices, self._counts, variances, self._all if wanted is None else wanted
-        _summarise(*given, out.constant, out.linear, out.gram)
+    def empty_gaussians(self) -> PulsarGaussians:
+        """Return zeroed Gaussians of this array's shape, for `marginalise` to write to."""
+        return PulsarGaussians.empty(self.columns, self.lanes)
+
+    def marginalise(self, values: Vector, out: PulsarGaussians, wanted: Mask | None = None) -> None:
+        """Integrate out the red noise of all or the `wanted` pulsars, and write the Gaussians left to `out`."""
+        _marginalise(
+            workspace_for(self._largest_size),
+            self.matrices,
+            self._red_column_counts,
+            self._variances.at(values).T.copy(),
+            self._all_lanes if wanted is None else wanted,
+            out.constant,
+            out.linear,
+            out.precision,
+        )
 
 
 @compiled
-def _summarise(
-    room: Vector,
+def _marginalise(
+    workspace: Vector,
     matrices: Vector,
-    counts: Indices,
+    red_column_counts: Indices,
     variances: Matrix,
     wanted: Mask,
     constant: Vector,
     linear: Matrix,
-    gram: Array,
+    precision: Array,
 ) -> None:
-    start, row = 0, 0
-    for lane in range(len(counts)):
-        size = counts[lane] + len(linear) + 1
+    """Integrate the leading, red-noise columns out of each wanted pulsar's matrix, which lie end to end in `matrices`.
+
+    `variances` has a row for each pulsar that has red noise. What is left is ln L = constant + linear'c -
+    c' precision c / 2 in the shared coefficients c, and is written to the pulsar's lane of those three.
+    """
+    matrix_start = 0
+    variances_start = 0
+    for lane in range(len(red_column_counts)):
+        red_count = red_column_counts[lane]
+        size = red_count + len(linear) + 1
         if wanted[lane]:
-            matrix, own = matrices[start : start + size**2].reshape((size, size)), variances.ravel()[row:]
-            log_determinant, rest = eliminate_in(room, matrix, np.arange(size), own[: counts[lane]])
-            constant[lane] = -(log_determinant + rest[-1, -1]) / 2
+            matrix = matrices[matrix_start : matrix_start + size**2].reshape((size, size))
+            red_variances = variances.ravel()[variances_start : variances_start + red_count]
+            log_determinant, complement = eliminate_in(workspace, matrix, np.arange(size), red_variances)
+            constant[lane] = -(log_determinant + complement[-1, -1]) / 2
             for i in range(len(linear)):
-                linear[i, lane] = rest[-1, i]
+                linear[i, lane] = complement[-1, i]
                 for j in range(i + 1):
-                    gram[lane // LANES, i, j, lane % LANES] = rest[i, j]
-        start, row = start + size**2, row + variances.shape[1] * (counts[lane] > 0)
+                    precision[lane // LANES, i, j, lane % LANES] = complement[i, j]
+        matrix_start += size**2
+        if red_count:
+            variances_start += variances.shape[1]

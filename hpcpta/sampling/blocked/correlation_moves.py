@@ -52,8 +52,8 @@ def rough_gain(filtered: Filtered) -> Callable[[Matrix], float]:
 
 class CorrelationMoves:
     def __init__(self, likelihood: ReducedLikelihood, common: CommonProcess, correlation: SampledCorrelation) -> None:
-        self._earth, self._parameters, self._correlation = likelihood.earth, likelihood.parameters, correlation
-        self._filter, self._name = NoiseFilter(likelihood.model, likelihood.own, common), common.process.name
+        self._earth, self._parameters, self._correlation = likelihood.correlated, likelihood.parameters, correlation
+        self._filter, self._name = NoiseFilter(likelihood.model, likelihood.own_noise, common), common.process.name
         self._entries = self._parameters.entries_of(correlation.slots)
         self._prior = JointPrior([self._parameters.prior.priors[entry] for entry in self._entries])
         self._slots, self._spread = self._parameters.free_slots[self._entries], self._prior.spread()
@@ -77,7 +77,7 @@ class CorrelationMoves:
             values[self._slots] = own
             chain.counts["likelihoods"] += 1
             return self._prior.log_density(own) + self._earth.marginal(
-                self._filter.summary, self._earth.strengths(values)
+                self._filter.gaussians, self._earth.common_variances(values)
             )
 
         with np.errstate(all="ignore"):

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from hpcpta.likelihood.reduced.earth_term import EarthTerm, Given, Strengths
+from hpcpta.likelihood.reduced.correlated import CommonVariances, Conditional, CorrelatedCoefficients
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
 from hpcpta.likelihood.reduced.red_noise_alone import RedNoiseAlone
 from hpcpta.linalg import batched
@@ -34,7 +34,7 @@ COMMON_WALK_SHARE = 0.5
 CARRY_POINTS = 8
 CYCLES_PER_CORRELATION = 4  # between moves of a sampled correlation, which cost far more
 ARCHIVE = 64  # points from burn-in, whose differences make the jumps
-CommonMove = Callable[[Chain, Given, bool], Given]
+CommonMove = Callable[[Chain, Conditional, bool], Conditional]
 
 
 class Blocked:
@@ -51,11 +51,13 @@ class Blocked:
         self.burn_in = BURN_IN // self._cycles if burn_in is None else burn_in
         self._learn_steps = {step for share in LEARN_AT if (step := round(share * self.burn_in)) >= LEAST_TO_LEARN}
         self.meetings = {step for step in self._learn_steps if pools and step >= MEET_FROM * self.burn_in}
-        self._own, self._parameters = red or likelihood.own, likelihood.parameters
-        self._earth = EarthTerm(likelihood.model.commons, red.lane_of, red.lanes) if red else likelihood.earth
+        self._own, self._parameters = red or likelihood.own_noise, likelihood.parameters
+        self._earth = (
+            CorrelatedCoefficients(likelihood.model.commons, red.lane_of, red.lanes) if red else likelihood.correlated
+        )
         self.density = Density.JOINT if math.prod(self._earth.shape) else Density.POSTERIOR
         self._prior = self._parameters.prior
-        self._rounds = RoundPlan(self._parameters, self._own.is_alone, red.sampled if red else None)
+        self._rounds = RoundPlan(self._parameters, self._own.is_unbatched, red.sampled if red else None)
         self._moves = PairProposals(self._rounds.pairs, self._parameters)
         self._populations, pairs = PopulationMoves(self._parameters), self._rounds.common_pairs
         self._common_moves: list[CommonMove] = [partial(self._move_common, pair) for pair in pairs]
@@ -63,7 +65,7 @@ class Blocked:
         self._common_moves += [self._move_populations] if self._populations.entries else []
         self._carries = bool(self._rounds.common_pairs and self._earth.shape[1])
         self._lanes = self._own.lane_of[self._rounds.pulsars]
-        self._summary, self._candidate = self._own.empty_summary(), self._own.empty_summary()
+        self._summary, self._candidate = self._own.empty_gaussians(), self._own.empty_gaussians()
         self._summarised = np.zeros(0)  # the point that `_summary` belongs to
 
     def start(self, rng: np.random.Generator) -> Chain:
@@ -76,7 +78,7 @@ class Blocked:
         with np.errstate(all="ignore"):
             return self._draw_earth(rng, point).log_density + float(self._summary.constant.sum())
 
-    def log_likelihoods(self, given: Given) -> Vector:
+    def log_likelihoods(self, given: Conditional) -> Vector:
         """Of each pulsar, at the end of the latest cycle."""
         return (self._summary.constant + given.integrals)[self._own.lane_of]
 
@@ -100,7 +102,7 @@ class Blocked:
         if len(offers) > 1:
             self._fit_moves(chain, np.concatenate([each["points"] for each in offers]))
 
-    def advance(self, chain: Chain, cycles: int) -> Given:
+    def advance(self, chain: Chain, cycles: int) -> Conditional:
         self._move_correlations(chain, self._correlations)
         for _ in range(cycles):
             given = self.cycle(chain, chain.steps < self.burn_in, last=chain.memory.get("amplitudes"))
@@ -122,7 +124,9 @@ class Blocked:
         for each in moves if chain.steps >= COMMON_ALONE_UNTIL * self.burn_in else ():
             each.make(chain, adapt=chain.steps < self.burn_in)
 
-    def cycle(self, chain: Chain, adapt: bool = False, backwards: bool = False, last: Matrix | None = None) -> Given:
+    def cycle(
+        self, chain: Chain, adapt: bool = False, backwards: bool = False, last: Matrix | None = None
+    ) -> Conditional:
         """The next cycle may overrelax from the amplitudes that this one ends with, as its `last`.
 
         Every move is reversible, so without `last` the cycle backwards is the cycle's adjoint.
@@ -154,12 +158,12 @@ class Blocked:
             given = self._given(self._summarise(chain.point), chain.memory["amplitudes"])
             return self._log_posterior(chain.point, given)
 
-    def _log_posterior(self, point: Vector, given: Given) -> float:
+    def _log_posterior(self, point: Vector, given: Conditional) -> float:
         """Jointly with the Earth term's amplitudes."""
         constant = self._summary.constant.sum() - given.amplitudes.size * math.log(2 * math.pi) / 2
         return float(given.log_density + constant + self._prior.log_densities(point).sum())
 
-    def _warm_up(self, chain: Chain) -> tuple[Given, bool]:
+    def _warm_up(self, chain: Chain) -> tuple[Conditional, bool]:
         """With no Earth term, first the pulsars settle alone, and then the common processes take what is left.
 
         A common process that starts out too strong would take up the pulsars' own noise, and be slow to give it back.
@@ -169,31 +173,33 @@ class Blocked:
             strengths = strengths._replace(uncorrelated=0 * strengths.uncorrelated)
         return self._given(strengths, np.zeros(self._earth.shape)), own_alone
 
-    def _refresh(self, chain: Chain, last: Matrix | None) -> Given:
+    def _refresh(self, chain: Chain, last: Matrix | None) -> Conditional:
         if self._carries and "carry_means" not in chain.memory:  # early in burn-in, or in a chain from 0.1.0
             self._tabulate(chain, chain.point[None] if chain.steps < self.burn_in else chain.memory["archive"])
         given = self._draw_earth(chain.rng, chain.point, last)
         if not math.isfinite(given.log_density):
             # No conditional can be formed here. The amplitudes' prior mean lets the chain walk away.
             chain.counts["failed"] += 1
-            return self._given(given.strengths, np.zeros(self._earth.shape))
+            return self._given(given.common_variances, np.zeros(self._earth.shape))
         return given
 
-    def _summarise(self, point: Vector) -> Strengths:
+    def _summarise(self, point: Vector) -> CommonVariances:
         values = self._parameters.expand(point)
         if point is not self._summarised:
-            self._own.summarise(values, self._summary)
+            self._own.marginalise(values, self._summary)
             self._summarised = point
-        return self._earth.strengths(values)
+        return self._earth.common_variances(values)
 
-    def _draw_earth(self, rng: np.random.Generator, point: Vector, last: Matrix | None = None) -> Given:
+    def _draw_earth(self, rng: np.random.Generator, point: Vector, last: Matrix | None = None) -> Conditional:
         strengths = self._summarise(point)
         return self._given(strengths, self._earth.draw(rng, self._summary, strengths, last))
 
-    def _given(self, strengths: Strengths, amplitudes: Matrix) -> Given:
-        return self._earth.given(self._summary, strengths, amplitudes)
+    def _given(self, strengths: CommonVariances, amplitudes: Matrix) -> Conditional:
+        return self._earth.conditional(self._summary, strengths, amplitudes)
 
-    def _move_pulsars(self, chain: Chain, given: Given, pairs: Indices | None, taking_part: Mask, adapt: bool) -> Given:
+    def _move_pulsars(
+        self, chain: Chain, given: Conditional, pairs: Indices | None, taking_part: Mask, adapt: bool
+    ) -> Conditional:
         if pairs is None:
             point, log_ratios = self._jump(chain)
         else:
@@ -201,8 +207,10 @@ class Blocked:
             point, log_ratios, walked = self._moves.propose(chain.rng, pair_tuning(chain), chain.point, pairs, share)
         lanes, new, old = np.zeros(self._own.lanes, dtype=bool), self._candidate, self._summary
         lanes[self._lanes] = taking_part & (log_ratios > -np.inf)
-        self._own.summarise(self._parameters.expand(point), new, lanes)
-        integrals = batched.integrate(new.gram, new.linear, given.earth, new.variances, given.strengths.uncorrelated)
+        self._own.marginalise(self._parameters.expand(point), new, lanes)
+        integrals = batched.integrate(
+            new.precision, new.linear, given.coefficients, new.variances, given.common_variances.uncorrelated
+        )
         slack = log_ratios + chain.rng.standard_exponential(len(log_ratios))
         if not self._prior.is_flat:
             slack += self._prior_gains(chain.point, point)[:-1]
@@ -227,18 +235,22 @@ class Blocked:
         outside = np.bincount(owners, (point <= self._prior.low) | (point >= self._prior.high), count + 1) > 0
         return np.where(outside[owners], chain.point, point), np.where(outside[:-1], -np.inf, 0.0)
 
-    def _move_populations(self, chain: Chain, given: Given, adapt: bool) -> Given:
+    def _move_populations(self, chain: Chain, given: Conditional, adapt: bool) -> Conditional:
         self._populations.make(chain, adapt)
         return given
 
-    def _move_common(self, pair: Indices, chain: Chain, given: Given, adapt: bool) -> Given:
+    def _move_common(self, pair: Indices, chain: Chain, given: Conditional, adapt: bool) -> Conditional:
         point, log_ratio, walked = self._moves.propose(
             chain.rng, pair_tuning(chain), chain.point, pair, COMMON_WALK_SHARE
         )
         new, gain = given, log_ratio[0]
         if gain > -math.inf:
-            strengths = self._earth.strengths(self._parameters.expand(point))
-            amplitudes, log_jacobian, scales = given.amplitudes, 0.0, (given.strengths.log_scales, strengths.log_scales)
+            strengths = self._earth.common_variances(self._parameters.expand(point))
+            amplitudes, log_jacobian, scales = (
+                given.amplitudes,
+                0.0,
+                (given.common_variances.log_scales, strengths.log_scales),
+            )
             if "carry_means" in chain.memory:
                 amplitudes, log_jacobian = transport(self._earth, transport_table(chain), *scales, amplitudes)
             new = self._given(strengths, amplitudes)
@@ -282,11 +294,11 @@ class Blocked:
         count = min(len(points), math.ceil(most * min(1, (chain.steps + 1) / max(self.burn_in, 1)) ** 2))
         points = np.where(self._parameters.coupling, chain.point, points)
         every = [self._parameters.expand(point) for point in points[:: -max(1, len(points) // ARCHIVE)]]
-        summaries = [self._own.empty_summary() for _ in range(count)]
+        summaries = [self._own.empty_gaussians() for _ in range(count)]
         with np.errstate(all="ignore"):
             for values, summary in zip(every[:: max(1, len(every) // count)], summaries, strict=False):
-                self._own.summarise(values, summary)
-            log_scales = np.array([self._earth.strengths(values).log_scales for values in every])
+                self._own.marginalise(values, summary)
+            log_scales = np.array([self._earth.common_variances(values).log_scales for values in every])
             table = tabulate(self._earth, log_scales, summaries)
         chain.memory |= {"carry_origins": table.origins, "carry_means": table.means, "carry_spreads": table.deviations}
 

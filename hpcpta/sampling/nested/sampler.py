@@ -13,10 +13,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from hpcpta.likelihood.reduced.earth_term import Given
+from hpcpta.likelihood.reduced.correlated import Conditional
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
-from hpcpta.likelihood.reduced.lone_pulsar import LonePulsar
-from hpcpta.likelihood.reduced.nested_pulsar import Surroundings
+from hpcpta.likelihood.reduced.unbatched import UnbatchedPulsar
+from hpcpta.likelihood.reduced.collapsed_pulsar import SharedPrior
 from hpcpta.likelihood.reduced.own_noise import PulsarRequest
 from hpcpta.likelihood.reduced.red_noise_alone import RedNoiseAlone
 from hpcpta.model.array import Model
@@ -35,7 +35,7 @@ SECONDS_PER_OPERATION = 1e-10  # a first guess
 
 class Nested:
     def __init__(self, likelihood: ReducedLikelihood, burn_in: int | None = None) -> None:
-        self._own, self._parameters = likelihood.own, likelihood.parameters
+        self._own, self._parameters = likelihood.own_noise, likelihood.parameters
         stretch = 2 if _most_processes(likelihood.model) >= MANY_PROCESSES else 1
         self.burn_in = stretch * TRAINING if burn_in is None else burn_in
         self._training = self.burn_in // stretch
@@ -43,7 +43,7 @@ class Nested:
         self._blocked = Blocked(likelihood, self._training, self._red)
         self.density = self._blocked.density
         others = {each.pulsar for each, red in zip(self._parameters.free, self._red.sampled, strict=True) if not red}
-        costs = {index: self._own.single(index).cost for index in sorted(i for i in others if i is not None)}
+        costs = {index: self._own.unbatched(index).cost for index in sorted(i for i in others if i is not None)}
         self._tuner, self._turns = Tuner(self._parameters, costs, self._red.sampled, self._training), list(costs)
         self.meetings = self._tuner.refits
         # Measured as they go, to share them out. No draw depends on who takes which.
@@ -91,11 +91,11 @@ class Nested:
     def log_posterior_at(self, chain: Chain) -> None:
         return None
 
-    def _take_turns(self, chain: Chain, given: Given) -> None:
+    def _take_turns(self, chain: Chain, given: Conditional) -> None:
         prior, point, tuning = self._parameters.prior, chain.point.copy(), self._tuner.tuning(chain)
         before = self._blocked.log_likelihoods(given)
         seeds = chain.rng.integers(1 << 63, size=(len(before), 3)).tolist()
-        around = given.earth.T.copy(), given.strengths.uncorrelated.T.copy()
+        around = given.coefficients.T.copy(), given.common_variances.uncorrelated.T.copy()
         turns = _Turns(self._parameters.expand(point), *around, before, tuning, seeds)
         results = self._own.share(PulsarRequest(turns, self._turns, self._seconds.tolist()))
         self._seconds += 0.1 * ([each.seconds for each in results] - self._seconds)
@@ -118,10 +118,10 @@ def _most_processes(model: Model) -> int:
     return max(sum(any(map(is_free, each.slots)) for each in pulsar.processes) for pulsar in model.pulsars)
 
 
-_MOVES: WeakKeyDictionary[LonePulsar, PulsarUpdates] = WeakKeyDictionary()
+_MOVES: WeakKeyDictionary[UnbatchedPulsar, PulsarUpdates] = WeakKeyDictionary()
 
 
-def _moves_of(pulsar: LonePulsar) -> PulsarUpdates:
+def _moves_of(pulsar: UnbatchedPulsar) -> PulsarUpdates:
     return _MOVES.get(pulsar) or _MOVES.setdefault(pulsar, PulsarUpdates(pulsar))
 
 
@@ -129,9 +129,9 @@ def _moves_of(pulsar: LonePulsar) -> PulsarUpdates:
 class _Summaries:
     values: Vector
 
-    def __call__(self, pulsar: LonePulsar) -> tuple[Matrix, float] | None:
-        nothing = np.zeros(2 * pulsar.layout.shared_waves)
-        return _moves_of(pulsar).evaluate(self.values, Surroundings(nothing, nothing))
+    def __call__(self, pulsar: UnbatchedPulsar) -> tuple[Matrix, float] | None:
+        nothing = np.zeros(2 * pulsar.layout.shared_mode_count)
+        return _moves_of(pulsar).evaluate(self.values, SharedPrior(nothing, nothing))
 
 
 @dataclass(frozen=True)
@@ -156,9 +156,9 @@ class _Turns:
     tuning: TurnSettings
     seeds: list[list[int]]
 
-    def __call__(self, pulsar: LonePulsar) -> _Result:
+    def __call__(self, pulsar: UnbatchedPulsar) -> _Result:
         began, moves, index = time.perf_counter(), _moves_of(pulsar), pulsar.index
-        around = Surroundings(self.earth[index], self.uncorrelated[index])
+        around = SharedPrior(self.earth[index], self.uncorrelated[index])
         turn = Turn(_reseeded(moves.rng, *self.seeds[index]), self.values.copy(), around, self.tuning)
         summary = moves.update(turn, self.log_likelihoods[index])
         found, seconds = turn.values[moves.slots], time.perf_counter() - began

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpta.likelihood.reduced.batch import Summary
-from hpcpta.likelihood.reduced.earth_term import EarthTerm
+from hpcpta.likelihood.reduced.batch import PulsarGaussians
+from hpcpta.likelihood.reduced.correlated import CorrelatedCoefficients
 from hpcpta.linalg.compiled import compiled, helper
 from hpcpta.quantities import Array, Indices, Mask, Matrix
 
@@ -32,7 +32,7 @@ class TransportTable:
     deviations: Array  # likewise
 
 
-def tabulate(correlated: EarthTerm, log_scales: Array, summaries: list[Summary]) -> TransportTable:
+def tabulate(correlated: CorrelatedCoefficients, log_scales: Array, summaries: list[PulsarGaussians]) -> TransportTable:
     """Return the table that transports the correlated coefficients, averaged over the pulsars' noise at a few draws.
 
     Args:
@@ -50,7 +50,11 @@ def tabulate(correlated: EarthTerm, log_scales: Array, summaries: list[Summary])
 
 
 def transport(
-    correlated: EarthTerm, table: TransportTable, old_log_scales: Matrix, new_log_scales: Matrix, whitened: Matrix
+    correlated: CorrelatedCoefficients,
+    table: TransportTable,
+    old_log_scales: Matrix,
+    new_log_scales: Matrix,
+    whitened: Matrix,
 ) -> tuple[Matrix, float]:
     """Map the whitened coefficients (columns, modes) from one common spectrum to another, keeping their scores.
 
@@ -60,7 +64,7 @@ def transport(
         table.origins,
         table.means,
         table.deviations,
-        correlated.first_modes,
+        correlated.first_sky_modes,
         correlated.is_singular,
         old_log_scales,
         new_log_scales,

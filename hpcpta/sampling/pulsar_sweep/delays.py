@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcpta.likelihood.reduced.collapsed_pulsar import CollapsedPulsar
 from hpcpta.likelihood.reduced.kept_toas import KeptToas
-from hpcpta.likelihood.reduced.nested_pulsar import NestedPulsar
 from hpcpta.model.delays import Event
 from hpcpta.model.parameters import Parameters
 from hpcpta.model.priors import LN_10, JointPrior
@@ -100,7 +100,7 @@ class DelayUpdates:
     the present shape of each other delay, and then each delay's candidate shapes.
     """
 
-    def __init__(self, pulsar: NestedPulsar, parameters: Parameters) -> None:
+    def __init__(self, pulsar: CollapsedPulsar, parameters: Parameters) -> None:
         self._pulsar = pulsar
         self._delays = pulsar.form.delays if isinstance(pulsar.form, KeptToas) else None
         index_of = {int(slot): index for index, slot in enumerate(parameters.free_slots)}
@@ -110,7 +110,7 @@ class DelayUpdates:
                 return None
             return _Amplitude(slot, JointPrior([parameters.prior.priors[index_of[slot]]]), is_log10)
 
-        self._linear = amplitude_at(pulsar.linear_slot, is_log10=False)
+        self._linear = amplitude_at(pulsar.linear_index, is_log10=False)
         self._shaped: list[_ShapedDelay] = []
         self.indices = [index_of[self._linear.slot]] if self._linear else []  # of the free parameters that it updates
         for delay in self._delays.parts if self._delays else ():
@@ -147,7 +147,7 @@ class DelayUpdates:
             present.append(columns[0])
             candidates += columns[1:]
         border = np.array(present + candidates).T if all_shapes else None
-        return all_shapes if self._pulsar.take_up(values, border) else None
+        return all_shapes if self._pulsar.load(values, border) else None
 
     def weights(self, values: Vector) -> Vector:
         """Return the weights of the border's columns that give the residuals less the delays at these values."""
@@ -161,7 +161,7 @@ class DelayUpdates:
         `form` gives ln L = -w' form w / 2 for the border's weights w.
         """
         weights = self.weights(turn.values)
-        first_shaped = 1 if self._pulsar.linear_slot is None else 2
+        first_shaped = 1 if self._pulsar.linear_index is None else 2
         first_candidate = first_shaped + len(all_shapes)
         for column, (delay, shapes) in enumerate(zip(self._shaped, all_shapes, strict=True), first_shaped):
             end = first_candidate + len(shapes.points) - 1

@@ -106,7 +106,7 @@ def _sweep(
                     reachable = _with_steps(rows, k, step_bits, effort.walks)
                     _set_group(tree.variances, terms, kernels, group, point, reachable, largest)
 
-    position_of, moving, columns, ends = _arrange_leaves(rng, terms, kernels, is_visited, largest, tree.faint)
+    position_of, moving, columns, ends = _arrange_leaves(rng, terms, kernels, is_visited, largest, tree.negligible)
     path = [root_of(tree, columns, ends)]
     order = _permutation(rng, groups)
     for leaf in range(moving):

@@ -5,8 +5,8 @@ from itertools import combinations, zip_longest
 import numpy as np
 from scipy.special import ndtri
 
+from hpcpta.likelihood.reduced.collapsed_pulsar import CollapsedPulsar
 from hpcpta.likelihood.reduced.leaf_tree import Tree
-from hpcpta.likelihood.reduced.nested_pulsar import NestedPulsar
 from hpcpta.model.parameters import Parameters
 from hpcpta.quantities import Matrix
 from hpcpta.sampling.convergence import rank_correlations, ranks
@@ -24,14 +24,14 @@ FAR_OUT = 1.45  # the mean normal score of another parameter at those draws, fro
 class ProcessUpdates:
     """Updates the parameters of a pulsar's processes and ECORRs, wherever ln of their variances is linear in them."""
 
-    def __init__(self, pulsar: NestedPulsar, parameters: Parameters) -> None:
+    def __init__(self, pulsar: CollapsedPulsar, parameters: Parameters) -> None:
         self.indices: list[int] = []  # of the free parameters that it updates
         self._blocks: list[list[int]] = []  # positions in `indices` that are proposed together
         offsets = np.full((len(pulsar.terms), pulsar.size), -np.inf)
         slopes = []
         term_of: list[int] = []
         for row, term in enumerate(pulsar.terms):
-            indices = parameters.entries_of(term.slots)
+            indices = parameters.entries_of(term.indices)
             if not (len(indices) and term.is_log_linear):
                 continue
             # The origin and a unit step in each parameter give the offsets and the slopes.

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from hpcpta.likelihood.reduced.collapsed_pulsar import CollapsedPulsar, SharedPrior
 from hpcpta.likelihood.reduced.kept_toas import KeptToas
-from hpcpta.likelihood.reduced.lone_pulsar import LonePulsar
-from hpcpta.likelihood.reduced.nested_pulsar import NestedPulsar, Surroundings
 from hpcpta.likelihood.reduced.red_noise_alone import red_noises
+from hpcpta.likelihood.reduced.unbatched import UnbatchedPulsar
 from hpcpta.quantities import Matrix, Vector
 from hpcpta.sampling.proposals.kernel_density import KernelProposals, draw_independent, draw_steps, log_weight
 from hpcpta.sampling.pulsar_sweep.delays import DelayUpdates
@@ -35,14 +35,14 @@ class PulsarUpdates:
     factorises the whole pulsar.
     """
 
-    def __init__(self, likelihood: LonePulsar) -> None:
+    def __init__(self, likelihood: UnbatchedPulsar) -> None:
         parameters = likelihood.parameters
         self.rng = np.random.Generator(np.random.PCG64(0))  # whoever takes a turn reseeds it
         self.indices = [i for i, parameter in enumerate(parameters.free) if parameter.pulsar == likelihood.index]
         self.slots = parameters.free_slots[self.indices]
         self._parameters = parameters
         self._pulsar_index = likelihood.index
-        self._pulsar = NestedPulsar(likelihood, red_noises(likelihood.model)[likelihood.index])
+        self._pulsar = CollapsedPulsar(likelihood, red_noises(likelihood.model)[likelihood.index])
         self._processes = ProcessUpdates(self._pulsar, parameters)
         self._delays = DelayUpdates(self._pulsar, parameters)
         form = self._pulsar.form
@@ -65,7 +65,7 @@ class PulsarUpdates:
                 together = block if len(block) <= MOST_TOGETHER else costly
                 self._costly_proposals.append(KernelProposals(parameters, together))
 
-    def evaluate(self, values: Vector, common: Surroundings) -> tuple[Matrix, float] | None:
+    def evaluate(self, values: Vector, common: SharedPrior) -> tuple[Matrix, float] | None:
         """Return the pulsar's collapsed matrix and its ln L at these values, or None if its noise is not positive.
 
         The collapsed matrix has all noise integrated out but the red noise and the common processes.
@@ -74,9 +74,9 @@ class PulsarUpdates:
             return None
         variances = self._pulsar.variances(values, common)
         weights = self._delays.weights(values)
-        reduced = self._pulsar.reduced(variances)
+        reduced = self._pulsar.eliminate_own_noise(variances)
         form = self._pulsar.border_form(reduced, variances, common)
-        return self._pulsar.summary(reduced, weights), -float(weights @ form @ weights) / 2
+        return self._pulsar.red_noise_matrix(reduced, weights), -float(weights @ form @ weights) / 2
 
     def update(self, turn: Turn, log_likelihood: float) -> tuple[Matrix, float] | None:
         """Update all the pulsar's own parameters in the turn's values, at which ln L is `log_likelihood`.
@@ -124,7 +124,7 @@ class PulsarUpdates:
         approximate_gain = 0.0
         if self._processes.indices:
             approximate_gain = self._processes.update(turn, pulsar.tree(weights, turn.common, variances, sweep_level))
-        reduced = pulsar.reduced(variances, final_level)
+        reduced = pulsar.eliminate_own_noise(variances, final_level)
         form = pulsar.border_form(reduced, variances, turn.common)
         error = -float(weights @ form @ weights) / 2 - log_likelihood - approximate_gain
         accepted = error > -turn.rng.standard_exponential()
@@ -136,19 +136,19 @@ class PulsarUpdates:
         if not accepted:
             values[:] = old_values
             variances = pulsar.variances(values, turn.common)
-            reduced = pulsar.reduced(variances)
+            reduced = pulsar.eliminate_own_noise(variances)
             form = pulsar.border_form(reduced, variances, turn.common)
 
         for visit in range(min(MOST_COSTLY_VISITS, self._delays.visits(turn))):
             if visit:
                 shapes = self._delays.prepare(turn, values) or []
                 if shapes:
-                    reduced = pulsar.reduced(variances, final_level)
+                    reduced = pulsar.eliminate_own_noise(variances, final_level)
                     form = pulsar.border_form(reduced, variances, turn.common)
             weights = self._delays.update(turn, shapes, form)
-        return pulsar.summary(reduced, weights), -float(weights @ form @ weights) / 2
+        return pulsar.red_noise_matrix(reduced, weights), -float(weights @ form @ weights) / 2
 
-    def _log_likelihood(self, values: Vector, common: Surroundings) -> float:
+    def _log_likelihood(self, values: Vector, common: SharedPrior) -> float:
         """Return the pulsar's exact ln L given the common processes, or NaN if its noise is not positive."""
         evaluated = self.evaluate(values, common)
         return evaluated[1] if evaluated else math.nan

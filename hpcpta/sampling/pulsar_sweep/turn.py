@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hpcpta.likelihood.reduced.nested_pulsar import Surroundings
+from hpcpta.likelihood.reduced.collapsed_pulsar import SharedPrior
 from hpcpta.quantities import Indices, Mask, Matrix, Vector
 from hpcpta.sampling.proposals.kernel_density import KernelProposals, Kernels
 
@@ -51,7 +51,7 @@ class Turn:
 
     rng: np.random.Generator
     values: Vector  # of all the model's parameters, fixed ones too
-    common: Surroundings  # what the common processes add to this pulsar
+    common: SharedPrior  # what the common processes add to this pulsar
     settings: TurnSettings
     counts: Counter[str] = field(default_factory=Counter)
     acceptance: dict[int, float] = field(default_factory=dict)  # in this turn, as in TurnSettings

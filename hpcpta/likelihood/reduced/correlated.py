@@ -1,0 +1,354 @@
+"""The Fourier coefficients of the common processes, as far as they are correlated between pulsars.
+
+Each correlation matrix (ORF) is split as Gamma = l0 D + U U', with l0 its least eigenvalue. D is I, but for a zero
+where a pulsar is left out. The part l0 D joins the pulsars' own noise. The rest gives the *correlated coefficients*
+e = (scales z) U'. A column of U is a *sky mode*: a pattern over the pulsars. The *amplitudes* z have a row for each
+shared column of the basis and a column for each sky mode, and are standard normal a priori. Given z, the pulsars are
+independent.
+
+With all else integrated out, pulsar a has ln L = k_a + x_a' e_a - e_a' Z_a e_a / 2. So z is Gaussian, with the
+precision A = I + scales U' Z U scales and the mean A^-1 b, where b = scales x U.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from hpcpta.likelihood.reduced.batch import PulsarGaussians
+from hpcpta.likelihood.reduced.conjugate_gradients import conjugate_gradients
+from hpcpta.likelihood.reduced.layout import Layout
+from hpcpta.linalg import batched
+from hpcpta.linalg.batched import FLOOR
+from hpcpta.linalg.compiled import compiled
+from hpcpta.linalg.lapack import inverse_form
+from hpcpta.model.correlations import SampledCorrelation
+from hpcpta.model.process import CommonProcess
+from hpcpta.quantities import Array, Indices, Matrix, Vector
+
+MAX_DIRECT_UNKNOWNS = 100  # up to this many amplitudes a draw factorises A, and beyond it uses conjugate gradients
+FEW_SKY_MODES = 6  # up to which the whole of A is quicker to make than its triangle
+OVERRELAXATION = 0.65  # minus the correlation of one draw of the amplitudes with the next, about their mean
+NEARLY_SINGULAR = 0.02  # an ORF counts as singular if l0 is below this share of its largest entry
+ZERO_EIGENVALUE = 1e-10  # an l0 below this is rounding, and is taken as zero
+EMPTY_SKY_MODE = 1e-12  # a sky mode with less than this share of the ORF's largest eigenvalue is dropped
+JITTER_FACTORS = (1.0, 1e2, 1e4, 1e6)  # tried in turn on the diagonal that makes each Z_a positive despite rounding
+
+
+class CommonVariances(NamedTuple):
+    """The prior variances of the common processes' Fourier coefficients, at one set of parameter values."""
+
+    uncorrelated: Matrix  # (columns, lanes): the variance l0 phi that joins each pulsar's own, summed over processes
+    log_scales: Matrix  # (columns, processes): ln of the standard deviation sqrt(phi) of each process
+    correction: float = 0.0  # to ln L, for what the quadratures of continuous spectra leave out
+
+
+class Conditional(NamedTuple):
+    """The likelihood at one set of parameter values, conditional on the correlated coefficients."""
+
+    common_variances: CommonVariances
+    amplitudes: Matrix  # z, as (columns, sky modes)
+    coefficients: Matrix  # e, as (columns, lanes)
+    integrals: Vector  # by lane: ln L given e, less the constant of the pulsar's Gaussian
+    log_density: float  # their sum, plus the correction, minus z'z / 2
+
+
+class CorrelatedCoefficients:
+    """Conditions on, draws, or integrates out the correlated coefficients of all the common processes.
+
+    Attributes:
+        shape: Of the amplitudes z: (shared columns, sky modes). An uncorrelated process has no sky mode.
+        sky_modes: U' of all the processes, one after another, as (sky modes, lanes).
+        first_sky_modes: Where each process's sky modes begin, and last their total count.
+        uncorrelated_shares: The diagonal of l0 D, as (processes, lanes).
+        is_singular: By process, whether nearly all its power is in the sky modes, as a monopole's is.
+    """
+
+    def __init__(self, commons: Sequence[CommonProcess], lane_of: Indices, lanes: int) -> None:
+        layout = Layout(commons)
+        self._processes = [(common.process, layout.modes_of(common.process)) for common in commons]
+        self._mode_count = layout.shared_mode_count
+        self._lane_of = lane_of
+        self._corrections = [common.correction for common in commons if common.correction]
+        self._sampled_orfs: dict[int, SampledCorrelation] = {}
+        self._orf_values = b""  # the values that the sampled ORFs' sky modes belong to
+
+        pulsar_count = len(lane_of)
+        self.uncorrelated_shares = np.zeros((len(commons), lanes))
+        self.is_singular = np.zeros(len(commons), dtype=bool)
+        modes_by_process = []
+        for index, common in enumerate(commons):
+            orf = common.correlation
+            if isinstance(orf, SampledCorrelation):
+                self._sampled_orfs[index] = orf
+                modes_by_process.append(np.zeros((pulsar_count - 1, pulsar_count)))
+            elif linalg.bandwidth(orf) == (0, 0):  # uncorrelated, with any power in each pulsar
+                self.uncorrelated_shares[index, lane_of] = orf.diagonal()
+                modes_by_process.append(np.zeros((0, pulsar_count)))
+            else:
+                shares, modes = _split_orf(orf)
+                self.uncorrelated_shares[index, lane_of] = shares
+                self.is_singular[index] = shares.max() < NEARLY_SINGULAR * orf.max()
+                modes_by_process.append(modes[(modes**2).sum(axis=1) > EMPTY_SKY_MODE * linalg.norm(orf, 2)])
+
+        self.first_sky_modes = np.cumsum([0, *map(len, modes_by_process)])
+        self._distinct_first_sky_modes = np.unique(self.first_sky_modes)
+        self.sky_modes = np.zeros((self.first_sky_modes[-1], lanes))
+        self.sky_modes[:, lane_of] = np.vstack([np.zeros((0, pulsar_count)), *modes_by_process])
+        columns = 2 * self._mode_count
+        self.shape = (columns, len(self.sky_modes))
+        self._pulsar_precisions = batched.empty_stack(lanes, columns)  # Z
+        self._linear = batched.aligned_zeros(columns, lanes)  # x
+
+    def common_variances(self, values: Vector) -> CommonVariances:
+        """Return the common processes' prior variances at these values.
+
+        It also sets the sky modes of any sampled ORF to these values, until the next call.
+        """
+        if self._sampled_orfs:
+            self._update_sampled_orfs(values)
+        variances = np.zeros((len(self._processes), self._mode_count))
+        for row, (process, modes) in zip(variances, self._processes, strict=True):
+            row[modes] = process.sampled_variances(values)
+        correction = sum(correction(values) for correction in self._corrections)
+        return CommonVariances(*_variances_by_column(variances, self.uncorrelated_shares), correction)
+
+    def conditional(self, gaussians: PulsarGaussians, variances: CommonVariances, amplitudes: Matrix) -> Conditional:
+        """Return each pulsar's likelihood given the amplitudes of the correlated coefficients, (columns, sky modes)."""
+        coefficients, integrals, log_density = _conditional(
+            gaussians.precision,
+            gaussians.linear,
+            gaussians.variances,
+            variances.uncorrelated,
+            variances.log_scales,
+            self.first_sky_modes,
+            self.sky_modes,
+            amplitudes,
+        )
+        return Conditional(variances, amplitudes, coefficients, integrals, log_density + variances.correction)
+
+    def marginal(self, gaussians: PulsarGaussians, variances: CommonVariances) -> float:
+        """Return the array's ln L with the correlated coefficients integrated out, or NaN if that cannot be done.
+
+        ln L = sum k_a + (b' A^-1 b - ln det A) / 2, by one factorisation of the amplitudes' precision A.
+        """
+        if not len(self.sky_modes):
+            integrals = self.conditional(gaussians, variances, np.zeros(self.shape)).integrals
+            return float((gaussians.constant + integrals).sum()) + variances.correction
+        constant = self._integrate_uncorrelated(gaussians, variances) + variances.correction
+        scales = self._scales(variances)
+        side = scales * (self._linear @ self.sky_modes.T)
+        solved = inverse_form(self._precision(scales), side.reshape(-1, 1))
+        return math.nan if solved is None else constant + (float(solved[1][0, 0]) - solved[0]) / 2
+
+    def draw(
+        self,
+        rng: np.random.Generator,
+        gaussians: PulsarGaussians,
+        variances: CommonVariances,
+        last: Matrix | None = None,
+    ) -> Matrix:
+        """Draw the amplitudes, (columns, sky modes), from their Gaussian conditional. NaN if there is none.
+
+        The right-hand side b gets noise of covariance A, from the prior and from the data, so the solution of A z = b
+        has the covariance A^-1. Given the `last` amplitudes, the draw is overrelaxed: it tends to the other side of
+        the mean, which leaves the conditional invariant.
+        """
+        if not len(self.sky_modes):
+            return np.zeros(self.shape)
+        self._integrate_uncorrelated(gaussians, variances)
+        scales = self._scales(variances)
+        normals = rng.standard_normal(self._linear.shape)
+        # The data's precision may be singular, and rounding then makes it indefinite.
+        jitter = 1e-14 * batched.diagonals(gaussians.precision) + 1e-10 / (scales**2).max(axis=1, keepdims=True)
+        for factor in JITTER_FACTORS:
+            data_noise = batched.correlate(self._pulsar_precisions, factor * jitter, normals)
+            if np.isfinite(data_noise).all():
+                break
+        overrelaxation = 0.0 if last is None else OVERRELAXATION
+        spread = math.sqrt(1 - overrelaxation**2)
+        side = scales * (((1 + overrelaxation) * self._linear + spread * data_noise) @ self.sky_modes.T)
+        side += spread * rng.standard_normal(self.shape)
+        amplitudes = self._solve(scales, side)
+        return amplitudes if last is None else amplitudes - overrelaxation * last
+
+    def moments(self, gaussians: PulsarGaussians, log_scales: Matrix) -> tuple[Matrix, Matrix]:
+        """Return each amplitude's conditional mean, and its standard deviation given all the other amplitudes.
+
+        Both are (columns, sky modes). `log_scales` has ln of each common process's prior standard deviations.
+        """
+        variances = CommonVariances(np.exp(2 * log_scales) @ self.uncorrelated_shares, log_scales)
+        self._integrate_uncorrelated(gaussians, variances)
+        scales = self._scales(variances)
+        data_precisions = scales**2 * (batched.diagonals(self._pulsar_precisions).clip(0) @ self.sky_modes.T**2)
+        means = self._solve(scales, scales * (self._linear @ self.sky_modes.T))
+        return means, (1 + data_precisions) ** -0.5
+
+    def posterior(
+        self, gaussians: PulsarGaussians, variances: CommonVariances, choices: Matrix
+    ) -> tuple[Matrix, Array]:
+        """Return the posterior mean and covariance of each pulsar's correlated coefficients.
+
+        Each row of `choices`, (k, sky modes), has ones at the sky modes that are to count. A pulsar's coefficients
+        under the k choices stand end to end, so the results are (pulsars, k columns) and (pulsars, k columns,
+        k columns). They are NaN if there is no posterior.
+        """
+        self._integrate_uncorrelated(gaussians, variances)
+        scales = self._scales(variances)
+        columns, mode_count = self.shape
+        pulsar_count = len(self._lane_of)
+        factor, failed = linalg.lapack.dpotrf(self._precision(scales).T, lower=True, overwrite_a=True)
+        inverse = linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0].T
+        inverse = inverse * (np.nan if failed else scales.ravel())
+        inverse *= scales.reshape(-1, 1)
+        inverse += np.triu(inverse, 1).T
+        modes = choices[:, :, None] * self.sky_modes[:, self._lane_of]
+        means = (inverse @ (self._linear @ self.sky_modes.T).ravel()).reshape(self.shape) @ modes
+        covariances = np.zeros((pulsar_count, len(modes), columns, len(modes), columns))
+        for right in np.flatnonzero(choices.any(axis=1)):
+            half = (inverse.reshape(-1, mode_count) @ modes[right]).reshape(columns, mode_count, columns, pulsar_count)
+            for left in np.flatnonzero(choices.any(axis=1)):
+                covariances[:, left, :, right] = np.einsum("ma,kmla->akl", modes[left], half)
+        return means.reshape(-1, pulsar_count).T, covariances.reshape(pulsar_count, len(modes) * columns, -1)
+
+    def _update_sampled_orfs(self, values: Vector) -> None:
+        """Split each sampled ORF into its uncorrelated share and its sky modes anew, if its parameters have changed."""
+        orf_values = b"".join(values[orf.indices].tobytes() for orf in self._sampled_orfs.values())
+        if orf_values == self._orf_values:
+            return
+        self._orf_values = orf_values
+        for index, orf in self._sampled_orfs.items():
+            shares, modes = _split_orf(orf.at(values))
+            self.uncorrelated_shares[index, self._lane_of] = shares
+            self.sky_modes[self.first_sky_modes[index] : self.first_sky_modes[index + 1], self._lane_of] = modes
+
+    def _solve(self, scales: Matrix, side: Matrix) -> Matrix:
+        """Return z with A z = side for the amplitudes' precision A, as (columns, sky modes). NaN if A is not positive.
+
+        A large system goes by conjugate gradients. A small one, or one on which those fail, is factorised.
+        """
+        if side.size > MAX_DIRECT_UNKNOWNS and np.isfinite(side).all():
+            preconditioner = self._preconditioner(scales)
+            solution = conjugate_gradients(self._pulsar_precisions, self.sky_modes, scales, side, *preconditioner)
+            if np.isfinite(solution).all():
+                return solution
+        _, solution, failed = linalg.lapack.dposv(self._precision(scales).T, side.ravel(), lower=True)
+        return np.full(self.shape, np.nan) if failed else solution.reshape(self.shape)
+
+    def _preconditioner(self, scales: Matrix) -> tuple[Indices, Array, Matrix]:
+        """Return the conjugate gradients' preconditioner: the amplitudes' precision if each pulsar were the average.
+
+        That is given as the bounds of each correlated process's sky modes, its eigenvectors (processes, columns,
+        columns), and the eigenvalues (columns, sky modes).
+        """
+        total_precision = batched.summed(self._pulsar_precisions)
+        ends = self._distinct_first_sky_modes
+        rotations = np.empty((len(ends) - 1, *total_precision.shape))
+        eigenvalues = np.empty(self.shape)
+        squared_norms = np.einsum("ml,ml->m", self.sky_modes, self.sky_modes)
+        for rotation, first, end in zip(rotations, ends[:-1], ends[1:], strict=True):
+            scale = scales[:, first]
+            values, rotation[:], _ = linalg.lapack.dsyevd(total_precision * scale * scale[:, None], lower=True)
+            eigenvalues[:, first:end] = 1 + values.clip(0)[:, None] * squared_norms[first:end] / len(self._lane_of)
+        return ends, rotations, eigenvalues
+
+    def _scales(self, variances: CommonVariances) -> Matrix:
+        """Return the prior standard deviation that multiplies each amplitude, as (columns, sky modes)."""
+        return np.exp(variances.log_scales).repeat(np.diff(self.first_sky_modes), axis=1)
+
+    def _integrate_uncorrelated(self, gaussians: PulsarGaussians, variances: CommonVariances) -> float:
+        """Integrate out all uncorrelated noise, which leaves ln L = k + x'e - e'Ze/2 in each pulsar's correlated e.
+
+        Stores x and Z for the other methods, and returns the sum of k over the pulsars.
+        """
+        uncorrelated = gaussians.variances + variances.uncorrelated
+        constants = batched.convolve(
+            gaussians.precision, gaussians.linear, uncorrelated, self._pulsar_precisions, self._linear
+        )
+        return float((gaussians.constant + constants).sum())
+
+    def _precision(self, scales: Matrix) -> Matrix:
+        """Return the upper triangle of the amplitudes' precision A = I + scales U' Z U scales.
+
+        Amplitude (column k, sky mode m) has row k x sky modes + m.
+        """
+        pulsar_precisions = batched.unstacked(self._pulsar_precisions, self._lane_of)
+        modes = self.sky_modes[:, self._lane_of]
+        columns, count = self.shape
+        if count <= FEW_SKY_MODES:
+            mode_pairs = modes.T[:, :, None] * modes.T[:, None, :]
+            unscaled = np.tensordot(pulsar_precisions, mode_pairs, (0, 0)).transpose(0, 2, 1, 3)
+            return unscaled.reshape(scales.size, -1) * np.outer(scales, scales) + np.eye(scales.size)
+        precision = np.zeros((columns * count, columns * count))
+        scaled = modes.T[:, None, :] * scales
+        for k in range(columns):
+            right = (pulsar_precisions[:, k, k:, None] * scaled[:, k:]).reshape(len(scaled), -1)
+            np.matmul(scaled[:, k].T, right, out=precision[k * count : (k + 1) * count, k * count :])
+        precision.flat[:: len(precision) + 1] += 1
+        return precision
+
+
+def _split_orf(orf: Matrix) -> tuple[Vector, Matrix]:
+    """Split a (pulsars, pulsars) correlation matrix as l0 D + U U', where l0 is its least eigenvalue.
+
+    D is I, but for a zero at each pulsar that has no power. Returns the diagonal of l0 D, and U' as
+    (pulsars - 1, pulsars).
+    """
+    has_power = orf.diagonal() > 0
+    values, vectors = linalg.eigh(orf + np.diag(~has_power))
+    least = values[0] if values[0] > ZERO_EIGENVALUE else 0.0
+    modes = (vectors * np.sqrt((values - least).clip(0))).T[1:]
+    return np.where(has_power, least, 0.0), np.where(has_power, modes, 0.0)
+
+
+@compiled
+def _variances_by_column(variances: Matrix, uncorrelated_shares: Matrix) -> tuple[Matrix, Matrix]:
+    """Spread the common processes' variances, (processes, Fourier modes), over the sines and cosines.
+
+    Returns their uncorrelated part, summed over the processes, as (columns, lanes), and ln of each process's standard
+    deviations as (columns, processes). `uncorrelated_shares` is (processes, lanes).
+    """
+    columns = 2 * variances.shape[1]
+    process_count, lanes = uncorrelated_shares.shape
+    uncorrelated = np.zeros((columns, lanes))
+    log_scales = np.empty((columns, process_count))
+    for column in range(columns):
+        for process in range(process_count):
+            variance = variances[process, column // 2] + FLOOR
+            for lane in range(lanes):
+                uncorrelated[column, lane] += uncorrelated_shares[process, lane] * variance
+            log_scales[column, process] = np.log(variance) / 2
+    return uncorrelated, log_scales
+
+
+@compiled
+def _conditional(
+    precision: Array,
+    linear: Matrix,
+    own_variances: Matrix,
+    uncorrelated_variances: Matrix,
+    log_scales: Matrix,
+    first_sky_modes: Indices,
+    sky_modes: Matrix,
+    amplitudes: Matrix,
+) -> tuple[Matrix, Vector, float]:
+    """Turn amplitudes z into correlated coefficients e = (scales z) U', and evaluate every pulsar's likelihood there.
+
+    Returns e as (columns, lanes); by lane, ln of the mean of exp(linear'c - c' precision c / 2) over
+    c ~ N(e, own_variances + uncorrelated_variances); and the sum of those, minus z'z / 2.
+    """
+    scaled = np.empty_like(amplitudes)
+    log_density = 0.0
+    for row in range(len(scaled)):
+        for process in range(len(first_sky_modes) - 1):
+            scale = math.exp(log_scales[row, process])
+            for mode in range(np.uintp(first_sky_modes[process]), np.uintp(first_sky_modes[process + 1])):
+                scaled[row, mode] = scale * amplitudes[row, mode]
+                log_density -= amplitudes[row, mode] ** 2 / 2
+    coefficients = scaled @ sky_modes
+    integrals = batched.integrate(precision, linear, coefficients, own_variances, uncorrelated_variances)
+    for integral in integrals:
+        log_density += integral
+    return coefficients, integrals, log_density

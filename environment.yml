@@ -12,8 +12,10 @@ dependencies:
   - slepc4py
   - numpy>=2
   - scipy
-  - numba
+  - numba>=0.61,<0.69
   - h5py
+  - platformdirs>=3
+  - python-rapidjson>=1.15
   - tempo2=2025.02.1 # the one that the tests pass with
   - cxx-compiler # libstempo is built against that tempo2
   - pip

@@ -14,13 +14,14 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
-from uuid import uuid4
 
 import llvmlite
 import numba
 from numba.core import caching, compiler, serialize
+from platformdirs import user_cache_path
 
 from hpcpta import __version__
+from hpcpta.atomic_write import atomic_write
 from hpcpta.linalg.lanes import LANES, REGISTERS
 
 PACKAGE = Path(__file__).parents[1]
@@ -48,14 +49,10 @@ class KernelCache(caching.NullCache):
             return
         body = serialize.dumps(cres._reduce())
         for path in self._paths(sig, cres.target_context):
-            partial = path.with_name(f".{uuid4().hex}.partial")
             with suppress(OSError):
                 path.parent.mkdir(parents=True, exist_ok=True)
-                try:
-                    partial.write_bytes(hashlib.sha256(body).digest() + body)
-                    partial.replace(path)
-                finally:
-                    partial.unlink(missing_ok=True)
+                with atomic_write(path) as file:
+                    file.write(hashlib.sha256(body).digest() + body)
                 return
 
     def _paths(self, signature: Any, context: Any) -> list[Path]:
@@ -68,8 +65,7 @@ def _homes() -> list[Path]:
     """In the order of choice. An installation that cannot be written may still hold its owner's kernels."""
     if given := os.environ.get("NUMBA_CACHE_DIR"):
         return [Path(given)]
-    own = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
-    return [PACKAGE / "__pycache__", Path(own, "hpcpta")]
+    return [PACKAGE / "__pycache__", user_cache_path("hpcpta")]
 
 
 @cache

@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from hpcpta.data.decoding import read_json
+from hpcpta.atomic_write import atomic_write
 from hpcpta.errors import InputError, OutputError
 
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
@@ -50,18 +50,13 @@ def replacing(path: Path, keep_old_as: Path | None = None) -> Iterator[BinaryIO]
 
     Any file that was at `path` is moved to `keep_old_as`, if that is given.
     """
-    partial = path.with_name(f".{path.name}.partial")
     with writing(path):
-        try:
-            with partial.open("w+b") as file:
-                yield file
-                file.flush()
-                os.fsync(file.fileno())
+        with atomic_write(path, sole_writer=True) as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
             if keep_old_as and path.exists():
                 path.replace(keep_old_as)
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
         _sync_folder(path.parent)
 
 
@@ -88,10 +83,18 @@ def json_bytes(content: dict[str, Any]) -> bytes:
 
 def read_document(path: Path, newest_version: int = 1) -> dict[str, Any]:
     """Return the content of a JSON file that hpcpta wrote. Raise InputError if it is damaged or its format too new."""
-    if path.is_file() and path.stat().st_size == 0:
-        raise InputError(f"{path}: this file is empty. Remove it, and give the command that wrote it again.")
-    content = read_json(path)
-    check_version(path, content.get("format_version"), newest_version)
+    hint = "Remove it, and give the command that wrote it again."
+    try:
+        stored = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
+    if not stored:
+        raise InputError(f"{path}: this file is empty. {hint}")
+    try:
+        content = json.loads(stored)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: this file is damaged: not valid JSON ({error}). {hint}") from None
+    check_version(path, content.get("format_version") if isinstance(content, dict) else None, newest_version)
     return content
 
 

@@ -4,17 +4,17 @@ The TOAs may be unpublished, so only their owner can open the folder and its fil
 """
 
 import hashlib
-import os
 import stat
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from uuid import uuid4
 
 import pyarrow as pa
+from platformdirs import user_cache_path
 
 from hpcpta import __version__
+from hpcpta.atomic_write import atomic_write
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.data.readers.feather import read_feather, write_feather
 
@@ -25,7 +25,7 @@ PRIVATE_FILE = 0o600
 
 
 def entry_for(*parts: object) -> Path:
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "hpcpta")  # noqa: PTH111
+    folder = user_cache_path("hpcpta")
     return folder / f"{hashlib.sha256(repr((CACHE_VERSION, __version__, parts)).encode()).hexdigest()}.feather"
 
 
@@ -49,17 +49,11 @@ def fetch(entry: Path, with_design: bool, with_details: bool) -> Pulsar | None:
 
 def keep(pulsar: Pulsar, entry: Path) -> None:
     """Write an entry, which other jobs may do at the same time. Nothing is cached in a folder that is not private."""
-    partial = entry.with_name(f".{uuid4().hex}.partial")
     with suppress(OSError):
         entry.parent.mkdir(PRIVATE_FOLDER, parents=True, exist_ok=True)
         _make_private(entry.parent)
-        try:
-            partial.touch(PRIVATE_FILE, exist_ok=False)
-            with partial.open("wb") as file:
-                write_feather(pulsar, file)
-            partial.replace(entry)
-        finally:
-            partial.unlink(missing_ok=True)
+        with atomic_write(entry, PRIVATE_FILE) as file:
+            write_feather(pulsar, file)
 
 
 def _make_private(folder: Path) -> None:

@@ -78,6 +78,7 @@ SAVED_AS = {
         text_of([[*row, "a long remark on this very observation"] for row in part], [*HEADER, "remark"])
         for part in (ROWS[:6], ROWS[6:])
     ),
+    "a quote in a comment": CLEAN.replace("\n", '\n# as agreed, "good ones only\n', 2),
     "an index column": text_of([[str(index), *row] for index, row in enumerate(ROWS)], ["", *HEADER]),
 }
 
@@ -85,6 +86,14 @@ SAVED_AS = {
 @pytest.mark.parametrize("way", SAVED_AS)
 def test_a_table_as_people_save_it(tmp_path, way):
     assert_clean(read_pulsars(saved(tmp_path, SAVED_AS[way])))
+
+
+@pytest.mark.parametrize(
+    ("encoding", "title"),
+    [("cp437", "M\u00fcller"), ("shift_jis", "\u6b8b\u5dee\u3001"), ("cp1251", "\u0414\u0430\u043d\u043d\u044b\u0435")],
+)
+def test_a_comment_in_another_code_page_does_no_harm(tmp_path, encoding, title):
+    assert_clean(read_pulsars(saved(tmp_path, f"# {title}\n{CLEAN}", encoding=encoding)))
 
 
 @settings(max_examples=150, derandomize=True, deadline=None, database=None)
@@ -137,6 +146,7 @@ REFUSED = [
     (text_of(separator=";").replace("-3.125", "-3,125", 1), "line 5, column residual_us: .* decimal mark"),
     (CLEAN.replace("-3.125", "-3,125", 1), "line 5: it has 7 cells"),
     (CLEAN.replace("-3.125", "", 1), "line 5, column residual_us: the cell is empty"),
+    (CLEAN.replace("-3.125", "-3_125", 1), "line 5, column residual_us: '-3_125' is not a number"),
     (CLEAN.replace("-3.125", "nan", 1), "line 5: the residual is NaN"),
     (CLEAN.replace(",1.25,", ",0,", 1), "line 3: the error bar is 0"),
     (CLEAN.replace("J0437-4715", "#N/A", 1), "line 2, column pulsar"),
@@ -145,6 +155,7 @@ REFUSED = [
     (CLEAN.replace("-47.25", "-147"), "line 2.* declination"),
     (CLEAN.replace("error_us", "residual_us"), "two columns"),
     (CLEAN.replace("error_us", "residual_ns"), "several columns"),
+    (text_of([[*row, '"'] for row in ROWS], [*HEADER, "remark"]), "line 2: a cell does not end on this line"),
     (text_of(header=None), "no header"),
     (text_of([]), "no rows"),
     ("", "no header"),
@@ -163,12 +174,13 @@ def test_a_large_quadratic_is_not_taken_for_a_wrong_unit(tmp_path):
     assert_close(lnl(steep), lnl(saved(tmp_path, CLEAN)))
 
 
-def test_error_bars_that_dwarf_the_residuals_draw_a_warning(tmp_path):
-    for text, doubt in (
+def test_error_bars_that_dwarf_the_residuals_are_refused_with_a_word_to_overrule_it(tmp_path):
+    for text, cause in (
         (text_of(scaled(2, 1e-6)), "residual_us look like seconds"),
         (CLEAN.replace("error_us", "error_s"), "error_s look like microseconds"),
     ):
-        assert doubt in hpcpta.check({"data": {"files": saved(tmp_path, text)}, "model": GW}).warnings[0]
+        message = refusal(hpcpta.check, {"data": {"files": saved(tmp_path, text)}, "model": GW})
+        assert cause in message and 'accept = ["units"]' in message
 
 
 def test_hours_under_the_name_of_degrees_draw_a_warning(tmp_path):

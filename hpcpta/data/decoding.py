@@ -5,11 +5,13 @@ import re
 from pathlib import Path
 from typing import Any
 
+import rapidjson
+
 from hpcpta.data.size_limits import require_within
 from hpcpta.errors import InputError
 
-_MARKS = {"\ufeff".encode(f"{name}-{order}"): name for name in ("utf-32", "utf-16") for order in ("le", "be")}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
+# Line ends, no-break and thin spaces, and invisible marks, with what each is read as.
 _PLAIN = {"\r\n": "\n", "\r": "\n", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\ufeff": "", "\u200b": ""}
 
 
@@ -20,8 +22,10 @@ def read_text(path: Path) -> str:
         raw = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
+    # Libraries that guess an encoding go by likeness to prose, and take valid UTF-8 tables with typeset minus signs for
+    # Windows-1252. This call goes only by the first bytes, to tell UTF-8, UTF-16 and UTF-32 apart.
     try:
-        text = raw.decode(_encoding(raw))
+        text = raw.decode(json.detect_encoding(raw))
     except UnicodeDecodeError:
         # Legacy code pages agree on all that carries meaning here: ASCII, and the micro sign.
         text = raw.decode("cp1252", errors="replace")
@@ -33,27 +37,18 @@ def read_text(path: Path) -> str:
 
 
 def read_json(path: Path) -> dict[str, Any]:
-    """Return the object in a JSON file, which may have comments and trailing commas.
+    """Return the object in a user's JSON file, which may have // and /* */ comments, trailing commas and NaN.
 
     Raises:
         InputError: The file is not such an object, or a key stands twice with different values.
     """
-
-    def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        """Return a JSON object's pairs as a dict. Raise InputError if a key stands twice with different values."""
-        entries: dict[str, Any] = {}
-        for key, value in pairs:
-            if entries.setdefault(key.strip(), value) is not value and entries[key.strip()] != value:
-                raise InputError(f"{path}: the key '{key}' stands twice, with different values. Remove one.")
-        return entries
-
+    text = read_text(path)
     try:
-        content = json.loads(_strict(read_text(path)), object_pairs_hook=without_repeats)
-    except json.JSONDecodeError as error:
-        place = f"line {error.lineno}, column {error.colno}"
-        raise InputError(f"{path}: {place}: not valid JSON ({error.msg}). Correct it there.") from None
-    except InputError:
-        raise
+        content = _JsonDecoder(parse_mode=rapidjson.PM_COMMENTS | rapidjson.PM_TRAILING_COMMAS)(text)
+    except rapidjson.JSONDecodeError as error:
+        raise InputError(f"{path}: {_syntax_problem(text, str(error))}") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
     except (RecursionError, ValueError):
         raise InputError(f"{path}: this JSON is nested too deeply, or has an endless number. Check the file.") from None
     if not isinstance(content, dict):
@@ -61,21 +56,31 @@ def read_json(path: Path) -> dict[str, Any]:
     return content
 
 
-def _strict(text: str) -> str:
-    """Blank the comments and trailing commas of JSON that was edited by hand. Lines and columns keep their numbers."""
-    for spare in (r"(?://|#)[^\n]*", r",(?=\s*[}\]])"):
-        text = re.sub(rf'("(?:[^"\\\n]|\\.)*+")|{spare}', lambda match: match[1] or " " * len(match[0]), text)
-    return text
+class _JsonDecoder(rapidjson.Decoder):
+    """A JSON parser that refuses a key with two values, where others silently keep the last."""
+
+    def start_object(self) -> list[tuple[str, Any]]:
+        """Return a list, so that the parser collects all of a JSON object's pairs, repeated keys included."""
+        return []
+
+    def end_object(self, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        """Return a JSON object's pairs as a dict. Raise InputError if a key stands twice with different values."""
+        entries: dict[str, Any] = {}
+        for key, value in pairs:
+            first_value = entries.setdefault(key.strip(), value)
+            if first_value is not value and first_value != value:
+                raise InputError(f"the key '{key}' stands twice, with different values. Remove one.")
+        return entries
 
 
-def _encoding(raw: bytes) -> str:
-    """Return the Unicode encoding of a file's bytes, from their byte-order mark or the zero byte of UTF-16."""
-    for mark, encoding in _MARKS.items():
-        if raw.startswith(mark):
-            return encoding
-    if raw[:2].count(0) == 1:
-        return "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    return "utf-8-sig"
+def _syntax_problem(text: str, message: str) -> str:
+    """Restate rapidjson's "Parse error at offset N: cause." with the line and column in `text`, and a hint."""
+    place, _, cause = message.partition(": ")
+    before = text.encode()[: int(place.split()[-1])].decode(errors="ignore")
+    line = before.count("\n") + 1
+    column = len(before) - before.rfind("\n")
+    hint = "Start a comment with // in place of #." if text.startswith("#", len(before)) else "Correct it there."
+    return f"line {line}, column {column}: not valid JSON ({cause.rstrip('.')}). {hint}"
 
 
 def is_number(word: str) -> bool:

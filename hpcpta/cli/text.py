@@ -12,17 +12,25 @@ if TYPE_CHECKING:
     from hpcpta.store.run_result import Result
     from hpcpta.store.study_tally import Tally
 
+UNLIMITED_WIDTH = 100_000  # in characters, so that rich wraps no cell to fit a terminal
 MOST_ROWS = 12  # of parameters, grid points or failures that the terminal lists
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]], left: int = 1) -> str:
     """Return the rows as a text table. The first `left` columns are aligned left. No cell is ever cut short."""
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    lines = [header, ["-" * width for width in widths], *rows]
-    return "\n".join(
-        "  ".join(cell.ljust(widths[i]) if i < left else cell.rjust(widths[i]) for i, cell in enumerate(line)).rstrip()
-        for line in lines
-    )
+    from rich.box import Box
+    from rich.console import Console
+    from rich.table import Table
+
+    rule_under_header = Box("    \n    \n -- \n" + "    \n" * 5, ascii=True)
+    grid = Table(box=rule_under_header, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
+    for column, title in enumerate(header):
+        grid.add_column(title, justify="left" if column < left else "right")
+    for row in rows:
+        grid.add_row(*row)
+    console = Console(width=UNLIMITED_WIDTH, color_system=None, markup=False, emoji=False, highlight=False)
+    lines = console.render_lines(grid, pad=False)
+    return "\n".join("".join(segment.text for segment in line).rstrip() for line in lines)
 
 
 def number(value: float | None, form: str = ".3f") -> str:

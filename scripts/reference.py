@@ -28,13 +28,14 @@ from hpcpta.data.pulsar import Pulsar
 from hpcpta.data.settings import DataSettings
 from hpcpta.data.size_limits import LIMITS
 from hpcpta.mock.settings import FutureSettings, MockSettings
-from hpcpta.model import part_settings as parts
-from hpcpta.model import settings as model
 from hpcpta.model.correlations import FAMILIES
-from hpcpta.model.delays import EVENTS
 from hpcpta.model.parameter_settings import parse_value
 from hpcpta.model.priors import Prior, uniform
 from hpcpta.model.selection import Conditions
+from hpcpta.model.settings import ModelSettings, PulsarSettings
+from hpcpta.model.signals import process_settings as processes
+from hpcpta.model.signals.deterministic import EVENTS, EventSettings, SolarWindSettings
+from hpcpta.model.signals.white_noise import EcorrSettings, WhiteSettings
 from hpcpta.model.timing import Dip, TimingSettings
 from hpcpta.schema import Section
 
@@ -49,27 +50,31 @@ TABLES: list[tuple[str, str, type[Section]]] = [
     (
         "`[model]`",
         "It also takes all of [a pulsar's tables](#a-pulsars-tables), for every pulsar.",
-        model.ModelSettings,
+        ModelSettings,
     ),
-    ("A pulsar's tables", 'They stand under `[model]`, or under `[model.pulsars."NAME"]`.', model.PulsarSettings),
+    ("A pulsar's tables", 'They stand under `[model]`, or under `[model.pulsars."NAME"]`.', PulsarSettings),
     (
         "A process",
         "Beside these keys stand [its spectrum's parameters](#spectra). See [Processes](../run-file.md#processes).",
-        model.ProcessSettings,
+        processes.ProcessSettings,
     ),
-    ("A common process", "It has the keys of [a process](#a-process) but `hierarchical`, and:", model.CommonSettings),
-    ("A pulsar's process", "It has the keys of [a process](#a-process), and:", parts.BasisSettings),
+    (
+        "A common process",
+        "It has the keys of [a process](#a-process) but `hierarchical`, and:",
+        processes.CommonSettings,
+    ),
+    ("A pulsar's process", "It has the keys of [a process](#a-process), and:", processes.BasisSettings),
     (
         "`[model.white]`",
         "A term that is left out has the dictionary's value. See [White noise](../run-file.md#white-noise).",
-        model.WhiteSettings,
+        WhiteSettings,
     ),
-    ("`[model.ecorr.NAME]`", "See [ECORR by selection](../noise-models.md#ecorr-by-selection).", parts.EcorrSettings),
-    ("`[model.solar_wind]`", "See [The solar wind](../noise-models.md#the-solar-wind).", parts.SolarWindSettings),
+    ("`[model.ecorr.NAME]`", "See [ECORR by selection](../noise-models.md#ecorr-by-selection).", EcorrSettings),
+    ("`[model.solar_wind]`", "See [The solar wind](../noise-models.md#the-solar-wind).", SolarWindSettings),
     (
         "`[model.events.NAME]`",
         "Beside these keys stand [its shape's parameters](#shapes-of-events). See [Events](../noise-models.md#events).",
-        parts.EventSettings,
+        EventSettings,
     ),
     (
         "A selection",
@@ -88,14 +93,20 @@ TABLES: list[tuple[str, str, type[Section]]] = [
 ]
 HEADINGS = {section: heading for heading, _, section in TABLES}
 HEADINGS |= dict.fromkeys(
-    (model.ProcessSettings, model.LorentzianSettings, model.ChromaticSettings), "A pulsar's process"
+    (processes.ProcessSettings, processes.LorentzianSettings, processes.ChromaticSettings), "A pulsar's process"
 )
+# A kind of signal that is not described above gets a section of its own, after the other tables of [model].
+for _kind in ModelSettings.kinds:
+    if _kind.settings not in HEADINGS:
+        HEADINGS[_kind.settings] = f"`[model.{_kind.key}{'.NAME' if _kind.form == 'named' else ''}]`"
+        _before_sampler = [section for _, _, section in TABLES].index(SamplerSettings)
+        TABLES.insert(_before_sampler, (HEADINGS[_kind.settings], _kind.meaning, _kind.settings))
 WORDS = {
     int: "whole number",
     float: "number",
     str: "text",
     bool: "`true` or `false`",
-    parts.Every: "`{ every_days = D }`",
+    processes.Every: "`{ every_days = D }`",
 }
 BOUNDS = {"ge": "≥ {:,}", "gt": "> {:,}", "le": "≤ {:,}", "lt": "< {:,}", "max_length": "length ≤ {:,}"}
 
@@ -157,7 +168,7 @@ def run_file() -> Iterator[str]:
     yield "## Parameters"
     yield "Each is a key of its table, and takes a number or a prior. A range is the default uniform prior."
     yield "### Spectra"
-    rows = ([f'`"{name}"`', *(_spectrum(name, common) for common in (True, False))] for name in model.SPECTRA)
+    rows = ([f'`"{name}"`', *(_spectrum(name, common) for common in (True, False))] for name in processes.SPECTRA)
     rows = ([name, common, "The same" if own == common else own] for name, common, own in rows)
     yield table(["`spectrum`", "Of a common process", "Of a pulsar's"], rows)
     yield "### Sampled correlations"
@@ -184,8 +195,10 @@ def _keys(section: type[Section]) -> Iterator[list[str]]:
         for field, text in pairwise(body)
         if isinstance(field, ast.AnnAssign) and isinstance(text, ast.Expr)
     }
+    scope = {ModelSettings: "array", PulsarSettings: "pulsar"}.get(section)
+    of_signals = [kind.key for kind in ModelSettings.kinds if kind.scope == scope]
     for name, field in section.model_fields.items():
-        if name in inspect.get_annotations(section) and name != "of_basis":
+        if name in (*of_signals, *inspect.get_annotations(section)) and name != "of_basis":
             if not (text := texts.get(name) or field.description):
                 raise ValueError(f"{section.__name__}.{name} has no docstring, which the manual needs.")
             yield [f"`{field.alias or name}`", _value(field.annotation, field.metadata), _default(field), text]
@@ -219,6 +232,8 @@ def _value(kind: Any, notes: list[Any]) -> str:
 def _default(field: FieldInfo) -> str:
     if field.is_required():
         return "required"
+    if isinstance(field.default, Prior):
+        return str(field.default)
     return "" if field.default_factory or isinstance(field.default, Section | None) else _toml(field.default)
 
 
@@ -229,7 +244,7 @@ def _toml(value: Any) -> str:
 
 
 def _spectrum(name: str, common: bool) -> str:
-    return _defaults(model._spectrum(name, common).defaults(common))
+    return _defaults(processes.spectrum_of(name, common).defaults(common))
 
 
 def _defaults(defaults: dict[str, Any]) -> str:

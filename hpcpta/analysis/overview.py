@@ -18,9 +18,10 @@ from hpcpta.errors import some_of
 from hpcpta.findings import Severity
 from hpcpta.likelihood.reduced.compression import Compressed, compress
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
-from hpcpta.model.array import Model, Part, PulsarModel
-from hpcpta.model.delays import Delay
-from hpcpta.model.process import Process
+from hpcpta.model.array import Model, PulsarModel
+from hpcpta.model.signals.deterministic import Delay
+from hpcpta.model.signals.gaussian_process import Process
+from hpcpta.model.signals.signal import Signal
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import YEAR_S
 
@@ -72,7 +73,7 @@ def overview(run_file: Source, ranks: Ranks) -> Overview:
     def prepare(index: int, pulsar: Pulsar) -> tuple[Compressed | int, PulsarRow, list[list[str]]]:
         ready = compress(model, index, pulsar, plan.method == "nested") if plan.needs_reduced else None
         own = model.pulsars[index]
-        parts = [_part(model, own, part) for part in own.signals] + _backend_ecorrs(own, pulsar)
+        parts = [_part(model, own, part) for part in own.other_signals] + _backend_ecorrs(own, pulsar)
         return ready or model.timing_basis(index, pulsar).rank, _row(model, index, pulsar), parts
 
     prepared, checks, parts = zip(*problem.each_pulsar(prepare, ranks), strict=True)
@@ -112,7 +113,7 @@ def _row(model: Model, index: int, pulsar: Pulsar) -> PulsarRow:
     )
 
 
-def _part(model: Model, pulsar: PulsarModel, part: Part) -> list[str]:
+def _part(model: Model, pulsar: PulsarModel, part: Signal) -> list[str]:
     kind, index = "ECORR", None
     if isinstance(part, Process):
         kind, slot = _process_kind(part), part.basis.idx_parameter

@@ -17,7 +17,8 @@ from hpcpta.data.sources import path_in
 from hpcpta.errors import InputError
 from hpcpta.findings import Finding, enforce
 from hpcpta.mock.settings import MockSettings
-from hpcpta.model.settings import NAMED, ModelSettings, ProcessSettings, PulsarSettings
+from hpcpta.model.settings import NAMED, ModelSettings, PulsarSettings
+from hpcpta.model.signals.process_settings import ProcessSettings
 from hpcpta.schema import Count, Positive, Section
 
 S = TypeVar("S", bound=Section)

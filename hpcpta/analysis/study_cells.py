@@ -23,7 +23,8 @@ from hpcpta.model.array import Model
 from hpcpta.model.builder import ModelBuilder
 from hpcpta.model.digests import digest_of, model_digests
 from hpcpta.model.part_coverage import metadata_of
-from hpcpta.model.settings import KINDS, PulsarSettings
+from hpcpta.model.settings import PulsarSettings
+from hpcpta.model.signals.gaussian_process import STANDARD_PROCESSES
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.parallel.stopping import heeding
 from hpcpta.store.fingerprint import MODEL_OF
@@ -121,7 +122,9 @@ def _real_array(point: Point, ranks: Ranks) -> tuple[RealArray | None, tuple[Fin
 
 
 def _without_selections(own: PulsarSettings) -> dict[str, object]:
-    selecting = {name: None for name in KINDS if (process := getattr(own, name)) and process.of_basis.select}
+    selecting = {
+        name: None for name, table in own.processes().items() if name in STANDARD_PROCESSES and table.selection
+    }
     return {"noise": {}, "events": {}, **selecting}
 
 

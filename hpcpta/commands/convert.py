@@ -16,9 +16,10 @@ from hpcpta.data.pulsar import Pulsar
 from hpcpta.data.readers.feather import write_feather
 from hpcpta.data.white_keys import ALL_BACKENDS, BASIS_ECORR, Terms, WhiteKeys
 from hpcpta.findings import Finding, Severity
-from hpcpta.model.builder import ModelBuilder
 from hpcpta.model.functions import REFERENCE_MHZ
 from hpcpta.model.priors import Prior
+from hpcpta.model.signals.context import Assembly
+from hpcpta.model.signals.white_noise import dictionary_terms
 from hpcpta.model.timing import design_matrix
 from hpcpta.quantities import Mask
 from hpcpta.runner.job import working
@@ -80,8 +81,8 @@ def _fixed_white_noise(
     settings = problem.run_file.settings
     assert settings.data and problem.dataset
     own = settings.model.of_pulsar(pulsar.name)
-    builder = ModelBuilder(settings.model, [], dictionary=problem.dataset.dictionary, bare_equad=settings.data.equad)
-    dictionary_terms, dictionary_ecorrs = builder.dictionary_terms(model.metadata, own)
+    array = Assembly(settings.model, [], dictionary=problem.dataset.dictionary, bare_equad=settings.data.equad)
+    in_dictionary, dictionary_ecorrs = dictionary_terms(array, model.metadata)
     sampled = {term for term, value in own.white if isinstance(value, Prior)}
     if sampled & {"log10_t2equad", "log10_tnequad"}:
         sampled |= {"log10_t2equad", "log10_tnequad"}
@@ -89,7 +90,7 @@ def _fixed_white_noise(
     white = {}
     for backend, slots in model.white.items() if model.has_white_noise else ():
         fixed = {term: value for term, slot in slots.items() if isinstance(value := parameters[slot].value, float)}
-        unfixed = {term: value for term, value in dictionary_terms[backend].items() if term in sampled}
+        unfixed = {term: value for term, value in in_dictionary[backend].items() if term in sampled}
         white[backend] = {"efac": 1.0} | unfixed | fixed
 
     ecorrs = dictionary_ecorrs if "log10_ecorr" in sampled else {}
@@ -98,8 +99,8 @@ def _fixed_white_noise(
         value = parameters[ecorr.indices[0]].value
         if isinstance(value, float):
             ecorrs[ecorr.name] = value
-        elif (in_dictionary := NoiseDictionary(pulsar.source, pulsar.noise).ecorr(pulsar.name, ecorr.name)) is not None:
-            ecorrs[ecorr.name] = in_dictionary
+        elif (stored := NoiseDictionary(pulsar.source, pulsar.noise).ecorr(pulsar.name, ecorr.name)) is not None:
+            ecorrs[ecorr.name] = stored
         ecorr_toas[ecorr.name] = ecorr.toas(pulsar)
     return white, ecorrs, {name: toas for name, toas in ecorr_toas.items() if name in ecorrs}
 

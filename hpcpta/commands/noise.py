@@ -17,7 +17,8 @@ from hpcpta.findings import announce, enforce, refusal
 from hpcpta.model.builder import ModelBuilder
 from hpcpta.model.part_coverage import metadata_of
 from hpcpta.model.priors import Prior, uniform
-from hpcpta.model.settings import ProcessSettings, PulsarSettings
+from hpcpta.model.settings import PulsarSettings
+from hpcpta.model.signals.process_settings import CommonSettings, ProcessSettings
 from hpcpta.model.white import has_epochs
 from hpcpta.runner.chains import as_begun, open_chains
 from hpcpta.runner.continuous_spectrum import follow_spectrum
@@ -114,6 +115,10 @@ def _for_noise(run_file: RunFile) -> RunFile:
         return {"white": own.white.model_copy(update=priors | given), "ecorr": named}
 
     model = run_file.settings.model
+    for table in model.tables("array"):
+        if not isinstance(table.settings, CommonSettings):  # A pulsar's red noise stands in for a common process.
+            problem = "noise analyses each pulsar alone, and all pulsars share this signal"
+            raise InputError(f"{run_file.origin}: model.{table.place}: {problem}. Remove its table for this command.")
     pulsars = {name: own.model_copy(update=sampled(own)) for name, own in model.pulsars.items()}
     return run_file.changed(model=model.model_copy(update={**sampled(model), "pulsars": pulsars}))
 
@@ -154,7 +159,7 @@ def _entries(problem: Problem, pulsar: Pulsar, result: Result) -> Entries:
         for term in WHITE_TERMS
         if term in terms
     }
-    entries |= {every[slot].name: value(slot) for part in own.signals for slot in part.indices}
+    entries |= {every[slot].name: value(slot) for signal in own.other_signals for slot in signal.parameters()}
     entries |= {name: each["median"] for name, each in result.parameters.items() if name not in entries}
     entries.update((key, entry) for key, entry in pulsar.noise.items() if is_layout_key(key))
     return entries

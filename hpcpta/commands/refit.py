@@ -21,7 +21,8 @@ from hpcpta.inference.verdict import judged
 from hpcpta.model.basis import Basis
 from hpcpta.model.parameters import Parameter, Parameters
 from hpcpta.model.process import Process
-from hpcpta.model.settings import CommonSettings, ModelSettings
+from hpcpta.model.settings import ModelSettings
+from hpcpta.model.signals.process_settings import CommonSettings
 from hpcpta.quantities import YEAR_S, Matrix, Vector
 from hpcpta.runner.convergence_monitor import ConvergenceMonitor
 from hpcpta.runner.inherited_findings import inherited_findings

@@ -52,7 +52,7 @@ def _alike_root_times(model: Model, values: Vector, blank: Pulsar, normals: Matr
     toas = np.arange(len(blank.toas_s))
     kernel = process_covariance(common.process, [blank]).at(values)(toas, toas)
     noise = PulsarCovariance(model.pulsars[0], blank).at(values)(toas, toas)
-    orf_eigenvalues, sky_modes = linalg.eigh(common.matrix(values))
+    orf_eigenvalues, sky_modes = linalg.eigh(common.orf(values))
     rows = sky_modes.T @ normals
     if np.array_equal(noise, noise[0, 0] * np.eye(len(toas))):  # then all blocks have the eigenvectors of K
         powers, vectors = eigenpairs(kernel)
@@ -80,7 +80,7 @@ class Synthesis:
         self._commons = []  # each common process, with its correlated unit coefficients as (pulsars, columns)
         for number, common in enumerate(model.commons):
             process = self._refined(common.process)
-            eigenvalues, vectors = linalg.eigh(common.matrix(values))
+            eigenvalues, vectors = linalg.eigh(common.orf(values))
             root = vectors * np.sqrt(np.where(eigenvalues > LEAST_ORF_EIGENVALUE, eigenvalues, 0)) @ vectors.T
             normals = stream(seed, 3, number).standard_normal((len(root), 2 * len(process.grid)))
             self._commons.append((process, root @ normals))
@@ -104,8 +104,7 @@ class Synthesis:
     def _realisation(self, process: Process, blank: Pulsar, normals: Vector, rng: np.random.Generator) -> Vector:
         """Return F sqrt(phi) z, a process's delay at each TOA, with white noise for the power above its grid."""
         grid = process.grid
-        columns = process.basis.columns(grid, blank) * process.basis.sampled_weights(blank.radio_mhz, self._values)
-        delays_s = columns @ (np.sqrt(process.variances(self._values)) * normals)
+        delays_s = process.basis_matrix(blank, self._values) @ (np.sqrt(process.variances(self._values)) * normals)
         if grid.continuous:
             variance_above = process.spectrum.variance_above(grid.end_per_yr, self._values[process.indices])
             delays_s += rng.normal(0, np.sqrt(variance_above), len(delays_s))

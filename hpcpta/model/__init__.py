@@ -1,1 +1,1 @@
-"""Spectra, correlations, white noise, timing terms, priors and parameter names."""
+"""A model as a list of signals, with the spectra, ORFs, bases, priors and timing model that they are made of."""

@@ -1,4 +1,4 @@
-"""The model of a whole array. A pulsar's is a list of parts, beside its white noise and its timing model."""
+"""The model of a whole array: a list of signals, beside each pulsar's timing model."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,22 +7,25 @@ import numpy as np
 
 from hpcpta.data.pulsar import Pulsar, PulsarMetadata, Reading, SelectionSummary
 from hpcpta.findings import Finding
-from hpcpta.model.delays import Delay
 from hpcpta.model.parameters import Parameters
-from hpcpta.model.process import CommonProcess, Process
+from hpcpta.model.signals.deterministic import Delay
+from hpcpta.model.signals.gaussian_process import CommonProcess, Process
+from hpcpta.model.signals.signal import Signal
+from hpcpta.model.signals.white_noise import Ecorr, MeasurementNoise
 from hpcpta.model.timing import TimingBasis, TimingSettings, timing_basis
-from hpcpta.model.white import Ecorr, WhiteIndices, WhiteNoise
+from hpcpta.model.white import WhiteIndices, WhiteNoise
 from hpcpta.quantities import Matrix, Vector
-
-Part = Process | Delay | Ecorr  # each has a name, a selection, and the slots of its parameters
 
 
 @dataclass(frozen=True, eq=False)
 class PulsarModel:
+    """One pulsar's timing model, and every signal in its residuals but the common processes.
+
+    A delay that it shares with other pulsars is among its signals, and among theirs.
+    """
+
     metadata: PulsarMetadata
-    signals: tuple[Part, ...]
-    white: WhiteIndices
-    has_white_noise: bool
+    signals: tuple[Signal, ...]
     timing: TimingSettings
 
     @property
@@ -31,74 +34,105 @@ class PulsarModel:
         return self.metadata
 
     @property
-    def parts(self) -> tuple[Part, ...]:
-        """Former name of `signals`."""
-        return self.signals
-
-    @property
     def white_slots(self) -> list[int]:
         """Former name of `white_indices`."""
         return self.white_indices
 
     @cached_property
     def processes(self) -> tuple[Process, ...]:
-        return tuple(part for part in self.signals if isinstance(part, Process))
+        """The pulsar's own Gaussian processes."""
+        return tuple(signal for signal in self.signals if isinstance(signal, Process))
 
-    @property
+    @cached_property
     def delays(self) -> tuple[Delay, ...]:
-        return tuple(part for part in self.signals if isinstance(part, Delay))
+        """The deterministic delays in the pulsar's residuals: its own, and any that it shares."""
+        return tuple(signal for signal in self.signals if isinstance(signal, Delay))
+
+    @cached_property
+    def ecorrs(self) -> tuple[Ecorr, ...]:
+        """The pulsar's ECORRs that do not go by backend."""
+        return tuple(signal for signal in self.signals if isinstance(signal, Ecorr))
+
+    @cached_property
+    def measurement_noise(self) -> MeasurementNoise:
+        """The signal that is the pulsar's white noise by backend."""
+        [noise] = (signal for signal in self.signals if isinstance(signal, MeasurementNoise))
+        return noise
 
     @property
-    def ecorrs(self) -> tuple[Ecorr, ...]:
-        return tuple(part for part in self.signals if isinstance(part, Ecorr))
+    def other_signals(self) -> list[Signal]:
+        """The pulsar's signals without its white noise by backend, which every pulsar has."""
+        return [signal for signal in self.signals if signal is not self.measurement_noise]
+
+    @property
+    def white(self) -> WhiteIndices:
+        """The parameter index of each backend's white-noise terms, as white[backend]["efac"]."""
+        return self.measurement_noise.by_backend
+
+    @property
+    def has_white_noise(self) -> bool:
+        """Whether the pulsar's TOAs have any independent noise, which efac = 0 turns off."""
+        return not self.measurement_noise.is_zero
 
     @property
     def white_indices(self) -> list[int]:
-        by_backend = [slot for terms in self.white.values() for slot in terms.values()]
-        return list(dict.fromkeys([*by_backend, *(int(ecorr.indices[0]) for ecorr in self.ecorrs)]))
+        """The parameter indices of all the pulsar's EFACs, EQUADs and ECORRs."""
+        return [index for signal in (self.measurement_noise, *self.ecorrs) for index in signal.parameters()]
 
     def white_noise(self, pulsar: Pulsar) -> WhiteNoise:
-        return WhiteNoise(self.white, pulsar, self.ecorrs)
+        """Return all of the pulsar's white noise at its TOAs, with the ECORRs that do not go by backend."""
+        return WhiteNoise(self.white, pulsar, [(int(ecorr.indices[0]), ecorr.toas(pulsar)) for ecorr in self.ecorrs])
 
-    def selection_summary(self, part: Part) -> SelectionSummary:
-        kinds = {Process: "noise", Delay: "events", Ecorr: "ecorr"}
-        return self.metadata.reaches.get(f"{kinds[type(part)]}.{part.name}") or self.metadata.reaches[part.name]
-
-    reach = selection_summary
+    def selection_summary(self, signal: Signal) -> SelectionSummary:
+        """Return the count, span and band of the pulsar's TOAs that one of its `other_signals` touches."""
+        return self.metadata.reaches[signal.place]
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
+    """The model of a pulsar timing array: its signals, sorted by pulsar, and their parameters. It holds no TOAs."""
+
     pulsars: tuple[PulsarModel, ...]
     commons: tuple[CommonProcess, ...]
     parameters: Parameters
-    span_s: float
-    findings: tuple[Finding, ...] = ()  # about parts that do not fit the data
+    span_s: float  # from the array's first TOA to its last
+    findings: tuple[Finding, ...] = ()  # about signals that do not fit the data
     # The values at which the reduced engine takes the power above a continuous spectrum's last harmonic as fixed noise.
     high_frequency_values: Vector | None = None
     spectrum_followed: str = ""  # how a pilot has changed the continuous spectra's quadrature, in words
 
     @property
+    def signals(self) -> tuple[Signal, ...]:
+        """Every signal of the model, once: the common processes, and then the pulsars' in their order."""
+        return (*self.commons, *dict.fromkeys(signal for pulsar in self.pulsars for signal in pulsar.signals))
+
+    @property
     def toa_count(self) -> int:
+        """The count of TOAs in all pulsars."""
         return sum(pulsar.metadata.toa_count for pulsar in self.pulsars)
 
     @property
     def positions(self) -> Matrix:
+        """The pulsars' equatorial unit vectors, as (pulsars, 3)."""
         return np.array([pulsar.metadata.position for pulsar in self.pulsars])
 
     @property
     def readings(self) -> dict[str, Reading]:
-        return {each.metadata.name: each.metadata.reading for each in self.pulsars if each.metadata.reading}
+        """How each pulsar that came from par and tim files was read, by its name."""
+        return {pulsar.metadata.name: pulsar.metadata.reading for pulsar in self.pulsars if pulsar.metadata.reading}
 
     @property
     def background(self) -> CommonProcess:
-        """[model.gw], which a detection tests. Any other common process is noise to it."""
-        return next(common for common in self.commons if common.process.name == "gw")
+        """The process of [model.gw], which a detection tests. Any other common process is noise to it."""
+        return next(common for common in self.commons if common.name == "gw")
 
     def processes(self) -> list[Process]:
-        own = [process for pulsar in self.pulsars for process in pulsar.processes]
-        return [common.process for common in self.commons] + own
+        """Return every Gaussian process of the model: those that the pulsars share, and then each pulsar's own."""
+        of_pulsars = [process for pulsar in self.pulsars for process in pulsar.processes]
+        return [common.process for common in self.commons] + of_pulsars
 
     def timing_basis(self, index: int, pulsar: Pulsar) -> TimingBasis:
+        """Return an orthonormal basis of one pulsar's timing model, with an exact quadratic if a spectrum needs it."""
         processes = [*self.pulsars[index].processes, *(common.process for common in self.commons)]
-        return timing_basis(pulsar, self.pulsars[index].timing, any(p.basis.continuous for p in processes))
+        is_continuous = any(process.basis.continuous for process in processes)
+        return timing_basis(pulsar, self.pulsars[index].timing, exact_quadratic=is_continuous)

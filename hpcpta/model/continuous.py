@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpcpta.model.array import Model, Part
+from hpcpta.model.array import Model
 from hpcpta.model.correlations import SampledCorrelation
 from hpcpta.model.grids import continuous_grid
-from hpcpta.model.process import CommonProcess, Process
+from hpcpta.model.signals.gaussian_process import CommonProcess, Process
+from hpcpta.model.signals.signal import Signal
 
 
 def harmonics_of(model: Model) -> int:
@@ -26,8 +27,9 @@ def with_harmonics(model: Model, harmonics: int) -> Model:
     """Return the model with the quadrature of every continuous spectrum ending at this harmonic of 1/T."""
     grid = continuous_grid(harmonics, model.span_s)
 
-    def regridded(part: Part) -> Part:
-        return replace(part, grid=grid) if isinstance(part, Process) and part.basis.continuous else part
+    def regridded(signal: Signal) -> Signal:
+        """Return a continuous process on the new quadrature, and any other signal as it is."""
+        return replace(signal, grid=grid) if isinstance(signal, Process) and signal.basis.continuous else signal
 
     commons = tuple(
         replace(common, process=replace(common.process, grid=grid)) if common.process.basis.continuous else common
@@ -41,6 +43,7 @@ def without_correlations(model: Model) -> Model:
     """Return the model with each common process keeping its power in each pulsar, but no correlation between them."""
 
     def uncorrelated(common: CommonProcess) -> CommonProcess:
+        """Return the common process with only the diagonal of its ORF, which for a sampled one is taken as 1."""
         if isinstance(common.correlation, SampledCorrelation):
             return CommonProcess(common.process, np.eye(len(model.pulsars)))
         return CommonProcess(common.process, np.diag(common.correlation.diagonal()))

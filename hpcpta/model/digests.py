@@ -1,46 +1,50 @@
 """Digests of a model as it was built, which a resume compares.
 
-They go by what each part does at a few points of its prior. So they follow whatever the settings do not show, such as a
-count from a noise dictionary or a variable that a user's function reads. They are rounded, to hold on any processor.
+They go by what each signal does at a few points of its prior. So they follow whatever the settings do not show, such as
+a count from a noise dictionary or a variable that a user's function reads. They are rounded, to hold on any processor.
+Stored runs have them, so what enters the digest of an existing model must not change.
 """
 
 import hashlib
 import json
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from hpcpta.model.array import Model, Part, PulsarModel
+from hpcpta.model.array import Model, PulsarModel
 from hpcpta.model.correlations import SampledCorrelation
 from hpcpta.model.priors import Prior
-from hpcpta.model.process import CommonProcess, Process
+from hpcpta.model.signals.gaussian_process import CommonProcess, Process
+from hpcpta.model.signals.signal import Signal
 from hpcpta.quantities import Array, Vector
 
-PROBES = 3
-DECIMALS = 5
-_GOLDEN = (math.sqrt(5) - 1) / 2
+PROBES = 3  # points of the prior at which each signal is evaluated
+DECIMALS = 5  # that a checksum keeps
+_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
 def model_digests(model: Model) -> dict[str, str]:
-    """Of each common process and each pulsar, by name."""
-    parts = {
-        f"the process {each.process.name}": [_process(model, each.process), _correlation(model, each)]
-        for each in model.commons
+    """Return a digest of the model of each common process and of each pulsar, by name."""
+    contents = {
+        f"the process {common.name}": [_process_content(model, common.process), _orf_content(model, common)]
+        for common in model.commons
     }
-    parts |= {pulsar.metadata.name: _pulsar(model, pulsar) for pulsar in model.pulsars}
-    return {name: digest_of(part) for name, part in parts.items()}
+    contents |= {pulsar.metadata.name: _pulsar_content(model, pulsar) for pulsar in model.pulsars}
+    return {name: digest_of(content) for name, content in contents.items()}
 
 
 def digest_of(content: object) -> str:
+    """Return a hash, of 32 hexadecimal digits, of anything that JSON can hold."""
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:32]
 
 
-def _pulsar(model: Model, pulsar: PulsarModel) -> list[object]:
+def _pulsar_content(model: Model, pulsar: PulsarModel) -> list[object]:
+    """Return what the digest of one pulsar's model covers: its signals, its white noise and its timing terms."""
     white = {
-        f"{backend} {term}": [_summed(_values(model, [slot], probe)) for probe in range(PROBES)]
+        f"{backend} {term}": _parameter_checksums(model, [index])
         for backend, terms in pulsar.white.items()
-        for term, slot in terms.items()
+        for term, index in terms.items()
     }
     for backend in pulsar.metadata.regrouped_backends:
         if "log10_ecorr" in pulsar.white[backend]:
@@ -48,46 +52,63 @@ def _pulsar(model: Model, pulsar: PulsarModel) -> list[object]:
     timing = pulsar.timing.model_dump(exclude_defaults=True)
     # The data's own digest has the further columns in order, without their names.
     columns = pulsar.metadata.columns if pulsar.timing.columns else ()
-    parts = [[part.name, pulsar.selection_summary(part).digest, _part(model, part)] for part in pulsar.signals]
-    return [parts, white, timing, columns]
+    signals = [
+        [signal.name, pulsar.selection_summary(signal).digest, _signal_content(model, signal)]
+        for signal in pulsar.other_signals
+    ]
+    return [signals, white, timing, columns]
 
 
-def _correlation(model: Model, common: CommonProcess) -> object:
-    if not isinstance(sampled := common.correlation, SampledCorrelation):
-        return _summed(sampled)
-    values, effects = np.zeros(len(model.parameters.all)), []
+def _orf_content(model: Model, common: CommonProcess) -> object:
+    """Return a checksum of a common process's ORF matrix, or one for each probe of its prior if it is sampled."""
+    orf = common.correlation
+    if not isinstance(orf, SampledCorrelation):
+        return _checksum(orf)
+    values = np.zeros(len(model.parameters.all))
+    checksums = []
     for probe in range(PROBES):
-        values[sampled.indices] = _values(model, sampled.indices.tolist(), probe)
-        effects.append(_summed(np.nan_to_num(sampled.at(values), posinf=0, neginf=0)))
-    return effects
+        values[orf.indices] = _probe_values(model, orf.indices.tolist(), probe)
+        checksums.append(_checksum(np.nan_to_num(orf.at(values), posinf=0, neginf=0)))
+    return checksums
 
 
-def _part(model: Model, part: Part) -> list[object]:
-    if isinstance(part, Process):
-        return _process(model, part)
-    return [_summed(_values(model, part.indices.tolist(), probe)) for probe in range(PROBES)]
+def _signal_content(model: Model, signal: Signal) -> Sequence[object]:
+    """Return what a digest covers of a pulsar's signal: a process's variances, or any other's parameter values."""
+    if isinstance(signal, Process):
+        return _process_content(model, signal)
+    return _parameter_checksums(model, list(signal.parameters()))
 
 
-def _process(model: Model, process: Process) -> list[object]:
-    values, effects = np.zeros(len(model.parameters.all)), []
+def _process_content(model: Model, process: Process) -> list[object]:
+    """Return what a digest covers of a process: its name, size and chromatic index, and its variances at each probe."""
+    values = np.zeros(len(model.parameters.all))
+    checksums = []
     for probe in range(PROBES):
-        values[process.indices] = _values(model, process.indices.tolist(), probe)
+        values[process.indices] = _probe_values(model, process.indices.tolist(), probe)
         with np.errstate(all="ignore"):
-            effects.append(_summed(np.log(np.nan_to_num(process.variances(values)).clip(1e-300))))
-    return [process.name, len(process.grid), process.basis.chromatic_index, effects]
+            checksums.append(_checksum(np.log(np.nan_to_num(process.variances(values)).clip(1e-300))))
+    return [process.name, len(process.grid), process.basis.chromatic_index, checksums]
 
 
-def _values(model: Model, slots: Sequence[int], probe: int) -> Vector:
-    given: Iterable[Prior | float] = (model.parameters.all[slot].value for slot in slots)
-    levels = 0.05 + 0.9 * _irregular(len(slots), start=7 * probe + 1)
-    pairs = zip(given, levels, strict=True)
-    return np.array([each.quantile(level) if isinstance(each, Prior) else each for each, level in pairs])
+def _parameter_checksums(model: Model, indices: Sequence[int]) -> list[float]:
+    """Return a checksum of these parameters' values at each probe, which changes with their priors or fixed values."""
+    return [_checksum(_probe_values(model, indices, probe)) for probe in range(PROBES)]
 
 
-def _summed(numbers: Array) -> float:
-    """One number that changes with any of these, and with their order."""
-    return round(float(numbers.ravel() @ (1 + _irregular(numbers.size, start=1))), DECIMALS) + 0.0
+def _probe_values(model: Model, indices: Sequence[int], probe: int) -> Vector:
+    """Return these parameters at one of the reproducible points of the prior at which a digest probes a model."""
+    values = [model.parameters.all[index].value for index in indices]
+    levels = 0.05 + 0.9 * _quasi_random(len(indices), start=7 * probe + 1)
+    pairs = zip(values, levels, strict=True)
+    return np.array([value.quantile(level) if isinstance(value, Prior) else value for value, level in pairs])
 
 
-def _irregular(count: int, start: int) -> Vector:
-    return np.asarray(np.arange(start, start + count) * _GOLDEN % 1, dtype=float)
+def _checksum(numbers: Array) -> float:
+    """Return one rounded number that changes with any of these, and with their order."""
+    weighted_sum = float(numbers.ravel() @ (1 + _quasi_random(numbers.size, start=1)))
+    return round(weighted_sum, DECIMALS) + 0.0  # Adding zero turns -0.0 into 0.0.
+
+
+def _quasi_random(count: int, start: int) -> Vector:
+    """Return numbers spread evenly over [0, 1): the fractional parts of successive multiples of the golden ratio."""
+    return np.asarray(np.arange(start, start + count) * _GOLDEN_RATIO % 1, dtype=float)

@@ -25,25 +25,6 @@ WhiteIndices = Mapping[str, Mapping[str, int]]  # backend -> term, such as "efac
 WhiteSlots = WhiteIndices  # former names
 
 
-@dataclass(frozen=True, eq=False)
-class Ecorr:
-    """A constant block for each epoch of the selected TOAs, whatever their backends."""
-
-    name: str
-    indices: Indices  # one
-    selection: Function | None
-    is_marked: bool = False  # whether the pulsar's file marks the TOAs, in place of a selection
-
-    @property
-    def slots(self) -> Indices:
-        """Former name of `indices`."""
-        return self.indices
-
-    def toas(self, pulsar: Pulsar) -> Mask:
-        """Return which of the pulsar's TOAs this term acts on."""
-        return pulsar.ecorr_toas[self.name] if self.is_marked else selected(self.selection, pulsar)
-
-
 @dataclass(frozen=True)
 class WhiteCovariance:
     """A pulsar's white-noise covariance N = diag(variances) + U diag(epoch_variances) U', in s^2.
@@ -137,8 +118,8 @@ def _scale_rows(factors: Vector, columns: Matrix | sparse.csr_array) -> Matrix |
 class WhiteNoise:
     """One pulsar's TOAs, grouped by backend and by epoch, which give its white-noise covariance at any parameters."""
 
-    def __init__(self, indices: WhiteIndices, pulsar: Pulsar, ecorrs: Sequence[Ecorr] = ()) -> None:
-        """Take the parameter indices of each backend's terms, and the ECORRs that do not go by backend."""
+    def __init__(self, indices: WhiteIndices, pulsar: Pulsar, ecorrs: Sequence[tuple[int, Mask]] = ()) -> None:
+        """Take the parameter indices of each backend's terms, and the index and the TOAs of each further ECORR."""
         backends, self._backend_of_toa = np.unique(pulsar.backends, return_inverse=True)
         # (terms, backends), in the order of WHITE_TERMS: EFAC, t2equad, tnequad, ECORR.
         self._indices = np.array([[indices[backend].get(term, ABSENT) for backend in backends] for term in WHITE_TERMS])
@@ -148,14 +129,11 @@ class WhiteNoise:
             for backend, index in enumerate(self._indices[-1])
             if index != ABSENT
         ]
-        ecorr_toas += [(ecorr.indices[0], ecorr.toas(pulsar)) for ecorr in ecorrs]
+        ecorr_toas += ecorrs
         times_s = pulsar.epoch_times_s
         epochs = [(index, epoch) for index, toas in ecorr_toas for epoch in epochs_of(times_s, np.flatnonzero(toas))]
         self._ecorr_of_epoch = np.array([index for index, _ in epochs], dtype=np.intp)
-        members = np.concatenate([np.zeros(0, np.intp), *(epoch for _, epoch in epochs)])
-        starts = np.cumsum([0, *(len(epoch) for _, epoch in epochs)])
-        shape = (len(pulsar.toas_s), len(epochs))
-        self._epochs = sparse.csc_array((np.ones(len(members)), members, starts), shape=shape).tocsr()
+        self._epochs = epoch_matrix([epoch for _, epoch in epochs], len(pulsar.toas_s))
         self._clusters = _overlapping_epochs(self._epochs)
 
     @property
@@ -218,6 +196,13 @@ def toa_variance(
 ) -> Number:
     """Return a TOA's white-noise variance without ECORR: efac^2 (error^2 + t2equad^2) + tnequad^2."""
     return efac_squared * (error_squared + t2equad_squared) + tnequad_squared
+
+
+def epoch_matrix(epochs: Sequence[Indices], toa_count: int) -> sparse.csr_array:
+    """Return the ECORR basis U as a sparse (TOAs, epochs) matrix, with 1 for the TOAs of each epoch."""
+    members = np.concatenate([np.zeros(0, np.intp), *epochs])
+    starts = np.cumsum([0, *map(len, epochs)])
+    return sparse.csc_array((np.ones(len(members)), members, starts), shape=(toa_count, len(epochs))).tocsr()
 
 
 def _overlapping_epochs(epochs: sparse.csr_array) -> list[Indices]:

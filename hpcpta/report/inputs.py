@@ -10,7 +10,7 @@ from typing import Any
 
 from hpcpta.errors import InputError
 from hpcpta.model.correlations import CORRELATIONS, FAMILIES
-from hpcpta.model.settings import SPECTRA
+from hpcpta.model.signals.process_settings import SPECTRA
 from hpcpta.store.atomic import read_document, refuse_to_overwrite
 from hpcpta.store.job_folders import DetectionFiles
 from hpcpta.store.report_folder import ArrayMetadata, ReportFiles, read_metadata

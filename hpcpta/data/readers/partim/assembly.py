@@ -29,6 +29,11 @@ def prepared(par: Par, tim: Tim) -> Par:
 
 
 def assembled(par: Par, tim: Tim, timing: Timing, notes: Sequence[Finding], uses_own_white_noise: bool) -> Pulsar:
+    """Return the pulsar that a timing package's results make, with the files' flags, backends and white noise.
+
+    `notes` are further findings to attach. `uses_own_white_noise` is whether the run takes its white noise from the par
+    file.
+    """
     par, tim = with_site_codes(par, tim, timing.site_codes)
     flags = flag_table(tim.toas)
     backends = backends_from_flags(flags, len(tim.toas))

@@ -46,14 +46,14 @@ def choose_ephemeris(
     if wanted in at_hand:
         return wanted, []
     problem = f"the ephemeris {wanted} is not among those at hand ({some_of(sorted(at_hand), 12)})"
-    cure = f"To use it, {how_to_add.replace('{name}', wanted.lower())}."
+    hint = f"To use it, {how_to_add.replace('{name}', wanted.lower())}."
     numbers = {name: int(match[1]) for name in (wanted, *at_hand) if (match := re.match(r"DE(\d+)", name))}
     candidates = sorted(numbers.keys() & set(at_hand))
     if asked or not candidates:
-        raise InputError(f"{source}: {problem}. {cure}")
+        raise InputError(f"{source}: {problem}. {hint}")
     nearest = min(candidates, key=lambda name: abs(numbers[name] - numbers.get(wanted, 1000)))
-    other_cure = f'Or choose another, as with ephemeris = "{nearest}" under [data].'
-    return nearest, [refusal("ephemeris", f"{problem}, so {nearest} would stand in. {cure} {other_cure}")]
+    other_hint = f'Or choose another, as with ephemeris = "{nearest}" under [data].'
+    return nearest, [refusal("ephemeris", f"{problem}, so {nearest} would stand in. {hint} {other_hint}")]
 
 
 def write_spice_kernel(jpl_file: Path, kernel: Path) -> None:

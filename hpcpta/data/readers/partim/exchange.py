@@ -19,6 +19,8 @@ USE_PINT = 'set timing_package = "pint" under [data]'
 
 @dataclass(frozen=True)
 class Request:
+    """The input of a timing package: one pulsar's parsed files, and the clock files and ephemerides at hand."""
+
     par: Par  # which states its UNITS
     tim: Tim
     clock_folder: Path | None
@@ -28,13 +30,13 @@ class Request:
 
     @property
     def clock_place(self) -> str:
-        """Ends a sentence about a missing file."""
+        """Return the words that end a message about a missing clock file, saying where it was looked for."""
         return f"is not in {self.clock_folder}" if self.clock_folder else "is needed, and no clock folder was found"
 
 
 @dataclass(frozen=True)
 class Timing:
-    """Each array has a row for each TOA of the tim file."""
+    """The output of a timing package for one pulsar. Each array but `position` has a row for each TOA."""
 
     package: str  # with its version
     ephemeris: str
@@ -56,10 +58,14 @@ class Timing:
 
 
 def clock_label(standard: str, files: list[str]) -> str:
+    """Return a description of the clock corrections, such as "TT(TAI) by pks2gps.clk, gps2utc.clk"."""
     return f"{standard} by {', '.join(dict.fromkeys(files))}" if files else standard
 
 
 def unit_columns(design: Matrix) -> Matrix:
-    """The square of a high derivative's column would overflow."""
+    """Return the design matrix with each nonzero column divided by its largest absolute value.
+
+    Unscaled, the square of a high derivative's column would overflow.
+    """
     sizes = abs(design).max(axis=0)
     return np.array(design / np.where(sizes > 0, sizes, 1), dtype=float)

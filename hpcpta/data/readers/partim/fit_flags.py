@@ -35,8 +35,8 @@ def with_fit_flags(
     a parameter, it is held, unless `free` spells its name out in full. Without `frees_dmx`, DMX is treated as any
     other parameter.
     """
-    dmx = _dmx(par, site_mjds) if frees_dmx else []
-    to_fit = [*_spin(par), *dmx, *(line for pattern in free for line in named_by(par, pattern))]
+    dmx = _dmx_lines_to_free(par, site_mjds) if frees_dmx else []
+    to_fit = [*_spin_lines(par), *dmx, *(line for pattern in free for line in named_by(par, pattern))]
     missing = [line for line in dict.fromkeys(to_fit) if line not in par.lines]
     par = replace(par, lines=(*par.lines, *missing))
     spelt_out = {line for name in free if not set(name) & set("*?[") for line in named_by(par, name)}
@@ -84,8 +84,8 @@ def unmeasurable_dmx(design: Matrix) -> list[Finding]:
     if absorbs_every_toa(design):
         return []
     problem = "its DMX is held at the par file's values, since marginalising it would absorb every TOA"
-    cure = 'To marginalise it, give TOAs at several radio frequencies in each range. If not, set hold = ["DMX_*"]'
-    return [warning("held_fixed", f"{problem}. {cure} under [model.timing].")]
+    hint = 'To marginalise it, give TOAs at several radio frequencies in each range. If not, set hold = ["DMX_*"]'
+    return [warning("held_fixed", f"{problem}. {hint} under [model.timing].")]
 
 
 def held_dm_derivatives(par: Par, radio_mhz: Vector) -> list[Finding]:
@@ -98,7 +98,7 @@ def held_dm_derivatives(par: Par, radio_mhz: Vector) -> list[Finding]:
     return [warning("held_fixed", f"{problem}. To marginalise, set free = [{listed}] under [model.timing].")]
 
 
-def _spin(par: Par) -> list[Line]:
+def _spin_lines(par: Par) -> list[Line]:
     """Return F0, F1 (at zero, if the file lacks it), and the higher derivatives that are part of the model.
 
     A higher derivative that is held at zero says the same as no line at all. Marginalising it would take power out of
@@ -108,7 +108,7 @@ def _spin(par: Par) -> list[Line]:
     return [*named_by(par, "F0"), *named_by(par, "F1"), *higher]
 
 
-def _dmx(par: Par, site_mjds: Vector) -> list[Line]:
+def _dmx_lines_to_free(par: Par, site_mjds: Vector) -> list[Line]:
     """Return the DMX ranges whose columns would add to the design matrix."""
     ranges = []
     ranges_per_toa = np.zeros(len(site_mjds), dtype=int)
@@ -127,4 +127,5 @@ def _dmx(par: Par, site_mjds: Vector) -> list[Line]:
 
 
 def _has_uncertainty(line: Line) -> bool:
+    """Return whether a par file's line gives an uncertainty: a positive last number, after its value."""
     return len(line.words) > 1 and is_number(line.words[-1]) and to_number(line.words[-1]) > 0

@@ -37,27 +37,38 @@ def selected(line: Line, tim: Tim) -> Mask:
 
 
 def flag_table(toas: Sequence[Toa]) -> dict[str, Labels]:
-    """Where a TOA has a flag twice, the last value stands, as in enterprise."""
-    each = [{"name": toa.name} | dict(toa.flags) for toa in toas]
-    return {name: np.array([own.get(name, "") for own in each]) for name in sorted(set().union(*each))}
+    """Return an array of values for each flag and for "name", with an empty string where a TOA lacks the flag.
+
+    Where a TOA has a flag twice, the last value stands, as in enterprise.
+    """
+    rows = [{"name": toa.name} | dict(toa.flags) for toa in toas]
+    return {name: np.array([row.get(name, "") for row in rows]) for name in sorted(set().union(*rows))}
 
 
 def spelt_as_in(tim: Tim, par: Par) -> Par:
-    """Flags heed case. It is ignored only where a file has lost it, and in the names of PINT's flags."""
+    """Return the par file with the flags that its lines select by in the tim file's letter case.
+
+    Flags are case-sensitive, so a line is respelt only if one of the files is all in one case or, in PINT's dialect, if
+    only the flag's name differs. Another line that misses its TOAs by case alone adds a refusal to the notes.
+    """
     present = {(f"-{name}", value) for toa in tim.toas for name, value in toa.flags}
-    folded: dict[tuple[str, ...], tuple[str, str]]
-    folded = {(name.lower(), value.lower()): (name, value) for name, value in sorted(present)}
+    by_lower_case: dict[tuple[str, ...], tuple[str, str]]
+    by_lower_case = {(name.lower(), value.lower()): (name, value) for name, value in sorted(present)}
     written = {(line.key, line.selector) for line in par.lines}
     lines = []
     findings = list(par.notes)
     for line in par.lines:
-        near = None if line.selector in present else folded.get(tuple(word.lower() for word in line.selector))
-        if near and (not (par.has_case and tim.has_case) or (not tim.as_tempo2 and near[1] == line.selector[1])):
-            line = replace(line, selector=near)
-        elif near and (line.key, near) not in written and not par_keys.INERT.fullmatch(line.key):
+        tim_spelling = (
+            None if line.selector in present else by_lower_case.get(tuple(word.lower() for word in line.selector))
+        )
+        if tim_spelling and (
+            not (par.has_case and tim.has_case) or (not tim.as_tempo2 and tim_spelling[1] == line.selector[1])
+        ):
+            line = replace(line, selector=tim_spelling)
+        elif tim_spelling and (line.key, tim_spelling) not in written and not par_keys.INERT.fullmatch(line.key):
             cause = f"flags heed letter case, so no TOA is selected by '{line.key} {' '.join(line.selector)}'"
-            cure = f"The TOAs have '{' '.join(near)}'. Write it so, or remove the line."
-            findings.append(refusal("ignored_lines", f"{par.place(line)}: {cause}. {cure}"))
+            hint = f"The TOAs have '{' '.join(tim_spelling)}'. Write it so, or remove the line."
+            findings.append(refusal("ignored_lines", f"{par.place(line)}: {cause}. {hint}"))
         lines.append(line)
     return replace(par, lines=tuple(lines), notes=tuple(findings))
 

@@ -10,10 +10,12 @@ Package = Literal["auto", "tempo2", "pint"]
 
 @dataclass(frozen=True)
 class PartimOptions:
-    clock: Path | None = None
+    """The run file's settings for reading one pulsar's par and tim files."""
+
+    clock: Path | None = None  # the folder of clock files, in place of the one that would be searched for
     tims: Sequence[Path] = ()  # to choose from, in place of those near the par file
     package: Package = "auto"
-    ephemeris: str | None = None
-    free: Sequence[str] = ()
-    hold: Sequence[str] = ()
-    uses_own_white_noise: bool = True
+    ephemeris: str | None = None  # in place of the par file's
+    free: Sequence[str] = ()  # names or globs of timing parameters to marginalise
+    hold: Sequence[str] = ()  # names or globs of timing parameters to keep fixed
+    uses_own_white_noise: bool = True  # whether the run takes its white noise from the par file

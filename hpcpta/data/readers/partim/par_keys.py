@@ -4,6 +4,7 @@ import re
 
 
 def _any_of(*patterns: str) -> re.Pattern[str]:
+    """Compile a regular expression that matches any of the space-separated patterns in the arguments."""
     return re.compile("|".join(" ".join(patterns).split()))
 
 
@@ -96,4 +97,5 @@ FILES = _any_of("EOP_FILE EPHEM_FILE EPH_FILE WHITE_NOISE_MODEL")  # their value
 
 
 def is_listed(key: str) -> bool:
+    """Return whether a par file's key, in capitals, is known here as one of tempo2's or PINT's."""
     return any(keys.fullmatch(key) for keys in (APPLIED, INERT, TEMPO2_ONLY, PINT_ONLY))

@@ -21,7 +21,9 @@ from hpcpta.errors import InputError
 from hpcpta.quantities import Mask, Vector
 
 EFACS = ("T2EFAC", "EFAC", "GLOBAL_EFAC", "TNGLOBALEF", "TNEF")
-T2EQUADS, TNEQUADS, ECORRS = ("T2EQUAD", "EQUAD"), ("TNGLOBALEQ", "TNEQ"), ("ECORR", "TNECORR")
+T2EQUADS = ("T2EQUAD", "EQUAD")
+TNEQUADS = ("TNGLOBALEQ", "TNEQ")
+ECORRS = ("ECORR", "TNECORR")
 # tempo2 makes one pass for each of these. Within a pass it goes through a TOA's flags in their order.
 TEMPO2_PASSES = (
     (*T2EQUADS, "T2EFAC", "EFAC"),
@@ -42,26 +44,28 @@ class WhiteNoise:
 
 
 def white_noise(par: Par, tim: Tim, errors_s: Vector, backends: Labels, is_used: bool) -> WhiteNoise:
-    """`is_used` is false where the run has other white noise, which needs the error bars as they are."""
+    """Return the error bars, noise dictionary and ECORR selections that a par and a tim file state.
+
+    `is_used` is false where the run takes its white noise from elsewhere. The par file's terms are then never put into
+    the error bars.
+
+    Raises:
+        InputError: An EFAC is not positive, or an ECORR is negative.
+    """
     lines = par.having(par_keys.WHITE_NOISE)
-    if bad := next((line for line in lines if line.key in EFACS and line.value <= 0), None):
-        raise par.error(bad, f"an EFAC of {bad.value:g} is not above zero. Correct it.")
-    if bad := next((line for line in lines if line.key in ECORRS and line.value < 0), None):
-        raise par.error(bad, f"an ECORR of {bad.value:g} is below zero. Give it in microseconds, not as a logarithm.")
-    if bad := next((line for line in tim.white_noise if line.key in EFACS and line.value <= 0), None):
-        raise InputError(f"{tim.path}: its {bad.key} of {bad.value:g} is not above zero. Correct it.")
+    _require_valid_values(par, lines, tim)
     if not tim.as_tempo2:
         lines = _with_tneq_as_equad(lines, tim)
     # A tim file's own terms belong to its error bars, unless the par file's EQUAD must come before them.
     if tim.white_noise and is_used and any(line.key in T2EQUADS for line in lines):
         lines += tim.white_noise
     elif tim.white_noise:
-        errors_s = _scaled(errors_s, _terms(tim.white_noise, tim))
-    terms = _terms(lines, tim)
+        errors_s = _scaled_errors_s(errors_s, _terms_per_toa(tim.white_noise, tim))
+    terms = _terms_per_toa(lines, tim)
     if not all(_goes_by_backend(values, backends) for values in terms.values()):
         if is_used:
-            errors_s = _scaled(errors_s, terms)
-        terms = _terms([], tim)
+            errors_s = _scaled_errors_s(errors_s, terms)
+        terms = _terms_per_toa([], tim)
     dictionary = {
         key_of(par.name, backend, term): float(values[first])
         for term, values in terms.items()
@@ -73,8 +77,25 @@ def white_noise(par: Par, tim: Tim, errors_s: Vector, backends: Labels, is_used:
     return WhiteNoise(errors_s, dictionary if lines else {}, ecorr_toas)
 
 
+def _require_valid_values(par: Par, lines: Sequence[Line], tim: Tim) -> None:
+    """Raise InputError for an EFAC that is not positive, in these lines or the tim file, or for a negative ECORR."""
+    for line in lines:
+        if line.key in EFACS and line.value <= 0:
+            raise par.error(line, f"an EFAC of {line.value:g} is not above zero. Correct it.")
+    for line in lines:
+        if line.key in ECORRS and line.value < 0:
+            problem = f"an ECORR of {line.value:g} is below zero"
+            raise par.error(line, f"{problem}. Give it in microseconds, not as a logarithm.")
+    for line in tim.white_noise:
+        if line.key in EFACS and line.value <= 0:
+            raise InputError(f"{tim.path}: its {line.key} of {line.value:g} is not above zero. Correct it.")
+
+
 def _with_tneq_as_equad(lines: Sequence[Line], tim: Tim) -> list[Line]:
-    """PINT takes a TNEQ for an EQUAD, which EFAC scales, and passes over it where an EQUAD has the same selector."""
+    """Return the white-noise lines with each TNEQ turned into an EQUAD, as PINT reads them.
+
+    EFAC then scales it. A TNEQ is dropped where an EQUAD has the same selector.
+    """
 
     def selection(line: Line) -> tuple[str, bytes]:
         return "".join(line.selector[:1]).lower(), selected(line, tim).tobytes()
@@ -105,10 +126,15 @@ def _ecorrs(lines: Sequence[Line], tim: Tim, backends: Labels) -> tuple[dict[str
     return {owner: log10_in_quadrature(listed) for owner, listed in values.items()}, marks
 
 
-def _terms(lines: Sequence[Line], tim: Tim) -> dict[str, Vector]:
-    """For each TOA, with NaN for none: the variance is efac^2 (error^2 + t2equad^2) + tnequad^2."""
-    efac, t2_us, log10_tn = np.ones(len(tim.toas)), np.zeros(len(tim.toas)), np.full(len(tim.toas), np.nan)
-    for line, toas in _in_order(lines, tim):
+def _terms_per_toa(lines: Sequence[Line], tim: Tim) -> dict[str, Vector]:
+    """Combine EFAC and EQUAD lines into arrays of efac, log10_t2equad and log10_tnequad over the TOAs.
+
+    A TOA's variance is efac^2 (error^2 + t2equad^2) + tnequad^2, in seconds squared. NaN stands for no EQUAD.
+    """
+    efac = np.ones(len(tim.toas))
+    t2_us = np.zeros(len(tim.toas))
+    log10_tn = np.full(len(tim.toas), np.nan)
+    for line, toas in _in_order_of_application(lines, tim):
         if line.key in EFACS:
             efac[toas] *= line.value
             log10_tn[toas] += np.log10(line.value)
@@ -120,21 +146,33 @@ def _terms(lines: Sequence[Line], tim: Tim) -> dict[str, Vector]:
     return {"efac": efac, "log10_t2equad": np.log10(np.where(t2_us > 0, t2_us, np.nan)) - 6, "log10_tnequad": log10_tn}
 
 
-def _in_order(lines: Sequence[Line], tim: Tim) -> Iterator[tuple[Line, Mask]]:
-    for kinds in TEMPO2_PASSES if tim.as_tempo2 else (T2EQUADS, EFACS, TNEQUADS):
-        own = [line for key in kinds for line in lines if line.key == key]
-        by_flag = [line for line in own if tim.as_tempo2 and line.selector and line.selector[0].startswith("-")]
-        yield from ((line, selected(line, tim)) for line in own if line not in by_flag)
-        for place in range(max(len(toa.flags) for toa in tim.toas) if by_flag else 0):
-            flags = np.array(["-" + " ".join(*toa.flags[place : place + 1] or [()]) for toa in tim.toas])
-            yield from ((line, flags == " ".join(line.selector)) for line in by_flag)
+def _in_order_of_application(lines: Sequence[Line], tim: Tim) -> Iterator[tuple[Line, Mask]]:
+    """Yield each EFAC and EQUAD line with the TOAs that it acts on, in the order that the timing package applies them.
+
+    The order matters, since an EFAC scales only the EQUADs that came before it.
+    """
+    passes = TEMPO2_PASSES if tim.as_tempo2 else (T2EQUADS, EFACS, TNEQUADS)
+    for keys in passes:
+        in_pass = [line for key in keys for line in lines if line.key == key]
+        by_flag = [line for line in in_pass if tim.as_tempo2 and line.selector and line.selector[0].startswith("-")]
+        for line in in_pass:
+            if line not in by_flag:
+                yield line, selected(line, tim)
+        if not by_flag:
+            continue
+        for index in range(max(len(toa.flags) for toa in tim.toas)):
+            flags = np.array(["-" + " ".join(toa.flags[index] if index < len(toa.flags) else ()) for toa in tim.toas])
+            for line in by_flag:
+                yield line, flags == " ".join(line.selector)
 
 
-def _scaled(errors_s: Vector, terms: dict[str, Vector]) -> Vector:
-    t2, tn = (np.nan_to_num(100 ** terms[term]) for term in ("log10_t2equad", "log10_tnequad"))
-    return np.sqrt(terms["efac"] ** 2 * (errors_s**2 + t2) + tn)
+def _scaled_errors_s(errors_s: Vector, terms: dict[str, Vector]) -> Vector:
+    """Return the error bars with white noise applied: sqrt(efac^2 (error^2 + t2equad^2) + tnequad^2)."""
+    t2equad_s2, tnequad_s2 = (np.nan_to_num(100 ** terms[term]) for term in ("log10_t2equad", "log10_tnequad"))
+    return np.sqrt(terms["efac"] ** 2 * (errors_s**2 + t2equad_s2) + tnequad_s2)
 
 
 def _goes_by_backend(values: Vector, backends: Labels) -> bool:
-    _, firsts, which = np.unique(backends, return_index=True, return_inverse=True)
-    return np.allclose(values, values[firsts[which]], rtol=1e-12, atol=0, equal_nan=True)
+    """Return whether all the TOAs of each backend have the same value, to within rounding."""
+    _, first_toas, backend_indices = np.unique(backends, return_index=True, return_inverse=True)
+    return np.allclose(values, values[first_toas[backend_indices]], rtol=1e-12, atol=0, equal_nan=True)

@@ -104,5 +104,5 @@ def outside_loaded_files(toas: Any) -> list[ClockError]:
 
 
 def _plain_file(clock: Any) -> Any:
-    """PINT wraps a file that it has downloaded."""
+    """Return the ClockFile behind one of PINT's clocks, which is wrapped if PINT downloaded it."""
     return getattr(clock, "clock_file", clock)

@@ -36,43 +36,57 @@ from hpcpta.errors import InputError
 from hpcpta.findings import Finding, warning
 from hpcpta.quantities import DAY_S
 
-# The noise is not PINT's business here.
+# Keys that PINT is not given: the name and the noise are read here, and the catalogue's have no effect.
 _LEFT_OUT = "|".join(["PSR[JB]?", par_keys.RED_NOISE.pattern, par_keys.WHITE_NOISE.pattern, par_keys.CATALOGUE.pattern])
 # PINT's orbits whose names are not in capitals, as we keep them.
 _ORBIT_SPELLINGS = {"ELL1K": "ELL1k", "BT_PIECEWISE": "BT_piecewise"}
-_IGNORED_FLAGS = ("dm", "dmo", "radd", "pnadd")
+_IGNORED_FLAGS = ("dm", "dmo", "radd", "pnadd")  # tempo2 applies these, and PINT does not
 
 
 def time_natively(request: Request) -> Timing:
-    par, tim = request.par, request.tim
-    for toa, flag in ((toa, flag) for toa in tim.toas for flag in _IGNORED_FLAGS if any(toa.numbers(flag))):
-        cure = f'If it should have none, remove it. Otherwise add "EPHVER 5" to the par file, or: {USE_TEMPO2}.'
-        raise InputError(f"{toa.place}: the flag -{flag} has an effect in tempo2, and none in PINT. {cure}")
+    """Compute the residuals and design matrix of files in PINT's dialect, by PINT's own rules.
+
+    Raises:
+        InputError: PINT cannot use the files, or would pass over something that has an effect in tempo2.
+    """
+    par = request.par
+    tim = request.tim
+    _refuse_tempo2s_flags(tim)
     with session(request, "DE421") as pint:
         site_codes = {name: site_of(name, place).name for name, place in sites_named(par, tim).items()}
         par, tim = with_site_codes(par, tim, site_codes)
-        lines, marks = _par_lines(par, tim)
+        lines, added_flags = _par_lines(par, tim)
         model = get_model(StringIO(written(lines)), allow_name_mixing=True, allow_tcb=True, allow_T2=True)
-        unknown = [line for line in lines if line.key in re.findall(r"parfile line '([^\s']+)", pint.said)]
+        unknown = [line for line in lines if line.key in re.findall(r"parfile line '([^\s']+)", pint.warning_text)]
         unknown = [line for line in unknown if not par_keys.INERT.fullmatch(line.key)]
-        for line in (line for line in unknown if par_keys.is_listed(line.key)):
-            raise par.error(line, f"PINT cannot apply {line.key} here. If the file is tempo2's: {USE_TEMPO2}.")
+        for line in unknown:
+            if par_keys.is_listed(line.key):
+                raise par.error(line, f"PINT cannot apply {line.key} here. If the file is tempo2's: {USE_TEMPO2}.")
         sites = [toa.site for toa in tim.toas]
         missing_files = pass_over_missing_files(sites, request.clock_files, request.clock_place)
         if set(sites) != {"barycenter"}:
             pint.notes.extend(settle_standard(model, request.clock_files, request.clock_place))
-        toas = pint.toas((_row(toa, mark) for toa, mark in zip(tim.toas, marks, strict=True)), model)
+        toas = pint.toas((_tim_row(toa, flags) for toa, flags in zip(tim.toas, added_flags, strict=True)), model)
         if "AbsPhase" not in model.components:
             model.add_tzr_toa(toas)
             if par.having(r"EXPDIP\w+|CHROMGAUSS\w+|TNCHROMIDX"):
                 model.TZRFRQ.value = 1400  # At PINT's own choice, infinity, a chromatic delay may be infinite.
-        timing = _timing(model, toas, pint.ephemeris)
-    notes = pint.notes + _unstated(par, timing) + unknown_keys(par, unknown, "PINT")
+        timing = _timing_from_objects(model, toas, pint.ephemeris)
+    notes = pint.notes + _dialect_warnings(par, timing) + unknown_keys(par, unknown, "PINT")
     return replace(timing, notes=notes, site_codes=site_codes, clock_errors=missing_files + timing.clock_errors)
 
 
+def _refuse_tempo2s_flags(tim: Tim) -> None:
+    """Raise InputError at the first TOA with a nonzero flag that tempo2 would apply and PINT would ignore."""
+    hint = f'If it should have none, remove it. Otherwise add "EPHVER 5" to the par file, or: {USE_TEMPO2}.'
+    for toa in tim.toas:
+        for flag in _IGNORED_FLAGS:
+            if any(toa.numbers(flag)):
+                raise InputError(f"{toa.place}: the flag -{flag} has an effect in tempo2, and none in PINT. {hint}")
+
+
 def pulsar_of(model: Any, toas: Any) -> Pulsar:
-    """From objects that the caller has loaded, with the caller's clocks and ephemeris."""
+    """Return the pulsar of a caller's PINT model and TOAs, with the clocks and ephemeris they were loaded with."""
     source = f"<PINT's {model.PSR.value}>"
     require_extended_precision(source)
     with quiet():
@@ -81,13 +95,16 @@ def pulsar_of(model: Any, toas: Any) -> Pulsar:
             model = deepcopy(model)
             model.remove_component("PhaseOffset")
         ephemeris = str(toas.ephem).upper()
-        timing = _timing(with_spin_and_dmx_free(model, par, toas), toas, ephemeris)
+        timing = _timing_from_objects(with_spin_and_dmx_free(model, par, toas), toas, ephemeris)
         if absorbs_every_toa(timing.design):
-            timing = _timing(with_spin_and_dmx_free(model, par, toas, frees_dmx=False), toas, ephemeris)
+            timing = _timing_from_objects(with_spin_and_dmx_free(model, par, toas, frees_dmx=False), toas, ephemeris)
             timing.notes.extend(unmeasurable_dmx(timing.design))
     rows = zip(toas.get_flags(), toas.get_freqs().value, timing.site_toas_s / DAY_S, timing.sites, strict=True)
-    listed = [Toa("", own.get("name", ""), mhz, Decimal(mjd), 0.0, at, (*own.items(),)) for own, mhz, mjd, at in rows]
-    tim = Tim(Path(toas.filename if isinstance(toas.filename, str | Path) else "TOAs in memory"), False, listed)
+    toa_list = [
+        Toa("", flags.get("name", ""), mhz, Decimal(mjd), 0.0, site, (*flags.items(),))
+        for flags, mhz, mjd, site in rows
+    ]
+    tim = Tim(Path(toas.filename if isinstance(toas.filename, str | Path) else "TOAs in memory"), False, toa_list)
     stated = _with_one_equad(par)
     par = prepared(stated, tim)
     tim_jumps = [selected(line, tim) for line in par.lines[len(stated.lines) :]]
@@ -98,34 +115,42 @@ def pulsar_of(model: Any, toas: Any) -> Pulsar:
 
 def _with_one_equad(par: Par) -> Par:
     """Leave out the TNEQs of a loaded model, which PINT has turned into EQUADs and writes out beside them."""
-    lines = (replace(line, selector=_selector(line)) for line in par.lines if line.key != "TNEQ")
+    lines = (replace(line, selector=_lower_case_selector(line)) for line in par.lines if line.key != "TNEQ")
     return replace(par, lines=tuple(lines))
 
 
-def _selector(line: Line) -> tuple[str, ...]:
-    """PINT keeps the names of flags in small letters."""
+def _lower_case_selector(line: Line) -> tuple[str, ...]:
+    """Return a line's selector with the flag's name in small letters, as PINT keeps it on its TOAs."""
     return (*(word.lower() if word.startswith("-") else word for word in line.selector[:1]), *line.selector[1:])
 
 
 def _par_lines(par: Par, tim: Tim) -> tuple[list[Line], list[str]]:
-    """PINT keeps one value of a flag, and refuses some names. So each selection gets a flag of its own."""
+    """Return the par file's lines as PINT is to read them, and the flags to append to each TOA's row.
+
+    PINT keeps only one value of a flag, and refuses some names. So each line that selects by flag or by name gets a new
+    flag of its own.
+    """
     kept = par.without(_LEFT_OUT)
-    kept = kept if _fixes_zero_of_phase(par) else kept.without("TZR.*|PHOFF")
-    kept = kept if any(toa.numbers("pn") for toa in tim.toas) else kept.without("TRACK")
-    kept = kept if par.having(r"CM(X_|WX.*_)?\d*") else kept.without("TNCHROMIDX")
+    if not _fixes_zero_of_phase(par):
+        kept = kept.without("TZR.*|PHOFF")
+    if not any(toa.numbers("pn") for toa in tim.toas):
+        kept = kept.without("TRACK")
+    if not par.having(r"CM(X_|WX.*_)?\d*"):
+        kept = kept.without("TNCHROMIDX")
     # PINT takes these epochs from PEPOCH only if a rate is not zero, but needs them for the column of any rate.
     kept = kept.setting(**{key: par.text("PEPOCH") for key in _missing_epochs(par)})
     if orbit := _ORBIT_SPELLINGS.get(par.text("BINARY")):
         kept = kept.setting(BINARY=orbit)
-    lines, marks = [Line("PSR", (par.name,))], [""] * len(tim.toas)
+    lines = [Line("PSR", (par.name,))]
+    added_flags = [""] * len(tim.toas)
     for index, line in enumerate(kept.lines):
         # PINT makes these selections itself, since they may take in the TOA that sets the zero of phase.
         if line.selector and line.selector[0] not in ("MJD", "FREQ", "TEL"):
             for toa in np.flatnonzero(selected(line, tim)):
-                marks[toa] += f" -line{index} 1"
+                added_flags[toa] += f" -line{index} 1"
             line = replace(line, selector=(f"-line{index}", "1"))
         lines.append(line)
-    return lines, marks
+    return lines, added_flags
 
 
 def _missing_epochs(par: Par) -> list[str]:
@@ -144,7 +169,7 @@ def _fixes_zero_of_phase(par: Par) -> bool:
     return offset is not None and not offset.fitted and par.get("TZRMJD") is not None
 
 
-def _row(toa: Toa, marks: str) -> str:
+def _tim_row(toa: Toa, added_flags: str) -> str:
     """Return a TOA's line for PINT, with only the flags that bear on its residual."""
     flags: dict[str, object] = {name: value for name, value in toa.flags if name == "pn"}
     # Of a flag that stands twice PINT keeps the last value, and TIME and PHASE replace -to and -phase.
@@ -153,16 +178,17 @@ def _row(toa: Toa, marks: str) -> str:
     if turns := sum(toa.numbers("padd")[-1:]) + (toa.turns or float(dict(toa.flags).get("phase", 0))):
         flags["padd"] = turns
     columns = f"toa {toa.mhz!r} {toa.mjd:f} {toa.error_us!r} {toa.site}"
-    return columns + "".join(f" -{name} {value}" for name, value in flags.items()) + marks
+    return columns + "".join(f" -{name} {value}" for name, value in flags.items()) + added_flags
 
 
-def _timing(model: Any, toas: Any, ephemeris: str) -> Timing:
+def _timing_from_objects(model: Any, toas: Any, ephemeris: str) -> Timing:
+    """Compute the residuals, design matrix and barycentric TOAs of a PINT model and its TOAs."""
     residuals = Residuals(toas, model)
     design, design_names, _ = model.designmatrix(toas)
     return Timing(
         package=PACKAGE,
         ephemeris=ephemeris,
-        clock=_clock(toas),
+        clock=_clock_description(toas),
         position=np.array(model.ssb_to_psb_xyz_ICRS().value, dtype=float),
         toas_s=np.array(model.get_barycentric_toas(toas).value * DAY_S, dtype=float),
         site_toas_s=np.array(toas.get_mjds().value, dtype=float) * DAY_S,
@@ -178,17 +204,18 @@ def _timing(model: Any, toas: Any, ephemeris: str) -> Timing:
     )
 
 
-def _clock(toas: Any) -> str:
+def _clock_description(toas: Any) -> str:
+    """Return the time standard of PINT's TOAs and the clock files that lead to it, as one line of text."""
     files = [name for site in sorted(toas.observatories) for name in file_names(observatory.get_observatory(site))]
     if (standard := applied_standard(toas)) != "TT(TAI)":
         files.append(f"tai2tt_{standard[3:-1].lower()}.clk")
     return clock_label(standard, files)
 
 
-def _unstated(par: Par, timing: Timing) -> list[Finding]:
-    """A file that both packages could have written, and that leaves to them what they settle differently."""
+def _dialect_warnings(par: Par, timing: Timing) -> list[Finding]:
+    """Warn if a par file that was read as PINT's could be tempo2's, whose default solar wind differs."""
     if par.having(rf"NE_SW|ECL|DMDATA|{par_keys.PINT_ONLY.pattern}") or set(timing.sites) == {"barycenter"}:
         return []
-    cure = "If it is tempo2's, add the line EPHVER 5. If not, add NE_SW 0."
-    note = f"the par file does not say whose it is, and is read as PINT does, with no solar wind. {cure}"
+    hint = "If it is tempo2's, add the line EPHVER 5. If not, add NE_SW 0."
+    note = f"the par file does not say whose it is, and is read as PINT does, with no solar wind. {hint}"
     return [warning("dialect", note)]

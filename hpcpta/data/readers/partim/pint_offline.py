@@ -34,16 +34,19 @@ PACKAGED_EPHEMERIDES = {"DE421": ("skyfield_data", "data/de421.bsp"), "DE440": (
 
 @dataclass(frozen=True)
 class Session:
+    """The state of one offline use of PINT: the ephemeris chosen, the findings, and the warnings caught."""
+
     ephemeris: str
     notes: list[Finding]
     caught: list[warnings.WarningMessage]
 
     @property
-    def said(self) -> str:
+    def warning_text(self) -> str:
+        """Return the warnings that PINT has given so far, one to a line."""
         return "\n".join(str(warning.message) for warning in self.caught)
 
     def toas(self, rows: Iterable[str], model: Any) -> Any:
-        """From lines of a tim file."""
+        """Load rows of a FORMAT 1 tim file as PINT's TOAs, after setting the model to this session's ephemeris."""
         model.EPHEM.value = self.ephemeris
         return get_TOAs(StringIO("\n".join(["FORMAT 1", *rows, ""])), model=model)
 
@@ -57,36 +60,42 @@ def beyond_known_rotation(toas: Any) -> ClockError:
 
 @contextmanager
 def session(request: Request, default_ephemeris: str) -> Iterator[Session]:
-    """Whatever PINT raises within becomes an InputError."""
+    """Set PINT up to run quietly and offline, on the request's clock files and ephemeris.
+
+    `default_ephemeris` is used if neither the run file nor the par file names one. Whatever PINT raises within the
+    context becomes an InputError.
+    """
     kernels = dict(request.tempo2s_ephemerides)
     for name, (package, file) in PACKAGED_EPHEMERIDES.items():
         if (spec := util.find_spec(package)) and spec.origin:
             kernels[name] = Path(spec.origin).parent / file
     kernels |= {file.stem.upper(): file for file in request.clock_files.values() if file.suffix == ".bsp"}
     stated = request.par.text("EPHEM", default_ephemeris)
-    cure = "put JPL's {name}.bsp in the clock folder"
-    name, notes = choose_ephemeris(request.par.source, request.ephemeris, stated, kernels, cure)
+    hint = "put JPL's {name}.bsp in the clock folder"
+    name, notes = choose_ephemeris(request.par.source, request.ephemeris, stated, kernels, hint)
     with quiet() as caught, _offline(name, kernels[name], request.clock_files):
         try:
             yield Session(name, notes, caught)
         except InputError:
             raise
         except Exception as error:  # PINT refuses bad input with errors of many kinds
-            raise _explained(error, request) from None
+            raise _as_input_error(error, request) from None
 
 
 def site_of(name: str, place: str) -> Any:
     """Return PINT's observatory of that name. `place` is the file and line that name it."""
     known = observatory.Observatory.names_and_aliases()
-    names = {alias.lower(): own for own, aliases in known.items() for alias in aliases} | {own: own for own in known}
+    names = {alias.lower(): site for site, aliases in known.items() for alias in aliases}
+    names |= {site: site for site in known}
     if name.lower() not in names:
-        cure = f"{suggest(name, sorted(names))} If only tempo2 knows it: {USE_TEMPO2}."
-        raise InputError(f"{place}: PINT does not know the site '{name}'. {cure}")
+        hint = f"{suggest(name, sorted(names))} If only tempo2 knows it: {USE_TEMPO2}."
+        raise InputError(f"{place}: PINT does not know the site '{name}'. {hint}")
     return observatory.get_observatory(names[name.lower()])
 
 
 @contextmanager
 def quiet() -> Iterator[list[warnings.WarningMessage]]:
+    """Silence the logs of PINT and astropy, and yield a list that collects Python's warnings."""
     logger.disable("pint")
     astropy_log = logging.getLogger("astropy")
     astropy_log.disabled = True
@@ -99,18 +108,22 @@ def quiet() -> Iterator[list[warnings.WarningMessage]]:
         logger.enable("pint")
 
 
-def _explained(error: BaseException, request: Request) -> InputError:
+def _as_input_error(error: BaseException, request: Request) -> InputError:
+    """Turn an exception of PINT's into an InputError that names the files and says what to do."""
     source = request.par.source
     if missing := re.search(r"No clock file for (\S+)", f"{error} {error.__cause__ or ''}"):
         return InputError(f"{source}: the clock file {missing[1]} {request.clock_place}. {GET_CLOCKS}.")
     reason = " ".join(str(error).split())[:300] or type(error).__name__
-    cure = f"Correct what it names. If the file is tempo2's: {USE_TEMPO2}."
-    return InputError(f"{source}: PINT cannot use it with {request.tim.path.name} ({reason}). {cure}")
+    hint = f"Correct what it names. If the file is tempo2's: {USE_TEMPO2}."
+    return InputError(f"{source}: PINT cannot use it with {request.tim.path.name} ({reason}). {hint}")
 
 
 @contextmanager
 def _offline(name: str, ephemeris: Path, clocks: Mapping[str, Path]) -> Iterator[None]:
-    """PINT sees these files alone. It keeps its ephemeris and clocks in globals, which are cleared before and after."""
+    """Make PINT use only this ephemeris, under `name`, and these clock files, with downloads turned off.
+
+    PINT keeps its ephemeris and clocks in globals, which are cleared before and after.
+    """
     with ExitStack() as stack:
         scratch = Path(stack.enter_context(TemporaryDirectory()))
         for file in clocks.values():
@@ -120,13 +133,14 @@ def _offline(name: str, ephemeris: Path, clocks: Mapping[str, Path]) -> Iterator
         stack.enter_context(iers.conf.set_temp("auto_max_age", None))
         stack.enter_context(set_temp_cache(scratch))
         # PINT fetches an index of clock files unless it has one. An empty one sends it to the folder.
-        (index := scratch / global_clock_corrections.index_name).touch()
+        index = scratch / global_clock_corrections.index_name
+        index.touch()
         data.import_file_to_cache(global_clock_corrections.global_clock_correction_url_base + index.name, str(index))
         stack.callback(_set_variable, observatory.pint_clock_env_var, os.environ.get(observatory.pint_clock_env_var))
         _set_variable(observatory.pint_clock_env_var, str(scratch))
         stack.enter_context(solar_system_ephemeris.set("builtin"))
-        stack.callback(_forget)
-        _forget()
+        stack.callback(_clear_pint_globals)
+        _clear_pint_globals()
         if ephemeris.suffix != ".bsp":
             write_spice_kernel(ephemeris, scratch / "from_tempo2.bsp")
             ephemeris = scratch / "from_tempo2.bsp"
@@ -135,11 +149,15 @@ def _offline(name: str, ephemeris: Path, clocks: Mapping[str, Path]) -> Iterator
 
 
 def _set_variable(name: str, value: str | None) -> None:
-    os.environ.pop(name, None)
-    os.environ.update({} if value is None else {name: value})
+    """Set an environment variable, or remove it if the value is None."""
+    if value is None:
+        os.environ.pop(name, None)
+    else:
+        os.environ[name] = value
 
 
-def _forget() -> None:
+def _clear_pint_globals() -> None:
+    """Make PINT forget the ephemeris and the clock files that it has loaded."""
     solar_system_ephemerides.clear_loaded_ephem()
     observatory._gps_clock = None
     observatory._bipm_clock_versions.clear()

@@ -67,8 +67,10 @@ def tempo2_sites(places: Mapping[str, str], clocks: Collection[str]) -> tuple[di
     for written, place in places.items():
         name = TEMPO2_NAMES.get(written, written)
         site = site_of(name, place)
-        clocked = (each for each in (name, site.name, *sorted(site.aliases)) if f"UTC({each.upper()})" in clocks)
-        code = CODES.get(site.name) or next(clocked, name if name in PLACES else site.name)
+        names_with_clock = (
+            alias for alias in (name, site.name, *sorted(site.aliases)) if f"UTC({alias.upper()})" in clocks
+        )
+        code = CODES.get(site.name) or next(names_with_clock, name if name in PLACES else site.name)
         if code in PLACES:
             site = TopoObs(f"tempo2_{code}", itrf_xyz=PLACES[code], overwrite=True)
         codes[written] = code
@@ -93,16 +95,18 @@ def local_delays_s(par: Par, sites: Sequence[Any], mjds: Vector, model: Any) -> 
     delays_s = np.zeros(len(mjds))
     pulsar = model.ssb_to_psb_xyz_ICRS().value
     for site in {site for site in sites if isinstance(site, TopoObs)}:
-        own, place = np.array([each is site for each in sites]), site.earth_location_itrf()
-        xp, yp, ut1_mjds = _earth_orientation(mjds[own])
-        towards = erfa.c2t00b(erfa.DJM0, mjds[own], erfa.DJM0, ut1_mjds, xp, yp) @ pulsar  # as the Earth turns
+        at_site = np.array([toa_site is site for toa_site in sites])
+        place = site.earth_location_itrf()
+        xp, yp, ut1_mjds = _earth_orientation(mjds[at_site])
+        towards = erfa.c2t00b(erfa.DJM0, mjds[at_site], erfa.DJM0, ut1_mjds, xp, yp) @ pulsar  # as the Earth turns
         if par.text("T2CMETHOD") == "TEMPO":
-            x, y, z = (each.to_value("m") for each in place.geocentric)
-            delays_s[own] = np.vecdot(towards, np.column_stack([-xp * z, yp * z, xp * x - yp * y])) / LIGHT_M_S
+            x, y, z = (coordinate.to_value("m") for coordinate in place.geocentric)
+            delays_s[at_site] = np.vecdot(towards, np.column_stack([-xp * z, yp * z, xp * x - yp * y])) / LIGHT_M_S
         elif par.is_on("CORRECT_TROPOSPHERE"):
-            latitude, height_m = place.lat.to_value("rad"), place.height.to_value("m")
+            latitude = place.lat.to_value("rad")
+            height_m = place.height.to_value("m")
             elevations = np.arcsin(towards @ erfa.s2c(place.lon.to_value("rad"), latitude)) * units.rad
-            paths = TroposphereDelay().mapping_function(elevations, place.lat, place.height, mjds[own])
+            paths = TroposphereDelay().mapping_function(elevations, place.lat, place.height, mjds[at_site])
             zenith_m = ZENITH_DELAY_M / (1 - 0.00266 * np.cos(latitude) - 2.8e-7 * height_m)
-            delays_s[own] = zenith_m / LIGHT_M_S * np.asarray(paths)
+            delays_s[at_site] = zenith_m / LIGHT_M_S * np.asarray(paths)
     return delays_s

@@ -30,15 +30,16 @@ def shapelet_columns(par: Par, site_mjds: Vector, barycentric_mjds: Vector, radi
     for line in with_whole_shapelets(par).having(KEY):
         if line.words[-1] != "1":
             continue
-        terms, epoch, width_d, power = map(to_number, line.words[:4])
+        terms, epoch, width_days, power = map(to_number, line.words[:4])
         mjds = site_mjds if power else barycentric_mjds  # tempo2 dates a change of DM at the site.
-        widths_away = (mjds - epoch) / width_d
+        widths_away = (mjds - epoch) / width_days
         envelope = np.exp(-(widths_away**2) / 2) * radio_mhz**-power
         columns.extend(hermvander(widths_away, int(terms) - 1).T * envelope)
     return columns
 
 
 def _completed(line: Line, par: Par) -> Line:
+    """Return a shapelet event's line with its coefficients and fit flag. Raise InputError if it is malformed."""
     words = line.words
     if len(words) >= 4 and all(map(is_number, words)) and words[0].isdigit() and to_number(words[2]) > 0:
         terms = int(words[0])

@@ -26,8 +26,8 @@ def whitening_findings(par: Par) -> list[Finding]:
         findings.append(_refusal(par, curves, "Remove those lines, and let the run file model the noise."))
     amplitudes = par.having(WAVEX_AMPLITUDES)
     if fixed := [line for line in amplitudes if not line.fitted and _any_nonzero(line.words[:1])]:
-        cure = "Remove those lines and let the run file model the noise, or set their fit flags to 1."
-        findings.append(_refusal(par, fixed, cure))
+        hint = "Remove those lines and let the run file model the noise, or set their fit flags to 1."
+        findings.append(_refusal(par, fixed, hint))
     if any(line.fitted and line.key.startswith("WX") for line in amplitudes):
         note = (
             "the par file fits WaveX sinusoids. They are marginalised, so this pulsar says nothing of a red signal at "
@@ -38,10 +38,12 @@ def whitening_findings(par: Par) -> list[Finding]:
 
 
 def _any_nonzero(words: tuple[str, ...]) -> bool:
+    """Return whether any of the words is a number other than zero."""
     return any(is_number(word) and to_number(word) != 0 for word in words)
 
 
-def _refusal(par: Par, lines: list[Line], cure: str) -> Finding:
+def _refusal(par: Par, lines: list[Line], hint: str) -> Finding:
+    """Return the refusal of a par file whose fixed terms, in these lines, take red noise out of the residuals."""
     keys = some_of(dict.fromkeys(line.key for line in lines), 3)
     cause = f"the fixed terms {keys} take red noise out of the residuals, so its amplitude would come out too low"
-    return refusal("whitened", f"{par.place(lines[0])}: {cause}. {cure}")
+    return refusal("whitened", f"{par.place(lines[0])}: {cause}. {hint}")

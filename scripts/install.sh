@@ -99,7 +99,7 @@ install_tempo2() {
     say "building libstempo for the tempo2 in $prefix"
     # A wheel in pip's cache may have been built for another tempo2.
     TEMPO2_PREFIX=$prefix CFLAGS="-O0 -g0 -w" CXXFLAGS="-O0 -g0 -w" \
-        $pip install --no-cache-dir "libstempo>=2.5" >>"$VENV/tempo2.log" 2>&1
+        $pip install --no-cache-dir "libstempo>=2.5.1" >>"$VENV/tempo2.log" 2>&1
 }
 
 make_venv

@@ -1,1 +1,1 @@
-"""What is computed from a likelihood without sampling it."""
+"""Statistics computed from a likelihood, from a pulsar's TOAs or from finished chains. Nothing here samples."""

@@ -9,54 +9,76 @@ import numpy as np
 from hpcpta.model.priors import JointPrior, Prior
 from hpcpta.quantities import Array, Matrix, Vector
 
-CELLS = 1000
-LEAST_LOG = -36.0  # of a density, where there are no draws
-SHORTEST_SHARE = 0.25  # the narrowest range that holds this share of the draws sets the kernels' width
+CELLS = 1000  # of the grid in log10 rho on which the densities are tabulated
+LEAST_LOG = -36.0  # the floor of a ln density, which holds where there are no draws
+SHORTEST_SHARE = 0.25  # The narrowest range that holds this share of the draws sets the kernels' width.
+SHORTEST_RANGE_SIGMAS = 0.64  # the length of that range for a Gaussian, in standard deviations
+MOST_WIDENING = 8  # of a kernel where the draws are sparse, over one at the peak
 
 
 @dataclass(frozen=True)
 class BinDensities:
-    edges: Vector  # in log10 rho, evenly spaced
+    """The likelihood of log10 rho at each frequency of a free spectrum, tabulated on one grid."""
+
+    edges: Vector  # of the grid's cells, evenly spaced in log10 rho
     logs: Matrix  # (frequencies, cells): ln of the posterior density that a flat prior would give
 
     @property
     def centres(self) -> Vector:
+        """The value of log10 rho at the middle of each cell of the grid."""
         return (self.edges[1:] + self.edges[:-1]) / 2
 
     def log_likelihood(self, log10_rho: Array) -> Array:
-        """The last axis has the first frequencies. Below the priors the data see nothing, and above them it is zero."""
+        """Return ln L of spectra: the sum of each frequency's tabulated ln density at its log10 rho.
+
+        The last axis of `log10_rho` runs over the first frequencies, and is summed over. Below the grid the data see
+        nothing, so the density keeps its lowest cell's value. Above the grid it is zero.
+        """
         cells = np.searchsorted(self.edges[1:], log10_rho)
-        found = self.logs[np.arange(cells.shape[-1]), np.minimum(cells, CELLS - 1)]
-        return np.where(cells < CELLS, found, -np.inf).sum(axis=-1)
+        log_densities = self.logs[np.arange(cells.shape[-1]), np.minimum(cells, CELLS - 1)]
+        return np.where(cells < CELLS, log_densities, -np.inf).sum(axis=-1)
 
 
 def bin_densities(draws: Sequence[Array], priors: Sequence[Prior]) -> BinDensities:
-    ends = [
-        (p.low, p.high) if math.isfinite(p.low) else (d.min() - 0.5, d.max() + 0.5)
-        for d, p in zip(draws, priors, strict=True)
-    ]
-    edges = np.linspace(min(low for low, _ in ends), max(high for _, high in ends), CELLS + 1)
-    return BinDensities(
-        edges, np.array([_log_density(d.ravel(), p, edges) for d, p in zip(draws, priors, strict=True)])
-    )
+    """Estimate the likelihood of log10 rho at each frequency, from that frequency's posterior draws and its prior."""
+    lows = []
+    highs = []
+    for values, prior in zip(draws, priors, strict=True):
+        is_bounded = math.isfinite(prior.low)
+        lows.append(prior.low if is_bounded else values.min() - 0.5)
+        highs.append(prior.high if is_bounded else values.max() + 0.5)
+    edges = np.linspace(min(lows), max(highs), CELLS + 1)
+    logs = [_log_density(values.ravel(), prior, edges) for values, prior in zip(draws, priors, strict=True)]
+    return BinDensities(edges, np.array(logs))
 
 
 def _log_density(draws: Vector, prior: Prior, edges: Vector) -> Vector:
-    """By Gaussian kernels, mirrored at the bounds, that are wider where the draws are sparse (Abramson 1982)."""
-    step, centres = edges[1] - edges[0], (edges[1:] + edges[:-1]) / 2
-    counts, ordered, run = np.histogram(draws, edges)[0], np.sort(draws), max(1, int(SHORTEST_SHARE * len(draws)))
-    sources, weights = centres[counts > 0], counts[counts > 0] / len(draws)
-    mirrors = [sources, *(2 * bound - sources for bound in (prior.low, prior.high) if math.isfinite(bound))]
+    """Return ln of the draws' density over their prior's, normalised, in each cell between these evenly spaced edges.
+
+    The estimate uses Gaussian kernels that are mirrored at the prior's bounds, and are wider where the draws are sparse
+    (Abramson 1982).
+    """
+    cell_width = edges[1] - edges[0]
+    centres = (edges[1:] + edges[:-1]) / 2
+    counts = np.histogram(draws, edges)[0]
+    is_occupied = counts > 0
+    sources = centres[is_occupied]
+    weights = counts[is_occupied] / len(draws)
+    images = [sources, *(2 * bound - sources for bound in (prior.low, prior.high) if math.isfinite(bound))]
 
     def smoothed(widths: Vector | float) -> Vector:
-        kernels = sum(np.exp(-(((centres[:, None] - each) / widths) ** 2).clip(max=400) / 2) for each in mirrors)
+        """Return the unnormalised density in every cell, for kernels of these widths at the occupied cells."""
+        kernels = sum(np.exp(-(((centres[:, None] - image) / widths) ** 2).clip(max=400) / 2) for image in images)
         return np.asarray(kernels / widths) @ weights
 
-    # For a Gaussian, that range is 0.64 standard deviations.
-    width = max(step, (ordered[run:] - ordered[:-run]).min() / 0.64 * len(draws) ** -0.2)
-    pilot = smoothed(width)[counts > 0]
-    density = smoothed(width * np.sqrt(pilot.max() / pilot).clip(max=8))
-    inside = centres.clip(prior.low + step / 2, prior.high - step / 2)
+    ordered = np.sort(draws)
+    in_range = max(1, int(SHORTEST_SHARE * len(draws)))
+    shortest_range = (ordered[in_range:] - ordered[:-in_range]).min()
+    width = max(cell_width, shortest_range / SHORTEST_RANGE_SIGMAS * len(draws) ** -0.2)
+    pilot = smoothed(width)[is_occupied]
+    density = smoothed(width * np.sqrt(pilot.max() / pilot).clip(max=MOST_WIDENING))
+
+    inside = centres.clip(prior.low + cell_width / 2, prior.high - cell_width / 2)
     logs = np.log(np.interp(inside, centres, density)) - JointPrior([prior]).log_densities(inside)
     logs = np.where(centres > prior.high, -np.inf, logs - logs.max())
-    return (logs - np.log(np.exp(logs).sum() * step)).clip(LEAST_LOG)
+    return (logs - np.log(np.exp(logs).sum() * cell_width)).clip(LEAST_LOG)

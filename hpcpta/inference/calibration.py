@@ -10,18 +10,18 @@ from scipy.special import bdtr, gammaln, ndtr, ndtri, xlogy
 from hpcpta.quantities import Vector
 
 RANKED_DRAWS = 99  # so that a rank runs from 0 to 99
-FALSE_ALARM = 0.01  # that a right sampler is called wrong, in any quantity
+FALSE_ALARM = 0.01  # the chance that a right sampler is called wrong, in any quantity
 POWER = 0.9  # the chance of an alarm at which a bias counts as caught
-GROSSEST = 4.0  # of the shifts, and of the logarithms of widths, that are tried
-NODES = 200  # over the truth's place in its posterior
+LARGEST_BIAS = 4.0  # the largest shift, and the largest logarithm of a width, that is tried
+NODES = 200  # of the quadrature over the truth's place in its posterior
 
 
 class Bias(NamedTuple):
-    """Of a Gaussian posterior, in units of its right standard deviation."""
+    """Three ways in which a sampled Gaussian posterior can be wrong, in units of its right standard deviation."""
 
-    shift: float
+    shift: float  # of the mean
     narrow: float  # a width below 1
-    wide: float
+    wide: float  # a width above 1
 
 
 class RankVerdict(NamedTuple):
@@ -53,40 +53,51 @@ def judge_ranks(ranks_by_quantity: Mapping[str, Vector]) -> RankVerdict:
 
 
 def uniformity(ranks: Vector) -> float:
-    """The p-value of Kolmogorov-Smirnov tests on the ranks, for a shift, and on the folded ranks, for a wrong width."""
+    """Return the p-value that calibration ranks are uniform.
+
+    It joins two Kolmogorov-Smirnov tests: on the ranks, for a shift, and on the folded ranks, for a wrong width.
+    """
     from scipy.stats import kstwo
 
     shares = np.bincount(ranks.astype(int), minlength=RANKED_DRAWS + 1) / len(ranks)
-    largest = max(abs(np.cumsum(each - 1 / len(each))).max() for each in (shares, _folded(shares)))
-    return min(1.0, 2 * float(kstwo.sf(largest, len(ranks))))
+    distance = max(abs(np.cumsum(histogram - 1 / len(histogram))).max() for histogram in (shares, _folded(shares)))
+    return min(1.0, 2 * float(kstwo.sf(distance, len(ranks))))
 
 
 def ranks_of(columns: Mapping[str, Vector]) -> dict[str, Vector]:
-    """Each column of ranks, by the name of its quantity. A cell without that quantity has NaN, and is left out."""
+    """Return the ranks in a study's table, by the name of their quantity, without the NaNs of cells that lack it."""
     ranked = {name.removesuffix("_rank"): ranks for name, ranks in columns.items() if name.endswith("_rank")}
     return {name: ranks[~np.isnan(ranks)] for name, ranks in ranked.items()}
 
 
 def p_values(columns: Mapping[str, Vector]) -> dict[str, float]:
+    """Return the p-value that each quantity's ranks are uniform, from the columns of a calibration study's table."""
     return {name: uniformity(ranks) for name, ranks in ranks_of(columns).items()}
 
 
 def are_uniform(tests: Mapping[str, float]) -> bool:
+    """Return whether every quantity's p-value of uniform ranks passes, after a Bonferroni correction."""
     return min(tests.values()) >= FALSE_ALARM / len(tests)
 
 
 def least_bias(arrays: int, quantities: int) -> Bias | None:
-    """The least of each kind that a study catches, if it is in one quantity alone. None for too few arrays."""
+    """Return the smallest shift and change of width of a posterior that a calibration study of this size would catch.
+
+    The bias is in one of the quantities alone, and is caught with the chance POWER. None if there are too few arrays.
+    """
     from scipy.optimize import brentq
     from scipy.stats import kstwo
 
     limit = float(kstwo.isf(FALSE_ALARM / quantities / 2, arrays))
 
     def least(shares_at: Callable[[float], Vector]) -> float:
+        """Return the size of bias that is just caught, or NaN. `shares_at` gives the ranks' distribution at a size."""
+
         def excess(size: float) -> float:
+            """Return by how much the chance of an alarm, for a bias of this size, exceeds POWER."""
             return 1 - _chance_within(shares_at(size), arrays, limit) - POWER
 
-        return brentq(excess, 0, GROSSEST, xtol=1e-3) if excess(GROSSEST) > 0 else math.nan
+        return brentq(excess, 0, LARGEST_BIAS, xtol=1e-3) if excess(LARGEST_BIAS) > 0 else math.nan
 
     # Each goes by the one test that is made for it. The other can only add to the power.
     shift = least(lambda size: _rank_shares(size, 1))
@@ -96,28 +107,35 @@ def least_bias(arrays: int, quantities: int) -> Bias | None:
 
 
 def _folded(shares: Vector) -> Vector:
+    """Fold a histogram of ranks about its middle, which turns a posterior's wrong width into a slope."""
     return (shares + shares[::-1])[: len(shares) // 2]
 
 
 def _rank_shares(shift: float, width: float) -> Vector:
-    """Of a standard normal truth, among draws with this mean and width."""
+    """Return the chance of each rank of a standard normal truth, among normal draws with this mean and width."""
     below = ndtr((ndtri((np.arange(NODES) + 0.5) / NODES) - shift) / width)
     return np.diff(bdtr(np.arange(RANKED_DRAWS + 1), RANKED_DRAWS, below[:, None]).mean(axis=0), prepend=0).clip(0)
 
 
 def _chance_within(shares: Vector, arrays: int, limit: float) -> float:
-    """That the cumulative shares of the ranks never stray from the uniform ones by more than the limit.
+    """Return the chance that `arrays` ranks, drawn with the probabilities `shares`, pass a Kolmogorov-Smirnov test.
+
+    They pass if their cumulative distribution never strays from the uniform one by more than `limit`.
 
     The counts are independent Poisson numbers, given their sum. So the chances of their running sum are convolutions.
     """
 
     def poisson(counts: Vector, mean: float) -> Vector:
-        return np.exp(xlogy(counts.clip(0), mean) - mean - gammaln(counts.clip(0) + 1)) * (counts >= 0)
+        """Return the Poisson probability of each count, which is zero for a negative one."""
+        return np.where(counts >= 0, np.exp(xlogy(counts.clip(0), mean) - mean - gammaln(counts.clip(0) + 1)), 0.0)
 
-    sums, chances = np.zeros(1), np.ones(1)
+    sums = np.zeros(1)
+    chances = np.ones(1)
     for number, share in enumerate(shares, 1):
-        middle, slack = arrays * number / len(shares), arrays * limit * (number < len(shares))
-        allowed = np.arange(math.ceil(middle - slack), math.floor(middle + slack) + 1.0)
+        middle = arrays * number / len(shares)
+        margin = arrays * limit if number < len(shares) else 0.0
+        allowed = np.arange(math.ceil(middle - margin), math.floor(middle + margin) + 1.0)
         steps = np.arange(allowed[0] - sums[-1], allowed[-1] - sums[0] + 1)
-        sums, chances = allowed, np.convolve(poisson(steps, arrays * share), chances, "valid")
+        chances = np.convolve(poisson(steps, arrays * share), chances, "valid")
+        sums = allowed
     return float(chances[0] / poisson(sums, arrays)[0])

@@ -15,9 +15,9 @@ from hpcpta.model.timing import TimingBasis
 from hpcpta.model.white import WhiteCovariance
 from hpcpta.quantities import DAY_S, Indices, Matrix, Vector
 
-MOST_HARMONICS = 30
+MOST_HARMONICS = 30  # of the power laws
 LN_STRENGTH_BOUNDS = (-20.0, 30.0)  # of a power law against the white noise, at the third harmonic
-SLOPE_BOUNDS = (1.5, 7.0)
+SLOPE_BOUNDS = (1.5, 7.0)  # of their spectral index gamma
 # Scatter is put down to a power law's tail only from this slope on. A flatter one looks too much like white noise.
 LEAST_TAIL_SLOPE = 2.0
 
@@ -36,21 +36,22 @@ class WhitePrecision:
         self.diagonal = self.unfitted_diagonal - in_bins - np.einsum("ij,ij->i", self._broad, self._broad)
 
     def times(self, columns: Matrix) -> Matrix:
-        """Multiply columns of shape (TOAs, any) by the precision."""
+        """Multiply columns, (TOAs, any), by the inverse white-noise covariance with the timing model projected out."""
         return self._without_bins(columns) - self._broad @ (self._broad.T @ columns)
 
     def columns(self, toas: Indices) -> Matrix:
-        """Return the precision's columns for these TOAs."""
+        """Return these TOAs' columns of the inverse white-noise covariance with the timing model projected out."""
         return self.times((np.arange(len(self.diagonal))[:, None] == toas).astype(float))
 
     def quadratic_forms(self, marks: sparse.csr_array) -> Vector:
-        """Return u' P u for each column u of `marks`, which has the shape (TOAs, any)."""
+        """Return u' P u for each column u of `marks`, (TOAs, any). P is the white precision less the timing model."""
         on_bins = (marks.T @ self._bins).toarray()
         on_broad = marks.T @ self._broad
         unfitted = (marks * self._white.solve(marks)).sum(axis=0)
         return unfitted - (on_bins * (on_bins @ self._bins_inverse)).sum(axis=1) - (on_broad**2).sum(axis=1)
 
     def _without_bins(self, columns: Matrix) -> Matrix:
+        """Multiply columns by the inverse white-noise covariance, with only the timing model's bins projected out."""
         return self._white.solve(columns) - self._bins @ (self._bins_inverse @ (self._bins.T @ columns))
 
 
@@ -65,12 +66,12 @@ class SlowNoise:
         band = Basis(float(pulsar.toas_s.min()), float(pulsar.toas_s.max()), continuous=True)
         days = len(np.unique(pulsar.toas_s // DAY_S))
         grid = band.grid(int(np.clip(days // 4, 2, MOST_HARMONICS)))
-        waves = band.waves(grid, pulsar.toas_s) * np.sqrt(grid.widths).repeat(2)
-        self._radio_scales = [np.ones(len(waves))]
+        modes = band.fourier_modes(grid, pulsar.toas_s) * np.sqrt(grid.widths).repeat(2)
+        self._radio_scales = [np.ones(len(modes))]
         radio = pulsar.radio_mhz
         if radio is not None and 0 < 1.05 * radio.min() < radio.max():
             self._radio_scales.append((radio.min() / radio) ** 2)
-        self.basis = np.hstack([waves * scale[:, None] for scale in self._radio_scales])
+        self.basis = np.hstack([modes * scale[:, None] for scale in self._radio_scales])
         self.power_laws = len(self._radio_scales)
         self._pivot = 3 * band.harmonic_per_yr
         self._highest = grid.frequencies[-1] + grid.widths[-1] / 2
@@ -79,10 +80,15 @@ class SlowNoise:
         self._terms = np.kron(np.eye(self.power_laws), one_power_law)
 
     def fit(self, products: Matrix, freedom: int) -> tuple[Vector, float]:
-        """Return the likeliest variances of the columns, in units of the scaled white noise, and that scale."""
+        """Fit the power laws and a factor on the white noise to a pulsar's residuals, by maximum likelihood.
+
+        Returns the variance of each basis column, in units of the scaled white noise, and the factor on the error bars.
+        `freedom` is the count of TOAs less the timing model's rank.
+        """
         unit = self._units(products).repeat(len(self._terms) // self.power_laws)
 
         def cost(parameters: Vector) -> tuple[float, Vector, float]:
+            """Return the power laws' -ln L at the best white-noise factor, its gradient, and chi-squared."""
             roots = np.sqrt(unit * np.exp(self._terms @ parameters))
             inverse_root = inverse_cholesky(products, roots)
             fitted = inverse_root @ (roots * products[-1, :-1])
@@ -112,6 +118,7 @@ class SlowNoise:
         mean_weights = np.array([np.mean(scale**2 / white_variances) for scale in self._radio_scales])
 
         def cost(parameters: Vector) -> float:
+            """Return -ln L of these power laws, with the white noise's factor held at the limit."""
             ln_strengths, slopes = parameters.reshape(-1, 2).T
             tails = units * np.exp(ln_strengths) * self._pivot * (self._highest / self._pivot) ** (1 - slopes)
             scale = limit**2 + (mean_weights @ (tails / (slopes - 1)) if factor > limit else 0.0)
@@ -127,17 +134,25 @@ class SlowNoise:
         return max(0.0, float(held.fun) - _minus_ln_likelihood(products, freedom, variances, factor**2))
 
     def _units(self, products: Matrix) -> Vector:
-        """For each power law, the variance of a column that would equal the white noise."""
+        """Return, for each power law, the variance at which a typical basis column is as strong as the white noise."""
         return 1 / products.diagonal()[:-1].reshape(self.power_laws, -1).mean(axis=1).clip(1e-30)
 
 
 class Prediction:
-    """P and P r, for white noise times `scale` and slow noise of the given variances in units of that."""
+    """What predicts each TOA from the others: the inverse covariance P of white and slow noise, less the timing model.
+
+    Attributes:
+        pulls: P r, for the residuals r in units of the white noise's factor.
+        diagonal: The diagonal of P.
+    """
 
     def __init__(
         self, precision: WhitePrecision, weighted: Matrix, products: Matrix, variances: Vector, scale: float
     ) -> None:
-        """`weighted` is the precision times [basis, residuals]."""
+        """Add slow noise to white noise times `scale`. `variances` are its columns', in units of that white noise.
+
+        `weighted` is the white precision times X = [basis, residuals], and `products` is X' times that.
+        """
         self.precision = precision
         to_slow = inverse_cholesky(products, np.sqrt(variances)) * np.sqrt(variances)
         self._slow = weighted[:, :-1] @ to_slow.T
@@ -145,11 +160,11 @@ class Prediction:
         self.diagonal = precision.diagonal - np.einsum("ij,ij->i", self._slow, self._slow)
 
     def columns(self, toas: Indices) -> Matrix:
-        """Return the columns of P for these TOAs."""
+        """Return these TOAs' columns of the inverse covariance of white and slow noise, less the timing model."""
         return self.precision.columns(toas) - self._slow @ self._slow[toas].T
 
     def quadratic_forms(self, marks: sparse.csr_array) -> Vector:
-        """Return u' P u for each column u of `marks`."""
+        """Return u' P u for each column u of `marks`, with P the inverse covariance of white and slow noise."""
         return self.precision.quadratic_forms(marks) - ((marks.T @ self._slow) ** 2).sum(axis=1)
 
     def distances(self, toas: Indices) -> Vector:
@@ -167,11 +182,16 @@ def inverse_cholesky(products: Matrix, roots: Vector) -> Matrix:
 
 
 def _chi_squared(products: Matrix, fitted: Vector) -> float:
+    """Return the residuals' chi-squared r' P r less the part that slow noise fits, kept positive against rounding."""
     return max(products[-1, -1] - fitted @ fitted, 1e-14 * abs(products[-1, -1]), 1e-300)
 
 
 def _minus_ln_likelihood(products: Matrix, freedom: int, variances: Vector, scale: float) -> float:
-    """For white variances times `scale`, and columns of these variances in units of that. A constant is left out."""
+    """Return a pulsar's -ln L, less a constant, for white-noise variances times `scale` and slow noise on top.
+
+    `variances` are those of the basis columns, in units of the scaled white noise. `products` is X' P X for
+    X = [basis, residuals] and the white precision P, and `freedom` is the count of TOAs less the timing model's rank.
+    """
     roots = np.sqrt(variances)
     inverse_root = inverse_cholesky(products, roots)
     chi_squared = _chi_squared(products, inverse_root @ (roots * products[-1, :-1]))

@@ -1,4 +1,7 @@
-"""The S/N of the optimal statistic where there are no correlations: by trials, and in closed form."""
+"""The null distribution of the optimal statistic's S/N, for pulsars that are not correlated: by trials, and exactly.
+
+X and Z are each pulsar's noise-weighted residuals and basis, as `Filtered` holds them, and Gamma is the ORF.
+"""
 
 import cmath
 import math
@@ -12,57 +15,77 @@ from hpcpta.likelihood.reduced.noise_filter import Filtered
 from hpcpta.model.correlations import hellings_downs
 from hpcpta.quantities import Array, Matrix, Vector
 
-TURNS = np.exp(2j * np.pi * np.arange(1024) / 1024)  # quicker to look up than to work out
-RAY = cmath.exp(1j * math.pi / 3)
+PHASE_FACTORS = np.exp(2j * np.pi * np.arange(1024) / 1024)  # Random ones are quicker to look up than to work out.
+RAY = cmath.exp(1j * math.pi / 3)  # the direction in which `tail` integrates, from the saddle point
 
 
 def false_alarm(snr: float, null: Vector) -> float:
-    """The data count as one more trial, which makes the probability uniform under the null, and never zero."""
+    """Return the false-alarm probability of an S/N: (1 + trials that reach it) / (1 + trials), for the trials `null`.
+
+    The data count as one more trial, which makes the probability uniform under the null hypothesis, and never zero.
+    """
     return (1 + int(np.count_nonzero(null >= snr))) / (1 + len(null))
 
 
 def sky_scrambles(rng: np.random.Generator, filtered: Filtered, count: int) -> Vector:
-    """The S/N with the pulsars put at random places on the sky."""
+    """Return the optimal statistic's S/N in `count` trials, each with the pulsars put at random places on the sky."""
     return MeanNulls([filtered], np.eye(len(filtered.x))).sky_scrambles(rng, count)
 
 
 def phase_shifts(rng: np.random.Generator, filtered: Filtered, correlation: Matrix, count: int) -> Vector:
-    """The S/N with a random phase added to each pulsar at each frequency."""
+    """Return the optimal statistic's S/N in `count` trials, each with a random phase for every pulsar and frequency."""
     # As complex numbers, x = sine + i cosine, a shift is a factor, and Z falls into the means of x x* and of x x.
-    (ss, sc), (cs, cc) = ([filtered.z[:, i::2, j::2] for j in (0, 1)] for i in (0, 1))
-    moments = np.stack([ss + cc + 1j * (cs - sc), ss - cc + 1j * (cs + sc)], axis=1) / math.sqrt(2)
-    shifted, values = np.empty_like(moments), []
-    for turns in np.exp(1j * rng.uniform(0, 2 * np.pi, (count, *ss.shape[:2]))):
-        np.multiply(moments, turns[:, None, :, None], out=shifted)
-        shifted *= np.stack([turns.conj(), turns], axis=1)[:, :, None, :]
-        turned = Filtered((filtered.x.view(complex) * turns).view(float), shifted.view(float), 1)
-        values.append(statistic(turned, correlation).snr)
-    return np.array(values)
+    sin_sin = filtered.z[:, 0::2, 0::2]
+    sin_cos = filtered.z[:, 0::2, 1::2]
+    cos_sin = filtered.z[:, 1::2, 0::2]
+    cos_cos = filtered.z[:, 1::2, 1::2]
+    with_conjugate = sin_sin + cos_cos + 1j * (cos_sin - sin_cos)
+    with_itself = sin_sin - cos_cos + 1j * (cos_sin + sin_cos)
+    moments = np.stack([with_conjugate, with_itself], axis=1) / math.sqrt(2)
+    shifted_moments = np.empty_like(moments)
+    snrs = []
+    for factors in np.exp(1j * rng.uniform(0, 2 * np.pi, (count, *sin_sin.shape[:2]))):
+        np.multiply(moments, factors[:, None, :, None], out=shifted_moments)
+        shifted_moments *= np.stack([factors.conj(), factors], axis=1)[:, :, None, :]
+        shifted = Filtered((filtered.x.view(complex) * factors).view(float), shifted_moments.view(float), 1)
+        snrs.append(statistic(shifted, correlation).snr)
+    return np.array(snrs)
 
 
 def simulations(rng: np.random.Generator, filtered: Filtered, correlation: Matrix, count: int) -> Vector:
-    """The S/N of data drawn from the point's own model without correlations."""
-    roots, weights = _roots(filtered.z), _weights(filtered, correlation)
+    """Return the optimal statistic's S/N for `count` simulated data sets without correlations: X_a ~ N(0, Z_a)."""
+    roots = _square_roots(filtered.z)
+    weights = _pair_weights(filtered, correlation)
     x = (roots @ rng.standard_normal((*filtered.x.shape, count))).reshape(len(roots), -1)
     return (x * (weights @ x)).reshape(-1, count).sum(axis=0)
 
 
 class MeanNulls:
-    """Trials of the mean S/N over some points. A trial changes the data alike for every point."""
+    """Null trials of the optimal statistic's mean S/N over some points of the posterior.
+
+    One trial changes the data in the same way at every point.
+    """
 
     def __init__(self, points: Iterable[Filtered], correlation: Matrix) -> None:
-        self._upper, pairs, total = np.triu_indices(len(correlation), 1), [], np.zeros(1, complex)
-        excess = correlation - np.diag(correlation.diagonal())
+        """Keep what the trials need of the X and Z at each point. `correlation` is the ORF of the phase shifts."""
+        self._upper = np.triu_indices(len(correlation), 1)
+        off_diagonal = correlation - np.diag(correlation.diagonal())
+        pairs = []
+        summed_form = np.zeros(1, complex)
         for filtered in points:
-            pairs.append([each[self._upper] for each in filtered.pairs()])
+            products, variances = filtered.pairs()
+            pairs.append([products[self._upper], variances[self._upper]])
             # A shift hardly changes the statistic's own error, so its mean square over all shifts stands for it.
-            seen = np.einsum("aii->ai", filtered.z).reshape(len(excess), -1, 2).sum(axis=2)
-            error, x = math.sqrt(np.vdot(excess**2, seen @ seen.T) / 4) or 1, filtered.x.view(complex).T
-            total = total + x[:, :, None] * x[:, None, :].conj() * excess / (2 * error)
-        self._products, self._variances = np.transpose(pairs, (1, 2, 0))
-        self._form = total / len(pairs)
+            sensitivities = np.einsum("aii->ai", filtered.z).reshape(len(correlation), -1, 2).sum(axis=2)
+            error = math.sqrt(np.vdot(off_diagonal**2, sensitivities @ sensitivities.T) / 4) or 1
+            x = filtered.x.view(complex).T
+            summed_form = summed_form + x[:, :, None] * x[:, None, :].conj() * off_diagonal / (2 * error)
+        self._products, self._variances = np.transpose(pairs, (1, 2, 0))  # each (pairs, points)
+        # (frequencies, pulsars, pulsars): the mean S/N is this quadratic form in the phase factors.
+        self._form = summed_form / len(pairs)
 
     def sky_scrambles(self, rng: np.random.Generator, count: int) -> Vector:
+        """Return the mean Hellings-Downs S/N in `count` trials, each with the pulsars at random places on the sky."""
         skies = rng.standard_normal((count, self._form.shape[1], 3))
         curves = np.array(
             [hellings_downs(sky / np.linalg.norm(sky, axis=1, keepdims=True))[self._upper] for sky in skies]
@@ -70,23 +93,27 @@ class MeanNulls:
         return (curves @ self._products / np.sqrt(curves**2 @ self._variances)).mean(axis=1)
 
     def phase_shifts(self, rng: np.random.Generator, count: int) -> Vector:
-        turns = TURNS[rng.integers(len(TURNS), size=(*self._form.shape[:2], count))]
-        return (turns * (self._form @ turns.conj())).real.sum(axis=(0, 1))
+        """Return the mean S/N in `count` trials, each with a random phase for every pulsar and frequency."""
+        factors = PHASE_FACTORS[rng.integers(len(PHASE_FACTORS), size=(*self._form.shape[:2], count))]
+        return (factors * (self._form @ factors.conj())).real.sum(axis=(0, 1))
 
 
 def null_eigenvalues(filtered: Filtered, correlation: Matrix) -> Vector:
-    """The S/N is a sum of squared standard normals with these weights (Hazboun et al. 2023)."""
-    roots, size = _roots(filtered.z), filtered.x.shape[1]
-    stacked = roots.transpose(0, 2, 1).reshape(-1, size)
-    form = stacked @ stacked.T * np.kron(_weights(filtered, correlation), np.ones((size, size)))
+    """Return the weights w_k for which the optimal statistic's S/N is sum w_k n_k^2 if pulsars are not correlated.
+
+    The n_k are independent standard normals, one for each pulsar and basis column (Hazboun et al. 2023).
+    """
+    columns = filtered.x.shape[1]
+    stacked_roots = _square_roots(filtered.z).transpose(0, 2, 1).reshape(-1, columns)
+    form = stacked_roots @ stacked_roots.T * np.kron(_pair_weights(filtered, correlation), np.ones((columns, columns)))
     return linalg.eigvalsh(form.T, overwrite_a=True, driver="evd")
 
 
 def tail(weights: Vector, level: float) -> float:
-    """The chance that the weighted sum of squares exceeds the level, to a small relative error however small it is.
+    """Return P(sum w_k n_k^2 > level) for standard normals n_k, to a small relative error however small it is.
 
-    It is the integral of M(s) exp(-s level) / (2 pi i s), with M the generating function, along a path that crosses the
-    positive axis. From the saddle point, along rays that lean to the right, nothing cancels.
+    It is the integral of M(s) exp(-s level) / (2 pi i s), with M the moment-generating function, along a path that
+    crosses the positive axis. From the saddle point, along rays that lean to the right, nothing cancels.
     """
     if level < 0:
         return 1 - tail(-weights, -level)
@@ -94,25 +121,31 @@ def tail(weights: Vector, level: float) -> float:
         return 0.0
 
     def exponent(s: complex) -> complex:
+        """Return ln(M(s) exp(-s level) / s), the logarithm of the tail probability's integrand."""
         return complex(-np.log(1 - 2 * s * weights).sum() / 2 - s * level - cmath.log(s))
 
+    def slope(s: float) -> float:
+        """Return the derivative of the integrand's logarithm on the real axis, which is zero at the saddle point."""
+        return (weights / (1 - 2 * s * weights)).sum() - level - 1 / s
+
     pole = 0.5 / weights.max()
-    saddle = optimize.brentq(
-        lambda s: (weights / (1 - 2 * s * weights)).sum() - level - 1 / s, 1e-12 * pole, (1 - 1e-12) * pole
-    )
-    width, peak = (2 * ((weights / (1 - 2 * saddle * weights)) ** 2).sum() + saddle**-2) ** -0.5, exponent(saddle).real
-    along = integrate.quad(
+    saddle = optimize.brentq(slope, 1e-12 * pole, (1 - 1e-12) * pole)
+    width = (2 * ((weights / (1 - 2 * saddle * weights)) ** 2).sum() + saddle**-2) ** -0.5
+    peak = exponent(saddle).real
+    along_ray = integrate.quad(
         lambda t: (RAY * cmath.exp(exponent(saddle + RAY * width * t) - peak)).imag, 0, np.inf, epsrel=1e-6
-    )
-    return math.exp(peak) * width * along[0] / math.pi
+    )[0]
+    return math.exp(peak) * width * along_ray / math.pi
 
 
-def _weights(filtered: Filtered, correlation: Matrix) -> Matrix:
-    """The S/N is the sum of these times X_a'X_b."""
-    excess = correlation - np.diag(correlation.diagonal())
-    return excess / math.sqrt(2 * np.vdot(excess**2, filtered.pairs()[1]))
+def _pair_weights(filtered: Filtered, correlation: Matrix) -> Matrix:
+    """Return the weights W, (pulsars, pulsars), for which the optimal statistic's S/N is the sum of W_ab X_a'X_b."""
+    off_diagonal = correlation - np.diag(correlation.diagonal())
+    _, variances = filtered.pairs()
+    return off_diagonal / math.sqrt(2 * np.vdot(off_diagonal**2, variances))
 
 
-def _roots(z: Array) -> Array:
-    values, vectors = np.linalg.eigh(z)
-    return vectors * np.sqrt(values.clip(0))[:, None, :]
+def _square_roots(z: Array) -> Array:
+    """Return R with R R' = Z, for each of a stack of positive semi-definite matrices Z."""
+    eigenvalues, vectors = np.linalg.eigh(z)
+    return vectors * np.sqrt(eigenvalues.clip(0))[:, None, :]

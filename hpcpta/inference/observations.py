@@ -45,7 +45,9 @@ def local_deviations(pulsar: Pulsar, white: WhiteCovariance) -> Vector:
     times_s = averaging @ pulsar.toas_s
     variances = 1 / totals + (averaging @ white.epochs).power(2) @ white.epoch_variances
     order = np.argsort(times_s)
-    before, middle, after = order[:-2], order[1:-1], order[2:]
+    before = order[:-2]
+    middle = order[1:-1]
+    after = order[2:]
     share = (times_s[middle] - times_s[before] + 1) / (times_s[after] - times_s[before] + 2)
     gaps = means[middle] - (1 - share) * means[before] - share * means[after]
     between = gaps / np.sqrt(variances[middle] + (1 - share) ** 2 * variances[before] + share**2 * variances[after])

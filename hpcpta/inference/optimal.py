@@ -1,4 +1,7 @@
-"""The optimal statistic, the covariance between its pairs, and their correlations by angle."""
+"""The optimal statistic, the covariance between its pairs, and their correlations by angle.
+
+X and Z are each pulsar's noise-weighted residuals and basis, as `Filtered` holds them, and Gamma is the ORF.
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,70 +13,90 @@ from hpcpta.likelihood.reduced.noise_filter import Filtered
 from hpcpta.model.correlations import hellings_downs
 from hpcpta.quantities import Array, Indices, Matrix, Vector
 
-MOST_BINS = 15
-MOST_COVARYING_PULSARS = 100  # the pairs' covariance grows as the fourth power of their count
+MOST_BINS = 15  # of the angle between pulsars
+MOST_COVARYING_PULSARS = 100  # The size of the pairs' covariance grows as the fourth power of their count.
 
 
 @dataclass(frozen=True)
 class Statistic:
+    """The optimal statistic: an estimate of the background's squared amplitude from the cross-correlations."""
+
     a2: float
-    sigma: float  # where there are no correlations
-    snr: float
+    sigma: float  # the standard deviation of a2 if pulsars are not correlated
+    snr: float  # a2 / sigma
 
 
 def statistic(filtered: Filtered, correlation: Matrix) -> Statistic:
-    """A^2 = sum Gamma_ab X_a' phi X_b / sum Gamma_ab^2 tr(Z_a phi Z_b phi), for the spectrum phi at A = 1."""
-    (products, variances), a2 = filtered.pairs(), filtered.a2
-    signal, weight = np.vdot(correlation, products) / 2, np.vdot(correlation**2, variances) / 2
+    """Return the optimal statistic for the ORF Gamma = `correlation`, or NaNs if no pair is sensitive to it.
+
+    With sums over the pairs a < b, and the amplitude A0 that X and Z were scaled by,
+    A^2 = A0^2 sum Gamma_ab X_a'X_b / sum Gamma_ab^2 tr(Z_a Z_b), and sigma = A0^2 / sqrt(sum Gamma_ab^2 tr(Z_a Z_b)).
+    """
+    products, variances = filtered.pairs()
+    signal = np.vdot(correlation, products) / 2
+    weight = np.vdot(correlation**2, variances) / 2
     if not weight > 0:
         return Statistic(math.nan, math.nan, math.nan)
-    return Statistic(float(a2 * signal / weight), a2 / math.sqrt(weight), float(signal / math.sqrt(weight)))
+    return Statistic(
+        a2=float(filtered.a2 * signal / weight),
+        sigma=filtered.a2 / math.sqrt(weight),
+        snr=float(signal / math.sqrt(weight)),
+    )
 
 
 @dataclass(frozen=True)
 class Binned:
-    """Estimates of Gamma, in bins of angle that hold equally many pairs."""
+    """Estimates of the ORF, in bins of angle that hold equally many pairs of pulsars."""
 
     pulsars: int
-    pairs: Indices
+    pairs: Indices  # how many each bin holds
     angles_deg: Vector
     correlations: Vector
     expected: Vector  # Hellings-Downs, under the same weights
-    covariance: Matrix
+    covariance: Matrix  # of the correlations
 
 
 def binned(filtered: Filtered, positions: Matrix) -> Binned:
-    """Each bin has the weights of least variance, given the covariance between pairs that a background causes."""
-    upper, curve = np.triu_indices(len(positions), 1), hellings_downs(positions)
-    products, variances = (each[upper] for each in filtered.pairs())
-    angles = np.degrees(np.arccos(np.clip(positions @ positions.T, -1, 1)))[upper]
-    # Each pair in units of its own error, since the errors span many orders of magnitude.
-    roots = np.sqrt(variances)
-    covariance = pair_covariance(filtered.z, curve) / np.outer(roots, roots)
-    bins = np.array_split(np.argsort(angles), min(MOST_BINS, math.ceil(math.sqrt(len(angles)))))
-    weights = np.zeros((len(bins), len(angles)))
-    for row, members in zip(weights, bins, strict=True):
-        row[members] = linalg.lstsq(covariance[np.ix_(members, members)], roots[members])[0]
-        row /= row @ roots
+    """Return the pairs' measured correlations, averaged in bins of angle. `positions` are unit vectors, (pulsars, 3).
+
+    Each bin has the weights of least variance, given the covariance between pairs that a background causes.
+    """
+    upper = np.triu_indices(len(positions), 1)
+    curve = hellings_downs(positions)
+    products, variances = (matrix[upper] for matrix in filtered.pairs())
+    angles_deg = np.degrees(np.arccos(np.clip(positions @ positions.T, -1, 1)))[upper]
+    # Each pair is in units of its own error, since the errors span many orders of magnitude.
+    errors = np.sqrt(variances)
+    covariance = pair_covariance(filtered.z, curve) / np.outer(errors, errors)
+    bins = np.array_split(np.argsort(angles_deg), min(MOST_BINS, math.ceil(math.sqrt(len(angles_deg)))))
+    weights = np.zeros((len(bins), len(angles_deg)))
+    for bin_weights, members in zip(weights, bins, strict=True):
+        bin_weights[members] = linalg.lstsq(covariance[np.ix_(members, members)], errors[members])[0]
+        bin_weights /= bin_weights @ errors
     return Binned(
-        len(positions),
-        np.array([len(members) for members in bins]),
-        np.array([np.average(angles[members], weights=variances[members]) for members in bins]),
-        weights @ (products / roots),
-        weights @ (curve[upper] * roots),
-        weights @ covariance @ weights.T,
+        pulsars=len(positions),
+        pairs=np.array([len(members) for members in bins]),
+        angles_deg=np.array([np.average(angles_deg[members], weights=variances[members]) for members in bins]),
+        correlations=weights @ (products / errors),
+        expected=weights @ (curve[upper] * errors),
+        covariance=weights @ covariance @ weights.T,
     )
 
 
 def pair_covariance(z: Array, correlation: Matrix, columns: slice = slice(None)) -> Matrix:
-    """Of X_a'X_b and X_c'X_d, for a < b and c < d: <K_ac, K_bd> + <K_ad, K_bc>, where K_ac is that of X_a and X_c.
+    """Return the covariance, (pairs, pairs), of the cross-correlations X_a'X_b under a background with this ORF.
 
-    K_aa = Z_a, and otherwise K_ac = Gamma_ac Z_a Z_c. The products may be over only some `columns`.
+    For the pairs a < b and c < d it is <K_ac, K_bd> + <K_ad, K_bc>, where K_ac is the covariance of X_a and X_c:
+    K_aa = Z_a, and otherwise K_ac = Gamma_ac Z_a Z_c. The cross-correlations are summed over these basis `columns`.
     """
-    count, upper = len(z), np.triu_indices(len(z), 1)
+    pulsars = len(z)
+    upper = np.triu_indices(pulsars, 1)
     blocks = z[:, None, columns] @ z[:, :, columns]
     blocks *= correlation[:, :, None, None]
-    blocks[np.diag_indices(count)] = z[:, columns, columns]
-    blocks = blocks.reshape(count, count, -1)
-    products = (blocks[a] @ blocks[b].T for a, b in zip(*upper, strict=True))
-    return np.array([(each + each.T)[upper] for each in products])
+    blocks[np.diag_indices(pulsars)] = z[:, columns, columns]
+    blocks = blocks.reshape(pulsars, pulsars, -1)
+    rows = []
+    for a, b in zip(*upper, strict=True):
+        inner_products = blocks[a] @ blocks[b].T
+        rows.append((inner_products + inner_products.T)[upper])
+    return np.array(rows)

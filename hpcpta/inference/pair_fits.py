@@ -1,4 +1,4 @@
-"""The optimal statistic as a least-squares fit to the pairs: of several correlations at once, or at one frequency."""
+"""The optimal statistic as a least-squares fit to the pairs: of several ORFs at once, or at one frequency."""
 
 from dataclasses import dataclass
 
@@ -14,60 +14,78 @@ LEAST_EIGENVALUE = 1e-10  # of the templates' own correlation matrix, below whic
 
 @dataclass(frozen=True)
 class Fit:
-    """In units of the background's power at the point. NaN where the pairs cannot tell the templates apart."""
+    """The fitted power of each ORF template, in units of the background's power at the point.
+
+    It is NaN where the pairs cannot tell the templates apart.
+    """
 
     values: Vector
     covariance: Matrix
 
     @property
     def errors(self) -> Vector:
+        """The standard error of each template's fitted power."""
         return np.sqrt(self.covariance.diagonal())
 
 
 class Pairs:
-    """Products of pairs of pulsars. The mean of each is its `response` times the pair's correlation."""
+    """The cross-correlations of all pairs of pulsars, ready to be fitted with ORFs."""
 
     def __init__(self, products: Matrix, responses: Matrix, variances: Matrix, covariance: Matrix | None) -> None:
-        """Without a `covariance` they are independent, as they are where there are no correlations."""
+        """Scale each pair's cross-correlation by its error, and factorise the covariance between pairs.
+
+        Args:
+            products: The cross-correlations, (pulsars, pulsars).
+            responses: What the mean of each would be for an ORF of 1, in the same shape.
+            variances: Their variances if pulsars are not correlated, in the same shape.
+            covariance: Their covariance, (pairs, pairs). With None they are independent, as without correlations.
+        """
         self._upper = np.triu_indices(len(products), 1)
-        roots = np.sqrt(variances[self._upper])  # as units, since the errors span many orders of magnitude
-        self._products, self._responses = products[self._upper] / roots, responses[self._upper] / roots
-        self._root = None if covariance is None else _root(covariance / np.outer(roots, roots))
+        errors = np.sqrt(variances[self._upper])  # They are the units, since they span many orders of magnitude.
+        self._products = products[self._upper] / errors
+        self._responses = responses[self._upper] / errors
+        self._cholesky = None if covariance is None else _cholesky_or_nan(covariance / np.outer(errors, errors))
 
     def fit(self, templates: Array) -> Fit:
-        """To a sum of these correlation matrices."""
-        columns = np.column_stack([*(each[self._upper] * self._responses for each in templates), self._products])
-        if self._root is not None:
-            columns = linalg.solve_triangular(self._root, columns, lower=True, check_finite=False)
-        form = columns.T @ columns
-        scales = np.outer(*[np.sqrt(form.diagonal()[:-1])] * 2)
-        if not (
-            np.isfinite(form).all()
-            and scales.all()
-            and np.linalg.eigvalsh(form[:-1, :-1] / scales)[0] > LEAST_EIGENVALUE
-        ):
+        """Fit the cross-correlations with a sum of ORFs, (templates, pulsars, pulsars), by least squares."""
+        columns = np.column_stack([*(orf[self._upper] * self._responses for orf in templates), self._products])
+        if self._cholesky is not None:
+            columns = linalg.solve_triangular(self._cholesky, columns, lower=True, check_finite=False)
+        normal_equations = columns.T @ columns
+        precision = normal_equations[:-1, :-1]
+        norms = np.sqrt(precision.diagonal())
+        scales = np.outer(norms, norms)
+        is_finite = np.isfinite(normal_equations).all() and scales.all()
+        if not (is_finite and np.linalg.eigvalsh(precision / scales)[0] > LEAST_EIGENVALUE):
             return Fit(np.full(len(scales), np.nan), np.full(scales.shape, np.nan))
-        covariance = np.linalg.inv(form[:-1, :-1] / scales) / scales
-        return Fit(covariance @ form[:-1, -1], covariance)
+        covariance = np.linalg.inv(precision / scales) / scales
+        return Fit(covariance @ normal_equations[:-1, -1], covariance)
 
 
 def broadband(filtered: Filtered, background: Matrix | None = None) -> Pairs:
-    """With a `background`, the pairs covary as that correlation makes them at the point's power."""
+    """Return the cross-correlations of all pairs of pulsars, summed over all frequencies.
+
+    If `background` is an ORF, the pairs covary as a background with that ORF and the point's power makes them.
+    """
     products, variances = filtered.pairs()
-    return Pairs(
-        products, variances, variances, None if background is None else pair_covariance(filtered.z, background)
-    )
+    covariance = None if background is None else pair_covariance(filtered.z, background)
+    return Pairs(products, variances, variances, covariance)
 
 
 def at_frequency(filtered: Filtered, index: int, background: Matrix | None = None) -> Pairs:
-    """Power leaks in from other frequencies. The response allows for that, if the spectrum has the point's shape."""
-    own = slice(2 * index, 2 * index + 2)
-    products, variances = Filtered(filtered.x[:, own], filtered.z[:, own, own], 1).pairs()
-    rows = filtered.z[:, own].reshape(len(filtered.z), -1)
-    covariance = None if background is None else pair_covariance(filtered.z, background, own)
+    """Return the cross-correlations of all pairs of pulsars at one frequency, which is counted from 0.
+
+    Power leaks in from other frequencies. The responses allow for that, if the spectrum has the point's shape. If
+    `background` is an ORF, the pairs covary as a background with that ORF and the point's power makes them.
+    """
+    columns = slice(2 * index, 2 * index + 2)
+    products, variances = Filtered(filtered.x[:, columns], filtered.z[:, columns, columns], 1).pairs()
+    rows = filtered.z[:, columns].reshape(len(filtered.z), -1)
+    covariance = None if background is None else pair_covariance(filtered.z, background, columns)
     return Pairs(products, rows @ rows.T, variances, covariance)
 
 
-def _root(covariance: Matrix) -> Matrix:
-    root, failed = linalg.lapack.dpotrf(covariance.T, lower=True, overwrite_a=True)
-    return np.full_like(root, np.nan) if failed else root
+def _cholesky_or_nan(covariance: Matrix) -> Matrix:
+    """Return the lower Cholesky factor of a covariance, which is overwritten, or NaNs if it is not positive."""
+    factor, failed = linalg.lapack.dpotrf(covariance.T, lower=True, overwrite_a=True)
+    return np.full_like(factor, np.nan) if failed else factor

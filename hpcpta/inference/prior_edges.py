@@ -10,8 +10,9 @@ from hpcpta.quantities import Vector
 AMPLITUDE = re.compile(r"_(log10_(A|Amp|rho_\d+|rms|t2equad|tnequad|ecorr)|[AN]_2009)$")
 # The share of draws within half a standard deviation of a bound is 0.14 for a flat posterior, 0.24 for a normal one
 # that is cut at its peak, and 0.04 for one that is cut two standard deviations out.
-REACHES, PILES_UP = 0.04, 0.24
-ABOVE_FLAT = 2.5  # times the density of a flat prior
+REACHES = 0.04
+PILES_UP = 0.24
+ABOVE_FLAT = 2.5  # A posterior piles up at a bound only if it has this many times the density of a flat prior.
 
 
 def pressed_sides(name: str, values: Vector, prior: Prior) -> list[str]:
@@ -25,7 +26,8 @@ def pressed_sides(name: str, values: Vector, prior: Prior) -> list[str]:
         at_lower = share_near(values, prior.low) > PILES_UP and prior.kind != "linear_exp"
     else:
         at_lower = _piles_up(values, prior, prior.low) and not is_flat_spectrum(name, values, prior)
-    return [side for side, pressed in (("lower", at_lower), ("upper", _piles_up(values, prior, prior.high))) if pressed]
+    at_upper = _piles_up(values, prior, prior.high)
+    return [side for side, is_pressed in (("lower", at_lower), ("upper", at_upper)) if is_pressed]
 
 
 def is_flat_spectrum(name: str, values: Vector, prior: Prior) -> bool:
@@ -34,11 +36,13 @@ def is_flat_spectrum(name: str, values: Vector, prior: Prior) -> bool:
 
 
 def _piles_up(values: Vector, prior: Prior, bound: float) -> bool:
+    """Return whether a parameter's draws are much denser near this bound of its prior than a flat posterior's."""
     share = share_near(values, bound)
     return bool(share > 2 * REACHES and share * (prior.high - prior.low) > ABOVE_FLAT * values.std() / 2)
 
 
 def share_near(values: Vector, bound: float) -> float:
-    """Zero where the draws end well short of the bound."""
-    distances, spread = abs(values - bound), values.std()
+    """Return the share of draws within half a standard deviation of a bound, or 0 if they end well short of it."""
+    distances = abs(values - bound)
+    spread = values.std()
     return float(np.mean(distances < spread / 2)) if distances.min() < spread / 8 else 0.0

@@ -1,8 +1,8 @@
-"""A correlated likelihood from the uncorrelated one, without the large factorisation.
+"""An approximate correlated likelihood from the uncorrelated one, without the large factorisation.
 
-With the filtered data X and Z, and G = Gamma - I, correlations add X'(I + GZ)^-1 G X / 2 - ln det(I + GZ) / 2.
-The first term is solved for. The second does not depend on the residuals, and follows a few sums so closely that it
-can be fitted to them, at some points where it is known.
+With the optimal statistic's X and Z, and G = Gamma - I, correlations add X'(I + GZ)^-1 G X / 2 - ln det(I + GZ) / 2.
+The first term is solved for. The second does not depend on the residuals, and follows a few cheap sums so closely that
+a linear regression on them gives it, once that is fitted at some points where the exact likelihood is known.
 """
 
 import numpy as np
@@ -12,28 +12,43 @@ from hpcpta.quantities import Matrix, Vector
 
 
 class QuickCorrelated:
+    """An approximate ln L for a background with a fixed ORF, whose determinant is a regression. Call `fit` first."""
+
     def __init__(self, noise_filter: NoiseFilter, correlation: Matrix) -> None:
         self._filter = noise_filter
-        self._excess, self._coefficients = correlation - np.eye(len(correlation)), np.zeros(0)
+        self._excess = correlation - np.eye(len(correlation))
+        self._coefficients = np.zeros(0)
 
     def __call__(self, point: Vector) -> float:
-        known, *sums = self.terms(point)
-        return known + float(self._coefficients @ sums)
+        """Return the approximate correlated ln L at a vector of the free parameters."""
+        exact_part, *regressors = self.terms(point)
+        return exact_part + float(self._coefficients @ regressors)
 
     def terms(self, point: Vector) -> list[float]:
-        """ln L but for the determinant; and then the sums."""
+        """Return the correlated ln L without its term -ln det(I + GZ) / 2, and then the regressors for that term.
+
+        They are 1; tr (GZ)^2; the same and ln det(I + GZ) with only the diagonal of each Z; and the two traces' roots.
+        """
         filtered = self._filter.at(point)
         with np.errstate(all="ignore"):
             by_column = self._excess * np.einsum("aii->ia", filtered.z)[:, None, :]
-            square, squares = np.vdot(self._excess**2, filtered.pairs()[1]), np.einsum("kab,kba", by_column, by_column)
-            sums = [square, squares, np.linalg.slogdet(np.eye(len(self._excess)) + by_column)[1].sum()]
-            sums += [np.sqrt(square), np.sqrt(squares)]
-            return [self._filter.log_likelihood + filtered.form(self._excess) / 2, 1.0, *map(float, sums)]
+            trace = np.vdot(self._excess**2, filtered.pairs()[1])
+            diagonal_trace = np.einsum("kab,kba", by_column, by_column)
+            diagonal_log_det = np.linalg.slogdet(np.eye(len(self._excess)) + by_column)[1].sum()
+            regressors = [1.0, trace, diagonal_trace, diagonal_log_det, np.sqrt(trace), np.sqrt(diagonal_trace)]
+            return [self._filter.log_likelihood + filtered.form(self._excess) / 2, *map(float, regressors)]
 
     def fit(self, exact: Vector, terms: Matrix) -> float:
-        """To ln L and the `terms` at some points. Returns the rms error at points that were left out in turn."""
+        """Fit the determinant's regression, and return the approximate ln L's rms error by leave-one-out validation.
+
+        `exact` is the exact ln L at some points, and each row of `terms` is what the method `terms` gives there.
+        """
         if not (np.isfinite(terms).all() and np.isfinite(exact).all()):
             return np.inf
-        wanted, inverse = exact - terms[:, 0], np.linalg.pinv(sums := terms[:, 1:], rcond=1e-10)
-        self._coefficients, leverages = inverse @ wanted, np.einsum("ij,ji->i", sums, inverse)
-        return float(np.sqrt(np.mean(((wanted - sums @ self._coefficients) / (1 - leverages + 1e-9)) ** 2)))
+        determinant_terms = exact - terms[:, 0]
+        regressors = terms[:, 1:]
+        inverse = np.linalg.pinv(regressors, rcond=1e-10)
+        self._coefficients = inverse @ determinant_terms
+        leverages = np.einsum("ij,ji->i", regressors, inverse)
+        left_out_errors = (determinant_terms - regressors @ self._coefficients) / (1 - leverages + 1e-9)
+        return float(np.sqrt(np.mean(left_out_errors**2)))

@@ -21,7 +21,8 @@ CUT_SHARE = 0.25
 ABOVE_FLAT = 2.0
 # Towards small rho, ln L levels off as -rho^2. So a third of its fall over a doubling of rho, 0.3 in log10, is still to
 # be gained below the bound. This fall leaves 0.5, and is several times the noise of a plateau's density.
-DOUBLING, MOST_FALL = 0.3, 1.5
+DOUBLING = 0.3
+MOST_FALL = 1.5
 # A fit is cut by an upper bound if this share of it lies within a tenth of its width of that.
 # For a normal one that is CUT_SHARE.
 MOST_AT_BOUND = 0.01
@@ -30,7 +31,8 @@ LEAST_DRAWS_BEYOND = 5
 PLATEAU_SHARE = 0.1  # of a prior's range, at its lower end. The draws there stand for any smaller rho
 # The estimated effect of the frequencies' dependence that is allowed: on a mean in standard deviations, and on a width
 # as a factor. NANOGrav's is 0.2 and 1.03. Mocks whose refits had about half the true width were far beyond both.
-MOST_SHIFT, MOST_WIDENING = 0.5, 1.5
+MOST_SHIFT = 0.5
+MOST_WIDENING = 1.5
 OUTERMOST_LEVEL = 0.01  # The ranks of a frequency's draws say nothing of dependence further out than this quantile.
 LEAST_EIGENVALUE = 0.1  # keeps the frequencies' correlation matrix positive once its noise is set to zero
 FULL_RUN = "fit this spectrum to the TOAs with `hpcpta run`"
@@ -47,7 +49,7 @@ class Fit:
 
 
 def cut_frequencies(densities: BinDensities, priors: Sequence[Prior]) -> list[Finding]:
-    """Refuse where the prior of one of the first frequencies cuts off values that the data favour."""
+    """Return refusals of a refit if a free spectrum's prior cuts off values that the data favour, at any frequency."""
     at_upper = np.zeros(len(priors), dtype=bool)
     at_lower = np.zeros(len(priors), dtype=bool)
     for index, prior in enumerate(priors):
@@ -64,25 +66,26 @@ def cut_frequencies(densities: BinDensities, priors: Sequence[Prior]) -> list[Fi
 
 
 def _cut_by(side: str, frequencies: Mask) -> Finding:
+    """Return the refusal of a refit whose free spectrum presses on this side of its prior, at these frequencies."""
     problem = f"At frequency {_numbers(frequencies)} the free spectrum presses on the {side} bound of its prior"
-    cure = f"Run it again with a {'higher' if side == 'upper' else 'lower'} bound for log10_rho under [model.gw]."
-    return refusal("free_spectrum", f"{problem}, so it lacks values that the data favour, and a fit is biased. {cure}")
+    hint = f"Run it again with a {'higher' if side == 'upper' else 'lower'} bound for log10_rho under [model.gw]."
+    return refusal("free_spectrum", f"{problem}, so it lacks values that the data favour, and a fit is biased. {hint}")
 
 
 def fit_at_bounds(fit: Fit, priors: Sequence[Prior]) -> list[Finding]:
-    """Refuse a fit that reaches a frequency's upper bound, above which its likelihood is taken as zero."""
+    """Return a refusal if a refit reaches a frequency's upper bound, above which its likelihood is taken as zero."""
     _, widths = _moments(fit.log10_rho, fit.weights)
     bounds = np.array([prior.high for prior in priors])
     reaches = np.average(fit.log10_rho > bounds - widths / 10, axis=0, weights=fit.weights) > MOST_AT_BOUND
     if not reaches.any():
         return []
     problem = f"At frequency {_numbers(reaches)} the fit reaches the upper bound of the free spectrum's prior"
-    cure = "Run the free spectrum again with a higher bound for log10_rho under [model.gw]."
-    return [refusal("free_spectrum", f"{problem}, which cuts it off. {cure}")]
+    hint = "Run the free spectrum again with a higher bound for log10_rho under [model.gw]."
+    return [refusal("free_spectrum", f"{problem}, which cuts it off. {hint}")]
 
 
 def fit_beyond_draws(fit: Fit, draws: Matrix, priors: Sequence[Prior]) -> list[Finding]:
-    """Refuse a fit that rests on the kernels' tails. `draws` are the free spectrum's, as (frequency, draw)."""
+    """Return a refusal if a refit lies where the free spectrum has hardly any `draws`, which are (frequency, draw)."""
     medians = np.quantile(fit.log10_rho, 0.5, axis=0, weights=fit.weights, method="inverted_cdf")
     is_far = np.zeros(len(priors), dtype=bool)
     for index, (median, prior) in enumerate(zip(medians, priors, strict=True)):
@@ -93,12 +96,12 @@ def fit_beyond_draws(fit: Fit, draws: Matrix, priors: Sequence[Prior]) -> list[F
     if not is_far.any():
         return []
     problem = f"At frequency {_numbers(is_far)} the fit lies where the free spectrum has hardly any draws"
-    cure = f"Extend that run with a higher target_ess, or {FULL_RUN}."
-    return [refusal("free_spectrum", f"{problem}, so its likelihood is not known there. {cure}")]
+    hint = f"Extend that run with a higher target_ess, or {FULL_RUN}."
+    return [refusal("free_spectrum", f"{problem}, so its likelihood is not known there. {hint}")]
 
 
 def dependent_frequencies(fit: Fit, draws: Matrix, effective_draws: Vector) -> list[Finding]:
-    """Refuse a fit that the dependence between the frequencies would change.
+    """Return a refusal if the dependence between a free spectrum's frequencies, which a refit ignores, would change it.
 
     The effect is estimated by weighting the fit with the Gaussian copula of the draws: ln c = -z' (R^-1 - I) z / 2.
     Here z holds each frequency's quantile as a standard normal number, and R is the correlation of the draws' own z.
@@ -114,7 +117,8 @@ def dependent_frequencies(fit: Fit, draws: Matrix, effective_draws: Vector) -> l
     new_means, new_widths = _moments(fit.points, fit.weights * np.exp(log_copula - log_copula.max()))
     is_shifted = abs(new_means - means) > MOST_SHIFT * widths
     is_resized = (new_widths > MOST_WIDENING * widths) | (widths > MOST_WIDENING * new_widths)
-    if not (changed := [fit.names[index] for index in np.flatnonzero(is_shifted | is_resized).tolist()]):
+    changed = [fit.names[index] for index in np.flatnonzero(is_shifted | is_resized).tolist()]
+    if not changed:
         return []
     problem = "The free spectrum's frequencies depend on each other, as when red noise can stand in for the background"
     effect = f"A fit takes them as independent, which would misplace {some_of(changed)} or misstate its error"
@@ -134,4 +138,5 @@ def _moments(rows: Matrix, weights: Vector) -> tuple[Vector, Vector]:
 
 
 def _numbers(frequencies: Mask) -> str:
+    """List the marked frequencies for a message, by their numbers counted from 1."""
     return some_of(str(index + 1) for index in np.flatnonzero(frequencies))

@@ -10,7 +10,7 @@ from hpcpta.quantities import Indices
 SAME_TIME_S = 10.0  # which allows for a date that was rounded to five decimals in one of the copies
 SAME_RADIO_SHARE = 2e-4  # which allows for one copy at the site's frequency, and one at the barycentre's
 SIMILAR_SIGMA = 0.2  # two reductions of one observation agree this well, and one in ten independent pairs does too
-FALSE_ALARM = 1e-4
+FALSE_ALARM = 1e-4  # the chance that a pulsar's independent TOAs are called copies
 
 
 def repeated_toas(pulsar: Pulsar) -> tuple[Indices, Indices]:
@@ -29,7 +29,8 @@ def repeated_toas(pulsar: Pulsar) -> tuple[Indices, Indices]:
 
     order = np.lexsort((pulsar.residuals_s, groups))
     are_together = np.diff(groups[order]) == 0
-    first, second = order[:-1][are_together], order[1:][are_together]
+    first = order[:-1][are_together]
+    second = order[1:][are_together]
     errors_s = np.hypot(pulsar.errors_s[first], pulsar.errors_s[second])
     distances = (pulsar.residuals_s[second] - pulsar.residuals_s[first]) / errors_s
     resolution = np.diff(np.unique(pulsar.residuals_s)).min(initial=np.inf) / np.median(errors_s)  # of rounded numbers
@@ -37,6 +38,7 @@ def repeated_toas(pulsar: Pulsar) -> tuple[Indices, Indices]:
         is_copy = distances <= tolerance
         by_chance = 2 * pair_count * erf(tolerance / np.sqrt(2))  # twice, for error bars that are too large
         if is_copy.any() and gammainc(is_copy.sum(), by_chance) < FALSE_ALARM:
-            copies, originals = np.maximum(first, second)[is_copy], np.minimum(first, second)[is_copy]
+            copies = np.maximum(first, second)[is_copy]
+            originals = np.minimum(first, second)[is_copy]
             return copies[np.argsort(copies)], originals[np.argsort(copies)]
     return np.zeros(0, np.intp), np.zeros(0, np.intp)

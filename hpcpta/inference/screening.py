@@ -12,6 +12,7 @@ from hpcpta.model.white import WhiteCovariance
 from hpcpta.quantities import Indices, Mask, Vector
 
 ROUNDS = 4  # of finding outliers, and fitting the noise without them
+# The search gives up beyond this share of the degrees of freedom, or this count.
 MOST_OUTLIER_SHARE = 0.25
 MOST_OUTLIERS = 500
 LEAST_GROUP = 30  # of TOAs, for a backend's scatter to be judged alone
@@ -63,10 +64,10 @@ def screen(
         for _ in range(ROUNDS):
             scale = factor if robust else max(factor, 1)
             prediction = Prediction(precision, weighted, products, variances * (factor / scale) ** 2, scale)
-            found = _find_outliers(prediction, outliers, pulsar.backends, threshold, most, robust)
-            if np.array_equal(found, outliers):
+            new_outliers = _find_outliers(prediction, outliers, pulsar.backends, threshold, most, robust)
+            if np.array_equal(new_outliers, outliers):
                 break
-            outliers = found
+            outliers = new_outliers
             rows = weighted[outliers]
             clean_products = products - rows.T @ np.linalg.solve(precision.columns(outliers)[outliers], rows)
             variances, factor = slow.fit(clean_products, freedom - len(outliers))
@@ -82,9 +83,10 @@ def screen(
 def _find_outliers(
     prediction: Prediction, suspects: Indices, backends: Labels, threshold: float, most: int, robust: bool
 ) -> Indices:
-    """Take out the suspects, and then the worst TOA again and again. Each changes P by a matrix of rank one.
+    """Return the TOAs that lie over `threshold` times their backend's scatter from their prediction by the others.
 
-    At the end, those that lie near their prediction by the TOAs that are left are taken back.
+    The suspects are taken out first, and then the worst TOA again and again, until there are more than `most`. At the
+    end, those that lie near their prediction by the TOAs that are left are taken back.
     """
     pulls = prediction.pulls.copy()
     diagonal = prediction.diagonal.copy()
@@ -93,6 +95,7 @@ def _find_outliers(
     updates = np.zeros((most + 1, len(pulls)))
 
     def take_out(toa: int) -> None:
+        """Leave one TOA out of the others' predictions, which changes the inverse covariance by a rank-one matrix."""
         count = len(taken_out)
         column = prediction.columns(np.array([toa]))[:, 0] - updates[:count, toa] @ updates[:count]
         updates[count] = column / np.sqrt(diagonal[toa])
@@ -117,10 +120,14 @@ def _find_outliers(
 
 
 def _backend_scatters(sizes: Vector, judged: Mask, groups: list[Mask], robust: bool) -> Vector:
-    """By TOA, its backend's scatter from the median. Unless `robust`, it counts only where it is surely above one."""
+    """Return for each TOA the scatter of its backend, from the median of the judged TOAs' distances `sizes`, in sigmas.
+
+    A backend with few TOAs gets the whole pulsar's scatter. Unless `robust`, one that is not surely above 1 is 1.
+    """
     scatters = np.ones(len(sizes))
     for group in (np.ones(len(sizes), bool), *groups):
-        if (count := np.count_nonzero(group & judged)) >= LEAST_GROUP:
+        count = np.count_nonzero(group & judged)
+        if count >= LEAST_GROUP:
             scatter = np.median(sizes[group & judged]) / MEDIAN_OF_NORMAL
             scatters[group] = scatter if (robust and scatter > 0) or scatter > 1 + 3.5 / np.sqrt(count) else 1
     return scatters

@@ -7,9 +7,9 @@ import numpy as np
 from hpcpta.model.priors import LN_10, JointPrior, Prior
 from hpcpta.quantities import Matrix, Vector
 
-LEVEL = 0.95
-BLOCKS_PER_CHAIN = 10
-RESAMPLINGS = 200
+LEVEL = 0.95  # the share of the posterior below the limit
+BLOCKS_PER_CHAIN = 10  # of the bootstrap that gives the limit's error
+RESAMPLINGS = 200  # of that bootstrap
 # Under a prior flat in log10 A, the few highest draws carry the weight. With fewer than this, the limit comes out low.
 LEAST_EFFECTIVE_DRAWS = 30
 
@@ -24,9 +24,10 @@ class UpperLimit:
 
 
 def upper_limit(draws: Matrix, prior: Prior, is_logarithm: bool) -> UpperLimit:
-    """Reweight draws of the shape (chain, draw) from `prior` to one that is flat in the amplitude, within its bounds.
+    """Return the 95% upper limit on an amplitude under a prior that is flat in it, within the bounds of `prior`.
 
-    The draws are of log10 of the amplitude if `is_logarithm`. The limit is on the amplitude itself.
+    The draws, (chain, draw), were sampled under `prior`, and are reweighted. They are of log10 of the amplitude if
+    `is_logarithm`. The limit is on the amplitude itself.
     """
     values = draws.ravel()
     ln_weights = -JointPrior([prior]).log_densities(values)
@@ -37,6 +38,7 @@ def upper_limit(draws: Matrix, prior: Prior, is_logarithm: bool) -> UpperLimit:
     amplitudes = 10 ** values[order] if is_logarithm else values[order]
 
     def limit(counts: Vector) -> float:
+        """Return the amplitude's weighted 95% quantile, where each draw is taken `counts` times."""
         cumulative = np.cumsum((counts * weights)[order])
         return float(amplitudes[np.searchsorted(cumulative, LEVEL * cumulative[-1])])
 

@@ -37,8 +37,8 @@ def judged(
         findings += _all_prior_findings(summary, draws_of, priors)
         if limit := background_limit(summary, draws_of, priors, commons):
             result["upper_limit"] = limit
-        if limit and limit["value"] is None:
-            findings.append(note("few_draws_for_limit", limit_text(limit)))
+            if limit["value"] is None:
+                findings.append(note("few_draws_for_limit", limit_text(limit)))
     if failed := summary["failed_likelihoods"]:
         message = f"{failed:,} proposals were rejected because the covariance was not positive there."
         findings.append(note("failed_likelihoods", message))
@@ -52,8 +52,8 @@ def progress_findings(summary: Summary) -> list[Finding]:
         message = "The run has not finished. If it has stopped, the same command resumes it."
         findings.append(unreliable("unfinished", message))
     if not summary["converged"] and summary["parameters"]:
-        cure = " Raise draws, or remove it to run until converged." if summary["finished"] else ""
-        findings.append(unreliable("unconverged_chains", f"The chains have not converged. {mixing(summary)}{cure}"))
+        hint = " Raise draws, or remove it to run until converged." if summary["finished"] else ""
+        findings.append(unreliable("unconverged_chains", f"The chains have not converged. {mixing(summary)}{hint}"))
     return findings
 
 
@@ -99,6 +99,7 @@ def prior_findings(name: str, values: Vector, prior: Prior, is_common: bool) -> 
 
 
 def _all_prior_findings(summary: Summary, draws_of: DrawsOf, priors: Mapping[str, Prior]) -> list[Finding]:
+    """Return how the priors shape a run's posterior: each finding once, with the parameters that it holds for."""
     names: dict[Finding, list[str]] = defaultdict(list)
     commons = set(summary["common_parameters"])
     for name in summary["parameters"]:
@@ -128,17 +129,19 @@ def background_limit(
     if not (names and AMPLITUDE.search(names[0])):
         return None
     process, table = next(iter(commons.items()))
-    prior, draws = priors[names[0]], draws_of(names[0])
+    prior = priors[names[0]]
+    draws = draws_of(names[0])
     if prior.kind != "linear_exp" and share_near(draws.ravel(), prior.low) <= REACHES:
         return None
     key = names[0].removeprefix(f"{process}_")
     limit = upper_limit(draws, prior, is_logarithm=key.startswith("log10_"))
     is_measured = limit.effective_draws >= LEAST_EFFECTIVE_DRAWS
-    slopes = [
-        f"{slope} marginalised over {priors[name]}" if name in priors else f"{slope} = {table[slope]:.4g}"
-        for slope in SLOPES
-        if (name := f"{process}_{slope}") in priors or isinstance(table.get(slope), int | float)
-    ]
+    slopes = []
+    for slope in SLOPES:
+        if f"{process}_{slope}" in priors:
+            slopes.append(f"{slope} marginalised over {priors[f'{process}_{slope}']}")
+        elif isinstance(table.get(slope), int | float):
+            slopes.append(f"{slope} = {table[slope]:.4g}")
     return {
         "process": process,
         "amplitude": key.removeprefix("log10_"),
@@ -152,7 +155,7 @@ def background_limit(
 
 
 def limit_text(limit: Mapping[str, Any]) -> str:
-    """Say in a sentence what `background_limit` returned."""
+    """State an upper limit on the background in a sentence, or say why there is none. `limit` is as it is stored."""
     if limit["value"] is None:
         problem = f"Too few draws lie near the upper limit on {limit['process']}'s {limit['amplitude']} to give it"
         return f"{problem}. Give the amplitude the prior linear_exp, or raise target_ess or draws."

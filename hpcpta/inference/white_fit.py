@@ -60,23 +60,29 @@ class _WhiteTerms:
         self._ecorr = FIRST_SHARE * np.array(medians)
 
     def variances(self) -> Vector:
-        """Return each TOA's variance, without the ECORR."""
+        """Return each TOA's white-noise variance, EFAC^2 error^2 + EQUAD^2, without the ECORR."""
         return self._efac[self._group] * self._squared_errors + self._equad[self._group]
 
     def covariance(self, variances: Vector) -> WhiteCovariance:
-        """Return the covariance of these variances and the ECORRs."""
+        """Return the white-noise covariance that has these variances of the TOAs, and the present ECORRs."""
         return WhiteCovariance(variances, self._epochs, self._ecorr[self._epoch_group])
 
     def update(self, prediction: Prediction, is_kept: np.ndarray) -> None:
-        """Scale each term V by r' P V P r / tr(P V), which is 1 at the maximum of the likelihood."""
-        seen = np.where(is_kept, prediction.pulls**2, 0)
-        expected = np.where(is_kept, prediction.diagonal, 0)
-        self._efac *= self._ratios(self._group, self._squared_errors * seen, self._squared_errors * expected)
-        self._equad *= self._ratios(self._group, seen, expected)
-        seen_by_epoch = (self._epochs.T @ prediction.pulls) ** 2
-        self._ecorr *= self._ratios(self._epoch_group, seen_by_epoch, prediction.quadratic_forms(self._epochs))
+        """Move each backend's EFAC, EQUAD and ECORR one step towards the maximum of the likelihood of the kept TOAs.
 
-    def _ratios(self, groups: Indices, seen: Vector, expected: Vector) -> Vector:
+        Each term V of the covariance is scaled by r' P V P r / tr(P V), which is 1 at the maximum.
+        """
+        observed = np.where(is_kept, prediction.pulls**2, 0)
+        expected = np.where(is_kept, prediction.diagonal, 0)
+        self._efac *= self._ratios(self._group, self._squared_errors * observed, self._squared_errors * expected)
+        self._equad *= self._ratios(self._group, observed, expected)
+        observed_by_epoch = (self._epochs.T @ prediction.pulls) ** 2
+        self._ecorr *= self._ratios(self._epoch_group, observed_by_epoch, prediction.quadratic_forms(self._epochs))
+
+    def _ratios(self, groups: Indices, observed: Vector, expected: Vector) -> Vector:
+        """Return each backend group's sum of `observed` over its sum of `expected`, or 1 where that is zero."""
         totals = np.bincount(groups, expected, len(self._efac))
-        ratios = np.divide(np.bincount(groups, seen, len(totals)), totals, out=np.ones(len(totals)), where=totals > 0)
+        ratios = np.divide(
+            np.bincount(groups, observed, len(totals)), totals, out=np.ones(len(totals)), where=totals > 0
+        )
         return ratios.clip(0.1, 1e12)  # the floor keeps the covariance positive where nothing is left to scatter

@@ -82,6 +82,12 @@ def test_a_scatter_that_no_single_pulsar_shows_is_seen_in_the_array():
     assert refused_words(*pulsars) == '["scatter"]'
 
 
+def test_residuals_without_noise_can_be_converted_but_not_analysed(tmp_path):
+    pulsar = scaled(honest(1), 1e-4)
+    [path] = hpcpta.convert({"data": {"files": [pulsar]}}, tmp_path)
+    assert refused_words(path) == '["scatter"]'
+
+
 def test_a_mild_excess_is_refused_only_if_most_pulsars_have_it():
     pulsars = [honest(seed, f"P{seed}", red_s=0, epochs=900) for seed in range(3)]
     [finding] = findings_for(scaled(pulsars[0], 1.85), *pulsars[1:])

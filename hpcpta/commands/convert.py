@@ -44,7 +44,7 @@ def convert(run_file: Source, out: str | os.PathLike[str], *, comm: Any = None) 
         given = ranks.on_root(lambda: read_data_file(run_file, "convert"))
         # Any feather file there would later be taken for part of this array.
         ranks.on_root(lambda: refuse_to_overwrite(sorted(folder.glob("*.feather"))))
-        problem = load_problem(given, ranks, with_details=True)
+        problem = load_problem(given, ranks, with_details=True, only_copies=True)
         ranks.on_root(lambda: make_folder(folder))
         # Half an array would stand in the way of the next try, so all is checked before anything is written.
         problem.each_pulsar(lambda index, pulsar: _complete(problem, index, pulsar).name, ranks)

@@ -18,25 +18,31 @@ from hpcpta.atomic_write import atomic_write
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.data.readers.feather import read_feather, write_feather
 
-CACHE_VERSION = 4
-LARGE_BYTES = 1_000_000
+CACHE_VERSION = 4  # raise it when the same files come to be read differently
+LARGE_BYTES = 1_000_000  # from this size, a file is known by its size and date instead of its hash
 PRIVATE_FOLDER = 0o700
 PRIVATE_FILE = 0o600
 
 
 def entry_for(*parts: object) -> Path:
+    """Return the path of the cache's file for a key, which is the repr of these parts and hpcpta's version."""
     folder = user_cache_path("hpcpta")
     return folder / f"{hashlib.sha256(repr((CACHE_VERSION, __version__, parts)).encode()).hexdigest()}.feather"
 
 
 def signatures(paths: Iterable[Path], by_content: bool = True) -> list[tuple[str, object]]:
-    """What changes with each file. A large one is known by its size and date, to spare reading it."""
-    found: list[tuple[str, object]] = []
+    """Return each file's name, with a value that changes when the file does, for use in a cache key.
+
+    The value is a hash of the content. For a large file, or without `by_content`, it is the size and the time of the
+    last change, to spare reading the file.
+    """
+    pairs: list[tuple[str, object]] = []
     for path in paths:
         status = path.stat()
-        stamp = status.st_size, status.st_mtime_ns
-        found.append((path.name, _hash(path, stamp) if by_content and status.st_size < LARGE_BYTES else stamp))
-    return found
+        stamp = (status.st_size, status.st_mtime_ns)
+        is_hashed = by_content and status.st_size < LARGE_BYTES
+        pairs.append((path.name, _hash(path, stamp) if is_hashed else stamp))
+    return pairs
 
 
 def fetch(entry: Path, with_design: bool, with_details: bool) -> Pulsar | None:
@@ -70,4 +76,5 @@ def _make_private(folder: Path) -> None:
 
 @cache
 def _hash(path: Path, stamp: tuple[int, int]) -> str:
+    """Return the SHA-256 of a file. `stamp`, its size and date, makes a changed file be hashed again."""
     return hashlib.sha256(path.read_bytes()).hexdigest()

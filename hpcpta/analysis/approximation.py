@@ -113,8 +113,13 @@ def dense_fits(model: Model, ranks: Ranks, group_size: int = 1) -> bool:
     return BASE_BYTES + matrix_bytes(model.toa_count, DENSE_MATRICES, group_size) <= bytes_per_rank(ranks)
 
 
-def cannot_follow(problem: Problem, cause: str, ranks: Ranks, has_dense_engine: bool = True) -> Finding:
-    """Return the refusal of a continuous spectrum, with the ranks and settings that would do. Collective."""
+def cannot_follow(
+    problem: Problem, cause: str, ranks: Ranks, has_dense_engine: bool = True, is_out_of_reach: bool = False
+) -> Finding:
+    """Return the refusal of a continuous spectrum, with the ranks and settings that would do. Collective.
+
+    Where even measuring the error `is_out_of_reach`, more harmonics are no cure.
+    """
     model = problem.model
     cures = []
     if has_dense_engine:
@@ -124,9 +129,9 @@ def cannot_follow(problem: Problem, cause: str, ranks: Ranks, has_dense_engine: 
         cures.append(f'set engine = "dense" under [sampler], which is exact and slower{group}')
     if problem.run_file.settings.model.max_harmonic:
         cures.append("leave out max_harmonic, or raise it")
-    else:
+    elif not is_out_of_reach:
         cures.append(f"set max_harmonic = {2 * harmonics_of(model)} or more under [model]")
     cures.append("give the process a count of frequencies")
     problem_text = f"the reduced engine cannot follow the continuous spectrum closely enough: {cause}"
-    finding = refusal("approximation", f"{problem_text}. Either {'; or '.join(cures)}.")
+    finding = refusal("approximation", f"{problem_text}. To cure it, {'; or '.join(cures)}.")
     return finding.about(model.pulsars[0].metadata.name) if len(model.pulsars) == 1 else finding

@@ -102,7 +102,7 @@ class DoublingLikelihood:
                 require_reach(model, LOOK_AHEAD * harmonics, correlated_rows(model, harmonics), self._ranks)
             except OutOfReachError as error:
                 if not any(finding.kind == "approximation" for finding in self._problem.findings):
-                    refused = cannot_follow(self._problem, f"{seen}{error}", self._ranks)
+                    refused = cannot_follow(self._problem, f"{seen}{error}", self._ranks, is_out_of_reach=True)
                     self._problem = self._problem.with_findings([refused], self._ranks)
                 return self._value(harmonics_of(model), True, point)
             beyond = self._value(LOOK_AHEAD * harmonics, False, point) - self._value(harmonics, False, point)

@@ -111,15 +111,18 @@ class _Work:
         with self._open() as (job, gauge, tables):
             job.say("A pilot finds how far the continuous spectrum must be followed.")
             pilot = SpectrumPilot(job, self.problem.model, gauge, tables, self.purpose, may_regrid)
+            is_out_of_reach = False
             try:
                 error = pilot.search()
                 cause = "" if self.purpose.size_of(error) <= MOST_SCATTER else str(error)
             except OutOfReachError as reason:
                 cause = str(reason)
+                is_out_of_reach = True
         is_accepted = "approximation" in self.problem.run_file.accept  # Then it is for the judge to say so.
         if cause and not (self.purpose.guides_dense or is_accepted):
             reached = replace(self.problem, model=pilot.approximation.model)
-            reached.with_findings([cannot_follow(reached, cause, job.ranks, self.has_dense_engine)], job.ranks)
+            refused = cannot_follow(reached, cause, job.ranks, self.has_dense_engine, is_out_of_reach)
+            reached.with_findings([refused], job.ranks)
         return pilot.approximation
 
     def judge(self, approximation: Approximation, was_piloted: bool, draws: Matrix) -> Judgement:

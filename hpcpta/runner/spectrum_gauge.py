@@ -152,12 +152,17 @@ class SpectrumGauge:
             return self._reduced(Variant(without_correlations(cut.model), f"{cut.name}, uncorrelated"), points)
 
         below = variant
+        seen = ""
         while True:
             rows = correlated_rows(model, harmonics) if harmonics > first else 0
-            require_reach(model, LOOK_AHEAD * harmonics, rows, self._ranks, min(MOST_ROWS, model.toa_count))
+            try:
+                require_reach(model, LOOK_AHEAD * harmonics, rows, self._ranks, min(MOST_ROWS, model.toa_count))
+            except OutOfReachError as error:
+                raise OutOfReachError(f"{seen}{error}") from None
             gaps = uncorrelated(cut_at(model, LOOK_AHEAD * harmonics)) - uncorrelated(below)
             if left_out_share * gaps.std(ddof=1) <= GOOD_SCATTER:
                 break
+            seen = f"the power above harmonic {harmonics} gives ln L a scatter of {gaps.std(ddof=1):.2g}, and "
             harmonics *= 2
             below = cut_at(model, harmonics)
         if harmonics > first:

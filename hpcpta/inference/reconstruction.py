@@ -1,11 +1,10 @@
-"""What a pulsar's noise model did: each part as a delay against time, and the residuals that are left.
+"""What a pulsar's noise model did: each signal as a delay against time, and the residuals that are left.
 
-Given a point of the posterior, the coefficients are Gaussian, with the precision G + 1/phi. A common process counts
+Given a point of the posterior, the coefficients are Gaussian, with the precision TNT + 1/phi. A common process counts
 as noise of this pulsar alone, so what the other pulsars say of it is left out.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,54 +24,68 @@ from hpcpta.model.selection import selected
 from hpcpta.model.timing import TimingBasis, quadratic
 from hpcpta.quantities import DAY_S, Indices, Matrix, Vector
 
-DRAWS_PER_POINT = 8  # of the coefficients
-MOST_DATES = 80
+DRAWS_PER_POINT = 8  # of the Fourier coefficients, at each point of the posterior
+MOST_DATES = 80  # at which a signal's delay is given
 
 
 @dataclass(frozen=True)
 class Curve:
+    """Posterior draws of one signal's delay in one pulsar, against time."""
+
     mjd: Vector
     delays_s: Matrix  # (draws, dates), at 1400 MHz
 
 
 @dataclass(frozen=True)
 class Reconstruction:
-    curves: dict[str, Curve]
-    whitened: Vector  # standard normal, if the model is right
+    """A pulsar's residuals, split into its signals and what is left."""
+
+    curves: dict[str, Curve]  # by the signal's name
+    whitened: Vector  # for each TOA. Standard normal, if the model is right
 
 
 def reconstruct(
     model: Model, index: int, pulsar: Pulsar, timing: TimingBasis, points: Matrix, rng: np.random.Generator
 ) -> Reconstruction:
-    """From some points of the posterior. The white noise, which is costly to change, is that of the first."""
-    own, layout = model.pulsars[index], Layout(model.commons, model.pulsars[index].processes)
-    every = np.array([model.parameters.expand(point) for point in points])
-    every[:, own.white_indices] = every[0, own.white_indices]
+    """Draw each signal's delay in the model's pulsar number `index`, and whiten the residuals that they leave.
+
+    `points` are draws of the posterior, (points, free parameters). The white noise, which is costly to change, is that
+    of the first.
+    """
+    pulsar_model = model.pulsars[index]
+    layout = Layout(model.commons, pulsar_model.processes)
+    full_vectors = np.array([model.parameters.expand(point) for point in points])
+    first_values = full_vectors[0]
+    full_vectors[:, pulsar_model.white_indices] = full_vectors[0, pulsar_model.white_indices]
     columns = timing.remove_from(np.column_stack([layout.basis(pulsar), pulsar.residuals_s]))
-    form = KeptToas(own, pulsar, layout, timing, columns, Delays(own.delays, pulsar))
-    shares = {each.process: each.matrix(every[0])[index, index] for each in model.commons} | dict.fromkeys(
-        own.processes, 1.0
-    )
-    draws = [dict(_coefficients(form, layout, shares, values, rng)) for values in every]
-    curves = {each.name: _process_curve(each, pulsar, [draw[each] for draw in draws]) for each in shares}
-    curves |= {delay.name: _delay_curve(delay, pulsar, every) for delay in own.delays}
+    toas = KeptToas(pulsar_model, pulsar, layout, timing, columns, Delays(pulsar_model.delays, pulsar))
+    shares = {common.process: common.matrix(first_values)[index, index] for common in model.commons}
+    shares |= dict.fromkeys(pulsar_model.processes, 1.0)
+
+    draws = [_draw_coefficients(toas, layout, shares, values, rng) for values in full_vectors]
+    curves = {process.name: _process_curve(process, pulsar, [draw[process] for draw in draws]) for process in shares}
+    curves |= {delay.name: _delay_curve(delay, pulsar, full_vectors) for delay in pulsar_model.delays}
+    stage = toas.stage(first_values)
 
     def whitened(draw: int) -> Vector:
-        """With one draw taken out, and not the mean, what is left has just the white noise's distribution."""
-        total = np.zeros(2 * layout.mode_count)
-        for process, coefficients in draws[0].items():
-            total[layout.columns_of(process)] += coefficients[:, draw]
-        assert stage
-        return stage.white.whiten(form.left_over(stage, every[0], np.append(-total, 1), rng)[:, None])[:, 0]
+        """Return the residuals less one posterior draw of all signals, in units of the white noise.
 
-    stage = form.stage(every[0])
+        With a draw taken out, and not the mean, what is left has just the white noise's distribution.
+        """
+        summed = np.zeros(2 * layout.mode_count)
+        for process, coefficients in draws[0].items():
+            summed[layout.columns_of(process)] += coefficients[:, draw]
+        assert stage
+        return stage.white.whiten(toas.left_over(stage, first_values, np.append(-summed, 1), rng)[:, None])[:, 0]
+
     # One draw can look odd by its own luck. A fault of the model shows in both.
     return Reconstruction(curves, max(whitened(0), whitened(1), key=normality))
 
 
 def normality(whitened: Vector) -> float:
-    """The p-value of the Anderson-Darling test against the standard normal, by Marsaglia's series."""
-    ordered, count = np.sort(whitened), len(whitened)
+    """Return the p-value that these values are standard normal: the Anderson-Darling test, by Marsaglia's series."""
+    ordered = np.sort(whitened)
+    count = len(whitened)
     z = -count - (2 * np.arange(count) + 1) @ (log_ndtr(ordered) + log_ndtr(-ordered[::-1])) / count
     if z < 2:
         series = np.polyval([0.00168691, -0.011672, 0.0347962, -0.0649821, 0.247105, 2.00012], z)
@@ -81,53 +94,70 @@ def normality(whitened: Vector) -> float:
     return -math.expm1(-math.exp(float(series)))
 
 
-def _coefficients(
-    form: KeptToas, layout: Layout, shares: dict[Process, float], values: Vector, rng: np.random.Generator
-) -> Iterator[tuple[Process, Matrix]]:
-    """(columns, draws) of each process. Those that share a column split its coefficient by their prior variances."""
-    variances = {process: share * process.variances(values) for process, share in shares.items()}
-    priors = {
-        p: np.sqrt(each)[:, None] * rng.standard_normal((len(each), DRAWS_PER_POINT)) for p, each in variances.items()
-    }
-    total, summed = np.full(2 * layout.mode_count, FLOOR), np.zeros((2 * layout.mode_count, DRAWS_PER_POINT))
-    for process in shares:
-        total[layout.columns_of(process)] += variances[process]
-        summed[layout.columns_of(process)] += priors[process]
+def _draw_coefficients(
+    toas: KeptToas, layout: Layout, shares: dict[Process, float], values: Vector, rng: np.random.Generator
+) -> dict[Process, Matrix]:
+    """Draw each process's Fourier coefficients in one pulsar from their posterior at the parameters `values`.
+
+    `shares` holds the factor on each process's variances in this pulsar. Each result is (columns, draws). Processes
+    that share a column split its coefficient by their prior variances.
+    """
     if not shares:
-        return
-    if (gram := form.at(values)) is None or (factor := factor_of(gram.matrix[:-1, :-1], total)) is None:
+        return {}
+    variances = {process: share * process.variances(values) for process, share in shares.items()}
+    prior_draws = {}
+    summed_variances = np.full(2 * layout.mode_count, FLOOR)
+    summed_prior_draws = np.zeros((2 * layout.mode_count, DRAWS_PER_POINT))
+    for process, phi in variances.items():
+        prior_draws[process] = np.sqrt(phi)[:, None] * rng.standard_normal((len(phi), DRAWS_PER_POINT))
+        summed_variances[layout.columns_of(process)] += phi
+        summed_prior_draws[layout.columns_of(process)] += prior_draws[process]
+
+    equations = toas.at(values)
+    if equations is None or (factor := factor_of(equations.matrix[:-1, :-1], summed_variances)) is None:
         raise linalg.LinAlgError("the covariance is not positive")
-    side = linalg.solve_triangular(factor, gram.residual_row[:-1], lower=True, check_finite=False)[:, None]
-    drawn = linalg.solve_triangular(
-        factor, side + rng.standard_normal(summed.shape), lower=True, trans="T", check_finite=False
-    )
-    for process in shares:
-        own = layout.columns_of(process)
-        yield process, priors[process] + (variances[process] / total[own])[:, None] * (drawn - summed)[own]
+    side = linalg.solve_triangular(factor, equations.residual_row[:-1], lower=True, check_finite=False)[:, None]
+    normals = rng.standard_normal(summed_prior_draws.shape)
+    posterior_draws = linalg.solve_triangular(factor, side + normals, lower=True, trans="T", check_finite=False)
+
+    updates = posterior_draws - summed_prior_draws
+    coefficients = {}
+    for process, phi in variances.items():
+        columns = layout.columns_of(process)
+        coefficients[process] = prior_draws[process] + (phi / summed_variances[columns])[:, None] * updates[columns]
+    return coefficients
 
 
 def _process_curve(process: Process, pulsar: Pulsar, draws: list[Matrix]) -> Curve:
+    """Return a Gaussian process's delay at 1400 MHz against time, from draws of its coefficients, (columns, draws)."""
     rows = _spread_over_time(pulsar, np.flatnonzero(selected(process.selection, pulsar)))
-    toas_s, basis = pulsar.toas_s[rows], replace(process.basis, selection=None)
+    toas_s = pulsar.toas_s[rows]
+    basis = replace(process.basis, selection=None)
     if basis.function:
         columns = replace(basis, chromatic_index=0.0).columns(process.grid, pulsar)[rows]
     else:
         columns = basis.columns(process.grid, pulsar.select(rows).at_radio_frequency(REFERENCE_MHZ))
-    delays = columns @ np.hstack(draws)
-    if not (basis.function or basis.solar_wind or process.selection):  # the timing model leaves its quadratic unknown
-        delays -= quadratic(toas_s) @ np.linalg.lstsq(quadratic(toas_s), delays)[0]
-    return Curve(toas_s / DAY_S, delays.T)
+    delays_s = columns @ np.hstack(draws)
+    if not (basis.function or basis.solar_wind or process.selection):  # The timing model leaves its quadratic unknown.
+        delays_s -= quadratic(toas_s) @ np.linalg.lstsq(quadratic(toas_s), delays_s)[0]
+    return Curve(toas_s / DAY_S, delays_s.T)
 
 
-def _delay_curve(delay: Delay, pulsar: Pulsar, every: Matrix) -> Curve:
-    """At the date where it is greatest too, since it may be brief."""
+def _delay_curve(delay: Delay, pulsar: Pulsar, full_vectors: Matrix) -> Curve:
+    """Return a deterministic signal's delay at 1400 MHz against time, for each row of parameter values.
+
+    The dates include the one where the delay is greatest, since it may be brief.
+    """
     delays = Delays([delay], pulsar.at_radio_frequency(REFERENCE_MHZ), selecting=pulsar)
-    drawn, chosen = np.array([delays.at(values) for values in every]), np.flatnonzero(selected(delay.selection, pulsar))
-    rows = np.append(_spread_over_time(pulsar, chosen), abs(drawn).mean(axis=0).argmax())
+    delays_s = np.array([delays.at(values) for values in full_vectors])
+    selected_rows = np.flatnonzero(selected(delay.selection, pulsar))
+    rows = np.append(_spread_over_time(pulsar, selected_rows), abs(delays_s).mean(axis=0).argmax())
     rows = rows[np.argsort(pulsar.toas_s[rows])]
-    return Curve(pulsar.toas_s[rows] / DAY_S, drawn[:, rows])
+    return Curve(pulsar.toas_s[rows] / DAY_S, delays_s[:, rows])
 
 
 def _spread_over_time(pulsar: Pulsar, rows: Indices) -> Indices:
-    times = pulsar.toas_s[rows]
-    return rows[np.unique(MOST_DATES * (times - times.min()) // (np.ptp(times) + 1), return_index=True)[1]]
+    """Thin these TOAs of a pulsar to one in each of MOST_DATES equal stretches of time, and return their indices."""
+    toas_s = pulsar.toas_s[rows]
+    stretches = MOST_DATES * (toas_s - toas_s.min()) // (np.ptp(toas_s) + 1)
+    return rows[np.unique(stretches, return_index=True)[1]]

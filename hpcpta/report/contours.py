@@ -11,8 +11,8 @@ from hpcpta.quantities import Matrix, Vector
 from hpcpta.report.canvas import ACCENT, INK, SHADES, canvas, png
 from hpcpta.store.run_result import Result
 
-SHARES = (0.95, 0.68)
-LEAST_DRAWS = 20
+SHARES = (0.95, 0.68)  # of the posterior, that the contours enclose
+LEAST_DRAWS = 20  # in each chain, for contours to be drawn
 CELLS = 120  # along each axis of the density's grid
 LEAST_COVERAGE = 0.01  # of a kernel. It only keeps the division finite far outside the draws, where nothing is shown
 # Plain text: matplotlib takes a third of a second to set its first formula.
@@ -27,7 +27,7 @@ LABELS = {
 def draw_contours(
     axes: Axes, x: Vector, y: Vector, shares: Sequence[float] = SHARES, shades: Sequence[str] = SHADES
 ) -> None:
-    """Draw the regions that hold these shares of the draws, the largest first.
+    """Draw the regions of two parameters' joint posterior that hold these shares of the draws, the largest first.
 
     Plain smoothing halves the density at a bound of the prior, so the contours would close inside it, like a limit. So
     the density is divided by the share of the kernel that lies within the range of the draws. That range ends at a
@@ -63,24 +63,32 @@ def _share_within(centres: Matrix, width: float, draws: Vector) -> Matrix:
 
 
 def contours_png(result: Result) -> bytes | None:
-    """Of the first two common parameters, if there are two that have moved. The amplitude, which is first, goes up."""
+    """Plot the joint posterior of a run's first two common parameters, with the amplitude upwards. Return the PNG.
+
+    None if there are not two, if one has not moved, or if the chains are too short.
+    """
     names = result.summary["common_parameters"][:2]
-    if len(names) < 2 or result.summary["draws"] < LEAST_DRAWS or not all(result.parameters[n]["sd"] for n in names):
+    if len(names) < 2 or result.summary["draws"] < LEAST_DRAWS:
         return None
-    (up, across), figure = names, canvas()
+    if not all(result.parameters[name]["sd"] for name in names):
+        return None
+    y_name, x_name = names
+    figure = canvas()
     axes = figure.subplots()
-    draw_contours(axes, result.draws(across).ravel(), result.draws(up).ravel())
-    shown = zip(SHARES[::-1], SHADES[::-1], strict=True)
-    handles: list = [Patch(facecolor=shade, edgecolor=INK, label=f"{share:.0%}") for share, shade in shown]
-    if "truth" in result.parameters[up]:
-        x, y = (result.parameters[name]["truth"] for name in (across, up))
+    draw_contours(axes, result.draws(x_name).ravel(), result.draws(y_name).ravel())
+    regions = zip(SHARES[::-1], SHADES[::-1], strict=True)
+    handles: list = [Patch(facecolor=shade, edgecolor=INK, label=f"{share:.0%}") for share, shade in regions]
+    if "truth" in result.parameters[y_name]:
+        x = result.parameters[x_name]["truth"]
+        y = result.parameters[y_name]["truth"]
         handles += axes.plot(x, y, "+", color=ACCENT, markersize=12, markeredgewidth=2, label="truth")
         axes.set(xlim=_including(axes.get_xlim(), x), ylim=_including(axes.get_ylim(), y))
-    axes.set(xlabel=LABELS.get(across, across), ylabel=LABELS.get(up, up))
+    axes.set(xlabel=LABELS.get(x_name, x_name), ylabel=LABELS.get(y_name, y_name))
     axes.legend(handles=handles, frameon=False)
     return png(figure)
 
 
 def _including(limits: tuple[float, float], value: float) -> tuple[float, float]:
+    """Return an axis's limits, widened if need be to show this value with a small margin."""
     margin = (limits[1] - limits[0]) / 20
     return min(limits[0], value - margin), max(limits[1], value + margin)

@@ -1,78 +1,95 @@
 """A detection's results in words, for the page and for the terminal."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 MODELS = {"hd": "Hellings-Downs", "none": "no common process"}
 # Kass & Raftery's scale, as the least ln B that earns each word.
 STRENGTHS = {"very strong": 5.0, "strong": 3.0, "positive": 1.0}
-RIVAL_CAUSES = {"monopole": "a clock error", "dipole": "an error in the ephemeris"}
+ALTERNATIVE_CAUSES = {"monopole": "a clock error", "dipole": "an error in the ephemeris"}
 LARGEST_SHOWN_LN = 100  # A factor beyond this is easier to read as a power of e.
 
 
-def bayes_factors(found: dict[str, Any]) -> dict[tuple[str, str], dict[str, Any]]:
-    """By the names of the two models."""
-    if "ln_bayes_factor" not in found:
+def bayes_factors(detection: dict[str, Any]) -> dict[tuple[str, str], dict[str, Any]]:
+    """Return each Bayes factor of detection.json, by the readable names of its numerator's and denominator's models."""
+    if "ln_bayes_factor" not in detection:
         return {}
-    factors = {"hd_over_uncorrelated": found["ln_bayes_factor"]} | found["other_ln_bayes_factors"]
-    pairs = (key.split("_over_") for key in factors)
-    return {(MODELS.get(a, a), MODELS.get(b, b)): each for (a, b), each in zip(pairs, factors.values(), strict=True)}
+    stored = {"hd_over_uncorrelated": detection["ln_bayes_factor"]} | detection["other_ln_bayes_factors"]
+    factors = {}
+    for key, factor in stored.items():
+        numerator, denominator = key.split("_over_")
+        factors[MODELS.get(numerator, numerator), MODELS.get(denominator, denominator)] = factor
+    return factors
 
 
-def bayes_rows(found: dict[str, Any]) -> list[list[str]]:
+def bayes_rows(detection: dict[str, Any]) -> list[list[str]]:
     """Return a table's row for each Bayes factor. One that is not reliable has no numbers."""
     return [
         [*models, f"{factor['value']:,.2f}", f"{factor['error']:,.2f}", ""]
         if factor["reliable"]
         else [*models, "-", "-", "NOT reliable"]
-        for models, factor in bayes_factors(found).items()
+        for models, factor in bayes_factors(detection).items()
     ]
 
 
-def statistic_lines(found: dict[str, Any]) -> list[str]:
-    best = found["optimal_statistic"]
-    where = " at the most probable draw" * ("noise_marginalised" in found)
-    lines = [f"Optimal statistic{where}: A^2 = {best['a2']:.4e}, sigma = {best['sigma']:.4e}, S/N = {best['snr']:.3f}."]
-    if over := found.get("noise_marginalised"):
-        lines.append(f"Over the uncorrelated posterior: S/N = {over['snr']['mean']:.2f} +/- {over['snr']['sd']:.2f}.")
-    if (covarying := best.get("with_pair_covariance")) and covarying["a2"] is not None:
-        lines.append(
-            f"With the covariance between pairs: A^2 = {covarying['a2']:.4e}, sigma = {covarying['sigma']:.4e}."
-        )
-    if (joint := found.get("joint_statistic")) and None not in joint["with_pair_covariance"]["a2"]:
+def statistic_lines(detection: dict[str, Any]) -> list[str]:
+    """Return sentences on a detection's optimal statistic, false-alarm probabilities and dropout factors."""
+    return [*_optimal_statistic_lines(detection), *_false_alarm_lines(detection), *_dropout_lines(detection)]
+
+
+def _optimal_statistic_lines(detection: dict[str, Any]) -> Iterator[str]:
+    """Yield a sentence for each form of the optimal statistic that detection.json holds."""
+    optimal = detection["optimal_statistic"]
+    where = " at the most probable draw" if "noise_marginalised" in detection else ""
+    numbers = f"A^2 = {optimal['a2']:.4e}, sigma = {optimal['sigma']:.4e}, S/N = {optimal['snr']:.3f}"
+    yield f"Optimal statistic{where}: {numbers}."
+    if marginalised := detection.get("noise_marginalised"):
+        snr = marginalised["snr"]
+        yield f"Over the uncorrelated posterior: S/N = {snr['mean']:.2f} +/- {snr['sd']:.2f}."
+    covarying = optimal.get("with_pair_covariance")
+    if covarying and covarying["a2"] is not None:
+        yield f"With the covariance between pairs: A^2 = {covarying['a2']:.4e}, sigma = {covarying['sigma']:.4e}."
+    joint = detection.get("joint_statistic")
+    if joint and None not in joint["with_pair_covariance"]["a2"]:
         fit = joint["with_pair_covariance"]
-        every = zip(joint["correlations"], fit["a2"], fit["sigma"], strict=True)
-        ratios = (f"{MODELS.get(name, name)} {a2 / sigma:.2f}" for name, a2, sigma in every)
-        lines.append(f"Fitted together, S/N: {', '.join(ratios)}, with the covariance between pairs.")
-    if "analytic_false_alarm" in found:
-        lines.append(f"False-alarm probability in closed form: {found['analytic_false_alarm']:.2g}.")
-    lines += [
-        f"False-alarm probability from {_chance(name, each)}." for name, each in found.get("false_alarm", {}).items()
-    ]
-    if nulls := found.get("false_alarm_of_mean"):
-        lines += [
-            f"For the mean S/N, from {_chance(name, nulls[name])}."
-            for name in ("sky_scrambles", "phase_shifts", "simulations")
-        ]
-        lines.append(f"For the mean S/N, in closed form: {nulls['analytic']['probability']:.2g}.")
+        by_orf = zip(joint["correlations"], fit["a2"], fit["sigma"], strict=True)
+        snrs = (f"{MODELS.get(name, name)} {a2 / sigma:.2f}" for name, a2, sigma in by_orf)
+        yield f"Fitted together, S/N: {', '.join(snrs)}, with the covariance between pairs."
+
+
+def _false_alarm_lines(detection: dict[str, Any]) -> Iterator[str]:
+    """Yield a sentence for each false-alarm probability that detection.json holds."""
+    if "analytic_false_alarm" in detection:
+        yield f"False-alarm probability in closed form: {detection['analytic_false_alarm']:.2g}."
+    for method, null in detection.get("false_alarm", {}).items():
+        yield f"False-alarm probability from {_trials_text(method, null)}."
+    if nulls := detection.get("false_alarm_of_mean"):
+        for method in ("sky_scrambles", "phase_shifts", "simulations"):
+            yield f"For the mean S/N, from {_trials_text(method, nulls[method])}."
+        yield f"For the mean S/N, in closed form: {nulls['analytic']['probability']:.2g}."
+
+
+def _dropout_lines(detection: dict[str, Any]) -> Iterator[str]:
+    """Yield, for each model with dropout factors, a sentence that names the pulsars with the highest and the lowest."""
     for model, label in (("uncorrelated", "the common spectrum"), ("hd", "the correlation")):
-        if ranked := sorted(ln_dropout_factors(found, model).items(), key=lambda item: -item[1][0]):
-            ends = [f"{name} ({_from_logarithm(value)})" for name, (value, _) in (ranked[0], ranked[-1])]
-            lines.append(f"Dropout factors for {label} run from {ends[0]} to {ends[1]}.")
-    return lines
+        if ranked := sorted(ln_dropout_factors(detection, model).items(), key=lambda item: -item[1][0]):
+            highest, lowest = (f"{name} ({_from_logarithm(value)})" for name, (value, _) in (ranked[0], ranked[-1]))
+            yield f"Dropout factors for {label} run from {highest} to {lowest}."
 
 
-def _chance(name: str, null: dict[str, Any]) -> str:
+def _trials_text(method: str, null: dict[str, Any]) -> str:
+    """Return a phrase that gives a method's false-alarm probability, and how many of its trials reached the S/N."""
     chance = f"{'' if null['exceeded'] else 'at most '}{null['probability']:.2g}"
-    return f"{name.replace('_', ' ')}: {chance} ({null['exceeded']:,} of {null['trials']:,} reach that S/N)"
+    return f"{method.replace('_', ' ')}: {chance} ({null['exceeded']:,} of {null['trials']:,} reach that S/N)"
 
 
-def verdict(found: dict[str, Any]) -> str:
+def verdict(detection: dict[str, Any]) -> str:
     """Say in a sentence how strong the evidence for the Hellings-Downs correlation is."""
-    if "ln_bayes_factor" not in found:
-        snr = found["optimal_statistic"]["snr"]
+    if "ln_bayes_factor" not in detection:
+        snr = detection["optimal_statistic"]["snr"]
         return f"At the given point, the Hellings-Downs correlation has a signal-to-noise ratio of {snr:.2f}."
-    factor = found["ln_bayes_factor"]
+    factor = detection["ln_bayes_factor"]
     if not factor["reliable"]:
         return "The evidence for the Hellings-Downs correlation is not known: its Bayes factor needs more sampling."
     value = factor["value"]
@@ -80,26 +97,26 @@ def verdict(found: dict[str, Any]) -> str:
     side = f"{strength} evidence {'for' if value > 0 else 'against'}" if strength else "no real evidence for or against"
     sentence = f"There is {side} the Hellings-Downs correlation: "
     sentence += f"ln B = {value:,.2f} ± {factor['error']:,.2f} over no correlation."
-    rival = better_rival(found)
-    return f"{sentence} {rival}" if rival else sentence
+    alternative = better_alternative(detection)
+    return f"{sentence} {alternative}" if alternative else sentence
 
 
-def better_rival(found: dict[str, Any]) -> str | None:
+def better_alternative(detection: dict[str, Any]) -> str | None:
     """Return a sentence if a monopole or a dipole fits better than both Hellings-Downs and no correlation."""
-    values = {model: factor["value"] for (model, _), factor in bayes_factors(found).items() if factor["reliable"]}
-    rivals = [model for model in RIVAL_CAUSES if model in values]
-    if not rivals or MODELS["hd"] not in values:
+    values = {model: factor["value"] for (model, _), factor in bayes_factors(detection).items() if factor["reliable"]}
+    alternatives = [model for model in ALTERNATIVE_CAUSES if model in values]
+    if not alternatives or MODELS["hd"] not in values:
         return None
-    best = max(rivals, key=values.__getitem__)
+    best = max(alternatives, key=values.__getitem__)
     if values[best] <= max(values[MODELS["hd"]], 0) + STRENGTHS["positive"]:
         return None
-    return f"A {best}, such as {RIVAL_CAUSES[best]} makes, fits better: ln B = {values[best]:,.2f}."
+    return f"A {best}, such as {ALTERNATIVE_CAUSES[best]} makes, fits better: ln B = {values[best]:,.2f}."
 
 
-def ln_dropout_factors(found: dict[str, Any], model: str) -> dict[str, tuple[float, float]]:
+def ln_dropout_factors(detection: dict[str, Any], model: str) -> dict[str, tuple[float, float]]:
     """Return ln of each reliable dropout factor, and its error, by pulsar. `model` is "uncorrelated" or "hd"."""
     logarithms = {}
-    for pulsar, factors in found.get("dropout", {}).items():
+    for pulsar, factors in detection.get("dropout", {}).items():
         if factors.get(f"ln_{model}") is not None:
             logarithms[pulsar] = factors[f"ln_{model}"], factors[f"ln_{model}_error"]
         elif factors["reliable"] and factors[model]:  # 0.2.0 stored no logarithms
@@ -108,4 +125,5 @@ def ln_dropout_factors(found: dict[str, Any], model: str) -> dict[str, tuple[flo
 
 
 def _from_logarithm(logarithm: float) -> str:
+    """Format a factor, given its natural logarithm: as a plain number, or as a power of e if it is extreme."""
     return f"{math.exp(logarithm):.3g}" if abs(logarithm) < LARGEST_SHOWN_LN else f"e^{logarithm:.1f}"

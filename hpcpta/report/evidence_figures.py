@@ -14,7 +14,7 @@ from hpcpta.report.detection_text import ln_dropout_factors
 
 Detection = dict[str, Any]
 COLOURS = (INK, SHADES[1], "#238b45")
-FEWEST_SHOWN = 1e-7  # probability
+LEAST_SHOWN_PROBABILITY = 1e-7  # where the analytic false-alarm curve ends
 SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -54,6 +54,7 @@ def _power_unit(powers: Vector, a2: float) -> tuple[float, str]:
 
 
 def false_alarms(nulls: Mapping[str, Any], snr: float, label: str) -> bytes:
+    """Plot the share of null trials above each S/N, by method, against the measured S/N. Return the PNG."""
     figure = canvas()
     axes = figure.subplots()
     trials = {name: null for name, null in nulls.items() if isinstance(null, dict) and "histogram" in null}
@@ -62,7 +63,8 @@ def false_alarms(nulls: Mapping[str, Any], snr: float, label: str) -> bytes:
         edges = np.array(null["histogram"]["edges"][:-1])[above > 0]
         axes.plot(edges, np.log10(above[above > 0]), color=colour, label=name.replace("_", " "))
     if analytic := nulls.get("analytic"):
-        shown = (tail := np.array(analytic["tail"])) > FEWEST_SHOWN
+        tail = np.array(analytic["tail"])
+        shown = tail > LEAST_SHOWN_PROBABILITY
         axes.plot(np.array(analytic["levels"])[shown], np.log10(tail[shown]), "--", color="0.3", label="analytic")
     axes.axvline(snr, color=ACCENT, label="measured")
     axes.set(xlabel=label, ylabel="log₁₀ (share of trials above)")
@@ -71,44 +73,39 @@ def false_alarms(nulls: Mapping[str, Any], snr: float, label: str) -> bytes:
 
 
 def legendre(detection: Detection) -> bytes | None:
-    found, a2 = (
-        detection["legendre_statistic"]["with_pair_covariance"],
-        detection["optimal_statistic"]["with_pair_covariance"]["a2"],
-    )
-    if None in (*found["a2"], a2):
+    """Plot the ORF's fitted Legendre coefficients beside Hellings-Downs's. Return the PNG, or None without a fit."""
+    fit = detection["legendre_statistic"]["with_pair_covariance"]
+    a2 = detection["optimal_statistic"]["with_pair_covariance"]["a2"]
+    if None in (*fit["a2"], a2):
         return None
-    unit, unit_label = _power_unit(np.abs(found["a2"]) + found["sigma"], detection["correlations"]["a2"])
-    figure, orders = canvas(), np.arange(len(found["a2"]))
-    axes, n = figure.subplots(), orders[2:]
-    axes.axhline(0, color="0.8", linewidth=0.8)
+    unit, unit_label = _power_unit(np.abs(fit["a2"]) + fit["sigma"], detection["correlations"]["a2"])
+    orders = np.arange(len(fit["a2"]))
+    n = orders[2:]
     expected = np.r_[0, 0, 1.5 * (2 * n + 1) / ((n + 2) * (n + 1) * n * (n - 1))] * a2 / unit
+    values = np.divide(fit["a2"], unit)
+    errors = np.divide(fit["sigma"], unit)
+    figure = canvas()
+    axes = figure.subplots()
+    axes.axhline(0, color="0.8", linewidth=0.8)
     axes.plot(orders, expected, "_", markersize=22, markeredgewidth=2, color=ACCENT, label="Hellings-Downs")
-    axes.errorbar(
-        orders,
-        np.divide(found["a2"], unit),
-        np.divide(found["sigma"], unit),
-        fmt="o",
-        markersize=4,
-        color=INK,
-        label="measured",
-    )
+    axes.errorbar(orders, values, errors, fmt="o", markersize=4, color=INK, label="measured")
     axes.set(xlabel="order of the Legendre polynomial", ylabel=f"coefficient \N{MULTIPLICATION SIGN} {unit_label}")
     axes.legend(frameon=False)
     return png(figure)
 
 
 def frequencies(detection: Detection) -> bytes | None:
-    found, figure = detection["frequency_statistic"], canvas()
-    if not found["hz"]:
+    """Plot the Hellings-Downs S/N of each frequency alone. Return the PNG, or None for a continuous spectrum."""
+    by_frequency = detection["frequency_statistic"]
+    if not by_frequency["hz"]:
         return None
-    axes, nhz, snr = (
-        figure.subplots(),
-        1e9 * np.array(found["hz"]),
-        np.divide(np.array(found["rho2"], float), np.array(found["sigma"], float)),
-    )
+    nhz = 1e9 * np.array(by_frequency["hz"])
+    snr = np.divide(np.array(by_frequency["rho2"], float), np.array(by_frequency["sigma"], float))
+    figure = canvas()
+    axes = figure.subplots()
     axes.axhline(0, color="0.8", linewidth=0.8)
-    if over := detection.get("noise_marginalised", {}).get("frequency_statistic"):
-        low, high = (np.array(over["snr"][key], float) for key in ("q05", "q95"))
+    if marginalised := detection.get("noise_marginalised", {}).get("frequency_statistic"):
+        low, high = (np.array(marginalised["snr"][key], float) for key in ("q05", "q95"))
         axes.vlines(nhz, low, high, color=SHADES[1], linewidth=4, label="over the posterior (90%)")
     axes.plot(nhz, snr, "o", markersize=4, color=INK, label="at the point")
     axes.set(xlabel="frequency (nHz)", ylabel="S/N of Hellings-Downs")
@@ -141,19 +138,20 @@ def dropout(detection: Detection) -> bytes | None:
     return png(figure)
 
 
-def all_of(found: Detection) -> dict[str, bytes]:
-    """As many as its keys allow."""
-    makers = {
-        "correlations": ("correlations", correlations),
-        "legendre": ("legendre_statistic", legendre),
-        "frequencies": ("frequency_statistic", frequencies),
-        "dropout": ("dropout", dropout),
-    }
-    pictures = {name: picture for name, (key, make) in makers.items() if key in found and (picture := make(found))}
-    if nulls := found.get("false_alarm"):
-        pictures["false_alarms"] = false_alarms(
-            nulls, found["optimal_statistic"]["snr"], "S/N of the optimal statistic"
-        )
-    if nulls := found.get("false_alarm_of_mean"):
+def all_of(detection: Detection) -> dict[str, bytes]:
+    """Return every figure that the content of detection.json allows, as a PNG by the figure's name."""
+    pictures = {}
+    for name, key, plot in (
+        ("correlations", "correlations", correlations),
+        ("legendre", "legendre_statistic", legendre),
+        ("frequencies", "frequency_statistic", frequencies),
+        ("dropout", "dropout", dropout),
+    ):
+        if key in detection and (picture := plot(detection)):
+            pictures[name] = picture
+    if nulls := detection.get("false_alarm"):
+        snr = detection["optimal_statistic"]["snr"]
+        pictures["false_alarms"] = false_alarms(nulls, snr, "S/N of the optimal statistic")
+    if nulls := detection.get("false_alarm_of_mean"):
         pictures["false_alarms_of_mean"] = false_alarms(nulls, nulls["snr"], "mean S/N over the posterior")
     return pictures

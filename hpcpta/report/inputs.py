@@ -20,104 +20,138 @@ from hpcpta.store.run_result import Result, load
 
 @dataclass(frozen=True)
 class Run:
+    """All that a run has stored for its report."""
+
     result: Result
     metadata: ArrayMetadata
-    spectra: dict[str, dict[str, list[float]]]  # none until the run has finished
+    spectra: dict[str, dict[str, list[float]]]  # the quantiles of each common process. Empty until the run has finished
     readings: dict[str, Any]  # how par and tim files were read, and the warnings of that. Empty without any
     noise: dict[str, Any]  # what the noise model did in each pulsar. Empty until the run has finished
 
 
 @dataclass(frozen=True)
 class Sources:
+    """The results that one report shows: a run, a detection or both, and other runs of the same data."""
+
     run: Run | None
-    detection: dict[str, Any] | None
+    detection: dict[str, Any] | None  # the content of detection.json
     mismatched: bool  # whether the two are of different data or priors
     related: dict[str, Run]  # runs of the same data, with a free spectrum or a sampled correlation, by their paths
 
 
 def read_sources(folder: Path) -> Sources:
-    """A folder that has no run of its own shows the Hellings-Downs chains of its detection."""
-    files, chains, mismatched = DetectionFiles(folder), _chains_of(folder), False
-    detection, run = read_document(files.result) if files.result.exists() else None, _read_run(chains)
+    """Read the results that a folder's report shows. A detection with no run beside it shows its Hellings-Downs chains.
+
+    Raises:
+        InputError: The folder has neither a run with draws nor a detection.
+    """
+    files = DetectionFiles(folder)
+    chains = _shown_chains(folder)
+    detection = read_document(files.result) if files.result.exists() else None
+    run = _read_run(chains)
     if not (run or detection):
         raise InputError(f"{folder}: there are no results here. Give the folder of a run with draws, or a detection.")
-    if run and (other := ReportFiles(files.chains("hd")).metadata).exists() and other != ReportFiles(chains).metadata:
-        detected = read_metadata(other)
-        alike = detected.priors.items() <= run.metadata.priors.items() and detected.pulsars == run.metadata.pulsars
-        mismatched = not (alike and _has_parameters(run.metadata, detected.priors.keys()))
-    elif run and detection and "point" in detection:  # at one point, it keeps only the names of its parameters
+
+    mismatched = False
+    detection_metadata = ReportFiles(files.chains("hd")).metadata
+    if run and detection_metadata.exists() and detection_metadata != ReportFiles(chains).metadata:
+        detected = read_metadata(detection_metadata)
+        are_alike = detected.priors.items() <= run.metadata.priors.items() and detected.pulsars == run.metadata.pulsars
+        mismatched = not (are_alike and _has_parameters(run.metadata, detected.priors.keys()))
+    elif run and detection and "point" in detection:  # At one point, it keeps only the names of its parameters.
         mismatched = not _has_parameters(run.metadata, detection["point"].keys())
-    related = {os.path.relpath(path, folder): each for path in _related(folder) if (each := _read_related(path, run))}
+
+    related = {}
+    for path in _related_folders(folder):
+        if related_run := _read_related(path, run):
+            related[os.path.relpath(path, folder)] = related_run
     return Sources(run, detection, mismatched, related)
 
 
 def _has_parameters(run: ArrayMetadata, detected: Set[str]) -> bool:
-    """Those of a detection, and besides only those of a sampled correlation, which its Hellings-Downs model lacks."""
+    """Return whether a run's free parameters are those of a detection, whose names are `detected`.
+
+    The run may also have those of a sampled ORF, which the detection's Hellings-Downs model lacks.
+    """
     table = run.commons.get("gw", {})
-    correlation, spectrum = table.get("correlation", "hd"), SPECTRA.get(table.get("spectrum", ""))
-    keys = set(FAMILIES[correlation].keys if correlation in FAMILIES else ())
+    correlation = table.get("correlation", "hd")
+    spectrum = SPECTRA.get(table.get("spectrum", ""))
+    orf_keys = set(FAMILIES[correlation].keys if correlation in FAMILIES else ())
     if correlation not in FAMILIES | CORRELATIONS:  # a user's function, whose arguments stand beside the spectrum's
-        keys = table.keys() - (spectrum.defaults(common=True) if spectrum else {})
-    return detected <= run.priors.keys() <= {*detected, *(f"gw_{key}" for key in keys)}
+        orf_keys = table.keys() - (spectrum.defaults(common=True) if spectrum else {})
+    return detected <= run.priors.keys() <= {*detected, *(f"gw_{key}" for key in orf_keys)}
 
 
 def _read_run(folder: Path) -> Run | None:
-    if not (RunFiles(folder).summary.exists() and (result := load(folder)).parameters):
+    """Read what the run in a folder has stored for its report, or return None if it has no draws."""
+    if not RunFiles(folder).summary.exists():
         return None
-    parts = ReportFiles(folder)
-    stored = read_document(parts.spectra) if parts.spectra.exists() else {}
+    result = load(folder)
+    if not result.parameters:
+        return None
+    files = ReportFiles(folder)
+    stored = read_document(files.spectra) if files.spectra.exists() else {}
     spectra = stored["spectra"] if stored.get("draws") == result.summary["draws"] else {}
-    readings = read_document(parts.readings) if parts.readings.exists() else {}
-    noise = read_document(parts.noise)["pulsars"] if parts.noise.exists() else {}
-    return Run(result, read_metadata(parts.metadata), spectra, readings, noise)
+    readings = read_document(files.readings) if files.readings.exists() else {}
+    noise = read_document(files.noise)["pulsars"] if files.noise.exists() else {}
+    return Run(result, read_metadata(files.metadata), spectra, readings, noise)
 
 
-def _related(folder: Path) -> list[Path]:
-    """The finished runs in its own folders and in its detection's, and the one that it is a refit of."""
+def _related_folders(folder: Path) -> list[Path]:
+    """Return the folders of other finished runs that a folder's report may show.
+
+    They are its subfolders, those of its detection, and the free spectrum that it is a refit of.
+    """
     summary = read_document(RunFiles(folder).summary) if RunFiles(folder).summary.exists() else {}
     paths = [*sorted(folder.glob("*/")), *sorted(DetectionFiles(folder).folder.glob("*/"))]
-    paths += [folder / summary["refit_of"]] if "refit_of" in summary else []
-    return [path for path in paths if ReportFiles(path).spectra.exists() and path != _chains_of(folder)]
+    if "refit_of" in summary:
+        paths.append(folder / summary["refit_of"])
+    return [path for path in paths if ReportFiles(path).spectra.exists() and path != _shown_chains(folder)]
 
 
-def _read_related(folder: Path, own: Run | None) -> Run | None:
+def _read_related(folder: Path, main_run: Run | None) -> Run | None:
+    """Return the run in a folder if it has the main run's residuals, and a free spectrum or a sampled ORF to show."""
     try:
         other = _read_run(folder)
     except InputError:
         return None
-    if not (
-        own
-        and other
-        and [each.residuals_us for each in own.metadata.pulsars]
-        == [each.residuals_us for each in other.metadata.pulsars]
-    ):
+    if not (main_run and other):
         return None
-    has_free = any(table["spectrum"] == "free" for table in other.metadata.commons.values())
-    return other if has_free or any("angles_deg" in bands for bands in other.spectra.values()) else None
+    residuals_us = [pulsar.residuals_us for pulsar in other.metadata.pulsars]
+    if residuals_us != [pulsar.residuals_us for pulsar in main_run.metadata.pulsars]:
+        return None
+    has_free_spectrum = any(table["spectrum"] == "free" for table in other.metadata.commons.values())
+    has_sampled_orf = any("angles_deg" in bands for bands in other.spectra.values())
+    return other if has_free_spectrum or has_sampled_orf else None
 
 
 def stamp(folder: Path) -> str:
-    """Changes with the results. The page carries it."""
-    chains = _chains_of(folder)
+    """Return a digest of the results that a folder's report shows. The page carries it, so a stale page can be told."""
+    chains = _shown_chains(folder)
     paths = (
         RunFiles(chains).summary,
         ReportFiles(chains).spectra,
         ReportFiles(chains).noise,
         DetectionFiles(folder).result,
-        *(ReportFiles(path).spectra for path in _related(folder)),
+        *(ReportFiles(path).spectra for path in _related_folders(folder)),
     )
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths if path.exists())).hexdigest()[:32]
 
 
 def page_stamp(folder: Path) -> str | None:
-    """That of the folder's page, if it has one. Refuses a page that hpcpta did not write."""
+    """Return the digest of the results that a folder's report.html was made from, or None if there is no page.
+
+    Raises:
+        InputError: There is a page that hpcpta did not write.
+    """
     page = ReportFiles(folder).page
-    if page.is_file() and (found := re.search(rb'<meta name="hpcpta-results" content="(\w+)">', page.read_bytes())):
-        return found[1].decode()
+    if page.is_file() and (match := re.search(rb'<meta name="hpcpta-results" content="(\w+)">', page.read_bytes())):
+        return match[1].decode()
     refuse_to_overwrite([page])
     return None
 
 
-def _chains_of(folder: Path) -> Path:
+def _shown_chains(folder: Path) -> Path:
+    """Return the folder of the chains that a report shows: the run's own, or else a detection's Hellings-Downs ones."""
     files = DetectionFiles(folder)
     return files.chains("hd") if files.result.exists() and not RunFiles(folder).summary.exists() else folder

@@ -1,4 +1,4 @@
-"""The figures of a free spectrum, a sampled correlation and a population, each with a sentence on what it shows."""
+"""The figures of a free spectrum, a sampled ORF and a population, each with a sentence on what it shows."""
 
 from collections.abc import Iterator, Mapping
 
@@ -14,48 +14,72 @@ from hpcpta.report.evidence_figures import against_hellings_downs
 from hpcpta.report.inputs import Run, Sources
 from hpcpta.store.free_spectrum import FreeBins, free_bins
 
-Bands = Mapping[str, list[float]]
+Bands = Mapping[str, list[float]]  # a curve's quantiles by their names, and its "hz" or "angles_deg"
 RHO = "log₁₀ (\N{GREEK SMALL LETTER RHO} / s)"
+POPULATION_GRID = 60  # points along each axis of a population's density
+POPULATION_DRAWS = 300  # at most, over which that density is averaged
 
 
 def all_of(sources: Sources, draws: Mapping[str, Matrix]) -> Iterator[tuple[str, bytes, str]]:
-    """A name, a PNG and a caption, for the folder's own run and then for those related to it."""
-    if not (own := sources.run):
+    """Yield a name, a PNG and a caption for each figure of a free spectrum, a sampled ORF or a population.
+
+    The figures are of the folder's own run, whose chains are `draws`, and of the runs related to it.
+    """
+    main_run = sources.run
+    if not main_run:
         return
-    for number, (path, run) in enumerate(({"": own} | sources.related).items()):
-        suffix, origin = f"_{number}" * bool(number), f" From the run in {path}." * bool(path)
-        origin += "" if run.result.converged or not path else " Its chains have not converged."
-        for name, bands in run.spectra.items():
-            if bins := free_bins(run.result, run.metadata, name):
-                fitted = own.spectra.get(name) if own.metadata.commons.get(name, {}).get("spectrum") != "free" else None
-                over = "this page's spectrum" if fitted else "the power law that fits them, taken as independent"
-                overlay = fitted or power_law_bands(bins)
-                caption = "The posterior of the rms residual at each frequency."
-                caption += f" Over them, {over}: 68% and 90% bands." if overlay else ""
-                yield f"violins_{name}{suffix}", violins(bins, overlay), caption + origin
-            if "angles_deg" in bands:
-                caption = "The sampled correlation, as its median with 68% and 90% bands, against Hellings-Downs."
-                yield f"correlation_{name}{suffix}", correlation_band(bands), caption + origin
+    yield from _spectra_and_orfs(main_run, main_run)
+    for number, (path, run) in enumerate(sources.related.items(), 1):
+        origin = f" From the run in {path}."
+        if not run.result.converged:
+            origin += " Its chains have not converged."
+        for name, picture, caption in _spectra_and_orfs(run, main_run):
+            yield f"{name}_{number}", picture, caption + origin
     for name in (key.removesuffix(f"_{KEYS[0]}") for key in draws if key.endswith(f"_{KEYS[0]}")):
         caption = f"Each pulsar's {name} as medians with 68% ranges, over the population that they are drawn from."
-        if picture := population(own, name, draws):
+        if picture := population(main_run, name, draws):
             yield f"population_{name}", picture, caption
 
 
+def _spectra_and_orfs(run: Run, main_run: Run) -> Iterator[tuple[str, bytes, str]]:
+    """Yield a name, a PNG and a caption for each free spectrum and each sampled ORF of a run.
+
+    Over a free spectrum goes the spectrum that the report's main run fitted, or else a power law.
+    """
+    for name, bands in run.spectra.items():
+        if bins := free_bins(run.result, run.metadata, name):
+            is_main_free = main_run.metadata.commons.get(name, {}).get("spectrum") == "free"
+            fitted = None if is_main_free else main_run.spectra.get(name)
+            overlay = fitted or power_law_bands(bins)
+            caption = "The posterior of the rms residual at each frequency."
+            if overlay:
+                source = "this page's spectrum" if fitted else "the power law that fits them, taken as independent"
+                caption += f" Over them, {source}: 68% and 90% bands."
+            yield f"violins_{name}", violins(bins, overlay), caption
+        if "angles_deg" in bands:
+            caption = "The sampled correlation, as its median with 68% and 90% bands, against Hellings-Downs."
+            yield f"correlation_{name}", correlation_band(bands), caption
+
+
 def violins(bins: FreeBins, bands: Bands | None) -> bytes:
-    figure, x, y = canvas(), np.log10(bins.grid().frequencies / YEAR_S), bins.densities.centres
-    axes, widths = figure.subplots(), 0.45 * np.log10(1 + 1 / np.arange(1, len(x) + 1)).clip(max=0.12)
-    for centre, width, logs in zip(x, widths, bins.densities.logs, strict=True):
+    """Plot a free spectrum as a violin for each frequency, with any fitted spectrum's bands. Return the PNG."""
+    figure = canvas()
+    axes = figure.subplots()
+    log10_hz = np.log10(bins.grid().frequencies / YEAR_S)
+    log10_rho = bins.densities.centres
+    widths = 0.45 * np.log10(1 + 1 / np.arange(1, len(log10_hz) + 1)).clip(max=0.12)
+    for centre, width, logs in zip(log10_hz, widths, bins.densities.logs, strict=True):
         shape = width * np.exp(logs - logs.max())
-        axes.fill_betweenx(y, centre - shape, centre + shape, shape > width / 300, color=SHADES[1], linewidth=0.5)
+        is_visible = shape > width / 300
+        axes.fill_betweenx(log10_rho, centre - shape, centre + shape, is_visible, color=SHADES[1], linewidth=0.5)
     if bands:
-        _band(axes, np.log10(bands["hz"]), bands, ACCENT)
+        _draw_bands(axes, np.log10(bands["hz"]), bands, ACCENT)
     axes.set(xlabel="log₁₀ (frequency / Hz)", ylabel=RHO, ylim=(bins.draws.min() - 0.02, bins.draws.max() + 0.3))
     return png(figure)
 
 
 def power_law_bands(bins: FreeBins) -> Bands | None:
-    """Return the quantiles of the power law that fits the frequencies, or None where such a fit would be wrong."""
+    """Return the quantiles of the power law that fits a free spectrum, or None where such a fit would be wrong."""
     if cut_frequencies(bins.densities, bins.priors):
         return None
     fit = bins.power_law()
@@ -64,37 +88,50 @@ def power_law_bands(bins: FreeBins) -> Bands | None:
 
 
 def correlation_band(bands: Bands) -> bytes:
+    """Plot a sampled ORF's median and intervals against angle, over the Hellings-Downs curve. Return the PNG."""
     figure = canvas()
-    against_hellings_downs(axes := figure.subplots())
-    _band(axes, np.array(bands["angles_deg"]), {key: bands[f"correlation_{key}"] for key in QUANTILES}, INK)
+    axes = figure.subplots()
+    against_hellings_downs(axes)
+    _draw_bands(axes, np.array(bands["angles_deg"]), {key: bands[f"correlation_{key}"] for key in QUANTILES}, INK)
     axes.legend(frameon=False, loc="upper center")
     return png(figure)
 
 
 def population(run: Run, name: str, draws: Mapping[str, Matrix]) -> bytes | None:
-    """The shading is the population's density, averaged over its posterior."""
+    """Plot the pulsars' amplitudes and slopes of the process `name` over their population's density. Return the PNG.
+
+    The density is averaged over the hyperparameters' posterior. None if any hyperparameter, or every pulsar, is fixed.
+    """
     members = [[f"{pulsar.name}_{name}_{key}" for key in MEMBERS] for pulsar in run.metadata.pulsars]
-    members = [pair for pair in members if all(each in draws for each in pair)]
+    members = [pair for pair in members if all(parameter in draws for parameter in pair)]
     if not members or any(f"{name}_{key}" not in draws for key in KEYS):
         return None
-    figure, priors = canvas(), [run.metadata.priors[each] for each in members[0]]
-    axes, (y, x) = figure.subplots(), np.meshgrid(*(np.linspace(each.low, each.high, 60) for each in priors))
-    own = np.array([draws[f"{name}_{key}"].ravel() for key in KEYS])
-    mean_y, mean_x, sd_y, sd_x, rho = own[:, :: 1 + own.shape[1] // 300, None, None]
-    u, v = (y - mean_y) / sd_y, (x - mean_x) / sd_x
-    densities = np.exp(-(u**2 + (v - rho * u) ** 2 / (1 - rho**2)) / 2)
-    axes.contourf(x, y, (densities / densities.sum(axis=(1, 2), keepdims=True)).mean(axis=0), cmap="Blues", alpha=0.6)
-    low, middle, high = (
-        np.array([[run.result.parameters[each][key] for each in pair] for pair in members]).T
+    figure = canvas()
+    axes = figure.subplots()
+
+    priors = [run.metadata.priors[parameter] for parameter in members[0]]
+    log10_a, gamma = np.meshgrid(*(np.linspace(prior.low, prior.high, POPULATION_GRID) for prior in priors))
+    hyperparameters = np.array([draws[f"{name}_{key}"].ravel() for key in KEYS])
+    stride = 1 + hyperparameters.shape[1] // POPULATION_DRAWS
+    log10_a_mean, gamma_mean, log10_a_sd, gamma_sd, correlation = hyperparameters[:, ::stride, None, None]
+    u = (log10_a - log10_a_mean) / log10_a_sd
+    v = (gamma - gamma_mean) / gamma_sd
+    densities = np.exp(-(u**2 + (v - correlation * u) ** 2 / (1 - correlation**2)) / 2)
+    mean_density = (densities / densities.sum(axis=(1, 2), keepdims=True)).mean(axis=0)
+    axes.contourf(gamma, log10_a, mean_density, cmap="Blues", alpha=0.6)
+
+    low, median, high = (
+        np.array([[run.result.parameters[parameter][key] for parameter in pair] for pair in members]).T
         for key in ("q16", "median", "q84")
     )
-    spreads = np.array([middle - low, high - middle])
-    axes.errorbar(middle[1], middle[0], spreads[:, 0], spreads[:, 1], "o", markersize=3, color=ACCENT, elinewidth=0.3)
+    spreads = np.array([median - low, high - median])
+    axes.errorbar(median[1], median[0], spreads[:, 0], spreads[:, 1], "o", markersize=3, color=ACCENT, elinewidth=0.3)
     axes.set(xlabel=LABELS["gw_gamma"], ylabel=LABELS["gw_log10_A"])
     return png(figure)
 
 
-def _band(axes: Axes, x: Matrix, bands: Bands, colour: str) -> None:
+def _draw_bands(axes: Axes, x: Matrix, bands: Bands, colour: str) -> None:
+    """Draw a curve's median as a line, and its 68% and 90% intervals as shading."""
     for low, high in (("q05", "q95"), ("q16", "q84")):
         axes.fill_between(x, bands[low], bands[high], color=colour, alpha=0.2, linewidth=0)
     axes.plot(x, bands["median"], color=colour)

@@ -30,10 +30,18 @@ from hpcpta.store.run_folder import RunFiles
 
 
 def write_report(folder: Path, drawn: Mapping[str, bytes]) -> Path:
-    """`drawn` has any figures that need not be drawn again."""
-    files, results, sources = ReportFiles(folder), stamp(folder), read_sources(folder)
+    """Write report.html and its figures from the results stored in a folder, and return the page's path.
+
+    `drawn` holds, as PNGs by name, any figures that need not be drawn again.
+
+    Raises:
+        InputError: The folder has no results, or has a report.html that hpcpta did not write.
+    """
+    files = ReportFiles(folder)
+    results_stamp = stamp(folder)
+    sources = read_sources(folder)
     page_stamp(folder)  # refuses somebody else's page
-    run, found = sources.run, sources.detection
+    run = sources.run
     draws = read_chains(RunFiles(run.result.folder).chains) if run else {}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # in a name. The page's text has it right
@@ -44,9 +52,9 @@ def write_report(folder: Path, drawn: Mapping[str, bytes]) -> Path:
     page = environment.from_string((resources.files(__package__) / "page.html").read_text("utf-8")).render(
         title=folder.resolve().name.encode(errors="replace").decode(),
         version=__version__,
-        stamp=results,
+        stamp=results_stamp,
         run=run,
-        found=found,
+        detection=sources.detection,
         draws=draws,
         captions={name: caption for name, _, caption in captioned},
         stored=findings.by_severity(sources),
@@ -55,34 +63,38 @@ def write_report(folder: Path, drawn: Mapping[str, bytes]) -> Path:
         findings=findings,
         citations=citations(sources),
         noise_panels=noise_plots.panels,
-        detection=detection_text,
+        detection_text=detection_text,
         pictures={name: base64.b64encode(png).decode() for name, png in pictures.items()},
         panels=residual_plots.panels(run.metadata.pulsars) if run else [],
     )
     outputs = {files.parts / f"{name}.png": png for name, png in pictures.items()}
-    outputs |= {files.parts / "residuals.svg": residual_plots.sheet(run.metadata.pulsars)} if run else {}
+    if run:
+        outputs[files.parts / "residuals.svg"] = residual_plots.sheet(run.metadata.pulsars)
+    outputs[files.page] = page.encode()
     make_folder(files.parts)
-    for path, content in (outputs | {files.page: page.encode()}).items():
+    for path, content in outputs.items():
         with replacing(path) as file:
             file.write(content)
     return files.page
 
 
 def _pictures(sources: Sources, draws: Mapping[str, Matrix], drawn: Mapping[str, bytes]) -> dict[str, bytes]:
+    """Return the report's standard figures of a run and of a detection, as PNGs by name. Any in `drawn` is reused."""
     pictures = {}
     if run := sources.run:
-        names, summaries = run.result.summary["common_parameters"][:2], run.result.parameters
+        names = run.result.summary["common_parameters"][:2]
+        summaries = run.result.parameters
         if contours := drawn.get("contours") or contours_png(run.result):
             pictures["contours"] = contours
         elif names:
             pictures["posterior"] = figures.histogram(names[0], draws[names[0]], summaries[names[0]])
-        pictures["traces"] = figures.traces(
-            {name: draws[name] for name in [*names, verdict.slowest(run.result.summary)]}, summaries
-        )
+        traced = [*names, verdict.slowest(run.result.summary)]
+        pictures["traces"] = figures.traces({name: draws[name] for name in traced}, summaries)
         if run.spectra:
             pictures["spectrum"] = figures.spectrum(run)
     return pictures | evidence_figures.all_of(sources.detection or {})
 
 
 def _shown(value: float | None, form: str) -> str:
+    """Format a number for the page, with a true minus sign. A missing one is a dash."""
     return "\N{EN DASH}" if value is None else format(value, form).replace("-", "\N{MINUS SIGN}")

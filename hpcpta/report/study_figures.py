@@ -1,6 +1,7 @@
 """A study's figure: curves for one axis, maps for two, and histograms of ranks for a calibration."""
 
 import itertools
+import math
 import textwrap
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,14 +16,15 @@ from numpy.typing import NDArray
 
 from hpcpta.inference.calibration import RANKED_DRAWS, p_values
 from hpcpta.quantities import Vector
-from hpcpta.report.contours import INK, LABELS, SHADES
+from hpcpta.report.canvas import INK, SHADES
+from hpcpta.report.contours import LABELS
 from hpcpta.store.atomic import replacing
 from hpcpta.store.study_table import Table
 
 MOST_PANELS = 12
-ACROSS = 4
-MOST_TICKS = 10
-RANK_BINS = 10
+MOST_PANELS_ACROSS = 4
+MOST_TICKS = 10  # on one axis
+RANK_BINS = 10  # of a calibration's histograms
 NAMES = LABELS | {
     "snr": r"S/N, $\mu/\sigma$",
     "pulsars": "Number of pulsars",
@@ -38,12 +40,14 @@ SUFFIXES = {"_error": "Fisher error of {}", "_median": "Posterior median of {}",
 
 
 def name_of(column: str) -> str:
+    """Return the label that a figure gives to a column of a study's table."""
     column = column.removeprefix("mock.").removeprefix("truth.")
     suffix = next((suffix for suffix in SUFFIXES if column.endswith(suffix)), None)
     return SUFFIXES[suffix].format(name_of(column.removesuffix(suffix))) if suffix else NAMES.get(column, column)
 
 
 def rows_at(table: Table, place: dict[str, Any]) -> Table:
+    """Return the rows of a study's table in which each axis named in `place` has the value given there."""
     chosen = np.ones(len(table["realisation"]), dtype=bool)
     for axis, value in place.items():
         chosen &= table[axis] == value
@@ -51,10 +55,15 @@ def rows_at(table: Table, place: dict[str, Any]) -> Table:
 
 
 def averages(table: Table, axes: Sequence[str], column: str) -> tuple[NDArray, NDArray]:
-    """Mean and standard deviation over the realisations that have an entry, with a dimension for each axis."""
+    """Return a study column's mean and standard deviation over realisations, with a dimension for each of `axes`.
+
+    Realisations that have NaN in that column are left out.
+    """
     levels, indices = zip(*(np.unique(table[axis], return_inverse=True) for axis in axes), strict=True)
-    shape, given = tuple(map(len, levels)), ~np.isnan(table[column])
-    cells, values = np.ravel_multi_index(np.array(indices)[:, given], shape), table[column][given]
+    shape = tuple(map(len, levels))
+    has_value = ~np.isnan(table[column])
+    cells = np.ravel_multi_index(np.array(indices)[:, has_value], shape)
+    values = table[column][has_value]
     counts = np.bincount(cells, minlength=np.prod(shape))
     with np.errstate(all="ignore"):
         means = np.bincount(cells, values, len(counts)) / counts
@@ -63,8 +72,9 @@ def averages(table: Table, axes: Sequence[str], column: str) -> tuple[NDArray, N
 
 
 def draw_curve(axes: Axes, table: Table, axis: str, column: str, colour: Any = INK, label: str | None = None) -> None:
-    """Means and standard deviations. An S/N has its expected value as a line."""
-    x, (means, spreads) = _positions(axes, "x", table, axis), averages(table, [axis], column)
+    """Draw a study column's mean and standard deviation against one axis. An S/N has its expected value as a line."""
+    x = _positions(axes, "x", table, axis)
+    means, spreads = averages(table, [axis], column)
     style: dict[str, Any] = {"color": colour, "markersize": 3.5, "capsize": 2, "linewidth": 0.9}
     axes.errorbar(x, means, spreads, fmt="o", label=label or "mean and s.d. of realisations", **style)
     if column == "snr":
@@ -75,10 +85,12 @@ def draw_curve(axes: Axes, table: Table, axis: str, column: str, colour: Any = I
 
 
 def draw_map(axes: Axes, table: Table, across: str, up: str, column: str) -> QuadMesh:
-    """The mean in colour. An S/N has contours of its expected value."""
-    x, y = _positions(axes, "x", table, across), _positions(axes, "y", table, up)
-    edges = _edges(x, axes.get_xscale()), _edges(y, axes.get_yscale())
-    mesh = axes.pcolormesh(*edges, averages(table, [up, across], column)[0], cmap="viridis", rasterized=True)
+    """Draw a study column's mean in colour over two axes, and return the mesh. An S/N has its expected contours."""
+    x = _positions(axes, "x", table, across)
+    y = _positions(axes, "y", table, up)
+    x_edges = _edges(x, axes.get_xscale())
+    y_edges = _edges(y, axes.get_yscale())
+    mesh = axes.pcolormesh(x_edges, y_edges, averages(table, [up, across], column)[0], cmap="viridis", rasterized=True)
     if column == "snr" and min(len(x), len(y)) > 2 and table[across].dtype.kind == table[up].dtype.kind == "f":
         expected = averages(table, [up, across], "expected_snr")[0]
         axes.clabel(axes.contour(x, y, expected, colors="white", linewidths=0.7), fmt="%g", fontsize="small")
@@ -86,11 +98,16 @@ def draw_map(axes: Axes, table: Table, across: str, up: str, column: str) -> Qua
 
 
 def save_study(table: Table, measure: str, axes: Sequence[str], path: Path) -> None:
-    # The longest axes are drawn, and the others pick the panel.
+    """Write the figure of a study's table to a PNG file.
+
+    Of the study's `axes`, the two with the most values are drawn, and the others pick the panel. A calibration gets
+    histograms of its ranks instead.
+    """
     varied = [axis for axis in axes if len(np.unique(table[axis])) > 1]
     drawn = sorted(sorted(varied, key=lambda axis: -len(np.unique(table[axis])))[:2], key=varied.index)
-    rest = [axis for axis in varied if axis not in drawn]
-    places = [dict(zip(rest, at, strict=True)) for at in itertools.product(*(np.unique(table[a]) for a in rest))]
+    panel_axes = [axis for axis in varied if axis not in drawn]
+    combinations = itertools.product(*(np.unique(table[axis]) for axis in panel_axes))
+    places = [dict(zip(panel_axes, values, strict=True)) for values in combinations]
     if measure == "calibration":
         figure = _rank_figure(table)
     else:
@@ -98,13 +115,17 @@ def save_study(table: Table, measure: str, axes: Sequence[str], path: Path) -> N
         figure, frames = _panels(len(panels), (4.6, 3.6))
         for frame, (place, column) in zip(frames, panels, strict=False):
             _draw_panel(figure, frame, rows_at(table, place), drawn, column)
-            frame.set_title(textwrap.fill(", ".join(f"{axis} = {_tick(at)}" for axis, at in place.items()), 50), size=9)
+            title = ", ".join(f"{axis} = {_tick(value)}" for axis, value in place.items())
+            frame.set_title(textwrap.fill(title, 50), size=9)
     with replacing(path) as file:
         figure.savefig(file, format="png", dpi=150)
 
 
 def _columns(table: Table, measure: str, axes: Sequence[str]) -> list[str]:
-    """The estimate and the error of the first two parameters, which are the background's where it has any."""
+    """Return the columns of a study's table to plot: the S/N, or the first two parameters' estimates and errors.
+
+    Those are the background's parameters, where it has any.
+    """
     if measure == "snr":
         return ["snr"]
     estimate, error = ("_median", "_sd") if measure == "posterior" else ("", "_error")
@@ -113,9 +134,10 @@ def _columns(table: Table, measure: str, axes: Sequence[str]) -> list[str]:
 
 
 def _panels(count: int, inches: tuple[float, float]) -> tuple[Figure, list[Axes]]:
+    """Return a figure and its grid of `count` empty panels of this size. Its title says so if not all of them fit."""
     shown = min(count, MOST_PANELS)
-    across = 2 if shown == 4 else min(shown, 3 if shown in (5, 6, 9) else ACROSS)
-    down = -(-shown // across)
+    across = 2 if shown == 4 else min(shown, 3 if shown in (5, 6, 9) else MOST_PANELS_ACROSS)
+    down = math.ceil(shown / across)
     figure = Figure(figsize=(inches[0] * across, inches[1] * down), layout="constrained")
     if shown < count:
         figure.suptitle(f"{shown} of {count} panels. The rest are in results.csv.")
@@ -123,6 +145,7 @@ def _panels(count: int, inches: tuple[float, float]) -> tuple[Figure, list[Axes]
 
 
 def _draw_panel(figure: Figure, frame: Axes, table: Table, drawn: Sequence[str], column: str) -> None:
+    """Draw a study's column in one panel: a map over two `drawn` axes, a curve over one, or else a histogram."""
     if len(drawn) == 2:
         figure.colorbar(draw_map(frame, table, drawn[0], drawn[1], column), label=name_of(column))
     elif drawn:
@@ -134,7 +157,10 @@ def _draw_panel(figure: Figure, frame: Axes, table: Table, drawn: Sequence[str],
 
 
 def _rank_figure(table: Table) -> Figure:
-    """ln L and the background come first, and then the pulsars' parameters, the least uniform first."""
+    """Return a calibration study's figure: a histogram of each quantity's ranks, with the 95% range of a uniform one.
+
+    ln L and the background come first, and then the pulsars' parameters, the least uniform first.
+    """
     from scipy.stats import binom
 
     tests = p_values(table)
@@ -151,8 +177,12 @@ def _rank_figure(table: Table) -> Figure:
 
 
 def _positions(axes: Axes, which: str, table: Table, axis: str) -> Vector:
-    """Where an axis's values lie. Also sets its label and ticks, and a log scale where that spaces them better."""
-    levels, ruler = np.unique(table[axis]), axes.xaxis if which == "x" else axes.yaxis
+    """Lay a study's axis along a plot's "x" or "y", and return the coordinates of its distinct values.
+
+    This sets the label and the ticks, and a logarithmic scale where that spaces the values more evenly.
+    """
+    levels = np.unique(table[axis])
+    ruler = axes.xaxis if which == "x" else axes.yaxis
     ruler.set_label_text(name_of(axis))
     if levels.dtype.kind != "f":
         ruler.set_ticks(np.arange(len(levels)), [textwrap.fill(level, 18) for level in levels], fontsize="x-small")
@@ -162,7 +192,7 @@ def _positions(axes: Axes, which: str, table: Table, axis: str) -> Vector:
         if levels[-1] > 50 * levels[0]:
             return levels
         ruler.set_minor_locator(NullLocator())
-        ticks = levels[:: -(-len(levels) // MOST_TICKS)]
+        ticks = levels[:: math.ceil(len(levels) / MOST_TICKS)]
         ruler.set_ticks(ticks, [_tick(tick) for tick in ticks])
     elif len(levels) <= MOST_TICKS / 2:
         ruler.set_ticks(levels)
@@ -172,10 +202,12 @@ def _positions(axes: Axes, which: str, table: Table, axis: str) -> Vector:
 
 
 def _unevenness(levels: Vector) -> float:
+    """Return the widest gap between these ascending values over the narrowest, which is 1 for even spacing."""
     return float(np.diff(levels).max() / np.diff(levels).min())
 
 
 def _edges(centres: Vector, scale: str) -> Vector:
+    """Return the edges of a map's cells, halfway between these centres on a "linear" or a "log" scale."""
     if scale == "log":
         return np.exp(_edges(np.log(centres), "linear"))
     padded = np.pad(centres, 1, mode="reflect", reflect_type="odd")
@@ -183,4 +215,5 @@ def _edges(centres: Vector, scale: str) -> Vector:
 
 
 def _tick(value: Any) -> str:
+    """Return a value of a study's axis, a word or a number, as short text for a label."""
     return value if isinstance(value, str) else f"{value:g}"

@@ -8,7 +8,7 @@ from hpcpta.commands.detect.statistic import Detection
 from hpcpta.findings import Finding, Severity, to_json, unreliable, warning
 from hpcpta.inference.verdict import CHAIN_KINDS, progress_findings
 from hpcpta.parallel.ranks import Ranks
-from hpcpta.report.detection_text import bayes_factors, better_rival
+from hpcpta.report.detection_text import bayes_factors, better_alternative
 from hpcpta.store.atomic import read_document
 from hpcpta.store.job_folders import DetectionFiles
 from hpcpta.store.run_folder import RunFiles
@@ -57,8 +57,8 @@ def _of_bayes_factors(detection: Detection) -> list[Finding]:
         others = "".join(f", nor that of {models}" for models in missing[1:])
         message = f"The Bayes factor of {missing[0]} is not reliable{others}. No value is given: {CAUSE_AND_CURE}."
         findings.append(unreliable("bayes_factor", message))
-    if rival := better_rival(detection):
-        findings.append(warning("rival_correlation", rival))
+    if message := better_alternative(detection):
+        findings.append(warning("rival_correlation", message))
     return findings
 
 

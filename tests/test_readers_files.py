@@ -139,7 +139,7 @@ def test_a_run_file_and_dictionary_from_windows(tmp_path, encoding):
     for pulsar in PULSARS:
         save_feather(tmp_path / "data" / "toas" / f"{pulsar.name}.feather", pulsar)
     texts = {
-        "run.toml": "# \u00b5s\n[data]\nfiles = [\"data\\toas\\*.feather\"]\nnoise = 'data\\noise.json'\n",
+        "run.toml": "# \u00b5s\n[data]\nfiles = ['data\\toas\\*.feather']\nnoise = 'data\\noise.json'\n",
         "data/noise.json": "// edited\n" + json.dumps(NOISE, indent=1).replace("\n}", ",\n}"),
         "points.json": json.dumps({"points": POINTS}),
     }
@@ -147,6 +147,20 @@ def test_a_run_file_and_dictionary_from_windows(tmp_path, encoding):
     for name, text in texts.items():
         (tmp_path / name).write_bytes(text.replace("\n", "\r\n").encode(encoding))
     assert_close(hpcpta.loglike(tmp_path / "run.toml", tmp_path / "points.json"), plain_lnl(PULSARS, NOISE))
+
+
+@pytest.mark.parametrize("line", [r'noise = "data\psr.json"', r'noise = "data\noise.json"', r'tim = "data\tims"'])
+def test_a_windows_path_between_double_quotes_is_refused_with_its_cause(tmp_path, line):
+    save_feather(tmp_path / "a.feather", PULSARS[0])
+    (tmp_path / "run.toml").write_text(f'[data]\nfiles = "a.feather"\n{line}\n[model.gw]\n')
+    message = refusal(hpcpta.check, tmp_path / "run.toml")
+    assert message.startswith(str(tmp_path / "run.toml")) and "/ in place of \\, or between single quotes" in message
+
+
+def test_an_escape_in_a_run_file_means_what_toml_says(tmp_path):
+    save_feather(tmp_path / "a\tb.feather", PULSARS[0])
+    (tmp_path / "run.toml").write_text('[data]\nfiles = "a\\tb.feather"\n[model.gw]\n')
+    assert hpcpta.check(tmp_path / "run.toml").pulsars == [PULSARS[0].name]
 
 
 @pytest.mark.parametrize(
@@ -174,8 +188,11 @@ def test_a_mistyped_run_file(tmp_path, line, cure):
         ('{"Q_efac": 1}', "none of the pulsars"),
         ('{"P0_efac": 1\n"P1_efac": 1}', "line 2, column 1"),
         ("[" * 100_000, "nested too deeply"),
+        ('{"P0_efac": 1,\n # refitted\n}', "line 2, column 2: not valid JSON"),
+        ('{"P0_efac": 1 # refitted\n}', "// in place of #"),
+        ('{/* not fitted */ "P0_efac": NaN,}', "nan is not a finite number"),
     ],
-    ids=range(6),
+    ids=range(9),
 )
 def test_a_faulty_dictionary(tmp_path, text, cause):
     (tmp_path / "n.json").write_text(text)

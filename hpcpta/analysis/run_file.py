@@ -13,7 +13,7 @@ from pydantic import Field, ValidationError, field_validator, model_validator
 from hpcpta.data.decoding import read_text
 from hpcpta.data.settings import DataSettings
 from hpcpta.data.size_limits import require_within
-from hpcpta.data.sources import path_in
+from hpcpta.data.sources import BACKSLASH_HINT, path_in
 from hpcpta.errors import InputError
 from hpcpta.findings import Finding, enforce
 from hpcpta.mock.settings import MockSettings
@@ -25,12 +25,11 @@ S = TypeVar("S", bound=Section)
 Source = str | os.PathLike[str] | Mapping[str, Any]  # a run file's path, or its content
 Engine = Literal["auto", "reduced", "dense"]
 
-# TOML would read "data\toas.csv" as holding a tab, and refuse "data\psr.csv". A \uXXXX is left as it is.
-_WINDOWS_PATH = re.compile(r'"[^"\n={]*\\(?!u[0-9A-Fa-f]{4}|")[^"\n=]*"')
+# The hint for a line that is not valid TOML, by the first of these patterns that it holds.
 _TOML_CURES = {
     "[\u201c\u201d\u2018\u2019]": 'Use straight quotes (") in place of curly ones.',
     "[\u2212\u2013]": "Use a plain - as the minus sign.",
-    r"\\": "Write paths with / in place of \\.",
+    r"\\": BACKSLASH_HINT,
     r"=\s*-?\d+,\d": "Write numbers with a decimal point.",
     r"=\s*(True|False|TRUE|FALSE)": "Write true and false in small letters.",
     r"=\s*[A-Za-z]": "Put text in quotes.",
@@ -148,7 +147,7 @@ class RunFile:
         return enforce(findings, self.accept, self.origin, "data" if self.settings.data else "mock")
 
     def path(self, given: str) -> Path:
-        return path_in(given, self.folder)
+        return path_in(given, self.folder, self.origin)
 
     def changed(self, **tables: Section) -> "RunFile":
         return replace(self, settings=self.settings.model_copy(update=tables))
@@ -195,8 +194,7 @@ def read_tables(source: Source) -> tuple[dict[str, Any], str, Path]:
     text = read_text(path)
     require_within("bytes in a run file", len(text), path, "Check the path, or keep the noise in a file of its own.")
     try:
-        tables = tomllib.loads(_WINDOWS_PATH.sub(lambda match: re.sub(r"\\+", "/", match[0]), text))
-        return tables, str(path), path.parent
+        return tomllib.loads(text), str(path), path.parent
     except tomllib.TOMLDecodeError as error:
         number = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(number[1]) - 1] if number else ""

@@ -269,4 +269,3 @@ def geometry_of(arrays: Mapping[str, Any], count: int) -> dict[str, Any]:
 
 
 Outline = PulsarMetadata
-Reach = SelectionSummary

@@ -1,6 +1,7 @@
 """Finds data files, and picks the reader for each."""
 
 import glob
+import json
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -17,6 +18,7 @@ from hpcpta.quantities import Vector
 # A pulsar with a B name and one with a J name are the same if they are this close.
 SAME_PLACE_DEG = 3 / 60
 SAME_PLACE_IN_A_CLUSTER_DEG = 0.3 / 3600
+BACKSLASH_HINT = "Write paths with / in place of \\, or between single quotes."
 _PICKLE = "loading a pickle can run any code, so none is read. Load it in Python, and give hpcpta the objects."
 _WORKBOOK = "workbooks are not read. Save the sheet as CSV."
 _PACKED = "packed files are not read. Unpack it."
@@ -46,7 +48,7 @@ def find_files(patterns: Iterable[str], folder: Path, origin: str, key: str = "f
     """
     by_resolved_path: dict[Path, Path] = {}
     for pattern in patterns:
-        literal = path_in(pattern, folder)
+        literal = path_in(pattern, folder, origin)
         relative = str(Path(pattern.replace("\\", "/")).expanduser())
         matches = [folder / match for match in glob.glob(relative, root_dir=folder, recursive=True)]  # noqa: PTH207
         files = [literal] if literal.is_file() else sorted(match for match in matches if match.is_file())
@@ -64,9 +66,16 @@ def find_files(patterns: Iterable[str], folder: Path, origin: str, key: str = "f
     return paths
 
 
-def path_in(text: str, folder: Path) -> Path:
-    """Return a run file's path relative to `folder`, with ~ expanded. It may have the backslashes of Windows."""
+def path_in(text: str, folder: Path, origin: str) -> Path:
+    """Return a path of the run file `origin` relative to `folder`, with ~ expanded. It may have Windows' backslashes.
+
+    Raises:
+        InputError: The path names nothing, and holds a tab or the like, which TOML makes of a backslash and a letter.
+    """
     path = folder / Path(text).expanduser()
+    if re.search(r"[\b\t\n\f\r]", text) and not (path.exists() or glob.glob(text, root_dir=folder)):  # noqa: PTH207
+        problem = f"the path {json.dumps(text)} names no file, since between double quotes a backslash starts an escape"
+        raise InputError(f"{origin}: {problem}. {BACKSLASH_HINT}")
     if "\\" not in text or path.exists():
         return path
     return folder / Path(text.replace("\\", "/")).expanduser()

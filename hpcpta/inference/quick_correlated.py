@@ -35,8 +35,8 @@ class QuickCorrelated:
             trace = np.vdot(self._excess**2, filtered.pairs()[1])
             diagonal_trace = np.einsum("kab,kba", by_column, by_column)
             diagonal_log_det = np.linalg.slogdet(np.eye(len(self._excess)) + by_column)[1].sum()
-            regressors = [1.0, trace, diagonal_trace, diagonal_log_det, np.sqrt(trace), np.sqrt(diagonal_trace)]
-            return [self._filter.log_likelihood + filtered.form(self._excess) / 2, *map(float, regressors)]
+            regressors = [trace, diagonal_trace, diagonal_log_det, np.sqrt(trace), np.sqrt(diagonal_trace)]
+            return [self._filter.log_likelihood + filtered.form(self._excess) / 2, 1.0, *map(float, regressors)]
 
     def fit(self, exact: Vector, terms: Matrix) -> float:
         """Fit the determinant's regression, and return the approximate ln L's rms error by leave-one-out validation.

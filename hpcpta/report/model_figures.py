@@ -37,8 +37,8 @@ def all_of(sources: Sources, draws: Mapping[str, Matrix]) -> Iterator[tuple[str,
             yield f"{name}_{number}", picture, caption + origin
     for name in (key.removesuffix(f"_{KEYS[0]}") for key in draws if key.endswith(f"_{KEYS[0]}")):
         caption = f"Each pulsar's {name} as medians with 68% ranges, over the population that they are drawn from."
-        if picture := population(main_run, name, draws):
-            yield f"population_{name}", picture, caption
+        if plot := population(main_run, name, draws):
+            yield f"population_{name}", plot, caption
 
 
 def _spectra_and_orfs(run: Run, main_run: Run) -> Iterator[tuple[str, bytes, str]]:

@@ -57,8 +57,8 @@ def _of_bayes_factors(detection: Detection) -> list[Finding]:
         others = "".join(f", nor that of {models}" for models in missing[1:])
         message = f"The Bayes factor of {missing[0]} is not reliable{others}. No value is given: {CAUSE_AND_CURE}."
         findings.append(unreliable("bayes_factor", message))
-    if message := better_alternative(detection):
-        findings.append(warning("rival_correlation", message))
+    if alternative := better_alternative(detection):
+        findings.append(warning("rival_correlation", alternative))
     return findings
 
 

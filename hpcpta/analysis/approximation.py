@@ -38,7 +38,7 @@ class OutOfReachError(Exception):
 
 @dataclass(frozen=True)
 class SpectrumError:
-    """The true ln L less the reduced engine's, at some draws of a posterior."""
+    """The reduced engine's error on a continuous spectrum: the true ln L minus its own, at posterior draws."""
 
     gaps: Vector
     against: str  # what stood for the true ln L
@@ -54,7 +54,7 @@ class SpectrumError:
         return float(self.gaps.mean())
 
     def entry(self, model: Model, acceptable: bool) -> dict[str, Any]:
-        """Return what a result stores under "approximation"."""
+        """Return the figures of this error in ln L, as a result's summary stores them under "approximation"."""
         return {
             "measured": True,
             "points": len(self.gaps),
@@ -73,8 +73,8 @@ class SpectrumError:
 
 def cut_processes(model: Model) -> list[Process]:
     """Return the continuous processes that the reduced engine takes by a quadrature, and not in the time domain."""
-    own = (process for pulsar in model.pulsars if not in_time_domain(pulsar) for process in pulsar.processes)
-    processes = (*(common.process for common in model.commons), *own)
+    pulsar_processes = (process for pulsar in model.pulsars if not in_time_domain(pulsar) for process in pulsar.processes)
+    processes = (*(common.process for common in model.commons), *pulsar_processes)
     return [process for process in processes if process.basis.continuous]
 
 
@@ -91,6 +91,7 @@ def leaves_power_out(problem: Problem, ranks: Ranks) -> bool:
     basis = processes[0].basis
 
     def is_even(_: int, pulsar: Pulsar) -> bool:
+        """Return whether the pulsar's TOAs are evenly spaced over the whole span of the basis."""
         dates_s, step_s = np.linspace(basis.first_s, basis.last_s, len(pulsar.toas_s), retstep=True)
         return bool(abs(np.sort(pulsar.toas_s) - dates_s).max() < EVEN_WITHIN * step_s)
 
@@ -99,12 +100,12 @@ def leaves_power_out(problem: Problem, ranks: Ranks) -> bool:
 
 def correlated_rows(model: Model, harmonics: int) -> int:
     """Return about how many rows the matrix has that the reduced engine factorises for ln L, at these harmonics."""
-    size = len(model.pulsars)
+    pulsar_count = len(model.pulsars)
     modes = 0
     for common in model.commons:
         is_fixed = isinstance(common.correlation, np.ndarray)
-        if not is_fixed or np.count_nonzero(common.fixed) > size:
-            modes += size - 1
+        if not is_fixed or np.count_nonzero(common.fixed) > pulsar_count:
+            modes += pulsar_count - 1
     return modes * columns_for(harmonics)
 
 
@@ -116,22 +117,23 @@ def dense_fits(model: Model, ranks: Ranks, group_size: int = 1) -> bool:
 def cannot_follow(
     problem: Problem, cause: str, ranks: Ranks, has_dense_engine: bool = True, is_out_of_reach: bool = False
 ) -> Finding:
-    """Return the refusal of a continuous spectrum, with the ranks and settings that would do. Collective.
+    """Return the refusal of a continuous spectrum that the reduced engine approximates too badly. Collective.
 
-    Where even measuring the error `is_out_of_reach`, more harmonics are no cure.
+    Its message gives the `cause`, and the settings and count of ranks that would work. Where even measuring the error
+    `is_out_of_reach`, it does not suggest more harmonics.
     """
     model = problem.model
-    cures = []
+    hints = []
     if has_dense_engine:
         room = bytes_per_rank(ranks)
         for_memory = math.ceil(matrix_bytes(model.toa_count, DENSE_MATRICES) / max(room - BASE_BYTES, room / 4))
         group = f", with ranks_per_chain = {for_memory} or more for its memory" if for_memory > 1 else ""
-        cures.append(f'set engine = "dense" under [sampler], which is exact and slower{group}')
+        hints.append(f'set engine = "dense" under [sampler], which is exact and slower{group}')
     if problem.run_file.settings.model.max_harmonic:
-        cures.append("leave out max_harmonic, or raise it")
+        hints.append("leave out max_harmonic, or raise it")
     elif not is_out_of_reach:
-        cures.append(f"set max_harmonic = {2 * harmonics_of(model)} or more under [model]")
-    cures.append("give the process a count of frequencies")
+        hints.append(f"set max_harmonic = {2 * harmonics_of(model)} or more under [model]")
+    hints.append("give the process a count of frequencies")
     problem_text = f"the reduced engine cannot follow the continuous spectrum closely enough: {cause}"
-    finding = refusal("approximation", f"{problem_text}. To cure it, {'; or '.join(cures)}.")
+    finding = refusal("approximation", f"{problem_text}. To cure it, {'; or '.join(hints)}.")
     return finding.about(model.pulsars[0].metadata.name) if len(model.pulsars) == 1 else finding

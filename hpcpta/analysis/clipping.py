@@ -15,7 +15,7 @@ from hpcpta.quantities import Indices
 
 @dataclass(frozen=True)
 class Clipping:
-    """The TOAs that one pulsar loses, the outline of what is left, and the list for the user."""
+    """The outliers that one pulsar loses: their indices, the metadata of the TOAs left, and a note that lists them."""
 
     dropped: Indices
     outline: PulsarMetadata
@@ -23,7 +23,7 @@ class Clipping:
 
     def applied_to(self, pulsar: Pulsar) -> Pulsar:
         """Return the pulsar without the dropped TOAs."""
-        return _without(pulsar, self.dropped)
+        return _without_toas(pulsar, self.dropped)
 
 
 def clip(model: Model, settings: ModelSettings, sigma: float, index: int, pulsar: Pulsar) -> Clipping:
@@ -41,9 +41,10 @@ def clip(model: Model, settings: ModelSettings, sigma: float, index: int, pulsar
         raise pulsar.error(f"{problem}. Check its timing model and error bars, or raise clip_sigma.")
     heading = f"clip_sigma = {sigma:g} drops {count} of {len(pulsar.toas_s):,} TOAs:"
     listing = note("clipped", "\n  ".join([heading, *describe_outliers(pulsar, screening)]))
-    outline = metadata_of(_without(pulsar, screening.outliers), settings)
-    return Clipping(screening.outliers, outline, [listing.about(pulsar.name)])
+    metadata = metadata_of(_without_toas(pulsar, screening.outliers), settings)
+    return Clipping(screening.outliers, metadata, [listing.about(pulsar.name)])
 
 
-def _without(pulsar: Pulsar, toas: Indices) -> Pulsar:
+def _without_toas(pulsar: Pulsar, toas: Indices) -> Pulsar:
+    """Return the pulsar without the TOAs at these indices."""
     return pulsar.select(np.delete(np.arange(len(pulsar.toas_s)), toas)) if len(toas) else pulsar

@@ -30,7 +30,7 @@ MOST_SAMPLED_FACTOR = 20.0  # An EQUAD can take up more, but then the error bars
 MOST_MISFIT = 8.0  # in ln L, which is four standard deviations beyond that range
 ARRAY_FALSE_ALARM = 1e-4  # for the misfits of several pulsars together
 
-OUTLIER_SIGMA = 5.0
+OUTLIER_SIGMA = 5.0  # A TOA is an outlier if it lies this far from its prediction by the others.
 BEYOND_CHANCE_SIGMA = 6.5  # which one Gaussian TOA in ten billion exceeds
 # The worst of the published pulsars, NANOGrav's J0437-4715, has outliers up to 11 sigma that add 0.3 to its reduced
 # chi-squared. Without its dictionary they are up to 21 sigma.
@@ -42,8 +42,8 @@ QUICK_LOOK_TOAS = 1000
 QUICK_LOOK_RMS = (0.7, 1.3)
 QUICK_LOOK_SIGMA = 6.5
 
-NEGLIGIBLE_LOG10_S = -15.0
-FAR_LEVEL = 0.001  # of a prior, where its range is taken to end
+NEGLIGIBLE_LOG10_S = -15.0  # an EQUAD or ECORR that leaves the error bars as they are
+FAR_LEVEL = 0.001  # A prior's range is taken to run from this quantile to one minus it.
 
 
 @dataclass(frozen=True)
@@ -52,8 +52,8 @@ class PulsarCheck:
 
     name: str
     findings: list[Finding] = field(default_factory=list)
-    white_factor: float = 1.0
-    misfit: float = 0.0
+    white_factor: float = 1.0  # the residuals' white scatter, over what the white-noise model predicts
+    misfit: float = 0.0  # in ln L: how far that factor lies outside the tolerated range
 
 
 def check_pulsar(model: Model, index: int, toas: Pulsar, load: Callable[[], Pulsar]) -> PulsarCheck:
@@ -64,7 +64,7 @@ def check_pulsar(model: Model, index: int, toas: Pulsar, load: Callable[[], Puls
     pulsar = load()
     if (screening := screen_pulsar(model, index, pulsar)) is None:
         return PulsarCheck(pulsar.name, findings)
-    # The run's white noise may be still to be measured, so the last word is that of the screening that clips.
+    # The run's white noise may be a poor guess. So outliers are confirmed with fitted white noise, as clip_sigma does.
     is_sampled = any(map(model.parameters.is_free, model.pulsars[index].white_indices))
     if _has_gross_outliers(screening, is_sampled):
         fitted = find_outliers(model, index, pulsar, OUTLIER_SIGMA)
@@ -117,6 +117,7 @@ def screen_pulsar(model: Model, index: int, pulsar: Pulsar) -> Screening | None:
 
 
 def _dip_findings(model: Model, index: int, pulsar: Pulsar) -> list[Finding]:
+    """Return a warning if the pulsar's noise dictionary has an exponential dip that the model leaves out."""
     pulsar_model = model.pulsars[index]
     if pulsar_model.timing.dips or pulsar_model.delays or not any(DIP_MARK in key for key in pulsar.noise):
         return []
@@ -125,6 +126,7 @@ def _dip_findings(model: Model, index: int, pulsar: Pulsar) -> list[Finding]:
 
 
 def _passes_quick_look(model: Model, index: int, pulsar: Pulsar) -> bool:
+    """Return whether a pulsar has so many TOAs, in such agreement with their neighbours, that it needs no fit."""
     if len(pulsar.toas_s) < QUICK_LOOK_TOAS:
         return False
     deviations = local_deviations(pulsar, _white_noise(model, index, pulsar))
@@ -133,25 +135,28 @@ def _passes_quick_look(model: Model, index: int, pulsar: Pulsar) -> bool:
 
 
 def _white_noise(model: Model, index: int, pulsar: Pulsar, level: float | None = None) -> WhiteCovariance:
-    """The run's white noise, with each sampled term at this `level` of its prior.
+    """Return a pulsar's white-noise covariance, with each sampled term at the quantile `level` of its prior.
 
     Without a level, a sampled term is taken from the pulsar's dictionary, or else it leaves the error bars as they are.
     """
     pulsar_model = model.pulsars[index]
     values = model.parameters.expand(np.zeros(len(model.parameters.free)))
-    for slot in pulsar_model.white_indices:
-        parameter = model.parameters.all[slot]
+    for parameter_index in pulsar_model.white_indices:
+        parameter = model.parameters.all[parameter_index]
         if isinstance(parameter.value, Prior) and level is not None:
-            values[slot] = parameter.value.quantile(level)
+            values[parameter_index] = parameter.value.quantile(level)
         elif isinstance(parameter.value, Prior) or not pulsar_model.has_white_noise:
-            plain = 1.0 if parameter.key == "efac" else NEGLIGIBLE_LOG10_S
+            neutral = 1.0 if parameter.key == "efac" else NEGLIGIBLE_LOG10_S
             stated = pulsar.noise.get(parameter.name)
-            values[slot] = stated if isinstance(stated, float) and stated * plain > 0 else plain
+            values[parameter_index] = stated if isinstance(stated, float) and stated * neutral > 0 else neutral
     return pulsar_model.white_noise(pulsar).covariance(values)
 
 
 def _tolerated_factors(model: Model, index: int, pulsar: Pulsar, white: WhiteCovariance) -> tuple[float, float]:
-    """TOLERATED_FACTORS, widened by all that the run's own model can make of white scatter."""
+    """Return the lowest and highest ratio of a pulsar's scatter to its white noise that validation accepts.
+
+    This is TOLERATED_FACTORS, widened by whatever the run's sampled white noise and processes can absorb.
+    """
     pulsar_model = model.pulsars[index]
     lowest, highest = TOLERATED_FACTORS
     if any(map(model.parameters.is_free, pulsar_model.white_indices)):
@@ -167,24 +172,30 @@ def _tolerated_factors(model: Model, index: int, pulsar: Pulsar, white: WhiteCov
 
 
 def _total_variances(white: WhiteCovariance) -> np.ndarray:
+    """Return each TOA's white variance with its ECORR added: the diagonal of the covariance, in s^2."""
     return white.variances + white.epochs.power(2) @ white.epoch_variances
 
 
 def _has_gross_outliers(screening: Screening, white_is_sampled: bool) -> bool:
-    """Sampled white noise takes up the power of lesser outliers. Fixed white noise leaves it to the red processes."""
+    """Return whether a pulsar's outliers are large enough to bias a result.
+
+    Sampled white noise takes up the power of lesser outliers. Fixed white noise leaves it to the red processes.
+    """
     farthest = abs(screening.sigmas).max(initial=0)
     add_power = farthest > BEYOND_CHANCE_SIGMA and screening.outlier_chi_squared > MOST_OUTLIER_CHI_SQUARED
     return farthest > GROSS_SIGMA or (add_power and not white_is_sampled)
 
 
 def _outlier_refusal(pulsar: Pulsar, screening: Screening) -> Finding:
+    """Return the refusal of a pulsar with gross outliers, which names the farthest and suggests clip_sigma."""
     count = f"{len(screening.outliers)} or more" if screening.overrun else len(screening.outliers)
     problem = f"{count} outlier(s) would pass for noise. The farthest is {describe_outliers(pulsar, screening)[0]}"
-    cure = f"Remove them, or set clip_sigma = {OUTLIER_SIGMA:g} under [data], which drops and lists them."
-    return refusal("outliers", f"{pulsar.source}: {problem}. {cure}").about(pulsar.name)
+    hint = f"Remove them, or set clip_sigma = {OUTLIER_SIGMA:g} under [data], which drops and lists them."
+    return refusal("outliers", f"{pulsar.source}: {problem}. {hint}").about(pulsar.name)
 
 
 def _scatter_finding(check: PulsarCheck, make_finding: Callable[[str, str], Finding]) -> Finding:
+    """Return a warning or a refusal, by `make_finding`, of residuals whose scatter does not fit their error bars."""
     problem = f"the residuals scatter {check.white_factor:.3g} times as much as their error bars say, slow noise apart"
-    cure = "Check the units of both, or measure the white noise, by hpcpta noise or a prior on efac in [model.white]."
-    return make_finding("scatter", f"{problem}. {cure}").about(check.name)
+    hint = "Check the units of both, or measure the white noise, by hpcpta noise or a prior on efac in [model.white]."
+    return make_finding("scatter", f"{problem}. {hint}").about(check.name)

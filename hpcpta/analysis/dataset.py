@@ -36,7 +36,7 @@ Source = Path | Pulsar
 
 @dataclass
 class Dataset:
-    """Every rank knows every outline, and can load any pulsar alone."""
+    """The pulsars of a [data] table. Every rank has the metadata of all, and can load any one's TOAs by itself."""
 
     data: DataSettings
     model: ModelSettings
@@ -44,98 +44,123 @@ class Dataset:
     dictionary: NoiseDictionary | None
     pars: dict[Path, str]  # the pulsar of each par file
     sources: dict[str, Source] = field(default_factory=dict)  # of every pulsar found, chosen or not
-    outlines: list[PulsarMetadata] = field(default_factory=list)  # of those chosen, by name
+    outlines: list[PulsarMetadata] = field(default_factory=list)  # the metadata of those chosen, sorted by name
     findings: list[Finding] = field(default_factory=list)
-    _last: tuple[Source | None, dict[str, Pulsar]] = (None, {})  # a table holds many pulsars
+    _last_read: tuple[Source | None, dict[str, Pulsar]] = (None, {})  # a cache, since a table holds many pulsars
 
     def load(self, name: str, with_design: bool = True) -> Pulsar:
         """Read one pulsar. Without `with_design` it is quicker, and may lack its design matrix."""
         source = self.sources[name]
-        pulsars = self._last[1]
-        if self._last[0] is not source:
-            self._last = (None, {})
+        pulsars = self._last_read[1]
+        if self._last_read[0] is not source:
+            self._last_read = (None, {})
             pulsars = {pulsar.name: pulsar for pulsar in self._read(source, with_design)}
             if with_design or len(pulsars) > 1:  # only tables hold several, and they have no design matrix to leave out
-                self._last = (source, pulsars)
+                self._last_read = (source, pulsars)
         pulsar = pulsars[name]
         if self.data.mjd_range:
-            pulsar = pulsar.select(self._in_range(pulsar))
+            pulsar = pulsar.select(self._in_mjd_range(pulsar))
         return replace(pulsar, noise=self.dictionary.merged_with(name, pulsar.noise)) if self.dictionary else pulsar
 
     def survey(self, source: Source) -> dict[str, PulsarMetadata | None]:
-        """The pulsars in a source, with None for one that is not chosen or has too few TOAs in the range."""
+        """Return the metadata of each pulsar in a file, or None for one that is not chosen or has too few TOAs."""
         if isinstance(source, Path) and source in self.pars and not self.wants(self.pars[source]):
             return {self.pars[source]: None}
         pulsars = self._read(source, with_design=bool(self.data.mjd_range))
-        return {pulsar.name: self._outline(pulsar) if self.wants(pulsar.name) else None for pulsar in pulsars}
+        return {pulsar.name: self._metadata_in_range(pulsar) if self.wants(pulsar.name) else None for pulsar in pulsars}
 
     def wants(self, name: str) -> bool:
-        return _matches(name, self.data.pulsars or ["*"]) and not _matches(name, self.data.exclude or [])
+        """Return whether `pulsars` and `exclude` under [data] select the pulsar of this name."""
+        return _matches_any(name, self.data.pulsars or ["*"]) and not _matches_any(name, self.data.exclude or [])
 
     def _read(self, source: Source, with_design: bool) -> list[Pulsar]:
+        """Return all the pulsars of a file or a Python object, with the run's timing options applied."""
         if isinstance(source, Pulsar):
             pulsars = [without_held_columns(source, self.model.of_pulsar(source.name).timing.hold)]
         else:
-            read_options = (
-                replace(self.read_options, partim=self._options(self.pars[source]))
-                if source in self.pars
-                else self.read_options
-            )
+            read_options = self.read_options
+            if source in self.pars:
+                read_options = replace(read_options, partim=self._partim_options(self.pars[source]))
             pulsars = read_pulsars(source, with_design, read_options)
         return [with_ephemeris_chosen(pulsar, self.data.ephemeris) for pulsar in pulsars]
 
-    def _options(self, name: str) -> PartimOptions:
-        uses_own = uses_par_white_noise(name, self.dictionary, self.model)
+    def _partim_options(self, name: str) -> PartimOptions:
+        """Return the options for reading this pulsar's par and tim files, with its own [model.timing] applied."""
+        from_par = uses_par_white_noise(name, self.dictionary, self.model)
         timing = self.model.of_pulsar(name).timing
-        return replace(self.read_options.partim, free=timing.free, hold=timing.hold, uses_own_white_noise=uses_own)
+        return replace(self.read_options.partim, free=timing.free, hold=timing.hold, uses_own_white_noise=from_par)
 
-    def _in_range(self, pulsar: Pulsar) -> np.ndarray:
+    def _in_mjd_range(self, pulsar: Pulsar) -> np.ndarray:
+        """Return the mask of the pulsar's TOAs that lie within `mjd_range` of [data]."""
         first, last = self.data.mjd_range or (-np.inf, np.inf)
         return (pulsar.toas_s >= first * DAY_S) & (pulsar.toas_s <= last * DAY_S)
 
-    def _outline(self, pulsar: Pulsar) -> PulsarMetadata | None:
+    def _metadata_in_range(self, pulsar: Pulsar) -> PulsarMetadata | None:
+        """Return the metadata of a pulsar's TOAs within `mjd_range`, or None if they are too few for a timing model."""
         if self.data.mjd_range:
             try:
-                timing_basis(pulsar := pulsar.select(self._in_range(pulsar)), TimingSettings(), exact_quadratic=False)
+                pulsar = pulsar.select(self._in_mjd_range(pulsar))
+                timing_basis(pulsar, TimingSettings(), exact_quadratic=False)
             except InputError:
                 return None
         return metadata_of(pulsar, self.model)
 
 
 def open_dataset(run_file: RunFile, data: DataSettings, ranks: Ranks, with_details: bool = False) -> Dataset:
+    """Find the pulsars of a [data] table, read their metadata in parallel, and validate the array. Collective.
+
+    Raises:
+        InputError: A file is missing or bad, or no pulsar is left.
+    """
     with_details = with_details or run_file.settings.model.needs_details
-    sources, dataset = ranks.on_root(lambda: _prepare(run_file, data, with_details))
-    sizes = ranks.on_root(lambda: [float(each.stat().st_size) if isinstance(each, Path) else 1.0 for each in sources])
-    found = ranks.share_out(heeding(dataset.survey), sources, sizes)
-    named = [(name, source, each[name]) for source, each in zip(sources, found, strict=True) for name in each]
-    dataset.sources = {name: source for name, source, _ in sorted(named, key=lambda each: each[2] is not None)}
-    outlines = (outline for each in found for outline in each.values() if outline)
-    dataset.outlines = sorted(outlines, key=lambda outline: outline.name)
-    ranks.agree(lambda: _validate(dataset, run_file.origin))
-    dataset.findings = _findings(dataset)
+    sources, dataset = ranks.on_root(lambda: _find_sources(run_file, data, with_details))
+    sizes = ranks.on_root(lambda: [_reading_cost(source) for source in sources])
+    surveys = ranks.share_out(heeding(dataset.survey), sources, sizes)
+    pulsars = [
+        (name, source, metadata)
+        for source, survey in zip(sources, surveys, strict=True)
+        for name, metadata in survey.items()
+    ]
+    # Where a name is in several sources, one in which it is chosen comes last, and so counts.
+    chosen_last = sorted(pulsars, key=lambda pulsar: pulsar[2] is not None)
+    dataset.sources = {name: source for name, source, _ in chosen_last}
+    chosen = (metadata for _, _, metadata in pulsars if metadata)
+    dataset.outlines = sorted(chosen, key=lambda metadata: metadata.name)
+    ranks.agree(lambda: _validate_dataset(dataset, run_file.origin))
+    dataset.findings = _dataset_findings(dataset)
     return dataset
 
 
-def _prepare(run_file: RunFile, data: DataSettings, with_details: bool) -> tuple[list[Source], Dataset]:
+def _reading_cost(source: Source) -> float:
+    """Return a weight by which to share the reading among ranks: a file's size in bytes, or 1 for a Python object."""
+    return float(source.stat().st_size) if isinstance(source, Path) else 1.0
+
+
+def _find_sources(run_file: RunFile, data: DataSettings, with_details: bool) -> tuple[list[Source], Dataset]:
+    """Return the files and objects that a [data] table names, and a Dataset that can read them but is still empty."""
+
     def find(patterns: Iterable[str], key: str) -> list[Path]:
         return find_files(patterns, run_file.folder, run_file.origin, key)
 
-    dictionary, position_files = None, find(data.positions or [], "positions")
+    dictionary = None
+    position_files = find(data.positions or [], "positions")
     if isinstance(data.noise, str):
         path = run_file.path(data.noise)
         dictionary = read_dictionary(find([data.noise], "noise") if set(data.noise) & set("*?[") else [path], str(path))
     elif data.noise:
         dictionary = NoiseDictionary(f"{run_file.origin}: data.noise", data.noise)
-    if (clock := run_file.path(data.clock) if data.clock else None) and not clock.is_dir():
+    clock = run_file.path(data.clock) if data.clock else None
+    if clock and not clock.is_dir():
         raise InputError(f"{run_file.origin}: data.clock: {clock} is not a folder. Name the folder of clock files.")
     positions = {name: position for path in position_files for name, position in read_positions(path).items()}
-    columns = (
-        re.findall(r"[^\s,]+", data.columns.replace("\\n", " ")) if isinstance(data.columns, str) else data.columns
-    )
-    apart = {path.resolve() for path in position_files if path.suffix.lower() != ".par"}
-    named = find((each for each in data.files if isinstance(each, str)), "files")
-    paths = [path for path in named if path.resolve() not in apart]
-    sources: list[Source] = [*paths, *(each for each in data.files if isinstance(each, Pulsar))]
+    columns = data.columns
+    if isinstance(columns, str):
+        columns = re.findall(r"[^\s,]+", columns.replace("\\n", " "))
+    # A table of positions may match the pattern of the data files too, but holds no TOAs.
+    position_tables = {path.resolve() for path in position_files if path.suffix.lower() != ".par"}
+    named = find((source for source in data.files if isinstance(source, str)), "files")
+    paths = [path for path in named if path.resolve() not in position_tables]
+    sources: list[Source] = [*paths, *(source for source in data.files if isinstance(source, Pulsar))]
     require_within("pulsars", len(sources), f"{run_file.origin}: data.files", "Narrow the pattern.")
     pars = {path: read_par(path).name for path in paths if path.suffix.lower() == ".par"}
     options = PartimOptions(clock, find(data.tim or [], "tim"), data.timing_package, data.ephemeris)
@@ -147,8 +172,9 @@ def _prepare(run_file: RunFile, data: DataSettings, with_details: bool) -> tuple
 
 
 def _validate_pars(dataset: Dataset, origin: str) -> None:
-    """All that can be known before any pulsar is timed, which is slow."""
-    data, pars = dataset.data, {path: read_par(path) for path, name in dataset.pars.items() if dataset.wants(name)}
+    """Raise InputError for the faults of par and tim files that show before any pulsar is timed, which is slow."""
+    data = dataset.data
+    pars = {path: read_par(path) for path, name in dataset.pars.items() if dataset.wants(name)}
     if data.tim and not dataset.pars:
         raise InputError(f"{origin}: data.tim: tim files need their par files, and files names none. Name them there.")
     refuse_repeats([(par.name, par.source, par.position()) for par in pars.values()])
@@ -158,30 +184,36 @@ def _validate_pars(dataset: Dataset, origin: str) -> None:
     validate_timing_names(dataset.model, list(pars.values()), objects, dataset.wants, origin)
 
 
-def _validate(dataset: Dataset, origin: str) -> None:
-    data, outlines, dictionary = dataset.data, dataset.outlines, dataset.dictionary
-    refuse_repeats([(outline.name, outline.source, outline.position) for outline in outlines])
-    require_within("pulsars", len(outlines), f"{origin}: data.files", "Check the column of names.")
+def _validate_dataset(dataset: Dataset, origin: str) -> None:
+    """Raise InputError if the chosen pulsars are repeated, too many or none, or do not fit the noise dictionary."""
+    data = dataset.data
+    chosen = dataset.outlines
+    dictionary = dataset.dictionary
+    refuse_repeats([(metadata.name, metadata.source, metadata.position) for metadata in chosen])
+    require_within("pulsars", len(chosen), f"{origin}: data.files", "Check the column of names.")
     for key, patterns in (("pulsars", data.pulsars), ("exclude", data.exclude)):
         for pattern in patterns or ():
-            if not any(_matches(name, [pattern]) for name in dataset.sources):
+            if not any(_matches_any(name, [pattern]) for name in dataset.sources):
                 problem = f"the data hold no pulsar '{pattern}'"
                 raise InputError(f"{origin}: data.{key}: {problem}. {suggest(pattern, dataset.sources)}")
-    if not outlines:
+    if not chosen:
         raise InputError(f"{origin}: data: no pulsar is left. Widen pulsars, exclude or mjd_range.")
-    validate_dictionaries(outlines, dictionary)
+    validate_dictionaries(chosen, dictionary)
 
 
-def _findings(dataset: Dataset) -> list[Finding]:
-    outlines, dictionary = dataset.outlines, dataset.dictionary
-    findings = [finding.about(outline.name) for outline in outlines for finding in outline.findings]
-    kept = {outline.name for outline in outlines}
-    short = warning("left_out", "left out, with too few TOAs within mjd_range for the timing model.")
-    findings += [short.about(name) for name in sorted(dataset.sources) if dataset.wants(name) and name not in kept]
-    findings += dictionary_findings(outlines, dictionary, dataset.model)
-    findings += timing_findings(outlines, dataset.sources, dataset.data.ephemeris, dataset.model)
-    return merged(findings) + twin_findings(outlines)
+def _dataset_findings(dataset: Dataset) -> list[Finding]:
+    """Return the warnings and refusals about the chosen pulsars' files, noise dictionaries and timing settings."""
+    chosen = dataset.outlines
+    dictionary = dataset.dictionary
+    findings = [finding.about(metadata.name) for metadata in chosen for finding in metadata.findings]
+    kept = {metadata.name for metadata in chosen}
+    left_out = warning("left_out", "left out, with too few TOAs within mjd_range for the timing model.")
+    findings += [left_out.about(name) for name in sorted(dataset.sources) if dataset.wants(name) and name not in kept]
+    findings += dictionary_findings(chosen, dictionary, dataset.model)
+    findings += timing_findings(chosen, dataset.sources, dataset.data.ephemeris, dataset.model)
+    return merged(findings) + twin_findings(chosen)
 
 
-def _matches(name: str, patterns: Iterable[str]) -> bool:
+def _matches_any(name: str, patterns: Iterable[str]) -> bool:
+    """Return whether a pulsar's name equals one of the patterns, or matches it as a shell wildcard."""
     return any(name == pattern or fnmatchcase(name, pattern) for pattern in patterns)

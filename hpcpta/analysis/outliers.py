@@ -14,7 +14,8 @@ from hpcpta.model.priors import Prior
 from hpcpta.model.timing import TimingBasis, TimingSettings, design_matrix, timing_basis
 from hpcpta.quantities import DAY_S
 
-DELAY_DRAWS, DELAY_TOLERANCE = 300, 0.01
+DELAY_DRAWS = 300  # from the prior of a nonlinear delay, to find the waveforms that it can take
+DELAY_TOLERANCE = 0.01  # the least singular value of those unit waveforms whose direction is kept
 
 
 def screening_basis(model: Model, index: int, pulsar: Pulsar) -> TimingBasis | None:
@@ -54,16 +55,26 @@ def describe_toa(pulsar: Pulsar, toa: int) -> str:
 
 
 def _with_delays(model: Model, index: int, pulsar: Pulsar) -> Pulsar:
-    """An event that the model has is no outlier. So the forms that its prior allows join the timing model."""
-    if not (delays := model.pulsars[index].delays):
+    """Return the pulsar with design columns added that span the deterministic delays which the model allows.
+
+    An event that the model has is then not taken for outliers. The columns are the leading singular vectors of
+    waveforms drawn from the priors, and number at most a third of the TOAs.
+    """
+    delays = model.pulsars[index].delays
+    if not delays:
         return pulsar
-    rng, forms = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    waveforms = []
     for delay in delays:
-        at, given = Delays([delay], pulsar).at, [model.parameters.all[slot].value for slot in delay.indices]
+        delay_at = Delays([delay], pulsar).at
+        priors_or_values = [model.parameters.all[parameter_index].value for parameter_index in delay.indices]
         values = np.zeros(len(model.parameters.all))
         for _ in range(1 if delay.is_linear else DELAY_DRAWS):
-            values[delay.indices] = [each.quantile(rng.random()) if isinstance(each, Prior) else each for each in given]
-            forms.append((form := np.nan_to_num(at(values))) / (np.linalg.norm(form) + 1e-30))
-    directions, sizes, _ = np.linalg.svd(np.transpose(forms), full_matrices=False)
-    kept = directions[:, sizes > DELAY_TOLERANCE][:, : len(pulsar.toas_s) // 3]
+            values[delay.indices] = [
+                value.quantile(rng.random()) if isinstance(value, Prior) else value for value in priors_or_values
+            ]
+            waveform = np.nan_to_num(delay_at(values))
+            waveforms.append(waveform / (np.linalg.norm(waveform) + 1e-30))
+    directions, singular_values, _ = np.linalg.svd(np.transpose(waveforms), full_matrices=False)
+    kept = directions[:, singular_values > DELAY_TOLERANCE][:, : len(pulsar.toas_s) // 3]
     return replace(pulsar, design=np.hstack([design_matrix(pulsar, TimingSettings()), kept]))

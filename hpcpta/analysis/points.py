@@ -11,13 +11,16 @@ from hpcpta.quantities import Vector
 
 
 def point_vector(point: object, parameters: Parameters, place: str) -> Vector:
-    """The free parameters' values from a {name: value}. Other names are ignored."""
+    """Return the vector of free parameters from a user's {name: value}. Other names are ignored.
+
+    Raises InputError, whose message starts with `place`, if a value is missing or is not a finite number.
+    """
     if not isinstance(point, Mapping):
         raise InputError(f'{place}: this is not a point. Write it as {{"name": value, ...}}.')
     if missing := [name for name in parameters.names if name not in point]:
-        spare = [name for name in point if name not in parameters.names]
-        cure = f"Add it, or rename {some_of(spare, 3)}." if spare else "Give every free parameter."
-        raise InputError(f"{place}: there is no value for {some_of(missing)}. {cure}")
+        unknown = [name for name in point if name not in parameters.names]
+        hint = f"Add it, or rename {some_of(unknown, 3)}." if unknown else "Give every free parameter."
+        raise InputError(f"{place}: there is no value for {some_of(missing)}. {hint}")
     for name in parameters.names:
         value = point[name]
         if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not math.isfinite(value):
@@ -34,6 +37,6 @@ def refuse_contradictions(point: Mapping[str, object], parameters: Parameters, p
             raise InputError(f"{place}: {problem}. Leave it out, or give it a prior.")
 
 
-def contradicts(given: object, fixed: float) -> bool:
-    """A point may repeat a fixed parameter, to a few digits."""
-    return not (isinstance(given, int | float) and math.isclose(given, fixed, rel_tol=1e-4))
+def contradicts(value: object, fixed: float) -> bool:
+    """Return whether a user's value for a fixed parameter differs from the fixed one by more than 1 in 10,000."""
+    return not (isinstance(value, int | float) and math.isclose(value, fixed, rel_tol=1e-4))

@@ -17,13 +17,17 @@ from hpcpta.mock.settings import FutureSettings, MockSettings
 from hpcpta.schema import Count, Section
 from hpcpta.store.study_folder import label
 
-CELL_BYTES, POINT_BYTES = 600, 10_000  # on the root, at least
+# The least memory that the root needs for each cell, and for each point of the grid.
+CELL_BYTES = 600
+POINT_BYTES = 10_000
 MERGED = (("model",), ("mock", "truth"))  # a value for one of these sets only the keys that it has
 
-Place = tuple[str, ...]
+Place = tuple[str, ...]  # a path of keys into nested tables, such as ("model", "gw", "gamma")
 
 
 class StudySettings(Section):
+    """The [study] table: what to measure, on how many mocks, over which grid."""
+
     measure: Literal["snr", "maximum_likelihood", "posterior", "calibration"] = "snr"
     """What is found for each cell."""
     realisations: Count = 1
@@ -34,7 +38,7 @@ class StudySettings(Section):
 
 
 class _Tables(Section):
-    """All but [study] are checked at each point, since the grid may complete them."""
+    """The tables of a study file. All but [study] are validated at each point, since the grid may complete them."""
 
     study: StudySettings
     """The grid, and the measure."""
@@ -49,13 +53,15 @@ class _Tables(Section):
 
 
 class _Future(Section):
+    """The [mock] table of a study that starts from real data."""
+
     mock: FutureSettings
     """What is added to the real array."""
 
 
 @dataclass(frozen=True)
 class Point:
-    """A place on the grid. With a realisation, it is a cell."""
+    """One combination of a study's grid values. A point and a realisation together are a cell."""
 
     coordinates: list[Any]  # as results.csv shows them
     run_file: RunFile  # whose origin names the point
@@ -63,27 +69,34 @@ class Point:
 
     @property
     def name(self) -> str:
-        """From what is simulated, however the file spells it. Defaults are left out, so a release can add keys."""
+        """A digest of the point's [mock] and [model] settings, which identifies it however the file spells them.
+
+        Defaults are left out, so that a release can add keys without renaming stored points.
+        """
         tables = (self.mock, self.run_file.settings.model)
         parts = [table.model_dump(exclude={"accept"}, exclude_defaults=True) for table in tables]
         return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:16]
 
     def realised(self, realisation: int) -> "Point":
-        """With the seeds of one cell. They have 48 bits, which a spreadsheet keeps."""
+        """Return this grid point with the seeds of one realisation. They have 48 bits, which a spreadsheet keeps."""
         seed = int(hashlib.sha256(f"{self.name} {realisation}".encode()).hexdigest()[:12], 16)
         sampler = self.run_file.settings.sampler
-        return self.with_mock(seed=seed)._with(sampler=sampler.model_copy(update={"seed": seed + sampler.seed}))
+        return self.with_mock(seed=seed)._with_tables(sampler=sampler.model_copy(update={"seed": seed + sampler.seed}))
 
     def with_mock(self, **changes: Any) -> "Point":
+        """Return this grid point with these keys of its [mock] table changed."""
         changed = replace(self, mock=self.mock.model_copy(update=changes))
-        return changed._with(mock=changed.mock) if self.run_file.settings.mock else changed
+        return changed._with_tables(mock=changed.mock) if self.run_file.settings.mock else changed
 
-    def _with(self, **tables: Section) -> "Point":
+    def _with_tables(self, **tables: Section) -> "Point":
+        """Return this grid point with whole tables of its run file replaced."""
         return replace(self, run_file=self.run_file.changed(**tables))
 
 
 @dataclass(frozen=True)
 class StudyFile:
+    """A validated study file, with its grid expanded into points."""
+
     origin: str
     measure: str
     realisations: int
@@ -93,32 +106,39 @@ class StudyFile:
 
     @property
     def varies_model(self) -> bool:
-        return any(_place(axis)[0] == "model" for axis in self.axes)
+        """Whether any axis of the study's grid is a key of [model]."""
+        return any(_key_path(axis)[0] == "model" for axis in self.axes)
 
 
 def read_study_file(source: Source) -> StudyFile:
+    """Read a study file, and expand its grid into validated points. Raise InputError for a fault at any of them."""
     tables, origin, folder = read_tables(source)
     study = validated(_Tables, tables, origin).study
     del tables["study"]
     if study.grid == {}:
         raise InputError(f"{origin}: study.grid: it is empty. Add a key, like pulsars = [10, 20], or remove the table.")
-    grid = {axis: _values(axis, values, tables, origin) for axis, values in dotted(study.grid or {})}
-    _require_sane(math.prod(map(len, grid.values())), study.realisations, f"{origin}: study")
-    _point(tables, {axis: values[-1] for axis, values in grid.items()}, origin, folder)  # past a limit, if any is
-    places = (dict(zip(grid, at, strict=True)) for at in itertools.product(*grid.values()))
-    points = [_point(tables, place, origin, folder) for place in places]
-    shared = {key: _shown(value) for key, value in dotted({name: tables.get(name, {}) for name in ("mock", "model")})}
+    grid = {axis: _axis_values(axis, values, tables, origin) for axis, values in dotted(study.grid or {})}
+    _require_feasible_size(math.prod(map(len, grid.values())), study.realisations, f"{origin}: study")
+    # If any point is past a size limit, the largest is. So it is validated first.
+    _grid_point(tables, {axis: values[-1] for axis, values in grid.items()}, origin, folder)
+    combinations = (dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values()))
+    points = [_grid_point(tables, combination, origin, folder) for combination in combinations]
+    shared_tables = {name: tables.get(name, {}) for name in ("mock", "model")}
+    shared = {key: _csv_value(value) for key, value in dotted(shared_tables)}
     return StudyFile(origin, study.measure, study.realisations, list(grid), points, shared)
 
 
-def _require_sane(points: int, realisations: int, place: str) -> None:
-    cells, cure = points * realisations, "Split it into several studies"
-    require_within("cells", cells, place, f"{cure}.")
-    require_within("points in a grid", points, place, f"{cure}.")
-    require_bytes(cells * CELL_BYTES + points * POINT_BYTES, place, f"{cells:,} cells", cure)
+def _require_feasible_size(points: int, realisations: int, place: str) -> None:
+    """Raise InputError if a study has more points or cells than the size limits or the root's memory allow."""
+    cells = points * realisations
+    hint = "Split it into several studies"
+    require_within("cells", cells, place, f"{hint}.")
+    require_within("points in a grid", points, place, f"{hint}.")
+    require_bytes(cells * CELL_BYTES + points * POINT_BYTES, place, f"{cells:,} cells", hint)
 
 
-def _values(axis: str, values: Any, tables: dict[str, Any], origin: str) -> list[Any]:
+def _axis_values(axis: str, values: Any, tables: dict[str, Any], origin: str) -> list[Any]:
+    """Return the values of one axis of a study's grid, numbers first and sorted. Raise InputError for a bad axis."""
     if not isinstance(values, list | tuple) or not values:
         problem = "the list is empty" if values == [] else f"{values!r} is not a list"
         raise InputError(f"{origin}: study.grid.{axis}: {problem}. Give at least one value, as {axis} = [a, b].")
@@ -126,31 +146,37 @@ def _values(axis: str, values: Any, tables: dict[str, Any], origin: str) -> list
         raise InputError(f"{origin}: study.grid.{axis}: this is no key of [mock]. Write it as truth.{axis}.")
     if axis.split(".")[0] in ("sampler", "data", "study"):
         raise InputError(f"{origin}: study.grid.{axis}: only [mock] and [model] can vary. Make a study for each value.")
-    return sorted(values, key=lambda value: (isinstance(shown := _shown(value), str), shown))
+    return sorted(values, key=lambda value: (isinstance(shown := _csv_value(value), str), shown))
 
 
-def _shown(value: Any) -> Any:
-    """A number or a word as it is, a user's function by its name, and anything else as TOML."""
+def _csv_value(value: Any) -> Any:
+    """Return a setting as results.csv shows it: a number or word as it is, a function by name, and else as TOML."""
     if callable(value):
         return getattr(value, "__name__", type(value).__name__)
     if isinstance(value, dict):
-        return "{" + ", ".join(f"{key} = {_shown(each)}" for key, each in value.items()) + "}"
+        return "{" + ", ".join(f"{key} = {_csv_value(item)}" for key, item in value.items()) + "}"
     if isinstance(value, list | tuple):
-        return "[" + ", ".join(str(_shown(each)) for each in value) + "]"
+        return "[" + ", ".join(str(_csv_value(item)) for item in value) + "]"
     return value if isinstance(value, int | float | str) and not isinstance(value, bool) else str(value).lower()
 
 
-def _place(axis: str) -> Place:
-    place = tuple(axis.split("."))
-    place = place if place[0] in ("mock", "model") else ("mock", *place)
-    return (*place[:2], ".".join(place[2:])) if place[:2] == ("mock", "truth") and place[2:] else place
+def _key_path(axis: str) -> Place:
+    """Return the path of keys that a grid's axis sets: "pulsars" gives ("mock", "pulsars")."""
+    path = tuple(axis.split("."))
+    if path[0] not in ("mock", "model"):
+        path = ("mock", *path)
+    if path[:2] == ("mock", "truth") and path[2:]:  # a parameter's name may hold dots
+        return (*path[:2], ".".join(path[2:]))
+    return path
 
 
-def _point(base: dict[str, Any], at: dict[str, Any], origin: str, folder: Path) -> Point:
-    tables, coordinates = copy.deepcopy(base), [_shown(value) for value in at.values()]
-    origin = f"{origin}: cell {label(list(at), coordinates)}" if at else origin
-    for axis, value in at.items():
-        _set(tables, _place(axis), copy.deepcopy(value))
+def _grid_point(base: dict[str, Any], axis_values: dict[str, Any], origin: str, folder: Path) -> Point:
+    """Return the validated point of a study that has the tables `base`, with each axis set to its value."""
+    tables = copy.deepcopy(base)
+    coordinates = [_csv_value(value) for value in axis_values.values()]
+    origin = f"{origin}: cell {label(list(axis_values), coordinates)}" if axis_values else origin
+    for axis, value in axis_values.items():
+        _set_key(tables, _key_path(axis), copy.deepcopy(value))
     future = validated(_Future, {"mock": tables.pop("mock", {})}, origin).mock if "data" in tables else None
     settings = validated(RunSettings, tables, origin)
     mock = future or settings.mock
@@ -158,11 +184,11 @@ def _point(base: dict[str, Any], at: dict[str, Any], origin: str, folder: Path) 
     return Point(coordinates, RunFile(settings, origin, folder), mock)
 
 
-def _set(tables: dict[str, Any], place: Place, value: Any) -> None:
-    """`false` in place of a table turns it off."""
+def _set_key(tables: dict[str, Any], place: Place, value: Any) -> None:
+    """Set the key at this path of nested tables, in place. `false` for a table of the model removes that table."""
     if place in MERGED and isinstance(value, dict):
-        for key, each in value.items():
-            _set(tables, (*place, key), each)
+        for key, item in value.items():
+            _set_key(tables, (*place, key), item)
         return
     for key in place[:-1]:
         if not isinstance(tables.get(key), dict):

@@ -34,11 +34,11 @@ def validate_timing_names(
                 known = [line.key for par in concerned_pars for line in named_by(par, "*")]
                 if key == "hold":
                     known += [parameter for pulsar in concerned_objects for parameter in pulsar.design_names]
-                cure = "Only a par file's parameters can be set free or held. Remove it."
+                hint = "Only a par file's parameters can be set free or held. Remove it."
                 if known:
-                    cure = suggest(pattern, dict.fromkeys(known))
+                    hint = suggest(pattern, dict.fromkeys(known))
                 table = f'model.pulsars."{name}".timing' if name else "model.timing"
-                raise InputError(f"{origin}: {table}.{key}: no par file has a parameter '{pattern}'. {cure}")
+                raise InputError(f"{origin}: {table}.{key}: no par file has a parameter '{pattern}'. {hint}")
 
 
 def with_ephemeris_chosen(pulsar: Pulsar, ephemeris: str | None) -> Pulsar:
@@ -50,37 +50,37 @@ def with_ephemeris_chosen(pulsar: Pulsar, ephemeris: str | None) -> Pulsar:
 
 
 def timing_findings(
-    outlines: Sequence[PulsarMetadata],
+    all_metadata: Sequence[PulsarMetadata],
     sources: Mapping[str, Path | Pulsar],
     ephemeris: str | None,
     model: ModelSettings,
 ) -> list[Finding]:
     """Refuse settings that a pulsar's ready-made residuals cannot follow, and point out a mix of ephemerides."""
     findings = []
-    for outline in outlines:
-        source = sources[outline.name]
+    for metadata in all_metadata:
+        source = sources[metadata.name]
         if isinstance(source, Path) and source.suffix.lower() == ".par":
             continue
-        timing = model.of_pulsar(outline.name).timing
+        timing = model.of_pulsar(metadata.name).timing
         unused = []
         if timing.free:
             unused.append("free under [model.timing]")
         if timing.hold and not (isinstance(source, Pulsar) and source.design_names):
             unused.append("hold under [model.timing]")
-        if ephemeris and not (outline.reading and outline.reading.ephemeris == ephemeris.upper()):
+        if ephemeris and not (metadata.reading and metadata.reading.ephemeris == ephemeris.upper()):
             unused.append("ephemeris under [data]")
         for setting in unused:
             message = f"not read from a par file, so {setting} has no effect. Give its par and tim files."
-            findings.append(refusal("unused_setting", message).about(outline.name))
-    return findings + _mixed_ephemerides(outlines)
+            findings.append(refusal("unused_setting", message).about(metadata.name))
+    return findings + _mixed_ephemerides(all_metadata)
 
 
-def _mixed_ephemerides(outlines: Sequence[PulsarMetadata]) -> list[Finding]:
-    """Each pulsar has the ephemeris that its par file names, though an array is usually analysed with one."""
+def _mixed_ephemerides(all_metadata: Sequence[PulsarMetadata]) -> list[Finding]:
+    """Return a warning if the pulsars were timed with different solar-system ephemerides."""
     pulsars: dict[str, list[str]] = defaultdict(list)
-    for outline in outlines:
-        if outline.reading:
-            pulsars[outline.reading.ephemeris].append(outline.name)
+    for metadata in all_metadata:
+        if metadata.reading:
+            pulsars[metadata.reading.ephemeris].append(metadata.name)
     if len(pulsars) < 2:
         return []
     listed = "; ".join(f"{ephemeris} for {some_of(names, 3)}" for ephemeris, names in sorted(pulsars.items()))

@@ -45,14 +45,14 @@ class UnusedKeys:
             for term in WHITE_TERMS
             if term not in self.keys.of_backends[backend] and _kind_of(lost[0]) in ("", _kind_of(term))
         ]
-        cure = f"{suggest(lost[0], free_keys)} " if free_keys else ""
+        hint = f"{suggest(lost[0], free_keys)} " if free_keys else ""
         if any(pulsar.backends):
-            cure += f"Its backends are {some_of(filter(None, pulsar.backends), 20)}. "
-        cure += "Correct or remove such keys."
+            hint += f"Its backends are {some_of(filter(None, pulsar.backends), 20)}. "
+        hint += "Correct or remove such keys."
         if any(key.endswith("_log10_ecorr") for key in lost):
-            cure += " An ECORR of other TOAs needs a table of its name under [model.ecorr]."
+            hint += " An ECORR of other TOAs needs a table of its name under [model.ecorr]."
         problem = f"{self.keys.dictionary.source} has keys that match nothing, so their noise would be left out"
-        yield refusal("noise_keys", f"{problem}: {some_of(lost)}. {cure}")
+        yield refusal("noise_keys", f"{problem}: {some_of(lost)}. {hint}")
 
     def ecorrs_without_tables(self) -> list[str]:
         """Return the names of the ECORRs by selection, such as PPTA's, that the model does not ask for."""
@@ -77,6 +77,7 @@ class UnusedKeys:
         ]
 
     def _is_white(self, key: str) -> bool:
+        """Return whether a key of the noise dictionary looks like an EFAC, EQUAD or ECORR, even a misspelt one."""
         tail = self._tail(key)
         if is_layout_key(key) or is_process_key(key) or _WIDEBAND.fullmatch(tail):
             return False
@@ -94,7 +95,7 @@ class UnusedKeys:
                 yield from (key for key in keys if meant[key] not in self.keys.dictionary.entries)
 
     def _would_count(self, key: str) -> bool:
-        """Return False for a key that could not change the result, whatever it was meant to be."""
+        """Return whether an unmatched key of the noise dictionary could change the result, were it applied."""
         kind = _kind_of(key)
         if all(self._is_settled(term) for term in ([kind] if kind else ["efac", "equad", "ecorr"])):
             return False
@@ -125,7 +126,7 @@ class UnusedKeys:
         return efac_key.lower() in self.keys.dictionary.by_lower_case
 
     def _is_named_ecorr(self, key: str) -> bool:
-        """Return whether it is the key of a signal of enterprise's with a selection of its own.
+        """Return whether a noise key is that of an ECORR which, in enterprise, is a signal with a selection of its own.
 
         Like red noise, such a signal is in the model only if the run file asks for it.
         """
@@ -134,6 +135,7 @@ class UnusedKeys:
         return name is not None and not get_close_matches(name[1], lacking, cutoff=SLIP_IN_A_NAME)
 
     def _tail(self, key: str) -> str:
+        """Return a key of the noise dictionary without the pulsar's name and the underscore after it."""
         return key[len(self.keys.pulsar.name) + 1 :]
 
 

@@ -1,1 +1,1 @@
-"""One file or folder for each command, which joins the parts. None imports another."""
+"""The commands, which are the Python API: one file or folder for each. None imports another."""

@@ -1,4 +1,4 @@
-"""Says what a run would be."""
+"""`hpcpta check`: validates a run file and its data, and estimates what the run needs."""
 
 from typing import Any
 

@@ -41,17 +41,19 @@ def convert(run_file: Source, out: str | os.PathLike[str], *, comm: Any = None) 
     """
     folder = Path(out)
     with working(comm) as ranks:
-        given = ranks.on_root(lambda: read_data_file(run_file, "convert"))
+        validated_file = ranks.on_root(lambda: read_data_file(run_file, "convert"))
         # Any feather file there would later be taken for part of this array.
         ranks.on_root(lambda: refuse_to_overwrite(sorted(folder.glob("*.feather"))))
-        problem = load_problem(given, ranks, with_details=True, only_copies=True)
+        problem = load_problem(validated_file, ranks, with_details=True, only_copies=True)
         ranks.on_root(lambda: make_folder(folder))
         # Half an array would stand in the way of the next try, so all is checked before anything is written.
-        problem.each_pulsar(lambda index, pulsar: _complete(problem, index, pulsar).name, ranks)
-        return problem.each_pulsar(lambda index, pulsar: _write(_complete(problem, index, pulsar), folder), ranks)
+        problem.each_pulsar(lambda index, pulsar: _for_export(problem, index, pulsar).name, ranks)
+        return problem.each_pulsar(
+            lambda index, pulsar: _write_pulsar(_for_export(problem, index, pulsar), folder), ranks
+        )
 
 
-def _complete(problem: Problem, index: int, pulsar: Pulsar) -> Pulsar:
+def _for_export(problem: Problem, index: int, pulsar: Pulsar) -> Pulsar:
     """Return the pulsar in order of time, with the run's timing model and fixed white noise, and its findings."""
     model = problem.model.pulsars[index]
     white, ecorrs, ecorr_toas = _fixed_white_noise(problem, index, pulsar)
@@ -80,16 +82,20 @@ def _fixed_white_noise(
     parameters = problem.model.parameters.all
     settings = problem.run_file.settings
     assert settings.data and problem.dataset
-    own = settings.model.of_pulsar(pulsar.name)
+    pulsar_settings = settings.model.of_pulsar(pulsar.name)
     array = Assembly(settings.model, [], dictionary=problem.dataset.dictionary, bare_equad=settings.data.equad)
     in_dictionary, dictionary_ecorrs = dictionary_terms(array, model.metadata)
-    sampled = {term for term, value in own.white if isinstance(value, Prior)}
+    sampled = {term for term, value in pulsar_settings.white if isinstance(value, Prior)}
     if sampled & {"log10_t2equad", "log10_tnequad"}:
         sampled |= {"log10_t2equad", "log10_tnequad"}
 
     white = {}
-    for backend, slots in model.white.items() if model.has_white_noise else ():
-        fixed = {term: value for term, slot in slots.items() if isinstance(value := parameters[slot].value, float)}
+    for backend, indices in model.white.items() if model.has_white_noise else ():
+        fixed = {
+            term: value
+            for term, parameter_index in indices.items()
+            if isinstance(value := parameters[parameter_index].value, float)
+        }
         unfixed = {term: value for term, value in in_dictionary[backend].items() if term in sampled}
         white[backend] = {"efac": 1.0} | unfixed | fixed
 
@@ -129,9 +135,10 @@ def _accepted_noise_findings(problem: Problem, pulsar: str) -> list[Finding]:
     ]
 
 
-def _write(pulsar: Pulsar, folder: Path) -> Path:
+def _write_pulsar(pulsar: Pulsar, folder: Path) -> Path:
+    """Write a pulsar to <folder>/<name>.feather, without any extra column that is not finite. Return the path."""
     path = folder / f"{pulsar.name}.feather"
-    numbers = {name: column for name, column in pulsar.columns.items() if np.isfinite(column).all()}
+    finite_columns = {name: column for name, column in pulsar.columns.items() if np.isfinite(column).all()}
     with replacing(path) as file:
-        write_feather(replace(with_geometry(pulsar), columns=numbers), file)
+        write_feather(replace(with_geometry(pulsar), columns=finite_columns), file)
     return path

@@ -1,4 +1,4 @@
-"""The maximum likelihood, from several starts, and the Fisher matrix there."""
+"""`hpcpta fit`: finds the maximum likelihood from several starts, and the Fisher matrix there."""
 
 import os
 from pathlib import Path
@@ -19,7 +19,7 @@ from hpcpta.runner.search import Search, find_maximum, prepare_search
 from hpcpta.store.atomic import read_document, refuse_to_overwrite
 from hpcpta.store.job_folders import WorkFiles
 
-SAME_MAXIMUM = 0.05  # in ln L
+SAME_MAXIMUM = 0.05  # Two searches whose ln L differs by less count as having reached the same maximum.
 
 
 def fit(run_file: Source, out: str | os.PathLike[str], *, starts: int = 4, comm: Any = None) -> dict[str, Any] | None:
@@ -42,8 +42,8 @@ def fit(run_file: Source, out: str | os.PathLike[str], *, starts: int = 4, comm:
     files = WorkFiles(Path(out), "fit")
     with long_job(comm) as job:
         ranks = job.ranks
-        given = ranks.on_root(lambda: read_run_file(run_file))
-        problem = load_problem(given, ranks, given.settings.sampler.ranks_per_chain)
+        validated_file = ranks.on_root(lambda: read_run_file(run_file))
+        problem = load_problem(validated_file, ranks, validated_file.settings.sampler.ranks_per_chain)
         ranks.agree(lambda: _refuse_populations(problem))
         starts = max(starts, ranks.on_root(lambda: _earlier_starts(files, problem)))
         plan = ranks.agree(lambda: plan_sampling(problem))
@@ -51,33 +51,38 @@ def fit(run_file: Source, out: str | os.PathLike[str], *, starts: int = 4, comm:
         problem = spectrum.problem
         with (
             engines_for(problem, plan, ranks, most_groups=ranks.size) as engines,
-            job.holding(files, given, group=engines.group.size) as held,
+            job.holding(files, validated_file, group=engines.group.size) as held_job,
         ):
             job.say(f"Searching from {starts} starts, with the {plan.engine} engine ({plan.reason}).")
-            found = find_maximum(held, problem, engines, files.folder, starts)
-            judgement = spectrum.judge(found.points)
-            problem = problem.with_findings([*judgement.findings, *_findings_of(problem, found)], ranks)
+            search = find_maximum(held_job, problem, engines, files.folder, starts)
+            judgement = spectrum.judge(search.points)
+            problem = problem.with_findings([*judgement.findings, *_search_findings(problem, search)], ranks)
             judged = judgement.entries | {"findings": to_json(problem.findings)}
-            ranks.on_root(lambda: files.conclude(_described(problem, plan.engine, found) | judged))
+            ranks.on_root(lambda: files.conclude(_fit_document(problem, plan.engine, search) | judged))
         return ranks.on_root(lambda: read_document(files.result))
     return None
 
 
 def _refuse_populations(problem: Problem) -> None:
+    """Raise InputError if the model has a hierarchical prior, which a maximum-likelihood fit cannot use."""
     if populations := problem.model.parameters.populations:
         why = "a population is a prior, which has no part in the maximum likelihood"
         raise InputError(f"{problem.run_file.origin}: process {populations[0].name}: {why}. Leave out hierarchical.")
 
 
 def _earlier_starts(files: WorkFiles, problem: Problem) -> int:
-    """0.1.0 saved no work, so its fit is made again, and kept beside the new one if they differ."""
+    """Return how many starts an earlier fit.json in the folder has, or 0. Refuse one with other parameters.
+
+    0.1.0 saved no work, so its fit is made again, and kept beside the new one if they differ.
+    """
     stored = read_json(files.result) if files.result.exists() else {}
     if list(stored.get("parameters", ())) != problem.model.parameters.names:
         refuse_to_overwrite([files.result])
     return len(stored.get("starts", ()))
 
 
-def _findings_of(problem: Problem, search: Search) -> list[Finding]:
+def _search_findings(problem: Problem, search: Search) -> list[Finding]:
+    """Return findings for a fit that has not converged, has no errors, or ends on a boundary of the prior."""
     findings = []
     if not search.best.converged:
         cause = "The search had not settled when it reached its limit of iterations, so this may not be the maximum."
@@ -92,13 +97,16 @@ def _findings_of(problem: Problem, search: Search) -> list[Finding]:
     return findings
 
 
-def _described(problem: Problem, engine: str, found: Search) -> dict[str, Any]:
-    best, fisher = found.best, found.fisher
-    names, covariance = problem.model.parameters.names, fisher.covariance()
+def _fit_document(problem: Problem, engine: str, search: Search) -> dict[str, Any]:
+    """Return the content of fit.json: the best point, its errors, each start's ln L, and the Fisher matrix."""
+    best = search.best
+    fisher = search.fisher
+    names = problem.model.parameters.names
+    covariance = fisher.covariance()
     errors = np.full(len(names), np.nan)
     if covariance is not None:
         errors[fisher.indices] = np.sqrt(covariance.diagonal())
-    reached = [maximum.log_likelihood for maximum in found.maxima]
+    reached = [maximum.log_likelihood for maximum in search.maxima]
     parameters = {
         name: {"value": float(best.point[i]), "error": float(errors[i]), "on_boundary": bool(best.on_boundary[i])}
         | ({"truth": problem.truth[name]} if problem.truth else {})

@@ -1,4 +1,4 @@
-"""The likelihood at given points."""
+"""`hpcpta loglike`: evaluates the log-likelihood at the user's points."""
 
 import logging
 import math
@@ -46,15 +46,15 @@ def loglike(
     if engine not in (None, *get_args(Engine)):
         raise InputError(f"there is no engine '{engine}'. {suggest(str(engine), get_args(Engine))}")
     with working(comm) as ranks:
-        given = ranks.on_root(lambda: read_run_file(run_file))
-        problem = load_problem(given, ranks, given.settings.sampler.ranks_per_chain)
+        validated_file = ranks.on_root(lambda: read_run_file(run_file))
+        problem = load_problem(validated_file, ranks, validated_file.settings.sampler.ranks_per_chain)
         vectors, unused = ranks.on_root(lambda: _read_points(points, problem.model))
         problem = problem.with_findings(unused, ranks)
         plan: Plan | None
         if engine == "reduced":
             plan = ranks.agree(lambda: choose(problem, "reduced", "metropolis", ranks.size, 0))
         else:
-            problem, plan = plan_for_points(problem, engine or given.settings.sampler.engine, ranks, MOST_ROWS)
+            problem, plan = plan_for_points(problem, engine or validated_file.settings.sampler.engine, ranks, MOST_ROWS)
         if plan:
             with engines_for(problem, plan, ranks, most_groups=1) as engines:
                 values = ranks.broadcast(engines.lead(lambda: list(map(engines.likelihood, vectors)))) or []
@@ -71,8 +71,11 @@ def loglike(
 
 def _read_points(points: Points | Path | str, model: Model) -> tuple[list[Vector], list[Finding]]:
     """Return the free parameters' values at each point, and a warning if the points have names that are ignored."""
-    is_file = isinstance(points, str | Path)
-    origin, listed = (str(points), read_json(Path(str(points))).get("points")) if is_file else ("points", points)
+    origin = "points"
+    listed: object = points
+    if isinstance(points, str | Path):
+        origin = str(points)
+        listed = read_json(Path(points)).get("points")
     if not isinstance(listed, list | tuple):
         raise InputError(f'{origin}: there is no list of points. Write {{"points": [{{"name": value, ...}}]}}.')
     vectors = []
@@ -83,9 +86,8 @@ def _read_points(points: Points | Path | str, model: Model) -> tuple[list[Vector
         _refuse_misspellings(point, model, place)
     known = {parameter.name for parameter in model.parameters.all}
     if unused := sorted({str(name) for point in listed for name in point} - known):
-        return vectors, [
-            warning("unused_names", f"{origin}: the model has no {some_of(unused)}, so these are ignored.")
-        ]
+        message = f"{origin}: the model has no {some_of(unused)}, so these are ignored."
+        return vectors, [warning("unused_names", message)]
     return vectors, []
 
 
@@ -95,9 +97,11 @@ def _refuse_misspellings(point: Mapping[str, float], model: Model, place: str) -
     A free parameter that is misspelt is missing, which is refused already. The names of a pulsar are compared only
     with that pulsar's, since a point may cover pulsars that the run file leaves out.
     """
-    every = model.parameters.all
-    known = {parameter.name for parameter in every}
-    omitted = [parameter for parameter in every if isinstance(parameter.value, float) and parameter.name not in point]
+    parameters = model.parameters.all
+    known = {parameter.name for parameter in parameters}
+    omitted = [
+        parameter for parameter in parameters if isinstance(parameter.value, float) and parameter.name not in point
+    ]
     for name in sorted(set(map(str, point)) - known):
         for parameter in omitted:
             prefix = "" if parameter.pulsar is None else f"{model.pulsars[parameter.pulsar].metadata.name}_"

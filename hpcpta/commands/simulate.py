@@ -31,28 +31,29 @@ def simulate(run_file: Source, out: str | os.PathLike[str], *, comm: Any = None)
     """
     folder = Path(out)
     with working(comm) as ranks:
-        given = ranks.on_root(lambda: _with_mock(read_run_file(run_file)))
+        validated_file = ranks.on_root(lambda: _require_mock(read_run_file(run_file)))
         # Any feather file there would later be taken for part of this array.
         ranks.on_root(lambda: refuse_to_overwrite([folder / "truth.json", *folder.glob("*.feather")]))
-        problem = load_problem(given, ranks, mock_ranks=ranks.size)
+        problem = load_problem(validated_file, ranks, mock_ranks=ranks.size)
         ranks.on_root(lambda: make_folder(folder))
-        paths = problem.each_pulsar(lambda index, pulsar: _write(problem, index, pulsar, folder), ranks)
+        paths = problem.each_pulsar(lambda index, pulsar: _write_pulsar(problem, index, pulsar, folder), ranks)
         ranks.on_root(lambda: write_document(folder / "truth.json", {"truth": problem.truth}))
         return paths
 
 
-def _with_mock(run_file: RunFile) -> RunFile:
+def _require_mock(run_file: RunFile) -> RunFile:
+    """Return the run file if it has a [mock] table, and else raise InputError."""
     if run_file.settings.mock is None:
         raise InputError(f"{run_file.origin}: there is no [mock] table to simulate. Put one in place of [data].")
     return run_file
 
 
-def _write(problem: Problem, index: int, pulsar: Pulsar, folder: Path) -> Path:
-    """Write one pulsar, with the true white noise as its dictionary."""
+def _write_pulsar(problem: Problem, index: int, pulsar: Pulsar, folder: Path) -> Path:
+    """Write a mock pulsar to <folder>/<name>.feather, with its true white noise as its dictionary. Return the path."""
     model = problem.model.pulsars[index]
     parameters = problem.model.parameters.all
     white = {
-        backend: {term: problem.truth[parameters[slot].name] for term, slot in terms.items()}
+        backend: {term: problem.truth[parameters[parameter_index].name] for term, parameter_index in terms.items()}
         for backend, terms in model.white.items()
         if model.has_white_noise
     }

@@ -1,4 +1,4 @@
-"""How the jobs in a folder are doing. It only reads, and only what is safe to read while they go on."""
+"""`hpcpta status`: how the jobs in a folder are doing. It reads only what is safe to read while they run."""
 
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -16,35 +16,41 @@ from hpcpta.store.study_tally import Tally, tally
 
 @dataclass(frozen=True)
 class Status:
+    """The state of one job in an output folder: a run, a fit, a noise analysis or a detection."""
+
     running: bool
     finished: bool
     progress: Progress | None  # at the last checkpoint
-    saved_at: float | None
-    starts: list[dict[str, Any]]
+    saved_at: float | None  # the Unix time of that checkpoint
+    starts: list[dict[str, Any]]  # the record of each time that the job was started
     result: Path | None  # the last that was written
 
 
 def study_status(folder: Path) -> tuple[Tally, int] | None:
-    """With the number of jobs at work on it. None for a folder that holds no study."""
+    """Return the tally of a study's cells and the number of jobs at work on it, or None if the folder has no study."""
     files = StudyFiles(folder)
-    return (tally(files, files.read_grid(), files.read_records()), files.writers()) if files.grid.exists() else None
+    if not files.grid.exists():
+        return None
+    return tally(files, files.read_grid(), files.read_records()), files.writers()
 
 
 def statuses(folder: Path) -> dict[str, Status]:
-    """Of the folder's run under "", and of its fit, noise analysis and detection under their names."""
-    found, run = {}, RunFiles(folder)
+    """Return the status of each job in a folder: its run under "", and any fit, noise or detection by name."""
+    by_name = {}
+    run = RunFiles(folder)
     if any(path.exists() for path in (run.lock, run.checkpoint, run.previous, run.summary)):
-        found[""] = _status(run, run.summary)
+        by_name[""] = _status(run, run.summary)
     for files in (WorkFiles(folder, name) for name in ("fit", "noise", "detection")):
         if files.folder.is_dir() or files.result.exists():
-            found[files.folder.name] = _status(files, files.result)
-    return found
+            by_name[files.folder.name] = _status(files, files.result)
+    return by_name
 
 
 def _status(files: JobFiles, result: Path) -> Status:
+    """Return one job's status from its lock, its progress file and the file of its result."""
     saved = read_side_file(files.progress, ["steps"])
     running = is_held(files.lock)
-    known = {each.name: saved[each.name] for each in fields(Progress) if each.name in saved}
+    known = {field.name: saved[field.name] for field in fields(Progress) if field.name in saved}
     progress = Progress(**known) if saved else None
     # A job that was being extended when it died has an older, finished result.
     finished = result.exists() and not progress
@@ -53,5 +59,10 @@ def _status(files: JobFiles, result: Path) -> Status:
         finished = summary["finished"] and (not progress or summary["draws"] == progress.draws)
     starts = read_starts(files.record)
     return Status(
-        running, finished and not running, progress, saved.get("time"), starts, result if result.exists() else None
+        running=running,
+        finished=finished and not running,
+        progress=progress,
+        saved_at=saved.get("time"),
+        starts=starts,
+        result=result if result.exists() else None,
     )

@@ -22,13 +22,17 @@ from hpcpta.store.atomic import make_folder, replacing
 from hpcpta.store.run_folder import RunFiles
 
 WARNING_S = 120  # before the time limit, at which SLURM asks the job to save
-MIN_MINUTES, MAX_MINUTES = 15, 12 * 60  # short jobs start sooner, and a requeue loses nothing
-PLAIN_MINUTES, PLAIN_GIGABYTES = 60, 2.0  # where there is no estimate
-STUDY_TASKS = 16
-DETECTION_RUNS = 10  # that a detection costs
+# The range of the estimated time limit. Short jobs start sooner, and a requeue loses nothing.
+MIN_MINUTES = 15
+MAX_MINUTES = 12 * 60
+# The request for a command that has no estimate.
+DEFAULT_MINUTES = 60
+DEFAULT_GIGABYTES = 2.0
+STUDY_TASKS = 16  # the default size of a study's job array
+DETECTION_RUNS = 10  # A detection is taken to cost as much as this many runs.
 
-# Our option, and the sets of the user's options that sbatch refuses beside it, or that it would overrule.
-RIVALS = {
+# For an option of ours, the sets of the user's options that sbatch refuses beside it, or that it would overrule.
+CONFLICTS = {
     "mem-per-cpu": [{"mem"}, {"mem-per-gpu"}],
     "ntasks": [{"nodes", "ntasks-per-node"}],
     "requeue": [{"no-requeue"}],
@@ -42,13 +46,15 @@ Options = dict[str, str | None]  # sbatch's long options, where None stands for 
 
 @dataclass(frozen=True)
 class BatchJob:
+    """A SLURM batch script, and the arguments to submit it with."""
+
     script: str
     arguments: list[str]  # for sbatch's command line, which alone beats the SBATCH_* variables
 
 
 @dataclass(frozen=True)
 class Request:
-    """What the user asks for, in place of the estimate."""
+    """The options of `hpcpta submit`. Those that the user gives replace the estimates."""
 
     ranks: int | None = None
     minutes: int | None = None
@@ -62,27 +68,27 @@ class Request:
 
 
 def batch_job(run_file: Path, out: Path, request: Request) -> BatchJob:
-    is_study = "study" in read_tables(run_file)[0]
-    if request.command and is_study:
-        raise InputError(f"{run_file}: this is a study file, which only study can take. Leave out --command.")
-    command = "study" if is_study else request.command or "run"
-    for flag, owner in (("tasks", "study"), ("starts", "fit"), ("trials", "detect"), ("dropout", "detect")):
-        if getattr(request, flag) and command != owner:
-            raise InputError(f"{run_file}: --{flag} is for {owner} alone, and this job is {command}. Leave it out.")
-    for flag in ("starts", "trials"):
-        require_within(flag, getattr(request, flag) or 0, f"--{flag}", "Ask for fewer.")
+    """Return the SLURM script that runs a command on this run file, with estimated ranks, time and memory.
+
+    Raises:
+        InputError: The run file, its data or the request is bad.
+    """
+    command = _choose_command(run_file, request)
+    is_study = command == "study"
     if command == "run":
         RunFiles(out).refuse_foreign()
     with working(Ranks()) as alone:
         tasks = min(request.tasks or STUDY_TASKS, count_cells(run_file)) if is_study else 0
-        ranks, estimate, gigabytes = _needs(command, run_file, request, alone)
+        ranks, estimated_minutes, gigabytes = _estimate_resources(command, run_file, request, alone)
     slowdown = math.ceil(ranks / (request.ranks or ranks))
-    minutes = request.minutes or math.ceil(min(max(estimate * slowdown, MIN_MINUTES), MAX_MINUTES))
+    minutes = request.minutes or math.ceil(min(max(estimated_minutes * slowdown, MIN_MINUTES), MAX_MINUTES))
+
     asked: Options = {
         name: str(count) for name, count in (("ntasks", request.ranks), ("time", request.minutes)) if count
     }
-    asked |= dict(map(_option, request.options))
-    guesses: Options = {
+    asked |= dict(map(_parse_option, request.options))
+    # These stand only in the script, so that the user's SBATCH_* variables overrule them.
+    estimated: Options = {
         "job-name": re.sub(r"[^A-Za-z0-9_.-]+", "_", run_file.stem),
         "ntasks": str(ranks),
         **({} if MEMORY_VARIABLES & os.environ.keys() else {"mem-per-cpu": f"{math.ceil(1024 * gigabytes)}M"}),
@@ -98,36 +104,64 @@ def batch_job(run_file: Path, out: Path, request: Request) -> BatchJob:
         "output": "slurm-%A_%a.out" if is_study else "slurm-%j.out",
         "open-mode": "append",
     }
-    guesses, needed = _yielding(guesses, asked), _yielding(needed, asked)
+    estimated = _without_conflicts(estimated, asked)
+    needed = _without_conflicts(needed, asked)
+    script = _script(command, run_file, out, request, estimated | needed | asked)
+    return BatchJob(script, [_long_option(name, value) for name, value in (needed | asked).items()])
+
+
+def _choose_command(run_file: Path, request: Request) -> str:
+    """Return the hpcpta command that a batch job is to run. Raise InputError for a flag that does not fit it."""
+    is_study = "study" in read_tables(run_file)[0]
+    if request.command and is_study:
+        raise InputError(f"{run_file}: this is a study file, which only study can take. Leave out --command.")
+    command = "study" if is_study else request.command or "run"
+    for flag, owner in (("tasks", "study"), ("starts", "fit"), ("trials", "detect"), ("dropout", "detect")):
+        if getattr(request, flag) and command != owner:
+            raise InputError(f"{run_file}: --{flag} is for {owner} alone, and this job is {command}. Leave it out.")
+    for flag in ("starts", "trials"):
+        require_within(flag, getattr(request, flag) or 0, f"--{flag}", "Ask for fewer.")
+    return command
+
+
+def _script(command: str, run_file: Path, out: Path, request: Request, options: Options) -> str:
+    """Return the text of a batch script with these #SBATCH options, which runs the command under the supervisor."""
     flags = [f"--{flag}={count}" for flag in ("starts", "trials") if (count := getattr(request, flag))]
-    flags += ["--dropout"] * request.dropout
+    if request.dropout:
+        flags.append("--dropout")
     program = [sys.executable, "-m", "hpcpta", command, str(run_file.absolute()), "-o", str(out.absolute()), *flags]
     supervisor = [sys.executable, "-m", "hpcpta", "supervise", "-o", str(out.absolute())]
     lines = [
         "#!/bin/bash",
-        *(f"#SBATCH {_written(name, value and _quoted(value))}" for name, value in (guesses | needed | asked).items()),
+        *(f"#SBATCH {_long_option(name, value and _quoted(value))}" for name, value in options.items()),
         "",
         "# The supervisor has the ranks save when SLURM warns it, and requeues the job until it is done.",
         f"exec {shlex.join(supervisor)} -- \\",
-        f"    {shlex.join([*_words(request.launcher), *program])}\n",
+        f"    {shlex.join([*_launcher_words(request.launcher), *program])}\n",
     ]
-    return BatchJob("\n".join(lines), [_written(name, value) for name, value in (needed | asked).items()])
+    return "\n".join(lines)
 
 
-def _needs(command: str, run_file: Path, request: Request, alone: Ranks) -> tuple[int, float, float]:
-    """Ranks, minutes, and gigabytes for each rank. The input is checked on the way."""
+def _estimate_resources(command: str, run_file: Path, request: Request, alone: Ranks) -> tuple[int, float, float]:
+    """Return the ranks, minutes and gigabytes per rank to ask of SLURM, with margins. This validates the input too."""
     if command == "study":
-        return 1, PLAIN_MINUTES, PLAIN_GIGABYTES
+        return 1, DEFAULT_MINUTES, DEFAULT_GIGABYTES
     if command == "noise":
-        return len(load_problem(read_data_file(run_file, command), alone).model.pulsars), PLAIN_MINUTES, PLAIN_GIGABYTES
+        problem = load_problem(read_data_file(run_file, command), alone)
+        return len(problem.model.pulsars), DEFAULT_MINUTES, DEFAULT_GIGABYTES
     needs = overview(run_file, alone)
-    ranks = needs.ranks // read_run_file(run_file).settings.sampler.chains * (request.starts or 4)
-    minutes = 3 * needs.minutes * (DETECTION_RUNS * (1 + request.dropout) if command == "detect" else 1) + 10
-    return ranks if command == "fit" else needs.ranks, minutes, 1.5 * needs.gigabytes_per_rank + 0.5
+    ranks = needs.ranks
+    if command == "fit":
+        ranks_per_start = needs.ranks // read_run_file(run_file).settings.sampler.chains
+        ranks = ranks_per_start * (request.starts or 4)
+    runs = 1
+    if command == "detect":
+        runs = 2 * DETECTION_RUNS if request.dropout else DETECTION_RUNS
+    return ranks, 3 * needs.minutes * runs + 10, 1.5 * needs.gigabytes_per_rank + 0.5
 
 
 def submit(job: BatchJob, out: Path) -> str:
-    """Keep the script in the output folder, and submit it. Returns the job's number."""
+    """Save a batch script in the output folder, submit it with sbatch, and return the job's number."""
     if not shutil.which("sbatch"):
         raise InputError("sbatch was not found. Submit from a login node, or print the script with --dry-run.")
     make_folder(out)
@@ -140,13 +174,16 @@ def submit(job: BatchJob, out: Path) -> str:
     command = ["sbatch", "--parsable", *job.arguments, str(path.absolute())]
     done = subprocess.run(command, env=inherited, capture_output=True, text=True, check=False)
     if done.returncode:
-        cure = "Mend it with --ranks, --minutes or --sbatch, or edit that file and give it to sbatch."
-        raise InputError(f"{path}: SLURM refused the job ({' '.join(done.stderr.split())}). {cure}")
+        hint = "Mend it with --ranks, --minutes or --sbatch, or edit that file and give it to sbatch."
+        raise InputError(f"{path}: SLURM refused the job ({' '.join(done.stderr.split())}). {hint}")
     return done.stdout.strip().split(";")[0]
 
 
 def _warning_s(limit: str) -> int:
-    """At most a quarter of a limit in sbatch's forms M, M:S or H:M:S. A job must have time to work before it."""
+    """Return how many seconds before its time limit SLURM is to warn a job: WARNING_S, or a quarter of a short limit.
+
+    `limit` is in one of sbatch's forms, such as M, M:S or H:M:S.
+    """
     if not re.fullmatch(r"[0-9]+(:[0-9]+){0,2}", limit):
         return WARNING_S  # it has days, or is for sbatch to refuse
     parts = [int(part) for part in limit.split(":")]
@@ -154,32 +191,35 @@ def _warning_s(limit: str) -> int:
     return min(WARNING_S, 15 * max(minutes, 1)) if any(parts) else WARNING_S  # 0 is no limit
 
 
-def _words(launcher: str) -> list[str]:
+def _launcher_words(launcher: str) -> list[str]:
+    """Split the text of --launcher into words as a shell would. Raise InputError if that fails."""
     try:
         return shlex.split(launcher)
     except ValueError as error:
         raise InputError(f"--launcher {launcher}: {error}. Give a command such as 'srun --mpi=pmix'.") from None
 
 
-def _option(given: str) -> tuple[str, str | None]:
-    name, equals, value = given.lstrip("-").partition("=")
+def _parse_option(text: str) -> tuple[str, str | None]:
+    """Split a --sbatch option such as "partition=short" into its name and value, which is None for a flag."""
+    name, equals, value = text.lstrip("-").partition("=")
     if not re.fullmatch(r"[a-z][a-z-]+", name):
-        raise InputError(f"--sbatch {given}: this is not a long option of sbatch. Write it like partition=short.")
+        raise InputError(f"--sbatch {text}: this is not a long option of sbatch. Write it like partition=short.")
     return name, value if equals else None
 
 
-def _yielding(ours: Options, asked: Options) -> Options:
-    """Those of our options that the user's neither replace nor exclude."""
-    rivals = {name: [{name}, *RIVALS.get(name, [])] for name in ours}
-    return {name: value for name, value in ours.items() if not any(each <= asked.keys() for each in rivals[name])}
+def _without_conflicts(ours: Options, asked: Options) -> Options:
+    """Return those of our sbatch options that the user's options neither replace nor conflict with."""
+    conflicts = {name: [{name}, *CONFLICTS.get(name, [])] for name in ours}
+    return {name: value for name, value in ours.items() if not any(names <= asked.keys() for names in conflicts[name])}
 
 
-def _written(name: str, value: str | None) -> str:
+def _long_option(name: str, value: str | None) -> str:
+    """Return an option as sbatch takes it: "--name=value", or "--name" for a flag."""
     return f"--{name}" if value is None else f"--{name}={value}"
 
 
 def _quoted(text: str) -> str:
-    """For an #SBATCH line, which sbatch splits by rules of its own."""
+    """Return the text quoted for an #SBATCH line, which sbatch splits by rules of its own."""
     if not text.isprintable():
         raise InputError(f"{text!r} holds a line break or a control character, which SLURM cannot take. Rename it.")
     return text if re.fullmatch(r"[\w./:,@+=-]+", text) else '"' + re.sub(r'(["\\])', r"\\\1", text) + '"'

@@ -10,6 +10,8 @@ from hpcpta.parallel.stopping import StopRequests
 
 @dataclass(frozen=True)
 class Progress:
+    """How far a job has come, as the terminal shows it and progress.json stores it."""
+
     steps: int  # of each chain, or else the items that are done
     expected_steps: int | None = None  # None until it can be told
     seconds_left: float | None = None  # to the expected end, or else to the end of burn-in
@@ -28,7 +30,10 @@ _attendance: ContextVar[tuple[StopRequests, Watcher | None]] = ContextVar("atten
 
 @contextmanager
 def attended(watcher: Watcher | None = None) -> Iterator[tuple[StopRequests, Watcher | None]]:
-    """Meanwhile signals are noted, and any job's progress goes to the watcher. The outermost call counts."""
+    """Catch stop signals within the block, and send any job's progress to the watcher. Yield the requests and watcher.
+
+    Within another such block, it yields those of the outer one.
+    """
     if outer := _attendance.get(None):
         yield outer
         return

@@ -28,24 +28,33 @@ from hpcpta.store.run_result import Result, load
 
 log = logging.getLogger(__name__)
 
-STRETCHES = 120  # of a pulsar's span
-SPECTRUM_DRAWS = 2000
+TIME_BINS = 120  # over a pulsar's span, in which its residuals are averaged for the report
+SPECTRUM_DRAWS = 2000  # about how many posterior draws a spectrum's quantiles are taken from
 
 
 class ReportRecorder:
-    """Its `problem` summarises each pulsar as it is read, which spares reading the data again."""
+    """Collects what the report shows of the data. Use its `problem`, which summarises each pulsar as it is read.
+
+    That spares reading the data a second time.
+    """
 
     def __init__(self, problem: Problem) -> None:
-        self._given, self.problem = problem, replace(problem, load=self._load)
+        self._original = problem
+        self.problem = replace(problem, load=self._load_and_summarise)
         self._summaries: dict[int, ResidualSummary] = {}
 
     def store(self, folder: Path, ranks: Ranks, anew: bool = False, model: Model | None = None) -> None:
-        """`model` is that of the folder's chains, where it is not the problem's."""
-        summaries = {index: each for part in ranks.gather(self._summaries) for index, each in part.items()}
-        files, model, settings = ReportFiles(folder), model or self._given.model, self._given.run_file.settings.model
+        """Gather the pulsars' summaries, and write them with the priors for the report. Collective.
+
+        Existing files are kept unless `anew`. `model` is that of the folder's chains, where it is not the problem's.
+        """
+        summaries = {index: summary for of_rank in ranks.gather(self._summaries) for index, summary in of_rank.items()}
+        files = ReportFiles(folder)
+        model = model or self._original.model
+        settings = self._original.run_file.settings.model
         if ranks.is_root and (anew or not files.metadata.exists()):
             with harmless(files.metadata):
-                commons = {name: each.model_dump(exclude_none=True) for name, each in settings.commons().items()}
+                commons = {name: table.model_dump(exclude_none=True) for name, table in settings.commons().items()}
                 priors = dict(zip(model.parameters.names, model.parameters.prior.priors, strict=True))
                 pulsars = [summaries[index] for index in sorted(summaries)]
                 make_folder(files.parts)
@@ -56,21 +65,27 @@ class ReportRecorder:
                 readings = {name: vars(reading) for name, reading in model.readings.items()}
                 write_document(files.readings, {"pulsars": readings})
 
-    def _load(self, index: int) -> Pulsar:
-        pulsar = self._given.load(index)
+    def _load_and_summarise(self, index: int) -> Pulsar:
+        """Load the pulsar of this index, and keep a summary of its residuals for the report."""
+        pulsar = self._original.load(index)
         with harmless(f"the residual summary of {pulsar.name}"):
-            own = [each.name for each in self._given.model.parameters.free if each.pulsar == index]
-            self._summaries[index] = _residual_summary(pulsar, own)
+            names = [parameter.name for parameter in self._original.model.parameters.free if parameter.pulsar == index]
+            self._summaries[index] = _residual_summary(pulsar, names)
         return pulsar
 
 
 def illustrate(model: Model | None, run: Path, out: Path) -> None:
-    """Once the chains in `run` have finished: announce their findings, and update the report in `out`."""
-    spectra, contours, drawn = ReportFiles(run).spectra, RunFiles(run).contours, {}
+    """Announce the findings about the finished chains in `run`, and update their figures and the report in `out`."""
+    spectra = ReportFiles(run).spectra
+    contours = RunFiles(run).contours
+    drawn = {}
     if RunFiles(run).summary.exists():  # a detection with every parameter fixed has no chains
-        result, outdated = load(run), True
+        result = load(run)
+        outdated = True
         # The others were announced as they were found, and the terminal's verdict shows the chains' progress.
-        announce(each for each in result.findings if each.kind in CHAIN_KINDS and each.kind not in PROGRESS_KINDS)
+        announce(
+            finding for finding in result.findings if finding.kind in CHAIN_KINDS and finding.kind not in PROGRESS_KINDS
+        )
         with harmless(spectra):
             outdated = not spectra.exists() or read_document(spectra)["draws"] != result.summary["draws"]
         with harmless(contours):
@@ -86,12 +101,14 @@ def illustrate(model: Model | None, run: Path, out: Path) -> None:
 
 
 def record_spectra(model: Model, run: Path) -> None:
+    """Store the posterior quantiles of each common process's spectrum and sampled ORF, for the report of a run."""
     with harmless(path := ReportFiles(run).spectra):
         result = load(run)
         write_document(path, {"draws": result.summary["draws"], "spectra": _spectra(model, result)})
 
 
 def _write_contours(result: Result, path: Path) -> dict[str, bytes]:
+    """Write a run's contour plot as a PNG, and return {"contours": its bytes}, or {} if there is nothing to plot."""
     from hpcpta.report.contours import contours_png
 
     if not (png := contours_png(result)):
@@ -103,7 +120,7 @@ def _write_contours(result: Result, path: Path) -> dict[str, bytes]:
 
 @contextmanager
 def harmless(what: object) -> Iterator[None]:
-    """No fault in a picture may cost a run."""
+    """Turn any exception in the block into a logged warning about `what`, so that a failed figure never costs a run."""
     try:
         yield
     except Exception as error:
@@ -112,61 +129,74 @@ def harmless(what: object) -> Iterator[None]:
 
 
 def _residual_summary(pulsar: Pulsar, parameters: list[str]) -> ResidualSummary:
-    errors_us, terms = 1e6 * pulsar.errors_s, quadratic(pulsar.toas_s)
-    weights, residuals_us = errors_us**-2, 1e6 * pulsar.residuals_s
+    """Return a pulsar's residuals for the report: less a fitted quadratic, and as weighted means in bins of time."""
+    errors_us = 1e6 * pulsar.errors_s
+    weights = errors_us**-2
+    terms = quadratic(pulsar.toas_s)
+    residuals_us = 1e6 * pulsar.residuals_s
     residuals_us -= terms @ np.linalg.lstsq(terms / errors_us[:, None], residuals_us / errors_us)[0]
-    places = STRETCHES * (pulsar.toas_s - pulsar.toas_s.min()) // np.ptp(pulsar.toas_s)
-    stretch = np.unique(places, return_inverse=True)[1]
-    totals = np.bincount(stretch, weights)
-    mjd, means = (np.bincount(stretch, weights * each) / totals for each in (pulsar.toas_s / DAY_S, residuals_us))
-    rms = float(np.sqrt(np.average(residuals_us**2, weights=weights)))
-    series = mjd.round(1).tolist(), rounded(means), rounded(np.power(totals, -0.5))
-    return ResidualSummary(pulsar.name, len(weights), float(np.median(errors_us)), rms, *series, parameters)
+    bins = TIME_BINS * (pulsar.toas_s - pulsar.toas_s.min()) // np.ptp(pulsar.toas_s)
+    bin_of_toa = np.unique(bins, return_inverse=True)[1]  # which numbers only the bins that have TOAs
+    bin_weights = np.bincount(bin_of_toa, weights)
+    mjd = np.bincount(bin_of_toa, weights * (pulsar.toas_s / DAY_S)) / bin_weights
+    means_us = np.bincount(bin_of_toa, weights * residuals_us) / bin_weights
+    rms_us = float(np.sqrt(np.average(residuals_us**2, weights=weights)))
+    series = mjd.round(1).tolist(), rounded(means_us), rounded(np.power(bin_weights, -0.5))
+    return ResidualSummary(pulsar.name, len(weights), float(np.median(errors_us)), rms_us, *series, parameters)
 
 
 def rounded(values: Vector) -> list[float]:
+    """Return the values as a list, rounded to four significant digits to keep the stored JSON small."""
     return [float(f"{value:.4g}") for value in values.tolist()]
 
 
 def _spectra(model: Model, result: Result) -> dict[str, dict[str, list[float]]]:
+    """Return the posterior quantiles of each common process's spectrum and sampled ORF, by the process's name."""
     names = result.summary["common_parameters"]
-    draws = [each.ravel() for each in read_chains(RunFiles(result.folder).chains, names).values()]
+    draws = [column.ravel() for column in read_chains(RunFiles(result.folder).chains, names).values()]
     rows = np.transpose(draws)[:: max(1, len(draws[0]) // SPECTRUM_DRAWS)] if draws else np.zeros((1, 0))
     points = np.zeros((len(rows), len(model.parameters.names)))
     points[:, [model.parameters.names.index(name) for name in names]] = rows
-    every = [model.parameters.expand(point) for point in points]
+    full_vectors = [model.parameters.expand(point) for point in points]
     return {
-        each.process.name: spectrum_bands(each.process, every) | _correlation_bands(each, every)
-        for each in model.commons
+        common.process.name: spectrum_bands(common.process, full_vectors) | _correlation_bands(common, full_vectors)
+        for common in model.commons
     }
 
 
-def spectrum_bands(process: Process, every: Sequence[Vector]) -> dict[str, list[float]]:
-    """Over these values, quantiles of log10 rho: the rms in seconds within 1/T of each frequency."""
-    grid, step = process.grid, process.basis.harmonic_per_yr
-    variances, seen = np.array([process.variances(values)[::2] for values in every]), grid.frequencies > 0.8 * step
-    return {"hz": (grid.frequencies[seen] / YEAR_S).tolist()} | _quantiles(
-        np.log10((variances * step / grid.widths)[:, seen].clip(1e-100)) / 2
-    )
+def spectrum_bands(process: Process, full_vectors: Sequence[Vector]) -> dict[str, list[float]]:
+    """Return a process's frequencies under "hz", and the quantiles of log10 rho there over these parameter values.
+
+    rho is the rms in seconds within a band of width 1/T. Frequencies well below 1/T are left out.
+    """
+    grid = process.grid
+    step = process.basis.harmonic_per_yr
+    variances = np.array([process.variances(values)[::2] for values in full_vectors])
+    shown = grid.frequencies > 0.8 * step
+    log10_rho = np.log10((variances * step / grid.widths)[:, shown].clip(1e-100)) / 2
+    return {"hz": (grid.frequencies[shown] / YEAR_S).tolist()} | _quantiles(log10_rho)
 
 
-def _correlation_bands(common: CommonProcess, every: Sequence[Vector]) -> dict[str, list[float]]:
-    """Against the angle. A user's function may depend on more than that, so it is taken at the pulsars' own pairs."""
+def _correlation_bands(common: CommonProcess, full_vectors: Sequence[Vector]) -> dict[str, list[float]]:
+    """Return the quantiles of a sampled ORF against the angle between pulsars, or {} for a fixed ORF.
+
+    A user's function may depend on more than the angle, so it is taken at the array's own pairs.
+    """
     if not isinstance(sampled := common.correlation, SampledCorrelation):
         return {}
     if isinstance(sampled.form, Family):
         angles = np.linspace(0, 180, 181)
-        curves = np.array(every)[:, sampled.indices] @ sampled.form.terms(np.cos(np.radians(angles))).T
+        curves = np.array(full_vectors)[:, sampled.indices] @ sampled.form.terms(np.cos(np.radians(angles))).T
     else:
         pairs = np.triu_indices(len(sampled.positions), 1)
         angles = np.degrees(np.arccos((sampled.positions @ sampled.positions.T)[pairs].clip(-1, 1)))
-        some = np.argsort(angles)[:: 1 + len(angles) // 200]
-        angles, curves = (
-            angles[some],
-            np.array([sampled.at(values)[pairs][some] for values in every[:: 1 + len(every) // 300]]),
-        )
+        shown = np.argsort(angles)[:: 1 + len(angles) // 200]
+        thinned = full_vectors[:: 1 + len(full_vectors) // 300]
+        angles = angles[shown]
+        curves = np.array([sampled.at(values)[pairs][shown] for values in thinned])
     return {"angles_deg": angles.tolist()} | _quantiles(curves, "correlation_")
 
 
 def _quantiles(rows: Matrix, prefix: str = "") -> dict[str, list[float]]:
+    """Return each standard quantile of every column of `rows`, under the quantile's name with this prefix."""
     return {prefix + key: np.quantile(rows, level, axis=0).tolist() for key, level in QUANTILES.items()}

@@ -1,1 +1,1 @@
-"""hpcpta study."""
+"""`hpcpta study`: measures many mock arrays over a grid of settings."""

@@ -84,7 +84,8 @@ def test_no_key_is_in_two_lists():
 )
 def test_pint_refuses_a_line_that_it_cannot_apply_and_advises_tempo2(tmp_path, line):
     path = save(tmp_path, f"EPHVER 5\n{line}")
-    message, number = refusal(read, path, "pint"), len(path.read_text().splitlines())
+    message = refusal(read, path, "pint")
+    number = len(path.read_text().splitlines())
     assert message.startswith(f"{path}: line {number}: ") and "Install tempo2" in message
 
 
@@ -145,6 +146,33 @@ def test_without_tempo2_auto_is_pint_and_asking_for_it_is_an_error(tmp_path, mon
     assert "tempo2 was not found" in refusal(read, path, "tempo2")
 
 
+def pretend_libstempo_is(version, folder, monkeypatch):
+    """Put a record of this version of libstempo ahead of the installed one's."""
+    record = folder / "site" / f"libstempo-{version}.dist-info"
+    record.mkdir(parents=True)
+    (record / "METADATA").write_text(f"Name: libstempo\nVersion: {version}\n")
+    monkeypatch.syspath_prepend(record.parent)
+
+
+@needs_tempo2
+@pytest.mark.parametrize("package", ["auto", "tempo2"])
+def test_an_old_libstempo_is_refused_with_the_cure(tmp_path, monkeypatch, package):
+    pretend_libstempo_is("2.5.0", tmp_path, monkeypatch)
+    path = save(tmp_path, "EPHVER 5")
+    message = refusal(read, path, package)
+    assert message.startswith(f"{path}: libstempo 2.5.0 is too old")
+    assert "pip install 'libstempo>=2.5.1'" in message
+
+
+@needs_tempo2
+@pytest.mark.parametrize(
+    ("version", "package"), [("2.10.0", "tempo2"), pytest.param("2.5.0", "pint", marks=needs_pint)]
+)
+def test_libstempo_is_no_obstacle_if_it_is_newer_or_unused(tmp_path, monkeypatch, version, package):
+    pretend_libstempo_is(version, tmp_path, monkeypatch)
+    assert read(save(tmp_path, "EPHVER 5"), package).reading.package.lower().startswith(package)
+
+
 @needs_tempo2
 def test_a_users_own_tempo2_comes_first(runtime, monkeypatch):
     monkeypatch.setenv("TEMPO2", str(runtime))
@@ -180,7 +208,8 @@ def test_a_mistyped_line_is_refused_with_its_number(tmp_path, line):
 @needs_tempo2
 @pytest.mark.parametrize("package", PACKAGES)
 def test_the_iptas_forms_of_clock_file_fill_in_for_tempo2s(at_parkes, clocks, tmp_path, package):
-    wanted_s, own = real_tempo2(at_parkes, clocks.parent)[1], tmp_path / "own"
+    wanted_s = real_tempo2(at_parkes, clocks.parent)[1]
+    own = tmp_path / "own"
     own.mkdir()
     rows = np.loadtxt(clocks / "pks2gps.clk")
     (own / "time_pks.dat").write_text("".join(f"{mjd:9.2f}{0:12.3f}{1e6 * s:12.6f} 7\n" for mjd, s in rows))
@@ -239,7 +268,8 @@ def test_the_cache_follows_an_included_file_and_spares_tempo2(tmp_path, runtime,
 @needs_pint
 @needs_tempo2
 def test_check_and_the_report_say_how_each_pulsar_was_read(tmp_path):
-    ours, theirs = save(tmp_path / "pint", "UNITS TDB\nEPHEM DE440"), save(tmp_path / "tempo2", "EPHVER 5\nEPHEM DE436")
+    ours = save(tmp_path / "pint", "UNITS TDB\nEPHEM DE440")
+    theirs = save(tmp_path / "tempo2", "EPHVER 5\nEPHEM DE436")
     theirs.write_text(theirs.read_text().replace("B1855+09", "J1257+0943").replace("RAJ 18", "RAJ 12"))
     tables = {"data": {"files": ["*/a.par"]}, "model": GW, "sampler": {"chains": 2, "burn_in": 20, "draws": 10}}
     run_file = write_toml(tmp_path / "run.toml", tables)

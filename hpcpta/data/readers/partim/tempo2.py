@@ -8,7 +8,7 @@ import subprocess
 import sys
 from collections.abc import Mapping
 from dataclasses import replace
-from importlib import util
+from importlib import metadata, util
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -38,6 +38,7 @@ from hpcpta.findings import Finding, refusal, warning
 from hpcpta.quantities import DAY_S, Mask, Vector
 
 TESTED_VERSION = "2025.02.1"  # which scripts/install.sh and environment.yml install
+OLDEST_LIBSTEMPO = "2.5.1"  # 2.5.0 silently gives fitted FDJUMPs no column of the design matrix
 BARYCENTRE = ("@", "bat", "ssb", "bary", "barycenter")
 # The sizes of tempo2's arrays.
 MAX_FLAGS = 38
@@ -71,8 +72,9 @@ def time_with_tempo2(request: Request, runtime: Path) -> Timing:
     `runtime` is tempo2's folder of data.
 
     Raises:
-        InputError: tempo2 cannot use the files, or crashes on them.
+        InputError: libstempo is too old, or tempo2 cannot use the files, or crashes on them.
     """
+    _refuse_old_libstempo(request.par)
     par, notes = _par_for_tempo2(request, runtime)
     site_codes = _site_codes(runtime)
     for site, place in sites_named(request.par, request.tim).items():
@@ -132,6 +134,20 @@ def time_with_tempo2(request: Request, runtime: Path) -> Timing:
         clock_errors=clocks.errors + _rotation_errors(par, mjds, at_telescope, runtime),
         site_codes=site_codes,
     )
+
+
+def _refuse_old_libstempo(par: Par) -> None:
+    """Raise InputError, naming the par file that was to be timed, if libstempo is older than OLDEST_LIBSTEMPO."""
+    installed = next((distribution.version for distribution in metadata.distributions(name="libstempo")), None)
+    if installed and _version_numbers(installed) < _version_numbers(OLDEST_LIBSTEMPO):
+        problem = f"libstempo {installed} is too old: it may silently leave fitted FDJUMPs out of the timing model"
+        hint = f"Upgrade it with pip install 'libstempo>={OLDEST_LIBSTEMPO}', or {USE_PINT}."
+        raise InputError(f"{par.source}: {problem}. {hint}")
+
+
+def _version_numbers(version: str) -> list[int]:
+    """Return the first three numbers of a package's version, for comparison: "2.5.1.dev3" gives [2, 5, 1]."""
+    return [int(number) for number in re.findall(r"\d+", version)[:3]]
 
 
 def _fit_range(par: Par, mjds: Vector) -> tuple[Line, Line]:

@@ -73,7 +73,9 @@ class SpectrumError:
 
 def cut_processes(model: Model) -> list[Process]:
     """Return the continuous processes that the reduced engine takes by a quadrature, and not in the time domain."""
-    pulsar_processes = (process for pulsar in model.pulsars if not in_time_domain(pulsar) for process in pulsar.processes)
+    pulsar_processes = (
+        process for pulsar in model.pulsars if not in_time_domain(pulsar) for process in pulsar.processes
+    )
     processes = (*(common.process for common in model.commons), *pulsar_processes)
     return [process for process in processes if process.basis.continuous]
 

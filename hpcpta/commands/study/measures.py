@@ -38,111 +38,140 @@ from hpcpta.store.run_folder import JobFiles
 from hpcpta.store.study_folder import Values
 
 STARTS = 2  # of a search for the maximum
-SCOUTS = 30  # draws from the prior, of which the best is a start
+START_CANDIDATES = 30  # draws from the prior, of which the best starts a search
 QUANTILES = {"q05": 0.05, "median": 0.5, "q95": 0.95}
 MOST_DRAWS_PER_SAMPLE = 500  # times target_ess: a cell that has not converged by then is reported as it is
 
 
 def measure(name: str, problem: Problem, job: Job, unfinished: Path, spent: list[Path]) -> Values:
-    """Collective on the job's ranks. Checkpoints go in a folder of their own, which joins `spent` at the end."""
+    """Return one cell's columns of results.csv: the measure called `name`, taken on its mock array. Collective.
+
+    Checkpoints go in a folder of their own below `unfinished`. Unless the work is interrupted, that folder is added to
+    `spent`, for the caller to remove once the result is logged.
+    """
     if name == "snr":
-        return _snr(problem)
-    if name == "maximum_likelihood" and (values := job.ranks.on_root(told(lambda: _alike_maximum(problem)))):
-        return values
-    work = {"maximum_likelihood": _maximum, "posterior": _posterior, "calibration": _ranks}[name]
+        return _measure_snr(problem)
+    if name == "maximum_likelihood":
+        values = job.ranks.on_root(told(lambda: _maximum_for_identical_pulsars(problem)))
+        if values:
+            return values
+    work = {
+        "maximum_likelihood": _measure_maximum,
+        "posterior": _measure_posterior,
+        "calibration": _measure_calibration_ranks,
+    }[name]
     plan = plan_sampling(problem)
-    # Under this name, the checkpoints of other settings are never met.
+    # The folder is named by all that the result depends on, so other settings never resume its checkpoints.
     inputs = [planned_fingerprint(problem, plan, job.ranks), job.settings.draws, job.settings.target_ess]
     files = JobFiles(unfinished / digest_of(inputs))
-    with job.holding(files, problem.run_file, recorded=False) as held, ExitStack() as cleaning:
+    with job.holding(files, problem.run_file, recorded=False) as held_job, ExitStack() as cleanup:
         if job.ranks.is_root:
-            cleaning.callback(spent.append, files.folder)
+            cleanup.callback(spent.append, files.folder)
         try:
-            return work(held, problem, plan, files.folder)
+            return work(held_job, problem, plan, files.folder)
         except (StoppedError, OutputError, KeyboardInterrupt):
-            cleaning.pop_all()
+            cleanup.pop_all()
             raise
 
 
 def _true_values(problem: Problem) -> Vector:
+    """Return a mock's injected values as the full vector of its model's parameters, fixed ones included."""
     return np.array([problem.truth[parameter.name] for parameter in problem.model.parameters.all])
 
 
-def _alike(problem: Problem, noise_may_be_free: bool) -> AlikeLikelihood | None:
-    """The shortcut for pulsars that share their dates and noise, unless the file asks for an engine by name."""
-    model, settings = problem.model, problem.run_file.settings
+def _identical_pulsars_likelihood(problem: Problem, noise_may_be_free: bool) -> AlikeLikelihood | None:
+    """Return the fast likelihood for pulsars that share their dates and noise, or None where it does not apply.
+
+    It is not used if the study file asks for an engine by name. If `noise_may_be_free`, sampled noise is held at its
+    true values.
+    """
+    model = problem.model
+    settings = problem.run_file.settings
     if settings.sampler.engine != "auto" or model.pulsars[0].metadata.toa_count > MAX_EIGEN_TOAS:
         return None
     if noise_may_be_free:
         values = _true_values(problem)
-    elif (
-        any(each.pulsar is not None for each in model.parameters.free)
-        or model.parameters.sampled_orfs
-        or obstacle(model)
-    ):
-        return None
     else:
+        has_pulsar_parameters = any(parameter.pulsar is not None for parameter in model.parameters.free)
+        if has_pulsar_parameters or model.parameters.sampled_orfs or obstacle(model):
+            return None
         values = model.parameters.expand(model.parameters.prior.quantile(0.5))
     pulsars = problem.pulsars()
     return AlikeLikelihood(model, values, pulsars) if are_alike(model, values, pulsars) else None
 
 
-def _snr(problem: Problem) -> Values:
-    model, values = problem.model, _true_values(problem)
-    if alike := _alike(problem, noise_may_be_free=True):
+def _measure_snr(problem: Problem) -> Values:
+    """Return the columns "snr" and "expected_snr": the background's S/N in a mock, at the true parameter values."""
+    model = problem.model
+    values = _true_values(problem)
+    if alike := _identical_pulsars_likelihood(problem, noise_may_be_free=True):
         modes = alike.modes(values)
         return {"snr": measured_snr(modes), "expected_snr": expected_snr(modes)}
     dense = plan_snr(problem).engine == "dense"
 
     @cache
     def modes_of(model: Model) -> Modes:
-        cure = 'use engine = "reduced", with fewer frequencies'
-        require_room(matrix_rows(model, dense), EIGEN_MATRICES, 1, Ranks(), problem.run_file.origin, cure)
+        """Return the background's signal-to-noise eigenmodes under this model, if they fit in memory."""
+        hint = 'use engine = "reduced", with fewer frequencies'
+        require_room(matrix_rows(model, dense), EIGEN_MATRICES, 1, Ranks(), problem.run_file.origin, hint)
         return (dense_modes if dense else reduced_modes)(model, values, problem.pulsars())
 
-    def both(model: Model) -> Vector:
+    def measured_and_expected(model: Model) -> Vector:
+        """Return the background's measured and expected S/N under this model."""
         return np.array([measured_snr(modes_of(model)), expected_snr(modes_of(model))])
 
     if not dense and leaves_power_out(problem, Ranks()):
-        model = settle_harmonics(problem, both, Ranks(), correlated=True).model
-    return dict(zip(("snr", "expected_snr"), both(model).tolist(), strict=True))
+        model = settle_harmonics(problem, measured_and_expected, Ranks(), correlated=True).model
+    return dict(zip(("snr", "expected_snr"), measured_and_expected(model).tolist(), strict=True))
 
 
-def _maximum(job: Job, problem: Problem, plan: Plan, folder: Path) -> Values:
+def _measure_maximum(job: Job, problem: Problem, plan: Plan, folder: Path) -> Values:
+    """Search for a mock's maximum likelihood as `hpcpta fit` does, and return its columns of results.csv."""
     spectrum = prepare_search(job, problem, plan, folder)
     with engines_for(spectrum.problem, plan, job.ranks, most_groups=1) as engines:
-        found = find_maximum(job, spectrum.problem, engines, folder, STARTS)
-    problem.with_findings(spectrum.judge(found.points).findings, job.ranks)
-    return _fit_columns(problem, found.best, found.fisher)
+        search = find_maximum(job, spectrum.problem, engines, folder, STARTS)
+    problem.with_findings(spectrum.judge(search.points).findings, job.ranks)
+    return _fit_columns(problem, search.best, search.fisher)
 
 
-def _alike_maximum(problem: Problem) -> Values | None:
-    if (likelihood := _alike(problem, noise_may_be_free=False)) is None:
+def _maximum_for_identical_pulsars(problem: Problem) -> Values | None:
+    """Return the columns of a mock's maximum likelihood, if its pulsars share their dates and noise, or else None.
+
+    One search starts from the best of some draws from the prior, and one from the truth.
+    """
+    if (likelihood := _identical_pulsars_likelihood(problem, noise_may_be_free=False)) is None:
         return None
-    parameters, rng = problem.model.parameters, chain_rng(problem.run_file.settings.sampler.seed, 0)
-    prior, scales = parameters.prior, parameters.prior.spread() / 10
-    scouts = [prior.draw(rng) for _ in range(SCOUTS)]
-    scout = scouts[int(np.nanargmax([likelihood(point) for point in scouts]))]
+    parameters = problem.model.parameters
+    rng = chain_rng(problem.run_file.settings.sampler.seed, 0)
+    prior = parameters.prior
+    scales = parameters.prior.spread() / 10
+    candidates = [prior.draw(rng) for _ in range(START_CANDIDATES)]
+    best_candidate = candidates[int(np.nanargmax([likelihood(point) for point in candidates]))]
     truth = _true_values(problem)[parameters.free_indices].clip(*box_of(prior))
-    maxima = [maximise(likelihood, prior, start, np.diag(scales)) for start in (scout, truth)]
+    maxima = [maximise(likelihood, prior, start, np.diag(scales)) for start in (best_candidate, truth)]
     best = max(maxima, key=lambda maximum: maximum.log_likelihood)
     fisher = fisher_matrix(lambda points: np.array([likelihood(point) for point in points]), best, prior, scales)
     return _fit_columns(problem, best, fisher)
 
 
 def _fit_columns(problem: Problem, best: Maximum, fisher: Fisher) -> Values:
-    """The Fisher matrix is that of the common parameters, with the pulsars' own marginalised."""
-    names, free = problem.model.parameters.names, problem.model.parameters.free
+    """Return a fit's columns of results.csv: ln L, each parameter's value and error, and a Fisher matrix.
+
+    The Fisher matrix is that of the common parameters, with the pulsars' own marginalised.
+    """
+    names = problem.model.parameters.names
+    free = problem.model.parameters.free
     covariance, matrix = np.full((2, len(names), len(names)), np.nan)
     if (inverse := fisher.covariance()) is not None:
         covariance[np.ix_(fisher.indices, fisher.indices)] = inverse
-        inner = [index for index in fisher.indices if free[index].pulsar is None]
-        block, scales = np.ix_(inner, inner), np.sqrt(covariance.diagonal()[inner])
+        interior = [index for index in fisher.indices if free[index].pulsar is None]
+        block = np.ix_(interior, interior)
+        scales = np.sqrt(covariance.diagonal()[interior])
         matrix[block] = np.linalg.inv(covariance[block] / np.outer(scales, scales)) / np.outer(scales, scales)
     values: Values = {"log_likelihood": best.log_likelihood, "converged": int(best.converged)}
     common = [index for index, parameter in enumerate(free) if parameter.pulsar is None]
-    for a, b in combinations_with_replacement(common, 2):
-        values[f"fisher_{names[a]}_{names[b]}"] = float(matrix[a, b])
+    for row, column in combinations_with_replacement(common, 2):
+        values[f"fisher_{names[row]}_{names[column]}"] = float(matrix[row, column])
     for index, name in enumerate(names):
         values |= {name: float(best.point[index]), f"{name}_error": math.sqrt(covariance[index, index])}
     return values
@@ -150,34 +179,47 @@ def _fit_columns(problem: Problem, best: Maximum, fisher: Fisher) -> Values:
 
 @contextmanager
 def _sampled(job: Job, problem: Problem, plan: Plan, folder: Path) -> Iterator[tuple[Array, Values, Engines]]:
-    """Yield draws as (parameter, chain, draw), their diagnosis, and the engines. It stops where `hpcpta run` would."""
+    """Sample a mock's posterior as `hpcpta run` would. Yield the draws, their columns of diagnosis, and the engines.
+
+    The draws have the shape (parameter, chain, draw).
+    """
     spectrum = follow_spectrum(job, problem, plan, folder / "chains")
     with engines_for(spectrum.problem, plan, job.ranks, most_groups=1) as engines:
         with open_chains(job, spectrum.problem, engines, folder / "chains") as chains:
-            monitor, draws = chains.monitor, chains.draws(MOST_DRAWS_PER_SAMPLE * job.settings.target_ess)
+            monitor = chains.monitor
+            draws = chains.draws(MOST_DRAWS_PER_SAMPLE * job.settings.target_ess)
             converged, ess = job.ranks.on_root(lambda: (monitor.converged(), monitor.least_ess()))
         problem.with_findings(spectrum.judge(draws.reshape(len(draws), -1).T).findings, job.ranks)
         yield draws, {"converged": int(converged), "ess": ess}, engines
 
 
-def _posterior(job: Job, problem: Problem, plan: Plan, folder: Path) -> Values:
+def _measure_posterior(job: Job, problem: Problem, plan: Plan, folder: Path) -> Values:
+    """Sample a mock's posterior, and return each parameter's quantiles and spread, and how many press on a bound."""
+    parameters = problem.model.parameters
     with _sampled(job, problem, plan, folder) as (draws, values, _):
-        for name, each in zip(problem.model.parameters.names, draws, strict=True):
-            values |= {f"{name}_{key}": float(np.quantile(each, level)) for key, level in QUANTILES.items()}
-            values[f"{name}_sd"] = float(each.std())
-    every = zip(problem.model.parameters.names, draws, problem.model.parameters.prior.priors, strict=True)
-    return values | {"at_bounds": sum(bool(pressed_sides(name, each.ravel(), prior)) for name, each, prior in every)}
+        for name, chains in zip(parameters.names, draws, strict=True):
+            values |= {f"{name}_{key}": float(np.quantile(chains, level)) for key, level in QUANTILES.items()}
+            values[f"{name}_sd"] = float(chains.std())
+    at_bounds = sum(
+        bool(pressed_sides(name, chains.ravel(), prior))
+        for name, chains, prior in zip(parameters.names, draws, parameters.prior.priors, strict=True)
+    )
+    return values | {"at_bounds": at_bounds}
 
 
-def _ranks(job: Job, problem: Problem, plan: Plan, folder: Path) -> Values:
-    """ln L is ranked too: a sampler that ignored the data would give every parameter a uniform rank."""
+def _measure_calibration_ranks(job: Job, problem: Problem, plan: Plan, folder: Path) -> Values:
+    """Sample a mock's posterior, and return the rank of each true value among RANKED_DRAWS of the draws.
+
+    This is simulation-based calibration. ln L is ranked too, since a sampler that ignored the data would give every
+    parameter a uniform rank.
+    """
     parameters = problem.model.parameters
     truth = _true_values(problem)[parameters.free_indices]
     with _sampled(job, problem, plan, folder) as (draws, values, engines):
         pooled = draws.reshape(len(draws), -1).T
         picked = pooled[np.linspace(0, len(pooled) - 1, RANKED_DRAWS).round().astype(int)]
-        there, *others = engines.share(engines.likelihood, [truth, *picked])
-    values["log_likelihood_rank"] = sum(bool(other < there) for other in others)
+        at_truth, *at_draws = engines.share(engines.likelihood, [truth, *picked])
+    values["log_likelihood_rank"] = sum(bool(at_draw < at_truth) for at_draw in at_draws)
     for name, true, below in zip(parameters.names, truth.tolist(), (picked < truth).sum(axis=0).tolist(), strict=True):
         values |= {f"{name}_truth": true, f"{name}_rank": below}
     return values

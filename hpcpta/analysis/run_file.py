@@ -26,7 +26,7 @@ Source = str | os.PathLike[str] | Mapping[str, Any]  # a run file's path, or its
 Engine = Literal["auto", "reduced", "dense"]
 
 # The hint for a line that is not valid TOML, by the first of these patterns that it holds.
-_TOML_CURES = {
+_TOML_HINTS = {
     "[\u201c\u201d\u2018\u2019]": 'Use straight quotes (") in place of curly ones.',
     "[\u2212\u2013]": "Use a plain - as the minus sign.",
     r"\\": BACKSLASH_HINT,
@@ -45,6 +45,8 @@ _SAMPLER_LIMITS = {
 
 
 class SamplerSettings(Section):
+    """The [sampler] table: which engine and sampler to use, how many chains, and when to stop."""
+
     chains: Count = 4
     """Any number, on any number of ranks. Ranks beyond `chains` x `ranks_per_chain` only help to load."""
     ranks_per_chain: Count = 1
@@ -73,12 +75,15 @@ class SamplerSettings(Section):
 
     @model_validator(mode="after")
     def _within_limits(self) -> Self:
+        """Refuse counts under [sampler] that are beyond the size limits."""
         for key, what in _SAMPLER_LIMITS.items():
             require_within(what, getattr(self, key) or 0, key, "Ask for fewer.")
         return self
 
 
 class RunSettings(Section):
+    """The tables of a run file."""
+
     data: DataSettings | None = None
     """The pulsars to read. A run file has either this or `[mock]`."""
     mock: MockSettings | None = None
@@ -90,12 +95,14 @@ class RunSettings(Section):
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
+        """Refuse a run file unless it has exactly one of [data] and [mock]."""
         if (self.data is None) == (self.mock is None):
             raise ValueError(f"it has {'both [data] and' if self.data else 'neither [data] nor'} [mock]. Give one.")
         return self
 
     @model_validator(mode="after")
     def _few_enough_parts(self) -> Self:
+        """Refuse a mock whose pulsars together would have more named signals than the size limit allows."""
         parts = sum(len(getattr(self.model, kind)) for kind in NAMED)
         require_within("parts in an array", parts * self.mock.pulsars if self.mock else 0, "model", "Ask for fewer.")
         return self
@@ -103,35 +110,45 @@ class RunSettings(Section):
     @field_validator("model", mode="before")
     @classmethod
     def _few_enough_tables(cls, model: Any) -> Any:
-        """Before each pulsar's tables inherit the array's, which multiplies them."""
-        shared, own = _count(model, *NAMED), [_count(each, *NAMED) for each in _within(model, "pulsars").values()]
-        require_within("common processes", _count(model, "common"), "common", "Ask for fewer.")
-        require_within("parts in a pulsar", shared + max(own, default=0), ", ".join(NAMED), "Ask for fewer.")
-        require_within("pulsars", len(own), "pulsars", "Put what they share under [model].")
-        require_within("parts in an array", shared * len(own) + sum(own), "pulsars", "Ask for fewer.")
+        """Refuse a raw [model] table with more signals or pulsars than the size limits allow.
+
+        This comes before each pulsar's tables inherit the array's, which multiplies them.
+        """
+        shared = _count_entries(model, *NAMED)
+        by_pulsar = [_count_entries(table, *NAMED) for table in _subtable(model, "pulsars").values()]
+        require_within("common processes", _count_entries(model, "common"), "common", "Ask for fewer.")
+        require_within("parts in a pulsar", shared + max(by_pulsar, default=0), ", ".join(NAMED), "Ask for fewer.")
+        require_within("pulsars", len(by_pulsar), "pulsars", "Put what they share under [model].")
+        require_within("parts in an array", shared * len(by_pulsar) + sum(by_pulsar), "pulsars", "Ask for fewer.")
         return model
 
     @field_validator("model")
     @classmethod
     def _within_limits(cls, model: ModelSettings) -> ModelSettings:
+        """Refuse a model in which any process has more frequencies than the size limit allows."""
         tables: list[Mapping[str, ProcessSettings]] = [model.commons()]
-        tables += [each.processes() for each in (model, *model.pulsars.values())]
-        counts = [(f"{name}.frequencies", each.frequencies) for table in tables for name, each in table.items()]
+        tables += [settings.processes() for settings in (model, *model.pulsars.values())]
+        counts = [(f"{name}.frequencies", process.frequencies) for table in tables for name, process in table.items()]
         for key, count in (*counts, ("max_harmonic", model.max_harmonic)):
             require_within("frequencies in a process", count if isinstance(count, int) else 0, key, "Ask for fewer.")
         return model
 
 
-def _within(table: Any, key: str) -> dict[str, Any]:
-    return inner if isinstance(table, dict) and isinstance(inner := table.get(key), dict) else {}
+def _subtable(table: Any, key: str) -> dict[str, Any]:
+    """Return the table under a key of an unvalidated TOML table, or {} if either is not a table."""
+    inner = table.get(key) if isinstance(table, dict) else None
+    return inner if isinstance(inner, dict) else {}
 
 
-def _count(table: Any, *keys: str) -> int:
-    return sum(len(_within(table, key)) for key in keys)
+def _count_entries(table: Any, *keys: str) -> int:
+    """Return the total count of entries in the tables under these keys of an unvalidated TOML table."""
+    return sum(len(_subtable(table, key)) for key in keys)
 
 
 @dataclass(frozen=True)
 class RunFile:
+    """A validated run file, with its name for messages and the folder to which its paths are relative."""
+
     settings: RunSettings
     origin: str  # for messages
     folder: Path  # to which its paths are relative
@@ -146,40 +163,49 @@ class RunFile:
         """Return the findings with the refusals that this file accepts marked so. Raise InputError for any other."""
         return enforce(findings, self.accept, self.origin, "data" if self.settings.data else "mock")
 
-    def path(self, given: str) -> Path:
-        return path_in(given, self.folder, self.origin)
+    def path(self, text: str) -> Path:
+        """Return the path that a text in the run file means, taking a relative one from the run file's folder."""
+        return path_in(text, self.folder, self.origin)
 
     def changed(self, **tables: Section) -> "RunFile":
+        """Return this run file with whole tables replaced, unvalidated, as in `changed(sampler=settings)`."""
         return replace(self, settings=self.settings.model_copy(update=tables))
 
     def resolved(self) -> dict[str, Any]:
-        """A run file that means the same from any folder, with every default written out."""
+        """Return the tables of a run file that means the same from any folder, with every default written out."""
         table = self.settings.model_dump(exclude_none=True)
-        for own in table["model"]["pulsars"].values():
-            own |= {key: False for key in PulsarSettings.model_fields if key in table["model"] and key not in own}
+        # What a pulsar has turned off is written as false, or it would inherit the array's table when read again.
+        for pulsar_table in table["model"]["pulsars"].values():
+            pulsar_table |= {
+                key: False for key in PulsarSettings.model_fields if key in table["model"] and key not in pulsar_table
+            }
             for key in NAMED:
-                own[key] = dict.fromkeys(table["model"][key], False) | own[key]
+                pulsar_table[key] = dict.fromkeys(table["model"][key], False) | pulsar_table[key]
         if data := self.settings.data:
             for key in ("files", "noise", "tim", "clock", "positions"):
-                if given := getattr(data, key):
-                    table["data"][key] = self._absolute(given)
+                if value := getattr(data, key):
+                    table["data"][key] = self._absolute(value)
         return table
 
-    def _absolute(self, given: Any) -> Any:
-        if isinstance(given, list):
-            return [self._absolute(each) for each in given]
-        if isinstance(given, dict):  # TOML has no null, and a count of zero means the same
-            return {key: value or 0 for key, value in given.items() if value is not None or key.endswith("_components")}
-        return str(self.path(given).absolute()) if isinstance(given, str) else given.source
+    def _absolute(self, setting: Any) -> Any:
+        """Return a value of [data] as TOML can store it: paths made absolute, and a pulsar object as its source."""
+        if isinstance(setting, list):
+            return [self._absolute(item) for item in setting]
+        if isinstance(setting, dict):  # a noise dictionary. TOML has no null, and a count of zero means the same
+            return {
+                key: value or 0 for key, value in setting.items() if value is not None or key.endswith("_components")
+            }
+        return str(self.path(setting).absolute()) if isinstance(setting, str) else setting.source
 
 
 def read_run_file(source: Source) -> RunFile:
+    """Read and validate a run file, from its path or its tables. Raise InputError if it is bad."""
     table, origin, folder = read_tables(source)
     return RunFile(validated(RunSettings, table, origin), origin, folder)
 
 
 def read_data_file(source: Source, command: str) -> RunFile:
-    """A run file that has [data], and need not have [model]."""
+    """Read and validate a run file for a command that needs [data], but may do without [model]."""
     tables, origin, folder = read_tables(source)
     if "data" not in tables:
         raise InputError(f"{origin}: there is no [data] table, which {command} needs. Add one that names the files.")
@@ -187,7 +213,7 @@ def read_data_file(source: Source, command: str) -> RunFile:
 
 
 def read_tables(source: Source) -> tuple[dict[str, Any], str, Path]:
-    """The tables as they stand, a name for messages, and the folder to which paths are relative."""
+    """Return a run or study file's unvalidated tables, its name for messages, and the folder of its relative paths."""
     if isinstance(source, Mapping):
         return dict(source), "run settings", Path()
     path = Path(source)
@@ -198,8 +224,8 @@ def read_tables(source: Source) -> tuple[dict[str, Any], str, Path]:
     except tomllib.TOMLDecodeError as error:
         number = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(number[1]) - 1] if number else ""
-        cure = next((cure for pattern, cure in _TOML_CURES.items() if re.search(pattern, line)), "Correct it there.")
-        raise InputError(f"{path}: not valid TOML: {error}. {cure}") from None
+        hint = next((hint for pattern, hint in _TOML_HINTS.items() if re.search(pattern, line)), "Correct it there.")
+        raise InputError(f"{path}: not valid TOML: {error}. {hint}") from None
     except ValueError:
         raise InputError(f"{path}: a number here has thousands of digits. Check the file.") from None
     except RecursionError:
@@ -207,29 +233,32 @@ def read_tables(source: Source) -> tuple[dict[str, Any], str, Path]:
 
 
 def validated(schema: type[S], table: Mapping[str, Any], origin: str) -> S:
+    """Return a table as an instance of its schema, or raise InputError that names the first bad key and its fault."""
     try:
         return schema.model_validate(table)
     except ValidationError as error:
-        first = error.errors()[0]
-    keys, within = [], table
-    for key in first["loc"]:  # pydantic's own entries, for the members of a union, are no keys of the file
-        if isinstance(within, Mapping) and (key in within or first["type"] == "missing"):
+        fault = error.errors()[0]
+    keys = []
+    within = table
+    for key in fault["loc"]:  # pydantic's own entries, for the members of a union, are no keys of the file
+        if isinstance(within, Mapping) and (key in within or fault["type"] == "missing"):
             keys.append(str(key))
             within = within.get(str(key), {})
         elif isinstance(within, list) and isinstance(key, int) and key < len(within):
             within = within[key]
-    if first["type"] == "value_error":
-        problem = str(first["ctx"]["error"])
-    elif first["type"] == "missing":
+    if fault["type"] == "value_error":
+        problem = str(fault["ctx"]["error"])
+    elif fault["type"] == "missing":
         problem = "this is missing. Add it."
-    elif first["type"] in ("model_type", "dict_type"):
-        problem = f"{first['input']!r} is not a table. Write it as [{'.'.join(keys)}], with its keys below."
+    elif fault["type"] in ("model_type", "dict_type"):
+        problem = f"{fault['input']!r} is not a table. Write it as [{'.'.join(keys)}], with its keys below."
     else:
-        problem = f"{first['input']!r} is not allowed. {first['msg'].replace('Input should', 'It should')}."
+        problem = f"{fault['input']!r} is not allowed. {fault['msg'].replace('Input should', 'It should')}."
     raise InputError(": ".join(part for part in (origin, ".".join(keys), problem) if part))
 
 
 def dotted(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield each value of nested tables with its dotted key: {"a": {"b": 1}} gives ("a.b", 1)."""
     for key, value in table.items():
         if isinstance(value, dict) and value:
             yield from dotted(value, f"{prefix}{key}.")

@@ -80,7 +80,7 @@ def follow_spectrum(
         return FollowedSpectrum(problem, judges)
 
     inputs = planned_fingerprint(problem, plan, ranks)
-    work = _Work(job, problem, purpose, has_dense_engine, folder / PILOT_FOLDER, inputs)
+    work = _SpectrumCheck(job, problem, purpose, has_dense_engine, folder / PILOT_FOLDER, inputs)
     approximation = Approximation(Variant(problem.model, "as built"))
     needs_pilot = ranks.on_root(lambda: _needs_pilot(RunFiles(folder), work))
     if needs_pilot:
@@ -93,7 +93,9 @@ def follow_spectrum(
 
 
 @dataclass(frozen=True)
-class _Work:
+class _SpectrumCheck:
+    """The pilot that chooses how to approximate a continuous spectrum, and the final check of that choice."""
+
     job: Job
     problem: Problem
     purpose: Purpose
@@ -103,10 +105,14 @@ class _Work:
 
     @property
     def path(self) -> Path:
-        """Each run file has its own, so one that is mended after a refusal can use the same output folder."""
+        """The file of the pilot's saved numbers, named by its inputs, so a mended run file can reuse the folder."""
         return self.folder / f"{digest_of([self.inputs, self.purpose.compares_models])}.npz"
 
     def pilot(self) -> Approximation:
+        """Run the pilot, and return the best approximation of the continuous spectrum that it finds. Collective.
+
+        Raises InputError if that is not good enough, unless the run file accepts it or it only guides the dense engine.
+        """
         may_regrid = self.problem.run_file.settings.model.max_harmonic is None
         with self._open() as (job, gauge, tables):
             job.say("A pilot finds how far the continuous spectrum must be followed.")
@@ -126,6 +132,7 @@ class _Work:
         return pilot.approximation
 
     def judge(self, approximation: Approximation, was_piloted: bool, draws: Matrix) -> Judgement:
+        """Measure an approximation's error in ln L over the finished draws, and refuse it if too large. Collective."""
         model = approximation.model
         with self._open() as (job, gauge, _):
             job.say("Measuring the error of the continuous spectrum over the posterior.")
@@ -146,6 +153,7 @@ class _Work:
 
     @contextmanager
     def _open(self) -> Iterator[tuple[Job, SpectrumGauge, ResumableTables]]:
+        """Lock the pilot's folder, and yield its job, a gauge of the error in ln L, and its saved tables."""
         run_file = self.problem.run_file
         with (
             self.job.part("continuous spectrum").holding(JobFiles(self.folder), run_file, recorded=False) as job,
@@ -155,8 +163,11 @@ class _Work:
         self.job.ranks.on_root(lambda: JobFiles(self.folder).progress.unlink(missing_ok=True))  # No work is under way.
 
 
-def _needs_pilot(files: RunFiles, work: _Work) -> bool:
-    """Chains that began on the model as built go on with it. Those of another run file are about to be refused."""
+def _needs_pilot(files: RunFiles, work: _SpectrumCheck) -> bool:
+    """Return whether a run needs the pilot of its continuous spectrum: it is new, or its chains began after one.
+
+    Chains that began on the model as built go on with it. Those of another run file are about to be refused.
+    """
     stored = files.stored_fingerprint()
     if not stored:
         return True
@@ -164,6 +175,7 @@ def _needs_pilot(files: RunFiles, work: _Work) -> bool:
 
 
 def _in_words(approximation: Approximation) -> str:
+    """Return how a continuous spectrum is approximated, for the fingerprint: "cut at harmonic 30", for example."""
     model = approximation.variant.model
     is_corrected = approximation.correction is not None or model.high_frequency_values is not None
     return f"{'corrected above' if is_corrected else 'cut at'} harmonic {harmonics_of(model)}"

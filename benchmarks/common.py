@@ -97,7 +97,8 @@ def prepared(run_file):
 
 def burnt_in(sampler, seed, index):
     """That chain of a run with this seed, at the end of its burn-in."""
-    from hpcpta.sampling.chain import advance, chain_rng
+    from hpcpta.sampling.chain import chain_rng
+    from hpcpta.sampling.sampler import advance
 
     advance(sampler, chain := sampler.start(chain_rng(seed, index)), sampler.burn_in)
     return chain

@@ -22,8 +22,8 @@ def small_array():
 
 
 def ours(case):
-    from hpcpta.sampling.chain import advance
     from hpcpta.sampling.convergence import diagnose
+    from hpcpta.sampling.sampler import advance
 
     with common.prepared(small_array() if case == "small" else common.tables_of(case)) as (problem, engines, setup_s):
         sampler, chains, seconds, units = engines.sampler(problem, None), [], 0, []

@@ -55,7 +55,8 @@ def write_array(folder, pulsars, repeats):
 
 
 def worker(run_file):
-    from hpcpta.sampling.chain import advance, chain_rng
+    from hpcpta.sampling.chain import chain_rng
+    from hpcpta.sampling.sampler import advance
 
     with common.prepared(Path(run_file)) as (problem, engines, setup_s):
         sampler = engines.sampler(problem, CYCLES)
@@ -101,7 +102,7 @@ def sample():
     from arviz_stats.base import array_stats
 
     from hpcpta.analysis.cost import estimate
-    from hpcpta.sampling.chain import advance
+    from hpcpta.sampling.sampler import advance
 
     with common.prepared(tables_of("ng15_hd")) as (problem, engines, _):
         sampler, units, runs = engines.sampler(problem, None), [], []
@@ -123,7 +124,8 @@ def group_worker():
     from hpcpta.analysis.problem import load_problem
     from hpcpta.analysis.run_file import read_run_file
     from hpcpta.runner.job import working
-    from hpcpta.sampling.chain import advance, chain_rng
+    from hpcpta.sampling.chain import chain_rng
+    from hpcpta.sampling.sampler import advance
 
     def timed():
         sampler = engines.sampler(problem, GROUP_BURN_IN)

@@ -82,7 +82,7 @@ def from_chains():
     """The share of draws below each level, and its error from the scatter between chains."""
     from peers import small_array
 
-    from hpcpta.sampling.chain import advance
+    from hpcpta.sampling.sampler import advance
 
     with common.prepared(small_array()) as (problem, engines, _):
         sampler, column = engines.sampler(problem, None), problem.model.parameters.names.index("gw_log10_A")

@@ -9,10 +9,8 @@ from scipy.special import logsumexp
 import hpcpta as api
 from hpcpta.likelihood.reduced.noise_filter import NoiseFilter
 from hpcpta.model.correlations import SPLINE_KNOTS_DEG, hellings_downs
-from hpcpta.sampling.blocked.correlation_moves import rough_gain
-from hpcpta.sampling.blocked.sampler import Blocked
-from hpcpta.sampling.nested.sampler import Nested
-from hpcpta.sampling.surrogate import Surrogate
+from hpcpta.sampling.moves.correlation import approximate_gain
+from hpcpta.sampling.samplers import collapsed_gibbs, metropolis_within_gibbs, surrogate_transitions
 from tests.support import (
     assert_same_draws,
     dense_engine,
@@ -97,16 +95,18 @@ def test_the_samplers_agree_with_a_grid_of_the_dense_likelihood(kind):
     model, pulsars = load_array(tables())
     reduced, dense = reduced_engine(model, pulsars), dense_engine(model, pulsars)
     sampler = (
-        Surrogate(dense, reduced, 60) if kind == "surrogate" else (Nested if kind == "nested" else Blocked)(reduced, 60)
+        surrogate_transitions(dense, reduced, 60)
+        if kind == "surrogate"
+        else (collapsed_gibbs if kind == "nested" else metropolis_within_gibbs)(reduced, 60)
     )
     assert_follows_grid(sample(sampler, 500)[0], zero_where_failed(dense), [AMPLITUDES, (-1, 1)])
 
 
 @pytest.mark.long
 def test_the_exact_likelihood_corrects_a_rough_one_that_is_wrong(monkeypatch):
-    monkeypatch.setattr("hpcpta.sampling.blocked.correlation_moves.rough_gain", lambda filtered: lambda matrix: 0.0)
+    monkeypatch.setattr("hpcpta.sampling.moves.correlation.approximate_gain", lambda filtered: lambda matrix: 0.0)
     model, pulsars = load_array(tables())
-    draws, chain = sample(Blocked(reduced_engine(model, pulsars), 60), 1200)
+    draws, chain = sample(metropolis_within_gibbs(reduced_engine(model, pulsars), 60), 1200)
     assert_follows_grid(draws, zero_where_failed(dense_engine(model, pulsars)), [AMPLITUDES, (-1, 1)])
     assert chain.counts["correlation_accepted"] < 0.7 * chain.counts["correlation_tried"]
 
@@ -186,7 +186,7 @@ def test_the_rough_likelihood_holds_where_every_frequency_is_strong():
     given["model"]["gw"] |= {"frequencies": 12}
     model, pulsars = load_array(given)
     likelihood, strong = reduced_engine(model, pulsars), np.array([-13.4, 0.9])
-    gain = rough_gain(NoiseFilter(model, likelihood.own_noise).at(strong))(
+    gain = approximate_gain(NoiseFilter(model, likelihood.own_noise).at(strong))(
         model.background.matrix(model.parameters.expand(strong))
     )
     assert gain == pytest.approx(likelihood(strong) - likelihood(np.array([-13.4, 0.0])), abs=2)

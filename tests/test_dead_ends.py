@@ -60,7 +60,7 @@ def sampled_white_noise(**sampler):
 def test_a_last_team_of_fewer_chains_saves_and_resumes(tmp_path, no_report, chains):
     api.run(sampled_white_noise(chains=chains, draws=3), tmp_path / "resumed")
     saved = read_checkpoint(tmp_path / "resumed/checkpoint.h5").chains
-    assert len(saved[-1].memory["points"]) < len(saved[0].memory["points"])
+    assert len(saved[-1].arrays["pulsar_sweep.draws"]) < len(saved[0].arrays["pulsar_sweep.draws"])
     for name in ("resumed", "whole"):
         api.run(sampled_white_noise(chains=chains, draws=6), tmp_path / name)
     assert_same_draws(tmp_path / "resumed", tmp_path / "whole")

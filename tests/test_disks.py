@@ -22,8 +22,7 @@ from hpcpta.analysis.engines import Engines
 from hpcpta.cli import main
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
 from hpcpta.runner.job import Job
-from hpcpta.sampling.blocked.sampler import Blocked
-from hpcpta.sampling.nested.sampler import Nested
+from hpcpta.sampling.sampler import Sampler
 
 fault, due, notes = sys.argv.pop(), int(sys.argv.pop()), sys.argv.pop()
 rank, steps = os.environ.get("OMPI_COMM_WORLD_RANK", "0"), 0
@@ -41,7 +40,7 @@ def noting(owner, name, mark):
     setattr(owner, name, noted)
 
 Engines.compile = lambda self: None  # it rehearses a step
-noting(Blocked, "step", b"."), noting(Nested, "step", b"."), noting(Job, "save", b"S")
+noting(Sampler, "step", b"."), noting(Job, "save", b"S")
 if sys.argv[1] == "fit":
     noting(ReducedLikelihood, "__call__", b".")
 main()

@@ -10,9 +10,9 @@ import hpcpta
 from hpcpta.commands.noise import noise as analyse_noise
 from hpcpta.data.sky import unit_vector
 from hpcpta.data.sources import read_pulsars
-from hpcpta.sampling.chain import advance
 from hpcpta.sampling.convergence import diagnose
-from hpcpta.sampling.sweep import Sweep
+from hpcpta.sampling.sampler import advance
+from hpcpta.sampling.samplers import sweep
 from tests import support
 from tests.field import (
     GW,
@@ -180,8 +180,8 @@ def test_the_sweep_returns_the_prior_under_a_flat_likelihood():
     pulsar = replace(pulsar, radio_mhz=np.where(pulsar.backends == "A", 800.0, 1400.0))
     white = {"efac": {"uniform": [0.5, 4]}, "log10_t2equad": {"uniform": [-7.5, -6]}}
     model = model_of([pulsar], {"white": white | {"log10_ecorr": {"normal": [-7, 0.4]}}, "red_noise": GW["gw"]})
-    sweep = Sweep(lambda point: 0.0, model, pulsar)
-    draws = advance(sweep, sweep.start(np.random.default_rng(0)), 8000)[:, :-1]
+    sampler = sweep(lambda point: 0.0, model, pulsar)
+    draws = advance(sampler, sampler.start(np.random.default_rng(0)), 8000)[:, :-1]
     ess = np.array([diagnose(each[None]).ess for each in draws.T])
     assert ess.min() > 300
     for level in (0.1, 0.5, 0.9):

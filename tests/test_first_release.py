@@ -1,4 +1,4 @@
-"""Release 0.1.0 itself, taken from git: what it stored goes on, and what its manual shows still runs."""
+"""The releases themselves, taken from git: what they stored goes on, and what 0.1.0's manual shows still runs."""
 
 import json
 import os
@@ -13,11 +13,10 @@ import pytest
 
 import hpcpta as api
 from hpcpta.store.study_table import read_results
-from tests.support import ROOT, SHARED, assert_same_draws, hpcpta, needs_shared, small_run, write_toml
+from tests.support import ROOT, SHARED, assert_same_draws, hpcpta, needs_shared, small_run, stored_draws, write_toml
 from tests.test_jobs import flags, tables_for
 
-pytestmark = pytest.mark.long
-RELEASE = "ae798b1"
+RELEASES = {"0.1.0": "ae798b1", "0.2.0": "941abc9"}
 HEAVY = {"gw": {"frequencies": 4}, "red_noise": {"frequencies": 120}, "dm_gp": {"frequencies": 5}}
 RUNS = {
     "dense": small_run(red_noise=False, engine="dense", draws=20) | {"model": {"gw": {}}},
@@ -27,12 +26,18 @@ RUNS = {
         "sampler": {"draws": 20, "burn_in": 30},
     },
 }
+REFIT = {"model": {"gw": {"frequencies": 2, "gamma": 4.0}}, "sampler": {"chains": 2, "burn_in": 200, "draws": 50}}
+of_first_release = pytest.mark.parametrize("release", ["0.1.0"], indirect=True)
 
 
-@pytest.fixture(scope="module")
-def release(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("release")
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True, check=True).stdout
+@pytest.fixture(scope="module", params=RELEASES)
+def release(request, tmp_path_factory):
+    """A checkout of a release, in a folder that is named for its version."""
+    folder = tmp_path_factory.mktemp("release") / request.param
+    folder.mkdir()
+    archive = subprocess.run(
+        ["git", "archive", RELEASES[request.param]], cwd=ROOT, capture_output=True, check=True
+    ).stdout
     subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
     return folder
 
@@ -56,6 +61,7 @@ def assert_same(command, folder, expected):
     return None
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "case", ["run", "dense", pytest.param("heavy", marks=needs_shared), "fit", "noise", "detect", "study"]
 )
@@ -75,7 +81,7 @@ def test_its_folders_open_and_go_on(release, tmp_path, case):
         hpcpta(command, run_file, "-o", folder, *flags(command), ranks=ranks)
         assert "finished" in hpcpta("status", folder).stdout.split("\n")[0]
     assert_same(command, half, stored if command == "fit" else twin)
-    if command == "detect":  # It is worked out again, and what 0.1.0 gave stays beside it.
+    if command == "detect":  # It is worked out again, and what the release gave stays beside it.
         assert (whole / "detection.1.json").read_bytes() == (stored / "detection.json").read_bytes()
         assert "findings" in json.loads((whole / "detection.json").read_text())
     else:
@@ -85,11 +91,59 @@ def test_its_folders_open_and_go_on(release, tmp_path, case):
         longer = write_toml(run_file, tables | {"sampler": tables["sampler"] | {"draws": 70}})
         hpcpta(command, longer, "-o", whole, *flags(command))
         before, after = (api.load(each / "detection/hd" if command == "detect" else each) for each in (stored, whole))
-        assert after.summary["draws"] == 70 > before.summary["draws"] and after.summary["method"] == "blocked"
+        assert after.summary["draws"] == 70 > before.summary["draws"]
+        assert after.summary["method"] == ("nested" if case == "heavy" else "blocked")
         for name in before.parameters:
             np.testing.assert_array_equal(after.draws(name)[:, : before.summary["draws"]], before.draws(name))
-    if case == "heavy":
-        assert api.run(run_file, tmp_path / "fresh").summary["method"] == "nested"
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("release", ["0.2.0"], indirect=True)
+def test_its_merges_and_refits_open_and_go_on(release, tmp_path):
+    """0.1.0 had neither command. Its runs are merged and refitted in the next test."""
+    runs = free_spectrum_runs(release, tmp_path)
+    old(release, "merge", *runs[:2], "-o", tmp_path / "merged")
+    refit_file = write_toml(tmp_path / "refit.toml", REFIT)
+    old(release, "refit", tmp_path / "merged", refit_file, "-o", tmp_path / "refitted")
+    before = {name: stored_draws(tmp_path / name) for name in ("merged", "refitted")}
+    hpcpta("refit", tmp_path / "merged", refit_file, "-o", tmp_path / "refitted again")
+    assert api.merge([tmp_path / "merged", runs[2]], tmp_path / "merged again").summary["chains"] == 6
+    for name, draws in before.items():
+        hpcpta("status", tmp_path / name)
+        hpcpta("report", tmp_path / name)
+        np.testing.assert_equal(stored_draws(tmp_path / name), draws)
+    assert api.load(tmp_path / "refitted").draws("gw_log10_A").shape == (2, 50)
+
+
+@pytest.mark.long
+def test_its_runs_are_merged_and_refitted(release, tmp_path):
+    runs = free_spectrum_runs(release, tmp_path, count=2)
+    merged = api.merge(runs, tmp_path / "merged")
+    for name in merged.parameters:
+        np.testing.assert_array_equal(merged.draws(name), np.vstack([api.load(run).draws(name) for run in runs]))
+    assert api.refit(runs[0], REFIT, tmp_path / "refitted").draws("gw_log10_A").shape == (2, 50)
+
+
+def free_spectrum_runs(release, folder, count=3):
+    """Return the folders of some runs of one free spectrum that the release makes, each with its own seed."""
+    model = {"gw": {"frequencies": 2, "spectrum": "free"}}
+    mock = {"pulsars": 4, "toas": 24, "truth": {"gw_log10_rho_0": -6.0, "gw_log10_rho_1": -6.5}}
+    for seed in range(count):
+        sampler = {"chains": 2, "burn_in": 100, "draws": 1500, "seed": seed}
+        run_file = write_toml(folder / "free.toml", {"mock": mock, "model": model, "sampler": sampler})
+        old(release, "run", run_file, "-o", folder / f"free-{seed}")
+    return [folder / f"free-{seed}" for seed in range(count)]
+
+
+@pytest.mark.parametrize("release", ["0.2.0"], indirect=True)
+def test_a_run_that_needs_no_compiler_goes_on(release, tmp_path):
+    """The quick case: plain Metropolis on the dense engine spares the release a minute of compiling its kernels."""
+    tables = small_run(red_noise=False, engine="dense", method="metropolis", burn_in=40, draws=20)
+    old(release, "run", write_toml(tmp_path / "run.toml", tables), "-o", tmp_path / "out")
+    before = stored_draws(tmp_path / "out")
+    assert api.run(tables | {"sampler": tables["sampler"] | {"draws": 30}}, tmp_path / "out").summary["draws"] == 30
+    for name, draws in stored_draws(tmp_path / "out").items():
+        np.testing.assert_array_equal(draws[:, :20], before[name])
 
 
 def examples(release, language):
@@ -99,7 +153,9 @@ def examples(release, language):
     ]
 
 
+@pytest.mark.long
 @needs_shared
+@of_first_release
 def test_the_run_files_of_its_manual_and_its_jobs_mean_the_same(release, tmp_path):
     """Each example's model, on the two of EPTA's pulsars that they name, must give the same parameters and ln L."""
     files = [str(path) for name in ("J1713+0747", "J1909-3744") for path in SHARED.glob(f"data/epta*/{name}*.feather")]
@@ -126,6 +182,8 @@ def test_the_run_files_of_its_manual_and_its_jobs_mean_the_same(release, tmp_pat
         hpcpta("check", path)
 
 
+@pytest.mark.long
+@of_first_release
 def test_the_commands_and_python_of_its_manual_run(release, tmp_path):
     for name in ("run.toml", "RUN.toml", "hd.toml", "uncorrelated.toml"):
         write_toml(tmp_path / name, small_run(target_ess=1))

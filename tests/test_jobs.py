@@ -13,7 +13,7 @@ from hpcpta.analysis.engines import Engines
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
 from hpcpta.runner.job import long_job
 from hpcpta.runner.resumable_tables import ResumableTables
-from hpcpta.sampling.blocked.sampler import Blocked
+from hpcpta.sampling.sampler import Sampler
 from tests.doomed import DOOMED
 from tests.field import refusal, save_feather, small_array
 from tests.support import MPIRUN, TRUTH, hpcpta, needs_mpi, needs_petsc, small_run, stored_draws, write_toml
@@ -87,7 +87,7 @@ def test_a_stop_loses_no_step_and_no_likelihood(tmp_path, monkeypatch, measure):
     tables |= {"study": {"measure": measure}} if measure else {}
     command, options = ("study", {}) if measure else ("fit", {"starts": 1})
     monkeypatch.setattr(Engines, "compile", lambda self: None)  # it rehearses a step
-    for owner, name, key in ((Blocked, "step", "steps"), (ReducedLikelihood, "__call__", "likelihoods")):
+    for owner, name, key in ((Sampler, "step", "steps"), (ReducedLikelihood, "__call__", "likelihoods")):
 
         def counted(self, given, real=getattr(owner, name), key=key):  # noqa: B008
             counts[key] += 1

@@ -94,9 +94,9 @@ def test_on_another_processor_chains_forget_what_depends_on_eigenvectors(tmp_pat
 
     def resumed(name, rounding, spoilt):
         def restore(self, real=chains.RunWriter.restore):
-            for chain in (restored := real(self)):
-                for key in ("amplitudes", "carry_means") if spoilt else ():
-                    chain.memory[key] *= -1
+            for chain in (restored := real(self)).chains:
+                for key in ("auxiliary.coefficients", "auxiliary.transport.means") if spoilt else ():
+                    chain.arrays[key] *= -1
             return restored
 
         with monkeypatch.context() as patch:

@@ -16,11 +16,12 @@ from hpcpta.likelihood.reduced.kept_toas import KeptToas
 from hpcpta.linalg.panels import eliminate_some
 from hpcpta.mock.schedule import blank_pulsar
 from hpcpta.mock.settings import MockSettings
-from hpcpta.sampling.chain import advance, chain_rng
-from hpcpta.sampling.nested import tuner
-from hpcpta.sampling.nested.sampler import Nested
+from hpcpta.sampling.chain import chain_rng
+from hpcpta.sampling.moves import pulsar_sweep
 from hpcpta.sampling.proposals.kernel_density import KernelProposals, draw_independent, log_weight
 from hpcpta.sampling.pulsar_sweep.white_noise import WhiteNoiseUpdates
+from hpcpta.sampling.sampler import advance
+from hpcpta.sampling.samplers import collapsed_gibbs
 from hpcpta.store.checkpoint import read_checkpoint
 from tests.field import assert_close
 from tests.rich import MODEL, rich_array
@@ -49,7 +50,7 @@ def power_law(log10_a, gamma=2.0, **more):
 
 def nested(model, pulsars, burn_in=40):
     forms = [compress(model, index, pulsar, keep_white_toas=True) for index, pulsar in enumerate(pulsars)]
-    return Nested(ReducedLikelihood(model, forms), burn_in)
+    return collapsed_gibbs(ReducedLikelihood(model, forms), burn_in)
 
 
 def mock_of(settings, truth, **mock):
@@ -132,8 +133,8 @@ def test_it_agrees_with_a_grid_given_the_earth_term(own):
 
 
 def test_the_exact_likelihood_corrects_a_sweep_that_leaves_out_too_much(monkeypatch):
-    for name, value in (("FIRST_FAINTNESS", 4.0), ("MOST_FAINTNESS", 4.0), ("GOAL_ERROR", 1e9)):
-        monkeypatch.setattr(tuner, name, value)
+    for name, value in (("FIRST_NEGLIGIBLE_LEVEL", 4.0), ("HIGHEST_NEGLIGIBLE_LEVEL", 4.0), ("GOAL_ERROR", 1e9)):
+        monkeypatch.setattr(pulsar_sweep, name, value)
     settings = {"dm_gp": power_law(uniform(-14.2, -12.8), 1.0), "red_noise": power_law(uniform(-14.2, -12.8), 1.0)}
     counts = assert_agrees_with_the_grid(settings, {"log10_A": -13.3}, 2500, chain_seed=8400).counts
     assert counts["exact_accepted"] < 0.95 * counts["exact_tried"]
@@ -141,8 +142,8 @@ def test_the_exact_likelihood_corrects_a_sweep_that_leaves_out_too_much(monkeypa
 
 def test_white_noise_that_is_found_stuck_still_agrees_with_the_grid(monkeypatch):
     """Then it moves with all else integrated out, and here in no other way."""
-    tuning = tuner.Tuner.tuning
-    monkeypatch.setattr(tuner.Tuner, "tuning", lambda *given: replace(tuning(*given), is_stuck=np.ones(2, bool)))
+    move, real = pulsar_sweep.PulsarSweepMove, pulsar_sweep.PulsarSweepMove.settings
+    monkeypatch.setattr(move, "settings", lambda *given: replace(real(*given), is_stuck=np.ones(2, bool)))
     make = WhiteNoiseUpdates.update
     monkeypatch.setattr(
         WhiteNoiseUpdates, "update", lambda self, turn, left: turn.settings.is_adapting and make(self, turn, left)
@@ -157,16 +158,17 @@ def test_chains_that_pool_their_points_go_on_bit_for_bit_on_other_ranks(tmp_path
     api.run(tables | {"sampler": tables["sampler"] | {"draws": 12}}, tmp_path / "parts")  # which ends at a meeting
     hpcpta("run", write_toml(tmp_path / "run.toml", tables), "-o", tmp_path / "parts", ranks=2)
     assert_same_draws(tmp_path / "parts", tmp_path / "whole")
-    first, *others = (chain.memory["points"] for chain in read_checkpoint(tmp_path / "whole/checkpoint.h5").chains)
+    saved = read_checkpoint(tmp_path / "whole/checkpoint.h5").chains
+    first, *others = (chain.arrays["pulsar_sweep.draws"] for chain in saved)
     assert all(np.array_equal(first, each) for each in others)
 
 
 def test_with_no_column_faint_the_sweeps_gain_is_the_exact_one(monkeypatch):
     """So every leaf has the whole pulsar's likelihood, with every kind of part beside it."""
     errors = []
-    monkeypatch.setattr(tuner, "FIRST_FAINTNESS", 1e-9)
-    monkeypatch.setattr(tuner.Tuner, "note", lambda self, chain, pulsar, acceptance, error: errors.append(error))
-    monkeypatch.setattr(tuner, "ROUGH_UNTIL", 0)
+    monkeypatch.setattr(pulsar_sweep, "FIRST_NEGLIGIBLE_LEVEL", 1e-9)
+    monkeypatch.setattr(pulsar_sweep, "_adapt_to_turn", lambda tuning, pulsar, result: errors.append(result.error))
+    monkeypatch.setattr(pulsar_sweep, "APPROXIMATE_UNTIL", 0)
     pulsars = rich_array()
     sampler = nested(model_of(pulsars, MODEL | {"white": {"efac": uniform(0.5, 2)}}), pulsars, 36)
     advance(sampler, sampler.start(chain_rng(1, 0)), 18)
@@ -188,9 +190,13 @@ def test_it_stops_learning():
     model, pulsars = mock_of(*CASES["two processes that trade off"])
     sampler = nested(model, pulsars, 20)
     advance(sampler, chain := sampler.start(chain_rng(1, 0)), 201)
-    learnt = copy.deepcopy({key: value for key, value in chain.memory.items() if key != "summaries"})
+
+    def adaptation_state():
+        return {key: value for key, value in sampler.save(chain).arrays.items() if key != "auxiliary.pulsar_matrices"}
+
+    learnt = copy.deepcopy(adaptation_state())
     advance(sampler, chain, 100)
-    np.testing.assert_equal({key: chain.memory[key] for key in chain.memory.keys() - {"summaries"}}, learnt)
+    np.testing.assert_equal(adaptation_state(), learnt)
 
 
 @pytest.mark.parametrize("size", [1, 2, 4])

@@ -14,9 +14,9 @@ from hpcpta.analysis.run_file import read_tables
 from hpcpta.inference.calibration import are_uniform, p_values
 from hpcpta.inference.reconstruction import normality
 from hpcpta.model.delays import Delays
-from hpcpta.sampling.chain import advance
 from hpcpta.sampling.convergence import diagnose
-from hpcpta.sampling.nested.sampler import Nested
+from hpcpta.sampling.sampler import advance
+from hpcpta.sampling.samplers import collapsed_gibbs
 from hpcpta.store.chain_file import read_chains
 from hpcpta.store.study_table import read_results
 from tests.field import assert_close, refusal
@@ -70,7 +70,7 @@ def test_the_nested_sampler_returns_the_prior_without_data():
     dip = {"shape": "exponential", "t0": {"uniform": [55500, 56000]}, "log10_Amp": {"uniform": [-8, -6]}}
     settings = {"dm_gp": noise | {"idx": {"uniform": [1, 3]}}, "red_noise": noise | {"span": "pulsar"}}
     model = model_of([pulsar], settings | {"events": {"dip": dip}, "solar_wind": {"n_earth": {"normal": [4, 1]}}})
-    sampler = Nested(reduced_engine(model, [pulsar]), 20)
+    sampler = collapsed_gibbs(reduced_engine(model, [pulsar]), 20)
     draws = advance(sampler, sampler.start(np.random.default_rng(8500)), 720)[:, :-1]
     ess = np.array([diagnose(each[None]).ess for each in draws.T])
     assert ess.min() > 50

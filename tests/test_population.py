@@ -10,8 +10,7 @@ from hpcpta.inference.hypotheses import of_background, pinned
 from hpcpta.likelihood.reduced.compression import compress
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
 from hpcpta.model.population import KEYS
-from hpcpta.sampling.blocked.sampler import Blocked
-from hpcpta.sampling.nested.sampler import Nested
+from hpcpta.sampling.samplers import collapsed_gibbs, metropolis_within_gibbs
 from hpcpta.store.study_table import read_results
 from tests.support import RED_TRUTH, ROOT, assert_same_draws, load_array
 from tests.test_sampling import assert_follows, sample
@@ -51,19 +50,22 @@ def test_the_density_and_the_quantiles_are_those_of_a_cut_gaussian():
         assert stats.ks_2samp(found @ direction, expected @ direction).pvalue > 1e-3
 
 
-@pytest.mark.parametrize(("kind", "process"), [(Blocked, "red_noise"), (Nested, "red_noise"), (Nested, "dm_gp")])
+@pytest.mark.parametrize(
+    ("kind", "process"),
+    [(metropolis_within_gibbs, "red_noise"), (collapsed_gibbs, "red_noise"), (collapsed_gibbs, "dm_gp")],
+)
 def test_where_the_data_see_nothing_the_samplers_give_the_prior(kind, process):
     """A wrong normalisation of the cut would bend the population's own parameters."""
 
     def draws_of(hierarchical, count):
         model, pulsars = load_array(tables(hierarchical, process))
-        compressed = [compress(model, index, pulsar, kind is Nested) for index, pulsar in enumerate(pulsars)]
+        compressed = [compress(model, index, pulsar, kind is collapsed_gibbs) for index, pulsar in enumerate(pulsars)]
         return sample(kind(ReducedLikelihood(model, compressed), 100), count)[0], model.parameters.prior.priors
 
     (draws, _), expected = draws_of(POPULATION, 1000), cut_gaussian(100_000)[1]
     for direction in ([1, 0], [0, 1], [2, 1]):
         assert_follows(direction @ draws[:2], lambda level: np.quantile(expected @ direction, level))  # noqa: B023
-    if kind is Blocked:
+    if kind is metropolis_within_gibbs:
         draws, priors = draws_of({"log10_A_sd": {"uniform": [0.5, 3]}, "gamma_sd": {"uniform": [1, 6]}}, 3000)
         for own, prior in zip(draws[-5:], priors[-5:], strict=True):
             assert_follows(own, prior.quantile)

@@ -266,14 +266,14 @@ def test_a_full_disk_is_a_clear_error_and_loses_nothing(whole, tmp_path, name, l
 FAULTY_RANK = """
 import sys, hpcpta
 from mpi4py import MPI
-from hpcpta.sampling.blocked.sampler import Blocked
+from hpcpta.sampling.sampler import Sampler
 
-def step(self, chain, step=Blocked.step):
+def step(self, chain, step=Sampler.step):
     if MPI.COMM_WORLD.rank == 1 and chain.steps == 30:
         raise ZeroDivisionError("only here")
     step(self, chain)
 
-Blocked.step = step
+Sampler.step = step
 hpcpta.run(*sys.argv[1:])
 """
 
@@ -308,7 +308,7 @@ def test_an_output_of_format_version_1_opens_and_resumes(tmp_path):
         for key, draws in stored_draws(folder / name).items():
             assert (draws[:, :20] == before[key]).all() and abs(draws[:, 20:]).all()
     assert api.run(folder / "blocked.toml", folder / "in_burn_in").summary["draws"] == 30
-    assert json.loads((folder / "in_burn_in/record.json").read_text())["starts"][-1]["from_step"] > 0
+    assert json.loads((folder / "in_burn_in/record.json").read_text())["restarts"] == 1
 
 
 def test_a_changed_bit_in_the_draws_is_found(tmp_path):

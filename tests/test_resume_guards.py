@@ -117,7 +117,7 @@ def test_a_released_folder_notices_a_changed_count_too(released):
 @pytest.mark.parametrize("package", PACKAGES)
 def test_a_released_folder_of_par_files_goes_on_unless_they_were_misread(released, package):
     for path in (released / name / "run.toml" for name in ("agreed", "misread")):
-        path.write_text(path.read_text().replace("[data]", f'[data]\ntiming_package = "{package}"'))
+        path.write_text(path.read_text().replace("[data]", f'[data]\ntiming_package = "{package}"\naccept = "scatter"'))
     folder = released / "agreed"
     hpcpta.run(folder / "run.toml", folder / "run")
     before = stored_draws(folder / "run")

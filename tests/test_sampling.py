@@ -9,11 +9,10 @@ from scipy import stats
 
 from hpcpta.likelihood.reduced import correlated as correlated_module
 from hpcpta.model.priors import JointPrior, uniform
-from hpcpta.sampling.blocked.sampler import Blocked, transport_table
-from hpcpta.sampling.chain import advance, chain_rng
-from hpcpta.sampling.metropolis import Metropolis
+from hpcpta.sampling.chain import chain_rng
 from hpcpta.sampling.proposals.transport import transport
-from hpcpta.sampling.surrogate import Surrogate
+from hpcpta.sampling.sampler import advance
+from hpcpta.sampling.samplers import metropolis, metropolis_within_gibbs, surrogate_transitions
 from tests.support import RED_TRUTH, dense_engine, load_array, model_of, random_pulsar, reduced_engine
 
 CORRELATIONS = ["hd", "none", "monopole", "dipole"]
@@ -61,7 +60,7 @@ def small_array(correlation, pulsars=5, frequencies=5, gw=()):
 def test_blocked_agrees_with_a_grid_of_the_dense_likelihood(correlation):
     # Seven pulsars of 20 columns are enough for conjugate gradients under Hellings-Downs.
     model, pulsars = small_array(correlation, pulsars=7, frequencies=10)
-    draws, _ = sample(Blocked(reduced_engine(model, pulsars), burn_in=200), 2500)
+    draws, _ = sample(metropolis_within_gibbs(reduced_engine(model, pulsars), burn_in=200), 2500)
     assert_follows_grid(draws, dense_engine(model, pulsars), [(-16, -13), (0, 7)])
 
 
@@ -75,8 +74,8 @@ def test_blocked_agrees_with_plain_metropolis(correlation, length):
     mock = {"pulsars": 3, "toas": 20, "jitter_days": 20, "truth": {"gw_log10_A": -14.0} | RED_TRUTH}
     model, pulsars = load_array({"mock": mock, "model": {"gw": background, "red_noise": red_noise, "pulsars": white}})
     likelihood = reduced_engine(model, pulsars)
-    blocked, _ = sample(Blocked(likelihood, burn_in=200), 2000 * length)
-    plain, _ = sample(Metropolis(likelihood, model.parameters.prior, burn_in=3000), 22_000 * length)
+    blocked, _ = sample(metropolis_within_gibbs(likelihood, burn_in=200), 2000 * length)
+    plain, _ = sample(metropolis(likelihood, model.parameters.prior, burn_in=3000), 22_000 * length)
     for ours, theirs in zip(blocked, plain, strict=True):
         for value in np.quantile(theirs, [0.25, 0.75]):
             (a, a_variance), (b, b_variance) = share_below(ours, value), share_below(theirs, value)
@@ -89,7 +88,7 @@ def test_blocked_mixes_where_the_data_pin_the_earth_term(correlation):
     gw = {"correlation": correlation, "frequencies": 5, "log10_A": {"uniform": [-13, -11]}, "gamma": 4.0}
     mock = {"pulsars": 6, "toas": 20, "jitter_days": 20, "error_ns": 10, "truth": {"gw_log10_A": -12.0}}
     model, pulsars = load_array({"mock": mock, "model": {"gw": gw}})
-    draws, _ = sample(Blocked(reduced_engine(model, pulsars), burn_in=100), 500)
+    draws, _ = sample(metropolis_within_gibbs(reduced_engine(model, pulsars), burn_in=100), 500)
     assert_follows_grid(draws, dense_engine(model, pulsars), [(-13, -11)], cells=300)
 
 
@@ -98,7 +97,7 @@ def test_blocked_with_two_common_processes_agrees_with_a_grid():
     _, pulsars = small_array("hd")
     gw = {"frequencies": 5, "log10_A": {"uniform": [-15, -13]}, "gamma": 4.0}
     model = model_of(pulsars, {"gw": gw, "common": {"clock": clock}})
-    draws, _ = sample(Blocked(reduced_engine(model, pulsars), burn_in=200), 1500)
+    draws, _ = sample(metropolis_within_gibbs(reduced_engine(model, pulsars), burn_in=200), 1500)
     assert_follows_grid(draws, dense_engine(model, pulsars), [(-15, -13), (-9, -5)])
 
 
@@ -116,9 +115,9 @@ def test_a_flat_likelihood_returns_the_prior(method):
     model = model_of(pulsars, {"gw": gw, "pulsars": {"A": {"red_noise": red_noise, "dm_gp": dm_gp}}})
     likelihood = reduced_engine(model, pulsars)
     sampler, count = {
-        "blocked": (Blocked(likelihood, burn_in=200), 3000),
-        "metropolis": (Metropolis(lambda point: 0.0, model.parameters.prior), 60_000),
-        "surrogate": (Surrogate(lambda point: 0.0, likelihood, burn_in=200), 500),
+        "blocked": (metropolis_within_gibbs(likelihood, burn_in=200), 3000),
+        "metropolis": (metropolis(lambda point: 0.0, model.parameters.prior), 60_000),
+        "surrogate": (surrogate_transitions(lambda point: 0.0, likelihood, burn_in=200), 500),
     }[method]
     cauchy = stats.cauchy(1, 2)
     quantiles = [
@@ -139,7 +138,7 @@ def test_surrogate_transitions_are_exact_with_a_poor_surrogate():
     def tilted(point):
         return dense(point) - 9 * point[0]
 
-    draws, chain = sample(Surrogate(tilted, reduced, burn_in=100), 1800, seed=8200)
+    draws, chain = sample(surrogate_transitions(tilted, reduced, burn_in=100), 1800, seed=8200)
     assert 0.3 < chain.counts["exact_accepted"] / chain.counts["exact_tried"] < 0.85
     assert_follows_grid(draws, tilted, [(-16, -13)], cells=300)
     with pytest.raises(AssertionError):
@@ -192,29 +191,31 @@ def test_conjugate_gradients_give_the_direct_solution_with_processes_of_very_dif
 
 
 def test_blocked_chains_that_meet_share_their_proposals_but_not_their_places():
-    sampler = Blocked(reduced_engine(*small_array("hd")), burn_in=60, pools=True)
+    sampler = metropolis_within_gibbs(reduced_engine(*small_array("hd")), burn_in=60, pools=True)
     chains = [sampler.start(chain_rng(1, index)) for index in range(3)]
     for chain in chains:
-        advance(sampler, chain, max(sampler.meetings))
-    places, offers = [chain.point.copy() for chain in chains], [sampler.offer(chain) for chain in chains]
-    assert not np.array_equal(chains[0].memory["cells"], chains[1].memory["cells"])
+        advance(sampler, chain, max(sampler.adaptation.pooling_steps))
+    places, offers = [chain.point.copy() for chain in chains], [sampler.contribution(chain) for chain in chains]
+    assert not np.array_equal(chains[0].tunings["common_spectrum"].cells, chains[1].tunings["common_spectrum"].cells)
     for chain, place in zip(chains, places, strict=True):
-        sampler.meet(chain, offers)
+        sampler.pool(chain, offers)
         np.testing.assert_array_equal(chain.point, place)
-        np.testing.assert_array_equal(chain.memory["cells"], chains[0].memory["cells"])
+        np.testing.assert_array_equal(
+            chain.tunings["common_spectrum"].cells, chains[0].tunings["common_spectrum"].cells
+        )
         advance(sampler, chain, 1)
-        assert "history" not in chain.memory
-    assert max(sampler.meetings) == sampler.burn_in
+        assert chain.history is None
+    assert max(sampler.adaptation.pooling_steps) == sampler.burn_in
 
 
 def test_plain_metropolis_tunes_to_23_percent_and_then_freezes():
     scales = np.logspace(-3, 0, 6)
     normal = stats.multivariate_normal(cov=np.outer(scales, scales) * (0.3 * np.eye(6) + 0.7))
-    sampler = Metropolis(normal.logpdf, JointPrior([uniform(-10, 10)] * 6))
+    sampler = metropolis(normal.logpdf, JointPrior([uniform(-10, 10)] * 6))
     _, chain = sample(sampler, 0)
-    tuned = chain.memory["root"].copy()
+    tuned = chain.tunings["random_walk"].root.copy()
     draws = advance(sampler, chain, 20_000)
-    np.testing.assert_array_equal(chain.memory["root"], tuned)
+    np.testing.assert_array_equal(chain.tunings["random_walk"].root, tuned)
     assert chain.counts["metropolis_accepted"] / 20_000 == pytest.approx(0.234, abs=0.04)
     for values, scale in zip(draws.T[:-1], scales, strict=True):
         assert_follows(values, stats.norm(0, scale).ppf)
@@ -222,7 +223,7 @@ def test_plain_metropolis_tunes_to_23_percent_and_then_freezes():
 
 def test_a_failed_likelihood_is_rejected_and_counted_but_a_bug_surfaces():
     prior = JointPrior([uniform(0, 2)])
-    draws, chain = sample(Metropolis(lambda point: np.nan if point[0] > 1 else 0.0, prior), 5000)
+    draws, chain = sample(metropolis(lambda point: np.nan if point[0] > 1 else 0.0, prior), 5000)
     assert chain.counts["failed"] > 100
     assert_follows(draws[0], lambda level: level)
     for error in (ZeroDivisionError, KeyboardInterrupt):
@@ -231,14 +232,14 @@ def test_a_failed_likelihood_is_rejected_and_counted_but_a_bug_surfaces():
             raise error
 
         with pytest.raises(error):
-            sample(Metropolis(buggy, prior), 10)
+            sample(metropolis(buggy, prior), 10)
 
 
 def test_the_blocked_sampler_survives_a_corner_where_the_cholesky_fails():
     _, pulsars = small_array("hd")
     red_noise = {"frequencies": 30, "log10_A": {"uniform": [-20, 0]}}  # more columns than TOAs, and absurdly loud
     model = model_of(pulsars, {"gw": {"frequencies": 5}, "red_noise": red_noise})
-    draws, chain = sample(Blocked(reduced_engine(model, pulsars), burn_in=200), 200)
+    draws, chain = sample(metropolis_within_gibbs(reduced_engine(model, pulsars), burn_in=200), 200)
     assert chain.counts["failed"] > 0 and np.isfinite(chain.log_posterior)
     assert draws[2::2].max() < -12
 
@@ -246,7 +247,10 @@ def test_the_blocked_sampler_survives_a_corner_where_the_cholesky_fails():
 @pytest.mark.parametrize("correlation", ["hd", "dipole"])
 def test_carrying_the_earth_term_can_be_undone_and_reports_its_jacobian(correlation):
     likelihood, rng = reduced_engine(*small_array(correlation)), np.random.default_rng(1)
-    earth, table = likelihood.correlated, transport_table(sample(Blocked(likelihood, burn_in=60), 1)[1])
+    earth, table = (
+        likelihood.correlated,
+        sample(metropolis_within_gibbs(likelihood, burn_in=60), 1)[1].auxiliary.transport,
+    )
     old, new = (
         earth.common_variances(likelihood.parameters.expand(p)).log_scales for p in ([-14.3, 4.5], [-13.7, 3.0])
     )

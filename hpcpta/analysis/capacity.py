@@ -8,6 +8,7 @@ from hpcpta.likelihood.reduced.compression import layout_of
 from hpcpta.model.array import Model
 from hpcpta.parallel.memory import bytes_per_rank
 from hpcpta.parallel.ranks import Ranks
+from hpcpta.sampling.samplers import SamplerKind
 
 BASE_BYTES = 0.3e9  # Python and its libraries, on each rank
 DENSE_MATRICES = 1.15  # the covariance, the right-hand sides, and ScaLAPACK's workspace
@@ -57,11 +58,11 @@ def require_room_for_reduced(model: Model, place: str) -> None:
     require_bytes(2 * sum(map(matrix_bytes, columns)), place, what, "Ask for fewer")
 
 
-def require_room_for_chains(run_file: RunFile, model: Model, method: str) -> None:
+def require_room_for_chains(run_file: RunFile, model: Model, sampler: SamplerKind) -> None:
     """The root saves them all. A chain keeps its points through burn-in, or else their covariance."""
     settings, count = run_file.settings.sampler, len(model.parameters.names)
     chains, burn_in = settings.chains, SHORTEST_BURN_IN if settings.burn_in is None else settings.burn_in
-    rows = 2 * count if method == "metropolis" else burn_in * (5 if method == "nested" else 1)
+    rows = sampler.history_rows(burn_in, count)
     what = f"{chains:,} chains of {count:,} parameters, with their burn-in,"
     need = COPIES * chains * (CHAIN_BYTES + 8 * rows * count)
     require_bytes(need, f"{run_file.origin}: sampler", what, "Lower chains or burn_in")

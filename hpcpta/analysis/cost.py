@@ -3,6 +3,7 @@
 import math
 import timeit
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,14 +14,11 @@ from hpcpta.analysis.plan import Plan
 from hpcpta.analysis.problem import Problem
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
 from hpcpta.linalg.lapack import inverse_form
-from hpcpta.sampling import surrogate
-from hpcpta.sampling.blocked.sampler import Blocked
 from hpcpta.sampling.chain import chain_rng
-from hpcpta.sampling.metropolis import Metropolis
-from hpcpta.sampling.nested.sampler import Nested
+from hpcpta.sampling.method import Method
+from hpcpta.sampling.moves import surrogate
+from hpcpta.sampling.samplers import SAMPLERS, SamplerInputs, metropolis_burn_in
 
-# Steps that a converged run takes for each effective sample that it was asked for, as seen on the reference cases.
-STEPS, SURROGATE_STEPS, METROPOLIS_STEPS_PER_PARAMETER = {"blocked": 10.0, "nested": 5.0}, 2.5, 25.0
 FILL_S_PER_ENTRY = 1e-8
 GROUP_EFFICIENCY = 0.75
 UNSHARED = 0.2  # of a step
@@ -37,23 +35,24 @@ def estimate(problem: Problem, plan: Plan, reduced: ReducedLikelihood | None, he
         memory += matrix_bytes(model.toa_count, DENSE_MATRICES, plan.group_size)
         speed_up = 1 if plan.group_size == 1 else GROUP_EFFICIENCY * plan.group_size
         likelihood_s += _factorisation_s(model.toa_count) / speed_up
-    if reduced and (plan.engine == "dense" or plan.method == "metropolis"):
+    if reduced and plan.sampler.needs_marginal:
         size = math.prod(reduced.correlated.shape)
         memory += matrix_bytes(size)
         likelihood_s += _factorisation_s(size) + 2e-4
-    if plan.method == "metropolis":
-        count = len(model.parameters.names)
-        burn_in, steps_per_sample = Metropolis.default_burn_in(count), METROPOLIS_STEPS_PER_PARAMETER * count
+    if plan.method == Method.METROPOLIS:
+        burn_in = metropolis_burn_in(len(model.parameters.names))
         burn_in_step_s = step_s = likelihood_s
     else:
         assert reduced
-        kind = Nested if plan.method == "nested" else Blocked
-        sampler = kind(reduced, burn_in=0)
-        burn_in, burn_in_step_s = kind(reduced).burn_in, _timed(partial(sampler.step, sampler.start(chain_rng(0, 0))))
+        inputs = SamplerInputs(model, reduced, reduced, problem.load)
+        kind = SAMPLERS["reduced", plan.method]
+        burn_in = kind.build(inputs).burn_in
+        sampler = kind.build(replace(inputs, burn_in=0))
+        burn_in_step_s = _timed(partial(sampler.step, sampler.start(chain_rng(0, 0))))
         if plan.engine == "reduced" and plan.group_size > 1:
             burn_in_step_s /= _speed_up(reduced, plan)
         step_s = surrogate.CYCLES * burn_in_step_s + likelihood_s if plan.engine == "dense" else burn_in_step_s
-        steps_per_sample = SURROGATE_STEPS if plan.engine == "dense" else STEPS[plan.method]
+    steps_per_sample = plan.sampler.steps_per_sample(len(model.parameters.names))
     needed = steps_per_sample * max(settings.target_ess / settings.chains, 100)
     steps = settings.draws * settings.thin if settings.draws else needed
     seconds = (burn_in if settings.burn_in is None else settings.burn_in) * burn_in_step_s + steps * step_s
@@ -68,7 +67,9 @@ def estimate(problem: Problem, plan: Plan, reduced: ReducedLikelihood | None, he
 def _speed_up(reduced: ReducedLikelihood, plan: Plan) -> float:
     """Of a group that shares out pulsars. The costliest one sets a limit, and so does the work that the root keeps."""
     shared = (
-        range(len(reduced.model.pulsars)) if plan.method == "nested" else np.flatnonzero(reduced.own_noise.is_unbatched)
+        range(len(reduced.model.pulsars))
+        if plan.sampler.is_collapsed
+        else np.flatnonzero(reduced.own_noise.is_unbatched)
     )
     costs = [reduced.own_noise.unbatched(int(index)).cost for index in shared]
     return 1 / (UNSHARED + (1 - UNSHARED) * max(1 / plan.group_size, max(costs) / sum(costs)))

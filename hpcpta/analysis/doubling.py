@@ -25,6 +25,7 @@ from hpcpta.model.continuous import columns_for, harmonics_of, with_harmonics, w
 from hpcpta.parallel.memory import bytes_per_rank
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import Vector
+from hpcpta.sampling.method import Method
 
 # The uncorrelated likelihood looks this many times as far as the correlated one. It needs no large factorisation.
 LOOK_AHEAD = 4
@@ -50,7 +51,7 @@ def plan_for_points(problem: Problem, engine: str, ranks: Ranks, max_dense: int)
         return problem.with_findings([cannot_follow(problem, cause, ranks)], ranks), plan
     if is_affordable:
         return problem, Plan(
-            "dense", "metropolis", "the reduced one would leave out a part of the spectrum", ranks.size
+            "dense", Method.METROPOLIS, "the reduced one would leave out a part of the spectrum", ranks.size
         )
     return problem, None
 

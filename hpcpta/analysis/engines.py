@@ -18,12 +18,9 @@ from hpcpta.likelihood.reduced.own_noise import PulsarRequest
 from hpcpta.linalg.scalapack import solver_for
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import Vector
-from hpcpta.sampling.blocked.sampler import Blocked
-from hpcpta.sampling.chain import Sampler, chain_rng
-from hpcpta.sampling.metropolis import Metropolis
-from hpcpta.sampling.nested.sampler import Nested
-from hpcpta.sampling.surrogate import Surrogate
-from hpcpta.sampling.sweep import Sweep
+from hpcpta.sampling.chain import chain_rng
+from hpcpta.sampling.sampler import Sampler
+from hpcpta.sampling.samplers import SAMPLERS, SamplerInputs
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -41,7 +38,7 @@ class Engines:
     reduced: ReducedLikelihood | None
     dense: DenseLikelihood | None
     digests: list[str]  # of each pulsar's data
-    pools: bool = False  # whether blocked chains share proposals, which makes each depend on the count of them
+    pools: bool = False  # whether Gibbs chains pool their burn-in, which makes each depend on the count of them
 
     def lead(self, work: Callable[[], T]) -> T | None:
         """The leader does the work. The other ranks of its group join in each dense matrix and lone pulsar."""
@@ -74,22 +71,16 @@ class Engines:
         return self.reduced(point)
 
     def compile(self) -> None:
-        """One rank calls this before the others work. They then find the kernels on disk, and need not compile."""
-        if self.plan.method in ("blocked", "nested") and self.reduced:
-            rehearsal = (Nested if self.plan.method == "nested" else Blocked)(self.reduced, burn_in=0)
+        """Compile the sampler's kernels by taking a step. One rank does so first, and the others find them on disk."""
+        if self.plan.sampler.is_gibbs and self.reduced:
+            inputs = SamplerInputs(self.reduced.model, self.reduced, self.reduced, burn_in=0)
+            rehearsal = SAMPLERS["reduced", self.plan.method].build(inputs)
             rehearsal.step(rehearsal.start(chain_rng(0, 0)))
 
     def sampler(self, problem: Problem, burn_in: int | None) -> Sampler:
-        if self.plan.method == "metropolis":
-            return Metropolis(self.likelihood, problem.model.parameters.prior, burn_in)
-        if self.plan.method == "sweep":
-            return Sweep(self.likelihood, problem.model, problem.load(0), burn_in)
-        assert self.reduced
-        if self.plan.engine == "dense":
-            return Surrogate(self.likelihood, self.reduced, burn_in)
-        if self.plan.method == "nested":
-            return Nested(self.reduced, burn_in)
-        return Blocked(self.reduced, burn_in, pools=self.pools)
+        """Return the plan's sampler on these engines. With a `burn_in` of None, it chooses its own."""
+        inputs = SamplerInputs(problem.model, self.likelihood, self.reduced, problem.load, burn_in, self.pools)
+        return self.plan.sampler.build(inputs)
 
     def _follow(self) -> None:
         while (request := self.group.broadcast(None)) is not None:
@@ -113,12 +104,12 @@ def engines_for(problem: Problem, plan: Plan, ranks: Ranks, most_groups: int) ->
         ranks.agree(lambda: require_room_for_reduced(model, problem.run_file.origin))
 
     def prepare(index: int, pulsar: Pulsar) -> tuple[str, Compressed | None, Pulsar | None]:
-        compressed = compress(model, index, pulsar, plan.method == "nested") if plan.needs_reduced else None
+        compressed = compress(model, index, pulsar, plan.sampler.is_collapsed) if plan.needs_reduced else None
         return pulsar.digest(), compressed, pulsar if dense else None
 
     digests, compressed, pulsars = zip(*problem.each_pulsar(prepare, ranks), strict=True)
     reduced = ReducedLikelihood(model, compressed) if plan.needs_reduced else None
-    if reduced and (dense or plan.method == "metropolis"):
+    if reduced and plan.sampler.needs_marginal:
         rows, cure = math.prod(reduced.correlated.shape), "Ask for fewer frequencies"
         what = f"the {rows:,} correlated coefficients"
         ranks.agree(lambda: require_bytes(matrix_bytes(rows), problem.run_file.origin, what, cure))

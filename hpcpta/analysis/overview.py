@@ -68,10 +68,10 @@ def overview(run_file: Source, ranks: Ranks) -> Overview:
         require_room(model.toa_count, DENSE_MATRICES, plan.group_size, ranks, given.origin, "use the reduced engine")
     if plan.needs_reduced:
         ranks.agree(lambda: require_room_for_reduced(model, given.origin))
-    ranks.on_root(lambda: require_room_for_chains(given, model, plan.method))
+    ranks.on_root(lambda: require_room_for_chains(given, model, plan.sampler))
 
     def prepare(index: int, pulsar: Pulsar) -> tuple[Compressed | int, PulsarRow, list[list[str]]]:
-        ready = compress(model, index, pulsar, plan.method == "nested") if plan.needs_reduced else None
+        ready = compress(model, index, pulsar, plan.sampler.is_collapsed) if plan.needs_reduced else None
         own = model.pulsars[index]
         parts = [_part(model, own, part) for part in own.other_signals] + _backend_ecorrs(own, pulsar)
         return ready or model.timing_basis(index, pulsar).rank, _row(model, index, pulsar), parts
@@ -85,7 +85,7 @@ def overview(run_file: Source, ranks: Ranks) -> Overview:
         years=model.span_s / YEAR_S,
         priors={parameter.name: str(parameter.value) for parameter in model.parameters.free},
         engine=plan.engine,
-        method=plan.method,
+        method=plan.method.value,
         ranks=given.settings.sampler.chains * plan.group_size,
         gigabytes_per_rank=memory / 1e9,
         minutes=seconds / 60,

@@ -10,38 +10,56 @@ from hpcpta.likelihood.reduced.compression import free_delays, in_time_domain, k
 from hpcpta.likelihood.reduced.engine import obstacle
 from hpcpta.likelihood.reduced.own_noise import unbatched_pulsars
 from hpcpta.model.array import Model
+from hpcpta.sampling.method import Method
+from hpcpta.sampling.samplers import SAMPLERS, SamplerKind
 
 MAX_AUTO_DENSE_TOAS = 6000  # on one rank: about two seconds a factorisation
+GIBBS_METHODS = (Method.METROPOLIS_WITHIN_GIBBS, Method.COLLAPSED_GIBBS)
 
 
 @dataclass(frozen=True)
 class Plan:
+    """The engine and the sampler with which a model is to be analysed."""
+
     engine: str
-    method: str
+    method: Method
     reason: str  # for the engine
-    group_size: int
+    group_size: int  # ranks that share one chain's work
+
+    @property
+    def sampler(self) -> SamplerKind:
+        """What the plan's sampler is made of, and what it needs."""
+        return SAMPLERS[self.engine, self.method]
 
     @property
     def needs_reduced(self) -> bool:
-        return self.engine == "reduced" or self.method in ("blocked", "nested")
+        """Whether the reduced engine must be built: as the engine, or as the surrogate for the dense one."""
+        return self.engine == "reduced" or self.sampler.is_gibbs
 
     def __str__(self) -> str:
-        blocked = "blocked Metropolis" if self.engine == "reduced" else "surrogate transitions from the reduced model"
-        methods = {"blocked": blocked, "metropolis": "plain Metropolis", "sweep": "one parameter at a time"}
-        methods["nested"] = "nested elimination"
-        return f"{self.engine} engine ({self.reason}), {methods[self.method]}"
+        return f"{self.engine} engine ({self.reason}), {self.sampler.description}"
 
 
 def choose(problem: Problem, engine: str, method: str, group_size: int, max_dense: float) -> Plan:
-    """Under "auto", a continuous spectrum gets the dense engine up to `max_dense` TOAs."""
-    model, hindrance, reason = problem.model, obstacle(problem.model), "as asked"
-    if hindrance and (engine == "reduced" or method in ("blocked", "nested")):
-        cure = 'Use engine = "dense" with method = "metropolis".'
-        raise InputError(f"{problem.run_file.origin}: the reduced engine cannot take this model: {hindrance}. {cure}")
-    if method == "nested" and engine == "dense":
-        raise InputError(f'{problem.run_file.origin}: sampler: "nested" is for the reduced engine. Remove one of them.')
+    """Return the plan for a run file's `engine` and `method`, choosing whichever of them is "auto".
+
+    Under "auto", a continuous spectrum gets the dense engine up to `max_dense` TOAs.
+
+    Raises:
+        InputError: The engine cannot take the model, or the method does not work on the engine.
+    """
+    model = problem.model
+    origin = problem.run_file.origin
+    hindrance = obstacle(model)
+    if hindrance and (engine == "reduced" or method in GIBBS_METHODS):
+        hint = 'Use engine = "dense" with method = "metropolis".'
+        raise InputError(f"{origin}: the reduced engine cannot take this model: {hindrance}. {hint}")
+    needs_reduced = method != "auto" and ("dense", method) not in SAMPLERS
+    if needs_reduced and engine == "dense":
+        raise InputError(f'{origin}: sampler: "{method}" is for the reduced engine. Remove one of them.')
+    reason = "as asked"
     if engine == "auto":
-        if method == "nested":
+        if needs_reduced:
             engine, reason = "reduced", "as the method needs"
         elif hindrance:
             engine, reason = "dense", hindrance
@@ -51,26 +69,45 @@ def choose(problem: Problem, engine: str, method: str, group_size: int, max_dens
             engine, reason = "dense", "exact for a continuous spectrum"
         else:
             engine, reason = "reduced", "too many TOAs for the dense one"
-    if method == "auto":
-        method = "metropolis" if hindrance else "blocked" if engine == "dense" else method_for(model)
-    return Plan(engine, method, reason, group_size if engine == "dense" else 1)
+    if method != "auto":
+        chosen = Method(method)
+    elif hindrance:
+        chosen = Method.METROPOLIS
+    else:
+        chosen = Method.METROPOLIS_WITHIN_GIBBS if engine == "dense" else method_for(model)
+    return Plan(engine, chosen, reason, group_size if engine == "dense" else 1)
 
 
-def method_for(model: Model) -> str:
-    """On the reduced engine. Nesting pays where a pulsar that is in no batch has more to sample than one process."""
+def method_for(model: Model) -> Method:
+    """Return the fastest method for this model on the reduced engine.
+
+    Collapsed Gibbs pays where a pulsar that is in no batch has more to sample than one process.
+    """
     if len(model.pulsars) == 1 and keeps_toas(model, 0):
         return method_for_noise(model)
-    parts = Counter(pulsar for pulsar, _ in {(each.pulsar, each.signal) for each in model.parameters.free})
-    lone = [index for index in unbatched_pulsars(model) if not in_time_domain(model.pulsars[index])]
-    nests = any(keeps_toas(model, index) or free_delays(model, index) or parts[index] > 1 for index in lone)
-    return "nested" if nests else "blocked"
+    sampled_signals = {(parameter.pulsar, parameter.signal) for parameter in model.parameters.free}
+    signal_counts = Counter(pulsar for pulsar, _ in sampled_signals)
+    unbatched = [index for index in unbatched_pulsars(model) if not in_time_domain(model.pulsars[index])]
+    pays = any(keeps_toas(model, index) or free_delays(model, index) or signal_counts[index] > 1 for index in unbatched)
+    return Method.COLLAPSED_GIBBS if pays else Method.METROPOLIS_WITHIN_GIBBS
 
 
-def method_for_noise(model: Model) -> str:
-    return "sweep" if in_time_domain(model.pulsars[0]) else "nested"
+def method_for_noise(model: Model) -> Method:
+    """Return the fastest method for the noise analysis of a model's only pulsar."""
+    return Method.SWEEP if in_time_domain(model.pulsars[0]) else Method.COLLAPSED_GIBBS
+
+
+def plan_gibbs(model: Model, method: str, reason: str) -> Plan:
+    """Return a plan for the reduced engine on one rank: with this method if it is a Gibbs one, or else the fastest."""
+    return Plan("reduced", Method(method) if method in GIBBS_METHODS else method_for(model), reason, 1)
 
 
 def plan_sampling(problem: Problem) -> Plan:
+    """Return the plan that the run file's [sampler] table asks for.
+
+    Raises:
+        InputError: The model has no free parameter, or `choose` refuses it.
+    """
     settings = problem.run_file.settings.sampler
     if not problem.model.parameters.names:
         raise InputError(f"{problem.run_file.origin}: model: every parameter is fixed. Give at least one a prior.")
@@ -79,7 +116,11 @@ def plan_sampling(problem: Problem) -> Plan:
 
 
 def plan_run(problem: Problem) -> Plan:
-    """A run's groups also share out lone pulsars. Fits and studies have enough other work for every rank."""
-    plan, size = plan_sampling(problem), problem.run_file.settings.sampler.ranks_per_chain
-    shared = len(problem.model.pulsars if plan.method == "nested" else unbatched_pulsars(problem.model))
+    """Return the plan for `run`, whose rank groups also share out the pulsars that are in no batch.
+
+    Fits and studies have enough other work for every rank.
+    """
+    plan = plan_sampling(problem)
+    size = problem.run_file.settings.sampler.ranks_per_chain
+    shared = len(problem.model.pulsars if plan.sampler.is_collapsed else unbatched_pulsars(problem.model))
     return replace(plan, group_size=size) if size > 1 and shared > 1 else plan

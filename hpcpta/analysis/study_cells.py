@@ -47,7 +47,7 @@ class Cells:
     findings: list[Finding]  # of the validation
 
     @property
-    def rereads(self) -> list[str]:
+    def par_tim_keys(self) -> list[str]:
         """The fingerprint's entries for data from par and tim files."""
         return ["the data"] if self.real and any(pulsar.reading for pulsar in self.real.pulsars) else []
 
@@ -239,7 +239,7 @@ def _cost_and_ranks(name: str, problem: Problem, plan: Plan) -> tuple[float, int
     if name == "calibration" and sampler.chains * (sampler.draws or RANKED_DRAWS) < RANKED_DRAWS:
         raise InputError(f"sampler.draws: each truth is ranked among {RANKED_DRAWS} draws. Ask for several hundred.")
     if name in ("posterior", "calibration"):
-        require_room_for_chains(problem.run_file, model, plan.method)
+        require_room_for_chains(problem.run_file, model, plan.sampler)
         require_room_for_draws(sampler, len(model.parameters.names), problem.run_file.origin)
     cost = float(matrix_rows(model, plan.engine == "dense") ** 3 + OPERATIONS_PER_TOA * model.toa_count)
     if name != "snr":

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from hpcpta.errors import InputError, some_of
-from hpcpta.findings import Finding, announce, merged, note, to_json, warning
+from hpcpta.findings import Finding, announce, merged, note, to_json
 from hpcpta.inference.verdict import judged, progress_findings
 from hpcpta.quantities import Array
 from hpcpta.runner.convergence_monitor import ConvergenceMonitor
@@ -18,11 +18,12 @@ from hpcpta.runner.inherited_findings import inherited_findings
 from hpcpta.runner.job import working
 from hpcpta.runner.report_recorder import illustrate
 from hpcpta.sampling.chain import Density
+from hpcpta.store import migrate
 from hpcpta.store.atomic import make_folder, read_document, refuse_to_overwrite, write_document, writing
 from hpcpta.store.chain_file import read_chains, write_chains
 from hpcpta.store.checkpoint import DamagedError, read_checkpoint
 from hpcpta.store.draw_log import DrawLog
-from hpcpta.store.fingerprint import Fingerprint, differences, is_from_first_release
+from hpcpta.store.fingerprint import Fingerprint, differences
 from hpcpta.store.log_density import read_log_density
 from hpcpta.store.report_folder import ReportFiles, read_metadata
 from hpcpta.store.run_folder import RunFiles
@@ -98,9 +99,7 @@ def _findings_of_joining(runs: list[Result], draws: int) -> list[Finding]:
         message = f"The runs differ in length, so every chain is thinned evenly to {draws:,} draws."
         findings.append(note("thinned", message))
     for run in runs:
-        if is_from_first_release(_origin(run.folder)[0]):
-            problem = "0.1.0 noted only its settings, so a changed count in a dictionary cannot be told"
-            findings.append(warning("unknown_model", f"{run.folder}: {problem}. Make sure that there was none."))
+        findings += migrate.findings_for_merge(run.folder, _origin(run.folder)[0])
     return findings
 
 

@@ -20,7 +20,7 @@ from hpcpta.model.priors import Prior, uniform
 from hpcpta.model.settings import PulsarSettings
 from hpcpta.model.signals.process_settings import CommonSettings, ProcessSettings
 from hpcpta.model.white import has_epochs
-from hpcpta.runner.chains import as_begun, open_chains
+from hpcpta.runner.chains import open_chains
 from hpcpta.runner.continuous_spectrum import follow_spectrum
 from hpcpta.runner.job import Job, long_job
 from hpcpta.runner.noise_recorder import record_noise
@@ -67,7 +67,6 @@ def noise(run_file: Source, out: str | os.PathLike[str], *, comm: Any = None) ->
             alone = _alone(problem, pulsar := problem.load(index))
             plan, own = choose(alone, "reduced", "metropolis", 1, 0), folder / folder_name(pulsar.name)
             plan = replace(plan, method=method_for_noise(alone.model))
-            plan = as_begun(plan, RunFiles(own), given.settings.sampler, part.ranks)
             spectrum = follow_spectrum(part.part(pulsar.name), alone, plan, own, has_dense_engine=False)
             alone = spectrum.problem
             with (

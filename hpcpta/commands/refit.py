@@ -28,8 +28,10 @@ from hpcpta.runner.convergence_monitor import ConvergenceMonitor
 from hpcpta.runner.inherited_findings import inherited_findings
 from hpcpta.runner.job import working
 from hpcpta.runner.report_recorder import illustrate, spectrum_bands
-from hpcpta.sampling.chain import Density, advance, chain_rng
-from hpcpta.sampling.metropolis import Metropolis
+from hpcpta.sampling.chain import Density, chain_rng
+from hpcpta.sampling.method import Method
+from hpcpta.sampling.sampler import Sampler, advance
+from hpcpta.sampling.samplers import metropolis
 from hpcpta.schema import Section
 from hpcpta.store.atomic import make_folder, refuse_to_overwrite, write_document, writing
 from hpcpta.store.chain_file import write_chains
@@ -102,7 +104,7 @@ def _refit(source: Result, run_file: Source, out: Path) -> Result:
     require_room_for_draws(settings.sampler, len(parameters.names), origin)
     with _under_way(scratch):
         with np.errstate(all="ignore"):
-            sampler = Metropolis(likelihood, parameters.prior, settings.sampler.burn_in)
+            sampler = metropolis(likelihood, parameters.prior, settings.sampler.burn_in)
             journal = DrawLog(scratch / "draws.bin", settings.sampler.chains, len(parameters.names) + 1)
             summary, points = _sample(sampler, settings.sampler, journal, parameters.names)
             fit = Fit(parameters.names, points, np.array([log10_rho(point) for point in points]), np.ones(len(points)))
@@ -167,7 +169,7 @@ def _spectrum(table: CommonSettings | None, bins: FreeBins, origin: str) -> tupl
 
 
 def _sample(
-    sampler: Metropolis, settings: SamplerSettings, journal: DrawLog, names: list[str]
+    sampler: Sampler, settings: SamplerSettings, journal: DrawLog, names: list[str]
 ) -> tuple[dict[str, Any], Matrix]:
     """What it puts in the summary, and some of the draws."""
     chains, thin = (
@@ -191,7 +193,7 @@ def _sample(
         "burn_in": sampler.burn_in,
         "target_ess": settings.target_ess,
         "engine": "refit",
-        "method": "metropolis",
+        "method": Method.METROPOLIS.value,
         "acceptance": {"metropolis": counts["metropolis_accepted"] / counts["metropolis_tried"]},
         "likelihood_calls": counts["likelihoods"],
         "failed_likelihoods": counts["failed"],

@@ -12,7 +12,7 @@ from hpcpta.analysis.run_file import Source, read_run_file
 from hpcpta.parallel.launch import GET_MPI, mpi_is_installed
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import YEAR_S, extent_text
-from hpcpta.runner.chains import as_begun, open_chains
+from hpcpta.runner.chains import open_chains
 from hpcpta.runner.continuous_spectrum import follow_spectrum
 from hpcpta.runner.job import long_job
 from hpcpta.runner.noise_recorder import record_noise
@@ -43,7 +43,6 @@ def run(run_file: Source, out: str | os.PathLike[str], *, comm: Any = None) -> R
         ranks.on_root(RunFiles(folder).refuse_foreign)
         problem = load_problem(given, ranks, given.settings.sampler.ranks_per_chain)
         plan = ranks.agree(lambda: plan_run(problem))
-        plan = as_begun(plan, RunFiles(folder), given.settings.sampler, ranks)
         spectrum = follow_spectrum(job, problem, plan, folder)
         problem = spectrum.problem
         recorder = ReportRecorder(problem)

@@ -47,6 +47,8 @@ class Flat(Spectrum):
 class BrokenPowerLaw(Spectrum):
     """A power law whose index is gamma below f_b (in Hz) and delta above. kappa sets the width of the bend."""
 
+    has_power_law = True
+
     def defaults(self, common: bool) -> Defaults:
         """Return a broken power law's parameters, with their default priors or values."""
         return PowerLaw().defaults(common) | {"log10_fb": uniform(-9, -7), "delta": 0.0, "kappa": 0.1}
@@ -61,6 +63,8 @@ class BrokenPowerLaw(Spectrum):
 @dataclass(frozen=True)
 class Turnover(Spectrum):
     """A power law divided by (1 + (f_0 / f)^kappa)^(2 beta), with lf0 the log10 of f_0 in Hz."""
+
+    has_power_law = True
 
     def defaults(self, common: bool) -> Defaults:
         """Return the parameters of a power law with a turnover, with their default priors or values."""

@@ -27,6 +27,7 @@ class Spectrum(ABC):
 
     per_frequency: ClassVar[bool] = False  # whether its one parameter comes once for each frequency
     is_log_linear: ClassVar[bool] = False  # whether ln of its variances at harmonics is linear in its parameters
+    has_power_law: ClassVar[bool] = False  # whether its parameters begin with a log10 amplitude and a spectral index
 
     @abstractmethod
     def defaults(self, common: bool) -> Defaults:
@@ -91,6 +92,7 @@ class PowerLaw(ContinuousSpectrum):
     """The power law S = A^2 / (12 pi^2) f^-gamma, in the community's convention."""
 
     is_log_linear = True
+    has_power_law = True
     index_name: ClassVar[str] = "gamma"
     index_offset: ClassVar[float] = 0.0  # S falls as f^-(the index parameter + this)
 
@@ -157,6 +159,7 @@ class PowerLaw(ContinuousSpectrum):
 class Background2009(PowerLaw):
     """The power law S = A^2 / (4 pi^2) f^-(gamma + 2), in the 2009 paper's convention for the background."""
 
+    has_power_law = False
     is_log_linear = False
     index_name = "gamma_2009"
     index_offset = 2.0
@@ -177,6 +180,7 @@ class Background2009(PowerLaw):
 class Noise2009(PowerLaw):
     """The power law S = N^2 f^-gamma with N in seconds, in the 2009 paper's convention for a pulsar's noise."""
 
+    has_power_law = False
     is_log_linear = False
 
     def defaults(self, common: bool) -> Defaults:

@@ -6,6 +6,7 @@ from typing import Any
 from hpcpta.model.correlations import FAMILIES
 from hpcpta.model.population import KEYS
 from hpcpta.report.inputs import Run, Sources
+from hpcpta.sampling.method import Method
 
 # What each method is called on the page, and its papers.
 PAPERS = {
@@ -63,7 +64,7 @@ def _of_run(run: Run) -> Iterator[str]:
     correlations = {table["correlation"] for table in commons}
     yield from correlations & {"hd", "legendre"}
     yield from (each["package"].split()[0] for each in run.readings.get("pulsars", {}).values())
-    is_reduced = summary["engine"] == "reduced" or summary["method"] == "blocked"
+    is_reduced = summary["engine"] == "reduced" or summary["method"] == Method.METROPOLIS_WITHIN_GIBBS
     uses = {
         "convergence": True,
         "fourier": is_reduced or any("frequencies" in table for table in commons),

@@ -18,7 +18,7 @@ from hpcpta.runner.convergence_monitor import ConvergenceMonitor
 from hpcpta.runner.job import Job
 from hpcpta.runner.judgement import Judgement
 from hpcpta.runner.progress import Progress
-from hpcpta.sampling.chain import Chain
+from hpcpta.sampling.chain import SavedChain
 from hpcpta.store.atomic import read_document, write_document
 from hpcpta.store.chain_file import read_chains, write_chains
 from hpcpta.store.run_folder import RunWriter
@@ -84,7 +84,7 @@ class ChainRecorder:
         draws = journal.sample(np.arange(journal.columns - 1), max(1, JUDGED_DRAWS // journal.chains))
         return draws.reshape(len(draws), -1).T.copy()
 
-    def publish(self, chains: list[Chain], finished: bool, judgement: Judgement) -> None:
+    def publish(self, chains: list[SavedChain], finished: bool, judgement: Judgement) -> None:
         files, journal, model = self.writer.files, self.writer.journal, self._problem.model
         self._job.confirm()
         counts = sum((chain.counts for chain in chains), Counter())
@@ -100,7 +100,7 @@ class ChainRecorder:
             "burn_in": self._chain_set.burn_in,
             "target_ess": self._settings.target_ess,
             "engine": self._plan.engine,
-            "method": self._plan.method,
+            "method": self._plan.method.value,
             "pulsars": len(model.pulsars),
             "toas": model.toa_count,
             "acceptance": {m: counts[f"{m}_accepted"] / counts[f"{m}_tried"] for m in moves if m != "burn_in"},

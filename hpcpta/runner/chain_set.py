@@ -7,74 +7,103 @@ import numpy as np
 
 from hpcpta.analysis.engines import Engines
 from hpcpta.quantities import Array
-from hpcpta.sampling.chain import Chain, Meets, Sampler, advance, chain_rng
-from hpcpta.sampling.surrogate import SETTLING_STEPS
+from hpcpta.sampling.chain import Chain, SavedChain, chain_rng
+from hpcpta.sampling.moves.surrogate import SETTLING_STEPS
+from hpcpta.sampling.sampler import Sampler, advance
 
 T = TypeVar("T")
 
-TEAM = 8  # chains that pool what they have learnt
+TEAM = 8  # chains that pool their draws of burn-in with each other
 
 
 class ChainSet:
-    """All chains keep to the same count of steps. Every method is collective."""
+    """A run's chains, each on the leader of a rank group. All keep to the same count of steps.
+
+    Every method that moves or gathers chains is collective.
+    """
 
     def __init__(self, sampler: Sampler, engines: Engines, chains: int, thin: int) -> None:
-        self._sampler, self._engines, self._ranks, self._thin = sampler, engines, engines.ranks, thin
-        leads = engines.group_index is not None and engines.group.is_root
-        self._indices = range(engines.group_index or 0, chains if leads else 0, engines.groups)
-        self._chains: dict[int, Chain] = {}
-        self.burn_in, self.steps = sampler.burn_in, 0
+        self.burn_in = sampler.burn_in
         self.density = sampler.density
+        self.steps = 0
+        self.earlier_draws = 0  # per chain, from before the present burn-in, as an earlier release's run has
+        self._sampler = sampler
+        self._engines = engines
+        self._ranks = engines.ranks
+        self._thin = thin
+        is_leader = engines.group_index is not None and engines.group.is_root
+        self._indices = range(engines.group_index or 0, chains if is_leader else 0, engines.groups)
+        self._chains: dict[int, Chain] = {}
 
     @property
     def draws(self) -> int:
-        return max(0, self.steps - self.burn_in) // self._thin
+        """The count of draws that each chain has kept."""
+        return self.earlier_draws + max(0, self.steps - self.burn_in) // self._thin
 
     def steps_for(self, draws: int) -> int:
-        return self.burn_in + draws * self._thin
+        """Return the count of steps after which each chain has kept this many draws."""
+        if self.earlier_draws and draws <= self.earlier_draws:
+            return 0
+        return self.burn_in + (draws - self.earlier_draws) * self._thin
 
     def start(self, seed: int) -> None:
-        mine = ((index, self._sampler.start(chain_rng(seed, index))) for index in self._indices)
-        self._chains = self._ranks.agree(lambda: self._engines.lead(lambda: dict(mine)) or {})
+        """Start every chain at a draw from the prior."""
+        self._build(lambda index: self._sampler.start(chain_rng(seed, index)))
 
-    def resume(self, chains: list[Chain]) -> None:
-        """From the root's chains, if it has any."""
-        wanted = self._ranks.gather(self._indices if self._ranks.broadcast(bool(chains)) else range(0))
-        self._chains = self._ranks.scatter([{index: chains[index] for index in each} for each in wanted] or None)
-        self.steps = self._ranks.broadcast(chains[0].steps if chains else 0)
+    def resume(self, saved: list[SavedChain], same_processor: bool) -> None:
+        """Take up the root's saved chains where they stood."""
+        mine = self._dealt(saved)
+        self._chains = {index: self._sampler.resume(chain, same_processor) for index, chain in mine.items()}
+        self.steps = self._ranks.broadcast(saved[0].steps if saved else 0)
+
+    def restart(self, saved: list[SavedChain]) -> None:
+        """Have the root's saved chains begin burn-in afresh, from their last points."""
+        mine = self._dealt(saved)
+        self._build(lambda index: self._sampler.restart(mine[index]))
 
     def advance(self, most_steps: int) -> Array:
-        """Returns the new draws as (draw, chain, column) on the root."""
-        # A step can cost far more at the end of burn-in than before, so those are timed one by one.
-        to_settling = self.burn_in - SETTLING_STEPS - self.steps
-        steps = min(most_steps, to_settling if to_settling > 0 else 1 if self.steps < self.burn_in else most_steps)
-        meetings = self._sampler.meetings if isinstance(self._sampler, Meets) else ()
-        steps = min([steps, *(step - self.steps for step in meetings if step > self.steps)])
+        """Take up to this many steps of every chain, and return the new draws as (draw, chain, column) on the root."""
+        steps = most_steps
+        if self.steps < self.burn_in:
+            # The last steps of burn-in can cost far more than those before, so they are timed one by one.
+            steps = min(steps, max(1, self.burn_in - SETTLING_STEPS - self.steps))
+        pooling_steps = self._sampler.adaptation.pooling_steps
+        steps = min([steps, *(step - self.steps for step in pooling_steps if step > self.steps)])
         draws = self._gather(lambda chain: advance(self._sampler, chain, steps, self._thin))
         self.steps += steps
-        if isinstance(self._sampler, Meets) and self.steps in meetings:
-            self._meet(self._sampler)
+        if self.steps in pooling_steps:
+            self._pool()
         return np.stack(draws, axis=1) if draws else np.zeros((0, 0, 0))
 
-    def chains(self) -> list[Chain]:
-        """All of them on the root, and none elsewhere."""
-        return self._gather(lambda chain: chain)
+    def saved_chains(self) -> list[SavedChain]:
+        """Return all the chains as a checkpoint holds them on the root, and none elsewhere."""
+        return self._gather(self._sampler.save)
 
-    def log_posteriors(self) -> list[float | None]:
-        """Worked out afresh at the chains' points, on the root."""
-        return self._gather(self._sampler.log_posterior_at)
+    def _build(self, build_chain: Callable[[int], Chain]) -> None:
+        """Have each group's leader build its chains from their indices, with the group's help in any likelihood."""
+        chains = self._ranks.agree(lambda: self._engines.lead(lambda: {i: build_chain(i) for i in self._indices}))
+        self._chains = chains or {}
 
-    def _meet(self, sampler: Meets) -> None:
-        every, wanted = self._gather(sampler.offer), self._ranks.gather({index // TEAM for index in self._chains})
-        offers = self._ranks.scatter([{team: every[team * TEAM :][:TEAM] for team in each} for each in wanted] or None)
+    def _dealt(self, saved: list[SavedChain]) -> dict[int, SavedChain]:
+        """Return those of the root's saved chains that this rank is to run, by their indices."""
+        indices_by_rank = self._ranks.gather(self._indices)
+        return self._ranks.scatter([{index: saved[index] for index in indices} for indices in indices_by_rank] or None)
 
-        def meet() -> None:
+    def _pool(self) -> None:
+        """Adapt every chain's moves to the draws of its whole team of chains."""
+        contributions = self._gather(self._sampler.contribution)
+        teams_by_rank = self._ranks.gather({index // TEAM for index in self._chains})
+        dealt = [{team: contributions[team * TEAM : (team + 1) * TEAM] for team in teams} for teams in teams_by_rank]
+        by_team = self._ranks.scatter(dealt or None)
+
+        def pool() -> None:
             for index, chain in self._chains.items():
-                sampler.meet(chain, offers[index // TEAM])
+                self._sampler.pool(chain, by_team[index // TEAM])
 
-        self._engines.lead(meet)
+        self._engines.lead(pool)
 
     def _gather(self, work: Callable[[Chain], T]) -> list[T]:
+        """Do the work on every chain, and return the results in the chains' order on the root, and none elsewhere."""
         mine = self._engines.lead(lambda: {index: work(chain) for index, chain in self._chains.items()})
-        merged = {index: result for part in self._ranks.gather(mine or {}) for index, result in part.items()}
-        return [merged[index] for index in sorted(merged)]
+        by_index = {index: result for results in self._ranks.gather(mine or {}) for index, result in results.items()}
+        return [by_index[index] for index in sorted(by_index)]

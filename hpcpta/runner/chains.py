@@ -11,53 +11,66 @@ import numpy as np
 
 from hpcpta.analysis.capacity import require_room_for_chains, require_room_for_draws
 from hpcpta.analysis.engines import Engines
-from hpcpta.analysis.plan import Plan
 from hpcpta.analysis.problem import Problem
-from hpcpta.analysis.run_file import SamplerSettings
 from hpcpta.errors import StoppedError
 from hpcpta.findings import announce
-from hpcpta.parallel.ranks import Ranks
 from hpcpta.parallel.stopping import extended_grace, raise_if_signalled
-from hpcpta.quantities import Array
+from hpcpta.quantities import Array, Matrix, Vector
 from hpcpta.runner.chain_recorder import ChainRecorder
 from hpcpta.runner.chain_set import ChainSet
-from hpcpta.runner.first_release_check import confirm_chains
 from hpcpta.runner.job import Job
 from hpcpta.runner.judgement import Judge, Judgement
-from hpcpta.runner.processors import carry_over, rounding_of
+from hpcpta.runner.processors import is_same_processor, rounding_of
 from hpcpta.runner.progress import Progress
-from hpcpta.runner.provenance import fingerprint, rereads
+from hpcpta.runner.provenance import fingerprint
+from hpcpta.sampling.chain import SavedChain
 from hpcpta.sampling.convergence import next_check
-from hpcpta.store.fingerprint import is_from_first_release
+from hpcpta.sampling.targets import JointPosterior
+from hpcpta.store import migrate
+from hpcpta.store.checkpoint import Checkpoint
+from hpcpta.store.fingerprint import Fingerprint
 from hpcpta.store.run_folder import RunFiles, RunWriter
 
-LOOKING_SHARE = 0.02  # of the time
+CHECKING_SHARE = 0.02  # of the time, that convergence checks may take where they only show the progress
 MOST_PUBLISHING_S = 10.0  # after a signal
 
 
 class Chains:
-    """A task. Every method but `progress` is collective."""
+    """The chains of one folder, as a task of a job. It resumes them from the folder's checkpoint, if there is one.
+
+    Every method but `progress` is collective.
+
+    Attributes:
+        resumes: Whether the folder had a checkpoint.
+        published: Whether it already holds all that the run file asks for.
+        monitor: Judges the convergence of the draws so far, on the root.
+    """
 
     def __init__(self, job: Job, problem: Problem, engines: Engines, files: RunFiles) -> None:
-        engines = replace(engines, plan=as_begun(engines.plan, files, job.settings, job.ranks))
-        self._job, self._engines, self._ranks, self._settings = job, engines, job.ranks, job.settings
-        ranks, settings, timed = job.ranks, job.settings, rereads(problem.model)
+        ranks = job.ranks
+        settings = job.settings
+        self._job = job
+        self._problem = problem
+        self._engines = engines
+        self._ranks = ranks
+        self._settings = settings
+        self._publishes = False
+        self._most_draws = math.inf
+        self._next_check_time = 0.0
+        self._rounding = rounding_of(ranks)
+
         current = ranks.on_root(lambda: fingerprint(problem, engines))
-        writer = RunWriter(files, current, settings.chains, len(problem.model.parameters.names), timed)
+        writer = RunWriter(files, current, settings.chains, problem.model)
         self._set = ChainSet(engines.sampler(problem, settings.burn_in), engines, settings.chains, settings.thin)
         self._recorder = ChainRecorder(job, writer, problem, engines.plan, self._set)
-        self.monitor, self._publishes, self._most_draws = self._recorder.monitor, False, math.inf
-        restored = ranks.agree(lambda: writer.restore() if ranks.is_root else None) or []
-        self.resumes, stored = ranks.broadcast(bool(restored)), writer.restored_fingerprint
-        if ranks.broadcast(is_from_first_release(stored)):
-            self._set.resume(restored)
-            values = self._set.log_posteriors()
-            changed = sum(toas for key, toas in timed.items() if stored[key] != current[key])
-            ranks.on_root(lambda: confirm_chains(files.folder, restored, values, changed))
-        self._problem, self._rounding = problem, rounding_of(ranks)
-        carry_over(restored, writer.restored_rounding, self._rounding)
-        self._set.resume(restored)
-        self._goal, self._next_look = next_check(self._set.draws), 0.0
+        self.monitor = self._recorder.monitor
+
+        checkpoint = ranks.agree(lambda: writer.restore() if ranks.is_root else None)
+        self.resumes = ranks.broadcast(checkpoint is not None)
+        self._to_restart: list[SavedChain] | None = None  # an earlier release's chains, which only the root has
+        if self.resumes:
+            self._take_up(checkpoint, current, files.folder)
+        self._goal = next_check(self._set.draws)  # the count of draws at which convergence is next checked
         self.published = self.resumes and ranks.on_root(self._recorder.is_published)
         if self.published:
             ranks.on_root(self._recorder.judge_if_unjudged)
@@ -68,7 +81,10 @@ class Chains:
         The result is marked as finished only once the `judges` have passed it.
         """
         self._publishes = True
-        if self.resumes:
+        if self._to_restart is not None:
+            kept = f"An earlier release began this run. Its {self._set.draws:,} draws per chain are kept"
+            self._job.say(f"{kept}, and any more come after a new burn-in.")
+        elif self.resumes:
             self._job.say(f"Resuming at step {self._set.steps:,}, with {self._set.draws:,} draws per chain.")
         self._begin()
         try:
@@ -82,30 +98,37 @@ class Chains:
         self._write(finished=True, judgement=judgement)
 
     def draws(self, most: float = math.inf) -> Array:
-        """Sample to the end, or to the first check at `most` in all. Returns them as (parameter, chain, draw)."""
-        self._most_draws, log = most, self._recorder.writer.journal
-        self._ranks.on_root(
-            lambda: require_room_for_draws(self._settings, log.columns - 1, self._problem.run_file.origin)
-        )
+        """Sample without publishing, and return the draws as (parameter, chain, draw).
+
+        The chains end where they converge, or at the first check at which they have `most` draws in all.
+        """
+        self._most_draws = most
+        journal = self._recorder.writer.journal
+        parameters = journal.columns - 1
+        self._ranks.on_root(lambda: require_room_for_draws(self._settings, parameters, self._problem.run_file.origin))
         if not (self.resumes and self.done()):
             self._begin()
             self._job.work(self)
             self._job.save(self)
-        return self._ranks.on_root(lambda: log.sample(np.arange(log.columns - 1), log.draws).copy())
+        return self._ranks.on_root(lambda: journal.sample(np.arange(parameters), journal.draws).copy())
 
     def done(self) -> bool:
-        """The chains are compared at fixed counts of draws, so where they end does not depend on the clock."""
-        fixed = self._settings.draws
+        """Return whether the chains have the draws that were asked for, or else have converged.
+
+        They are checked at fixed counts of draws, so where they end does not depend on the clock.
+        """
+        fixed_draws = self._settings.draws
         while self._set.steps >= self._last_step:
-            if fixed and self._set.draws >= fixed:
+            if fixed_draws and self._set.draws >= fixed_draws:
                 return True
             converged = self._ranks.on_root(self._converged)
-            if not fixed and (converged or self._set.draws * self._settings.chains >= self._most_draws):
+            if not fixed_draws and (converged or self._set.draws * self._settings.chains >= self._most_draws):
                 return True
             self._goal = next_check(self._goal + 1)
         return False
 
     def advance(self, most_steps: int) -> int:
+        """Take up to this many steps of every chain, keep their draws, and return how many steps were taken."""
         before = self._set.steps
         draws = self._set.advance(min(most_steps, self._last_step - before))
         self._ranks.on_root(lambda: self._recorder.keep(draws))
@@ -115,56 +138,97 @@ class Chains:
         return self._set.steps - before
 
     def save(self) -> None:
-        chains = self._set.chains()
-        self._ranks.on_root(lambda: self._recorder.writer.save(chains, self._rounding))
+        """Write a checkpoint of all the chains."""
+        chains = self._set.saved_chains()
+        self._ranks.on_root(lambda: self._recorder.writer.save(chains, self._rounding, self._set.earlier_draws))
 
     def progress(self) -> Progress:
+        """Return how far the chains have come, and how far they seem to have to go. For the root alone."""
         return self._recorder.progress()
 
     @property
     def _last_step(self) -> int:
+        """The count of steps at which the chains next stop: to be checked for convergence, or for good."""
         return self._set.steps_for(min(self._goal, self._settings.draws or self._goal))
 
+    def _take_up(self, checkpoint: Checkpoint | None, current: Fingerprint, folder: Path) -> None:
+        """Resume the chains of the root's checkpoint. An earlier release's are kept for `_begin` to restart."""
+        ranks = self._ranks
+        chains = checkpoint.chains if checkpoint else []
+        metadata = ranks.broadcast(replace(checkpoint, chains=[]) if checkpoint else None)
+        assert metadata
+        if not migrate.must_adapt_afresh(metadata):
+            self._set.earlier_draws = metadata.earlier_draws
+            self._set.resume(chains, is_same_processor(metadata.rounding, self._rounding))
+            return
+        stored = replace(metadata, chains=chains)
+        points = ranks.on_root(lambda: migrate.points_to_confirm(stored))
+        if points:
+            log_densities = self._engines.share(lambda point: self._log_density(*point), points)
+            ranks.on_root(
+                lambda: migrate.confirm_posterior(folder, stored, log_densities, current, self._problem.model)
+            )
+        self._set.earlier_draws = metadata.draws
+        self._to_restart = chains
+
+    def _log_density(self, point: Vector, coefficients: Matrix | None) -> float:
+        """Return ln posterior at a point, jointly with the whitened correlated coefficients if they are given."""
+        with np.errstate(all="ignore"):
+            if coefficients is None:
+                return self._problem.model.parameters.prior.log_density(point) + self._engines.likelihood(point)
+            assert self._engines.reduced
+            target = JointPosterior(self._engines.reduced)
+            return target.log_density(point, target.condition(target.marginalise(point), coefficients))
+
     def _converged(self) -> bool:
-        """With a fixed count of draws, the chains are compared only to show the progress, and only now and then."""
-        if self._settings.draws and not (self._publishes and time.monotonic() > self._next_look):
+        """Return whether the chains have converged. For the root alone.
+
+        With a fixed count of draws, they are checked only to show the progress, and only now and then.
+        """
+        if self._settings.draws and not (self._publishes and time.monotonic() > self._next_check_time):
             return False
-        began, converged = time.monotonic(), self.monitor.converged()
-        self._next_look = began + (time.monotonic() - began) / LOOKING_SHARE
+        began = time.monotonic()
+        converged = self.monitor.converged()
+        self._next_check_time = began + (time.monotonic() - began) / CHECKING_SHARE
         return converged
 
     def _begin(self) -> None:
+        """Make the chains ready to step, starting or restarting them where that is needed, and save them."""
         self._ranks.agree(raise_if_signalled)
         self._ranks.on_root(self._engines.compile)
         if not self.resumes:
             self._set.start(self._settings.seed)
+        elif self._to_restart is not None:
+            self._set.restart(self._to_restart)
+            self._to_restart = None
         self._job.save(self)
 
     def _judge(self, judges: Sequence[Judge]) -> Judgement:
-        draws, run_file = self._ranks.on_root(self._recorder.some_draws), self._problem.run_file
+        """Put some of the draws before the judges, and announce what they find.
+
+        Raises:
+            InputError: A judge refuses the result, and the run file does not accept that.
+        """
+        draws = self._ranks.on_root(self._recorder.some_draws)
         judgements = [judge(draws) for judge in judges]
-        found = [finding for judgement in judgements for finding in judgement.findings]
-        findings = self._ranks.agree(lambda: run_file.enforce(found))
+        unenforced = [finding for judgement in judgements for finding in judgement.findings]
+        findings = self._ranks.agree(lambda: self._problem.run_file.enforce(unenforced))
         if self._ranks.is_root:
             announce(findings)
-        return Judgement(findings, {key: value for each in judgements for key, value in each.entries.items()})
+        return Judgement(findings, {key: value for judgement in judgements for key, value in judgement.entries.items()})
 
     def _write(self, finished: bool, judgement: Judgement | None = None) -> None:
-        chains = self._set.chains()
+        """Write chains.h5 and summary.json from the draws so far."""
+        chains = self._set.saved_chains()
         self._ranks.on_root(lambda: self._recorder.publish(chains, finished, judgement or Judgement()))
-
-
-def as_begun(plan: Plan, files: RunFiles, settings: SamplerSettings, ranks: Ranks) -> Plan:
-    """Where the choice of sampler was left to an earlier release, its chains go on with the one that it made."""
-    stored = ranks.on_root(files.stored_fingerprint)
-    method = stored.get("sampler.method") if stored.get("sampler.engine") == plan.engine else None
-    was_chosen = method == "sweep" or (method == "blocked" and settings.method in ("auto", "metropolis"))
-    return replace(plan, method=method) if method and was_chosen and plan.method == "nested" else plan
 
 
 @contextmanager
 def open_chains(job: Job, problem: Problem, engines: Engines, folder: Path, recorded: bool = False) -> Iterator[Chains]:
-    """Holds the folder while entered. `recorded` is for chains that their run file describes."""
-    job.ranks.on_root(lambda: require_room_for_chains(problem.run_file, problem.model, engines.plan.method))
+    """Hold a folder's lock within the block, and yield its chains. Collective.
+
+    If `recorded`, the run file describes these very chains, and the folder gets its resolved.toml and record.json.
+    """
+    job.ranks.on_root(lambda: require_room_for_chains(problem.run_file, problem.model, engines.plan.sampler))
     with job.holding(RunFiles(folder), problem.run_file, recorded, engines.group.size) as held:
         yield Chains(held, problem, engines, RunFiles(folder))

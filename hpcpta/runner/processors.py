@@ -1,34 +1,29 @@
-"""Lets chains go on from a checkpoint that another kind of processor wrote."""
+"""Tells whether a checkpoint was written by the same kind of processor as this job has."""
 
 import zlib
-from collections.abc import Iterable
 from functools import cache
 
 import numpy as np
 from scipy import linalg
 
 from hpcpta.parallel.ranks import Ranks
-from hpcpta.sampling.chain import Chain
 
-MIXED = "mixed"
-# These are in terms of the correlation's eigenvectors, whose signs another processor often gives otherwise.
-# The samplers work them out again where they are absent.
-BOUND_TO_PROCESSOR = ("amplitudes", "carry_means")
+MIXED = "mixed"  # the mark of a job whose ranks differ
 
 
 def rounding_of(ranks: Ranks) -> str:
-    """The same for jobs whose ranks all find the same eigenvectors, to the last bit."""
+    """Return a mark that is the same for jobs whose ranks all find the same eigenvectors, to the last bit."""
     marks = set(ranks.allgather(_own_rounding()))
     return marks.pop() if len(marks) == 1 else MIXED
 
 
-def carry_over(chains: Iterable[Chain], stored: str | None, current: str) -> None:
-    if stored is not None and (stored != current or current == MIXED):
-        for chain in chains:
-            chain.memory = {key: value for key, value in chain.memory.items() if key not in BOUND_TO_PROCESSOR}
+def is_same_processor(stored_rounding: str | None, rounding: str) -> bool:
+    """Return whether a job finds the very eigenvectors that a checkpoint's writer did, given the marks of both."""
+    return stored_rounding == rounding != MIXED
 
 
 @cache
 def _own_rounding() -> str:
+    """Return a checksum of the eigenvectors that this processor finds for a fixed matrix."""
     matrix = np.random.default_rng(0).integers(-99, 99, (64, 64)) / 7
     return f"{zlib.crc32(linalg.eigh(matrix)[1].tobytes()):08x}"

@@ -17,12 +17,11 @@ from hpcpta.analysis.engines import Engines
 from hpcpta.analysis.plan import Plan
 from hpcpta.analysis.problem import Problem
 from hpcpta.analysis.run_file import RunFile, dotted
-from hpcpta.model.array import Model
 from hpcpta.model.digests import model_digests
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.runner.progress import Progress
 from hpcpta.store.atomic import replacing, write_document, writing
-from hpcpta.store.fingerprint import MODEL_OF, Fingerprint
+from hpcpta.store.fingerprint import DATA_OF, MODEL_OF, Fingerprint
 from hpcpta.store.lock import Lock
 from hpcpta.store.run_folder import JobFiles
 from hpcpta.store.side_files import read_starts
@@ -34,14 +33,14 @@ def fingerprint(problem: Problem, engines: Engines) -> Fingerprint:
     """All that the draws depend on. Keys at their defaults are left out, so a later release can add keys."""
     settings, model = problem.run_file.settings, problem.model
     sampler = settings.sampler.model_dump(include={"seed", "chains", "thin", "burn_in"}, exclude_none=True)
-    sampler |= {"engine": engines.plan.engine, "method": engines.plan.method}
+    sampler |= {"engine": engines.plan.engine, "method": engines.plan.method.value}
     tables = settings.model_dump(include={"model", "mock"}, exclude={"mock": {"accept"}}, exclude_defaults=True)
     entries = {key: value for key, value in dotted({"sampler": sampler} | tables) if value != {}}
     if settings.data:  # a mock's bits depend on the processor, so its settings stand for it
         for pulsar, digest in zip(model.pulsars, engines.digests, strict=True):
             white = [model.parameters.all[slot] for terms in pulsar.white.values() for slot in terms.values()]
             fixed = repr(sorted((each.name, each.value) for each in white if isinstance(each.value, float)))
-            entries[f"the data of {pulsar.metadata.name}"] = digest
+            entries[DATA_OF + pulsar.metadata.name] = digest
             entries[f"the white noise of {pulsar.metadata.name}"] = hashlib.sha256(fixed.encode()).hexdigest()[:32]
         entries["the set of free parameters"] = hashlib.sha256(repr(model.parameters.names).encode()).hexdigest()[:32]
     if model.spectrum_followed:
@@ -53,12 +52,6 @@ def planned_fingerprint(problem: Problem, plan: Plan, ranks: Ranks) -> Fingerpri
     """Return the fingerprint that the plan's engines will have, without building them. Collective."""
     digests = problem.each_pulsar(lambda _, pulsar: pulsar.digest(), ranks) if problem.run_file.settings.data else []
     return ranks.on_root(lambda: fingerprint(problem, Engines(plan, ranks, Ranks(), None, 1, None, None, digests)))
-
-
-def rereads(model: Model) -> dict[str, int]:
-    """The fingerprint's entries for data from par and tim files, with the count of TOAs in each."""
-    timed = (pulsar.metadata for pulsar in model.pulsars if pulsar.metadata.reading)
-    return {f"the data of {outline.name}": outline.toa_count for outline in timed}
 
 
 class HeldFolder:

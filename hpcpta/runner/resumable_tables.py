@@ -12,6 +12,7 @@ from hpcpta.likelihood.protocol import Likelihood
 from hpcpta.quantities import Matrix, Vector
 from hpcpta.runner.job import Job
 from hpcpta.runner.progress import Progress
+from hpcpta.store import migrate
 from hpcpta.store.fingerprint import Fingerprint, refuse_changes
 from hpcpta.store.resumable_table_file import read_saved_tables, write_saved_tables
 
@@ -21,12 +22,13 @@ Row = Callable[[int], Sequence[float] | Vector]
 class ResumableTables:
     """A row depends on its number alone, so neither the count of ranks nor a restart changes a table."""
 
-    def __init__(self, job: Job, path: Path, fingerprint: Fingerprint, rereads: Collection[str] = ()) -> None:
+    def __init__(self, job: Job, path: Path, fingerprint: Fingerprint, par_tim_keys: Collection[str] = ()) -> None:
         self._job, self._path, self._unsaved = job, path, False
         # Tables from 0.1.0 keep their fingerprint, since it is the chains that show whether the model is the same.
         stored = job.ranks.on_root(lambda: read_saved_tables(path) if path.exists() else None)
         self._fingerprint, tables = stored or (fingerprint, {})
-        job.ranks.agree(lambda: refuse_changes(path.parent, path.parent.name, self._fingerprint, fingerprint, rereads))
+        upgraded = migrate.upgraded_fingerprint(self._fingerprint, fingerprint, par_tim_keys)
+        job.ranks.agree(lambda: refuse_changes(path.parent, path.parent.name, upgraded, fingerprint))
         self._tables: dict[str, list[Any]] = {name: table.tolist() for name, table in tables.items()}
         self._name, self._count = "", 0
 

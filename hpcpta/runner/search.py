@@ -21,6 +21,7 @@ from hpcpta.runner.job import Job
 from hpcpta.runner.provenance import fingerprint
 from hpcpta.runner.resumable_tables import ResumableTables
 from hpcpta.sampling.chain import chain_rng, dispersed_start
+from hpcpta.sampling.method import Method
 
 WARM_UP_CYCLES = 100
 
@@ -85,7 +86,7 @@ def _warm_up(job: Job, problem: Problem, engines: Engines, folder: Path, starts:
     """For each start, a short chain leads from a draw of the prior to the peak, and shows its scales."""
     short = SamplerSettings(chains=starts, burn_in=WARM_UP_CYCLES, draws=WARM_UP_CYCLES, seed=job.settings.seed)
     short = short.model_copy(update=job.settings.model_dump(include={"max_minutes", "checkpoint_seconds"}))
-    method = "nested" if engines.plan.method == "nested" else "blocked"
+    method = Method.COLLAPSED_GIBBS if engines.plan.sampler.is_collapsed else Method.METROPOLIS_WITHIN_GIBBS
     reduced = replace(engines, plan=Plan("reduced", method, "", 1), dense=None)
     with open_chains(job.part("warm-up"), problem.with_sampler(short), reduced, folder / f"warm-up-{starts}") as chains:
         return chains.draws()

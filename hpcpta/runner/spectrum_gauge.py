@@ -30,6 +30,7 @@ from hpcpta.parallel.ranks import Ranks
 from hpcpta.parallel.stopping import heeding
 from hpcpta.quantities import Indices, Matrix, Vector
 from hpcpta.runner.resumable_tables import ResumableTables
+from hpcpta.sampling.method import Method
 
 # What lies beyond the uncorrelated likelihood's last harmonic is at most this share of what it adds: an octave of a
 # power law with an index above 1 gives at most 0.7 of the scatter of the octave below.
@@ -138,7 +139,7 @@ class SpectrumGauge:
             return self._tables.rows(name, len(points), lambda _: [])[:, 0]
         if not dense_fits(self._problem.model, self._ranks, self._group_size):
             raise OutOfReachError("a rank has too little memory to compare it with the dense engine")
-        plan = Plan("dense", "metropolis", "", self._group_size)
+        plan = Plan("dense", Method.METROPOLIS, "", self._group_size)
         with engines_for(self._problem, plan, self._ranks, most_groups=len(points)) as engines:
             return self._tables.rows(name, len(points), lambda i: [engines.likelihood(points[i])], engines.share)[:, 0]
 

@@ -19,8 +19,9 @@ from hpcpta.quantities import Indices, Matrix, Vector
 from hpcpta.runner.job import Job
 from hpcpta.runner.resumable_tables import ResumableTables
 from hpcpta.runner.spectrum_gauge import SpectrumGauge, Variant, cut_at, mark_of, telling_draws, with_correction
-from hpcpta.sampling.blocked.sampler import Blocked
-from hpcpta.sampling.chain import advance, chain_rng
+from hpcpta.sampling.chain import chain_rng
+from hpcpta.sampling.sampler import advance
+from hpcpta.sampling.samplers import metropolis_within_gibbs
 
 # The short chains. They need only find the posterior and show its extent, and take about a tenth of a run's steps.
 CHAINS = 2
@@ -192,7 +193,7 @@ class SpectrumPilot:
         first_stream = FIRST_STREAM + CHAINS * len(self._points)
 
         def chain(engine: ReducedLikelihood, index: int) -> Vector:
-            sampler = Blocked(engine.with_commons(model.commons), BURN_IN)
+            sampler = metropolis_within_gibbs(engine.with_commons(model.commons), BURN_IN)
             start = sampler.start(chain_rng(self._job.settings.seed, first_stream + index))
             return advance(sampler, start, BURN_IN + DRAWS)[:, :-1].ravel()
 

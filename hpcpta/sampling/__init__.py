@@ -1,1 +1,1 @@
-"""Metropolis steps, their adaptation, and convergence checks. No I/O and no MPI."""
+"""Samplers as lists of moves, their adaptation, and convergence checks. No I/O and no MPI."""

@@ -1,19 +1,20 @@
-"""A chain's state, and what a sampler does with it."""
+"""The state of one Markov chain, and where a chain starts."""
 
 import math
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Protocol, runtime_checkable
+from typing import Any
 
 import numpy as np
 
 from hpcpta.errors import InputError
 from hpcpta.model.priors import JointPrior
 from hpcpta.quantities import Array, Matrix, Vector
+from hpcpta.sampling.auxiliary import Auxiliary
 
-START_ATTEMPTS = 100
+START_ATTEMPTS = 100  # draws from the prior, in search of one with a finite likelihood
 
 
 class Density(StrEnum):
@@ -26,69 +27,60 @@ class Density(StrEnum):
 
 @dataclass
 class Chain:
-    """Plain data. With the same sampler, it determines every later draw."""
+    """The whole state of a chain. With the same sampler, it determines every later draw.
+
+    A move that changes the point assigns a new array, since caches know a point by its identity.
+    """
 
     rng: np.random.Generator
-    point: Vector
+    point: Vector  # the free parameters
     log_posterior: float
     steps: int = 0
-    memory: dict[str, Array] = field(default_factory=dict)  # what the sampler has learnt
-    counts: Counter[str] = field(default_factory=Counter)  # moves tried, moves accepted, failures
+    counts: Counter[str] = field(default_factory=Counter)  # proposals tried and accepted, and failed likelihoods
+    tunings: dict[str, Any] = field(default_factory=dict)  # by a move's name: its dataclass of adaptation state
+    auxiliary: Auxiliary = field(default_factory=Auxiliary)
+    history: Matrix | None = None  # the point after each step, for as long as the moves adapt to it
 
-    def accepts(self, gain: float, move: str) -> bool:
-        """The Metropolis test. A gain of NaN is a failed likelihood: it is rejected, and counted."""
+    def accepts(self, gain: float, counted_as: str) -> bool:
+        """Make the Metropolis test of a proposal whose ln acceptance ratio is `gain`, and count the outcome.
+
+        A gain of NaN is a failed likelihood: it is rejected, and counted as such.
+        """
         accepted = bool(-self.rng.standard_exponential() < gain)
-        self.counts[f"{move}_tried"] += 1
-        self.counts[f"{move}_accepted"] += accepted
+        self.counts[f"{counted_as}_tried"] += 1
+        self.counts[f"{counted_as}_accepted"] += accepted
         self.counts["failed"] += math.isnan(gain)
         return accepted
 
 
-class Sampler(Protocol):
-    burn_in: int
-    density: Density
+@dataclass(frozen=True)
+class SavedChain:
+    """A chain as a checkpoint holds it. `Sampler.save` makes one, and `Sampler.resume` takes it up again."""
 
-    def start(self, rng: np.random.Generator) -> Chain: ...
-
-    def step(self, chain: Chain) -> None:
-        """Move the chain. The sampler adapts only while `chain.steps` is below `burn_in`."""
-
-    def log_posterior_at(self, chain: Chain) -> float | None:
-        """What the chain's `log_posterior` should be, worked out afresh. None in a burn-in that does not rely on it."""
-
-
-@runtime_checkable
-class Meets(Protocol):
-    """A sampler whose chains pool what they make proposals from, after each of a few fixed steps."""
-
-    meetings: Collection[int]
-
-    def offer(self, chain: Chain) -> dict[str, Array]: ...
-
-    def meet(self, chain: Chain, offers: Sequence[dict[str, Array]]) -> None: ...
+    rng: np.random.Generator
+    point: Vector
+    log_posterior: float
+    steps: int
+    counts: Counter[str]
+    arrays: dict[str, Array]  # the rest of the chain, as "move.field", "auxiliary.field" and "history"
 
 
 def chain_rng(seed: int, index: int) -> np.random.Generator:
+    """Return the random stream with this index, which is independent of the seed's other streams."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(index,)))
 
 
 def dispersed_start(rng: np.random.Generator, prior: JointPrior, log_likelihood: Callable[[Vector], float]) -> Chain:
-    """A draw from across the prior. Where the likelihood fails, further draws close in on the prior's middle."""
+    """Return a chain at a draw from across the prior. Where the likelihood fails, draws close in on the middle.
+
+    Raises:
+        InputError: The likelihood fails at every draw.
+    """
     for attempt in range(START_ATTEMPTS):
         point = prior.bulk(0.5 + (rng.random(len(prior.priors)) - 0.5) * (1 - attempt / START_ATTEMPTS))
         point = prior.made_valid(rng, point)
-        if math.isfinite(value := log_likelihood(point)):
+        value = log_likelihood(point)
+        if math.isfinite(value):
             return Chain(rng, point, value + prior.log_density(point), counts=Counter(failed=attempt))
     problem = f"the covariance is not positive at any of {START_ATTEMPTS} draws from the prior"
     raise InputError(f"{problem}. Narrow the priors, or give the pulsars white noise.")
-
-
-def advance(sampler: Sampler, chain: Chain, steps: int, thin: int = 1) -> Matrix:
-    """Take the steps, and return the draws that are kept: a row holds the point, and then ln posterior."""
-    draws = []
-    for _ in range(steps):
-        sampler.step(chain)
-        chain.steps += 1
-        if chain.steps > sampler.burn_in and (chain.steps - sampler.burn_in) % thin == 0:
-            draws.append(np.append(chain.point, chain.log_posterior))
-    return np.reshape(draws, (len(draws), len(chain.point) + 1))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from hpcpta.errors import InputError
 from hpcpta.quantities import Matrix
 from hpcpta.sampling.chain import Density
+from hpcpta.sampling.method import Method
 from hpcpta.store.chain_file import labelled_density, read_chains
 from hpcpta.store.report_folder import ReportFiles, read_metadata
 from hpcpta.store.run_folder import RunFiles
@@ -48,4 +49,5 @@ def _kind_of_unlabelled(result: Result) -> Density | None:
         return Density.POSTERIOR
     if RunFiles(result.folder).merged.exists():
         return None  # Its summary names only the first run's sampler.
-    return Density.JOINT if result.summary["method"] in ("blocked", "nested") else Density.POSTERIOR
+    is_gibbs = result.summary["method"] in (Method.METROPOLIS_WITHIN_GIBBS, Method.COLLAPSED_GIBBS)
+    return Density.JOINT if is_gibbs else Density.POSTERIOR

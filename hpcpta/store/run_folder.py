@@ -2,13 +2,15 @@
 
 import logging
 import sys
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
 from hpcpta.errors import InputError
+from hpcpta.model.array import Model
 from hpcpta.quantities import Array
-from hpcpta.sampling.chain import Chain
+from hpcpta.sampling.chain import SavedChain
+from hpcpta.store import migrate
 from hpcpta.store.atomic import writing
 from hpcpta.store.chain_file import published_chunks
 from hpcpta.store.checkpoint import Checkpoint, DamagedError, read_checkpoint, write_checkpoint
@@ -64,18 +66,14 @@ class RunFiles(JobFiles):
 class RunWriter:
     """Saves and restores a run's chains, for whoever holds the folder's lock."""
 
-    def __init__(
-        self, files: RunFiles, fingerprint: Fingerprint, chains: int, parameters: int, rereads: Collection[str] = ()
-    ) -> None:
+    def __init__(self, files: RunFiles, fingerprint: Fingerprint, chains: int, model: Model) -> None:
         self.files = files
         self._fingerprint = fingerprint
-        self._rereads = rereads
-        self.restored_fingerprint = fingerprint
-        self.restored_rounding: str | None = None
-        self.journal = DrawLog(files.journal, chains, parameters + 1)
+        self._model = model
+        self.journal = DrawLog(files.journal, chains, len(model.parameters.names) + 1)
 
-    def restore(self) -> list[Chain] | None:
-        """Return the chains of the newest good checkpoint, or None for a run that has never saved one.
+    def restore(self) -> Checkpoint | None:
+        """Return the newest good checkpoint, or None for a run that has never saved one.
 
         Raises:
             InputError: Both checkpoints are damaged, or the run's data or settings have changed.
@@ -95,24 +93,24 @@ class RunWriter:
                 with writing(self.files.damaged):
                     self.files.checkpoint.replace(self.files.damaged)
             discard_damaged_descriptions(self.files.summary, self.files.contours, ReportFiles(self.files.folder))
-            return checkpoint.chains
+            return checkpoint
         if faults:
             problem = f"the run cannot be resumed: {'; '.join(dict.fromkeys(faults))}"
             raise InputError(f"{self.files.folder}: {problem}. Nothing was changed. {self._what_is_left()}")
         return None
 
-    def save(self, chains: list[Chain], rounding: str | None = None) -> None:
+    def save(self, chains: list[SavedChain], rounding: str, earlier_draws: int) -> None:
         """Flush the draws, and write a checkpoint of the chains. The checkpoint before it is kept as a fallback."""
         self.journal.sync()
-        checkpoint = Checkpoint(self._fingerprint, chains, self.journal.draws, self.journal.checksum, rounding)
+        journal = self.journal
+        checkpoint = Checkpoint(self._fingerprint, chains, journal.draws, journal.checksum, rounding, earlier_draws)
         write_checkpoint(checkpoint, self.files.checkpoint, keep_old_as=self.files.previous)
 
     def _verified(self, path: Path) -> Checkpoint:
         """Read a checkpoint, check it against the run's fingerprint, and set the draw log to the draws it covers."""
         checkpoint = read_checkpoint(path)
-        refuse_changes(self.files.folder, "run", checkpoint.fingerprint, self._fingerprint, self._rereads)
-        self.restored_fingerprint = checkpoint.fingerprint
-        self.restored_rounding = checkpoint.rounding
+        stored = migrate.upgraded_run_fingerprint(checkpoint, self._fingerprint, self._model)
+        refuse_changes(self.files.folder, "run", stored, self._fingerprint)
         self.journal.draws = checkpoint.draws
         self.journal.checksum = checkpoint.draws_checksum
         if not self.journal.is_intact():

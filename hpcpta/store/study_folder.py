@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from hpcpta.errors import InputError
+from hpcpta.store import migrate
 from hpcpta.store.atomic import check_version, read_document, strict_json, write_document, writing
 from hpcpta.store.fingerprint import MODEL_OF, refuse_changes
 from hpcpta.store.lock import Lock, is_held
@@ -83,7 +84,7 @@ class StudyFiles:
         except KeyError as missing:
             raise InputError(f"{self.grid}: it lacks {missing}. Restore it, or choose another folder.") from None
 
-    def adopt(self, grid: StudyGrid, rereads: Collection[str] = ()) -> None:
+    def adopt(self, grid: StudyGrid, par_tim_keys: Collection[str] = ()) -> None:
         """Write this study's grid to study.json, so that the folder is its own.
 
         Raises:
@@ -99,7 +100,7 @@ class StudyFiles:
         with self.alone():
             if self.grid.exists():
                 old = self.read_grid()
-                self._refuse_changes(old, grid, rereads)
+                self._refuse_changes(old, grid, par_tim_keys)
                 # A point that leaves the grid keeps its cells, and may come back.
                 model_digests = {key: value for key, value in old.fingerprint.items() if key.startswith(MODEL_OF)}
                 grid = replace(grid, fingerprint=model_digests | grid.fingerprint)
@@ -140,7 +141,7 @@ class StudyFiles:
                     time.sleep(0.1)
             yield
 
-    def _refuse_changes(self, old: StudyGrid, new: StudyGrid, rereads: Collection[str]) -> None:
+    def _refuse_changes(self, old: StudyGrid, new: StudyGrid, par_tim_keys: Collection[str]) -> None:
         """Raise InputError if a study has finished cells, and a setting that its grid does not vary has changed."""
         varied = tuple(f"{prefix}{axis}." for axis in (*old.axes, *new.axes) for prefix in ("", "mock."))
         before, after = (
@@ -149,10 +150,10 @@ class StudyFiles:
         )
         if all(record.error for record in self.read_records().values()):
             return
-        refuse_changes(self.folder, "study", before, after, rereads)
-        if any(before[key] != after[key] for key in rereads):
-            problem = "0.1.0 read the par and tim files otherwise, so a change in their dates or errors cannot be told"
-            log.warning(f"{self.folder}: {problem}. If you have changed them, choose another output folder.")
+        upgraded = migrate.upgraded_fingerprint(before, after, par_tim_keys)
+        refuse_changes(self.folder, "study", upgraded, after)
+        if upgraded != before:
+            log.warning(f"{self.folder}: {migrate.UNCHECKED_PAR_TIM}")
 
 
 class CellLog:

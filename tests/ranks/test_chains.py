@@ -7,7 +7,7 @@ import hpcpta as api
 from hpcpta.analysis import dataset
 from hpcpta.likelihood.reduced.unbatched import UnbatchedPulsar
 from hpcpta.parallel.ranks import Ranks
-from hpcpta.sampling.blocked.sampler import Blocked
+from hpcpta.sampling.sampler import Sampler
 from tests.support import assert_same_draws, small_run
 from tests.test_bad_input import FAULTS, lay_out
 
@@ -38,9 +38,9 @@ def test_a_group_shares_out_its_chains_lone_pulsars(folder, sampler, monkeypatch
 
 
 def test_one_slow_rank_changes_neither_the_draws_nor_where_they_end(folder, monkeypatch):
-    step = Blocked.step
+    step = Sampler.step
     if WORLD.rank == 1:
-        monkeypatch.setattr(Blocked, "step", lambda self, chain: time.sleep(0.003) or step(self, chain))
+        monkeypatch.setattr(Sampler, "step", lambda self, chain: time.sleep(0.003) or step(self, chain))
     tables = small_run(chains=4, red_noise=False, target_ess=100)
     del tables["sampler"]["draws"]
     assert_same_as_alone(tables, folder)

@@ -8,7 +8,7 @@ from typing import Any
 
 from hpcpta.analysis.capacity import require_bytes, require_room_for_reduced
 from hpcpta.analysis.engines import Engines
-from hpcpta.analysis.plan import MAX_AUTO_DENSE_TOAS, Plan, method_for
+from hpcpta.analysis.plan import MAX_AUTO_DENSE_TOAS, plan_gibbs
 from hpcpta.analysis.problem import Problem, load_problem
 from hpcpta.analysis.run_file import Source, read_run_file
 from hpcpta.commands.detect.bayes_factors import Evidence
@@ -34,9 +34,11 @@ from hpcpta.model.correlations import CORRELATIONS, SampledCorrelation
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.runner.job import long_job
 from hpcpta.runner.noise_recorder import record_noise
-from hpcpta.runner.provenance import fingerprint, rereads
+from hpcpta.runner.provenance import fingerprint
 from hpcpta.runner.report_recorder import ReportRecorder, illustrate, record_spectra
 from hpcpta.runner.resumable_tables import ResumableTables
+from hpcpta.sampling.method import Method
+from hpcpta.store import migrate
 from hpcpta.store.atomic import make_folder, read_document
 from hpcpta.store.job_folders import DetectionFiles
 from hpcpta.store.run_folder import RunFiles
@@ -87,7 +89,9 @@ def detect(
         model, recorder = problem.model, ReportRecorder(problem)
         engines, pulsars = _compress(recorder.problem, ranks)
         inputs = ranks.on_root(lambda: fingerprint(given, engines))
-        inputs["sampler.method"] = "blocked"  # as 0.1.0 stored it. Each set of chains guards its own
+        inputs["sampler.method"] = (
+            Method.METROPOLIS_WITHIN_GIBBS.value
+        )  # whichever it is: each set of chains guards its own
         inputs |= problem.run_file.settings.sampler.model_dump(include={"draws", "target_ess"})
         inputs |= {"trials": trials, "dense": _needs_dense(problem)} if point is None else {"at": point.tolist()}
         found: Detection = digests(inputs) | {"pulsars": len(pulsars)}
@@ -105,7 +109,7 @@ def detect(
                 # An earlier release's result that is made anew keeps all of its parts.
                 dropout = dropout or ranks.on_root(lambda: has_dropout(files) and is_outdated(files))
                 ranks.on_root(lambda: extend(files, inputs, model))
-                with ResumableTables(held, files.tables, inputs, rereads(model)) as tables:
+                with ResumableTables(held, files.tables, inputs, migrate.par_tim_toas(model)) as tables:
                     held.save(tables)
                     evidence = Evidence(held, problem, engines, pulsars, files, tables)
                     found |= frequentist(evidence, trials) | _bayesian(evidence)
@@ -143,11 +147,13 @@ def _refuse_unfit(problem: Problem) -> None:
 def _compress(problem: Problem, ranks: Ranks) -> tuple[Engines, Sequence[Compressed]]:
     """Once for all the chains, since the correlation has no part in it. The engines have no likelihood yet."""
     model, settings = problem.model, problem.run_file.settings.sampler
-    method = settings.method if settings.method in ("blocked", "nested") else method_for(model)
+    plan = plan_gibbs(model, settings.method, "detect")
     ranks.agree(lambda: require_room_for_reduced(model, problem.run_file.origin))
-    prepared = problem.each_pulsar(lambda i, each: (each.digest(), compress(model, i, each, method == "nested")), ranks)
+    prepared = problem.each_pulsar(
+        lambda i, each: (each.digest(), compress(model, i, each, plan.sampler.is_collapsed)), ranks
+    )
     of_data, pulsars = zip(*prepared, strict=True)
-    groups, plan = min(ranks.size, settings.chains), Plan("reduced", method, "detect", 1)
+    groups = min(ranks.size, settings.chains)
     index = ranks.rank if ranks.rank < groups else None
     return Engines(plan, ranks, Ranks(), index, groups, None, None, [*of_data]), pulsars
 

@@ -23,6 +23,7 @@ from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import Vector
 from hpcpta.runner.continuous_spectrum import FollowedSpectrum, follow_spectrum
 from hpcpta.runner.job import Job
+from hpcpta.sampling.method import Method
 from hpcpta.store.atomic import read_document, write_document
 from hpcpta.store.chain_file import read_chains
 from hpcpta.store.job_folders import DetectionFiles
@@ -44,7 +45,7 @@ def with_enough_harmonics(
     curve = hellings_downs(problem.model.positions)
     tested = replace(problem, model=correlated(without_sampled_correlation(problem.model), curve))
     if point is None:
-        plan = Plan("reduced", "blocked", "detect", 1)
+        plan = Plan("reduced", Method.METROPOLIS_WITHIN_GIBBS, "detect", 1)
         spectrum = follow_spectrum(job, tested, plan, files.folder, compares_models=True, has_dense_engine=False)
     else:
         spectrum = FollowedSpectrum(_settled_at(point, tested, job.ranks))

@@ -8,7 +8,7 @@ from hpcpta.commands.detect.statistic import Detection, at_point
 from hpcpta.likelihood.reduced.noise_filter import NoiseFilter
 from hpcpta.model.array import Model
 from hpcpta.model.digests import digest_of
-from hpcpta.runner.provenance import rereads
+from hpcpta.store import migrate
 from hpcpta.store.atomic import read_document, refuse_to_overwrite
 from hpcpta.store.fingerprint import MODEL_OF, Fingerprint, differences
 from hpcpta.store.job_folders import DetectionFiles
@@ -39,9 +39,9 @@ def is_done(files: DetectionFiles, inputs: Fingerprint, model: Model, noise_filt
     if "model" not in stored and list(stored.get("point", [""])) == model.parameters.names:
         point, old = list(stored["point"].values()), stored["optimal_statistic"]
         tolerance = ROUNDING_SIGMA * (stored["inputs"] == digests(inputs)["inputs"])
-        same_work = has_work and not differences(read_saved_tables(files.tables)[0], inputs, rereads(model))
+        same_work = has_work and _is_same(read_saved_tables(files.tables)[0], inputs, model)
         same_request = inputs.get("at") == point or (same_work and not files.progress.exists())
-        if rereads(model) and same_request and not tolerance:
+        if migrate.par_tim_toas(model) and same_request and not tolerance:
             tolerance = REREAD_SIGMA
         new = at_point(model, noise_filter, np.array(point), None)["optimal_statistic"]
         if max(abs(new[key] - old[key]) for key in ("a2", "sigma")) < tolerance * old["sigma"]:
@@ -65,8 +65,13 @@ def extend(files: DetectionFiles, inputs: Fingerprint, model: Model) -> None:
     stored, tables = read_saved_tables(files.tables) if files.tables.exists() else (inputs, {})
     changed = [key for key in ("trials", "draws", "target_ess") if inputs[key] != stored[key]]
     raised = {key: inputs[key] for key in changed if inputs[key] is None or inputs[key] > (stored[key] or 0)}
-    if raised and not differences(stored | raised, inputs, rereads(model)):
+    if raised and _is_same(stored | raised, inputs, model):
         if raised.keys() != {"trials"}:  # the chains grow, and all that follows from their draws is out of date
             shutil.rmtree(files.chains("between"), ignore_errors=True)
             tables = {}
         write_saved_tables(files.tables, stored | raised, tables)
+
+
+def _is_same(stored: Fingerprint, inputs: Fingerprint, model: Model) -> bool:
+    """Return whether a detection's saved work, which an earlier release may have written, is of these inputs."""
+    return not differences(migrate.upgraded_fingerprint(stored, inputs, migrate.par_tim_toas(model)), inputs)

@@ -143,11 +143,8 @@ class Posteriors:
         settings = self.job.settings
         files = RunFiles(self.files.chains(name))
         changes: dict[str, Any] = {"seed": self.seed(name), "draws": length or settings.draws}
-        if length and settings.burn_in is None and self.engines.plan.method == "blocked":
-            # Chains that an earlier release began keep their burn-in.
-            stored = ranks.on_root(files.stored_fingerprint)
-            short = max(LEAST_BURN_IN, POOLED_BURN_IN // settings.chains)
-            changes["burn_in"] = stored.get("sampler.burn_in") if stored else short
+        if length and settings.burn_in is None and not self.engines.plan.sampler.is_collapsed:
+            changes["burn_in"] = max(LEAST_BURN_IN, POOLED_BURN_IN // settings.chains)
         problem = replace(self.problem.with_sampler(settings.model_copy(update=changes)), model=likelihood.model)
         engines = replace(self.engines, reduced=likelihood, pools=True)
         with open_chains(self.job.part(name), problem, engines, files.folder) as chains:

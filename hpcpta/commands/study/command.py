@@ -48,7 +48,7 @@ def study(
         share = ranks.on_root(lambda: shard_of(shard))
         cells = plan_cells(study_file, ranks)
         ranks.on_root(lambda: make_folder(files.folder))
-        ranks.on_root(lambda: files.adopt(cells.grid, cells.rereads))
+        ranks.on_root(lambda: files.adopt(cells.grid, cells.par_tim_keys))
         cell_log = CellLog(files, *share)
         ranks.agree(lambda: stack.enter_context(cell_log.lock) if ranks.is_root else None)
         todo = ranks.on_root(lambda: _to_do(cells, files.read_records(), share))

@@ -61,6 +61,11 @@ class Delay(Signal):
         """Whether the delay is the solar wind's mean, which is in proportion to its one parameter."""
         return self.function is solar_wind
 
+    @property
+    def log10_amplitude_index(self) -> int | None:
+        """The index of the parameter to whose power of ten the delay is proportional, if it is known to have one."""
+        return int(self.indices[self.keys.index("log10_Amp")]) if isinstance(self.function, Event) else None
+
     def parameters(self) -> dict[int, Role]:
         """Return the index of each of the delay's parameters, with its role."""
         return dict.fromkeys(self.indices.tolist(), Role.DELAY)

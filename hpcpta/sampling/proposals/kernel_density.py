@@ -5,7 +5,7 @@ likelihood can be prepared for all of them at once.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from hpcpta.linalg.compiled import compiled, helper
 from hpcpta.model.parameters import Parameters
 from hpcpta.model.priors import JointPrior
 from hpcpta.quantities import Array, Indices, Mask, Matrix, Vector
-from hpcpta.sampling.proposals.pairs import PIVOT_PER_YR, bulk_ends, is_power_law
+from hpcpta.sampling.proposals.pairs import PIVOT_PER_YR, bulk_ends
 
 BOX_SHARE = 0.03  # of the independent candidates, which are uniform over the bulk of the prior
 BROAD_SHARE = 0.3  # of them, from a Student's t about the mean. The rest come from the kernels
@@ -30,7 +30,7 @@ class Kernels(NamedTuple):
     """Kernel density estimates for groups of parameters. The first axis is the group, and small groups are padded."""
 
     sizes: Indices  # the count of parameters in each group
-    members: Indices  # each parameter's position in KernelProposals.indices
+    members: Indices  # each parameter's place in KernelProposals.positions
     priors: Array  # a row of JointPrior.table for each parameter, and then the ends of its box and its spread
     pivots: Mask  # whether the group is a power law
     centres: Array  # the draws, and last their mean
@@ -44,17 +44,22 @@ class KernelProposals:
 
     Args:
         parameters: The model's parameters.
-        indices: The free parameters to propose.
-        find_groups: From their draws, the groups that move together, as positions in `indices`. By default all do.
+        positions: The free parameters to propose.
+        find_groups: From their draws, the groups that move together, as places in `positions`. By default all do.
+        power_laws: The pairs of positions that are a log10 amplitude and a spectral index, which also pivot.
     """
 
     def __init__(
-        self, parameters: Parameters, indices: Sequence[int], find_groups: Callable[[Matrix], Groups] | None = None
+        self,
+        parameters: Parameters,
+        positions: Sequence[int],
+        find_groups: Callable[[Matrix], Groups] | None = None,
+        power_laws: Collection[tuple[int, ...]] = (),
     ) -> None:
-        self.indices = np.array(indices, dtype=np.intp)
-        self.slots = parameters.free_slots[self.indices]
-        self._parameters = parameters
-        prior = JointPrior([parameters.prior.priors[index] for index in indices])
+        self.positions = np.array(positions, dtype=np.intp)
+        self.indices = parameters.free_indices[self.positions]
+        self._power_laws = power_laws
+        prior = JointPrior([parameters.prior.priors[position] for position in positions])
         self._priors = np.column_stack([prior.table(), bulk_ends(prior), prior.spread()])
         self._find_groups = find_groups
         self._cached_fit = lru_cache(maxsize=16)(self._fit)  # the chains that share a rank take turns
@@ -64,15 +69,15 @@ class KernelProposals:
 
         `prior_table` is JointPrior.table_at of the chain's point: the priors given a population's parameters, if any.
         """
-        kernels = self._cached_fit(draws.take(self.indices, axis=1).tobytes())
+        kernels = self._cached_fit(draws.take(self.positions, axis=1).tobytes())
         if prior_table is None:
             return kernels
-        priors = np.column_stack([prior_table[self.indices], self._priors[:, BOX_LOW:]])
+        priors = np.column_stack([prior_table[self.positions], self._priors[:, BOX_LOW:]])
         return kernels._replace(priors=priors[kernels.members])
 
     def _fit(self, draws_as_bytes: bytes) -> Kernels:
         """Fit each group's kernel density estimate to the draws, which come as bytes so that the fit can be cached."""
-        draws = np.frombuffer(draws_as_bytes).reshape(-1, len(self.indices))
+        draws = np.frombuffer(draws_as_bytes).reshape(-1, len(self.positions))
         groups = (
             [list(group) for group in self._find_groups(draws)] if self._find_groups else [[*range(draws.shape[1])]]
         )
@@ -93,7 +98,7 @@ class KernelProposals:
             sizes=np.array([len(group) for group in groups]),
             members=members,
             priors=self._priors[members],
-            pivots=np.array([is_power_law(self._parameters, self.indices[group].tolist()) for group in groups]),
+            pivots=np.array([tuple(self.positions[group].tolist()) in self._power_laws for group in groups]),
             centres=centres[:, members].transpose(1, 0, 2).copy(),
             roots=roots,
             inverses=inverses,

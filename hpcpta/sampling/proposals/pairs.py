@@ -7,13 +7,12 @@ the long ridge towards steep spectra that a short burn-in can miss.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from hpcpta.linalg.compiled import compiled, helper
-from hpcpta.model.parameters import Parameters
 from hpcpta.model.priors import BOUNDED, JointPrior
 from hpcpta.quantities import Array, Indices, Mask, Matrix, Vector
 
@@ -37,16 +36,20 @@ class PairTuning:
 
 
 class PairProposals:
-    """Makes and adapts the proposals for some pairs of free parameters. A "pair" may also be a single parameter."""
+    """Makes and adapts the proposals for some pairs of free parameters. A "pair" may also be a single parameter.
 
-    def __init__(self, pairs: Sequence[Sequence[int]], parameters: Parameters) -> None:
-        prior = parameters.prior
+    Those pairs that are among the `power_laws`, as a log10 amplitude and a spectral index, also pivot.
+    """
+
+    def __init__(
+        self, pairs: Sequence[Sequence[int]], prior: JointPrior, power_laws: Collection[tuple[int, ...]] = ()
+    ) -> None:
         # A single parameter is paired with itself, and the second coordinate is then ignored.
         self.pairs = np.array([(pair[0], pair[-1]) for pair in pairs], dtype=np.intp).reshape(-1, 2)
         self._bounds = np.stack([prior.low, prior.high], axis=1)
         self._boxes = bulk_ends(prior)[self.pairs]  # (pairs, coordinate, end)
         self._spread = prior.spread()[self.pairs]
-        pivots = [parameters.free[pair[0]].pulsar is not None and is_power_law(parameters, pair) for pair in pairs]
+        pivots = [tuple(pair) in power_laws for pair in pairs]
         self._pivot_shares = np.where(pivots, PIVOT_SHARE, 0.0)
 
     def initial_tuning(self) -> PairTuning:
@@ -106,11 +109,6 @@ class PairProposals:
             high = max(LEVELS[slab + 1], 0.1)
             within = slice(math.floor(low * len(draws)), math.ceil(high * len(draws)))
             tuning.cells[has_moved, slab] = _edges(second_by_first[:, within], boxes[:, 1])
-
-
-def is_power_law(parameters: Parameters, indices: Sequence[int]) -> bool:
-    """Return whether these free parameters are just a power law's log10 amplitude and then its spectral index."""
-    return [parameters.free[index].key for index in indices] == ["log10_A", "gamma"]
 
 
 def bulk_ends(prior: JointPrior) -> Matrix:

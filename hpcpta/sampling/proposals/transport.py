@@ -9,41 +9,35 @@ Under a singular correlation the data can pin a coefficient far more tightly tha
 they weigh it alike at every strength, so one node gives all the others in closed form.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from hpcpta.likelihood.reduced.batch import PulsarGaussians
 from hpcpta.likelihood.reduced.correlated import CorrelatedCoefficients
 from hpcpta.linalg.compiled import compiled, helper
 from hpcpta.quantities import Array, Indices, Mask, Matrix
+from hpcpta.sampling.auxiliary import TransportTable
 
 # Where the table is made: offsets in ln of a process's standard deviation, from its 84th percentile in burn-in.
 NODES = np.array([-5, -3, -2, -1.3, -0.65, 0, 0.7, 2])
 ORIGIN = NODES.tolist().index(0)
 
 
-@dataclass(frozen=True)
-class TransportTable:
-    """The conditional mean and standard deviation of each whitened coefficient, at each of the NODES."""
-
-    origins: Matrix  # (columns, processes): ln of the standard deviation from which the nodes count
-    means: Array  # (nodes, columns, modes)
-    deviations: Array  # likewise
-
-
-def tabulate(correlated: CorrelatedCoefficients, log_scales: Array, summaries: list[PulsarGaussians]) -> TransportTable:
+def tabulate(
+    correlated: CorrelatedCoefficients, log_scales: Array, all_gaussians: list[PulsarGaussians]
+) -> TransportTable:
     """Return the table that transports the correlated coefficients, averaged over the pulsars' noise at a few draws.
 
     Args:
         correlated: The correlated part of the common processes.
         log_scales: ln of each process's standard deviation at many draws, as (draws, columns, processes).
-        summaries: The pulsars' likelihoods of the shared coefficients, at a few draws.
+        all_gaussians: The pulsars' likelihoods of the shared coefficients, at a few draws.
     """
     origins = np.quantile(log_scales, 0.84, axis=0)
     moments = np.zeros((2, len(NODES), *correlated.shape))
     for node, offset in enumerate(NODES):
-        moments[:, node] = np.mean([correlated.moments(summary, origins + offset) for summary in summaries], axis=0)
+        moments[:, node] = np.mean(
+            [correlated.moments(gaussians, origins + offset) for gaussians in all_gaussians], axis=0
+        )
     prior_moments = np.reshape([0.0, 1.0], (2, 1, 1, 1))
     means, deviations = np.where(np.isfinite(moments).all(axis=0), moments, prior_moments)
     return TransportTable(origins, means, deviations.clip(1e-9))

@@ -7,13 +7,13 @@ candidate's amplitude is mostly drawn from that Gaussian.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from hpcpta.likelihood.reduced.collapsed_pulsar import CollapsedPulsar
 from hpcpta.likelihood.reduced.kept_toas import KeptToas
-from hpcpta.model.delays import Event
 from hpcpta.model.parameters import Parameters
 from hpcpta.model.priors import LN_10, JointPrior
 from hpcpta.quantities import Matrix, Vector
@@ -30,7 +30,7 @@ DETECTED_SNR = 3.5  # below which half the amplitudes are drawn from the prior, 
 class _Amplitude:
     """The free parameter to which a delay is proportional, or whose power of ten it is proportional to."""
 
-    slot: int
+    index: int
     prior: JointPrior
     is_log10: bool
 
@@ -98,32 +98,37 @@ class DelayUpdates:
 
     The delays are the *border* of the pulsar's matrix. Its columns are the residuals, the linear delay if there is one,
     the present shape of each other delay, and then each delay's candidate shapes.
+
+    Only the pulsar's own parameters move, at `own_positions`. Any that it shares with others count as fixed here.
     """
 
-    def __init__(self, pulsar: CollapsedPulsar, parameters: Parameters) -> None:
+    def __init__(self, pulsar: CollapsedPulsar, parameters: Parameters, own_positions: Sequence[int]) -> None:
         self._pulsar = pulsar
         self._delays = pulsar.form.delays if isinstance(pulsar.form, KeptToas) else None
-        index_of = {int(slot): index for index, slot in enumerate(parameters.free_slots)}
+        position_of: dict[int | None, int] = {
+            int(parameters.free_indices[position]): position for position in own_positions
+        }
 
-        def amplitude_at(slot: int | None, is_log10: bool) -> _Amplitude | None:
-            if slot not in index_of:
+        def amplitude_at(index: int | None, is_log10: bool) -> _Amplitude | None:
+            if index is None or index not in position_of:
                 return None
-            return _Amplitude(slot, JointPrior([parameters.prior.priors[index_of[slot]]]), is_log10)
+            return _Amplitude(index, JointPrior([parameters.prior.priors[position_of[index]]]), is_log10)
 
         self._linear = amplitude_at(pulsar.linear_index, is_log10=False)
         self._shaped: list[_ShapedDelay] = []
-        self.indices = [index_of[self._linear.slot]] if self._linear else []  # of the free parameters that it updates
-        for delay in self._delays.parts if self._delays else ():
-            free = {key: int(slot) for key, slot in zip(delay.keys, delay.slots, strict=True) if slot in index_of}
-            self.indices += [index_of[slot] for slot in free.values()]
-            amplitude_slot = free.pop("log10_Amp", None) if isinstance(delay.function, Event) else None
-            shape = KernelProposals(parameters, [index_of[slot] for slot in free.values()]) if free else None
-            self._shaped.append(_ShapedDelay(amplitude_at(amplitude_slot, is_log10=True), shape))
+        self.positions = [position_of[self._linear.index]] if self._linear else []  # of all that it updates
+        for delay in self._delays.signals if self._delays else ():
+            positions = [position_of[index] for index in delay.indices.tolist() if index in position_of]
+            self.positions += positions
+            amplitude_position = position_of.get(delay.log10_amplitude_index)
+            shape_positions = [position for position in positions if position != amplitude_position]
+            shape = KernelProposals(parameters, shape_positions) if shape_positions else None
+            self._shaped.append(_ShapedDelay(amplitude_at(delay.log10_amplitude_index, is_log10=True), shape))
 
     def visits(self, turn: Turn) -> int:
         """Return how many times the pulsar's delays are to be updated in this turn."""
-        if self._shaped and self.indices:
-            return int(turn.settings.visits[self.indices].max())
+        if self._shaped and self.positions:
+            return int(turn.settings.visits[self.positions].max())
         return 1 if self._linear else 0
 
     def prepare(self, turn: Turn | None, values: Vector) -> list[Shapes] | None:
@@ -138,11 +143,11 @@ class DelayUpdates:
             assert self._delays
             unit_values = values.copy()
             if delay.amplitude:
-                unit_values[delay.amplitude.slot] = 0
+                unit_values[delay.amplitude.index] = 0
             columns = []
             for point in shapes.points:
                 if delay.shape:
-                    unit_values[delay.shape.slots] = point
+                    unit_values[delay.shape.indices] = point
                 columns.append(self._delays.one(number, unit_values))
             present.append(columns[0])
             candidates += columns[1:]
@@ -152,7 +157,7 @@ class DelayUpdates:
     def weights(self, values: Vector) -> Vector:
         """Return the weights of the border's columns that give the residuals less the delays at these values."""
         amplitudes = [delay.amplitude for delay in self._shaped]
-        factors = [amplitude.factor(values[amplitude.slot]) if amplitude else 1 for amplitude in amplitudes]
+        factors = [amplitude.factor(values[amplitude.index]) if amplitude else 1 for amplitude in amplitudes]
         return self._pulsar.weights(values, factors)
 
     def update(self, turn: Turn, all_shapes: list[Shapes], form: Matrix) -> Vector:
@@ -168,7 +173,7 @@ class DelayUpdates:
             kept = _update_delay(turn, form, weights, [column, *range(first_candidate, end)], delay.amplitude, shapes)
             first_candidate = end
             if delay.shape:
-                turn.values[delay.shape.slots] = shapes.points[kept]
+                turn.values[delay.shape.indices] = shapes.points[kept]
         if self._linear:
             _update_delay(turn, form, weights, [1], self._linear, _FIXED_SHAPE)
         return weights
@@ -178,7 +183,7 @@ def _draw_shapes(turn: Turn | None, values: Vector, proposals: KernelProposals |
     """Return a delay's present shape, followed by local and independent candidates if a `turn` is given."""
     if not proposals:
         return _FIXED_SHAPE
-    point = values[proposals.slots]
+    point = values[proposals.indices]
     if not turn:
         return Shapes(point[None], 0, np.zeros(1), np.zeros(1))
     kernels = turn.settings.kernels(proposals)
@@ -215,7 +220,7 @@ def _update_delay(
         return factor * overlaps[shape] - factor**2 * norms[shape] / 2 + amplitude_weight
 
     kept = 0
-    value = float(turn.values[amplitude.slot]) if amplitude else 0.0
+    value = float(turn.values[amplitude.index]) if amplitude else 0.0
     current = log_target(kept, value)
     for number in range(1, len(columns) + (AMPLITUDE_PROPOSALS if amplitude else 0)):
         shape = number if number < len(columns) else kept
@@ -230,5 +235,5 @@ def _update_delay(
             turn.counts["delay_accepted"] += 1
     weights[columns[kept]] = -amplitude.factor(value) if amplitude else -1
     if amplitude:
-        turn.values[amplitude.slot] = value
+        turn.values[amplitude.index] = value
     return kept

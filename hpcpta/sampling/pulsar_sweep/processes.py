@@ -1,5 +1,6 @@
 """Prepares the sweeps over a pulsar's processes and ECORRs: which parameters move together, and how often."""
 
+from collections.abc import Collection
 from itertools import combinations, zip_longest
 
 import numpy as np
@@ -22,33 +23,42 @@ FAR_OUT = 1.45  # the mean normal score of another parameter at those draws, fro
 
 
 class ProcessUpdates:
-    """Updates the parameters of a pulsar's processes and ECORRs, wherever ln of their variances is linear in them."""
+    """Updates the parameters of a pulsar's processes and ECORRs, wherever ln of their variances is linear in them.
 
-    def __init__(self, pulsar: CollapsedPulsar, parameters: Parameters) -> None:
-        self.indices: list[int] = []  # of the free parameters that it updates
-        self._blocks: list[list[int]] = []  # positions in `indices` that are proposed together
+    A process with a parameter that other pulsars share is left out.
+    """
+
+    def __init__(
+        self, pulsar: CollapsedPulsar, parameters: Parameters, power_laws: Collection[tuple[int, ...]]
+    ) -> None:
+        self.positions: list[int] = []  # of the free parameters that it updates
+        self.amplitudes: list[int] = []  # those of them that are a power law's log10 amplitude
+        self._blocks: list[list[int]] = []  # places in `positions` that are proposed together
         offsets = np.full((len(pulsar.terms), pulsar.size), -np.inf)
         slopes = []
         term_of: list[int] = []
         for row, term in enumerate(pulsar.terms):
-            indices = parameters.entries_of(term.indices)
-            if not (len(indices) and term.is_log_linear):
+            positions = parameters.free_positions(term.indices)
+            is_shared = any(parameters.free[position].pulsar is None for position in positions)
+            if is_shared or not (len(positions) and term.is_log_linear):
                 continue
+            if term.process and term.process.spectrum.has_power_law and parameters.is_free(term.indices[0]):
+                self.amplitudes.append(int(positions[0]))
             # The origin and a unit step in each parameter give the offsets and the slopes.
-            points = np.zeros((len(indices) + 1, len(parameters.free)))
-            points[np.arange(len(indices)) + 1, indices] = 1
+            points = np.zeros((len(positions) + 1, len(parameters.free)))
+            points[np.arange(len(positions)) + 1, positions] = 1
             log_variances = np.log([term.variances(parameters.expand(point)) for point in points])
             offsets[row, term.columns] = log_variances[0]
             for stepped in log_variances[1:]:
                 slopes.append(np.zeros(pulsar.size))
                 slopes[-1][term.columns] = stepped - log_variances[0]
-            positions = list(range(len(self.indices), len(self.indices) + len(indices)))
-            self._blocks += [positions] if len(indices) <= MOST_TOGETHER else [[position] for position in positions]
-            self.indices += indices.tolist()
-            term_of += [row] * len(indices)
+            places = list(range(len(self.positions), len(self.positions) + len(positions)))
+            self._blocks += [places] if len(positions) <= MOST_TOGETHER else [[place] for place in places]
+            self.positions += positions.tolist()
+            term_of += [row] * len(positions)
         leaf_of = np.array([term.leaf for term in pulsar.terms], dtype=np.intp)
         self._terms = Terms(np.array(term_of), leaf_of, pulsar.leaf_of_column, offsets, np.array(slopes))
-        self._proposals = KernelProposals(parameters, self.indices, self._find_groups)
+        self._proposals = KernelProposals(parameters, self.positions, self._find_groups, power_laws)
 
     def update(self, turn: Turn, tree: Tree, jointly: bool = True) -> float:
         """Sweep over the pulsar's processes, and return the gain in the approximate ln L.
@@ -58,25 +68,25 @@ class ProcessUpdates:
         """
         settings = turn.settings
         kernels = settings.kernels(self._proposals)
-        first_indices = [self.indices[block[0]] for block in self._blocks]
+        first_positions = [self.positions[block[0]] for block in self._blocks]
         blocks = len(self._blocks)
         joint_groups = len(kernels.sizes) - blocks
-        visits = settings.visits[self._proposals.indices]
+        visits = settings.visits[self._proposals.positions]
         if jointly:
             coupled = kernels.members[blocks:]
-            visits[coupled] = np.maximum(visits[coupled], settings.coupled_visits[first_indices[0]])
+            visits[coupled] = np.maximum(visits[coupled], settings.coupled_visits[first_positions[0]])
         block_visits = visits[kernels.members[:blocks]].max(axis=1).tolist()
         effort = Effort(
             visits=np.array(block_visits + [JOINT if jointly else 0] * joint_groups),
-            candidates=np.array([*map(settings.candidates_for, first_indices), *[JOINT_CANDIDATES] * joint_groups]),
+            candidates=np.array([*map(settings.candidates_for, first_positions), *[JOINT_CANDIDATES] * joint_groups]),
             walks=settings.walks,
             tally=np.zeros((len(kernels.sizes), TALLY_SIZE), np.intp),
         )
-        point = turn.values[self._proposals.slots]
+        point = turn.values[self._proposals.indices]
         gain = run_sweeps(turn.rng, tree, self._terms, kernels, effort, point)
-        turn.values[self._proposals.slots] = point
-        for index, tally in zip_longest(first_indices, effort.tally.tolist()):
-            turn.record(index, tally)
+        turn.values[self._proposals.indices] = point
+        for position, tally in zip_longest(first_positions, effort.tally.tolist()):
+            turn.record(position, tally)
         return gain
 
     def _find_groups(self, draws: Matrix) -> Groups:
@@ -94,7 +104,7 @@ class ProcessUpdates:
             if sum(len(blocks[block]) for block in joined) <= MOST_TOGETHER:
                 cluster_of |= dict.fromkeys(joined, joined)
         clusters = sorted({cluster for cluster in cluster_of.values() if len(cluster) > 1})
-        return blocks + [[position for block in cluster for position in blocks[block]] for cluster in clusters]
+        return blocks + [[place for block in cluster for place in blocks[block]] for cluster in clusters]
 
 
 def _tail_couplings(draws: Matrix) -> Matrix:

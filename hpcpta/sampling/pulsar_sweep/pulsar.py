@@ -1,7 +1,6 @@
 """All the updates of one pulsar's parameters, given the correlated Fourier coefficients."""
 
 import math
-from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +15,7 @@ from hpcpta.sampling.pulsar_sweep.delays import DelayUpdates
 from hpcpta.sampling.pulsar_sweep.processes import MOST_TOGETHER, ProcessUpdates
 from hpcpta.sampling.pulsar_sweep.turn import ACCEPTED, FAILED, STEPS_ACCEPTED, STEPS_TRIED, TALLY_SIZE, TRIED, Turn
 from hpcpta.sampling.pulsar_sweep.white_noise import WhiteNoiseUpdates
+from hpcpta.sampling.schedule import blocks_by_signal, power_laws
 
 MOST_COSTLY_VISITS = 3  # in a turn, for updates that each factorise the whole pulsar
 STUCK_CANDIDATES = 3  # for white noise that mixes slowly, each of which factorises the whole pulsar
@@ -38,32 +38,31 @@ class PulsarUpdates:
     def __init__(self, likelihood: UnbatchedPulsar) -> None:
         parameters = likelihood.parameters
         self.rng = np.random.Generator(np.random.PCG64(0))  # whoever takes a turn reseeds it
-        self.indices = [i for i, parameter in enumerate(parameters.free) if parameter.pulsar == likelihood.index]
-        self.slots = parameters.free_slots[self.indices]
+        self.positions = [i for i, parameter in enumerate(parameters.free) if parameter.pulsar == likelihood.index]
+        self.indices = parameters.free_indices[self.positions]
         self._parameters = parameters
         self._pulsar_index = likelihood.index
         self._pulsar = CollapsedPulsar(likelihood, red_noises(likelihood.model)[likelihood.index])
-        self._processes = ProcessUpdates(self._pulsar, parameters)
-        self._delays = DelayUpdates(self._pulsar, parameters)
+        pivoting = power_laws(likelihood.model)
+        self._processes = ProcessUpdates(self._pulsar, parameters, pivoting)
+        self._delays = DelayUpdates(self._pulsar, parameters, self.positions)
         form = self._pulsar.form
         self._white = WhiteNoiseUpdates(form.white, parameters) if isinstance(form, KeptToas) else None
-        self._amplitudes = [index for index in self._processes.indices if parameters.free[index].key == "log10_A"]
+        if self._white and not set(self._white.positions) <= set(self.positions):
+            self._white = None  # it would move white noise that other pulsars share
 
-        white_indices = self._white.indices if self._white else []
-        fast_indices = {*self._processes.indices, *self._delays.indices, *white_indices}
-        by_signal = defaultdict(list)
-        for index in self.indices:
-            by_signal[parameters.free[index].part].append(index)
-        self._blocks = list(by_signal.values())
+        white_positions = self._white.positions if self._white else []
+        fast_positions = {*self._processes.positions, *self._delays.positions, *white_positions}
+        self._blocks = blocks_by_signal(parameters, self.positions)
         self._backend_proposals = []
         self._costly_proposals = []
         for block in self._blocks:
-            if white := [index for index in block if index in white_indices]:
+            if white := [position for position in block if position in white_positions]:
                 self._backend_proposals.append(KernelProposals(parameters, white))
-            if costly := [index for index in block if index not in fast_indices]:
+            if costly := [position for position in block if position not in fast_positions]:
                 # A sampled chromatic index trades off against its process's amplitude, so they move together.
                 together = block if len(block) <= MOST_TOGETHER else costly
-                self._costly_proposals.append(KernelProposals(parameters, together))
+                self._costly_proposals.append(KernelProposals(parameters, together, power_laws=pivoting))
 
     def evaluate(self, values: Vector, common: SharedPrior) -> tuple[Matrix, float] | None:
         """Return the pulsar's collapsed matrix and its ln L at these values, or None if its noise is not positive.
@@ -85,7 +84,7 @@ class PulsarUpdates:
         values are to stay.
         """
         settings = turn.settings
-        if self._white and self._white.indices:
+        if self._white and self._white.positions:
             white_residuals_s = self._pulsar.white_residuals(turn.values, turn.common, turn.rng)
             if white_residuals_s is None:
                 return None
@@ -94,13 +93,13 @@ class PulsarUpdates:
             log_likelihood = self._log_likelihood(turn.values, turn.common) if is_needed else math.nan
             # A TOA that the model fits by itself holds its EQUAD in place, unless all else is integrated out.
             for proposals in self._backend_proposals:
-                if settings.is_stuck[proposals.indices].any():
+                if settings.is_stuck[proposals.positions].any():
                     log_likelihood = self._update_costly(turn, proposals, log_likelihood, STUCK_CANDIDATES)
         for proposals in self._costly_proposals:
-            candidates = settings.candidates_for(int(proposals.indices[0]))
-            for _ in range(min(MOST_COSTLY_VISITS, settings.visits[proposals.indices].max())):
+            candidates = settings.candidates_for(int(proposals.positions[0]))
+            for _ in range(min(MOST_COSTLY_VISITS, settings.visits[proposals.positions].max())):
                 log_likelihood = self._update_costly(turn, proposals, log_likelihood, candidates)
-        if settings.explores and len(self._amplitudes) >= LEAST_TO_EXPLORE:
+        if settings.explores and len(self._processes.amplitudes) >= LEAST_TO_EXPLORE:
             log_likelihood = self._explore(turn, self._log_likelihood(turn.values, turn.common))
         return self._update_processes_and_delays(turn, log_likelihood)
 
@@ -122,13 +121,13 @@ class PulsarUpdates:
         final_level = sweep_level if settings.is_approximate else 0.0
 
         approximate_gain = 0.0
-        if self._processes.indices:
+        if self._processes.positions:
             approximate_gain = self._processes.update(turn, pulsar.tree(weights, turn.common, variances, sweep_level))
         reduced = pulsar.eliminate_own_noise(variances, final_level)
         form = pulsar.border_form(reduced, variances, turn.common)
         error = -float(weights @ form @ weights) / 2 - log_likelihood - approximate_gain
         accepted = error > -turn.rng.standard_exponential()
-        if self._processes.indices and not settings.is_approximate:
+        if self._processes.positions and not settings.is_approximate:
             turn.counts.update(exact_tried=1, exact_accepted=int(accepted))
             turn.error = error
         if settings.is_adapting:  # burn-in need not be exact
@@ -161,9 +160,9 @@ class PulsarUpdates:
         """
         pulsar = self._pulsar
         parameters = self._parameters
-        for amplitude in turn.rng.permutation(self._amplitudes).tolist():
+        for amplitude in turn.rng.permutation(self._processes.amplitudes).tolist():
             values = turn.values.copy()
-            values[parameters.free_slots[amplitude]] = parameters.prior.priors[amplitude].quantile(OFF_QUANTILE)
+            values[parameters.free_indices[amplitude]] = parameters.prior.priors[amplitude].quantile(OFF_QUANTILE)
             if not CLOSE < log_likelihood - self._log_likelihood(values, turn.common) < HOPELESS:
                 continue
             visits = np.full_like(turn.settings.visits, EXPLORING_SWEEPS)
@@ -186,13 +185,13 @@ class PulsarUpdates:
         """
         rng = turn.rng
         kernels = turn.settings.kernels(proposals)
-        point = turn.values[proposals.slots]
+        point = turn.values[proposals.indices]
         tally = [0] * TALLY_SIZE
         drawn = [(True, candidate) for candidate in draw_independent(rng, kernels, candidates)]
         drawn += [(False, draw_steps(rng, kernels, 1)[0]) for _ in range(turn.settings.walks)]
         for is_independent, candidate_or_step in drawn:
             candidate = candidate_or_step if is_independent else candidate_or_step + point
-            turn.values[proposals.slots] = candidate
+            turn.values[proposals.indices] = candidate
             log_ratio = log_weight(kernels, 0, candidate, is_independent) - log_weight(
                 kernels, 0, point, is_independent
             )
@@ -203,6 +202,6 @@ class PulsarUpdates:
                 point = candidate
                 log_likelihood = proposed
                 tally[ACCEPTED if is_independent else STEPS_ACCEPTED] += 1
-        turn.values[proposals.slots] = point
-        turn.record(int(proposals.indices[0]), tally)
+        turn.values[proposals.indices] = point
+        turn.record(int(proposals.positions[0]), tally)
         return log_likelihood

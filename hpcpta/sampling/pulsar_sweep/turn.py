@@ -26,7 +26,7 @@ class TurnSettings:
     draws: Matrix  # of burn-in, to which the proposals are fitted
     visits: Indices  # by parameter
     coupled_visits: Indices  # by parameter: the fewest for a signal that trades off against another
-    acceptance: Vector  # of a signal's independent candidates, at the index of its first parameter
+    acceptance: Vector  # of a signal's independent candidates, at the position of its first parameter
     is_stuck: Mask  # by parameter: whether it has ever been found to mix very slowly
     negligible_levels: Vector  # by pulsar: sweeps leave out columns below this multiple of what the data barely see
     walks: int  # random-walk steps in each visit
@@ -35,9 +35,9 @@ class TurnSettings:
     explores: bool  # whether to look for modes in which processes trade places
     prior_table: Matrix | None  # JointPrior.table_at of the chain's point
 
-    def candidates_for(self, index: int) -> int:
+    def candidates_for(self, position: int) -> int:
         """Return how many independent candidates a visit makes for the signal whose first parameter this is."""
-        acceptance = min(0.9, max(0.01, self.acceptance[index]))
+        acceptance = min(0.9, max(0.01, self.acceptance[position]))
         return min(MOST_CANDIDATES, math.ceil(math.log(STAY_PROBABILITY) / math.log1p(-acceptance)))
 
     def kernels(self, proposals: KernelProposals) -> Kernels:
@@ -57,10 +57,10 @@ class Turn:
     acceptance: dict[int, float] = field(default_factory=dict)  # in this turn, as in TurnSettings
     error: float = math.nan  # of the sweeps' approximate gain in ln L
 
-    def record(self, index: int | None, tally: Sequence[int]) -> None:
-        """Add a tally of proposals to the counts, and note the acceptance of the signal that begins at `index`."""
+    def record(self, position: int | None, tally: Sequence[int]) -> None:
+        """Add a tally of proposals to the counts, and note the acceptance of the signal that begins at `position`."""
         self.counts["pulsar_tried"] += tally[TRIED] + tally[STEPS_TRIED]
         self.counts["pulsar_accepted"] += tally[ACCEPTED] + tally[STEPS_ACCEPTED]
         self.counts["failed"] += tally[FAILED]
-        if tally[TRIED] and index is not None:
-            self.acceptance[index] = tally[ACCEPTED] / tally[TRIED]
+        if tally[TRIED] and position is not None:
+            self.acceptance[position] = tally[ACCEPTED] / tally[TRIED]

@@ -21,7 +21,7 @@ NEUTRAL = (1.0, -100.0, -100.0)  # values of those that add nothing to the noise
 class _Backend(NamedTuple):
     """The TOAs that share their free white-noise parameters."""
 
-    slots: Indices  # of those parameters
+    indices: Indices  # of those parameters
     is_free: Mask  # by term
     toas: Indices
     fixed: Matrix  # (3, TOAs): the fixed terms, as EFAC^2, sigma^2 + T2EQUAD^2 and TNEQUAD^2, in microseconds^2
@@ -33,26 +33,26 @@ class WhiteNoiseUpdates:
     """Updates a pulsar's free EFACs and EQUADs, backend by backend."""
 
     def __init__(self, white: WhiteNoise, parameters: Parameters) -> None:
-        squared_errors, slots = white.by_toa()
-        fixed_values = parameters.expand(np.full(len(parameters.free), np.nan))[slots]
-        is_free = np.isnan(fixed_values) & (slots != ABSENT)
-        efac, t2equad, tnequad = np.where(is_free | (slots == ABSENT), np.array(NEUTRAL)[:, None], fixed_values)
+        squared_errors, indices = white.by_toa()
+        fixed_values = parameters.expand(np.full(len(parameters.free), np.nan))[indices]
+        is_free = np.isnan(fixed_values) & (indices != ABSENT)
+        efac, t2equad, tnequad = np.where(is_free | (indices == ABSENT), np.array(NEUTRAL)[:, None], fixed_values)
         # In microseconds, so that a product of several variances stays in range.
         fixed = np.array([efac**2, 1e12 * (squared_errors + 100**t2equad), 1e12 * 100**tnequad])
-        slots_by_backend, backend_of = np.unique(np.where(is_free, slots, ABSENT), axis=1, return_inverse=True)
+        indices_by_backend, backend_of = np.unique(np.where(is_free, indices, ABSENT), axis=1, return_inverse=True)
         self._backends = []
-        for number, term_slots in enumerate(slots_by_backend.T):
-            has_slot = term_slots != ABSENT
-            if not has_slot.any():
+        for number, term_indices in enumerate(indices_by_backend.T):
+            has_index = term_indices != ABSENT
+            if not has_index.any():
                 continue
             toas = np.flatnonzero(backend_of.ravel() == number)
-            priors = [parameters.every[slot].value if slot != ABSENT else uniform(-200, 200) for slot in term_slots]
+            priors = [parameters.all[index].value if index != ABSENT else uniform(-200, 200) for index in term_indices]
             is_scalable = tnequad[toas].max() == NEUTRAL[TNEQUAD]
             table = JointPrior(priors).table()
             self._backends.append(
-                _Backend(term_slots[has_slot], has_slot, toas, fixed[:, toas].copy(), table, is_scalable)
+                _Backend(term_indices[has_index], has_index, toas, fixed[:, toas].copy(), table, is_scalable)
             )
-        self.indices = np.flatnonzero(np.isin(parameters.free_slots, slots[is_free])).tolist()
+        self.positions = np.flatnonzero(np.isin(parameters.free_indices, indices[is_free])).tolist()
 
     def update(self, turn: Turn, white_residuals_s: Vector) -> None:
         """Update the turn's EFACs and EQUADs, given residuals from which all but that white noise has been removed."""
@@ -61,7 +61,7 @@ class WhiteNoiseUpdates:
         normals = turn.rng.standard_normal((len(self._backends), PROPOSALS))
         for number, backend in enumerate(self._backends):
             terms = np.array(NEUTRAL)
-            terms[backend.is_free] = turn.values[backend.slots]
+            terms[backend.is_free] = turn.values[backend.indices]
             turn.counts["white_accepted"] += _update_backend(
                 terms,
                 backend.is_free,
@@ -73,7 +73,7 @@ class WhiteNoiseUpdates:
                 normals[number],
             )
             turn.counts["white_tried"] += PROPOSALS
-            turn.values[backend.slots] = terms[backend.is_free]
+            turn.values[backend.indices] = terms[backend.is_free]
 
 
 @helper

@@ -1,1 +1,0 @@
-"""The sampler that moves all pulsars at once, given the Earth term."""

@@ -1,0 +1,1 @@
+"""The moves of which samplers are made: one file for each. `move.py` has the protocol that they follow."""

@@ -1,0 +1,226 @@
+"""The move of every pulsar's own parameters at once, given the correlated Fourier coefficients.
+
+A Gibbs cycle has several *rounds*. In each, every pulsar proposes the next pair of its parameters, and is accepted or
+rejected by itself. Where pulsars have several pairs, every third round is a differential-evolution jump of all of them.
+"""
+
+import copy
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from hpcpta.linalg import batched
+from hpcpta.linalg.compiled import compiled
+from hpcpta.quantities import Indices, Mask, Matrix, Vector
+from hpcpta.sampling.chain import Chain
+from hpcpta.sampling.convergence import rank_correlations
+from hpcpta.sampling.moves.move import History, Move
+from hpcpta.sampling.proposals.pairs import PairProposals, PairTuning
+from hpcpta.sampling.schedule import Block, in_pairs, power_laws
+from hpcpta.sampling.targets import CollapsedPosterior, JointPosterior
+
+ROUNDS = 4  # that every batched pulsar takes, and that are each followed by moves of the common spectra
+MOST_ROUNDS = 24  # for an unbatched pulsar that mixes slowly
+JUMP_EVERY = 3  # rounds
+JUMP_DRAWS = 64  # from burn-in, whose differences make the jumps
+WALK_SHARE = 0.25  # of the proposals. The rest are independent draws and pivots
+EARLY_WALK_SHARE = 0.7  # in the first quarter of burn-in, when the histograms are poor
+
+# An unbatched pulsar costs time in every round that it takes, so it takes only as many as it needs:
+GOAL_CYCLES = 7.0  # for one effective sample of its slowest parameter
+COMMON_SHARE = 0.5  # of the common parameters' autocorrelation time, below which no pulsar need get
+
+# A collapsed pulsar takes one round, unless it is small or its red noise follows the common parameters:
+SMALL_COLUMNS = 128
+LEAST_COUPLING = 0.25  # a rank correlation with a common parameter
+
+
+@dataclass
+class PulsarPairsTuning:
+    """The proposals for the pulsars' pairs, and the effort that each pulsar gets."""
+
+    pairs: PairTuning
+    rounds: Vector  # that each pulsar takes in a cycle, once rounded
+    draws: Matrix  # whose differences make the jumps
+
+
+class PulsarPairsMove(Move[PulsarPairsTuning]):
+    """One round of Metropolis-Hastings updates of all pulsars' own parameters, each pulsar tested separately.
+
+    As built it is a cycle's first round, and `rounds` gives them all.
+    """
+
+    name = "pulsar_pairs"
+    tuning_type = PulsarPairsTuning
+
+    def __init__(self, target: JointPosterior, blocks: Mapping[int, Sequence[Block]], burn_in: int) -> None:
+        self._target = target
+        self._burn_in = burn_in
+        pairs_by_pulsar = [in_pairs(pulsar_blocks) for pulsar_blocks in blocks.values()]
+        all_pairs = [pair for pairs in pairs_by_pulsar for pair in pairs]
+        self.positions = [position for pair in all_pairs for position in pair]
+        self._proposals = PairProposals(all_pairs, target.prior, power_laws(target.model))
+        self._pulsars = np.array(list(blocks), dtype=np.intp)
+        self._lanes = target.noise.lane_of[self._pulsars]
+        self._is_unbatched = target.noise.is_unbatched[self._pulsars]
+        # Each free parameter's pulsar, as its place in `_pulsars`. All other parameters get the one after the last.
+        place_of: dict[int | None, int] = {pulsar: place for place, pulsar in enumerate(blocks)}
+        self._owners = np.array([place_of.get(parameter.pulsar, len(blocks)) for parameter in target.parameters.free])
+
+        self._pair_counts = np.array([len(pairs) for pairs in pairs_by_pulsar], dtype=np.intp)
+        self._has_jumps = bool((self._pair_counts > 1).any())
+        to_cover = self._pair_counts + (self._pair_counts // (JUMP_EVERY - 1) if self._has_jumps else 0)
+        batched_rounds = max(ROUNDS, to_cover[~self._is_unbatched].max(initial=0))
+        self._least_rounds = np.where(self._is_unbatched, np.maximum(to_cover, 2), batched_rounds)
+        self._most_rounds = np.where(self._is_unbatched, np.maximum(MOST_ROUNDS, self._least_rounds), batched_rounds)
+        self._round = 0
+        self._chosen = self._pairs_in_round(0)
+
+    def rounds(self) -> list[Self]:
+        """Return a move for each round that a pulsar may take in a cycle, and at least ROUNDS. All share one tuning."""
+        moves = [copy.copy(self) for _ in range(self._most_rounds.max(initial=ROUNDS))]
+        for number, move in enumerate(moves):
+            move._round = number
+            move._chosen = self._pairs_in_round(number)
+        return moves
+
+    def initial_tuning(self, chain: Chain) -> PulsarPairsTuning:
+        """Return proposals that follow the pulsars' priors, and just enough rounds to reach all their pairs."""
+        rounds = np.maximum(self._least_rounds, float(ROUNDS))
+        return PulsarPairsTuning(self._proposals.initial_tuning(), rounds, self._target.prior.bulks(chain.rng, 2))
+
+    def step(self, chain: Chain, tuning: PulsarPairsTuning) -> None:
+        """Propose new values for every pulsar that takes part in this round, and accept or reject each separately."""
+        takes_part = np.rint(tuning.rounds) > self._round
+        proposals = np.count_nonzero(takes_part)
+        if not proposals:
+            return
+        if self._chosen is None:
+            candidate, log_ratios = self._jump(chain, tuning.draws)
+        else:
+            share = EARLY_WALK_SHARE if chain.steps < self._burn_in / 4 else WALK_SHARE
+            candidate, log_ratios, walked = self._proposals.propose(
+                chain.rng, tuning.pairs, chain.point, self._chosen, share
+            )
+        accepted = self._test(chain, candidate, log_ratios, takes_part)
+        if chain.steps >= self._burn_in:
+            chain.counts["pulsar_tried"] += int(proposals)
+            chain.counts["pulsar_accepted"] += int(np.count_nonzero(accepted))
+        elif self._chosen is not None:
+            self._proposals.adapt_walks(tuning.pairs, self._chosen, walked & takes_part, accepted)
+
+    def adapt(self, chain: Chain, tuning: PulsarPairsTuning, history: History) -> None:
+        """Fit the pulsars' proposals to the draws of burn-in, and choose how many rounds each unbatched one takes."""
+        self._proposals.fit(tuning.pairs, history.draws)
+        tuning.draws = history.draws[np.linspace(0, len(history.draws) - 1, JUMP_DRAWS).astype(int)]
+        if isinstance(self._target, CollapsedPosterior):
+            tuning.rounds = self._rounds_by_coupling(history.draws, self._target.red_noise.sizes[self._pulsars])
+        elif history.path is not None:
+            tuning.rounds = self._rounds_by_mixing(tuning.rounds, history.path)
+
+    def _pairs_in_round(self, number: int) -> Indices | None:
+        """Return the pair of parameters that each pulsar proposes in this round of a cycle, or None for a jump."""
+        if self._has_jumps and number % JUMP_EVERY == JUMP_EVERY - 1:
+            return None
+        earlier_jumps = number // JUMP_EVERY if self._has_jumps else 0
+        first_pairs = np.cumsum(self._pair_counts) - self._pair_counts
+        return first_pairs + (number - earlier_jumps) % self._pair_counts
+
+    def _jump(self, chain: Chain, draws: Matrix) -> tuple[Vector, Vector]:
+        """Move all of each pulsar's parameters by a random share of the difference between two of the draws.
+
+        Returns the candidate, and each pulsar's ln proposal ratio: zero, or minus infinity if it would leave the prior.
+        """
+        prior = self._target.prior
+        owners = self._owners
+        pulsars = len(self._pulsars)
+        picks = chain.rng.integers(len(draws), size=(2, pulsars + 1))[:, owners]
+        shares = np.append(np.minimum(1, 0.15 * 10 ** chain.rng.random(pulsars)), 0)
+        candidate = chain.point + shares[owners] * np.subtract(*np.take_along_axis(draws, picks, axis=0))
+        is_outside = np.bincount(owners, (candidate <= prior.low) | (candidate >= prior.high), pulsars + 1) > 0
+        return np.where(is_outside[owners], chain.point, candidate), np.where(is_outside[:-1], -np.inf, 0.0)
+
+    def _test(self, chain: Chain, candidate: Vector, log_ratios: Vector, takes_part: Mask) -> Mask:
+        """Make each pulsar's Metropolis-Hastings test of its part of the candidate, and return which were accepted.
+
+        The chain's point, and the target's `gaussians` and `conditional`, take on the accepted parts.
+        """
+        target = self._target
+        old = target.gaussians
+        new = target.candidate_gaussians
+        conditional = target.conditional
+        moves = np.zeros(target.noise.lanes, dtype=bool)  # by lane
+        moves[self._lanes] = takes_part & (log_ratios > -np.inf)
+        target.noise.marginalise(target.parameters.expand(candidate), new, moves)
+        integrals = batched.integrate(
+            new.precision,
+            new.linear,
+            conditional.coefficients,
+            new.variances,
+            conditional.common_variances.uncorrelated,
+        )
+        allowed_losses = log_ratios + chain.rng.standard_exponential(len(log_ratios))
+        if not target.prior.is_flat:
+            prior_gains = target.prior.log_densities(candidate) - target.prior.log_densities(chain.point)
+            allowed_losses += np.bincount(self._owners, prior_gains, len(self._pulsars) + 1)[:-1]
+        failures, gain = _test_lanes(
+            new.constant, old.constant, integrals, conditional.integrals, self._lanes, allowed_losses, moves
+        )
+        chain.counts["failed"] += failures
+        old.take(new, moves)
+        target.conditional = conditional._replace(log_density=conditional.log_density + gain)
+        accepted = moves[self._lanes]
+        chain.point = np.where(accepted.take(self._owners, mode="clip"), candidate, chain.point)
+        return accepted
+
+    def _rounds_by_mixing(self, rounds: Vector, path: Matrix) -> Vector:
+        """Return each unbatched pulsar's rounds, scaled by the autocorrelation time of its slowest parameter.
+
+        That time is b var(means of b steps) / var(steps), over eight batches of the (steps, free parameters) path.
+        """
+        batch = len(path) // 8
+        means = path[-8 * batch :].reshape(8, batch, -1).mean(axis=1)
+        times = batch * means.var(axis=0, ddof=1) / (path.var(axis=0) + 1e-300)
+        slowest = np.zeros(len(self._pulsars) + 1)
+        np.maximum.at(slowest, self._owners, times)
+        # The root tempers a noisy measure, which the next, longer path will partly repeat.
+        factors = np.sqrt(slowest[:-1] / max(GOAL_CYCLES, slowest[-1] * COMMON_SHARE)).clip(0.7, 1.6)
+        return np.where(self._is_unbatched, (rounds * factors).clip(self._least_rounds, self._most_rounds), rounds)
+
+    def _rounds_by_coupling(self, draws: Matrix, columns: Indices) -> Vector:
+        """Return each collapsed pulsar's rounds: one if it has many `columns` and ignores the common parameters."""
+        is_common = np.array([parameter.pulsar is None for parameter in self._target.parameters.free])
+        couplings = abs(rank_correlations(draws))[:, is_common].max(axis=1, initial=0)
+        strongest = np.zeros(len(self._pulsars))
+        np.maximum.at(strongest, self._owners[self.positions], couplings[self.positions])
+        return np.where((strongest > LEAST_COUPLING) | (columns <= SMALL_COLUMNS), float(ROUNDS), 1.0)
+
+
+@compiled
+def _test_lanes(
+    constants: Vector,
+    old_constants: Vector,
+    integrals: Vector,
+    old_integrals: Vector,
+    lanes: Indices,
+    allowed_losses: Vector,
+    moves: Mask,
+) -> tuple[int, float]:
+    """Make a Metropolis test for each pulsar whose lane `moves`, where ln L = constant + integral.
+
+    A pulsar passes if it loses less than its `allowed_losses`. Those that fail are cleared in `moves`, and the others'
+    `old_integrals` are replaced. Returns the count of failed likelihoods, and the gain in the sum of the integrals.
+    """
+    failures = 0
+    total_gain = 0.0
+    for pulsar, lane in enumerate(lanes):
+        gain = constants[lane] - old_constants[lane] + integrals[lane] - old_integrals[lane]
+        failures += moves[lane] and math.isnan(gain)
+        moves[lane] = moves[lane] and gain + allowed_losses[pulsar] > 0
+        if moves[lane]:
+            total_gain = total_gain + integrals[lane] - old_integrals[lane]
+            old_integrals[lane] = integrals[lane]
+    return failures, total_gain

@@ -1,0 +1,200 @@
+"""The move in which each pulsar takes a turn at all its own parameters, with its Fourier coefficients integrated out.
+
+`hpcpta.sampling.pulsar_sweep` has the updates of one pulsar. This file shares the pulsars out, and adapts the effort.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpcpta.likelihood.reduced.own_noise import PulsarRequest
+from hpcpta.quantities import Mask, Matrix, Vector
+from hpcpta.sampling.adaptation import COLLAPSED_DRAWS, LEAST_STEPS
+from hpcpta.sampling.chain import Chain
+from hpcpta.sampling.convergence import ranks
+from hpcpta.sampling.moves.move import History, Move
+from hpcpta.sampling.pulsar_sweep.requests import TakeTurn, TurnResult
+from hpcpta.sampling.pulsar_sweep.turn import TurnSettings
+from hpcpta.sampling.schedule import Block
+from hpcpta.sampling.targets import CollapsedPosterior
+
+# The stages of the training, in shares of it:
+EARLY_UNTIL = 0.2  # every signal is visited, with EARLY_WALKS random-walk steps
+APPROXIMATE_UNTIL = 0.75  # the negligible columns are left out of everything
+EXPLORE_AT = (0.31, 0.5)  # modes are sought in which processes trade places
+EARLY_WALKS = 3
+SEARCHING_ACCEPTANCE = 0.3  # the most that is assumed until APPROXIMATE_UNTIL, which sets the least count of candidates
+
+# The visits to a signal in one step:
+MOST_VISITS = 16.0
+COUPLED_VISITS = 3  # the fewest for one that trades off against another
+LEAST_MEAN_COST = 2.5e7  # a pulsar's share of a step is worth this many operations, however small it is
+MOST_COST_SHARE = 0.2  # of a step, for one pulsar's sweeps
+
+# Rank correlations of a parameter between one step and the next:
+GOAL_CORRELATION = 0.3  # at which the count of visits aims
+HIGHEST_GOAL = 0.45  # to which that is raised if the common parameters are no faster
+STUCK = 0.65  # above which white noise is also moved with all else integrated out
+VERY_SLOW = 0.7  # above which a signal may get three times the usual most visits
+
+# The level below which columns are negligible, in multiples of the variance that the data barely see:
+FIRST_NEGLIGIBLE_LEVEL = 0.3
+HIGHEST_NEGLIGIBLE_LEVEL = 1.5
+GOAL_ERROR = 0.08  # in ln L from leaving them out, to which the level adapts
+
+SECONDS_PER_OPERATION = 1e-10  # a first guess, for sharing the pulsars out among ranks
+
+
+@dataclass
+class PulsarSweepTuning:
+    """The proposals and the effort of the pulsars' turns, as in TurnSettings."""
+
+    draws: Matrix
+    visits: Vector  # by free parameter, before rounding
+    acceptance: Vector
+    is_stuck: Mask
+    negligible_levels: Vector
+
+
+class PulsarSweepMove(Move[PulsarSweepTuning]):
+    """Updates all the parameters of some pulsars, given the coefficients that the Gibbs cycle before it left.
+
+    Args:
+        target: The collapsed posterior, whose matrices of the pulsars it renews.
+        blocks: The blocks of parameters of each pulsar that takes a turn.
+        training: The count of steps in which it need not be exact.
+    """
+
+    name = "pulsar_sweep"
+    tuning_type = PulsarSweepTuning
+
+    def __init__(self, target: CollapsedPosterior, blocks: Mapping[int, Sequence[Block]], training: int) -> None:
+        self.positions = [
+            position for pulsar_blocks in blocks.values() for block in pulsar_blocks for position in block
+        ]
+        self._target = target
+        self._pulsars = sorted(blocks)
+        self._training = training
+        self._exploring_steps = {round(share * training) for share in EXPLORE_AT if training >= LEAST_STEPS}
+        self._is_common = np.array([parameter.pulsar is None for parameter in target.parameters.free])
+
+        costs: dict[int | None, float] = {
+            pulsar: target.whole_pulsars.unbatched(pulsar).cost for pulsar in self._pulsars
+        }
+        # Measured as the turns go, to share them out. No draw depends on which rank takes which.
+        self._seconds = SECONDS_PER_OPERATION * np.array(list(costs.values()))
+        # Short training can miss a slow signal, so cheap pulsars get spare visits. A signal can also be slow for
+        # reasons that no visits cure, so costly pulsars get few. Red noise moves in the Gibbs cycles too, and needs no
+        # visits unless it proves slow.
+        mean_cost = max(LEAST_MEAN_COST, sum(costs.values()) / max(1, len(costs)))
+        cheapness = np.array(
+            [mean_cost / costs.get(parameter.pulsar, mean_cost) for parameter in target.parameters.free]
+        )
+        spare_visits = (0.55 * np.sqrt(cheapness)).clip(1, MOST_VISITS / 2)
+        self._least_visits = np.where(target.red_noise.sampled, 0.3, spare_visits)
+        self._most_visits = (MOST_COST_SHARE * max(len(costs), 20) * cheapness).clip(2, MOST_VISITS)
+        self._coupled_visits = np.minimum(COUPLED_VISITS, self._most_visits / 1.5).round().astype(np.intp)
+
+    def initial_tuning(self, chain: Chain) -> PulsarSweepTuning:
+        """Return proposals for the pulsars' turns that follow the prior, and a little more than the least effort."""
+        return PulsarSweepTuning(
+            draws=self._target.prior.bulks(chain.rng, COLLAPSED_DRAWS // 2),
+            visits=1.3 * self._least_visits,
+            acceptance=np.full(len(chain.point), 0.25),
+            is_stuck=np.zeros(len(chain.point), dtype=bool),
+            negligible_levels=np.full(len(self._target.red_noise.lane_of), FIRST_NEGLIGIBLE_LEVEL),
+        )
+
+    def step(self, chain: Chain, tuning: PulsarSweepTuning) -> None:
+        """Have each pulsar take its turn, on whichever rank of the chain's group, and gather the results."""
+        target = self._target
+        settings = self.settings(chain, tuning)
+        log_likelihoods = target.pulsar_log_likelihoods()
+        work = TakeTurn(
+            values=target.parameters.expand(chain.point),
+            coefficients=target.conditional.coefficients.T.copy(),
+            uncorrelated=target.conditional.common_variances.uncorrelated.T.copy(),
+            log_likelihoods=log_likelihoods,
+            settings=settings,
+            seeds=chain.rng.integers(1 << 63, size=(len(log_likelihoods), 3)).tolist(),
+        )
+        timed_results = target.whole_pulsars.share(PulsarRequest(work, self._pulsars, self._seconds.tolist()))
+        self._seconds += 0.1 * ([seconds for _, seconds in timed_results] - self._seconds)
+
+        point = chain.point.copy()
+        for pulsar, (result, _) in zip(self._pulsars, timed_results, strict=True):
+            if result is None:
+                chain.counts["failed"] += 1
+                continue
+            point[result.positions] = result.values
+            target.set_matrix(pulsar, result.matrix)
+            chain.log_posterior += result.log_likelihood - log_likelihoods[pulsar]
+            if settings.is_adapting:
+                chain.counts["failed"] += result.counts["failed"]
+                _adapt_to_turn(tuning, pulsar, result)
+            else:
+                chain.counts.update(result.counts)
+        chain.log_posterior += float(
+            (target.prior.log_densities(point) - target.prior.log_densities(chain.point)).sum()
+        )
+        chain.point = point
+
+    def settings(self, chain: Chain, tuning: PulsarSweepTuning) -> TurnSettings:
+        """Return how the pulsars are to be updated in the chain's next step, at its stage of the training."""
+        trained = (chain.steps + 1) / max(self._training, 0.5)
+        is_early = trained <= EARLY_UNTIL
+        return TurnSettings(
+            draws=tuning.draws,
+            visits=tuning.visits.round().astype(np.intp).clip(1 if is_early else 0),
+            coupled_visits=self._coupled_visits,
+            # Candidates that switch a process on are rarely accepted, and it takes many to find such a mode.
+            acceptance=tuning.acceptance.clip(max=SEARCHING_ACCEPTANCE if trained <= APPROXIMATE_UNTIL else 1),
+            is_stuck=tuning.is_stuck,
+            negligible_levels=tuning.negligible_levels,
+            walks=EARLY_WALKS if is_early else 1,
+            is_adapting=trained <= 1,
+            is_approximate=trained < APPROXIMATE_UNTIL,
+            explores=chain.steps in self._exploring_steps,
+            prior_table=self._target.prior.table_at(chain.point),
+        )
+
+    def adapt(self, chain: Chain, tuning: PulsarSweepTuning, history: History) -> None:
+        """Keep draws for the pulsars' proposals, and give more visits to the signals that have mixed slowly."""
+        count = min(COLLAPSED_DRAWS, len(history.draws))
+        tuning.draws = history.draws[np.linspace(0, len(history.draws) - 1, count).astype(int)]
+        if history.path is None:
+            return
+        correlations = _next_step_correlations(history.path).clip(0.02, 0.98)
+        # Red noise that follows the common parameters gets no faster than they are.
+        goal = min(HIGHEST_GOAL, correlations[self._is_common].max(initial=GOAL_CORRELATION))
+        factors = (math.log(goal) / np.log(correlations)).clip(0.7, 3)
+        most_visits = np.maximum(tuning.visits, self._most_visits * np.where(correlations > VERY_SLOW, 3, 1))
+        tuning.visits = (tuning.visits * factors).clip(self._least_visits, most_visits)
+        tuning.is_stuck = tuning.is_stuck | (correlations > STUCK)
+
+    def shared_tuning(self, tuning: PulsarSweepTuning) -> Mask:
+        """Return which parameters a chain has found to mix very slowly, for the other chains to see."""
+        return tuning.is_stuck
+
+    def pool(self, chain: Chain, tuning: PulsarSweepTuning, draws: Matrix, shared_tunings: Sequence[Any]) -> None:
+        """Fit the proposals to the chains' pooled draws, and take a parameter for stuck if half of the chains do."""
+        self.adapt(chain, tuning, History(draws))
+        tuning.is_stuck = np.mean(shared_tunings, axis=0) >= 0.5
+
+
+def _adapt_to_turn(tuning: PulsarSweepTuning, pulsar: int, result: TurnResult) -> None:
+    """Update the running acceptance of a pulsar's signals after a turn, and steer its approximation to GOAL_ERROR."""
+    for position, acceptance in result.acceptance.items():
+        tuning.acceptance[position] += 0.08 * (acceptance - tuning.acceptance[position])
+    if math.isfinite(result.error):
+        factor = math.exp(0.1 - 0.1 * min(4.0, abs(result.error) / GOAL_ERROR))
+        tuning.negligible_levels[pulsar] = min(HIGHEST_NEGLIGIBLE_LEVEL, factor * tuning.negligible_levels[pulsar])
+
+
+def _next_step_correlations(path: Matrix) -> Vector:
+    """Return each parameter's rank correlation between one step of a (steps, parameters) path and the next."""
+    ranked = ranks(path)
+    return 1 - (np.diff(ranked, axis=0) ** 2).mean(axis=0) / (2 * (ranked**2).mean(axis=0) + 1e-9)

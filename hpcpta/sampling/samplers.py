@@ -1,0 +1,236 @@
+"""The samplers, each a list of moves that one function builds, and the table from which a method picks one."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from hpcpta.data.pulsar import Pulsar
+from hpcpta.likelihood.protocol import Likelihood
+from hpcpta.likelihood.reduced.engine import ReducedLikelihood
+from hpcpta.model.array import Model
+from hpcpta.model.priors import JointPrior
+from hpcpta.sampling.adaptation import collapsed_adaptation, gibbs_adaptation
+from hpcpta.sampling.chain import Density
+from hpcpta.sampling.method import Method
+from hpcpta.sampling.moves.common_spectrum import CommonSpectrumMove
+from hpcpta.sampling.moves.correlation import correlation_moves
+from hpcpta.sampling.moves.differential_evolution import DifferentialEvolutionMove
+from hpcpta.sampling.moves.gibbs_cycle import GibbsCycle
+from hpcpta.sampling.moves.move import Move
+from hpcpta.sampling.moves.population import PopulationMove
+from hpcpta.sampling.moves.pulsar_pairs import ROUNDS, PulsarPairsMove
+from hpcpta.sampling.moves.pulsar_sweep import PulsarSweepMove
+from hpcpta.sampling.moves.random_walk import RandomWalkMove
+from hpcpta.sampling.moves.shared_parameters import SharedParametersMove
+from hpcpta.sampling.moves.single_parameter import SingleParameterMove
+from hpcpta.sampling.moves.surrogate import SETTLING_STEPS, SurrogateMove
+from hpcpta.sampling.sampler import Sampler
+from hpcpta.sampling.schedule import Block, blocks_by_signal, in_pairs, schedule_of
+from hpcpta.sampling.targets import CollapsedPosterior, JointPosterior, MarginalPosterior
+
+GIBBS_BURN_IN = 500  # cycles
+CYCLES_PER_CORRELATION = 4  # between the moves of a sampled correlation, which cost far more than a cycle
+COMMON_MOVES = 3  # after each round of the pulsars, unless the common spectra have more pairs than that
+
+COLLAPSED_TRAINING = 80  # steps
+COLLAPSED_CYCLES = 6  # in each step
+# With this many sampled processes in one pulsar, they trade places and mix the slowest. A step then has half as many
+# cycles, and burn-in is twice the training, so that it lasts until the first adaptation after the training has told.
+MANY_PROCESSES = 4
+
+SWEEP_BURN_IN = 200  # steps
+
+Moves = list[Move[Any]]
+
+
+def metropolis_within_gibbs(likelihood: ReducedLikelihood, burn_in: int | None = None, pools: bool = False) -> Sampler:
+    """Return the sampler for arrays of simple pulsars: exact for the reduced likelihood, with no large factorisation.
+
+    A step is a Gibbs cycle. If it `pools`, the chains share their draws of burn-in, so each depends on their count.
+    """
+    cycles = CYCLES_PER_CORRELATION if likelihood.parameters.sampled_orfs else 1
+    burn_in = GIBBS_BURN_IN // cycles if burn_in is None else burn_in
+    schedule = schedule_of(likelihood.model)
+    target = JointPosterior(likelihood)
+    in_cycle = _rounds(target, schedule.pulsar_blocks, schedule.common_blocks, burn_in)
+    if schedule.shared_blocks:
+        in_cycle.append(SharedParametersMove(target, schedule.shared_blocks, burn_in))
+    moves: Moves = [*correlation_moves(likelihood, burn_in), *[GibbsCycle(target, in_cycle, burn_in)] * cycles]
+    return Sampler(target, moves, burn_in, gibbs_adaptation(burn_in, pools))
+
+
+def collapsed_gibbs(likelihood: ReducedLikelihood, burn_in: int | None = None) -> Sampler:
+    """Return the sampler for pulsars with many signals, which is exact for the reduced likelihood.
+
+    A step makes several Gibbs cycles of the common processes and the red noise alone, with all other noise integrated
+    out. Then each pulsar that has other parameters takes a turn at all of its own.
+    """
+    model = likelihood.model
+    stretch = 2 if _most_sampled_processes(model) >= MANY_PROCESSES else 1
+    burn_in = stretch * COLLAPSED_TRAINING if burn_in is None else burn_in
+    training = burn_in // stretch
+    cycles = COLLAPSED_CYCLES // stretch if model.commons else 1
+    schedule = schedule_of(model)
+    target = CollapsedPosterior(likelihood)
+
+    is_red = target.red_noise.sampled
+    red_blocks = {}
+    swept_blocks = {}
+    for pulsar, blocks in schedule.pulsar_blocks.items():
+        positions = [position for block in blocks for position in block]
+        if is_red[positions].any():
+            red_blocks[pulsar] = [[position for position in positions if is_red[position]]]
+        if not is_red[positions].all():
+            swept_blocks[pulsar] = blocks
+
+    in_cycle = _rounds(target, red_blocks, schedule.common_blocks, training)
+    cycle = GibbsCycle(target, in_cycle, training, pools_table=True)
+    moves: Moves = [*correlation_moves(likelihood, training), *[cycle] * cycles]
+    if schedule.shared_blocks:  # outside the cycles, since each proposal factorises whole pulsars
+        moves.append(SharedParametersMove(target, schedule.shared_blocks, training))
+    moves.append(PulsarSweepMove(target, swept_blocks, training))
+    return Sampler(target, moves, burn_in, collapsed_adaptation(training))
+
+
+def surrogate_transitions(exact: Likelihood, reduced: ReducedLikelihood, burn_in: int | None = None) -> Sampler:
+    """Return the sampler that explores with Metropolis-within-Gibbs on `reduced`, and is exact for `exact`."""
+    gibbs = metropolis_within_gibbs(reduced, burn_in)
+    move = SurrogateMove(exact, reduced, gibbs.moves, gibbs.burn_in)
+    return Sampler(gibbs.target, [move], gibbs.burn_in + SETTLING_STEPS, gibbs.adaptation, Density.POSTERIOR)
+
+
+def metropolis(likelihood: Likelihood, prior: JointPrior, burn_in: int | None = None) -> Sampler:
+    """Return the 2009 paper's sampler, which takes any likelihood: an adaptive random walk of all parameters."""
+    burn_in = metropolis_burn_in(len(prior.priors)) if burn_in is None else burn_in
+    target = MarginalPosterior(likelihood, prior)
+    return Sampler(target, [RandomWalkMove(target, burn_in)], burn_in)
+
+
+def metropolis_burn_in(parameters: int) -> int:
+    """Return the default count of burn-in steps of the random-walk sampler, for this many free parameters."""
+    return 1000 + 500 * parameters
+
+
+def sweep(likelihood: Likelihood, model: Model, pulsar: Pulsar, burn_in: int | None = None) -> Sampler:
+    """Return the sampler for one pulsar in the time domain: each parameter alone, and then each signal's together."""
+    burn_in = SWEEP_BURN_IN if burn_in is None else burn_in
+    target = MarginalPosterior(likelihood, model.parameters.prior)
+    not_white = [position for position, parameter in enumerate(model.parameters.free) if parameter.backend is None]
+    moves: Moves = [
+        SingleParameterMove(target, model, pulsar, burn_in),
+        DifferentialEvolutionMove(target, blocks_by_signal(model.parameters, not_white), burn_in),
+    ]
+    return Sampler(target, moves, burn_in)
+
+
+def _rounds(
+    target: JointPosterior, pulsar_blocks: Mapping[int, Sequence[Block]], common_blocks: Sequence[Block], burn_in: int
+) -> Moves:
+    """Return the moves inside a Gibbs cycle: rounds of the pulsars' pairs, the first few with common moves."""
+    common_moves: Moves = []
+    pairs = in_pairs(common_blocks)
+    if pairs:
+        spectrum = CommonSpectrumMove(target, pairs, burn_in)
+        common_moves += [spectrum.of_pair(number) for number in range(len(pairs))] * math.ceil(
+            COMMON_MOVES / len(pairs)
+        )
+    population = PopulationMove(target.parameters, burn_in)
+    if population.positions:
+        common_moves.append(population)
+    moves: Moves = []
+    for number, pulsar_round in enumerate(PulsarPairsMove(target, pulsar_blocks, burn_in).rounds()):
+        moves.append(pulsar_round)
+        if number < ROUNDS:
+            moves += common_moves
+    return moves
+
+
+def _most_sampled_processes(model: Model) -> int:
+    """Return the largest count of Gaussian processes with free parameters that any one pulsar has."""
+    is_free = model.parameters.is_free
+    return max(sum(any(map(is_free, process.indices)) for process in pulsar.processes) for pulsar in model.pulsars)
+
+
+@dataclass(frozen=True)
+class SamplerInputs:
+    """All that any sampler is built from."""
+
+    model: Model
+    likelihood: Likelihood  # of the run's engine
+    reduced_or_none: ReducedLikelihood | None
+    load_pulsar: Callable[[int], Pulsar] | None = None  # only the sweep needs a pulsar's TOAs
+    burn_in: int | None = None  # None for the sampler's own choice
+    pools: bool = False  # whether chains of Metropolis-within-Gibbs share their draws of burn-in
+
+    @property
+    def reduced(self) -> ReducedLikelihood:
+        """The reduced likelihood, which is there for every kind of sampler that is `is_gibbs`."""
+        assert self.reduced_or_none
+        return self.reduced_or_none
+
+    def first_pulsar(self) -> Pulsar:
+        """Read the TOAs of the model's first pulsar."""
+        assert self.load_pulsar
+        return self.load_pulsar(0)
+
+
+@dataclass(frozen=True)
+class SamplerKind:
+    """How to build one of the samplers, and what the planning of a run needs to know of it."""
+
+    description: str
+    build: Callable[[SamplerInputs], Sampler]
+    steps_per_sample: Callable[[int], float]  # by the count of parameters, as seen in converged reference cases
+    history_rows: Callable[[int, int], int]  # points that a chain holds, by its burn-in and its count of parameters
+    is_gibbs: bool = False  # it draws the correlated coefficients, so it needs the reduced engine and its kernels
+    is_collapsed: bool = False  # it takes the pulsars one by one, and needs the TOAs of any with sampled white noise
+    needs_marginal: bool = False  # it evaluates the whole likelihood, and so factorises all correlated coefficients
+
+
+_GIBBS = SamplerKind(
+    "blocked Metropolis",
+    lambda inputs: metropolis_within_gibbs(inputs.reduced, inputs.burn_in, inputs.pools),
+    steps_per_sample=lambda parameters: 10.0,
+    history_rows=lambda burn_in, parameters: burn_in,
+    is_gibbs=True,
+)
+_COLLAPSED = SamplerKind(
+    "nested elimination",
+    lambda inputs: collapsed_gibbs(inputs.reduced, inputs.burn_in),
+    steps_per_sample=lambda parameters: 5.0,
+    history_rows=lambda burn_in, parameters: 5 * burn_in,
+    is_gibbs=True,
+    is_collapsed=True,
+)
+_SURROGATE = SamplerKind(
+    "surrogate transitions from the reduced model",
+    lambda inputs: surrogate_transitions(inputs.likelihood, inputs.reduced, inputs.burn_in),
+    steps_per_sample=lambda parameters: 2.5,
+    history_rows=lambda burn_in, parameters: burn_in,
+    is_gibbs=True,
+    needs_marginal=True,
+)
+_METROPOLIS = SamplerKind(
+    "plain Metropolis",
+    lambda inputs: metropolis(inputs.likelihood, inputs.model.parameters.prior, inputs.burn_in),
+    steps_per_sample=lambda parameters: 25.0 * parameters,
+    history_rows=lambda burn_in, parameters: 2 * parameters,
+    needs_marginal=True,
+)
+_SWEEP = SamplerKind(
+    "one parameter at a time",
+    lambda inputs: sweep(inputs.likelihood, inputs.model, inputs.first_pulsar(), inputs.burn_in),
+    steps_per_sample=lambda parameters: 10.0,
+    history_rows=lambda burn_in, parameters: burn_in,
+)
+
+# By the engine and the method.
+SAMPLERS: dict[tuple[str, Method], SamplerKind] = {
+    ("reduced", Method.METROPOLIS_WITHIN_GIBBS): _GIBBS,
+    ("dense", Method.METROPOLIS_WITHIN_GIBBS): _SURROGATE,
+    ("reduced", Method.COLLAPSED_GIBBS): _COLLAPSED,
+    ("reduced", Method.METROPOLIS): _METROPOLIS,
+    ("dense", Method.METROPOLIS): _METROPOLIS,
+    ("reduced", Method.SWEEP): _SWEEP,
+}

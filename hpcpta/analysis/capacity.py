@@ -12,56 +12,67 @@ from hpcpta.sampling.samplers import SamplerKind
 
 BASE_BYTES = 0.3e9  # Python and its libraries, on each rank
 DENSE_MATRICES = 1.15  # the covariance, the right-hand sides, and ScaLAPACK's workspace
-SHORTEST_BURN_IN = 80  # that a sampler chooses
-CHAIN_BYTES = 4000  # beside its arrays
-COPIES = 3  # that are alive while an array is gathered and written
+SHORTEST_BURN_IN = 80  # the fewest steps of burn-in that any sampler chooses
+CHAIN_BYTES = 4000  # what a chain takes beside its arrays
+COPIES = 3  # of an array, that are in memory while it is gathered and written
 
 
 def matrix_bytes(size: int, matrices: float = 1.0, ranks: int = 1) -> float:
-    """On each rank of a group."""
+    """Return the bytes that each of `ranks` ranks needs to share `matrices` square float64 matrices of `size` rows."""
     return 8 * size**2 * matrices / ranks
 
 
 def require_room(size: int, matrices: float, group_size: int, ranks: Ranks, place: str, otherwise: str) -> None:
-    room, total = bytes_per_rank(ranks), matrix_bytes(size, matrices)
-    enough = math.ceil(total / max(room - BASE_BYTES, room / 4))
+    """Raise InputError unless `group_size` ranks have the memory for so many matrices of `size` rows. Collective.
 
-    def refuse() -> None:
+    The message starts with `place`, says how many ranks would do, and offers `otherwise` as the alternative.
+    """
+    rank_bytes = bytes_per_rank(ranks)
+    total_bytes = matrix_bytes(size, matrices)
+    enough = math.ceil(total_bytes / max(rank_bytes - BASE_BYTES, rank_bytes / 4))
+
+    def refuse_if_too_few() -> None:
+        """Raise InputError if the group has too few ranks to hold the matrices."""
         if group_size < enough:
-            need = f"a {size:,} x {size:,} matrix needs {total / 1e9:,.1f} GB of memory"
-            group = f"{group_size} rank{'s' * (group_size > 1)} with {room / 1e9:.1f} GB each"
-            cure = f"Share it among at least {enough:,} such ranks (ranks_per_chain = {enough}), or {otherwise}."
-            raise InputError(f"{place}: {need}, and is shared by {group}. {cure}")
+            need = f"a {size:,} x {size:,} matrix needs {total_bytes / 1e9:,.1f} GB of memory"
+            group = f"{group_size} {'ranks' if group_size > 1 else 'rank'} with {rank_bytes / 1e9:.1f} GB each"
+            hint = f"Share it among at least {enough:,} such ranks (ranks_per_chain = {enough}), or {otherwise}."
+            raise InputError(f"{place}: {need}, and is shared by {group}. {hint}")
 
-    ranks.agree(refuse)
+    ranks.agree(refuse_if_too_few)
 
 
-def require_bytes(need: float, place: str, what: str, cure: str) -> None:
-    """For one process, which may have all of its node."""
-    if BASE_BYTES + need > (room := bytes_per_rank(Ranks())):
-        problem = f"{what} need at least {(BASE_BYTES + need) / 1e9:,.1f} GB of memory, and there are {room / 1e9:.1f}"
-        raise InputError(f"{place}: {problem}. {cure}, or give the job more memory.")
+def require_bytes(need: float, place: str, what: str, hint: str) -> None:
+    """Raise InputError unless one process, with all of its node's memory, has `need` bytes for `what`."""
+    total_bytes = BASE_BYTES + need
+    available_bytes = bytes_per_rank(Ranks())
+    if total_bytes > available_bytes:
+        problem = f"{what} need at least {total_bytes / 1e9:,.1f} GB of memory"
+        problem += f", and there are {available_bytes / 1e9:.1f}"
+        raise InputError(f"{place}: {problem}. {hint}, or give the job more memory.")
 
 
 def require_room_for_waves(model: Model, place: str) -> None:
-    """The sines and cosines at one pulsar's TOAs."""
-    toas, waves = max(
-        ((own.metadata.toa_count, _most_waves(model, index)) for index, own in enumerate(model.pulsars)), key=math.prod
-    )
-    require_bytes(COPIES * 8 * toas * waves, place, f"{waves:,} frequencies at {toas:,} TOAs", "Ask for fewer")
+    """Raise InputError unless the largest Fourier basis of any pulsar, TOAs by frequencies, fits in memory."""
+    shapes = [(pulsar.metadata.toa_count, _most_frequencies(model, i)) for i, pulsar in enumerate(model.pulsars)]
+    toas, frequencies = max(shapes, key=math.prod)
+    what = f"{frequencies:,} frequencies at {toas:,} TOAs"
+    require_bytes(COPIES * 8 * toas * frequencies, place, what, "Ask for fewer")
 
 
 def require_room_for_reduced(model: Model, place: str) -> None:
-    """Every rank holds each pulsar's matrix twice."""
+    """Raise InputError unless a rank has the memory for the reduced engine: two copies of each pulsar's TNT matrix."""
     columns = [2 * layout_of(model, index).mode_count for index in range(len(model.pulsars))]
     what = f"{len(columns):,} pulsar(s) with up to {max(columns) // 2:,} frequencies"
     require_bytes(2 * sum(map(matrix_bytes, columns)), place, what, "Ask for fewer")
 
 
 def require_room_for_chains(run_file: RunFile, model: Model, sampler: SamplerKind) -> None:
-    """The root saves them all. A chain keeps its points through burn-in, or else their covariance."""
-    settings, count = run_file.settings.sampler, len(model.parameters.names)
-    chains, burn_in = settings.chains, SHORTEST_BURN_IN if settings.burn_in is None else settings.burn_in
+    """Raise InputError unless the root, which saves all chains, has the memory for their history during burn-in."""
+    settings = run_file.settings.sampler
+    count = len(model.parameters.names)
+    chains = settings.chains
+    burn_in = SHORTEST_BURN_IN if settings.burn_in is None else settings.burn_in
     rows = sampler.history_rows(burn_in, count)
     what = f"{chains:,} chains of {count:,} parameters, with their burn-in,"
     need = COPIES * chains * (CHAIN_BYTES + 8 * rows * count)
@@ -69,12 +80,13 @@ def require_room_for_chains(run_file: RunFile, model: Model, sampler: SamplerKin
 
 
 def require_room_for_draws(settings: SamplerSettings, parameters: int, origin: str) -> None:
-    """For work that holds them all at once."""
+    """Raise InputError unless all the draws that [sampler] asks for fit in one process's memory at once."""
     draws = settings.chains * (settings.draws or 0)
     what = f"{draws:,} draws of {parameters:,} parameters"
     require_bytes(2 * 8 * draws * parameters, f"{origin}: sampler", what, "Lower chains or draws")
 
 
-def _most_waves(model: Model, index: int) -> int:
+def _most_frequencies(model: Model, index: int) -> int:
+    """Return the largest count of frequencies of any process in this pulsar, the common processes included."""
     processes = (*model.pulsars[index].processes, *(common.process for common in model.commons))
     return max((len(process.grid) for process in processes), default=0)

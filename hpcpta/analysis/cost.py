@@ -19,25 +19,31 @@ from hpcpta.sampling.method import Method
 from hpcpta.sampling.moves import surrogate
 from hpcpta.sampling.samplers import SAMPLERS, SamplerInputs, metropolis_burn_in
 
-FILL_S_PER_ENTRY = 1e-8
-GROUP_EFFICIENCY = 0.75
-UNSHARED = 0.2  # of a step
+FILL_S_PER_ENTRY = 1e-8  # seconds to compute one entry of a covariance matrix
+GROUP_EFFICIENCY = 0.75  # the parallel efficiency of a group of ranks that shares a dense matrix
+SERIAL_SHARE = 0.2  # of a step's work, that a group's root does alone
 # What a continuous spectrum's pilot and judge take, as seen where it is flat and strong: three rounds and the end.
 PILOT_LIKELIHOODS = 32
 PILOT_STEPS = 660
 
 
 def estimate(problem: Problem, plan: Plan, reduced: ReducedLikelihood | None, held_bytes: int) -> tuple[float, float]:
-    """Bytes for each rank, and seconds without loading, on all the ranks that the run can keep busy."""
-    settings, model = problem.run_file.settings.sampler, problem.model
-    memory, likelihood_s = BASE_BYTES + 3 * held_bytes, 0.0
+    """Return a run's estimated bytes for each rank, and its seconds, by timing a few steps on this machine.
+
+    The time leaves out loading, and is for all the ranks that the run can keep busy. `held_bytes` is the size of the
+    prepared pulsars.
+    """
+    settings = problem.run_file.settings.sampler
+    model = problem.model
+    memory_bytes = BASE_BYTES + 3 * held_bytes
+    likelihood_s = 0.0
     if plan.engine == "dense":
-        memory += matrix_bytes(model.toa_count, DENSE_MATRICES, plan.group_size)
+        memory_bytes += matrix_bytes(model.toa_count, DENSE_MATRICES, plan.group_size)
         speed_up = 1 if plan.group_size == 1 else GROUP_EFFICIENCY * plan.group_size
         likelihood_s += _factorisation_s(model.toa_count) / speed_up
     if reduced and plan.sampler.needs_marginal:
         size = math.prod(reduced.correlated.shape)
-        memory += matrix_bytes(size)
+        memory_bytes += matrix_bytes(size)
         likelihood_s += _factorisation_s(size) + 2e-4
     if plan.method == Method.METROPOLIS:
         burn_in = metropolis_burn_in(len(model.parameters.names))
@@ -48,40 +54,44 @@ def estimate(problem: Problem, plan: Plan, reduced: ReducedLikelihood | None, he
         kind = SAMPLERS["reduced", plan.method]
         burn_in = kind.build(inputs).burn_in
         sampler = kind.build(replace(inputs, burn_in=0))
-        burn_in_step_s = _timed(partial(sampler.step, sampler.start(chain_rng(0, 0))))
+        burn_in_step_s = _least_time_s(partial(sampler.step, sampler.start(chain_rng(0, 0))))
         if plan.engine == "reduced" and plan.group_size > 1:
-            burn_in_step_s /= _speed_up(reduced, plan)
+            burn_in_step_s /= _group_speed_up(reduced, plan)
         step_s = surrogate.CYCLES * burn_in_step_s + likelihood_s if plan.engine == "dense" else burn_in_step_s
     steps_per_sample = plan.sampler.steps_per_sample(len(model.parameters.names))
-    needed = steps_per_sample * max(settings.target_ess / settings.chains, 100)
-    steps = settings.draws * settings.thin if settings.draws else needed
+    steps_to_converge = steps_per_sample * max(settings.target_ess / settings.chains, 100)
+    steps = settings.draws * settings.thin if settings.draws else steps_to_converge
     seconds = (burn_in if settings.burn_in is None else settings.burn_in) * burn_in_step_s + steps * step_s
     cut = cut_processes(model)
     if plan.engine == "reduced" and cut and (problem.run_file.settings.data or not cut[0].grid.folds_at):
         rows = min(model.toa_count, MOST_TOAS_FOR_DENSE)  # More harmonics cost about as much as the largest dense one.
-        memory += matrix_bytes(rows, DENSE_MATRICES)
+        memory_bytes += matrix_bytes(rows, DENSE_MATRICES)
         seconds += PILOT_LIKELIHOODS * _factorisation_s(rows) / settings.chains + PILOT_STEPS * burn_in_step_s
-    return memory, seconds
+    return memory_bytes, seconds
 
 
-def _speed_up(reduced: ReducedLikelihood, plan: Plan) -> float:
-    """Of a group that shares out pulsars. The costliest one sets a limit, and so does the work that the root keeps."""
+def _group_speed_up(reduced: ReducedLikelihood, plan: Plan) -> float:
+    """Return how many times faster a step is when a group of ranks shares out its pulsars, by Amdahl's law.
+
+    The costliest pulsar sets a limit, and so does the work that the root keeps.
+    """
     shared = (
         range(len(reduced.model.pulsars))
         if plan.sampler.is_collapsed
         else np.flatnonzero(reduced.own_noise.is_unbatched)
     )
     costs = [reduced.own_noise.unbatched(int(index)).cost for index in shared]
-    return 1 / (UNSHARED + (1 - UNSHARED) * max(1 / plan.group_size, max(costs) / sum(costs)))
+    return 1 / (SERIAL_SHARE + (1 - SERIAL_SHARE) * max(1 / plan.group_size, max(costs) / sum(costs)))
 
 
 def _factorisation_s(size: int) -> float:
-    trial = min(size, 1500) or 1
-    matrix = np.eye(trial) + 0.5
-    trial_s = _timed(lambda: inverse_form(matrix.copy(), matrix[:, :1]))
-    return trial_s * (size / trial) ** 3 + FILL_S_PER_ENTRY * size**2 / 2
+    """Return the estimated seconds to fill and factorise a matrix of `size` rows, scaled from a timed smaller one."""
+    trial_size = min(size, 1500) or 1
+    matrix = np.eye(trial_size) + 0.5
+    trial_s = _least_time_s(lambda: inverse_form(matrix.copy(), matrix[:, :1]))
+    return trial_s * (size / trial_size) ** 3 + FILL_S_PER_ENTRY * size**2 / 2
 
 
-def _timed(work: Callable[[], object]) -> float:
-    """The least of a few tries, which leaves out compiling."""
+def _least_time_s(work: Callable[[], object]) -> float:
+    """Return the shortest time in seconds of four calls of `work`, which leaves out any compiling."""
     return min(timeit.repeat(work, number=1, repeat=4))

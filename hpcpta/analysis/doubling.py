@@ -50,9 +50,8 @@ def plan_for_points(problem: Problem, engine: str, ranks: Ranks, max_dense: int)
         cause = f"all power above harmonic {harmonics_of(model)} is left out"
         return problem.with_findings([cannot_follow(problem, cause, ranks)], ranks), plan
     if is_affordable:
-        return problem, Plan(
-            "dense", Method.METROPOLIS, "the reduced one would leave out a part of the spectrum", ranks.size
-        )
+        reason = "the reduced one would leave out a part of the spectrum"
+        return problem, Plan("dense", Method.METROPOLIS, reason, ranks.size)
     return problem, None
 
 
@@ -90,33 +89,34 @@ class DoublingLikelihood:
         self._engine = cache(self._build_engine)
 
     def __call__(self, point: Vector) -> float:
-        """Return ln L.
+        """Return ln L at a vector of free parameters, doubling the continuous spectrum's harmonics until it settles.
 
-        Raises:
-            InputError: It does not settle within the harmonics that fit.
+        Raises InputError if it does not settle within the harmonics that fit in memory.
         """
         model = self._problem.model
         harmonics = harmonics_of(model)
-        seen = ""
+        evidence = ""
         while True:
             try:
                 require_reach(model, LOOK_AHEAD * harmonics, correlated_rows(model, harmonics), self._ranks)
             except OutOfReachError as error:
                 if not any(finding.kind == "approximation" for finding in self._problem.findings):
-                    refused = cannot_follow(self._problem, f"{seen}{error}", self._ranks, is_out_of_reach=True)
+                    refused = cannot_follow(self._problem, f"{evidence}{error}", self._ranks, is_out_of_reach=True)
                     self._problem = self._problem.with_findings([refused], self._ranks)
                 return self._value(harmonics_of(model), True, point)
             beyond = self._value(LOOK_AHEAD * harmonics, False, point) - self._value(harmonics, False, point)
             if math.isnan(beyond) or abs(beyond) <= MOST_CHANGE:
                 return self._value(harmonics, True, point) + beyond
-            seen = f"at one point the power above harmonic {harmonics} changes ln L by {beyond:.2g}, and "
+            evidence = f"at one point the power above harmonic {harmonics} changes ln L by {beyond:.2g}, and "
             harmonics *= 2
 
     def _value(self, harmonics: int, correlated: bool, point: Vector) -> float:
+        """Return the reduced engine's ln L at a point, with so many harmonics, and with or without the correlations."""
         engine = self._engine(harmonics, correlated)
         return self._ranks.on_root(lambda: engine(point))
 
     def _build_engine(self, harmonics: int, correlated: bool) -> ReducedLikelihood:
+        """Return the reduced engine with so many harmonics, and with or without the correlations between pulsars."""
         model = with_harmonics(self._problem.model, harmonics)
         return reduced_likelihood(self._problem, model if correlated else without_correlations(model), self._ranks)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from hpcpta.analysis.approximation import cut_processes
 from hpcpta.analysis.capacity import require_room_for_chains, require_room_for_draws
@@ -32,18 +32,31 @@ from hpcpta.store.study_folder import StudyGrid
 
 T = TypeVar("T")
 
-OPERATIONS_PER_TOA = 10_000
+OPERATIONS_PER_TOA = 10_000  # the part of a cell's rough cost that grows with its TOAs. It only orders the cells
 # Of [sampler], what a cell's result does not depend on.
 INCIDENTAL = {"max_minutes", "checkpoint_seconds", "ranks_per_chain"}
 
 
+class _CheckedPoint(NamedTuple):
+    """A point of a study's grid, and what its validation has shown."""
+
+    point: Point
+    name: str
+    model_digest: str | None  # where the name may not tell all of the model
+    findings: tuple[Finding, ...]
+    cost: float  # of one cell, as a rough count of operations
+    group_size: int  # the ranks that share one cell
+
+
 @dataclass(frozen=True)
 class Cells:
+    """A study's validated grid, from which the mock array of any cell can be drawn."""
+
     grid: StudyGrid
     points: dict[str, Point]  # by name
-    costs: dict[str, float]
-    group_size: int
-    real: RealArray | None
+    costs: dict[str, float]  # of one cell of each point, as a rough count of operations
+    group_size: int  # the ranks that share one cell
+    real: RealArray | None  # that the mocks continue
     findings: list[Finding]  # of the validation
 
     @property
@@ -52,47 +65,55 @@ class Cells:
         return ["the data"] if self.real and any(pulsar.reading for pulsar in self.real.pulsars) else []
 
     def mock_problem(self, name: str, realisation: int, group: Ranks) -> tuple[Problem, int]:
-        """The cell's mock array, and its seed."""
+        """Draw the mock array of one realisation of the named point, and return it with its seed. Collective."""
         point = self.points[name].realised(realisation)
         if self.grid.measure == "calibration":
-            point = _with_drawn_truth(point, _model(point, self.real)[0])
+            point = _with_drawn_truth(point, _build_model(point, self.real)[0])
         if isinstance(point.mock, MockSettings) and point.mock.method == "eigen" and group.size > 1:
             return draw_mock(point.run_file, group, group.size), point.mock.seed
-        model, pulsars, truth = group.on_root(told(lambda: _drawn(point, self.real)))
+        model, pulsars, truth = group.on_root(with_input_errors(lambda: _draw_cell(point, self.real)))
         return Problem(point.run_file, model, pulsars.__getitem__, truth), point.mock.seed
 
 
 def plan_cells(source: Source, ranks: Ranks) -> Cells:
+    """Read a study file, validate every point of its grid in parallel, and return its cells. Collective.
+
+    The grid's fingerprint holds all that the results depend on, so that a resume can refuse a change.
+    """
     study = ranks.on_root(lambda: read_study_file(source))
-    real, of_data = _real_array(study.points[0], ranks)
-    checked = ranks.share_out(heeding(lambda point: _checked(study, point, real)), study.points)
-    points, names, digests, of_models, costs, sizes = zip(*checked, strict=True)
+    real, data_findings = _real_array(study.points[0], ranks)
+    checked = ranks.share_out(heeding(lambda point: _check_point(study, point, real)), study.points)
+    points, names, digests, model_findings, costs, group_sizes = zip(*checked, strict=True)
     ranks.on_root(lambda: _refuse_idle_truths(study, points, real))
     ranks.on_root(lambda: _refuse_repeats(points, names))
     accept = points[0].run_file.accept
-    findings = ranks.agree(lambda: enforce(_findings_of_grid(points, of_models), accept, study.origin))
-    findings = [finding for finding in findings if finding not in of_data]
+    findings = ranks.agree(lambda: enforce(_findings_of_grid(points, model_findings), accept, study.origin))
+    findings = [finding for finding in findings if finding not in data_findings]
     if ranks.is_root:
         announce(findings)
     sampler = points[0].run_file.settings.sampler
-    deciding = {"engine"} if study.measure == "snr" else type(sampler).model_fields.keys() - INCIDENTAL
-    settings = sampler.model_dump(include=deciding, exclude_defaults=True)
-    fingerprint = {"study.measure": study.measure} | study.shared | {f"sampler.{k}": v for k, v in settings.items()}
-    fingerprint |= {"the data": ranks.on_root(real.digest)} if real else {}
-    fingerprint |= {f"{MODEL_OF}point {name}": each for name, each in zip(names, digests, strict=True) if each}
+    relevant_keys = {"engine"} if study.measure == "snr" else type(sampler).model_fields.keys() - INCIDENTAL
+    settings = sampler.model_dump(include=relevant_keys, exclude_defaults=True)
+    fingerprint = {"study.measure": study.measure} | study.shared
+    fingerprint |= {f"sampler.{key}": value for key, value in settings.items()}
+    if real:
+        fingerprint["the data"] = ranks.on_root(real.digest)
+    fingerprint |= {f"{MODEL_OF}point {name}": digest for name, digest in zip(names, digests, strict=True) if digest}
     coordinates = {name: point.coordinates for name, point in zip(names, points, strict=True)}
     grid = StudyGrid(study.measure, study.realisations, study.axes, coordinates, fingerprint)
     by_name = dict(zip(names, points, strict=True))
-    return Cells(grid, by_name, dict(zip(names, costs, strict=True)), max(sizes), real, [*of_data, *findings])
+    return Cells(
+        grid, by_name, dict(zip(names, costs, strict=True)), max(group_sizes), real, [*data_findings, *findings]
+    )
 
 
-def _findings_of_grid(points: Sequence[Point], of_models: Sequence[tuple[Finding, ...]]) -> Iterator[Finding]:
+def _findings_of_grid(points: Sequence[Point], model_findings: Sequence[tuple[Finding, ...]]) -> Iterator[Finding]:
     """Yield each finding about the points' models once.
 
     A table that is idle at only some points is no mistake, since the grid varies what it acts on. That is a warning.
     """
-    for finding in dict.fromkeys(finding for findings in of_models for finding in findings):
-        cells = [point.run_file.origin for point, known in zip(points, of_models, strict=True) if finding in known]
+    for finding in dict.fromkeys(finding for findings in model_findings for finding in findings):
+        cells = [point.run_file.origin for point, known in zip(points, model_findings, strict=True) if finding in known]
         if len(cells) == len(points):
             yield finding
         else:
@@ -100,7 +121,7 @@ def _findings_of_grid(points: Sequence[Point], of_models: Sequence[tuple[Finding
 
 
 def count_cells(source: Source) -> int:
-    """Checks every cell on this process alone, and does no work."""
+    """Return the number of cells in a study, after validating each point on this process alone."""
     grid = plan_cells(source, Ranks()).grid
     return len(grid.points) * grid.realisations
 
@@ -109,9 +130,9 @@ def _real_array(point: Point, ranks: Ranks) -> tuple[RealArray | None, tuple[Fin
     """Return the real array that the mocks continue, if there is one, and what its validation found."""
     if point.run_file.settings.data is None:
         return None, ()
-    # A part may lie in the future, so each is judged only once the dates are carried on.
+    # A signal's selection may lie in the future, so it is checked only once the dates are carried on.
     model = point.run_file.settings.model
-    plain = {name: own.model_copy(update=_without_selections(own)) for name, own in model.pulsars.items()}
+    plain = {name: table.model_copy(update=_without_selections(table)) for name, table in model.pulsars.items()}
     present = model.model_copy(update=_without_selections(model) | {"pulsars": plain})
     problem = load_problem(
         point.run_file.changed(model=present), ranks, with_details=model.needs_details, uses_residuals=False
@@ -121,72 +142,82 @@ def _real_array(point: Point, ranks: Ranks) -> tuple[RealArray | None, tuple[Fin
     return RealArray.of(schedules, problem.dataset.dictionary), problem.findings
 
 
-def _without_selections(own: PulsarSettings) -> dict[str, object]:
+def _without_selections(settings: PulsarSettings) -> dict[str, object]:
+    """Return the changes to a model's settings that remove its events and every process that may select TOAs."""
     selecting = {
-        name: None for name, table in own.processes().items() if name in STANDARD_PROCESSES and table.selection
+        name: None for name, table in settings.processes().items() if name in STANDARD_PROCESSES and table.selection
     }
     return {"noise": {}, "events": {}, **selecting}
 
 
-def _model(point: Point, real: RealArray | None) -> tuple[Model, Sequence[Pulsar]]:
-    """A plain mock's first pulsar stands in for all, which keeps the check of a large grid quick."""
-    settings, origin = point.run_file.settings, point.run_file.origin
+def _build_model(point: Point, real: RealArray | None) -> tuple[Model, Sequence[Pulsar]]:
+    """Return the model of a study's grid point, and its pulsars with their dates but without drawn residuals.
+
+    A plain mock's first pulsar stands in for all, which keeps the check of a large grid quick.
+    """
+    settings = point.run_file.settings
+    origin = point.run_file.origin
     if isinstance(point.mock, MockSettings):
         if settings.model.has_functions or settings.model.needs_details:  # which may read the positions
-            own = [blank_pulsar(point.mock, index) for index in range(point.mock.pulsars)]
-            return ModelBuilder(
-                settings.model, [metadata_of(each, settings.model) for each in own], origin
-            ).build(), own
+            blanks = [blank_pulsar(point.mock, index) for index in range(point.mock.pulsars)]
+            metadata = [metadata_of(blank, settings.model) for blank in blanks]
+            return ModelBuilder(settings.model, metadata, origin).build(), blanks
         blank = blank_pulsar(point.mock, 0)
         names = [pulsar_name(point.mock, index) for index in range(point.mock.pulsars)]
-        outline = metadata_of(replace(blank, name="any"), settings.model)
-        own_ones = {name: metadata_of(replace(blank, name=name), settings.model) for name in settings.model.pulsars}
-        outlines = [own_ones.get(name) or replace(outline, name=name) for name in names]
-        return ModelBuilder(settings.model, outlines, origin).build(), [blank] * len(outlines)
+        typical = metadata_of(replace(blank, name="any"), settings.model)
+        overridden = {name: metadata_of(replace(blank, name=name), settings.model) for name in settings.model.pulsars}
+        metadata = [overridden.get(name) or replace(typical, name=name) for name in names]
+        return ModelBuilder(settings.model, metadata, origin).build(), [blank] * len(metadata)
     assert real and settings.data and isinstance(point.mock, FutureSettings)
     blanks = real.blanks(point.mock)
-    outlines = [metadata_of(blank, settings.model) for blank in blanks]
-    return ModelBuilder(settings.model, outlines, origin, real.dictionary, settings.data.equad).build(), blanks
+    metadata = [metadata_of(blank, settings.model) for blank in blanks]
+    return ModelBuilder(settings.model, metadata, origin, real.dictionary, settings.data.equad).build(), blanks
 
 
-def _drawn(point: Point, real: RealArray | None) -> tuple[Model, list[Pulsar], dict[str, float]]:
+def _draw_cell(point: Point, real: RealArray | None) -> tuple[Model, list[Pulsar], dict[str, float]]:
+    """Draw a study cell's mock on this rank alone, and return its model, its pulsars and its true values by name."""
     if real is None:
         problem = draw_mock(point.run_file, Ranks())
         return problem.model, problem.pulsars(), problem.truth
-    model, blanks = _model(point, real)
+    model, blanks = _build_model(point, real)
     values = true_values(model, point.mock.truth, point.run_file.origin)
-    synthesis, names = Synthesis(model, values, point.mock.seed), [each.name for each in model.parameters.all]
+    synthesis = Synthesis(model, values, point.mock.seed)
+    names = [parameter.name for parameter in model.parameters.all]
     pulsars = [synthesis.pulsar(index, blank) for index, blank in enumerate(blanks)]
     return model, pulsars, dict(zip(names, values.tolist(), strict=True))
 
 
 def _with_drawn_truth(point: Point, model: Model) -> Point:
+    """Return the grid point with each free parameter's true value drawn from its prior, as a calibration needs."""
     drawn = model.parameters.prior.draw(stream(point.mock.seed, 4)).tolist()
     return point.with_mock(truth=point.mock.truth | dict(zip(model.parameters.names, drawn, strict=True)))
 
 
-def _checked(
-    study: StudyFile, point: Point, real: RealArray | None
-) -> tuple[Point, str, str | None, tuple[Finding, ...], float, int]:
-    """The point, its name, its model's digest if the name may not tell all, its findings, its cost and its ranks."""
+def _check_point(study: StudyFile, point: Point, real: RealArray | None) -> _CheckedPoint:
+    """Validate one point of a study's grid without drawing a mock, and return its name, findings and cost.
+
+    Raises InputError, whose message names the point, if its cells could not be done.
+    """
     origin = point.run_file.origin
     try:
-        model, blanks = _model(point, real)
+        model, blanks = _build_model(point, real)
         if study.varies_model:  # then a true value may be meant for another point's model
             known = truth_names(model)
             point = point.with_mock(truth={name: value for name, value in point.mock.truth.items() if name in known})
-        whole = _with_drawn_truth(point, model) if study.measure == "calibration" else point
-        true_values(model, whole.mock.truth, origin)
+        with_truth = _with_drawn_truth(point, model) if study.measure == "calibration" else point
+        true_values(model, with_truth.mock.truth, origin)
         for index, pulsar in enumerate(model.pulsars):
             if real or not index or pulsar.metadata.name in point.run_file.settings.model.pulsars:
                 model.timing_basis(index, blanks[index])
-        hidden = real or point.run_file.settings.model.has_functions or point.run_file.settings.model.needs_details
-        digest = digest_of(model_digests(model)) if hidden else None
+        needs_digest = (
+            real or point.run_file.settings.model.has_functions or point.run_file.settings.model.needs_details
+        )
+        digest = digest_of(model_digests(model)) if needs_digest else None
         problem = Problem(point.run_file, model, blanks.__getitem__)
         plan = plan_snr(problem) if study.measure == "snr" else plan_sampling(problem)
         # Release 0.2.0 cut the spectrum of such a point short. Under another name, its cells are done again.
         name = f"{point.name}-followed" if _needs_following(study.measure, point, model, plan) else point.name
-        return point, name, digest, model.findings, *_cost_and_ranks(study.measure, problem, plan)
+        return _CheckedPoint(point, name, digest, model.findings, *_cost_and_ranks(study.measure, problem, plan))
     except InputError as error:
         raise InputError(f"{origin}: {str(error).removeprefix(f'{origin}: ')}") from None
 
@@ -205,24 +236,30 @@ def _needs_following(measure: str, point: Point, model: Model, plan: Plan) -> bo
 
 
 def _refuse_idle_truths(study: StudyFile, points: Sequence[Point], real: RealArray | None) -> None:
+    """Raise InputError for a value in [mock.truth] that names a parameter of no model in the study's grid."""
     used = {name for point in points for name in point.mock.truth}
     for point in study.points:
         if idle := {name: value for name, value in point.mock.truth.items() if name not in used}:
-            true_values(_model(point, real)[0], idle, study.origin)
+            true_values(_build_model(point, real)[0], idle, study.origin)
 
 
 def _refuse_repeats(points: Sequence[Point], names: Sequence[str]) -> None:
+    """Raise InputError if two points of a study's grid have the same settings, and so the same name."""
     first: dict[str, Point] = {}
     for name, point in zip(names, points, strict=True):
         if first.setdefault(name, point) is not point:
-            cure = "Give each value once. For more mocks of a cell, raise realisations."
-            raise InputError(f"{point.run_file.origin}: another cell has the very same settings. {cure}")
+            hint = "Give each value once. For more mocks of a cell, raise realisations."
+            raise InputError(f"{point.run_file.origin}: another cell has the very same settings. {hint}")
 
 
-def told(work: Callable[[], T]) -> Callable[[], T]:
-    """The work, with any failure as an InputError. Another kind would leave the rest of the group waiting."""
+def with_input_errors(work: Callable[[], T]) -> Callable[[], T]:
+    """Return `work` wrapped so that any failure is an InputError, which `Ranks.on_root` passes to every rank.
 
-    def telling() -> T:
+    Another kind of error would leave the rest of the group waiting.
+    """
+
+    def wrapped() -> T:
+        """Do the work, and raise any failure as an InputError that names its type."""
         try:
             return work()
         except InputError:
@@ -230,19 +267,23 @@ def told(work: Callable[[], T]) -> Callable[[], T]:
         except Exception as error:
             raise InputError(f"{type(error).__name__}: {error}") from error
 
-    return telling
+    return wrapped
 
 
-def _cost_and_ranks(name: str, problem: Problem, plan: Plan) -> tuple[float, int]:
-    """A rough count of operations, to order the cells, and the ranks that share one. Refuses what cannot be done."""
-    model, sampler = problem.model, problem.run_file.settings.sampler
-    if name == "calibration" and sampler.chains * (sampler.draws or RANKED_DRAWS) < RANKED_DRAWS:
+def _cost_and_ranks(measure: str, problem: Problem, plan: Plan) -> tuple[float, int]:
+    """Return a rough count of operations for one cell of a study, and how many ranks share the cell.
+
+    The count only orders the cells. Raises InputError if the measure lacks the draws or the memory that it needs.
+    """
+    model = problem.model
+    sampler = problem.run_file.settings.sampler
+    if measure == "calibration" and sampler.chains * (sampler.draws or RANKED_DRAWS) < RANKED_DRAWS:
         raise InputError(f"sampler.draws: each truth is ranked among {RANKED_DRAWS} draws. Ask for several hundred.")
-    if name in ("posterior", "calibration"):
+    if measure in ("posterior", "calibration"):
         require_room_for_chains(problem.run_file, model, plan.sampler)
         require_room_for_draws(sampler, len(model.parameters.names), problem.run_file.origin)
     cost = float(matrix_rows(model, plan.engine == "dense") ** 3 + OPERATIONS_PER_TOA * model.toa_count)
-    if name != "snr":
+    if measure != "snr":
         return cost * len(model.parameters.names), plan.group_size
     if (mock := problem.run_file.settings.mock) and not mock.jitter_days:
         return float(mock.toa_count**3 + OPERATIONS_PER_TOA * model.toa_count), 1
@@ -250,18 +291,19 @@ def _cost_and_ranks(name: str, problem: Problem, plan: Plan) -> tuple[float, int
 
 
 def matrix_rows(model: Model, dense: bool) -> int:
-    waves = sum(2 * len(common.process.grid) for common in model.commons)
-    return model.toa_count if dense else min(model.toa_count, len(model.pulsars) * waves)
+    """Return the size of the largest matrix that an engine takes: all the TOAs, or all the common coefficients."""
+    columns = sum(2 * len(common.process.grid) for common in model.commons)
+    return model.toa_count if dense else min(model.toa_count, len(model.pulsars) * columns)
 
 
 def plan_snr(problem: Problem) -> Plan:
+    """Return the plan for measuring the background's S/N. Raise InputError if the model lacks [model.gw] or noise."""
     origin = problem.run_file.origin
     if problem.run_file.settings.model.gw is None:
         raise InputError(f"{origin}: model: the S/N is that of the background, and there is none. Add [model.gw].")
     for pulsar in problem.model.pulsars:
         if not (pulsar.has_white_noise or any(process.basis.continuous for process in pulsar.processes)):
-            problem_text = (
-                f"the S/N needs white or continuous noise in each pulsar, and {pulsar.metadata.name} has none"
-            )
+            name = pulsar.metadata.name
+            problem_text = f"the S/N needs white or continuous noise in each pulsar, and {name} has none"
             raise InputError(f"{origin}: model.white: {problem_text}. Raise efac.")
     return choose(problem, problem.run_file.settings.sampler.engine, "auto", 1, MAX_EIGEN_TOAS)

@@ -30,6 +30,7 @@ from hpcpta.store.run_folder import RunFiles
 from hpcpta.store.run_result import Result, load
 from hpcpta.store.side_files import read_side_file
 
+# The entries of the fingerprint in which runs may differ, and still be joined.
 MAY_DIFFER = tuple(f"sampler.{key}" for key in ("seed", "chains", "thin", "burn_in", "method"))
 
 
@@ -53,11 +54,13 @@ def merge(folders: Sequence[str | os.PathLike[str]], out: str | os.PathLike[str]
 
 
 def _merge(runs: list[Result], files: RunFiles) -> Result:
+    """Join the runs' chains, write them with a new summary and report to the folder of `files`, and load the result."""
     refuse_to_overwrite([files.summary, files.checkpoint, files.previous])
     origin = _joint_origin(runs)
     draws, density = _joint_draws(runs)
-    first, summaries = runs[0], [run.summary for run in runs]
-    names, target_ess = list(first.parameters), max(each["target_ess"] for each in summaries)
+    first = runs[0]
+    names = list(first.parameters)
+    target_ess = max(run.summary["target_ess"] for run in runs)
     if not files.merged.exists():  # else they are what a merge that was killed left behind
         refuse_to_overwrite([files.chains, files.contours, ReportFiles(files.folder).metadata])
     make_folder(files.folder)
@@ -67,12 +70,14 @@ def _merge(runs: list[Result], files: RunFiles) -> Result:
         joint.append(draws)
         write_chains(files.chains, names, joint, density)
         monitor = ConvergenceMonitor(joint, names, target_ess)
-        parameters = {name: first.parameters[name] | each for name, each in monitor.parameters().items()}
+        parameters = {
+            name: first.parameters[name] | joint_summary for name, joint_summary in monitor.parameters().items()
+        }
         summary = first.summary | {"converged": monitor.converged(), "finished": True, "parameters": parameters}
         _join_report_parts(runs, ReportFiles(files.folder), joint.draws)
     summary |= {"chains": joint.chains, "draws": joint.draws, "target_ess": target_ess}
-    summary |= {key: sum(each[key] for each in summaries) for key in ("likelihood_calls", "failed_likelihoods")}
-    summary["seconds"] = {key: sum(each["seconds"][key] for each in summaries) for key in first.summary["seconds"]}
+    summary |= {key: sum(run.summary[key] for run in runs) for key in ("likelihood_calls", "failed_likelihoods")}
+    summary["seconds"] = {key: sum(run.summary["seconds"][key] for run in runs) for key in first.summary["seconds"]}
     summary.pop("doubts", None)
     findings = [finding for finding in inherited_findings(runs) if finding.kind != "thinned"]
     findings = merged(findings + _findings_of_joining(runs, joint.draws))
@@ -99,27 +104,32 @@ def _findings_of_joining(runs: list[Result], draws: int) -> list[Finding]:
         message = f"The runs differ in length, so every chain is thinned evenly to {draws:,} draws."
         findings.append(note("thinned", message))
     for run in runs:
-        findings += migrate.findings_for_merge(run.folder, _origin(run.folder)[0])
+        findings += migrate.findings_for_merge(run.folder, _fingerprint_and_seeds(run.folder)[0])
     return findings
 
 
 def _joint_origin(runs: list[Result]) -> dict[str, Any]:
-    """The fingerprint that all share, and their seeds. Refuses runs that cannot be joined."""
+    """Return the record of a merge: the runs' folders, their seeds, and the fingerprint that they share.
+
+    Raises InputError if they differ in model or data, or two have the same seed.
+    """
     seeds: dict[int, Path] = {}
     shared: Fingerprint = {}
     for run in runs:
-        fingerprint, own = _origin(run.folder)
+        fingerprint, run_seeds = _fingerprint_and_seeds(run.folder)
         if changes := differences(shared or fingerprint, fingerprint):
             problem = f"it is not a run of the same model and data as {runs[0].folder}: {some_of(changes, 4)}"
             raise InputError(f"{run.folder}: {problem}. Leave it out.")
-        if repeated := [seed for seed in own if seed in seeds]:
+        if repeated := [seed for seed in run_seeds if seed in seeds]:
             problem = f"it has seed {repeated[0]}, as {seeds[repeated[0]]} has, so their chains are not independent"
             raise InputError(f"{run.folder}: {problem}. Give each run a seed of its own under [sampler].")
-        shared, seeds = shared | fingerprint, seeds | dict.fromkeys(own, run.folder)
+        shared = shared | fingerprint
+        seeds = seeds | dict.fromkeys(run_seeds, run.folder)
     return {"folders": [str(run.folder) for run in runs], "seeds": list(seeds), "fingerprint": shared}
 
 
-def _origin(folder: Path) -> tuple[Fingerprint, list[int]]:
+def _fingerprint_and_seeds(folder: Path) -> tuple[Fingerprint, list[int]]:
+    """Return the fingerprint of a run's or a merge's folder, less what merged runs may differ in, and its seeds."""
     files = RunFiles(folder)
     if files.merged.exists():
         origin = read_document(files.merged)
@@ -132,7 +142,10 @@ def _origin(folder: Path) -> tuple[Fingerprint, list[int]]:
 
 
 def _joint_draws(runs: list[Result]) -> tuple[Array, Density | None]:
-    """Return the draws as (draw, chain, column), and the kind of density in the last column if all have one kind."""
+    """Return all the runs' draws as (draw, chain, column), thinned to the shortest, and their kind of log density.
+
+    The last column is that density. The kind is None unless all the runs stored the same one.
+    """
     tables = []
     kinds: set[Density | None] = set()
     for run in runs:
@@ -149,7 +162,10 @@ def _joint_draws(runs: list[Result]) -> tuple[Array, Density | None]:
 
 
 def _join_report_parts(runs: list[Result], parts: ReportFiles, draws: int) -> None:
-    """The spectra need the model, which is not at hand. So their quantiles are the means of the runs'."""
+    """Copy what the report needs from the first run that has it, and average the runs' spectra, for a merge.
+
+    New quantiles of the spectra would need the model, which is not at hand.
+    """
     make_folder(parts.parts)
     for target in (parts.metadata, parts.readings, parts.noise):
         sources = (ReportFiles(run.folder).parts / target.name for run in runs)
@@ -158,7 +174,7 @@ def _join_report_parts(runs: list[Result], parts: ReportFiles, draws: int) -> No
     stored = [read_side_file(ReportFiles(run.folder).spectra, ["spectra"]) for run in runs]
     if spectra := [content["spectra"] for content in stored if content]:
         means = {
-            name: {key: np.mean([each[name][key] for each in spectra], axis=0).tolist() for key in bands}
+            name: {key: np.mean([of_run[name][key] for of_run in spectra], axis=0).tolist() for key in bands}
             for name, bands in spectra[0].items()
         }
         write_document(parts.spectra, {"draws": draws, "spectra": means})

@@ -3,6 +3,7 @@
 import logging
 import os
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -32,8 +33,9 @@ from hpcpta.store.run_result import Result, load
 
 log = logging.getLogger(__name__)
 
+# For the white-noise terms that the run file neither fixes nor samples.
 PRIORS = {"efac": uniform(0.1, 10.0), "log10_t2equad": uniform(-9.0, -4.0), "log10_ecorr": uniform(-9.0, -4.0)}
-RED_FREQUENCIES = 30
+RED_FREQUENCIES = 30  # of the red noise that stands in for a common process
 # Up to their first dot, the names of what any command keeps in an output folder. The empty one stands for "." and "..".
 TAKEN_NAMES = {"", "noise", "fit", "detection", "report", "summary", "chains", "checkpoint", "study"}
 Entries = dict[str, float | None]
@@ -52,114 +54,148 @@ def noise(run_file: Source, out: str | os.PathLike[str], *, comm: Any = None) ->
         InputError: The input is bad, the folder holds another analysis, or the chains end without converging.
         OutputError: The folder cannot be written.
     """
-    folder, files = Path(out), WorkFiles(Path(out), "noise")
+    folder = Path(out)
+    files = WorkFiles(Path(out), "noise")
     with long_job(comm) as job:
         ranks = job.ranks
-        given = ranks.on_root(lambda: _for_noise(read_data_file(run_file, "noise")))
-        ranks.on_root(lambda: _refuse_foreign(folder))
-        problem = load_problem(given, ranks)
-        outlines, done = [pulsar.metadata for pulsar in problem.model.pulsars], {}
-        job.say(f"Analysing {len(outlines)} pulsar(s), each alone, on {ranks.size} rank(s).")
-        if ranks.is_root and ranks.size > len(outlines):
-            log.warning(f"{ranks.size - len(outlines)} of {ranks.size} ranks are idle, since a pulsar takes only one.")
-
-        def analyse(index: int, part: Job) -> tuple[str, Entries]:
-            alone = _alone(problem, pulsar := problem.load(index))
-            plan, own = choose(alone, "reduced", "metropolis", 1, 0), folder / folder_name(pulsar.name)
-            plan = replace(plan, method=method_for_noise(alone.model))
-            spectrum = follow_spectrum(part.part(pulsar.name), alone, plan, own, has_dense_engine=False)
-            alone = spectrum.problem
-            with (
-                engines_for((recorder := ReportRecorder(alone)).problem, plan, part.ranks, 1) as engines,
-                open_chains(part.part(pulsar.name), alone, engines, own, recorded=True) as chains,
-            ):
-                recorder.store(own, part.ranks, anew=not chains.resumes)
-                if not (chains.published and spectrum.has_judged(RunFiles(own))):
-                    chains.publish(spectrum.judges)
-            record_noise(alone, own, part.ranks)
-            illustrate(alone.model, own, own)
-            return pulsar.name, _entries(alone, pulsar, load(own))
+        validated_file = ranks.on_root(lambda: _read_and_check_folder(run_file, folder))
+        problem = load_problem(validated_file, ranks)
+        pulsars = [pulsar.metadata for pulsar in problem.model.pulsars]
+        done: dict[str, Entries] = {}  # by pulsar, on the root
+        job.say(f"Analysing {len(pulsars)} pulsar(s), each alone, on {ranks.size} rank(s).")
+        if ranks.is_root and ranks.size > len(pulsars):
+            log.warning(f"{ranks.size - len(pulsars)} of {ranks.size} ranks are idle, since a pulsar takes only one.")
 
         def keep(result: tuple[str, Entries]) -> None:
-            done[result[0]] = result[1]
-            log.info(f"{result[0]} is done.")
+            """Keep a finished pulsar's entries of the noise dictionary, and tell the user."""
+            name, entries = result
+            done[name] = entries
+            log.info(f"{name} is done.")
 
         def conclude() -> Entries:
+            """Write noise.json from all the pulsars' entries and return them, unless unconverged chains are refused."""
             problem_text = "the chains have not converged, so their medians are no noise dictionary"
             unconverged = refusal("unconverged", f"{problem_text}. Raise draws, or remove it, and run it again.")
             unsettled = [name for name in sorted(done) if not load(folder / folder_name(name)).converged]
-            announce(enforce(map(unconverged.about, unsettled), given.accept, given.origin))
-            entries = {key: value for outline in outlines for key, value in done[outline.name].items()}
+            announce(enforce(map(unconverged.about, unsettled), validated_file.accept, validated_file.origin))
+            entries = {key: value for metadata in pulsars for key, value in done[metadata.name].items()}
             files.conclude(dict(entries), versioned=False)  # the community's format has no place for a version
             return entries
 
-        with job.holding(files, given) as held:
-            held.deal("pulsars", sorted(range(len(outlines)), key=lambda i: -outlines[i].toa_count), analyse, keep)
+        with job.holding(files, validated_file) as held_job:
+            largest_first = sorted(range(len(pulsars)), key=lambda index: -pulsars[index].toa_count)
+            held_job.deal("pulsars", largest_first, partial(_analyse_pulsar, problem, folder), keep)
             return ranks.on_root(conclude)
     return None
 
 
-def _for_noise(run_file: RunFile) -> RunFile:
-    """Where [model.white] has no prior, every term that it does not fix gets one."""
+def _read_and_check_folder(source: Source, folder: Path) -> RunFile:
+    """Return the run file of a noise analysis with its default priors, and refuse a folder of other results."""
+    run_file = _with_white_noise_priors(read_data_file(source, "noise"))
+    _refuse_foreign(folder)
+    return run_file
 
-    def sampled(own: PulsarSettings) -> dict[str, Any]:
-        given = {term: value for term in WHITE_TERMS if (value := getattr(own.white, term)) is not None}
-        if any(isinstance(value, Prior) for value in (*given.values(), *(e.log10_ecorr for e in own.ecorr.values()))):
-            return {}
-        priors = {term: prior for term, prior in PRIORS.items() if not ("equad" in term and "log10_tnequad" in given)}
-        ecorr = (
-            {"log10_ecorr": priors.pop("log10_ecorr")} if own.ecorr else {}
-        )  # the named ones stand for the backends'
-        named = {name: each if each.log10_ecorr else each.model_copy(update=ecorr) for name, each in own.ecorr.items()}
-        return {"white": own.white.model_copy(update=priors | given), "ecorr": named}
 
+def _analyse_pulsar(problem: Problem, out: Path, index: int, job: Job) -> tuple[str, Entries]:
+    """Sample one pulsar's noise in its own folder below `out`. Return its name and its entries of the dictionary."""
+    pulsar = problem.load(index)
+    alone = _single_pulsar_problem(problem, pulsar)
+    folder = out / folder_name(pulsar.name)
+    plan = choose(alone, "reduced", "metropolis", 1, 0)
+    plan = replace(plan, method=method_for_noise(alone.model))
+    spectrum = follow_spectrum(job.part(pulsar.name), alone, plan, folder, has_dense_engine=False)
+    alone = spectrum.problem
+    recorder = ReportRecorder(alone)
+    with (
+        engines_for(recorder.problem, plan, job.ranks, 1) as engines,
+        open_chains(job.part(pulsar.name), alone, engines, folder, recorded=True) as chains,
+    ):
+        recorder.store(folder, job.ranks, anew=not chains.resumes)
+        if not (chains.published and spectrum.has_judged(RunFiles(folder))):
+            chains.publish(spectrum.judges)
+    record_noise(alone, folder, job.ranks)
+    illustrate(alone.model, folder, folder)
+    return pulsar.name, _dictionary_entries(alone, pulsar, load(folder))
+
+
+def _with_white_noise_priors(run_file: RunFile) -> RunFile:
+    """Return the run file with the default priors of a noise analysis on its white noise, where it has none.
+
+    Raises:
+        InputError: The model has a delay that all pulsars share, which no pulsar alone can measure.
+    """
     model = run_file.settings.model
     for table in model.tables("array"):
         if not isinstance(table.settings, CommonSettings):  # A pulsar's red noise stands in for a common process.
             problem = "noise analyses each pulsar alone, and all pulsars share this signal"
             raise InputError(f"{run_file.origin}: model.{table.place}: {problem}. Remove its table for this command.")
-    pulsars = {name: own.model_copy(update=sampled(own)) for name, own in model.pulsars.items()}
-    return run_file.changed(model=model.model_copy(update={**sampled(model), "pulsars": pulsars}))
+    pulsars = {name: table.model_copy(update=_default_priors(table)) for name, table in model.pulsars.items()}
+    return run_file.changed(model=model.model_copy(update={**_default_priors(model), "pulsars": pulsars}))
 
 
-def _alone(problem: Problem, pulsar: Pulsar) -> Problem:
-    """One pulsar cannot tell the background from its own red noise, which therefore stands for both."""
+def _default_priors(settings: PulsarSettings) -> dict[str, Any]:
+    """Return the changes that put a default prior on each unfixed white-noise term, or {} if any term has a prior."""
+    stated = {term: value for term in WHITE_TERMS if (value := getattr(settings.white, term)) is not None}
+    named_ecorrs = [table.log10_ecorr for table in settings.ecorr.values()]
+    if any(isinstance(value, Prior) for value in (*stated.values(), *named_ecorrs)):
+        return {}
+    priors = dict(PRIORS)
+    if "log10_tnequad" in stated:
+        del priors["log10_t2equad"]
+    # The named ECORRs stand in for the backends'.
+    ecorr_prior = {"log10_ecorr": priors.pop("log10_ecorr")} if settings.ecorr else {}
+    ecorr_tables = {
+        name: table if table.log10_ecorr else table.model_copy(update=ecorr_prior)
+        for name, table in settings.ecorr.items()
+    }
+    return {"white": settings.white.model_copy(update=priors | stated), "ecorr": ecorr_tables}
+
+
+def _single_pulsar_problem(problem: Problem, pulsar: Pulsar) -> Problem:
+    """Return the problem of one pulsar's noise analysis, without common processes or ECORRs that have no epochs.
+
+    One pulsar cannot tell the background from its own red noise, which therefore stands for both.
+    """
     settings = problem.run_file.settings
     assert settings.data
-    own = settings.model.of_pulsar(pulsar.name)
-    parts = {name: getattr(own, name) for name in PulsarSettings.model_fields}
-    if settings.model.commons() and not (own.red_noise or own.lorentzian):
-        parts["red_noise"] = ProcessSettings.model_validate({"frequencies": RED_FREQUENCIES})
-    parts["ecorr"] = {name: each for name, each in own.ecorr.items() if has_epochs(pulsar, each.select)}
-    if not has_epochs(pulsar, None if own.white.by == "pulsar" else "backends"):
-        parts["white"] = own.white.model_copy(update={"log10_ecorr": None})
-    model = settings.model.model_copy(update=parts | {"gw": None, "common": {}, "pulsars": {}})
+    of_pulsar = settings.model.of_pulsar(pulsar.name)
+    tables = {name: getattr(of_pulsar, name) for name in PulsarSettings.model_fields}
+    if settings.model.commons() and not (of_pulsar.red_noise or of_pulsar.lorentzian):
+        tables["red_noise"] = ProcessSettings.model_validate({"frequencies": RED_FREQUENCIES})
+    tables["ecorr"] = {name: table for name, table in of_pulsar.ecorr.items() if has_epochs(pulsar, table.select)}
+    if not has_epochs(pulsar, None if of_pulsar.white.by == "pulsar" else "backends"):
+        tables["white"] = of_pulsar.white.model_copy(update={"log10_ecorr": None})
+    model = settings.model.model_copy(update=tables | {"gw": None, "common": {}, "pulsars": {}})
     run_file = problem.run_file.changed(model=model, data=settings.data.model_copy(update={"pulsars": [pulsar.name]}))
-    outlines = [metadata_of(pulsar, model)]
-    built = ModelBuilder(
-        model, outlines, run_file.origin, None, settings.data.equad, samples_shared_ecorrs=True
-    ).build()
+    metadata = [metadata_of(pulsar, model)]
+    builder = ModelBuilder(model, metadata, run_file.origin, None, settings.data.equad, samples_shared_ecorrs=True)
+    built = builder.build()
     if not built.parameters.names:
         raise InputError(f"{run_file.origin}: model: all of {pulsar.name}'s parameters are fixed. Give one a prior.")
-    findings = tuple(each for each in problem.findings if pulsar.name in each.pulsars or not each.pulsars)
+    findings = tuple(finding for finding in problem.findings if pulsar.name in finding.pulsars or not finding.pulsars)
     return Problem(run_file, built, lambda index: pulsar, findings=findings)
 
 
-def _entries(problem: Problem, pulsar: Pulsar, result: Result) -> Entries:
-    own, every = problem.model.pulsars[0], problem.model.parameters.all
+def _dictionary_entries(problem: Problem, pulsar: Pulsar, result: Result) -> Entries:
+    """Return one pulsar's entries of noise.json: each parameter's posterior median, or its value if it is fixed."""
+    pulsar_model = problem.model.pulsars[0]
+    parameters = problem.model.parameters.all
 
-    def value(slot: int) -> float:
-        given = every[slot].value
-        return result.parameters[every[slot].name]["median"] if isinstance(given, Prior) else given
+    def value(index: int) -> float:
+        """Return the posterior median of the parameter of this index, or its value if it is fixed."""
+        setting = parameters[index].value
+        return result.parameters[parameters[index].name]["median"] if isinstance(setting, Prior) else setting
 
     entries: dict[str, Any] = {
         key_of(pulsar.name, backend, term): value(terms[term])
-        for backend, terms in own.white.items()
+        for backend, terms in pulsar_model.white.items()
         for term in WHITE_TERMS
         if term in terms
     }
-    entries |= {every[slot].name: value(slot) for signal in own.other_signals for slot in signal.parameters()}
-    entries |= {name: each["median"] for name, each in result.parameters.items() if name not in entries}
+    entries |= {
+        parameters[index].name: value(index) for signal in pulsar_model.other_signals for index in signal.parameters()
+    }
+    entries |= {name: summary["median"] for name, summary in result.parameters.items() if name not in entries}
     entries.update((key, entry) for key, entry in pulsar.noise.items() if is_layout_key(key))
     return entries
 
@@ -171,7 +207,10 @@ def folder_name(pulsar: str) -> str:
 
 
 def _refuse_foreign(folder: Path) -> None:
-    runs = [RunFiles(part) for part in folder.glob("*/") if part.name not in ("noise", "fit", "detection")]
+    """Raise InputError if the output folder has a noise.json or pulsars' results that hpcpta cannot resume."""
+    runs = [
+        RunFiles(subfolder) for subfolder in folder.glob("*/") if subfolder.name not in ("noise", "fit", "detection")
+    ]
     if not any(run.checkpoint.exists() for run in runs):
         refuse_to_overwrite([folder / "noise.json"])
     for run in runs:

@@ -42,12 +42,16 @@ from hpcpta.store.report_folder import ReportFiles, read_metadata, write_metadat
 from hpcpta.store.run_folder import RunFiles
 from hpcpta.store.run_result import Result, load
 
-STEPS_PER_PARAMETER = 4  # for each draw that is kept
-FIRST_DRAWS, MOST_DRAWS = 1000, 64_000
+STEPS_PER_PARAMETER = 4  # Metropolis steps for each draw that is kept
+# The chains' length is doubled from the first of these until they converge, or reach the second.
+FIRST_DRAWS = 1000
+MOST_DRAWS = 64_000
 JUDGED_DRAWS = 2000  # of each chain, at most. The checks of the fit and the bands of its spectrum rest on these
 
 
 class RefitSettings(Section):
+    """The tables of a run file that a refit uses."""
+
     model: ModelSettings
     """Only `[model.gw]` counts."""
     sampler: SamplerSettings = SamplerSettings()
@@ -74,57 +78,61 @@ def refit(folder: str | os.PathLike[str], run_file: Source, out: str | os.PathLi
 
 
 def _refit(source: Result, run_file: Source, out: Path) -> Result:
+    """Sample a spectrum's parameters against the free spectrum in `source`, judge the fit, and write it to `out`."""
     tables, origin, _ = read_tables(run_file)
-    settings = validated(
-        RefitSettings, {key: each for key, each in tables.items() if key not in ("data", "mock")}, origin
-    )
+    without_data = {key: value for key, value in tables.items() if key not in ("data", "mock")}
+    settings = validated(RefitSettings, without_data, origin)
     accept = _accepted_words(tables, origin)
     if not source.finished:
         raise InputError(f"{source.folder}: the run has not finished. Let it go on, and try again.")
-    metadata, files, parts = read_metadata(ReportFiles(source.folder).metadata), RunFiles(out), ReportFiles(out)
-    bins, began = require_free_bins(source, metadata), time.monotonic()
-    table, process, parameters = _spectrum(settings.model.gw, bins, origin)
+    metadata = read_metadata(ReportFiles(source.folder).metadata)
+    files = RunFiles(out)
+    report_files = ReportFiles(out)
+    bins = require_free_bins(source, metadata)
+    began = time.monotonic()
+    table, process, parameters = _spectrum_to_fit(settings.model.gw, bins, origin)
     scratch = out / "refit.unfinished"  # while it is there, the results beside it are those of a refit that was cut off
-    refuse_to_overwrite(
-        [files.checkpoint] + ([] if scratch.exists() else [files.summary, files.chains, parts.metadata])
-    )
+    results = [] if scratch.exists() else [files.summary, files.chains, report_files.metadata]
+    refuse_to_overwrite([files.checkpoint, *results])
     place = f"{origin}, fitted to {source.folder}"
     findings = enforce(bins.refusals(len(process.grid)), accept, place)
 
     def log10_rho(point: Vector) -> Vector:
+        """Return log10 of the fitted spectrum's rms in seconds in each frequency bin, at these free parameters."""
         return np.log10(process.sampled_variances(parameters.expand(point)) + 1e-100) / 2
 
     def likelihood(point: Vector) -> float:
+        """Return the refit's ln L at these free parameters, from the free spectrum's density in each bin."""
         return float(bins.densities.log_likelihood(log10_rho(point)))
 
     with np.errstate(all="ignore"):
-        if not any(np.isfinite(likelihood(each)) for each in parameters.prior.bulks(chain_rng(0, 0), 200)):
+        if not any(np.isfinite(likelihood(point)) for point in parameters.prior.bulks(chain_rng(0, 0), 200)):
             problem = "nearly all of its priors lie above the free spectrum's priors, or give no number"
             raise InputError(f"{origin}: model.gw: {problem}. Narrow or lower them.")
     require_room_for_draws(settings.sampler, len(parameters.names), origin)
-    with _under_way(scratch):
+    with _holding_output_folder(scratch):
         with np.errstate(all="ignore"):
             sampler = metropolis(likelihood, parameters.prior, settings.sampler.burn_in)
-            journal = DrawLog(scratch / "draws.bin", settings.sampler.chains, len(parameters.names) + 1)
-            summary, points = _sample(sampler, settings.sampler, journal, parameters.names)
+            draw_log = DrawLog(scratch / "draws.bin", settings.sampler.chains, len(parameters.names) + 1)
+            summary, points = _sample(sampler, settings.sampler, draw_log, parameters.names)
             fit = Fit(parameters.names, points, np.array([log10_rho(point) for point in points]), np.ones(len(points)))
         findings += enforce(bins.refusals_of(fit), accept, place)
         findings = inherited_findings([source]) + findings
-        make_folder(parts.parts)
+        make_folder(report_files.parts)
         files.contours.unlink(missing_ok=True)  # one that is there would not be drawn again
-        write_chains(files.chains, parameters.names, journal, Density.REFIT)
-        shown = table.model_dump(exclude_none=True) | {"correlation": metadata.commons["gw"]["correlation"]}
-        priors, pulsars = (
-            dict(zip(parameters.names, parameters.prior.priors, strict=True)),
-            [replace(each, parameters=[]) for each in metadata.pulsars],
+        write_chains(files.chains, parameters.names, draw_log, Density.REFIT)
+        gw_table = table.model_dump(exclude_none=True) | {"correlation": metadata.commons["gw"]["correlation"]}
+        priors = dict(zip(parameters.names, parameters.prior.priors, strict=True))
+        pulsars = [replace(pulsar, parameters=[]) for pulsar in metadata.pulsars]
+        write_metadata(
+            report_files.metadata, replace(metadata, commons={"gw": gw_table}, priors=priors, pulsars=pulsars)
         )
-        write_metadata(parts.metadata, replace(metadata, commons={"gw": shown}, priors=priors, pulsars=pulsars))
         bands = spectrum_bands(process, [parameters.expand(point) for point in points])
-        write_document(parts.spectra, {"draws": summary["draws"], "spectra": {"gw": bands}})
+        write_document(report_files.spectra, {"draws": summary["draws"], "spectra": {"gw": bands}})
         summary |= {"refit_of": os.path.relpath(source.folder.resolve(), out.resolve())}
         summary["seconds"] = {"sampling": time.monotonic() - began, "checkpoints": 0.0}
         summary = {key: value for key, value in source.summary.items() if key != "doubts"} | summary
-        summary = judged(summary, findings, journal.reader(parameters.names), priors, {"gw": shown})
+        summary = judged(summary, findings, draw_log.reader(parameters.names), priors, {"gw": gw_table})
         write_document(files.summary, summary)
         announce(findings)
         illustrate(None, out, out)
@@ -132,8 +140,11 @@ def _refit(source: Result, run_file: Source, out: Path) -> Result:
 
 
 @contextmanager
-def _under_way(scratch: Path) -> Iterator[None]:
-    """Holds the output folder. The scratch folder goes last, and stays after a failure other than a refusal."""
+def _holding_output_folder(scratch: Path) -> Iterator[None]:
+    """Lock a refit's output folder, and keep a scratch folder in it that marks the work as unfinished.
+
+    The scratch folder is removed last, and stays after a failure other than a refusal.
+    """
     files = RunFiles(scratch.parent)
     with Lock(files.lock), writing(files.folder):
         make_folder(scratch)
@@ -153,7 +164,13 @@ def _accepted_words(tables: dict[str, Any], origin: str) -> list[str]:
     return validated(DataSettings, {"files": ["unused"], "accept": words}, f"{origin}: data").accept
 
 
-def _spectrum(table: CommonSettings | None, bins: FreeBins, origin: str) -> tuple[CommonSettings, Process, Parameters]:
+def _spectrum_to_fit(
+    table: CommonSettings | None, bins: FreeBins, origin: str
+) -> tuple[CommonSettings, Process, Parameters]:
+    """Return the [model.gw] table of a refit, its process on the free spectrum's frequencies, and its parameters.
+
+    Raises InputError if it is missing or free itself, has too many frequencies, or has nothing to sample.
+    """
     if table is None or table.shape().per_frequency:
         raise InputError(f"{origin}: model.gw: there is no spectrum to fit. Name one that is not free.")
     if not isinstance(table.frequencies, int) or table.frequencies > len(bins.priors):
@@ -164,32 +181,33 @@ def _spectrum(table: CommonSettings | None, bins: FreeBins, origin: str) -> tupl
     )
     if not parameters.names:
         raise InputError(f"{origin}: model.gw: every parameter is fixed. Give at least one a prior.")
-    basis, slots = Basis(0.0, bins.years * YEAR_S, False), np.arange(len(parameters.all))
-    return table, Process("gw", table.shape(), slots, basis, bins.grid(table.frequencies)), parameters
+    basis = Basis(0.0, bins.years * YEAR_S, False)
+    indices = np.arange(len(parameters.all))
+    return table, Process("gw", table.shape(), indices, basis, bins.grid(table.frequencies)), parameters
 
 
 def _sample(
-    sampler: Sampler, settings: SamplerSettings, journal: DrawLog, names: list[str]
+    sampler: Sampler, settings: SamplerSettings, draw_log: DrawLog, names: list[str]
 ) -> tuple[dict[str, Any], Matrix]:
-    """What it puts in the summary, and some of the draws."""
-    chains, thin = (
-        [sampler.start(chain_rng(settings.seed, index)) for index in range(settings.chains)],
-        settings.thin * STEPS_PER_PARAMETER * len(names),
-    )
-    monitor = ConvergenceMonitor(journal, names, settings.target_ess)
-    while not journal.draws or not (settings.draws or monitor.converged() or journal.draws >= MOST_DRAWS):
-        end = sampler.burn_in + thin * (settings.draws or 2 * journal.draws or FIRST_DRAWS)
-        journal.append(
-            draws := np.stack([advance(sampler, chain, end - chain.steps, thin) for chain in chains], axis=1)
-        )
+    """Run a refit's Metropolis chains to convergence, or for `draws`, and append their draws to the log.
+
+    Returns the entries for summary.json, and some of the last draws as (draw, parameter).
+    """
+    chains = [sampler.start(chain_rng(settings.seed, index)) for index in range(settings.chains)]
+    thin = settings.thin * STEPS_PER_PARAMETER * len(names)
+    monitor = ConvergenceMonitor(draw_log, names, settings.target_ess)
+    while not draw_log.draws or not (settings.draws or monitor.converged() or draw_log.draws >= MOST_DRAWS):
+        end = sampler.burn_in + thin * (settings.draws or 2 * draw_log.draws or FIRST_DRAWS)
+        draws = np.stack([advance(sampler, chain, end - chain.steps, thin) for chain in chains], axis=1)
+        draw_log.append(draws)
     counts = {
         key: sum(chain.counts[key] for chain in chains)
         for key in ("metropolis_accepted", "metropolis_tried", "likelihoods", "failed")
     }
     summary = {
         "converged": monitor.converged(),
-        "chains": journal.chains,
-        "draws": journal.draws,
+        "chains": draw_log.chains,
+        "draws": draw_log.draws,
         "burn_in": sampler.burn_in,
         "target_ess": settings.target_ess,
         "engine": "refit",

@@ -23,21 +23,29 @@ from hpcpta.store.atomic import read_document, write_document
 from hpcpta.store.chain_file import read_chains, write_chains
 from hpcpta.store.run_folder import RunWriter
 
-FIRST_PUBLICATION_S = 10.0
-JUDGED_DRAWS = 2000
+FIRST_PUBLICATION_S = 10.0  # how long a job samples before it first writes the chains and a summary
+JUDGED_DRAWS = 2000  # about how many draws the checks of finished chains are given
 
 
 class ChainRecorder:
+    """Logs a run's draws, watches their convergence, and writes the chains and the summary. It is the root's."""
+
     def __init__(self, job: Job, writer: RunWriter, problem: Problem, plan: Plan, chain_set: ChainSet) -> None:
-        self._job, self.writer, self._problem, self._plan, self._chain_set = job, writer, problem, plan, chain_set
+        self._job = job
+        self.writer = writer
+        self._problem = problem
+        self._plan = plan
+        self._chain_set = chain_set
         self._settings = problem.run_file.settings.sampler
         self.monitor = ConvergenceMonitor(writer.journal, problem.model.parameters.names, self._settings.target_ess)
         self._began = time.monotonic()
         self._published_s = FIRST_PUBLICATION_S / 2
 
     def is_published(self) -> bool:
-        """Whether the folder already holds all that this run file asks for."""
-        files, settings, draws = self.writer.files, self._settings, self.writer.journal.draws
+        """Return whether the folder's chains and finished summary already give all that the run file asks for."""
+        files = self.writer.files
+        settings = self._settings
+        draws = self.writer.journal.draws
         try:
             summary = read_document(files.summary)
             [density] = read_chains(files.chains, [self._chain_set.density], "sample_stats").values()
@@ -47,7 +55,8 @@ class ChainRecorder:
             return False
         if settings.draws:
             return draws >= settings.draws
-        return summary["converged"] and min(p["ess"] for p in summary["parameters"].values()) >= settings.target_ess
+        sample_sizes = (parameter["ess"] for parameter in summary["parameters"].values())
+        return summary["converged"] and min(sample_sizes) >= settings.target_ess
 
     def judge_if_unjudged(self) -> None:
         """Add the findings to the finished summary of an earlier release, whose data have now been validated."""
@@ -56,6 +65,7 @@ class ChainRecorder:
             write_document(self.writer.files.summary, self._judged(summary, []))
 
     def _judged(self, summary: dict[str, Any], findings: list[Finding]) -> dict[str, Any]:
+        """Return a run's summary with its findings added: the problem's, these, and those from judging its chains."""
         parameters = self._problem.model.parameters
         priors = dict(zip(parameters.names, parameters.prior.priors, strict=True))
         commons = self._problem.run_file.settings.model.commons()
@@ -64,18 +74,38 @@ class ChainRecorder:
         return judged(summary, [*self._problem.findings, *findings], draws_of, priors, tables)
 
     def keep(self, draws: Array) -> None:
+        """Append new draws, as (draw, chain, column), to the run's log, if the folder's lock is still held."""
         self._job.confirm()
         self.writer.journal.append(draws)
 
     def progress(self) -> Progress:
-        chains, slowest, settings = self._chain_set, self.monitor.slowest(), self._settings
-        needed = settings.draws or (slowest[2] if slowest else math.inf)
-        expected = max(chains.steps_for(math.ceil(needed)), chains.steps) if math.isfinite(needed) else None
-        details = (slowest[0], slowest[1].ess, slowest[1].r_hat) if slowest else ()
-        return Progress(chains.steps, expected, None, "", chains.burn_in, chains.draws, settings.target_ess, *details)
+        """Return how far the chains have come, with the steps that the slowest parameter is expected to need."""
+        chains = self._chain_set
+        slowest = None
+        ess = None
+        r_hat = None
+        draws_to_converge = math.inf
+        if last_check := self.monitor.slowest():
+            slowest, diagnosis, draws_to_converge = last_check
+            ess = diagnosis.ess
+            r_hat = diagnosis.r_hat
+        needed = self._settings.draws or draws_to_converge
+        return Progress(
+            steps=chains.steps,
+            expected_steps=max(chains.steps_for(math.ceil(needed)), chains.steps) if math.isfinite(needed) else None,
+            burn_in=chains.burn_in,
+            draws=chains.draws,
+            target_ess=self._settings.target_ess,
+            slowest=slowest,
+            ess=ess,
+            r_hat=r_hat,
+        )
 
     def publication_is_due(self) -> bool:
-        """Each time the running time has doubled, since its cost grows with the chains' length."""
+        """Return whether it is time to write the unfinished chains and summary again.
+
+        That is each time the running time has doubled, since the cost grows with the chains' length.
+        """
         return self._chain_set.draws > 0 and time.monotonic() - self._began > 2 * self._published_s
 
     def some_draws(self) -> Matrix:
@@ -85,7 +115,10 @@ class ChainRecorder:
         return draws.reshape(len(draws), -1).T.copy()
 
     def publish(self, chains: list[SavedChain], finished: bool, judgement: Judgement) -> None:
-        files, journal, model = self.writer.files, self.writer.journal, self._problem.model
+        """Judge the run's draws so far, and write them to the chain file, with summary.json."""
+        files = self.writer.files
+        journal = self.writer.journal
+        model = self._problem.model
         self._job.confirm()
         counts = sum((chain.counts for chain in chains), Counter())
         moves = [name.removesuffix("_tried") for name in sorted(counts) if name.endswith("_tried")]
@@ -103,11 +136,13 @@ class ChainRecorder:
             "method": self._plan.method.value,
             "pulsars": len(model.pulsars),
             "toas": model.toa_count,
-            "acceptance": {m: counts[f"{m}_accepted"] / counts[f"{m}_tried"] for m in moves if m != "burn_in"},
+            "acceptance": {
+                move: counts[f"{move}_accepted"] / counts[f"{move}_tried"] for move in moves if move != "burn_in"
+            },
             "likelihood_calls": int(counts["likelihoods"]),
             "failed_likelihoods": int(counts["failed"]),
             "seconds": {"sampling": time.monotonic() - self._began, "checkpoints": self._job.timings.saving_s},
-            "common_parameters": [each.name for each in model.parameters.free if each.pulsar is None],
+            "common_parameters": [parameter.name for parameter in model.parameters.free if parameter.pulsar is None],
             "parameters": parameters,
         } | judgement.entries
         summary = self._judged(summary, judgement.findings)

@@ -23,11 +23,13 @@ from hpcpta.runner.resumable_tables import ResumableTables
 from hpcpta.sampling.chain import chain_rng, dispersed_start
 from hpcpta.sampling.method import Method
 
-WARM_UP_CYCLES = 100
+WARM_UP_CYCLES = 100  # of burn-in, and as many of draws, in the short chain before each search
 
 
 @dataclass(frozen=True)
 class Search:
+    """The outcome of a search for the maximum likelihood from several starts, with the Fisher matrix at the best."""
+
     maxima: list[Maximum]  # that each start reached
     best: Maximum
     fisher: Fisher
@@ -45,34 +47,47 @@ def prepare_search(job: Job, problem: Problem, plan: Plan, folder: Path) -> Foll
 
 
 def find_maximum(job: Job, problem: Problem, engines: Engines, folder: Path, starts: int) -> Search:
-    """The searches prefer the reduced engine."""
-    prior, ranks, seed = problem.model.parameters.prior, job.ranks, job.settings.seed
-    inputs = ranks.on_root(lambda: fingerprint(problem.with_sampler(SamplerSettings(seed=seed)), engines))
+    """Search for the maximum likelihood from several starts, and take the Fisher matrix at the best. Collective.
+
+    The searches use the reduced engine if there is one. Under a dense plan, the best is then polished on the dense
+    engine. All work is saved in `folder`, for a resume.
+    """
+    prior = problem.model.parameters.prior
+    ranks = job.ranks
+    seed = job.settings.seed
+    search_fingerprint = ranks.on_root(lambda: fingerprint(problem.with_sampler(SamplerSettings(seed=seed)), engines))
 
     def search(index: int) -> tuple[Maximum, Matrix]:
-        with ResumableTables(job.part(f"search {index + 1}", Ranks()), folder / f"search-{index}.npz", inputs) as saved:
+        """Return the maximum that the start of this index reaches, and the matrix of its first search directions."""
+        stage = job.part(f"search {index + 1}", Ranks())
+        with ResumableTables(stage, folder / f"search-{index}.npz", search_fingerprint) as saved:
             likelihood = saved.replayed("likelihoods", engines.reduced or engines.likelihood)
             if draws is None:
-                root = np.diag(prior.spread() / 10)
+                first_directions = np.diag(prior.spread() / 10)
                 start = dispersed_start(chain_rng(seed, index), prior, likelihood).point
-                return maximise(likelihood, prior, start, root), root
-            # Each process's amplitude and slope lie along a ridge, and its directions are conjugate from the start.
-            parts = np.array([parameter.signal for parameter in problem.model.parameters.free])
-            covariance = np.cov(draws[:, index]) * (parts[:, None] == parts) + np.diag((1e-4 * prior.spread()) ** 2)
-            scouts, root = draws[:, index, ::10].T, np.linalg.cholesky(covariance)
-            start = scouts[np.argmax(np.nan_to_num([likelihood(point) for point in scouts], nan=-math.inf))]
-            return maximise(likelihood, prior, start, root), root
+                return maximise(likelihood, prior, start, first_directions), first_directions
+            # A process's amplitude and slope lie along a ridge. Its covariance gives directions that follow the ridge.
+            signals = np.array([parameter.signal for parameter in problem.model.parameters.free])
+            within_signals = np.where(signals[:, None] == signals, np.cov(draws[:, index]), 0.0)
+            covariance = within_signals + np.diag((1e-4 * prior.spread()) ** 2)
+            candidates = draws[:, index, ::10].T
+            first_directions = np.linalg.cholesky(covariance)
+            start = candidates[np.argmax(np.nan_to_num([likelihood(point) for point in candidates], nan=-math.inf))]
+            return maximise(likelihood, prior, start, first_directions), first_directions
 
     def polish(start: Vector) -> Maximum:
-        with ResumableTables(job.part("dense search", Ranks()), folder / "search-dense.npz", inputs) as saved:
+        """Return the maximum of the dense engine's ln L, searching from the reduced engine's best point."""
+        stage = job.part("dense search", Ranks())
+        with ResumableTables(stage, folder / "search-dense.npz", search_fingerprint) as saved:
             return maximise(saved.replayed("likelihoods", engines.likelihood), prior, start, directions)
 
     def evaluate(points: Matrix) -> Vector:
+        """Return ln L at each of the points of a Fisher matrix, shared among the groups and saved for a resume."""
         name = f"Fisher matrix {zlib.crc32(points.tobytes()):08x}"
         rows = tables.rows(name, len(points), lambda i: [engines.likelihood(points[i])], engines.share)
         return rows.reshape(len(points))
 
-    with ResumableTables(job, folder / "fisher.npz", inputs) as tables:
+    with ResumableTables(job, folder / "fisher.npz", search_fingerprint) as tables:
         draws = _warm_up(job, problem, engines, folder, starts) if engines.reduced else None
         searches = engines.share(search, range(starts))
         best, directions = max(searches, key=lambda search: search[0].log_likelihood)
@@ -83,7 +98,10 @@ def find_maximum(job: Job, problem: Problem, engines: Engines, folder: Path, sta
 
 
 def _warm_up(job: Job, problem: Problem, engines: Engines, folder: Path, starts: int) -> Array:
-    """For each start, a short chain leads from a draw of the prior to the peak, and shows its scales."""
+    """Run a short Gibbs chain for each start of a search, and return the draws as (parameter, chain, draw).
+
+    Each leads from a draw of the prior to the peak, and shows the posterior's scales there.
+    """
     short = SamplerSettings(chains=starts, burn_in=WARM_UP_CYCLES, draws=WARM_UP_CYCLES, seed=job.settings.seed)
     short = short.model_copy(update=job.settings.model_dump(include={"max_minutes", "checkpoint_seconds"}))
     method = Method.COLLAPSED_GIBBS if engines.plan.sampler.is_collapsed else Method.METROPOLIS_WITHIN_GIBBS

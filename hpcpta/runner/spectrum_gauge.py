@@ -57,7 +57,7 @@ class SpectrumGauge:
     """
 
     def __init__(self, problem: Problem, tables: ResumableTables, ranks: Ranks, group_size: int) -> None:
-        """`group_size` ranks share each dense matrix."""
+        """Set up the gauge. Its numbers are saved in `tables`, and `group_size` ranks share each dense matrix."""
         self._problem = problem
         self._tables = tables
         self._ranks = ranks
@@ -95,6 +95,7 @@ class SpectrumGauge:
         pulsars = [] if self._tables.holds(name, 1) else self._problem.each_pulsar(lambda _, data: data, self._ranks)
 
         def search(_: int) -> Vector:
+            """Return the rough peak of the likelihood without correlations, as the one row of a saved table."""
             likelihood = heeding(uncorrelated_likelihood(model, pulsars))
             return rough_peak(likelihood, model, without_own_noise(model, start), entries)
 
@@ -106,6 +107,7 @@ class SpectrumGauge:
         processes = [common.process for common in model.commons if common.process.basis.continuous]
 
         def row(engine: ReducedLikelihood, _: int) -> Vector:
+            """Return each pulsar's precision on the Fourier coefficients of the last common harmonic, in 1/s^2."""
             summary = engine.own_noise.empty_gaussians()
             engine.own_noise.marginalise(model.parameters.expand(point), summary)
             columns = Layout(model.commons).columns_of(processes[0])[-2:]
@@ -123,17 +125,23 @@ class SpectrumGauge:
             self._latest = variant.name, reduced_likelihood(self._problem, variant.model, self._ranks)
 
         def row_of_latest(index: int) -> Vector | list[float]:
+            """Return the table's row of this index, computed with the reduced engine that was built last."""
             assert self._latest
             return row(self._latest[1], index)
 
         return self._tables.rows(name, count, row_of_latest)
 
     def _reduced(self, variant: Variant, points: Matrix, rows: int = 0) -> Vector:
+        """Return the reduced engine's ln L at these points, for one variant of the continuous spectrum.
+
+        Raises OutOfReachError if a rank cannot afford the variant's harmonics, or a matrix of `rows` rows.
+        """
         name = f"ln L {mark_of(points)}"
         require_reach(variant.model, harmonics_of(variant.model), rows, self._ranks)
         return self.rows(name, variant, len(points), lambda engine, index: [engine(points[index])])[:, 0]
 
     def _dense(self, points: Matrix) -> Vector:
+        """Return the dense engine's exact ln L at these points. Raise OutOfReachError if it does not fit in memory."""
         name = f"dense ln L {mark_of(points)}"
         if self._tables.holds(name, len(points)):
             return self._tables.rows(name, len(points), lambda _: [])[:, 0]
@@ -144,26 +152,30 @@ class SpectrumGauge:
             return self._tables.rows(name, len(points), lambda i: [engines.likelihood(points[i])], engines.share)[:, 0]
 
     def _against_more_harmonics(self, variant: Variant, points: Matrix) -> SpectrumError:
-        """Correlations count up to a harmonic that is doubled until those above it cannot matter."""
+        """Return a variant's error in ln L at these points, taking one with many more harmonics as the truth.
+
+        Correlations count up to a harmonic that is doubled until those above it cannot matter.
+        """
         model = self._problem.model
         harmonics = first = harmonics_of(variant.model)
         left_out_share = max(BEYOND_SHARE, self._correlated_share(variant, points[0]))
 
         def uncorrelated(cut: Variant) -> Vector:
+            """Return a variant's ln L at the points, with the correlations between pulsars left out."""
             return self._reduced(Variant(without_correlations(cut.model), f"{cut.name}, uncorrelated"), points)
 
         below = variant
-        seen = ""
+        evidence = ""
         while True:
             rows = correlated_rows(model, harmonics) if harmonics > first else 0
             try:
                 require_reach(model, LOOK_AHEAD * harmonics, rows, self._ranks, min(MOST_ROWS, model.toa_count))
             except OutOfReachError as error:
-                raise OutOfReachError(f"{seen}{error}") from None
+                raise OutOfReachError(f"{evidence}{error}") from None
             gaps = uncorrelated(cut_at(model, LOOK_AHEAD * harmonics)) - uncorrelated(below)
             if left_out_share * gaps.std(ddof=1) <= GOOD_SCATTER:
                 break
-            seen = f"the power above harmonic {harmonics} gives ln L a scatter of {gaps.std(ddof=1):.2g}, and "
+            evidence = f"the power above harmonic {harmonics} gives ln L a scatter of {gaps.std(ddof=1):.2g}, and "
             harmonics *= 2
             below = cut_at(model, harmonics)
         if harmonics > first:
@@ -177,9 +189,9 @@ class SpectrumGauge:
         if not commons:
             return 0.0
         precisions = self.precisions(variant, point)
-        own = precisions @ precisions
-        crosses = [precisions @ (np.triu(common.matrix(values), 1) ** 2) @ precisions for common in commons]
-        return float(np.sqrt(2 * max(crosses) / own))
+        auto_term = precisions @ precisions
+        cross_terms = [precisions @ (np.triu(common.matrix(values), 1) ** 2) @ precisions for common in commons]
+        return float(np.sqrt(2 * max(cross_terms) / auto_term))
 
 
 def telling_draws(model: Model, draws: Matrix, count: int) -> Matrix:
@@ -187,6 +199,7 @@ def telling_draws(model: Model, draws: Matrix, count: int) -> Matrix:
     processes = cut_processes(model)
 
     def left_out(draw: Vector) -> float:
+        """Return the variance that the continuous spectra have above their last harmonic, at this posterior draw."""
         values = model.parameters.expand(draw)
         return sum(
             process.spectrum.variance_above(process.grid.end_per_yr, values[process.indices]) for process in processes

@@ -90,7 +90,7 @@ class SpectrumPilot:
     def __init__(
         self, job: Job, model: Model, gauge: SpectrumGauge, tables: ResumableTables, purpose: Purpose, may_regrid: bool
     ) -> None:
-        """Unless it `may_regrid`, it keeps the model's own harmonics."""
+        """Set up the pilot of a continuous spectrum. Unless it `may_regrid`, it keeps the model's own harmonics."""
         self._job = job
         self._model = model
         self._gauge = gauge
@@ -137,21 +137,27 @@ class SpectrumPilot:
 
     @property
     def _harmonics(self) -> int:
+        """The count of harmonics in the pilot's present approximation."""
         return harmonics_of(self.approximation.variant.model)
 
     def _telling(self, draws: Matrix) -> Matrix:
+        """Return those of a pilot's draws at which to measure the error: from little power left out to much."""
         return telling_draws(self._model, draws, count_of_points(self._model))
 
     def _middle(self, draws: Matrix) -> Vector:
-        """Return the draw that leaves out the median of the power."""
+        """Return the draw at which the power above the last harmonic is the median over these draws."""
         return telling_draws(self._model, draws, 1)[0]
 
     def _peak(self, draws: Matrix) -> Vector:
+        """Return a point that fits the pulsars' whole spectra well, searching from the middle one of these draws."""
         entries = _corrected_entries(self._model)
         return self._gauge.peak(self._middle(draws), entries) if len(entries) else self._middle(draws)
 
     def _puts_power_back(self) -> bool:
-        """Arrays beyond the dense engine's reach have too many TOAs for the sines and cosines that this takes."""
+        """Return whether the pilot may restore the power above the last harmonic, as a fixed term of the noise.
+
+        Arrays beyond the dense engine's reach have too many TOAs for the sines and cosines that this takes.
+        """
         return self._gauge.uses_dense and not self._purpose.compares_models
 
     def _with_power(self, harmonics: int, point: Vector) -> Variant:
@@ -176,7 +182,10 @@ class SpectrumPilot:
         return len(sizes) >= MOST_ROUNDS or (len(sizes) > 2 and not sizes[-1] < sizes[-3] / 2)
 
     def _first_variant(self) -> Variant:
-        """Many pulsars with few TOAs would give the reduced engine a larger matrix than the dense one has."""
+        """Return the variant that the pilot starts from: the model as built, or with its harmonics halved some times.
+
+        Many pulsars with few TOAs would otherwise give the reduced engine a larger matrix than the dense one has.
+        """
         model = self._model
         harmonics = harmonics_of(model)
         only_common = all(parameter.pulsar is None for parameter in model.parameters.free)
@@ -187,12 +196,14 @@ class SpectrumPilot:
         return Variant(model, "as built") if harmonics == harmonics_of(model) else cut_at(model, harmonics)
 
     def _draws(self) -> Matrix:
+        """Run the pilot's short chains on its present approximation, and return their draws as (draw, parameter)."""
         model = self.approximation.model
         if not model.parameters.names:
             return np.zeros((1, 0))
         first_stream = FIRST_STREAM + CHAINS * len(self._points)
 
         def chain(engine: ReducedLikelihood, index: int) -> Vector:
+            """Run the short chain of this index on the engine, and return its draws as one flat row."""
             sampler = metropolis_within_gibbs(engine.with_commons(model.commons), BURN_IN)
             start = sampler.start(chain_rng(self._job.settings.seed, first_stream + index))
             return advance(sampler, start, BURN_IN + DRAWS)[:, :-1].ravel()
@@ -216,6 +227,7 @@ class SpectrumPilot:
             raise OutOfReachError("the covariance is not positive over the posterior")
 
         def fit(_: int) -> Vector:
+            """Return the coefficients of the correction to ln L, fitted most closely near the posterior's mean."""
             entries = _corrected_entries(self._model)
             offsets = points[:, entries] - draws[:, entries].mean(axis=0)
             precision = np.linalg.pinv(np.atleast_2d(np.cov(draws[:, entries].T)), hermitian=True)
@@ -229,6 +241,6 @@ class SpectrumPilot:
 
 
 def _corrected_entries(model: Model) -> Indices:
-    """Return the places in a point of the parameters on which a correction depends."""
-    slots = [slot for process in corrected_processes(model) for slot in process.indices]
-    return model.parameters.free_positions(np.array(slots, dtype=np.intp))
+    """Return the positions, in the free vector, of the parameters on which the spectrum's correction depends."""
+    indices = [index for process in corrected_processes(model) for index in process.indices]
+    return model.parameters.free_positions(np.array(indices, dtype=np.intp))

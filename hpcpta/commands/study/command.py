@@ -1,5 +1,6 @@
 """A parameter study: one measure, on mock arrays over a grid of settings."""
 
+import math
 import os
 import shutil
 import time
@@ -41,58 +42,74 @@ def study(
         InputError: A cell's settings are bad, or the folder holds another study. A cell that fails is only tallied.
         OutputError: The folder cannot be written.
     """
-    files, reason, failures = StudyFiles(Path(out)), None, []
+    files = StudyFiles(Path(out))
+    stop_reason = None
+    failures = []  # whether each cell that this job has tried has failed
     state = Tally(files.folder, "", 0, 0, {})  # until the cells are known
     with long_job(comm) as job, ExitStack() as stack:
         ranks = job.ranks
         share = ranks.on_root(lambda: shard_of(shard))
         cells = plan_cells(study_file, ranks)
-        ranks.on_root(lambda: make_folder(files.folder))
-        ranks.on_root(lambda: files.adopt(cells.grid, cells.par_tim_keys))
+        ranks.on_root(lambda: _prepare_folder(files, cells))
         cell_log = CellLog(files, *share)
         ranks.agree(lambda: stack.enter_context(cell_log.lock) if ranks.is_root else None)
-        todo = ranks.on_root(lambda: _to_do(cells, files.read_records(), share))
-        size = min(cells.group_size, ranks.size)
+        todo = ranks.on_root(lambda: _cells_to_do(cells, files.read_records(), share))
+        group_size = min(cells.group_size, ranks.size)
         whose = f" in shard {share.number}/{share.shards}" if share.shards > 1 else ""
-        where = f", on {-(-ranks.size // size)} group(s) of {size} rank(s)" if todo else ""
+        where = f", on {math.ceil(ranks.size / group_size)} group(s) of {group_size} rank(s)" if todo else ""
         count = len(cells.points) * cells.grid.realisations
         job.say(f"{count:,} cells of {cells.grid.measure}, with {len(todo):,} left to do{whose}{where}.")
 
         def keep(record: Record) -> None:
+            """Append a finished cell's record to the study's log, and note whether it failed."""
             cell_log.append(record)
             failures.append(record.error is not None)
 
-        spent: list[Path] = []
+        spent: list[Path] = []  # the folders of checkpoints of this rank's finished cells
         try:
             job.settings = next(iter(cells.points.values())).run_file.settings.sampler
-            job.deal("cells", todo, partial(_try, cells, files, spent), keep, size)
+            job.deal("cells", todo, partial(_run_cell, cells, files, spent), keep, group_size)
         except StoppedError as stop:
-            reason = str(stop)
-        ranks.agree(lambda: _remove(spent))
+            stop_reason = str(stop)
+        ranks.agree(lambda: _remove_checkpoints(spent))
         state = ranks.on_root(
             lambda: replace(_conclude(files, cells.grid, cells.findings), _own_failures=sum(failures))
         )
-    return replace(state, stopped_by=reason or job.stopped_by)
+    return replace(state, stopped_by=stop_reason or job.stopped_by)
 
 
-def _to_do(cells: Cells, records: Mapping[Key, Record], share: Shard) -> list[Key]:
-    """Shards take turns down the whole list by cost, so a share does not depend on what is done.
+def _prepare_folder(files: StudyFiles, cells: Cells) -> None:
+    """Make a study's output folder and store its grid there. Raise InputError if the folder holds another study."""
+    make_folder(files.folder)
+    files.adopt(cells.grid, cells.par_tim_keys)
 
-    Cells that have failed go last: one that brings the job down then holds up no other.
+
+def _cells_to_do(cells: Cells, records: Mapping[Key, Record], share: Shard) -> list[Key]:
+    """Return the cells of this shard that have no result yet, the costliest first.
+
+    Shards take turns down the whole list by cost, so a share does not depend on what is done. Cells that have failed go
+    last: one that brings the job down then holds up no other.
     """
-    mine = sorted(cells.grid.cells(), key=lambda key: -cells.costs[key[0]])[share.number :: share.shards]
-    return [key for key in mine if key not in records] + [key for key in mine if key in records and records[key].error]
+    of_shard = sorted(cells.grid.cells(), key=lambda key: -cells.costs[key[0]])[share.number :: share.shards]
+    return [key for key in of_shard if key not in records] + [
+        key for key in of_shard if key in records and records[key].error
+    ]
 
 
-def _remove(spent: list[Path]) -> None:
-    """A cell's checkpoints go only once its record is in the log, so that a fault in between loses nothing."""
+def _remove_checkpoints(spent: list[Path]) -> None:
+    """Delete these folders of finished cells' checkpoints, and empty the list.
+
+    It is called only once their records are in the log, so that a fault in between loses nothing.
+    """
     while spent:
         shutil.rmtree(spent.pop(), ignore_errors=True)
 
 
-def _try(cells: Cells, files: StudyFiles, spent: list[Path], key: Key, job: Job) -> Record:
-    _remove(spent)
-    began, group = time.perf_counter(), job.ranks
+def _run_cell(cells: Cells, files: StudyFiles, spent: list[Path], key: Key, job: Job) -> Record:
+    """Draw and measure one cell of a study, and return its record, which holds its columns or else its error."""
+    _remove_checkpoints(spent)
+    began = time.perf_counter()
+    group = job.ranks
     try:
         with np.errstate(all="ignore"):
             problem, seed = cells.mock_problem(*key, group)
@@ -114,8 +131,8 @@ def _judge(grid: StudyGrid, records: Mapping[Key, Record]) -> list[Finding]:
     findings = []
     if pressed := sum(bool(row.get("at_bounds")) for row in rows):
         problem = f"The posterior presses on a bound of the prior in {pressed:,} cell(s)"
-        cure = "The column at_bounds counts such parameters. Widen the priors, if they can be."
-        findings.append(warning("prior_bound", f"{problem}. {cure}"))
+        hint = "The column at_bounds counts such parameters. Widen the priors, if they can be."
+        findings.append(warning("prior_bound", f"{problem}. {hint}"))
     # A calibration's chains are short on purpose, and its own verdict judges them.
     if grid.measure != "calibration" and (unconverged := sum(row.get("converged") == 0 for row in rows)):
         problem = f"{unconverged:,} cell(s) have not converged, and have 0 in the column converged"
@@ -123,14 +140,14 @@ def _judge(grid: StudyGrid, records: Mapping[Key, Record]) -> list[Finding]:
     return findings
 
 
-def _conclude(files: StudyFiles, grid: StudyGrid, of_input: list[Finding]) -> Tally:
+def _conclude(files: StudyFiles, grid: StudyGrid, input_findings: list[Finding]) -> Tally:
     """Return the study's tally. If every cell has been tried, judge the results and write them."""
     records = files.read_records()
     state = tally(files, grid, records)
     if state.done + len(state.failures) < state.cells or not state.done:
         return state
-    of_results = _judge(grid, records)
-    announce(of_results)
+    result_findings = _judge(grid, records)
+    announce(result_findings)
     with files.alone():
         if files.read_grid() != grid:
             return state  # a later call has changed the grid, and the results are its to write
@@ -139,7 +156,7 @@ def _conclude(files: StudyFiles, grid: StudyGrid, of_input: list[Finding]) -> Ta
             return state
         files.partial.unlink(missing_ok=True)
         shutil.rmtree(files.unfinished, ignore_errors=True)
-        if findings := of_input + of_results:
+        if findings := input_findings + result_findings:
             write_keeping_old(files.findings, json_bytes({"format_version": 1, "findings": to_json(findings)}))
         write_results(files.results, grid, records)
         if not files.figure.exists() or files.figure.stat().st_mtime < files.results.stat().st_mtime:

@@ -15,7 +15,7 @@ from hpcpta.analysis.doubling import settle_harmonics
 from hpcpta.analysis.engines import Engines, engines_for
 from hpcpta.analysis.plan import Plan, plan_sampling
 from hpcpta.analysis.problem import EIGEN_MATRICES, MAX_EIGEN_TOAS, Problem
-from hpcpta.analysis.study_cells import matrix_rows, plan_snr, told
+from hpcpta.analysis.study_cells import matrix_rows, plan_snr, with_input_errors
 from hpcpta.errors import OutputError, StoppedError
 from hpcpta.inference.calibration import RANKED_DRAWS
 from hpcpta.inference.fisher import Fisher, fisher_matrix
@@ -52,7 +52,7 @@ def measure(name: str, problem: Problem, job: Job, unfinished: Path, spent: list
     if name == "snr":
         return _measure_snr(problem)
     if name == "maximum_likelihood":
-        values = job.ranks.on_root(told(lambda: _maximum_for_identical_pulsars(problem)))
+        values = job.ranks.on_root(with_input_errors(lambda: _maximum_for_identical_pulsars(problem)))
         if values:
             return values
     work = {

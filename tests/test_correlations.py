@@ -73,7 +73,7 @@ def test_where_the_matrix_is_not_positive_the_prior_is_zero_and_no_draw_lies():
     assert np.isnan(dense_engine(model, pulsars)(bad))
     for seed in range(5):
         values = model.parameters.expand(posterior.sample_prior(seed))
-        assert np.linalg.eigvalsh(model.background.matrix(values))[0] > 0
+        assert np.linalg.eigvalsh(model.background.orf(values))[0] > 0
 
 
 def test_the_positive_share_of_the_prior_and_a_walk_within_it_agree_with_plain_draws(monkeypatch):
@@ -187,6 +187,6 @@ def test_the_rough_likelihood_holds_where_every_frequency_is_strong():
     model, pulsars = load_array(given)
     likelihood, strong = reduced_engine(model, pulsars), np.array([-13.4, 0.9])
     gain = approximate_gain(NoiseFilter(model, likelihood.own_noise).at(strong))(
-        model.background.matrix(model.parameters.expand(strong))
+        model.background.orf(model.parameters.expand(strong))
     )
     assert gain == pytest.approx(likelihood(strong) - likelihood(np.array([-13.4, 0.0])), abs=2)

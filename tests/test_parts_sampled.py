@@ -13,7 +13,7 @@ import hpcpta
 from hpcpta.analysis.run_file import read_tables
 from hpcpta.inference.calibration import are_uniform, p_values
 from hpcpta.inference.reconstruction import normality
-from hpcpta.model.delays import Delays
+from hpcpta.model.signals.deterministic import Delays
 from hpcpta.sampling.convergence import diagnose
 from hpcpta.sampling.sampler import advance
 from hpcpta.sampling.samplers import collapsed_gibbs

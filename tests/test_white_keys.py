@@ -17,9 +17,8 @@ from hpcpta.data.readers.objects import pulsar_from
 from hpcpta.data.sources import read_pulsars
 from hpcpta.mock.future import RealArray, schedule_of
 from hpcpta.mock.settings import FutureSettings
-from hpcpta.model.builder import ModelBuilder
+from hpcpta.model.builder import ModelBuilder, metadata_of
 from hpcpta.model.digests import model_digests
-from hpcpta.model.part_coverage import metadata_of
 from hpcpta.model.settings import ModelSettings
 from hpcpta.parallel.ranks import Ranks
 from tests.field import GW, POINTS, assert_close, design_of, lnl, refusal, save_feather, small_array

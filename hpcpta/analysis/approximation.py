@@ -13,7 +13,7 @@ from hpcpta.findings import Finding, refusal
 from hpcpta.likelihood.reduced.compression import in_time_domain
 from hpcpta.model.array import Model
 from hpcpta.model.continuous import columns_for, harmonics_of
-from hpcpta.model.process import Process
+from hpcpta.model.signals.gaussian_process import Process
 from hpcpta.parallel.memory import bytes_per_rank
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import Vector

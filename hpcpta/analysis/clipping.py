@@ -8,7 +8,7 @@ from hpcpta.analysis.outliers import describe_outliers, find_outliers
 from hpcpta.data.pulsar import Pulsar, PulsarMetadata
 from hpcpta.findings import Finding, note
 from hpcpta.model.array import Model
-from hpcpta.model.part_coverage import metadata_of
+from hpcpta.model.builder import metadata_of
 from hpcpta.model.settings import ModelSettings
 from hpcpta.quantities import Indices
 

@@ -24,7 +24,7 @@ from hpcpta.data.sources import ReadOptions, find_files, read_pulsars, refuse_re
 from hpcpta.data.twins import twin_findings
 from hpcpta.errors import InputError, suggest
 from hpcpta.findings import Finding, merged, warning
-from hpcpta.model.part_coverage import metadata_of
+from hpcpta.model.builder import metadata_of
 from hpcpta.model.settings import ModelSettings
 from hpcpta.model.timing import TimingSettings, timing_basis
 from hpcpta.parallel.ranks import Ranks

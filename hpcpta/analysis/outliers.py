@@ -9,8 +9,8 @@ from hpcpta.errors import InputError
 from hpcpta.inference.screening import Screening
 from hpcpta.inference.white_fit import screen_with_fitted_white_noise
 from hpcpta.model.array import Model
-from hpcpta.model.delays import Delays
 from hpcpta.model.priors import Prior
+from hpcpta.model.signals.deterministic import Delays
 from hpcpta.model.timing import TimingBasis, TimingSettings, design_matrix, timing_basis
 from hpcpta.quantities import DAY_S
 

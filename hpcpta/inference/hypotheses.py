@@ -18,7 +18,7 @@ from hpcpta.model.array import Model
 from hpcpta.model.correlations import SampledCorrelation, hellings_downs
 from hpcpta.model.parameters import Parameters
 from hpcpta.model.priors import JointPrior
-from hpcpta.model.process import CommonProcess
+from hpcpta.model.signals.gaussian_process import CommonProcess
 from hpcpta.quantities import Array, Mask, Matrix, Vector
 
 MOST_CORRELATED = 5  # parameters of a warp. Between more, the correlations would be mostly noise

@@ -13,8 +13,8 @@ from hpcpta.linalg.lapack import LapackSolver, eigenpairs
 from hpcpta.linalg.solver import Solver
 from hpcpta.mock.schedule import stream
 from hpcpta.model.array import Model
-from hpcpta.model.delays import Delays
-from hpcpta.model.process import Process
+from hpcpta.model.signals.deterministic import Delays
+from hpcpta.model.signals.gaussian_process import Process
 from hpcpta.model.timing import quadratic
 from hpcpta.quantities import Matrix, Vector
 

@@ -15,7 +15,7 @@ from hpcpta.findings import announce
 from hpcpta.inference.verdict import CHAIN_KINDS, PROGRESS_KINDS
 from hpcpta.model.array import Model
 from hpcpta.model.correlations import Family, SampledCorrelation
-from hpcpta.model.process import CommonProcess, Process
+from hpcpta.model.signals.gaussian_process import CommonProcess, Process
 from hpcpta.model.timing import quadratic
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import DAY_S, QUANTILES, YEAR_S, Matrix, Vector

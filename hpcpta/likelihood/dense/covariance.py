@@ -7,7 +7,7 @@ import numpy as np
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.linalg.solver import Entries
 from hpcpta.model.array import PulsarModel
-from hpcpta.model.process import CommonProcess, Process
+from hpcpta.model.signals.gaussian_process import CommonProcess, Process
 from hpcpta.quantities import YEAR_S, Indices, Matrix, Vector
 
 
@@ -109,7 +109,7 @@ class ArrayCovariance:
         Between pulsars a and b it is the sum of Gamma_ab K over the common processes, plus a's own noise if a = b.
         """
         own_noise = [covariance.at(values) for covariance in self._own_noise]
-        commons = [(common.matrix(values), covariance.at(values)) for common, covariance in self._commons]
+        commons = [(common.orf(values), covariance.at(values)) for common, covariance in self._commons]
 
         def entries(rows: Indices, columns: Indices) -> Matrix:
             row_cuts = np.searchsorted(rows, self.starts)

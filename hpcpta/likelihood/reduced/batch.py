@@ -10,7 +10,7 @@ from hpcpta.linalg import batched
 from hpcpta.linalg.compiled import compiled
 from hpcpta.linalg.lanes import LANES
 from hpcpta.model.grids import Grid
-from hpcpta.model.process import Process
+from hpcpta.model.signals.gaussian_process import Process
 from hpcpta.quantities import Array, Indices, Mask, Matrix, Vector
 
 

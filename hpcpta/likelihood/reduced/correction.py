@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcpta.model.array import Model
-from hpcpta.model.process import Process
+from hpcpta.model.signals.gaussian_process import Process
 from hpcpta.model.spectra import ContinuousSpectrum
 from hpcpta.quantities import Matrix, Vector
 

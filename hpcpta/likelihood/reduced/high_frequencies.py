@@ -8,7 +8,7 @@ import numpy as np
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.model.array import Model
 from hpcpta.model.grids import SPACING, Grid
-from hpcpta.model.process import Process
+from hpcpta.model.signals.gaussian_process import Process
 from hpcpta.quantities import Matrix
 
 # The sum of sines and cosines goes on for as many harmonics as the pulsar has TOAs, which is twice its mean Nyquist
@@ -30,7 +30,7 @@ def high_frequencies(model: Model, index: int, pulsar: Pulsar, processes: tuple[
     """
     values = model.high_frequency_values
     assert values is not None
-    shares = {common.process: common.matrix(values)[index, index] for common in model.commons}
+    shares = {common.process: common.orf(values)[index, index] for common in model.commons}
     shares |= dict.fromkeys(processes, 1.0)
     continuous = {process: share for process, share in shares.items() if process.basis.continuous}
     if not continuous:

@@ -7,7 +7,7 @@ import numpy as np
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.model.basis import Basis
 from hpcpta.model.grids import Grid
-from hpcpta.model.process import CommonProcess, Process
+from hpcpta.model.signals.gaussian_process import CommonProcess, Process
 from hpcpta.quantities import Indices, Matrix
 
 

@@ -14,7 +14,7 @@ from hpcpta.likelihood.reduced.own_noise import OwnNoise
 from hpcpta.linalg import batched
 from hpcpta.model.array import Model
 from hpcpta.model.correlations import SampledCorrelation
-from hpcpta.model.process import CommonProcess
+from hpcpta.model.signals.gaussian_process import CommonProcess
 from hpcpta.model.spectra import PowerLaw
 from hpcpta.quantities import YEAR_S, Array, Indices, Matrix, Vector
 

@@ -15,7 +15,7 @@ from hpcpta.linalg.lanes import LANES
 from hpcpta.linalg.panels import eliminate_in, workspace_for
 from hpcpta.model.array import Model
 from hpcpta.model.basis import Basis
-from hpcpta.model.process import Process
+from hpcpta.model.signals.gaussian_process import Process
 from hpcpta.model.spectra import PowerLaw
 from hpcpta.quantities import Array, Indices, Mask, Matrix, Vector
 

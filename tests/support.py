@@ -112,7 +112,7 @@ def reduced_engine(model, pulsars):
 
 
 def dense_engine(model, pulsars):
-    return DenseLikelihood(model, pulsars, LapackSolver(model.toa_count))
+    return DenseLikelihood(model, pulsars, LapackSolver())
 
 
 def random_pulsar(rng, name, epochs=14, channels=3, backends=("A", "B"), **fields):

@@ -148,8 +148,8 @@ def test_while_starting_many_chains(tmp_path, ranks):
 @pytest.mark.parametrize(
     ("ranks", "phase", "after_s"),
     [
-        (1, "hpcpta.linalg.lapack:inverse_form", 0.5),
-        pytest.param(2, "hpcpta.linalg.scalapack:ScalapackSolver:inverse_form", 8, marks=needs_petsc),
+        (1, "hpcpta.linalg.lapack:cholesky", 0.5),
+        pytest.param(2, "hpcpta.linalg.scalapack:ScalapackSolver:factor", 8, marks=needs_petsc),
     ],
 )
 def test_in_one_long_factorisation(tmp_path, ranks, phase, after_s):

@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager, nullcontext
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from hpcpta.analysis.capacity import DENSE_MATRICES, matrix_bytes, require_bytes, require_room, require_room_for_reduced
+import numpy as np
+
+from hpcpta.analysis.assembly import prepare_array
+from hpcpta.analysis.capacity import matrix_bytes, require_bytes
 from hpcpta.analysis.plan import Plan
 from hpcpta.analysis.problem import Problem
-from hpcpta.data.pulsar import Pulsar
 from hpcpta.errors import EXPECTED
 from hpcpta.likelihood.dense.engine import DenseLikelihood
-from hpcpta.likelihood.reduced.compression import Compressed, compress
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
 from hpcpta.likelihood.reduced.own_noise import PulsarRequest
 from hpcpta.linalg.scalapack import solver_for
@@ -44,7 +45,9 @@ class Engines:
         """The leader does the work. The other ranks of its group join in each dense matrix and lone pulsar."""
         if self.group_index is None:
             return None
-        with self.reduced.own_noise.shared_by(self.group) if self.reduced else nullcontext():
+        with ExitStack() as stack:
+            if self.reduced and self.group.size > 1:
+                stack.enter_context(self.reduced.own_noise.delegating_to(self._share_pulsars))
             if not self.group.is_root:
                 self._follow()
                 return None
@@ -82,11 +85,21 @@ class Engines:
         inputs = SamplerInputs(problem.model, self.likelihood, self.reduced, problem.load, burn_in, self.pools)
         return self.plan.sampler.build(inputs)
 
+    def _share_pulsars(self, request: PulsarRequest) -> list[Any]:
+        """Have the leader's whole group of ranks do some work on single pulsars, and return each pulsar's result."""
+        return self._work_on_pulsars(self.group.broadcast(request))
+
+    def _work_on_pulsars(self, request: PulsarRequest) -> list[Any]:
+        """Do this rank's share of a request that its whole group has. The leader gets every pulsar's result."""
+        assert self.reduced
+        pulsars = [self.reduced.own_noise.unbatched(index) for index in request.pulsars]
+        with np.errstate(all="ignore"):
+            return self.group.collect(request.work, pulsars, request.costs or [pulsar.cost for pulsar in pulsars])
+
     def _follow(self) -> None:
         while (request := self.group.broadcast(None)) is not None:
             if isinstance(request, PulsarRequest):
-                assert self.reduced
-                self.reduced.own_noise.serve(request)
+                self._work_on_pulsars(request)
             else:
                 assert self.dense
                 self.dense(request)
@@ -94,30 +107,23 @@ class Engines:
 
 @contextmanager
 def engines_for(problem: Problem, plan: Plan, ranks: Ranks, most_groups: int) -> Iterator[Engines]:
-    model, dense = problem.model, plan.engine == "dense"
-    size = min(plan.group_size, ranks.size)
-    groups = min(ranks.size // size, most_groups)
-    index = ranks.rank // size if ranks.rank < groups * size else None
-    if dense:
-        require_room(model.toa_count, DENSE_MATRICES, size, ranks, problem.run_file.origin, "use the reduced engine")
-    if plan.needs_reduced:
-        ranks.agree(lambda: require_room_for_reduced(model, problem.run_file.origin))
-
-    def prepare(index: int, pulsar: Pulsar) -> tuple[str, Compressed | None, Pulsar | None]:
-        compressed = compress(model, index, pulsar, plan.sampler.is_collapsed) if plan.needs_reduced else None
-        return pulsar.digest(), compressed, pulsar if dense else None
-
-    digests, compressed, pulsars = zip(*problem.each_pulsar(prepare, ranks), strict=True)
-    reduced = ReducedLikelihood(model, compressed) if plan.needs_reduced else None
+    """Split the ranks into at most `most_groups` groups, and yield this rank's engines for the plan. Collective."""
+    model = problem.model
+    group_size = min(plan.group_size, ranks.size)
+    groups = min(ranks.size // group_size, most_groups)
+    group_index = ranks.rank // group_size if ranks.rank < groups * group_size else None
+    array = prepare_array(problem, plan, ranks, group_size)
+    reduced = array.reduced(model) if plan.needs_reduced else None
     if reduced and plan.sampler.needs_marginal:
-        rows, cure = math.prod(reduced.correlated.shape), "Ask for fewer frequencies"
+        rows = math.prod(reduced.correlated.shape)
         what = f"the {rows:,} correlated coefficients"
-        ranks.agree(lambda: require_bytes(matrix_bytes(rows), problem.run_file.origin, what, cure))
-    with ranks.split(ranks.rank // size) as group, ExitStack() as stack:
+        origin = problem.run_file.origin
+        ranks.agree(lambda: require_bytes(matrix_bytes(rows), origin, what, "Ask for fewer frequencies"))
+    with ranks.split(ranks.rank // group_size) as group, ExitStack() as stack:
 
         def build_dense() -> DenseLikelihood | None:
-            if not dense or index is None:
+            if plan.engine != "dense" or group_index is None:
                 return None
-            return DenseLikelihood(model, pulsars, stack.enter_context(closing(solver_for(model.toa_count, group))))
+            return array.dense(model, stack.enter_context(closing(solver_for(group))))
 
-        yield Engines(plan, ranks, group, index, groups, reduced, ranks.agree(build_dense), list(digests))
+        yield Engines(plan, ranks, group, group_index, groups, reduced, ranks.agree(build_dense), list(array.digests))

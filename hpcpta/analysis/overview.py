@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpta.analysis.capacity import DENSE_MATRICES, require_room, require_room_for_chains, require_room_for_reduced
+from hpcpta.analysis.assembly import PreparedArray, compress_for_plan, require_room_for_plan
+from hpcpta.analysis.capacity import require_room_for_chains
 from hpcpta.analysis.cost import estimate
 from hpcpta.analysis.data_checks import screen_pulsar
 from hpcpta.analysis.plan import plan_run
@@ -16,8 +17,7 @@ from hpcpta.analysis.run_file import Source, read_run_file
 from hpcpta.data.pulsar import Pulsar, Reading
 from hpcpta.errors import some_of
 from hpcpta.findings import Severity
-from hpcpta.likelihood.reduced.compression import Compressed, compress
-from hpcpta.likelihood.reduced.engine import ReducedLikelihood
+from hpcpta.likelihood.reduced.pulsar_likelihood import PulsarLikelihood
 from hpcpta.model.array import Model, PulsarModel
 from hpcpta.model.signals.deterministic import Delay
 from hpcpta.model.signals.gaussian_process import Process
@@ -64,20 +64,17 @@ def overview(run_file: Source, ranks: Ranks) -> Overview:
     given = ranks.on_root(lambda: read_run_file(run_file))
     problem = load_problem(given, ranks, given.settings.sampler.ranks_per_chain)
     model, plan = problem.model, ranks.agree(lambda: plan_run(problem))
-    if plan.engine == "dense":
-        require_room(model.toa_count, DENSE_MATRICES, plan.group_size, ranks, given.origin, "use the reduced engine")
-    if plan.needs_reduced:
-        ranks.agree(lambda: require_room_for_reduced(model, given.origin))
+    require_room_for_plan(problem, plan, ranks, plan.group_size)
     ranks.on_root(lambda: require_room_for_chains(given, model, plan.sampler))
 
-    def prepare(index: int, pulsar: Pulsar) -> tuple[Compressed | int, PulsarRow, list[list[str]]]:
-        ready = compress(model, index, pulsar, plan.sampler.is_collapsed) if plan.needs_reduced else None
+    def prepare(index: int, pulsar: Pulsar) -> tuple[PulsarLikelihood | int, PulsarRow, list[list[str]]]:
+        ready = compress_for_plan(model, plan, index, pulsar)
         own = model.pulsars[index]
         parts = [_part(model, own, part) for part in own.other_signals] + _backend_ecorrs(own, pulsar)
         return ready or model.timing_basis(index, pulsar).rank, _row(model, index, pulsar), parts
 
     prepared, checks, parts = zip(*problem.each_pulsar(prepare, ranks), strict=True)
-    reduced = ReducedLikelihood(model, prepared) if plan.needs_reduced else None
+    reduced = PreparedArray(compressed=prepared).reduced(model) if plan.needs_reduced else None
     memory, seconds = ranks.on_root(lambda: estimate(problem, plan, reduced, len(pickle.dumps(prepared))))
     return Overview(
         pulsars=[pulsar.metadata.name for pulsar in model.pulsars],

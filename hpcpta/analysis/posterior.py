@@ -9,17 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpcpta.analysis.capacity import DENSE_MATRICES, require_room
+from hpcpta.analysis.assembly import PreparedArray, prepare_array
 from hpcpta.analysis.doubling import DoublingLikelihood, plan_for_points
 from hpcpta.analysis.plan import MAX_AUTO_DENSE_TOAS
 from hpcpta.analysis.problem import Problem, load_problem
 from hpcpta.analysis.run_file import Source, read_run_file
 from hpcpta.errors import InputError
-from hpcpta.likelihood.dense.engine import DenseLikelihood
 from hpcpta.likelihood.protocol import Likelihood
-from hpcpta.likelihood.reduced.compression import compress
-from hpcpta.likelihood.reduced.engine import ReducedLikelihood
-from hpcpta.linalg.lapack import LapackSolver
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import Vector
 
@@ -50,11 +46,10 @@ class Posterior:
         self._engine = plan.engine if plan else "doubling"
         self._run_file = given if plan is None else None
         self._turn = threading.Lock()
-        if self._engine == "dense":
-            require_room(model.toa_count, DENSE_MATRICES, 1, Ranks(), given.origin, "use the reduced engine")
-        self._pulsars: list[Any] = problem.each_pulsar(
-            lambda index, pulsar: compress(model, index, pulsar) if self._engine == "reduced" else pulsar, Ranks()
-        )
+        if plan:
+            self._array = prepare_array(problem, plan, Ranks())
+        else:
+            self._array = PreparedArray(pulsars=problem.each_pulsar(lambda _, pulsar: pulsar, Ranks()))
         self.names, self.failures = list(model.parameters.names), 0
 
     def log_likelihood(self, x: ArrayLike) -> float:
@@ -91,10 +86,10 @@ class Posterior:
     @cached_property
     def _likelihood(self) -> Likelihood:
         if self._run_file:
-            return DoublingLikelihood(Problem(self._run_file, self._model, self._pulsars.__getitem__), Ranks())
+            return DoublingLikelihood(Problem(self._run_file, self._model, self._array.pulsars.__getitem__), Ranks())
         if self._engine == "dense":
-            return DenseLikelihood(self._model, self._pulsars, LapackSolver(self._model.toa_count))
-        return ReducedLikelihood(self._model, self._pulsars)
+            return self._array.dense(self._model)
+        return self._array.reduced(self._model)
 
     def _vector(self, given: ArrayLike) -> Vector:
         if (vector := np.asarray(given, dtype=object if isinstance(given, dict) else float)).shape != (

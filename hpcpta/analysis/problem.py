@@ -158,7 +158,7 @@ def draw_mock(run_file: RunFile, ranks: Ranks, mock_ranks: int = 1) -> Problem:
 
     def draw(group: Ranks) -> Sequence[Pulsar]:
         blanks = [blank_pulsar(mock, index) for index in range(mock.pulsars)]
-        with closing(solver_for(model.toa_count, group)) as solver:
+        with closing(solver_for(group)) as solver:
             return by_eigenvectors(model, values, blanks, mock.seed, solver)
 
     with ranks.split(int(ranks.rank >= size)) as group:

@@ -113,7 +113,7 @@ def _draw_coefficients(
         summed_variances[layout.columns_of(process)] += phi
         summed_prior_draws[layout.columns_of(process)] += prior_draws[process]
 
-    equations = toas.at(values)
+    equations = toas.products(values)
     if equations is None or (factor := factor_of(equations.matrix[:-1, :-1], summed_variances)) is None:
         raise linalg.LinAlgError("the covariance is not positive")
     side = linalg.solve_triangular(factor, equations.residual_row[:-1], lower=True, check_finite=False)[:, None]

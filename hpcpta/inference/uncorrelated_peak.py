@@ -24,9 +24,7 @@ def uncorrelated_likelihood(model: Model, pulsars: Sequence[Pulsar]) -> Likeliho
     """Return the sum of the pulsars' dense ln L. Its cost is that of one pulsar's matrix for each pulsar."""
     alone = tuple(CommonProcess(common.process, np.eye(1)) for common in model.commons)
     likelihoods = [
-        DenseLikelihood(
-            replace(model, pulsars=(pulsar_model,), commons=alone), [pulsar], LapackSolver(len(pulsar.toas_s))
-        )
+        DenseLikelihood(replace(model, pulsars=(pulsar_model,), commons=alone), [pulsar], LapackSolver())
         for pulsar_model, pulsar in zip(model.pulsars, pulsars, strict=True)
     ]
     return lambda point: sum(likelihood(point) for likelihood in likelihoods)

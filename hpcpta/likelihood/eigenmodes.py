@@ -172,7 +172,7 @@ def _whitened_response(model: Model, values: Vector, index: int, pulsar: Pulsar)
     pulsar_model = model.pulsars[index]
     layout = layout_of(model, index)
     commons = [common.process for common in model.commons]
-    equations = compress(model, index, pulsar).at(values)
+    equations = compress(model, index, pulsar).products(values)
     if equations is None:
         raise linalg.LinAlgError(f"the noise of pulsar {pulsar.name} is not positive")
 

@@ -1,6 +1,7 @@
 """Matrices spread block-cyclically over a rank group: ScaLAPACK, through petsc4py and slepc4py."""
 
 import math
+from collections.abc import Callable
 from importlib import import_module
 from typing import Any
 
@@ -13,8 +14,9 @@ from hpcpta.linalg.solver import Entries, Solver
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import Indices, Matrix, Vector
 
-BLOCK = 128
-PANEL = 64
+BLOCK = 128  # the side of the blocks that are dealt to the ranks, if the matrix is large enough
+PANEL = 64  # the columns whose entries are computed at one time
+INVERSE_PANEL = 1024  # the columns of an inverse that are solved for at one time
 NOT_POSITIVE = 76  # PETSc's code for an error in an external library
 HOW_TO_INSTALL = (
     "Run `make install` in hpcpta's source folder, or see docs/install.md for a cluster's own PETSc. "
@@ -48,124 +50,202 @@ def grid_height(ranks: int) -> int:
     return max(height for height in range(1, math.isqrt(ranks) + 1) if ranks % height == 0)
 
 
+class DistributedMatrix:
+    """A PETSc matrix of ScaLAPACK's type, of which each rank of a group holds some blocks.
+
+    PETSc's ScaLAPACK matrices go wrong unless the count of ranks divides both sizes, so it is padded to such sizes.
+
+    Attributes:
+        mat: The PETSc matrix.
+        shape: Its rows and columns without the padding.
+    """
+
+    def __init__(self, petsc: Any, group: Ranks, rows: int, columns: int) -> None:
+        self.petsc = petsc
+        self.group = group
+        self.shape = (rows, columns)
+        self.padded_rows, padded_columns = (size + -size % group.size for size in self.shape)
+        block = min(BLOCK, max(1, self.padded_rows // (2 * group.size)))
+        options = petsc.Options()
+        options["mat_scalapack_grid_height"] = grid_height(group.size)
+        options["mat_scalapack_block_sizes"] = f"{block},{block}"
+        self.mat = petsc.Mat().create(group.comm)
+        self.mat.setSizes((self.padded_rows, padded_columns))
+        self.mat.setType("scalapack")
+        self.mat.setUp()
+
+    def fill(self, entries: Entries) -> None:
+        """Compute this rank's blocks of a new distributed matrix, all at once. Its padding is zero."""
+        rows, columns = self._owned()
+        rows = rows[rows < self.shape[0]]
+        columns = columns[columns < self.shape[1]]
+        self._set(rows, columns, entries(rows, columns))
+        self.mat.assemble()
+
+    def fill_symmetric(self, entries: Entries, lower_only: bool, padding: float) -> bool:
+        """Compute this rank's blocks of a symmetric matrix, and return whether all ranks found them finite.
+
+        `padding` goes on the diagonal of the rows that pad the matrix.
+        """
+        size = self.shape[0]
+        self.mat.setUnfactored()
+        self.mat.zeroEntries()
+        rows, columns = self._owned()
+        for index in np.intersect1d(rows[rows >= size], columns):
+            self.mat.setValue(index, index, padding)
+        rows = rows[rows < size]
+        columns = columns[columns < size]
+        is_finite = True
+        for first in range(0, len(columns), PANEL):
+            panel = columns[first : first + PANEL]
+            needed_rows = rows[rows >= panel[0]] if lower_only else rows
+            if len(needed_rows):
+                block = entries(panel, needed_rows).T
+                is_finite = is_finite and math.isfinite(block.sum())
+                self._set(needed_rows, panel, block)
+        self.mat.assemble()
+        return not self.group.sum(not is_finite)
+
+    def local_rows(self) -> tuple[Indices, Matrix]:
+        """Deal the distributed matrix out by whole rows, and return the indices and the entries of this rank's."""
+        by_rows = self.mat.convert("dense", self.petsc.Mat())
+        rows = np.arange(*by_rows.getOwnershipRange())
+        is_real = rows < self.shape[0]
+        entries = by_rows.getDenseArray()[is_real, : self.shape[1]]
+        by_rows.destroy()
+        return rows[is_real], entries
+
+    def _owned(self) -> tuple[Indices, Indices]:
+        """Return the rows and the columns of the distributed matrix that this rank holds, padding included."""
+        index_sets = self.mat.getOwnershipIS()
+        rows, columns = (np.array(index_set.getIndices(), dtype=np.intp) for index_set in index_sets)
+        for index_set in index_sets:
+            index_set.destroy()
+        return rows, columns
+
+    def _set(self, rows: Indices, columns: Indices, block: Matrix) -> None:
+        """Write a block of entries to these rows and columns of the distributed matrix."""
+        if block.size:
+            index_type = self.petsc.IntType
+            # petsc4py would read a transposed view in the order of its memory.
+            self.mat.setValues(rows.astype(index_type), columns.astype(index_type), np.ascontiguousarray(block))
+
+
+class ScalapackFactor:
+    """The Cholesky factorisation of a matrix C that is spread over a group of ranks. Every method is collective."""
+
+    def __init__(self, factorised: DistributedMatrix, log_determinant: float) -> None:
+        self._matrix = factorised
+        self._group = factorised.group
+        self._size = factorised.shape[0]
+        self.log_determinant = log_determinant
+
+    def inverse_form(self, sides: Entries, count: int) -> Matrix:
+        """Return R' C^-1 R for the factorised matrix C, and the `count` columns R whose entries `sides` gives."""
+        rows, solved = self._solve_local_rows(sides, count)
+        form = self._group.sum(sides(rows, np.arange(count)).T @ solved)
+        return (form + form.T) / 2
+
+    def solve(self, sides: Matrix) -> Matrix:
+        """Return C^-1 R on every rank, for the factorised matrix C and R = `sides`, of shape (n, k)."""
+        rows, solved = self._solve_local_rows(lambda rows, columns: sides[np.ix_(rows, columns)], sides.shape[1])
+        whole = np.zeros(sides.shape)
+        whole[rows] = solved
+        return self._group.sum(whole)
+
+    def inverse(self) -> Matrix:
+        """Return the upper triangle of the factorised matrix's inverse. The ranks share the work, and each gets all."""
+        inverse = np.empty((self._size, self._size))
+        for first in range(0, self._size, INVERSE_PANEL):
+            count = min(INVERSE_PANEL, self._size - first)
+            rows = self.solve(np.eye(self._size, count, -first)).T
+            inverse[first : first + count] = np.triu(rows, first)
+        return inverse
+
+    def _solve_local_rows(self, sides: Entries, count: int) -> tuple[Indices, Matrix]:
+        """Solve C X = R for the `count` columns R that `sides` gives. Returns this rank's row indices and rows of X."""
+        right = DistributedMatrix(self._matrix.petsc, self._group, self._size, count)
+        solution = DistributedMatrix(self._matrix.petsc, self._group, self._size, count)
+        right.fill(sides)
+        solution.mat.assemble()
+        self._matrix.mat.matSolve(right.mat, solution.mat)
+        rows, solved = solution.local_rows()
+        right.mat.destroy()
+        solution.mat.destroy()
+        return rows, solved
+
+
 class ScalapackSolver:
     """The solver for a group of ranks, each of which computes and holds only its own blocks of the matrix."""
 
-    def __init__(self, size: int, group: Ranks) -> None:
+    def __init__(self, group: Ranks) -> None:
         self._petsc = group.agree(lambda: start("PETSc", group))
-        self._group, self._size = group, size
-        # PETSc's ScaLAPACK matrices go wrong unless the ranks divide both sizes. The padding is an identity block.
-        self._padded = self._pad(size)
-        self._block = min(BLOCK, max(1, self._padded // (2 * group.size)))
-        self._matrix = self._create(self._padded)
+        self._group = group
+        self._matrix: DistributedMatrix | None = None
 
-    def inverse_form(self, matrix: Entries, sides: Entries, count: int) -> tuple[float, Matrix] | None:
-        """Return ln det C and R' C^-1 R for `count` columns R, or None if C is not positive definite or not finite."""
-        if not self._fill(matrix, lower_only=True):
+    def factor(self, entries: Entries, size: int, whole: Callable[[], Matrix] | None = None) -> ScalapackFactor | None:
+        """Return the Cholesky factorisation of a size x size matrix, or None if it is not positive or not finite.
+
+        Each rank asks `entries` for its own blocks of one triangle. `whole` is never called.
+        """
+        matrix = self._square_matrix(size)
+        if not matrix.fill_symmetric(entries, lower_only=True, padding=1.0):
             return None
         order = self._petsc.IS().createStride(0, comm=self._group.comm)
         try:
-            self._matrix.factorCholesky(order)
+            matrix.mat.factorCholesky(order)
         except self._petsc.Error as error:
             if error.ierr != NOT_POSITIVE:
                 raise
             return None
         finally:
             order.destroy()
-        diagonal = self._matrix.getDiagonal()
+        diagonal = matrix.mat.getDiagonal()
         log_determinant = 2 * self._group.sum(float(np.log(diagonal.getArray(readonly=True)).sum()))
         diagonal.destroy()
-        return (log_determinant, self._solve(sides, count)) if math.isfinite(log_determinant) else None
+        return ScalapackFactor(matrix, log_determinant) if math.isfinite(log_determinant) else None
 
-    def root_times(self, matrix: Entries, vector: Vector) -> Vector:
-        """Return the symmetric square root of a positive semi-definite matrix, times the vector."""
+    def root_times(self, entries: Entries, vector: Vector) -> Vector:
+        """Return the symmetric square root of a positive semi-definite matrix, times the vector, by SLEPc."""
         slepc = self._group.agree(lambda: start("SLEPc", self._group))
+        matrix = self._square_matrix(len(vector))
+        padded_size = matrix.padded_rows
         # A padding of zeros adds nothing to the root, whatever it mixes with.
-        if not self._fill(matrix, lower_only=False, padding=0.0):
+        if not matrix.fill_symmetric(entries, lower_only=False, padding=0.0):
             raise ValueError("the matrix is not finite")
         problem = slepc.EPS().create(self._group.comm)
-        problem.setOperators(self._matrix)
+        problem.setOperators(matrix.mat)
         problem.setProblemType(slepc.EPS.ProblemType.HEP)
         problem.setType("scalapack")
-        problem.setDimensions(self._padded)
+        problem.setDimensions(padded_size)
         problem.solve()
-        eigenvector, given = self._matrix.createVecs()
-        first, last = given.getOwnershipRange()
-        given.setArray(np.pad(vector, (0, self._padded - self._size))[first:last])
-        result = np.zeros(self._padded)
-        for index in range(self._padded):
-            weight = math.sqrt(max(problem.getEigenpair(index, eigenvector).real, 0)) * eigenvector.dot(given)
-            result[first:last] += weight * eigenvector.getArray(readonly=True)
-        for part in (eigenvector, given, problem):
-            part.destroy()
-        return self._group.sum(result)[: self._size]
+
+        eigenvector, distributed_vector = matrix.mat.createVecs()
+        first, end = distributed_vector.getOwnershipRange()
+        distributed_vector.setArray(np.pad(vector, (0, padded_size - len(vector)))[first:end])
+        result = np.zeros(padded_size)
+        for index in range(padded_size):
+            eigenvalue = problem.getEigenpair(index, eigenvector).real
+            weight = math.sqrt(max(eigenvalue, 0)) * eigenvector.dot(distributed_vector)
+            result[first:end] += weight * eigenvector.getArray(readonly=True)
+        for petsc_object in (eigenvector, distributed_vector, problem):
+            petsc_object.destroy()
+        return self._group.sum(result)[: len(vector)]
 
     def close(self) -> None:
-        """Free the matrix's memory."""
-        self._matrix.destroy()
+        """Free the memory of the solver's matrix."""
+        if self._matrix is not None:
+            self._matrix.mat.destroy()
+            self._matrix = None
 
-    def _pad(self, size: int) -> int:
-        return -(-size // self._group.size) * self._group.size
-
-    def _create(self, columns: int) -> Any:
-        options = self._petsc.Options()
-        options["mat_scalapack_grid_height"] = grid_height(self._group.size)
-        options["mat_scalapack_block_sizes"] = f"{self._block},{self._block}"
-        matrix = self._petsc.Mat().create(self._group.comm)
-        matrix.setSizes((self._padded, columns))
-        matrix.setType("scalapack")
-        matrix.setUp()
-        return matrix
-
-    def _owned(self, matrix: Any) -> tuple[Indices, Indices]:
-        sets = matrix.getOwnershipIS()
-        rows, columns = (np.array(each.getIndices(), dtype=np.intp) for each in sets)
-        for each in sets:
-            each.destroy()
-        return rows, columns
-
-    def _set(self, matrix: Any, rows: Indices, columns: Indices, entries: Matrix) -> None:
-        if entries.size:
-            # petsc4py would read a transposed view in the order of its memory.
-            indices = (each.astype(self._petsc.IntType) for each in (rows, columns))
-            matrix.setValues(*indices, np.ascontiguousarray(entries))
-
-    def _fill(self, matrix: Entries, lower_only: bool, padding: float = 1.0) -> bool:
-        """Compute this rank's own blocks. False if any rank meets an entry that is not finite."""
-        self._matrix.setUnfactored()
-        self._matrix.zeroEntries()
-        rows, columns = self._owned(self._matrix)
-        for index in np.intersect1d(rows[rows >= self._size], columns):
-            self._matrix.setValue(index, index, padding)
-        rows, columns, finite = rows[rows < self._size], columns[columns < self._size], True
-        for first in range(0, len(columns), PANEL):
-            panel = columns[first : first + PANEL]
-            below = rows[rows >= panel[0]] if lower_only else rows
-            if len(below):
-                entries = matrix(panel, below).T
-                finite = finite and math.isfinite(entries.sum())
-                self._set(self._matrix, below, panel, entries)
-        self._matrix.assemble()
-        return not self._group.sum(not finite)
-
-    def _solve(self, sides: Entries, count: int) -> Matrix:
-        given, solved = self._create(self._pad(count)), self._create(self._pad(count))
-        rows, columns = self._owned(given)
-        rows, columns = rows[rows < self._size], columns[columns < count]
-        self._set(given, rows, columns, sides(rows, columns))
-        given.assemble()
-        solved.assemble()
-        self._matrix.matSolve(given, solved)
-        by_rows = solved.convert("dense", self._petsc.Mat())
-        rows = np.arange(*by_rows.getOwnershipRange())
-        real = rows < self._size
-        part = sides(rows[real], np.arange(count)).T @ by_rows.getDenseArray()[real, :count]
-        for matrix in (given, solved, by_rows):
-            matrix.destroy()
-        form = self._group.sum(part)
-        return (form + form.T) / 2
+    def _square_matrix(self, size: int) -> DistributedMatrix:
+        """Return a distributed size x size matrix to fill: the solver's last one, if that has this size."""
+        if self._matrix is None or self._matrix.shape != (size, size):
+            self.close()
+            self._matrix = DistributedMatrix(self._petsc, self._group, size, size)
+        return self._matrix
 
 
-def solver_for(size: int, group: Ranks) -> Solver:
+def solver_for(group: Ranks) -> Solver:
     """Return a solver that spreads a matrix over the group: LAPACK for one rank, and ScaLAPACK for several."""
-    return LapackSolver(size) if group.size == 1 else ScalapackSolver(size, group)
+    return LapackSolver() if group.size == 1 else ScalapackSolver(group)

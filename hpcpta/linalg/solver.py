@@ -1,22 +1,47 @@
-"""Large symmetric matrices, held by one rank or spread over a group."""
+"""The interface through which both engines factorise a large symmetric matrix, on one rank or on a group."""
 
 from collections.abc import Callable
 from typing import Protocol
 
 from hpcpta.quantities import Indices, Matrix, Vector
 
-# A matrix is given as a function from ascending rows and columns to their entries, so that nobody holds all of it.
+# A matrix is given as a function from ascending rows and columns to their entries, so that nobody need hold all of it.
 Entries = Callable[[Indices, Indices], Matrix]
 
 
+class Factor(Protocol):
+    """The Cholesky factorisation of an n x n matrix C. It is valid until its solver is next used."""
+
+    log_determinant: float
+
+    def inverse_form(self, sides: Entries, count: int) -> Matrix:
+        """Return R' C^-1 R for the n x `count` matrix R whose entries `sides` gives."""
+
+    def solve(self, sides: Matrix) -> Matrix:
+        """Return C^-1 R for R = `sides`, of shape (n, k)."""
+
+    def inverse(self) -> Matrix:
+        """Return the upper triangle of C^-1, with zeros below it. The factor may not be used afterwards."""
+
+
 class Solver(Protocol):
-    """Works on n x n matrices. On a group every call is collective, and all ranks get the same result."""
+    """Factorises symmetric matrices of any size, one at a time.
 
-    def inverse_form(self, matrix: Entries, sides: Entries, count: int) -> tuple[float, Matrix] | None:
-        """ln det C and R' C^-1 R for `count` right-hand sides, or None where C is not positive or not finite."""
+    On a group of ranks every call is collective, those of the factor too, and all ranks get the same result.
+    """
 
-    def root_times(self, matrix: Entries, vector: Vector) -> Vector:
-        """T sqrt(Lambda) T' vector, from C's eigenvectors T. With T' it does not depend on their signs."""
+    def factor(self, entries: Entries, size: int, whole: Callable[[], Matrix] | None = None) -> Factor | None:
+        """Return the Cholesky factorisation of a size x size matrix, or None if it is not positive or not finite.
+
+        `whole` may offer a quicker way than `entries` to the upper triangle of the same matrix, as a new C-ordered
+        array. Only a solver that holds all of the matrix on one rank uses it.
+        """
+
+    def root_times(self, entries: Entries, vector: Vector) -> Vector:
+        """Return the symmetric square root of a positive semi-definite matrix, times the vector.
+
+        With the eigenvectors T that is T sqrt(Lambda) T' vector, which does not depend on their signs.
+        """
 
     def close(self) -> None:
-        """Free the matrix's memory."""
+        """Free the memory of the solver's matrix."""

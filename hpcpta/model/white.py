@@ -4,7 +4,7 @@ import copy
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, TypeVar
+from typing import Literal
 
 import numpy as np
 from scipy import sparse
@@ -15,8 +15,6 @@ from hpcpta.data.pulsar import Pulsar
 from hpcpta.model.functions import Function
 from hpcpta.model.selection import selected
 from hpcpta.quantities import Indices, Mask, Matrix, Vector
-
-Number = TypeVar("Number", float, Vector)
 
 ABSENT = -1  # in place of the parameter index of a term that a backend lacks
 MOST_DENSE_EPOCH_ENTRIES = 10_000  # TOAs x epochs. Up to this, a sparse product costs more to set up than it saves
@@ -192,9 +190,12 @@ class WhiteNoise:
 
 
 def toa_variance(
-    efac_squared: Number, error_squared: Number, t2equad_squared: Number, tnequad_squared: Number
-) -> Number:
-    """Return a TOA's white-noise variance without ECORR: efac^2 (error^2 + t2equad^2) + tnequad^2."""
+    efac_squared: Vector | float,
+    error_squared: Vector,
+    t2equad_squared: Vector | float,
+    tnequad_squared: Vector | float,
+) -> Vector:
+    """Return each TOA's white-noise variance without ECORR: efac^2 (error^2 + t2equad^2) + tnequad^2."""
     return efac_squared * (error_squared + t2equad_squared) + tnequad_squared
 
 

@@ -7,9 +7,24 @@ from scipy import linalg
 
 import hpcpta as api
 from hpcpta.data.sources import read_pulsars
+from hpcpta.likelihood.reduced.amplitude_precision import AmplitudePrecision
+from hpcpta.likelihood.reduced.compression import compress
+from hpcpta.likelihood.reduced.dropout import Dropout
+from hpcpta.likelihood.reduced.engine import ReducedLikelihood
+from hpcpta.linalg import scalapack
+from hpcpta.linalg.lapack import LapackSolver
 from hpcpta.linalg.scalapack import ScalapackSolver, grid_height
 from hpcpta.parallel.ranks import Ranks
-from tests.support import TRUTH, needs_shared, reference, small_run, stored_draws
+from tests.support import (
+    TRUTH,
+    model_of,
+    needs_shared,
+    random_pulsar,
+    reduced_engine,
+    reference,
+    small_run,
+    stored_draws,
+)
 
 pytestmark = pytest.mark.mpi(min_size=2)
 WORLD = MPI.COMM_WORLD
@@ -32,9 +47,10 @@ def positive(size):
 @pytest.mark.parametrize(("size", "count"), [(5, 1), (101, 2), (102, 5), (1000, 130)])
 def test_inverse_form(size, count):
     matrix, sides, asked = positive(size), np.random.default_rng(0).normal(size=(size, count)), []
-    with closing(ScalapackSolver(size, Ranks(WORLD))) as solver:
-        log_determinant, form = solver.inverse_form(entries(matrix, asked), entries(sides), count)
-    assert log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1], abs=1e-7)
+    with closing(ScalapackSolver(Ranks(WORLD))) as solver:
+        factor = solver.factor(entries(matrix, asked), size)
+        form = factor.inverse_form(entries(sides), count)
+    assert factor.log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1], abs=1e-7)
     np.testing.assert_allclose(form, sides.T @ np.linalg.solve(matrix, sides), atol=1e-8)
     if size == 1000:
         assert sum(asked) < 0.75 * size**2 / WORLD.size, "a rank computes only its share of one triangle"
@@ -42,17 +58,51 @@ def test_inverse_form(size, count):
 
 @pytest.mark.parametrize("spoilt", [-1e9, np.nan, np.inf])
 def test_a_bad_matrix_is_rejected_on_every_rank_and_the_next_one_works(spoilt):
-    good, sides = positive(101), entries(np.ones((101, 1)))
+    good = positive(101)
     bad = good.copy()
     bad[77, 77] = spoilt
-    with closing(ScalapackSolver(101, Ranks(WORLD))) as solver:
-        assert solver.inverse_form(entries(bad), sides, 1) is None
-        assert solver.inverse_form(entries(good), sides, 1)[0] == pytest.approx(np.linalg.slogdet(good)[1])
+    with closing(ScalapackSolver(Ranks(WORLD))) as solver:
+        assert solver.factor(entries(bad), 101) is None
+        assert solver.factor(entries(good), 101).log_determinant == pytest.approx(np.linalg.slogdet(good)[1])
+
+
+@pytest.mark.parametrize("kind", ["lapack", "scalapack"])
+def test_one_solver_solves_and_inverts_matrices_of_several_sizes(kind, monkeypatch):
+    monkeypatch.setattr(scalapack, "INVERSE_PANEL", 16)
+    with closing(LapackSolver() if kind == "lapack" else ScalapackSolver(Ranks(WORLD))) as solver:
+        for size in (37, 3, 37):
+            matrix = positive(size)
+            sides = np.random.default_rng(0).normal(size=(size, 5))
+            factor = solver.factor(entries(matrix), size)
+            np.testing.assert_allclose(factor.solve(sides), np.linalg.solve(matrix, sides), atol=1e-9)
+            np.testing.assert_allclose(factor.inverse(), np.triu(np.linalg.inv(matrix)), atol=1e-9)
+
+
+@pytest.mark.parametrize("count", [3, 8])
+def test_the_reduced_engine_gives_the_same_on_a_groups_solver(count, monkeypatch):
+    rng = np.random.default_rng(count)
+    pulsars = [random_pulsar(rng, f"P{index}") for index in range(count)]
+    clock = {"frequencies": 2, "correlation": "monopole", "log10_A": -14.0, "gamma": 3.0}
+    model = model_of(pulsars, {"gw": {"frequencies": 5}, "common": {"clock": clock}})
+    point = np.array([-13.5 if name.endswith("log10_A") else 4.0 for name in model.parameters.names])
+    alone = reduced_engine(model, pulsars)
+    expected = alone(point)
+    expected_dropout = Dropout(alone, keeps_power=True)(point)
+    assert np.isfinite(expected) and abs(expected_dropout).max() > 1e-3
+
+    monkeypatch.setattr(AmplitudePrecision, "upper_triangle", lambda self: pytest.fail("a rank made the whole matrix"))
+    compressed = [compress(model, index, pulsar) for index, pulsar in enumerate(pulsars)]
+    with closing(ScalapackSolver(Ranks(WORLD))) as solver:
+        together = ReducedLikelihood(model, compressed, solver)
+        assert together(point) == pytest.approx(expected, rel=0, abs=1e-8)
+        assert together.with_commons(model.commons).correlated.solver is solver
+        np.testing.assert_allclose(Dropout(together, keeps_power=True)(point), expected_dropout, rtol=0, atol=1e-8)
+        assert np.isnan(together(np.full(len(point), np.nan)))
 
 
 def test_slepc_gives_the_square_root():
     matrix, vector = 1e-14 * positive(53), np.arange(53.0)
-    with closing(ScalapackSolver(53, Ranks(WORLD))) as solver:
+    with closing(ScalapackSolver(Ranks(WORLD))) as solver:
         np.testing.assert_allclose(
             solver.root_times(entries(matrix), vector), linalg.sqrtm(matrix) @ vector, atol=1e-12
         )

@@ -6,7 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from hpcpta.analysis.capacity import require_bytes, require_room_for_reduced
+from hpcpta.analysis.assembly import PreparedArray, prepare_array
+from hpcpta.analysis.capacity import require_bytes
 from hpcpta.analysis.engines import Engines
 from hpcpta.analysis.plan import MAX_AUTO_DENSE_TOAS, plan_gibbs
 from hpcpta.analysis.problem import Problem, load_problem
@@ -22,13 +23,10 @@ from hpcpta.data.pulsar import Pulsar
 from hpcpta.data.size_limits import require_within
 from hpcpta.errors import InputError
 from hpcpta.inference.hypotheses import without_sampled_correlation
-from hpcpta.likelihood.dense.engine import DenseLikelihood
-from hpcpta.likelihood.protocol import Likelihood
-from hpcpta.likelihood.reduced.compression import Compressed, compress
 from hpcpta.likelihood.reduced.engine import obstacle
 from hpcpta.likelihood.reduced.noise_filter import NoiseFilter
 from hpcpta.likelihood.reduced.own_noise import OwnNoise
-from hpcpta.linalg.lapack import LapackSolver
+from hpcpta.likelihood.reduced.pulsar_likelihood import PulsarLikelihood
 from hpcpta.model.array import Model
 from hpcpta.model.correlations import CORRELATIONS, SampledCorrelation
 from hpcpta.parallel.ranks import Ranks
@@ -144,28 +142,22 @@ def _refuse_unfit(problem: Problem) -> None:
         raise InputError(f"{origin}: model: detect needs the reduced engine, but {hindrance}. {cure}")
 
 
-def _compress(problem: Problem, ranks: Ranks) -> tuple[Engines, Sequence[Compressed]]:
+def _compress(problem: Problem, ranks: Ranks) -> tuple[Engines, Sequence[PulsarLikelihood]]:
     """Once for all the chains, since the correlation has no part in it. The engines have no likelihood yet."""
     model, settings = problem.model, problem.run_file.settings.sampler
     plan = plan_gibbs(model, settings.method, "detect")
-    ranks.agree(lambda: require_room_for_reduced(model, problem.run_file.origin))
-    prepared = problem.each_pulsar(
-        lambda i, each: (each.digest(), compress(model, i, each, plan.sampler.is_collapsed)), ranks
-    )
-    of_data, pulsars = zip(*prepared, strict=True)
+    array = prepare_array(problem, plan, ranks)
     groups = min(ranks.size, settings.chains)
     index = ranks.rank if ranks.rank < groups else None
-    return Engines(plan, ranks, Ranks(), index, groups, None, None, [*of_data]), pulsars
+    return Engines(plan, ranks, Ranks(), index, groups, None, None, list(array.digests)), array.compressed
 
 
 def _bayesian(evidence: Evidence) -> Detection:
     problem, ranks, positions = evidence.problem, evidence.job.ranks, evidence.problem.model.positions
     pulsars: list[Pulsar] = problem.each_pulsar(lambda _, pulsar: pulsar, ranks) if _needs_dense(problem) else []
 
-    def dense(model: Model) -> Likelihood:
-        return DenseLikelihood(model, pulsars, LapackSolver(model.toa_count))
-
-    headline = evidence.hellings_downs(CORRELATIONS["hd"](positions), dense if pulsars else None)
+    dense = PreparedArray(pulsars=pulsars).dense if pulsars else None
+    headline = evidence.hellings_downs(CORRELATIONS["hd"](positions), dense)
     others = {f"{name}_over_uncorrelated": evidence.rival(name, CORRELATIONS[name](positions)) for name in RIVALS}
     absent = evidence.absent
     others["uncorrelated_over_none"] = absent | {"value": -absent["value"]}

@@ -12,8 +12,8 @@ import numpy as np
 from hpcpta.analysis.engines import Engines
 from hpcpta.analysis.problem import Problem
 from hpcpta.inference.hypotheses import FreeRung, PinnedRung, Rung, correlated, of_background
-from hpcpta.likelihood.reduced.compression import Compressed
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
+from hpcpta.likelihood.reduced.pulsar_likelihood import PulsarLikelihood
 from hpcpta.model.array import Model
 from hpcpta.quantities import Array, Matrix, Vector
 from hpcpta.runner.chains import open_chains
@@ -49,7 +49,7 @@ class Posteriors:
     job: Job
     problem: Problem
     engines: Engines
-    pulsars: Sequence[Compressed]
+    pulsars: Sequence[PulsarLikelihood]
     files: DetectionFiles
     tables: ResumableTables
     _rungs: dict[str, Any] = field(default_factory=dict)

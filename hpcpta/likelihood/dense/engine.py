@@ -49,16 +49,16 @@ class DenseLikelihood:
             residuals_s = self._residuals_less_delays(values)
             if not (np.isfinite(residuals_s).all() and self._parameters.prior.allows(point)):
                 return math.nan
-            solved = self._solver.inverse_form(self._covariance.at(values), timing_and_residuals, rank + 1)
-        if solved is None:
-            return math.nan
-        log_determinant, products = solved
+            factor = self._solver.factor(self._covariance.at(values), self._toa_count)
+            if factor is None:
+                return math.nan
+            products = factor.inverse_form(timing_and_residuals, rank + 1)
         eliminated = eliminate(products, rank)
         if eliminated is None:
             return math.nan
         timing_log_determinant, chi_squared = eliminated
         normalisation = (self._toa_count - rank) * LOG_TWO_PI
-        return -0.5 * (float(chi_squared[0, 0]) + log_determinant + timing_log_determinant + normalisation)
+        return -0.5 * (float(chi_squared[0, 0]) + factor.log_determinant + timing_log_determinant + normalisation)
 
     def _residuals_less_delays(self, values: Vector) -> Vector:
         """Return all pulsars' residuals end to end, less their delays and less a fit of their timing models."""

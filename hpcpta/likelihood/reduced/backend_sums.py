@@ -12,6 +12,7 @@ from scipy import sparse
 from hpcpta.data.epochs import epochs_of
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.likelihood.reduced.recent import cached
+from hpcpta.model.white import toa_variance
 from hpcpta.quantities import Matrix, Vector
 
 
@@ -86,7 +87,7 @@ class BackendSums:
     def _blocks_at(self, values: Vector) -> _Blocks:
         """Return this backend's ln det N and T' N^-1 T at these parameter values, with ECORR by Woodbury's identity.
 
-        N = scale (D + j U U'), for D = diag(factor sigma^2 + floor), j = ecorr^2 / scale and the epochs' indicators U.
+        N = scale (D + j U U'), for the TOAs' own variances scale D, j = ecorr^2 / scale and the epochs' indicators U.
         Without a tnequad, scale is efac^2 and D is free of it. With w = 1' D^-1 1 and s = T' D^-1 1 over an epoch,
         scale T' N^-1 T = T' D^-1 T - sum s s' j / (1 + j w), and ln det N = ln det(scale D) + sum ln(1 + j w).
         """
@@ -95,15 +96,13 @@ class BackendSums:
             100.0 ** values[self._indices[term]] if term in self._indices else 0.0
             for term in ("log10_t2equad", "log10_tnequad", "log10_ecorr")
         )
-        if tnequad:
-            scale = 1.0
-            factor = efac_squared
-            floor = efac_squared * t2equad + tnequad
-        else:
-            scale = efac_squared
-            factor = 1.0
-            floor = t2equad
-        sums = cached(self._sums, (factor, floor), lambda: self._summed(1 / (factor * self._squared_errors + floor)))
+        scale = 1.0 if tnequad else efac_squared
+        efac_within = efac_squared if tnequad else 1.0
+
+        def summed() -> _Sums:
+            return self._summed(1 / toa_variance(efac_within, self._squared_errors, t2equad, tnequad))
+
+        sums = cached(self._sums, (efac_within, t2equad, tnequad), summed)
 
         bins = np.diag(sums.bins)
         mixed = sums.mixed

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from hpcpta.likelihood.reduced.compression import Compressed, LinearDelay
+from hpcpta.likelihood.reduced.compression import LinearDelay
 from hpcpta.likelihood.reduced.kept_toas import KeptToas
 from hpcpta.likelihood.reduced.leaf_tree import Tree
 from hpcpta.likelihood.reduced.normal_equations import NormalEquations
+from hpcpta.likelihood.reduced.pulsar_likelihood import PulsarLikelihood
 from hpcpta.likelihood.reduced.unbatched import UnbatchedPulsar, factor_of
 from hpcpta.linalg.batched import FLOOR
 from hpcpta.linalg.panels import eliminate_some, workspace_for
@@ -66,7 +67,7 @@ class CollapsedPulsar:
 
     def __init__(self, pulsar: UnbatchedPulsar, red_noise: Process | None) -> None:
         layout = pulsar.layout
-        self.form: Compressed = pulsar.compressed
+        self.form: PulsarLikelihood = pulsar.compressed
         self.linear_index: int | None = None
         basis_size = 2 * layout.mode_count
         self._residual_column = basis_size
@@ -120,7 +121,7 @@ class CollapsedPulsar:
         The other methods then work on that matrix. Returns False if the white noise is not positive.
         """
         stage = self.form.stage(values) if isinstance(self.form, KeptToas) else None
-        equations = stage.equations if stage else self.form.at(values)
+        equations = stage.equations if stage else self.form.products(values)
         if equations is None:
             return False
         size = self.size
@@ -134,7 +135,7 @@ class CollapsedPulsar:
             for leaf in self._leaves:
                 self._detectable_variances[leaf] = _detectable_variances(equations.matrix, leaf)
         if stage and isinstance(self.form, KeptToas) and delays is not None:
-            products, square = self.form.products(stage, delays)
+            products, square = self.form.delay_products(stage, delays)
             self._matrix[:size, size:end] = products
             self._matrix[size:end, :size] = products.T
             self._matrix[size:end, size:end] = square
@@ -221,7 +222,7 @@ class CollapsedPulsar:
             weights[self._residual_column - 1] = -values[self.linear_index]
         side = matrix @ weights
         if self.form.delays.count:
-            side -= self.form.products(stage, self.form.delays.at(values)[:, None])[0][:, 0]
+            side -= self.form.delay_products(stage, self.form.delays.at(values)[:, None])[0][:, 0]
 
         variances = self.variances(values, shared).sum(axis=0)
         columns = np.flatnonzero(variances)

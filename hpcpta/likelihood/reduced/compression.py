@@ -12,6 +12,7 @@ from hpcpta.likelihood.reduced.high_frequencies import HighFrequencies, high_fre
 from hpcpta.likelihood.reduced.kept_toas import KeptToas
 from hpcpta.likelihood.reduced.layout import Layout
 from hpcpta.likelihood.reduced.normal_equations import NormalEquations, normal_equations
+from hpcpta.likelihood.reduced.pulsar_likelihood import PulsarLikelihood
 from hpcpta.linalg.lapack import inverse_form
 from hpcpta.model.array import Model, PulsarModel
 from hpcpta.model.delays import Delay, Delays
@@ -30,7 +31,12 @@ class FixedWhite:
     equations: NormalEquations
     efac_index: int | None
 
-    def at(self, values: Vector) -> NormalEquations | None:
+    @property
+    def depends_on(self) -> frozenset[int]:
+        """The parameter index of the pulsar's one sampled EFAC, if it has one. Nothing else changes its equations."""
+        return frozenset(() if self.efac_index is None else [self.efac_index])
+
+    def products(self, values: Vector) -> NormalEquations | None:
         """Return the pulsar's stored normal equations, scaled by its EFAC in `values` if that is sampled."""
         return self.equations if self.efac_index is None else self.equations.scaled(values[self.efac_index])
 
@@ -39,13 +45,14 @@ class SampledWhite:
     """A pulsar whose white noise is sampled by backend. It keeps its TOAs, and sums a backend's anew at each change."""
 
     def __init__(self, indices: WhiteIndices, pulsar: Pulsar, timing: TimingBasis, columns: Matrix) -> None:
+        self.depends_on = frozenset(index for terms in indices.values() for index in terms.values())
         dense = np.hstack([timing.broad, columns])
         self._backends = [BackendSums(terms, pulsar, name, timing.bins, dense) for name, terms in indices.items()]
         self._timing_rank = timing.rank
         self._toa_count = len(columns)
         self._size = timing.rank + columns.shape[1]
 
-    def at(self, values: Vector) -> NormalEquations | None:
+    def products(self, values: Vector) -> NormalEquations | None:
         """Return the pulsar's normal equations, summed over its backends, or None if white noise is not positive."""
         products = np.zeros((self._size, self._size))
         log_determinant = sum(backend.add_to(products, values) for backend in self._backends)
@@ -59,13 +66,23 @@ class TimeDomain:
 
     def __init__(
         self,
-        covariance: PulsarCovariance,
+        model: PulsarModel,
+        pulsar: Pulsar,
         timing: TimingBasis,
         columns: Matrix,
         delays: Delays,
         high: HighFrequencies | None = None,
     ) -> None:
-        self._covariance = covariance
+        idx_indices = [process.basis.idx_parameter for process in model.processes]
+        self.depends_on = frozenset(
+            [
+                *model.white_indices,
+                *(int(index) for process in model.processes for index in process.indices),
+                *(index for index in idx_indices if index is not None),
+                *delays.indices.tolist(),
+            ]
+        )
+        self._covariance = PulsarCovariance(model, pulsar)
         self._timing_rank = timing.rank
         self._delays = delays
         self._high_frequency_covariance = None
@@ -73,7 +90,7 @@ class TimeDomain:
             self._high_frequency_covariance = high.root @ high.root.T + high.white_variance * np.eye(len(columns))
         self._columns = np.hstack([timing.columns(), columns])
 
-    def at(self, values: Vector) -> NormalEquations | None:
+    def products(self, values: Vector) -> NormalEquations | None:
         """Return the pulsar's normal equations under all its own noise, or None if its covariance is not positive."""
         toas = np.arange(len(self._columns))
         columns = self._columns.copy()
@@ -95,21 +112,23 @@ class LinearDelay:
     That needs no TOAs: the delay at a value of 1 is one more column of `wider`, just before the residuals.
     """
 
-    wider: FixedWhite | SampledWhite | TimeDomain | KeptToas
+    wider: PulsarLikelihood
     parameter_index: int
 
-    def at(self, values: Vector) -> NormalEquations | None:
+    @property
+    def depends_on(self) -> frozenset[int]:
+        """The parameter indices that the pulsar's equations depend on, the linear delay's among them."""
+        return self.wider.depends_on | {self.parameter_index}
+
+    def products(self, values: Vector) -> NormalEquations | None:
         """Return the normal equations of the residuals less the linear delay, or None if the noise is not positive."""
-        equations = self.wider.at(values)
+        equations = self.wider.products(values)
         if equations is None:
             return None
         size = values[self.parameter_index]
         products = np.append(equations.matrix[-2, :-1], equations.residual_row[-2])
         row = equations.less_delay(size * products, size**2 * products[-2]).residual_row
         return replace(equations, delayed_row=np.delete(row, -2))
-
-
-Compressed = FixedWhite | SampledWhite | TimeDomain | KeptToas | LinearDelay
 
 
 def _without_timing_model(
@@ -140,7 +159,7 @@ def layout_of(model: Model, index: int) -> Layout:
     return Layout(model.commons, () if in_time_domain(pulsar) else pulsar.processes)
 
 
-def compress(model: Model, index: int, pulsar: Pulsar, keep_white_toas: bool = False) -> Compressed:
+def compress(model: Model, index: int, pulsar: Pulsar, keep_white_toas: bool = False) -> PulsarLikelihood:
     """Return pulsar number `index` in the cheapest form that its free parameters allow, for the reduced engine.
 
     Delays that are fixed come off the residuals here. With `keep_white_toas`, a pulsar that has white noise to sample
@@ -153,8 +172,8 @@ def compress(model: Model, index: int, pulsar: Pulsar, keep_white_toas: bool = F
 
     sampled_delays = free_delays(model, index)
     fixed_delays = Delays([delay for delay in pulsar_model.delays if delay not in sampled_delays], pulsar)
-    nonlinear_delays = Delays([delay for delay in sampled_delays if not delay.is_linear], pulsar)
-    linear_delays = [delay for delay in sampled_delays if delay.is_linear]
+    linear_delays = [delay for delay in sampled_delays if delay.is_linear][:1]  # there is one column for such a delay
+    other_delays = Delays([delay for delay in sampled_delays if delay not in linear_delays], pulsar)
     delay_columns = [Delays([delay], pulsar).at(unit_values) for delay in linear_delays]
     residuals_s = pulsar.residuals_s - fixed_delays.at(unit_values)
     columns = timing.remove_from(np.column_stack([layout.basis(pulsar), *delay_columns, residuals_s]))
@@ -162,12 +181,12 @@ def compress(model: Model, index: int, pulsar: Pulsar, keep_white_toas: bool = F
     sampled_white = free_white(model, index)
     white_needs_toas = bool(sampled_white) and (keep_white_toas or bool(pulsar_model.ecorrs))
     has_high_frequencies = model.high_frequency_values is not None
-    form: FixedWhite | SampledWhite | TimeDomain | KeptToas
+    form: PulsarLikelihood
     if in_time_domain(pulsar_model):
         high = high_frequencies(model, index, pulsar, ()) if has_high_frequencies else None
-        form = TimeDomain(PulsarCovariance(pulsar_model, pulsar), timing, columns, nonlinear_delays, high)
-    elif len(nonlinear_delays.indices) or has_sampled_index(pulsar_model) or white_needs_toas:
-        form = KeptToas(pulsar_model, pulsar, layout, timing, columns, nonlinear_delays)
+        form = TimeDomain(pulsar_model, pulsar, timing, columns, other_delays, high)
+    elif len(other_delays.indices) or has_sampled_index(pulsar_model) or white_needs_toas:
+        form = KeptToas(pulsar_model, pulsar, layout, timing, columns, other_delays)
     elif keeps_toas(model, index):
         form = SampledWhite(pulsar_model.white, pulsar, timing, columns)
     else:
@@ -222,7 +241,7 @@ def free_white(model: Model, index: int) -> set[int]:
 
 
 def free_delays(model: Model, index: int) -> list[Delay]:
-    """Return the delays of pulsar number `index` that have a sampled parameter."""
+    """Return the delays of pulsar number `index` that have a sampled parameter, be it its own or shared."""
     return [delay for delay in model.pulsars[index].delays if any(map(model.parameters.is_free, delay.indices))]
 
 

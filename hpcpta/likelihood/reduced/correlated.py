@@ -17,19 +17,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from hpcpta.likelihood.reduced.amplitude_precision import AmplitudePrecision
 from hpcpta.likelihood.reduced.batch import PulsarGaussians
 from hpcpta.likelihood.reduced.conjugate_gradients import conjugate_gradients
 from hpcpta.likelihood.reduced.layout import Layout
 from hpcpta.linalg import batched
 from hpcpta.linalg.batched import FLOOR
 from hpcpta.linalg.compiled import compiled
-from hpcpta.linalg.lapack import inverse_form
+from hpcpta.linalg.lapack import LapackSolver
+from hpcpta.linalg.solver import Solver
 from hpcpta.model.correlations import SampledCorrelation
 from hpcpta.model.process import CommonProcess
 from hpcpta.quantities import Array, Indices, Matrix, Vector
 
 MAX_DIRECT_UNKNOWNS = 100  # up to this many amplitudes a draw factorises A, and beyond it uses conjugate gradients
-FEW_SKY_MODES = 6  # up to which the whole of A is quicker to make than its triangle
 OVERRELAXATION = 0.65  # minus the correlation of one draw of the amplitudes with the next, about their mean
 NEARLY_SINGULAR = 0.02  # an ORF counts as singular if l0 is below this share of its largest entry
 ZERO_EIGENVALUE = 1e-10  # an l0 below this is rounding, and is taken as zero
@@ -58,6 +59,9 @@ class Conditional(NamedTuple):
 class CorrelatedCoefficients:
     """Conditions on, draws, or integrates out the correlated coefficients of all the common processes.
 
+    `marginal` and `posterior` factorise the amplitudes' precision with the `solver`, which is LAPACK unless another is
+    given. With a rank group's solver, those two are collective. The other methods always work on one rank.
+
     Attributes:
         shape: Of the amplitudes z: (shared columns, sky modes). An uncorrelated process has no sky mode.
         sky_modes: U' of all the processes, one after another, as (sky modes, lanes).
@@ -66,8 +70,11 @@ class CorrelatedCoefficients:
         is_singular: By process, whether nearly all its power is in the sky modes, as a monopole's is.
     """
 
-    def __init__(self, commons: Sequence[CommonProcess], lane_of: Indices, lanes: int) -> None:
+    def __init__(
+        self, commons: Sequence[CommonProcess], lane_of: Indices, lanes: int, solver: Solver | None = None
+    ) -> None:
         layout = Layout(commons)
+        self.solver = solver or LapackSolver()
         self._processes = [(common.process, layout.modes_of(common.process)) for common in commons]
         self._mode_count = layout.shared_mode_count
         self._lane_of = lane_of
@@ -139,9 +146,12 @@ class CorrelatedCoefficients:
             return float((gaussians.constant + integrals).sum()) + variances.correction
         constant = self._integrate_uncorrelated(gaussians, variances) + variances.correction
         scales = self._scales(variances)
-        side = scales * (self._linear @ self.sky_modes.T)
-        solved = inverse_form(self._precision(scales), side.reshape(-1, 1))
-        return math.nan if solved is None else constant + (float(solved[1][0, 0]) - solved[0]) / 2
+        factor = self._precision(scales).factor(self.solver)
+        if factor is None:
+            return math.nan
+        side = (scales * (self._linear @ self.sky_modes.T)).reshape(-1, 1)
+        explained = factor.inverse_form(lambda rows, columns: side[rows][:, columns], 1)
+        return constant + (float(explained[0, 0]) - factor.log_determinant) / 2
 
     def draw(
         self,
@@ -199,9 +209,9 @@ class CorrelatedCoefficients:
         scales = self._scales(variances)
         columns, mode_count = self.shape
         pulsar_count = len(self._lane_of)
-        factor, failed = linalg.lapack.dpotrf(self._precision(scales).T, lower=True, overwrite_a=True)
-        inverse = linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0].T
-        inverse = inverse * (np.nan if failed else scales.ravel())
+        factor = self._precision(scales).factor(self.solver)
+        inverse = np.full((scales.size, scales.size), np.nan) if factor is None else factor.inverse()
+        inverse *= scales.ravel()
         inverse *= scales.reshape(-1, 1)
         inverse += np.triu(inverse, 1).T
         modes = choices[:, :, None] * self.sky_modes[:, self._lane_of]
@@ -234,7 +244,8 @@ class CorrelatedCoefficients:
             solution = conjugate_gradients(self._pulsar_precisions, self.sky_modes, scales, side, *preconditioner)
             if np.isfinite(solution).all():
                 return solution
-        _, solution, failed = linalg.lapack.dposv(self._precision(scales).T, side.ravel(), lower=True)
+        precision = self._precision(scales).upper_triangle()
+        _, solution, failed = linalg.lapack.dposv(precision.T, side.ravel(), lower=True)
         return np.full(self.shape, np.nan) if failed else solution.reshape(self.shape)
 
     def _preconditioner(self, scales: Matrix) -> tuple[Indices, Array, Matrix]:
@@ -269,25 +280,10 @@ class CorrelatedCoefficients:
         )
         return float((gaussians.constant + constants).sum())
 
-    def _precision(self, scales: Matrix) -> Matrix:
-        """Return the upper triangle of the amplitudes' precision A = I + scales U' Z U scales.
-
-        Amplitude (column k, sky mode m) has row k x sky modes + m.
-        """
+    def _precision(self, scales: Matrix) -> AmplitudePrecision:
+        """Return the amplitudes' precision A = I + scales U' Z U scales, for the pulsars' Z that were last stored."""
         pulsar_precisions = batched.unstacked(self._pulsar_precisions, self._lane_of)
-        modes = self.sky_modes[:, self._lane_of]
-        columns, count = self.shape
-        if count <= FEW_SKY_MODES:
-            mode_pairs = modes.T[:, :, None] * modes.T[:, None, :]
-            unscaled = np.tensordot(pulsar_precisions, mode_pairs, (0, 0)).transpose(0, 2, 1, 3)
-            return unscaled.reshape(scales.size, -1) * np.outer(scales, scales) + np.eye(scales.size)
-        precision = np.zeros((columns * count, columns * count))
-        scaled = modes.T[:, None, :] * scales
-        for k in range(columns):
-            right = (pulsar_precisions[:, k, k:, None] * scaled[:, k:]).reshape(len(scaled), -1)
-            np.matmul(scaled[:, k].T, right, out=precision[k * count : (k + 1) * count, k * count :])
-        precision.flat[:: len(precision) + 1] += 1
-        return precision
+        return AmplitudePrecision(pulsar_precisions, self.sky_modes[:, self._lane_of], scales)
 
 
 def _split_orf(orf: Matrix) -> tuple[Vector, Matrix]:

@@ -8,9 +8,10 @@ from typing import Self
 
 import numpy as np
 
-from hpcpta.likelihood.reduced.compression import Compressed
 from hpcpta.likelihood.reduced.correlated import CorrelatedCoefficients
 from hpcpta.likelihood.reduced.own_noise import OwnNoise
+from hpcpta.likelihood.reduced.pulsar_likelihood import PulsarLikelihood
+from hpcpta.linalg.solver import Solver
 from hpcpta.model.array import Model
 from hpcpta.model.process import CommonProcess
 from hpcpta.quantities import Vector
@@ -23,13 +24,16 @@ class ReducedLikelihood:
     """The likelihood in two stages: each pulsar's `own_noise` is integrated out, and then the `correlated` part.
 
     It is exact for harmonic spectra. A continuous one is taken to the end of its quadrature, plus any correction.
+
+    The `solver` factorises the correlated coefficients' matrix, and is LAPACK by default. With a rank group's, every
+    rank of the group builds this engine, and all call it together.
     """
 
-    def __init__(self, model: Model, pulsars: Sequence[Compressed]) -> None:
+    def __init__(self, model: Model, pulsars: Sequence[PulsarLikelihood], solver: Solver | None = None) -> None:
         self.model = model
         self.parameters = model.parameters
         self.own_noise = OwnNoise(model, pulsars)
-        self.correlated = CorrelatedCoefficients(model.commons, self.own_noise.lane_of, self.own_noise.lanes)
+        self.correlated = CorrelatedCoefficients(model.commons, self.own_noise.lane_of, self.own_noise.lanes, solver)
         self._gaussians = self.own_noise.empty_gaussians()
 
     def __call__(self, point: Vector) -> float:
@@ -45,7 +49,9 @@ class ReducedLikelihood:
         """Return an engine on the same pulsars, for common processes that differ only in correlation or correction."""
         other = copy.copy(self)
         other.model = replace(self.model, commons=commons)
-        other.correlated = CorrelatedCoefficients(commons, self.own_noise.lane_of, self.own_noise.lanes)
+        other.correlated = CorrelatedCoefficients(
+            commons, self.own_noise.lane_of, self.own_noise.lanes, self.correlated.solver
+        )
         return other
 
     def by_pulsar(self, point: Vector) -> Vector:

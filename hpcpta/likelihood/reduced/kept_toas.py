@@ -65,6 +65,11 @@ class KeptToas:
         self._by_index: dict[Hashable, Stage] = {}
         self._by_delays: dict[Hashable, tuple[Matrix, Matrix]] = {}
 
+    @property
+    def depends_on(self) -> frozenset[int]:
+        """The parameter indices of the pulsar's white noise, sampled chromatic indices and sampled delays."""
+        return frozenset([*self._white_indices, *self._idx_indices, *self.delays.indices.tolist()])
+
     def with_ecorr_columns(self, indices: Collection[int]) -> tuple["KeptToas", Indices]:
         """Return a copy in which these ECORRs are not white noise but basis columns, one an epoch, after the residuals.
 
@@ -78,15 +83,17 @@ class KeptToas:
         other._by_delays = {}
         return other, ecorr_of_epoch
 
-    def at(self, values: Vector) -> NormalEquations | None:
+    def products(self, values: Vector) -> NormalEquations | None:
         """Return the normal equations of the residuals less their delays, or None if white noise is not positive."""
         stage = self.stage(values)
         if stage is None:
             return None
         if not self.delays.count:
             return stage.equations
-        key = tuple(values[[*self._white_indices, *self._idx_indices, *self.delays.indices]])
-        products, square = cached(self._by_delays, key, lambda: self.products(stage, self.delays.at(values)[:, None]))
+        key = tuple(values[sorted(self.depends_on)])
+        products, square = cached(
+            self._by_delays, key, lambda: self.delay_products(stage, self.delays.at(values)[:, None])
+        )
         return stage.equations.less_delay(products[:, 0], square[0, 0])
 
     def stage(self, values: Vector) -> Stage | None:
@@ -101,7 +108,7 @@ class KeptToas:
         """Drop the cached products of white noise that a chain is leaving, lest they crowd out other chains'."""
         self._by_white.pop(tuple(values[self._white_indices]), None)
 
-    def products(self, stage: Stage, delays: Matrix) -> tuple[Matrix, Matrix]:
+    def delay_products(self, stage: Stage, delays: Matrix) -> tuple[Matrix, Matrix]:
         """Return B'PY and Y'PY, by which the normal equations would grow with the further columns Y = `delays`.
 
         Y is (TOAs, k), B the pulsar's columns, and P the stage's inverse white noise without the timing model.

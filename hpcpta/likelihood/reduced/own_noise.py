@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from hpcpta.likelihood.reduced.batch import Batch, PriorVariances, PulsarGaussians
-from hpcpta.likelihood.reduced.compression import Compressed, FixedWhite, free_white, has_fixed_equations, layout_of
+from hpcpta.likelihood.reduced.compression import FixedWhite, free_white, has_fixed_equations, layout_of
 from hpcpta.likelihood.reduced.layout import Layout
+from hpcpta.likelihood.reduced.pulsar_likelihood import PulsarLikelihood
 from hpcpta.likelihood.reduced.unbatched import UnbatchedPulsar
 from hpcpta.linalg import batched
 from hpcpta.linalg.lanes import LANES
 from hpcpta.model.array import Model
-from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import Mask, Vector
 
 # Beyond this many columns a group of lanes overflows the cache, and LAPACK on each pulsar is as fast.
@@ -32,6 +32,10 @@ class PulsarRequest:
     costs: list[float] | None = None  # of each, in any unit. By default they are those of one evaluation
 
 
+# Does a request's work, wherever it likes, and returns each pulsar's result in order.
+Executor = Callable[[PulsarRequest], list[Any]]
+
+
 class OwnNoise:
     """The first stage of the reduced engine. Pulsars that are alike go through the batched Cholesky, the rest singly.
 
@@ -42,7 +46,7 @@ class OwnNoise:
         is_unbatched: By pulsar, whether it is in no batch.
     """
 
-    def __init__(self, model: Model, pulsars: Sequence[Compressed]) -> None:
+    def __init__(self, model: Model, pulsars: Sequence[PulsarLikelihood]) -> None:
         self._model = model
         self._pulsars = pulsars
         self.columns = 2 * Layout(model.commons).shared_mode_count
@@ -61,7 +65,7 @@ class OwnNoise:
         self.is_unbatched = np.isin(np.arange(len(pulsars)), unbatched)
         self._unbatched_by_lane = {int(self.lane_of[index]): index for index in unbatched}
         self._built: dict[int, UnbatchedPulsar] = {}
-        self._group = Ranks()
+        self._executor: Executor | None = None
 
     def unbatched(self, index: int) -> UnbatchedPulsar:
         """Return pulsar number `index` as one that is evaluated by itself, even if it is also in a batch."""
@@ -95,25 +99,20 @@ class OwnNoise:
             out.variances[:, lane] = gaussian.variances
 
     @contextmanager
-    def shared_by(self, group: Ranks) -> Iterator[None]:
-        """Within this context, the group's root broadcasts its work on single pulsars, for the others to `serve`."""
-        self._group = group
+    def delegating_to(self, executor: Executor) -> Iterator[None]:
+        """Within this context, hand all work on single pulsars to `executor`, which may spread it over ranks."""
+        self._executor = executor
         try:
             yield
         finally:
-            self._group = Ranks()
+            self._executor = None
 
     def share(self, request: PulsarRequest) -> list[Any]:
-        """Do the request's work on each of its pulsars, with the help of any rank group, and return the results."""
-        return self.serve(self._group.broadcast(request))
-
-    def serve(self, request: PulsarRequest) -> list[Any]:
-        """Do this rank's share of a request that every rank of the group has, and return all the pulsars' results."""
-        pulsars = [self.unbatched(index) for index in request.pulsars]
+        """Return the result of the request's work on each of its pulsars: done here, or by any executor that is set."""
+        if self._executor:
+            return self._executor(request)
         with np.errstate(all="ignore"):
-            if self._group.size == 1:
-                return [request.work(pulsar) for pulsar in pulsars]
-            return self._group.collect(request.work, pulsars, request.costs or [pulsar.cost for pulsar in pulsars])
+            return [request.work(self.unbatched(index)) for index in request.pulsars]
 
 
 def unbatched_pulsars(model: Model) -> list[int]:
@@ -154,7 +153,7 @@ def _batch_key(model: Model, index: int) -> Hashable:
     return (not free_white(model, index), *processes)
 
 
-def _build_batch(model: Model, members: list[int], pulsars: Sequence[Compressed], first_lane: int) -> Batch:
+def _build_batch(model: Model, members: list[int], pulsars: Sequence[PulsarLikelihood], first_lane: int) -> Batch:
     """Load the normal equations of the like pulsars `members` into a new batch, which begins at `first_lane`."""
     layout = layout_of(model, members[0])
     padded = members + members[:1] * (-len(members) % LANES)  # spare lanes have the first member's noise

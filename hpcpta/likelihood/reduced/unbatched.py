@@ -8,8 +8,9 @@ from scipy.linalg import blas, lapack
 
 from hpcpta.likelihood.protocol import eliminate
 from hpcpta.likelihood.reduced.batch import PriorVariances
-from hpcpta.likelihood.reduced.compression import Compressed, in_time_domain, keeps_toas, layout_of
+from hpcpta.likelihood.reduced.compression import in_time_domain, keeps_toas, layout_of
 from hpcpta.likelihood.reduced.normal_equations import NormalEquations
+from hpcpta.likelihood.reduced.pulsar_likelihood import PulsarLikelihood
 from hpcpta.likelihood.reduced.recent import cached
 from hpcpta.linalg.batched import FLOOR
 from hpcpta.model.array import Model
@@ -41,10 +42,11 @@ class UnbatchedPulsar:
 
     Attributes:
         processes: Those of its own that have columns in its basis. In the time domain there are none.
+        depends_on: The indices, in the full vector, of all the values that `at` reads.
         cost: About how many floating-point operations one evaluation takes.
     """
 
-    def __init__(self, model: Model, index: int, compressed: Compressed) -> None:
+    def __init__(self, model: Model, index: int, compressed: PulsarLikelihood) -> None:
         pulsar = model.pulsars[index]
         self.model = model
         self.index = index
@@ -60,12 +62,10 @@ class UnbatchedPulsar:
         summed_toas = toa_count if keeps_toas(model, index) else 0
         self.cost = OVERHEAD_OPERATIONS + rows**2 * (rows / 3 + summed_toas)
 
-        delay_indices = {i for delay in pulsar.delays for i in delay.indices}
-        self._noise_indices = [
-            i
-            for i, parameter in enumerate(model.parameters.all)
-            if parameter.pulsar == index and i not in delay_indices
-        ]
+        spectrum_indices = {int(i) for process in self.processes for i in process.indices}
+        self.depends_on = compressed.depends_on | spectrum_indices
+        delay_indices = {int(i) for delay in pulsar.delays for i in delay.indices}
+        self._noise_indices = sorted(self.depends_on - delay_indices)
         self._eliminations: dict[Hashable, _Elimination | None] = {}
 
     def at(self, values: Vector) -> PulsarGaussian | None:
@@ -76,7 +76,7 @@ class UnbatchedPulsar:
         positive.
         """
         variances = self._variances.at(values)[:, 0]
-        equations = self.compressed.at(values)
+        equations = self.compressed.products(values)
         if equations is None:
             return None
         own_variances = variances[: self._own_columns] + FLOOR

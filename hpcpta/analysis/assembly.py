@@ -60,6 +60,7 @@ def prepare_array(problem: Problem, plan: Plan, ranks: Ranks, group_size: int = 
     require_room_for_plan(problem, plan, ranks, group_size)
 
     def prepare(index: int, pulsar: Pulsar) -> tuple[str, PulsarLikelihood | None, Pulsar | None]:
+        """Return a pulsar's digest, its form for the reduced engine, and itself for the dense one, as needed."""
         compressed = compress_for_plan(problem.model, plan, index, pulsar)
         return pulsar.digest(), compressed, pulsar if plan.engine == "dense" else None
 

@@ -18,7 +18,7 @@ class Clipping:
     """The outliers that one pulsar loses: their indices, the metadata of the TOAs left, and a note that lists them."""
 
     dropped: Indices
-    outline: PulsarMetadata
+    metadata: PulsarMetadata
     findings: list[Finding]
 
     def applied_to(self, pulsar: Pulsar) -> Pulsar:

@@ -44,7 +44,7 @@ class Dataset:
     dictionary: NoiseDictionary | None
     pars: dict[Path, str]  # the pulsar of each par file
     sources: dict[str, Source] = field(default_factory=dict)  # of every pulsar found, chosen or not
-    outlines: list[PulsarMetadata] = field(default_factory=list)  # the metadata of those chosen, sorted by name
+    metadata: list[PulsarMetadata] = field(default_factory=list)  # of those chosen, sorted by name
     findings: list[Finding] = field(default_factory=list)
     _last_read: tuple[Source | None, dict[str, Pulsar]] = (None, {})  # a cache, since a table holds many pulsars
 
@@ -125,7 +125,7 @@ def open_dataset(run_file: RunFile, data: DataSettings, ranks: Ranks, with_detai
     chosen_last = sorted(pulsars, key=lambda pulsar: pulsar[2] is not None)
     dataset.sources = {name: source for name, source, _ in chosen_last}
     chosen = (metadata for _, _, metadata in pulsars if metadata)
-    dataset.outlines = sorted(chosen, key=lambda metadata: metadata.name)
+    dataset.metadata = sorted(chosen, key=lambda metadata: metadata.name)
     ranks.agree(lambda: _validate_dataset(dataset, run_file.origin))
     dataset.findings = _dataset_findings(dataset)
     return dataset
@@ -140,6 +140,7 @@ def _find_sources(run_file: RunFile, data: DataSettings, with_details: bool) -> 
     """Return the files and objects that a [data] table names, and a Dataset that can read them but is still empty."""
 
     def find(patterns: Iterable[str], key: str) -> list[Path]:
+        """Return the files that match the patterns of this key of [data], relative to the run file's folder."""
         return find_files(patterns, run_file.folder, run_file.origin, key)
 
     dictionary = None
@@ -187,7 +188,7 @@ def _validate_pars(dataset: Dataset, origin: str) -> None:
 def _validate_dataset(dataset: Dataset, origin: str) -> None:
     """Raise InputError if the chosen pulsars are repeated, too many or none, or do not fit the noise dictionary."""
     data = dataset.data
-    chosen = dataset.outlines
+    chosen = dataset.metadata
     dictionary = dataset.dictionary
     refuse_repeats([(metadata.name, metadata.source, metadata.position) for metadata in chosen])
     require_within("pulsars", len(chosen), f"{origin}: data.files", "Check the column of names.")
@@ -203,7 +204,7 @@ def _validate_dataset(dataset: Dataset, origin: str) -> None:
 
 def _dataset_findings(dataset: Dataset) -> list[Finding]:
     """Return the warnings and refusals about the chosen pulsars' files, noise dictionaries and timing settings."""
-    chosen = dataset.outlines
+    chosen = dataset.metadata
     dictionary = dataset.dictionary
     findings = [finding.about(metadata.name) for metadata in chosen for finding in metadata.findings]
     kept = {metadata.name for metadata in chosen}

@@ -29,7 +29,7 @@ R = TypeVar("R")
 
 @dataclass(frozen=True)
 class Engines:
-    """One rank's part. The ranks form groups of `plan.group_size`, and each group's root leads it."""
+    """One rank's likelihood engines, and its place among the groups of ranks. Each group's root is its leader."""
 
     plan: Plan
     ranks: Ranks
@@ -42,7 +42,10 @@ class Engines:
     pools: bool = False  # whether Gibbs chains pool their burn-in, which makes each depend on the count of them
 
     def lead(self, work: Callable[[], T]) -> T | None:
-        """The leader does the work. The other ranks of its group join in each dense matrix and lone pulsar."""
+        """Call `work` on the group's leader and return its result, while the other ranks serve it and return None.
+
+        They join in each dense likelihood, and in the work on unbatched pulsars. Collective within the group.
+        """
         if self.group_index is None:
             return None
         with ExitStack() as stack:
@@ -60,14 +63,14 @@ class Engines:
             return result
 
     def share(self, work: Callable[[T], R], items: Sequence[T]) -> list[R]:
-        """The groups' leaders take the items in turn. Every rank gets all the results."""
-        mine = range(self.group_index or 0, len(items), self.groups)
-        done = self.ranks.agree(lambda: self.lead(lambda: {index: work(items[index]) for index in mine}))
-        merged = {index: result for part in self.ranks.allgather(done or {}) for index, result in part.items()}
+        """Call `work` on each item, with the groups' leaders taking turns, and return all the results on every rank."""
+        indices = range(self.group_index or 0, len(items), self.groups)
+        done = self.ranks.agree(lambda: self.lead(lambda: {index: work(items[index]) for index in indices}))
+        merged = {index: result for results in self.ranks.allgather(done or {}) for index, result in results.items()}
         return [merged[index] for index in range(len(items))]
 
     def likelihood(self, point: Vector) -> float:
-        """For the leader, within `lead`."""
+        """Return ln L at a vector of free parameters, by the plan's engine. Only a leader calls it, within `lead`."""
         if self.dense:
             return self.dense(self.group.broadcast(point))
         assert self.reduced
@@ -97,6 +100,7 @@ class Engines:
             return self.group.collect(request.work, pulsars, request.costs or [pulsar.cost for pulsar in pulsars])
 
     def _follow(self) -> None:
+        """Serve the group's leader, by joining in each dense likelihood or pulsar's work that it sends, until None."""
         while (request := self.group.broadcast(None)) is not None:
             if isinstance(request, PulsarRequest):
                 self._work_on_pulsars(request)
@@ -122,6 +126,7 @@ def engines_for(problem: Problem, plan: Plan, ranks: Ranks, most_groups: int) ->
     with ranks.split(ranks.rank // group_size) as group, ExitStack() as stack:
 
         def build_dense() -> DenseLikelihood | None:
+            """Return this rank's part of its group's dense engine, or None if it is idle or the plan has none."""
             if plan.engine != "dense" or group_index is None:
                 return None
             return array.dense(model, stack.enter_context(closing(solver_for(group))))

@@ -42,6 +42,8 @@ class PulsarRow:
 
 @dataclass(frozen=True)
 class Overview:
+    """What `check` found: the size of the data, the priors, the planned engine and sampler, and the estimated cost."""
+
     pulsars: list[str]
     toas: int
     years: float
@@ -61,21 +63,26 @@ class Overview:
 
 
 def overview(run_file: Source, ranks: Ranks) -> Overview:
-    given = ranks.on_root(lambda: read_run_file(run_file))
-    problem = load_problem(given, ranks, given.settings.sampler.ranks_per_chain)
-    model, plan = problem.model, ranks.agree(lambda: plan_run(problem))
+    """Load and validate a run file and its data, and return what the run would be and would cost. Collective."""
+    validated_file = ranks.on_root(lambda: read_run_file(run_file))
+    problem = load_problem(validated_file, ranks, validated_file.settings.sampler.ranks_per_chain)
+    model = problem.model
+    plan = ranks.agree(lambda: plan_run(problem))
     require_room_for_plan(problem, plan, ranks, plan.group_size)
-    ranks.on_root(lambda: require_room_for_chains(given, model, plan.sampler))
+    ranks.on_root(lambda: require_room_for_chains(validated_file, model, plan.sampler))
 
     def prepare(index: int, pulsar: Pulsar) -> tuple[PulsarLikelihood | int, PulsarRow, list[list[str]]]:
-        ready = compress_for_plan(model, plan, index, pulsar)
-        own = model.pulsars[index]
-        parts = [_part(model, own, part) for part in own.other_signals] + _backend_ecorrs(own, pulsar)
-        return ready or model.timing_basis(index, pulsar).rank, _row(model, index, pulsar), parts
+        """Return one pulsar as compressed for the reduced engine, if that is used, and its rows in `check`'s tables."""
+        compressed = compress_for_plan(model, plan, index, pulsar)
+        pulsar_model = model.pulsars[index]
+        signal_rows = [_signal_row(model, pulsar_model, signal) for signal in pulsar_model.other_signals]
+        signal_rows += _backend_ecorr_rows(pulsar_model, pulsar)
+        # Without compression, the timing basis is built only to validate it.
+        return compressed or model.timing_basis(index, pulsar).rank, _pulsar_row(model, index, pulsar), signal_rows
 
-    prepared, checks, parts = zip(*problem.each_pulsar(prepare, ranks), strict=True)
+    prepared, pulsar_rows, signal_rows = zip(*problem.each_pulsar(prepare, ranks), strict=True)
     reduced = PreparedArray(compressed=prepared).reduced(model) if plan.needs_reduced else None
-    memory, seconds = ranks.on_root(lambda: estimate(problem, plan, reduced, len(pickle.dumps(prepared))))
+    memory_bytes, seconds = ranks.on_root(lambda: estimate(problem, plan, reduced, len(pickle.dumps(prepared))))
     return Overview(
         pulsars=[pulsar.metadata.name for pulsar in model.pulsars],
         toas=model.toa_count,
@@ -83,20 +90,21 @@ def overview(run_file: Source, ranks: Ranks) -> Overview:
         priors={parameter.name: str(parameter.value) for parameter in model.parameters.free},
         engine=plan.engine,
         method=plan.method.value,
-        ranks=given.settings.sampler.chains * plan.group_size,
-        gigabytes_per_rank=memory / 1e9,
+        ranks=validated_file.settings.sampler.chains * plan.group_size,
+        gigabytes_per_rank=memory_bytes / 1e9,
         minutes=seconds / 60,
         warnings=[str(finding) for finding in problem.findings if finding.severity is not Severity.NOTE],
-        _parts=[row for rows in parts for row in rows],
+        _parts=[row for rows in signal_rows for row in rows],
         _readings=model.readings,
-        _checks=list(checks),
+        _checks=list(pulsar_rows),
         _plan=str(plan),
-        _chains=given.settings.sampler.chains,
+        _chains=validated_file.settings.sampler.chains,
         _kinds=_kinds(model),
     )
 
 
-def _row(model: Model, index: int, pulsar: Pulsar) -> PulsarRow:
+def _pulsar_row(model: Model, index: int, pulsar: Pulsar) -> PulsarRow:
+    """Screen a pulsar's residuals, and return its line in the table of pulsars that `check` prints."""
     screening = screen_pulsar(model, index, pulsar)
     return PulsarRow(
         name=pulsar.name,
@@ -110,36 +118,46 @@ def _row(model: Model, index: int, pulsar: Pulsar) -> PulsarRow:
     )
 
 
-def _part(model: Model, pulsar: PulsarModel, part: Signal) -> list[str]:
-    kind, index = "ECORR", None
-    if isinstance(part, Process):
-        kind, slot = _process_kind(part), part.basis.idx_parameter
-        index = part.basis.chromatic_index if slot is None else model.parameters.all[slot].value
-    elif isinstance(part, Delay):
+def _signal_row(model: Model, pulsar: PulsarModel, signal: Signal) -> list[str]:
+    """Return a signal's line in the table that `check` prints: its pulsar, name, kind, and count of selected TOAs."""
+    kind = "ECORR"
+    chromatic_index = None
+    if isinstance(signal, Process):
+        kind = _process_kind(signal)
+        parameter = signal.basis.idx_parameter
+        chromatic_index = signal.basis.chromatic_index if parameter is None else model.parameters.all[parameter].value
+    elif isinstance(signal, Delay):
         kind = "delay"
-        index = model.parameters.all[part.indices[part.keys.index("idx")]].value if "idx" in part.keys else None
-    kind += f", idx {index:g}" if index and isinstance(index, float) else ", idx free" if index else ""
-    return [pulsar.metadata.name, part.name, kind, f"{pulsar.selection_summary(part).toa_count:,}"]
+        if "idx" in signal.keys:
+            chromatic_index = model.parameters.all[signal.indices[signal.keys.index("idx")]].value
+    if chromatic_index:
+        kind += f", idx {chromatic_index:g}" if isinstance(chromatic_index, float) else ", idx free"
+    return [pulsar.metadata.name, signal.name, kind, f"{pulsar.selection_summary(signal).toa_count:,}"]
 
 
-def _backend_ecorrs(own: PulsarModel, pulsar: Pulsar) -> list[list[str]]:
-    """One row for all of them, if there are any. They come from the dictionary without being asked for."""
-    backends = [backend for backend, terms in own.white.items() if "log10_ecorr" in terms]
+def _backend_ecorr_rows(pulsar_model: PulsarModel, pulsar: Pulsar) -> list[list[str]]:
+    """Return one line of `check`'s table of signals for all of a pulsar's ECORRs by backend, if it has any.
+
+    They are shown because they come from the noise dictionary without being asked for.
+    """
+    backends = [backend for backend, terms in pulsar_model.white.items() if "log10_ecorr" in terms]
     count = np.isin(pulsar.backends, backends).sum()
     return [[pulsar.name, "white", f"ECORR by backend: {some_of(backends, 4)}", f"{count:,}"]] if backends else []
 
 
 def _process_kind(process: Process) -> str:
+    """Return a Gaussian process's basis in words, such as "process of 30 frequencies over 15.0 years"."""
     if process.basis.continuous:
         return "continuous process"
     if process.basis.function:
         return f"process of {2 * len(process.grid)} columns"
-    spacing = "log-spaced " * bool(process.basis.log_modes)
-    waves = f"{len(process.grid)} {spacing}frequencies over {process.basis.span_s / YEAR_S:.1f} years"
-    return f"process of {waves}" + ", solar wind" * process.basis.solar_wind
+    spacing = "log-spaced " if process.basis.log_modes else ""
+    modes = f"{len(process.grid)} {spacing}frequencies over {process.basis.span_s / YEAR_S:.1f} years"
+    return f"process of {modes}, solar wind" if process.basis.solar_wind else f"process of {modes}"
 
 
 def _kinds(model: Model) -> dict[tuple[str, str], int]:
+    """Return the count of free parameters by (name, prior), with <pulsar> and <backend> standing in the names."""
     kinds: Counter[tuple[str, str]] = Counter()
     for parameter in model.parameters.free:
         name = parameter.name

@@ -39,24 +39,27 @@ class Posterior:
     """
 
     def __init__(self, run_file: Source) -> None:
-        problem = load_problem(given := read_run_file(run_file), Ranks())
-        problem, plan = plan_for_points(problem, given.settings.sampler.engine, Ranks(), MAX_AUTO_DENSE_TOAS)
+        validated_file = read_run_file(run_file)
+        problem = load_problem(validated_file, Ranks())
+        problem, plan = plan_for_points(problem, validated_file.settings.sampler.engine, Ranks(), MAX_AUTO_DENSE_TOAS)
         model = problem.model
         self._model = model
         self._engine = plan.engine if plan else "doubling"
-        self._run_file = given if plan is None else None
-        self._turn = threading.Lock()
+        self._run_file = validated_file if plan is None else None
+        self._lock = threading.Lock()
         if plan:
             self._array = prepare_array(problem, plan, Ranks())
         else:
             self._array = PreparedArray(pulsars=problem.each_pulsar(lambda _, pulsar: pulsar, Ranks()))
-        self.names, self.failures = list(model.parameters.names), 0
+        self.names = list(model.parameters.names)
+        self.failures = 0
 
     def log_likelihood(self, x: ArrayLike) -> float:
         """Returns ln L at the vector `x`, as `loglike` gives it. Where that is NaN, this is minus infinity."""
         point = self._vector(x)
-        with self._turn:  # the engine works in place
-            if not math.isnan(value := self._likelihood(point)):
+        with self._lock:  # the engine works in place
+            value = self._likelihood(point)
+            if not math.isnan(value):
                 return value
             if not self.failures:
                 log.warning(f"ln L is no number at {point}, so L is taken as 0. `failures` counts such points.")
@@ -69,7 +72,8 @@ class Posterior:
 
     def prior_transform(self, u: ArrayLike) -> Vector:
         """Returns the vector whose entries lie at the quantiles `u` of their priors, each from 0 to 1."""
-        if not (((levels := self._vector(u)) >= 0) & (levels <= 1)).all():
+        levels = self._vector(u)
+        if not ((levels >= 0) & (levels <= 1)).all():
             raise InputError(f"u is {levels}. Give a point of the unit cube.")
         return self._model.parameters.prior.quantile(levels)
 
@@ -78,24 +82,27 @@ class Posterior:
         return self._model.parameters.prior.draw(np.random.default_rng(rng))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key not in ("_likelihood", "_turn")}
+        """Return the posterior's state for pickling, without its lock and its engine, which each copy builds anew."""
+        return {key: value for key, value in vars(self).items() if key not in ("_likelihood", "_lock")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _turn=threading.Lock())
+        """Restore a pickled posterior, with a lock of its own."""
+        vars(self).update(state, _lock=threading.Lock())
 
     @cached_property
     def _likelihood(self) -> Likelihood:
+        """The engine that gives this posterior's ln L. It is built at the first use in each process."""
         if self._run_file:
             return DoublingLikelihood(Problem(self._run_file, self._model, self._array.pulsars.__getitem__), Ranks())
         if self._engine == "dense":
             return self._array.dense(self._model)
         return self._array.reduced(self._model)
 
-    def _vector(self, given: ArrayLike) -> Vector:
-        if (vector := np.asarray(given, dtype=object if isinstance(given, dict) else float)).shape != (
-            len(self.names),
-        ):
-            raise InputError(
-                f"the vector's shape is {vector.shape}. Give {len(self.names)} numbers, in the order of names."
-            )
+    def _vector(self, values: ArrayLike) -> Vector:
+        """Return a user's values as an array. Raise InputError unless there is one for each free parameter."""
+        # A dictionary becomes an array of shape (), and so gets the same message.
+        vector = np.asarray(values, dtype=object if isinstance(values, dict) else float)
+        if vector.shape != (len(self.names),):
+            hint = f"Give {len(self.names)} numbers, in the order of names."
+            raise InputError(f"the vector's shape is {vector.shape}. {hint}")
         return vector

@@ -14,6 +14,7 @@ def export(folder: Path, to: str, out: Path, accept: Collection[str] = ()) -> li
     """Write a run's draws or free spectrum for the tool `to`. `accept` has the words of the refusals to overrule."""
 
     def write() -> list[Path]:
+        """Load the run, write its export, and return the paths of the files. Only the root calls this."""
         result = load(folder)
         if not result.parameters:
             raise InputError(f"{folder}: the run has no draws yet. Let it go on, and try again.")

@@ -214,8 +214,8 @@ def working(comm: Any) -> Iterator[Ranks]:
         try:
             yield ranks
         except MemoryError as error:
-            cure = "Ask for fewer pulsars, TOAs, frequencies or chains, or give each rank more memory."
-            raise InputError(f"the work needs more memory than this rank may use. {error}. {cure}") from None
+            hint = "Ask for fewer pulsars, TOAs, frequencies or chains, or give each rank more memory."
+            raise InputError(f"the work needs more memory than this rank may use. {error}. {hint}") from None
 
 
 @contextmanager

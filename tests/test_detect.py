@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp
 
-from hpcpta.commands.detect import bayes_factors, ladders, posteriors
+from hpcpta.commands.detect import bayes_factors, posteriors
 from hpcpta.commands.detect.command import detect
 from hpcpta.errors import InputError
+from hpcpta.inference import ladders
 from hpcpta.inference.quick_correlated import QuickCorrelated
 from hpcpta.report import detection_text, evidence_figures
 from tests.support import (
@@ -74,12 +75,12 @@ def assert_all_agree(found, given, most_error, **options):
 
 def test_the_quick_likelihood_gives_the_bayes_factor_of_direct_integration(tmp_path, monkeypatch):
     fits, fit = [], QuickCorrelated.fit
-    monkeypatch.setattr(bayes_factors, "LEAST_QUICKENED", 0)
+    monkeypatch.setattr(bayes_factors, "LEAST_APPROXIMATED_COEFFICIENTS", 0)
     monkeypatch.setattr(QuickCorrelated, "fit", lambda *given: fits.append(fit(*given)) or fits[-1])
     given = tables({"frequencies": 4, "gamma": 3.0}, {"gw_log10_A": -13.3}, pulsars=12)
     hd, none = (log_evidence(given, name, [(-14, -12.6)], 60) for name in ("hd", "none"))
     assert_agrees(detect(given, tmp_path, trials=10)["ln_bayes_factor"], hd - none, 0.06)
-    assert fits[0] < bayes_factors.QUICK_SHARE * 0.05
+    assert fits[0] < bayes_factors.APPROXIMATION_SHARE * 0.05
 
 
 @pytest.mark.long

@@ -108,7 +108,7 @@ def test_a_factor_that_would_overflow_or_is_not_reliable_is_not_given():
 @pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=pytest.mark.long) for seed in range(2, 21))])
 def test_where_one_pulsar_carries_the_signal_the_factors_are_those_of_quadrature(tmp_path, monkeypatch, seed):
     """Without that pulsar the amplitude falls to where the chains of the whole array never go."""
-    monkeypatch.setattr(command, "RIVALS", ())  # which would take most of the time
+    monkeypatch.setattr(command, "ALTERNATIVE_ORFS", ())  # which would take most of the time
     monkeypatch.setattr(command, "illustrate", lambda *_: None)
     given = {
         "data": {"files": [str(SHARED / "cases/dropout/toas.csv")]},

@@ -6,7 +6,7 @@ from scipy import stats
 
 import hpcpta as api
 from hpcpta.inference.calibration import are_uniform, p_values
-from hpcpta.inference.hypotheses import of_background, pinned
+from hpcpta.inference.hypotheses import background_mask, with_fixed_background
 from hpcpta.likelihood.reduced.compression import compress
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
 from hpcpta.model.population import KEYS
@@ -121,11 +121,12 @@ def with_a_free_background(**sampler):
     return given
 
 
-def test_a_population_keeps_its_density_when_the_background_is_pinned():
+def test_a_population_keeps_its_density_when_the_background_is_fixed():
     model = load_array(with_a_free_background())[0]
-    point, held = model.parameters.prior.draw(np.random.default_rng(1)), pinned(model, [(np.eye(3), np.array([-14.0]))])
+    point = model.parameters.prior.draw(np.random.default_rng(1))
+    held = with_fixed_background(model, [(np.eye(3), np.array([-14.0]))])
     expected = model.parameters.prior.log_density(point) + np.log(2)
-    assert held.parameters.prior.log_density(point[~of_background(model)]) == pytest.approx(expected)
+    assert held.parameters.prior.log_density(point[~background_mask(model)]) == pytest.approx(expected)
 
 
 @pytest.mark.long

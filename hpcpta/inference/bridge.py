@@ -1,8 +1,13 @@
-"""Bridge sampling along a ladder of densities (Meng & Wong 1996), with its error."""
+"""Bridge sampling along a ladder of distributions (Meng & Wong 1996), with its error.
+
+Each distribution has an unnormalised density. A link between neighbours estimates the ratio of their integrals, and the
+links of a ladder add up to ln of the ratio between its ends.
+"""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy.optimize import brentq
@@ -11,75 +16,106 @@ from scipy.special import log_expit, logsumexp
 from hpcpta.quantities import Array, Matrix
 from hpcpta.sampling.convergence import MIN_DRAWS
 
-LARGEST_GAIN = 1e12  # stands for infinity, where a density vanishes
-LEAST_SHARED_DRAWS = 5  # with fewer, the error of a link cannot be told from its draws
+LARGEST_LOG_RATIO = 1e12  # stands for infinity, where a density vanishes
+LEAST_SHARED_DRAWS = 5  # With fewer, the error of a link cannot be told from its draws.
+MAX_R_HAT = 1.1  # beyond which chains have not found the same posterior
 
 
 @dataclass(frozen=True)
 class Link:
-    """Between two densities, a lower and an upper one."""
+    """The bridge-sampling estimate between two neighbouring distributions, a lower and an upper one."""
 
     value: float  # ln of the ratio of their integrals, the upper over the lower
     overlap: float  # 1 for densities of one shape, and 0 for those that share no draw
-    doubt: float  # 0, or where they share too few draws, how far the truth can lie from the value
-    pulls: tuple[Matrix, Matrix]  # of each draw on the value, from below and from above
+    error_bound: float  # 0, or where they share too few draws, how far the truth can lie from the value
+    # How far each draw moves the value, times their count: (chains, draws), for the lower and the upper distribution.
+    lower_influences: Matrix
+    upper_influences: Matrix
 
 
 @dataclass(frozen=True)
 class Estimate:
+    """ln of the ratio of the integrals of a ladder's last and first distributions, with its error."""
+
     value: float
     error: float
     links: Sequence[Link]
-    variances: Sequence[float]  # that each density's draws add to the value, with the doubts of its links
+    variances: Sequence[float]  # that each distribution's draws add to the value, with its links' error bounds
 
     @property
     def bridged(self) -> bool:
-        return not any(link.doubt for link in self.links)
+        """Whether all neighbouring distributions share enough draws for the error to be a standard error."""
+        return not any(link.error_bound for link in self.links)
 
 
 def link(below: Matrix, above: Matrix) -> Link:
-    """From the gain ln(upper density / lower density) at the lower one's draws and at the upper's, as (chains, draws).
+    """Estimate ln of the ratio of two densities' integrals, the upper over the lower, by bridge sampling.
 
     The value r solves mean expit(below - r) = mean expit(r - above), and either side is then half the overlap.
-    """
-    below, above = (gains.clip(-LARGEST_GAIN, LARGEST_GAIN) for gains in (below, above))
 
-    def log_mean(gains: Matrix) -> float:
-        logs = log_expit(gains)  # scipy's logsumexp would take ten times as long as its arithmetic
+    Args:
+        below: ln(upper density / lower density) at the lower distribution's draws, as (chains, draws).
+        above: The same at the upper distribution's draws.
+    """
+    below = below.clip(-LARGEST_LOG_RATIO, LARGEST_LOG_RATIO)
+    above = above.clip(-LARGEST_LOG_RATIO, LARGEST_LOG_RATIO)
+
+    def log_mean(log_ratios: Matrix) -> float:
+        """Return ln of the mean of expit(log_ratios), without underflow."""
+        logs = log_expit(log_ratios)  # scipy's logsumexp would take ten times as long as its arithmetic
         return float(logs.max() + np.log(np.exp(logs - logs.max()).mean()))
 
-    low, high = min(below.min(), above.min()) - 1, max(below.max(), above.max()) + 1
+    low = min(below.min(), above.min()) - 1
+    high = max(below.max(), above.max()) + 1
     value = brentq(lambda r: log_mean(below - r) - log_mean(r - above), low, high, xtol=1e-10, maxiter=500)
-    log_half = log_mean(below - value)
-    pulls = np.exp(log_expit(below - value) - log_half), -np.exp(log_expit(value - above) - log_half)
-    overlap = min(1.0, 2 * math.exp(log_half))
-    # By Jensen's inequality the truth lies between the two mean gains.
-    apart = overlap * min(below.size, above.size) < LEAST_SHARED_DRAWS
-    doubt = max(abs(value - below.mean()), abs(above.mean() - value)) if apart else 0.0
-    return Link(value, overlap, float(doubt), pulls)
+    log_half_overlap = log_mean(below - value)
+    overlap = min(1.0, 2 * math.exp(log_half_overlap))
+    error_bound = 0.0
+    if overlap * min(below.size, above.size) < LEAST_SHARED_DRAWS:
+        # By Jensen's inequality the truth lies between the two mean log-ratios.
+        error_bound = float(max(abs(value - below.mean()), abs(above.mean() - value)))
+    return Link(
+        value,
+        overlap,
+        error_bound,
+        lower_influences=np.exp(log_expit(below - value) - log_half_overlap),
+        upper_influences=-np.exp(log_expit(value - above) - log_half_overlap),
+    )
 
 
-def link_by_parts(below: Array, above: Array) -> Link:
-    """For densities that are products of independent parts, which the last axis has. Each overlaps better than all."""
-    links = [link(below[..., part], above[..., part]) for part in range(below.shape[2])]
-    down, up = (np.sum([each.pulls[side] for each in links], axis=0) for side in (0, 1))
-    value, doubt = (sum(getattr(each, key) for each in links) for key in ("value", "doubt"))
-    return Link(value, min(each.overlap for each in links), doubt, (down, up))
+def link_by_factors(below: Array, above: Array) -> Link:
+    """Bridge two densities that are products of independent factors, one factor at a time, and add up the results.
+
+    Each factor overlaps better than the product does. `below` and `above` are ln(upper factor / lower factor) at the
+    lower and at the upper distribution's draws, as (chains, draws, factors).
+    """
+    links = [link(below[..., factor], above[..., factor]) for factor in range(below.shape[2])]
+    return Link(
+        value=sum(link.value for link in links),
+        overlap=min(link.overlap for link in links),
+        error_bound=sum(link.error_bound for link in links),
+        lower_influences=np.sum([link.lower_influences for link in links], axis=0),
+        upper_influences=np.sum([link.upper_influences for link in links], axis=0),
+    )
 
 
 def ladder(links: Sequence[Link]) -> Estimate:
-    """Neighbouring links use the same draws of the density between them, so their pulls are added first."""
-    upwards, downwards = ([each.pulls[side] for each in links] for side in (0, 1))
-    pulls = [upwards[0], *map(np.add, upwards[1:], downwards), downwards[-1]]
-    variances = np.array([variance_of_mean(values) for values in pulls])
-    doubts = np.array([each.doubt for each in links])
-    error = math.sqrt(variances.sum()) + float(doubts.sum())
-    variances += np.convolve(doubts**2, [0.5, 0.5])
-    return Estimate(sum(each.value for each in links), error, links, variances.tolist())
+    """Add up the links between successive distributions, and return ln of the ends' ratio with its error.
+
+    Neighbouring links use the same draws of the distribution between them, so their influences are added first.
+    """
+    influences = [links[0].lower_influences]
+    influences += [following.lower_influences + previous.upper_influences for previous, following in pairwise(links)]
+    influences.append(links[-1].upper_influences)
+    variances = np.array([variance_of_mean(values) for values in influences])
+    error_bounds = np.array([link.error_bound for link in links])
+    error = math.sqrt(variances.sum()) + float(error_bounds.sum())
+    variances += np.convolve(error_bounds**2, [0.5, 0.5])
+    return Estimate(sum(link.value for link in links), error, links, variances.tolist())
 
 
 def reweighted(log_weights: Matrix) -> tuple[float, float]:
-    """ln of the mean weight, and its error."""
+    """Return ln of the mean of importance weights, and its error, from their logarithms as (chains, draws)."""
     value = float(logsumexp(log_weights)) - math.log(log_weights.size)
     return value, math.sqrt(variance_of_mean(np.exp(log_weights - value)))
 
@@ -92,10 +128,26 @@ def variance_of_mean(values: Matrix) -> float:
     """
     from arviz_stats.base import array_stats
 
-    if not (spread := float(values.std())) > 1e-9:
+    spread = float(values.std())
+    if not spread > 1e-9:
         return 0.0
     effective = float(values.size)
     if values.shape[1] >= MIN_DRAWS:
         with np.errstate(all="ignore"):
             effective = float(np.fmin(effective, array_stats.ess((values - values.mean()) / spread, method="mean")))
     return spread**2 / max(1.0, effective - 1) + 1 / max(1.0, effective) ** 2
+
+
+def chains_agree(points: Array) -> bool:
+    """Return whether chains, (chain, draw, parameter), agree well enough to be bridged, by every parameter's R-hat.
+
+    A single chain's halves are compared with each other.
+    """
+    from arviz_stats.base import array_stats
+
+    if len(points) == 1:
+        points = points[0, points.shape[1] % 2 :].reshape(2, -1, points.shape[2])
+    if points.shape[1] < MIN_DRAWS or not np.ptp(points, axis=1).all():
+        return False
+    with np.errstate(all="ignore"):
+        return bool((array_stats.rhat(points, chain_axis=0, draw_axis=1) < MAX_R_HAT).all())

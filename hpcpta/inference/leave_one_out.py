@@ -26,6 +26,7 @@ class WhitePrecision:
     """The inverse of the white noise's covariance, with the timing model projected out."""
 
     def __init__(self, timing: TimingBasis, white: WhiteCovariance) -> None:
+        """Project a pulsar's timing model out of its inverse white noise: first the bins, and then the broad terms."""
         self._white = white
         self._bins = white.solve(timing.bins)
         self._bins_inverse = np.linalg.inv((timing.bins.T @ self._bins).toarray())
@@ -63,6 +64,7 @@ class SlowNoise:
     """
 
     def __init__(self, pulsar: Pulsar) -> None:
+        """Build the Fourier basis of each of a pulsar's slow power laws, on a grid that suits its span and cadence."""
         band = Basis(float(pulsar.toas_s.min()), float(pulsar.toas_s.max()), continuous=True)
         days = len(np.unique(pulsar.toas_s // DAY_S))
         grid = band.grid(int(np.clip(days // 4, 2, MOST_HARMONICS)))

@@ -15,6 +15,7 @@ class QuickCorrelated:
     """An approximate ln L for a background with a fixed ORF, whose determinant is a regression. Call `fit` first."""
 
     def __init__(self, noise_filter: NoiseFilter, correlation: Matrix) -> None:
+        """Set up the approximate likelihood for the ORF `correlation`, with its regression not yet fitted."""
         self._filter = noise_filter
         self._excess = correlation - np.eye(len(correlation))
         self._coefficients = np.zeros(0)

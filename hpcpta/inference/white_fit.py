@@ -46,6 +46,7 @@ class _WhiteTerms:
     """The squares of EFAC, EQUAD and ECORR for each backend. Backends with few TOAs share theirs."""
 
     def __init__(self, pulsar: Pulsar) -> None:
+        """Group a pulsar's TOAs by backend and by observation, and give each white-noise term its starting value."""
         _, backend, counts = np.unique(pulsar.backends, return_inverse=True, return_counts=True)
         self._group = np.unique(np.where(counts[backend] >= LEAST_GROUP, backend, -1), return_inverse=True)[1]
         self._squared_errors = pulsar.errors_s**2

@@ -41,6 +41,7 @@ PAPERS = {
     ),
     "analytic": ("False alarms in closed form", "Hazboun et al. 2023, arXiv:2305.01116"),
 }
+# The methods that each entry of detection.json was made by.
 BY_KEY_OF_DETECTION = {
     "ln_bayes_factor": ("bridge", "strength"),
     "dropout": ("dropout",),
@@ -53,17 +54,20 @@ BY_KEY_OF_DETECTION = {
 
 
 def citations(sources: Sources) -> list[tuple[str, str]]:
+    """Return the name and the papers of each method that was used for a report's results."""
     used = {"likelihood", *_of_detection(sources.detection or {})}
     for run in filter(None, (sources.run, *sources.related.values())):
         used.update(_of_run(run))
-    return [each for method, each in PAPERS.items() if method in used]
+    return [citation for method, citation in PAPERS.items() if method in used]
 
 
 def _of_run(run: Run) -> Iterator[str]:
-    summary, commons = run.result.summary, run.metadata.commons.values()
+    """Yield the methods that a run used and that have papers to cite, as keys of PAPERS."""
+    summary = run.result.summary
+    commons = run.metadata.commons.values()
     correlations = {table["correlation"] for table in commons}
     yield from correlations & {"hd", "legendre"}
-    yield from (each["package"].split()[0] for each in run.readings.get("pulsars", {}).values())
+    yield from (reading["package"].split()[0] for reading in run.readings.get("pulsars", {}).values())
     is_reduced = summary["engine"] == "reduced" or summary["method"] == Method.METROPOLIS_WITHIN_GIBBS
     uses = {
         "convergence": True,
@@ -76,8 +80,9 @@ def _of_run(run: Run) -> Iterator[str]:
     yield from (method for method, is_used in uses.items() if is_used)
 
 
-def _of_detection(found: Mapping[str, Any]) -> Iterator[str]:
-    yield from (method for key, methods in BY_KEY_OF_DETECTION.items() if key in found for method in methods)
+def _of_detection(detection: Mapping[str, Any]) -> Iterator[str]:
+    """Yield the methods that a detection used and that have papers to cite, as keys of PAPERS."""
+    yield from (method for key, methods in BY_KEY_OF_DETECTION.items() if key in detection for method in methods)
     for method, key in (("joint", "a2"), ("legendre", "a2"), ("frequency", "rho2")):
-        if any(value is not None for value in found.get(f"{method}_statistic", {}).get(key, ())):
+        if any(value is not None for value in detection.get(f"{method}_statistic", {}).get(key, ())):
             yield method

@@ -1,1 +1,1 @@
-"""hpcpta detect."""
+"""hpcpta detect: whether the pulsars are correlated as a gravitational-wave background would make them."""

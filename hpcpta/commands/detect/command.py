@@ -18,7 +18,7 @@ from hpcpta.commands.detect.dropout_factors import dropout_factors
 from hpcpta.commands.detect.earlier_work import digests, extend, has_dropout, is_done, is_outdated
 from hpcpta.commands.detect.given_point import Point, read_point
 from hpcpta.commands.detect.judgement import chain_findings, judged
-from hpcpta.commands.detect.statistic import RIVALS, Detection, frequentist, in_full
+from hpcpta.commands.detect.statistic import ALTERNATIVE_ORFS, Detection, frequentist, in_full
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.data.size_limits import require_within
 from hpcpta.errors import InputError
@@ -42,8 +42,8 @@ from hpcpta.store.job_folders import DetectionFiles
 from hpcpta.store.run_folder import RunFiles
 from hpcpta.store.run_result import stored_findings
 
-TRIALS = 10_000
-TRIAL_BYTES = 900  # for its 23 values of the S/N, in lists
+TRIALS = 10_000  # of each kind, by default
+TRIAL_BYTES = 900  # the memory that one trial takes, for its 23 values of the S/N in lists
 
 
 def detect(
@@ -77,31 +77,35 @@ def detect(
     if dropout and at is not None:
         raise InputError("dropout factors need the posterior, and not one point. Leave out at, or dropout.")
     with long_job(comm) as job:
-        ranks, files = job.ranks, DetectionFiles(Path(out))
-        given = load_problem(ranks.on_root(lambda: read_run_file(run_file)), ranks)
-        ranks.agree(lambda: _refuse_unfit(given))
-        tested = without_sampled_correlation(given.model)
-        point = ranks.on_root(lambda: None if at is None else read_point(at, given.model, tested))
-        given, spectrum = with_enough_harmonics(job, given, point, files)
-        problem = replace(given, model=without_sampled_correlation(given.model))
-        model, recorder = problem.model, ReportRecorder(problem)
+        ranks = job.ranks
+        files = DetectionFiles(Path(out))
+        requested = load_problem(ranks.on_root(lambda: read_run_file(run_file)), ranks)
+        ranks.agree(lambda: _refuse_unfit(requested))
+        tested = without_sampled_correlation(requested.model)
+        point = ranks.on_root(lambda: None if at is None else read_point(at, requested.model, tested))
+        requested, spectrum = with_enough_harmonics(job, requested, point, files)
+        # The run file's own ORF gets a Bayes factor. All else is of a model that has no sampled ORF.
+        problem = replace(requested, model=without_sampled_correlation(requested.model))
+        model = problem.model
+        recorder = ReportRecorder(problem)
         engines, pulsars = _compress(recorder.problem, ranks)
-        inputs = ranks.on_root(lambda: fingerprint(given, engines))
-        inputs["sampler.method"] = (
-            Method.METROPOLIS_WITHIN_GIBBS.value
-        )  # whichever it is: each set of chains guards its own
+
+        inputs = ranks.on_root(lambda: fingerprint(requested, engines))
+        # The same for either Gibbs sampler, since each set of chains guards its own.
+        inputs["sampler.method"] = Method.METROPOLIS_WITHIN_GIBBS.value
         inputs |= problem.run_file.settings.sampler.model_dump(include={"draws", "target_ess"})
         inputs |= {"trials": trials, "dense": _needs_dense(problem)} if point is None else {"at": point.tolist()}
-        found: Detection = digests(inputs) | {"pulsars": len(pulsars)}
+
+        detection: Detection = digests(inputs) | {"pulsars": len(pulsars)}
         noise_filter = NoiseFilter(model, OwnNoise(model, pulsars))
         if ranks.on_root(lambda: is_done(files, inputs, model, noise_filter) and (not dropout or has_dropout(files))):
             job.say(f"{out} is already done.")
             problem.with_findings(ranks.on_root(lambda: stored_findings(read_document(files.result))), ranks)
         elif point is not None:
-            found |= ranks.on_root(lambda: in_full(model, noise_filter, point, at))
-            found = judged(found, problem, ranks)
+            detection |= ranks.on_root(lambda: in_full(model, noise_filter, point, at))
+            detection = judged(detection, problem, ranks)
             ranks.on_root(lambda: make_folder(Path(out)))
-            ranks.on_root(lambda: files.conclude(found))
+            ranks.on_root(lambda: files.conclude(detection))
         else:
             with job.holding(files, problem.run_file) as held:
                 # An earlier release's result that is made anew keeps all of its parts.
@@ -110,41 +114,56 @@ def detect(
                 with ResumableTables(held, files.tables, inputs, migrate.par_tim_toas(model)) as tables:
                     held.save(tables)
                     evidence = Evidence(held, problem, engines, pulsars, files, tables)
-                    found |= frequentist(evidence, trials) | _bayesian(evidence)
-                    found["other_ln_bayes_factors"] |= _named(evidence, given.model)
+                    detection |= frequentist(evidence, trials) | _standard_bayes_factors(evidence)
+                    detection["other_ln_bayes_factors"] |= _requested_bayes_factor(evidence, requested.model)
                     problem = problem.with_findings(ranks.on_root(lambda: chain_findings(files)), ranks)
                     if dropout:
-                        found["dropout"] = dropout_factors(evidence, CORRELATIONS["hd"](model.positions))
+                        detection["dropout"] = dropout_factors(evidence, CORRELATIONS["hd"](model.positions))
                 problem, approximation = judge_spectrum(spectrum, problem, files, ranks)
-                found |= approximation
-                found = judged(found, problem, ranks)
-                ranks.on_root(lambda: files.conclude(found))
+                detection |= approximation
+                detection = judged(detection, problem, ranks)
+                ranks.on_root(lambda: files.conclude(detection))
         if point is None:
-            recorder.store(files.chains("hd"), ranks)
-            if not RunFiles(Path(out)).summary.exists():  # else the report shows that run
-                record_noise(problem, files.chains("hd"), ranks)
-            if given.model is not model and RunFiles(named := files.chains(_name_of(given))).summary.exists():
-                recorder.store(named, ranks, model=given.model)
-                ranks.on_root(lambda: record_spectra(given.model, named))
-            ranks.on_root(lambda: illustrate(model, files.chains("hd"), Path(out)))
+            _record_for_report(recorder, problem, requested.model, Path(out), ranks)
         return ranks.on_root(lambda: read_document(files.result))
     return None
 
 
+def _record_for_report(recorder: ReportRecorder, problem: Problem, requested: Model, out: Path, ranks: Ranks) -> None:
+    """Store what the report shows of a finished detection's chains, and write the report. Collective.
+
+    `requested` is the run file's own model. If it has a sampled ORF, that ORF's chains are recorded too.
+    """
+    files = DetectionFiles(out)
+    recorder.store(files.chains("hd"), ranks)
+    if not RunFiles(out).summary.exists():  # Otherwise the report shows that run.
+        record_noise(problem, files.chains("hd"), ranks)
+    orf_chains = files.chains(_orf_name(problem))
+    if requested is not problem.model and RunFiles(orf_chains).summary.exists():
+        recorder.store(orf_chains, ranks, model=requested)
+        ranks.on_root(lambda: record_spectra(requested, orf_chains))
+    ranks.on_root(lambda: illustrate(problem.model, files.chains("hd"), out))
+
+
 def _refuse_unfit(problem: Problem) -> None:
+    """Raise InputError unless the model has a background, has two pulsars or more, and suits the reduced engine."""
     origin = problem.run_file.origin
     if problem.run_file.settings.model.gw is None:
         raise InputError(f"{origin}: model: there is no background to detect. Add a [model.gw] table.")
     if len(problem.model.pulsars) < 2:
         raise InputError(f"{origin}: there is one pulsar, and a correlation needs a pair. Give more pulsars.")
     if hindrance := obstacle(problem.model):
-        cure = "Give every pulsar white noise, and leave cutoff_per_yr out."
-        raise InputError(f"{origin}: model: detect needs the reduced engine, but {hindrance}. {cure}")
+        hint = "Give every pulsar white noise, and leave cutoff_per_yr out."
+        raise InputError(f"{origin}: model: detect needs the reduced engine, but {hindrance}. {hint}")
 
 
 def _compress(problem: Problem, ranks: Ranks) -> tuple[Engines, Sequence[PulsarLikelihood]]:
-    """Once for all the chains, since the correlation has no part in it. The engines have no likelihood yet."""
-    model, settings = problem.model, problem.run_file.settings.sampler
+    """Compress the pulsars for the reduced engine, and deal the ranks to a detection's chains. Collective.
+
+    This is done once for all models, since the ORF has no part in it. The engines have no likelihood yet.
+    """
+    model = problem.model
+    settings = problem.run_file.settings.sampler
     plan = plan_gibbs(model, settings.method, "detect")
     array = prepare_array(problem, plan, ranks)
     groups = min(ranks.size, settings.chains)
@@ -152,38 +171,45 @@ def _compress(problem: Problem, ranks: Ranks) -> tuple[Engines, Sequence[PulsarL
     return Engines(plan, ranks, Ranks(), index, groups, None, None, list(array.digests)), array.compressed
 
 
-def _bayesian(evidence: Evidence) -> Detection:
-    problem, ranks, positions = evidence.problem, evidence.job.ranks, evidence.problem.model.positions
+def _standard_bayes_factors(evidence: Evidence) -> Detection:
+    """Return the Bayes factors that every detection has: Hellings-Downs, each alternative ORF, and any background."""
+    problem = evidence.problem
+    ranks = evidence.job.ranks
+    positions = problem.model.positions
     pulsars: list[Pulsar] = problem.each_pulsar(lambda _, pulsar: pulsar, ranks) if _needs_dense(problem) else []
-
     dense = PreparedArray(pulsars=pulsars).dense if pulsars else None
-    headline = evidence.hellings_downs(CORRELATIONS["hd"](positions), dense)
-    others = {f"{name}_over_uncorrelated": evidence.rival(name, CORRELATIONS[name](positions)) for name in RIVALS}
+    hellings_downs = evidence.hellings_downs(CORRELATIONS["hd"](positions), dense)
+    others = {
+        f"{name}_over_uncorrelated": evidence.alternative_orf(name, CORRELATIONS[name](positions))
+        for name in ALTERNATIVE_ORFS
+    }
     absent = evidence.absent
     others["uncorrelated_over_none"] = absent | {"value": -absent["value"]}
-    return {"ln_bayes_factor": headline, "other_ln_bayes_factors": others}
+    return {"ln_bayes_factor": hellings_downs, "other_ln_bayes_factors": others}
 
 
-def _name_of(problem: Problem) -> str:
+def _orf_name(problem: Problem) -> str:
+    """Return the name of the ORF that the run file gives the background: "custom" for a user's function."""
     correlation = problem.run_file.settings.model.commons()["gw"].correlation
     return "custom" if callable(correlation) else str(correlation)
 
 
-def _named(evidence: Evidence, model: Model) -> Detection:
-    """The Bayes factor of the run file's own correlation, unless it is among those that are always found."""
-    name, correlation = _name_of(evidence.problem), model.background.correlation
+def _requested_bayes_factor(evidence: Evidence, model: Model) -> Detection:
+    """Return the Bayes factor of the run file's own ORF over no correlation, unless every detection finds it."""
+    name = _orf_name(evidence.problem)
     if name in CORRELATIONS:
         return {}
-    factor = (
-        evidence.sampled(name, model)
-        if isinstance(correlation, SampledCorrelation)
-        else evidence.rival(name, correlation)
-    )
+    orf = model.background.correlation
+    if isinstance(orf, SampledCorrelation):
+        factor = evidence.sampled_orf(name, model)
+    else:
+        factor = evidence.alternative_orf(name, orf)
     return {f"{name}_over_uncorrelated": factor}
 
 
 def _needs_dense(problem: Problem) -> bool:
-    """Whether the reduced engine cuts a spectrum short, and each rank can afford the dense one."""
-    model, engine = problem.model, problem.run_file.settings.sampler.engine
-    continuous = any(process.basis.continuous for process in model.processes())
-    return continuous and engine != "reduced" and model.toa_count <= MAX_AUTO_DENSE_TOAS
+    """Return whether the reduced engine cuts a spectrum short, and each rank can afford to correct that densely."""
+    model = problem.model
+    is_continuous = any(process.basis.continuous for process in model.processes())
+    is_allowed = problem.run_file.settings.sampler.engine != "reduced"
+    return is_continuous and is_allowed and model.toa_count <= MAX_AUTO_DENSE_TOAS

@@ -70,7 +70,7 @@ def judge_spectrum(
     if not spectrum.judges:
         return problem, {}
     if problem.model.parameters.names:
-        draws = ranks.on_root(lambda: np.array([draws.ravel() for draws in read_chains(chains.chains).values()]).T)
+        draws = ranks.on_root(lambda: np.array([column.ravel() for column in read_chains(chains.chains).values()]).T)
     else:
         draws = np.zeros((1, 0))
     judgement = spectrum.judge(draws[:: 1 + len(draws) // JUDGED_DRAWS])
@@ -81,10 +81,12 @@ def judge_spectrum(
 
 
 def _settled_at(point: Vector, problem: Problem, ranks: Ranks) -> Problem:
+    """Return the problem with enough harmonics for the optimal statistic at this point to have settled. Collective."""
     if not leaves_power_out(problem, ranks):
         return problem
 
     def optimal_statistic(model: Model) -> Vector:
+        """Return the optimal statistic's S/N and ln of its error at the point, with this model's harmonics."""
         noise_filter = NoiseFilter(model, reduced_likelihood(problem, without_correlations(model), ranks).own_noise)
         with np.errstate(all="ignore"):
             optimal = ranks.on_root(lambda: statistic(noise_filter.at(point), model.background.fixed))

@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from hpcpta.commands.detect.bayes_factors import Evidence
-from hpcpta.commands.detect.ladders import climb
+from hpcpta.commands.detect.bayes_factors import Evidence, relaxed
 from hpcpta.inference.bridge import reweighted
-from hpcpta.inference.hypotheses import FreeRung
+from hpcpta.inference.bridging_distributions import WarpedPosterior
+from hpcpta.inference.ladders import ln_bayes_factor
 from hpcpta.likelihood.reduced.dropout import Dropout, left_out
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
 from hpcpta.quantities import Matrix, Vector
@@ -26,7 +26,7 @@ from hpcpta.quantities import Matrix, Vector
 MOST_INFORMATION_SHARE = 0.1
 SENSITIVITY_DRAWS = 100  # at which the pulsars' sensitivities are worked out
 CHEAP_FACTOR = 10  # more draws for the mean, where there is no correlated process to factorise
-BRIDGED_GOAL_FACTOR = 2  # times the headline's aim, for the error of a bridged factor's logarithm
+BRIDGED_ERROR_FACTOR = 2  # times the target error of the Hellings-Downs ln B, for a bridged factor's logarithm
 LARGEST_LN_FACTOR = 700  # A double overflows soon beyond it, so only the logarithm is stored.
 
 
@@ -40,17 +40,19 @@ class LnFactor:
 
 
 def dropout_factors(evidence: Evidence, curve: Matrix) -> dict[str, dict[str, Any]]:
-    """Return both factors of every pulsar, as detection.json stores them. Collective.
+    """Return both dropout factors of every pulsar, as detection.json stores them. Collective.
 
     A pulsar leaves the uncorrelated model with no background at all. It leaves the Hellings-Downs model, whose
     correlation is `curve`, with the background's spectrum.
     """
     names = [pulsar.metadata.name for pulsar in evidence.problem.model.pulsars]
     results: dict[str, dict[str, Any]] = {name: {"bridged": [], "reliable": True} for name in names}
-    for posterior in (evidence.uncorrelated(), evidence.free("hd", curve, converge=True)):
+    uncorrelated = evidence.uncorrelated()
+    correlated = evidence.with_orf("hd", curve, converge=True)
+    for posterior, keeps_power in ((uncorrelated, False), (correlated, True)):
         evidence.job.say(f"Dropout factors of the {posterior.name} model.")
-        for index, mean in enumerate(_plain_means(evidence, posterior)):
-            factor = mean or _bridged(evidence, posterior, index)
+        for index, mean in enumerate(_plain_means(evidence, posterior, keeps_power)):
+            factor = mean or _bridged(evidence, posterior, index, keeps_power)
             result = results[names[index]]
             result |= stored_entries(posterior.name, factor)
             result["reliable"] &= factor.reliable
@@ -60,7 +62,7 @@ def dropout_factors(evidence: Evidence, curve: Matrix) -> dict[str, dict[str, An
 
 
 def stored_entries(model: str, factor: LnFactor) -> dict[str, float | None]:
-    """Return the factor and its logarithm, with their errors. What is unreliable, or would overflow, is None."""
+    """Return a dropout factor, its logarithm and their errors by their stored keys. None is unreliable or overflows."""
     entries: dict[str, float | None] = dict.fromkeys((model, f"{model}_error", f"ln_{model}", f"ln_{model}_error"))
     if factor.reliable:
         entries |= {f"ln_{model}": factor.value, f"ln_{model}_error": factor.error}
@@ -69,16 +71,16 @@ def stored_entries(model: str, factor: LnFactor) -> dict[str, float | None]:
     return entries
 
 
-def _plain_means(evidence: Evidence, posterior: FreeRung) -> list[LnFactor | None]:
-    """Return each pulsar's factor from the posterior's own draws, or None where those cannot be relied on.
+def _plain_means(evidence: Evidence, posterior: WarpedPosterior, keeps_power: bool) -> list[LnFactor | None]:
+    """Return each pulsar's dropout factor from the posterior's own draws, or None where those cannot be relied on.
 
     The draws may have missed a region that holds one effective draw's worth of the posterior. What that would add to
-    the mean, at the largest ratio that the pulsar can give, is part of the error.
+    the mean, at the largest ratio that the pulsar can give, is part of the error. If `keeps_power`, a
+    pulsar that drops out loses only its correlations.
     """
     ranks = evidence.job.ranks
-    target_ess = evidence.job.settings.target_ess
-    keeps_power = posterior.name == "hd"
-    table = evidence.spread(
+    target_ess = evidence.target_ess
+    table = evidence.at_draws(
         f"sensitivities at {posterior.name}",
         posterior.points,
         SENSITIVITY_DRAWS,
@@ -92,16 +94,17 @@ def _plain_means(evidence: Evidence, posterior: FreeRung) -> list[LnFactor | Non
     likelihood = ReducedLikelihood(posterior.model, evidence.pulsars)
     dropout = Dropout(likelihood, keeps_power)
     count = math.ceil(target_ess * (1 if likelihood.correlated.shape[1] else CHEAP_FACTOR))
-    gains = evidence.spread(f"dropout at {posterior.name}", posterior.points, count, lambda at: dropout(at).tolist())
-    gains = np.nan_to_num(gains, nan=-1e300, neginf=-1e300)
+    table = evidence.at_draws(f"dropout at {posterior.name}", posterior.points, count, lambda at: dropout(at).tolist())
+    all_ln_ratios = np.nan_to_num(table, nan=-1e300, neginf=-1e300)
 
     def mean_of(index: int) -> LnFactor | None:
-        ln_ratios = gains[..., index]
+        """Return one pulsar's dropout factor from the mean likelihood ratio, or None if its error is too large."""
+        ln_ratios = all_ln_ratios[..., index]
         ln_mean, error = reweighted(ln_ratios)
         ceiling = reaches[:, index].max() + (max(0, ln_ratios.max()) if keeps_power else 0)
         with np.errstate(over="ignore"):
             error = math.hypot(error, np.exp(ceiling - ln_mean) / min(ln_ratios.size, target_ess))
-        return LnFactor(-ln_mean, error, evidence.has_mixed(posterior)) if error <= evidence.goal else None
+        return LnFactor(-ln_mean, error, evidence.has_mixed(posterior)) if error <= evidence.target_error else None
 
     return ranks.on_root(lambda: [mean_of(index) if minor else None for index, minor in enumerate(is_minor)])
 
@@ -123,24 +126,27 @@ def _sensitivities(evidence: Evidence, correlation: Matrix, keeps_power: bool, p
         return [*(information / information.sum()), *reaches]
 
 
-def _bridged(evidence: Evidence, posterior: FreeRung, pulsar: int) -> LnFactor:
-    """Return the pulsar's factor, by way of models in which it has a part of the background, or of its correlations."""
-    keeps_power = posterior.name == "hd"
+def _bridged(evidence: Evidence, posterior: WarpedPosterior, pulsar: int, keeps_power: bool) -> LnFactor:
+    """Return a pulsar's dropout factor by bridge sampling, from the model without it to the model of `posterior`.
+
+    In the models between, the pulsar has a part of the background, or if `keeps_power` a part of its correlations.
+    """
     correlation = posterior.model.background.fixed
     without = left_out(correlation, pulsar, keeps_power)
     name = f"between/{posterior.name}-without-{pulsar}"
-    goal = BRIDGED_GOAL_FACTOR * evidence.goal
-    quick_errors = {}
+    approximation_errors = {}
 
-    def rung_at(place: float) -> FreeRung:
-        rung = posterior
-        if place < 1:
-            rung = evidence.free(f"{name}-{place}" if place else name, (1 - place) * without + place * correlation)
+    def distribution_at(t: float) -> WarpedPosterior:
+        """Return the posterior in which the pulsar that drops out has the share t of its part in the background."""
+        between = posterior
+        if t < 1:
+            between = evidence.with_orf(f"{name}-{t}" if t else name, (1 - t) * without + t * correlation)
         if keeps_power:
-            rung, quick_errors[place] = evidence.quickened(rung, evidence.uncorrelated())
-        return rung
+            between, approximation_errors[t] = evidence.approximated(between, evidence.uncorrelated())
+        return between
 
-    factor = climb(evidence, [], rung_at, [], lambda value: evidence.relaxed(goal, value))
+    target_error = BRIDGED_ERROR_FACTOR * evidence.target_error
+    factor = ln_bayes_factor(evidence, distribution_at, lambda value: relaxed(target_error, value))
     # The errors of the likelihoods between the two ends cancel.
-    error = math.hypot(factor["error"], quick_errors.get(0, 0), quick_errors.get(1, 0))
+    error = math.hypot(factor["error"], approximation_errors.get(0, 0), approximation_errors.get(1, 0))
     return LnFactor(factor["value"], error, factor["reliable"])

@@ -14,16 +14,20 @@ from hpcpta.store.fingerprint import MODEL_OF, Fingerprint, differences
 from hpcpta.store.job_folders import DetectionFiles
 from hpcpta.store.resumable_table_file import read_saved_tables, write_saved_tables
 
-ROUNDING_SIGMA, REREAD_SIGMA = 1e-6, 0.05  # by which a statistic from 0.1.0 may differ
+# By how many of its errors an optimal statistic from 0.1.0 may differ and still be of the same model: from rounding
+# alone, and where par and tim files are now read slightly otherwise.
+ROUNDING_SIGMA = 1e-6
+REREAD_SIGMA = 0.05
 
 
 def digests(inputs: Fingerprint) -> Detection:
-    built = {key: value for key, value in inputs.items() if key.startswith(MODEL_OF)}
-    return {"inputs": digest_of({key: inputs[key] for key in inputs.keys() - built}), "model": digest_of(built)}
+    """Return the two digests by which detection.json knows its inputs: of the built "model", and of all the rest."""
+    of_model = {key: value for key, value in inputs.items() if key.startswith(MODEL_OF)}
+    return {"inputs": digest_of({key: inputs[key] for key in inputs.keys() - of_model}), "model": digest_of(of_model)}
 
 
 def is_done(files: DetectionFiles, inputs: Fingerprint, model: Model, noise_filter: NoiseFilter) -> bool:
-    """Return whether the folder holds the result of these inputs, as this release would give it.
+    """Return whether the folder holds the detection of these inputs, as this release would give it.
 
     A result without "findings" is from 0.2.0 or earlier. It was never judged, and its errors and dropout factors
     may be wrong, so it is worked out again from its chains.
@@ -37,8 +41,9 @@ def is_done(files: DetectionFiles, inputs: Fingerprint, model: Model, noise_filt
     has_work = "at" not in inputs and "ln_bayes_factor" in stored and files.tables.exists()
     # 0.1.0 kept no digest of the model, so its statistic is worked out again.
     if "model" not in stored and list(stored.get("point", [""])) == model.parameters.names:
-        point, old = list(stored["point"].values()), stored["optimal_statistic"]
-        tolerance = ROUNDING_SIGMA * (stored["inputs"] == digests(inputs)["inputs"])
+        point = list(stored["point"].values())
+        old = stored["optimal_statistic"]
+        tolerance = ROUNDING_SIGMA if stored["inputs"] == digests(inputs)["inputs"] else 0.0
         same_work = has_work and _is_same(read_saved_tables(files.tables)[0], inputs, model)
         same_request = inputs.get("at") == point or (same_work and not files.progress.exists())
         if migrate.par_tim_toas(model) and same_request and not tolerance:
@@ -51,22 +56,25 @@ def is_done(files: DetectionFiles, inputs: Fingerprint, model: Model, noise_filt
 
 
 def has_dropout(files: DetectionFiles) -> bool:
-    """Return whether the folder's result has dropout factors."""
+    """Return whether the folder's detection has dropout factors."""
     return files.result.exists() and "dropout" in read_document(files.result)
 
 
 def is_outdated(files: DetectionFiles) -> bool:
-    """Return whether the folder's result is from 0.2.0 or earlier."""
+    """Return whether the folder's detection is from 0.2.0 or earlier."""
     return files.result.exists() and "findings" not in read_document(files.result)
 
 
 def extend(files: DetectionFiles, inputs: Fingerprint, model: Model) -> None:
-    """Where more is asked for and nothing else has changed, make the saved work that of the longer detection."""
+    """Let a detection's saved work serve a longer one, if only trials, draws or target_ess have been raised.
+
+    With more trials all of it is kept. With longer chains, whatever followed from their draws is deleted.
+    """
     stored, tables = read_saved_tables(files.tables) if files.tables.exists() else (inputs, {})
     changed = [key for key in ("trials", "draws", "target_ess") if inputs[key] != stored[key]]
     raised = {key: inputs[key] for key in changed if inputs[key] is None or inputs[key] > (stored[key] or 0)}
     if raised and _is_same(stored | raised, inputs, model):
-        if raised.keys() != {"trials"}:  # the chains grow, and all that follows from their draws is out of date
+        if raised.keys() != {"trials"}:
             shutil.rmtree(files.chains("between"), ignore_errors=True)
             tables = {}
         write_saved_tables(files.tables, stored | raised, tables)

@@ -14,7 +14,7 @@ from hpcpta.store.job_folders import DetectionFiles
 from hpcpta.store.run_folder import RunFiles
 from hpcpta.store.run_result import stored_findings
 
-CAUSE_AND_CURE = "the chains disagree, or do not overlap. Raise draws or target_ess, or leave draws and burn_in out"
+CAUSE_AND_HINT = "the chains disagree, or do not overlap. Raise draws or target_ess, or leave draws and burn_in out"
 DROPOUT_MODELS = {"uncorrelated": "uncorrelated", "hd": "Hellings-Downs"}
 
 
@@ -47,15 +47,17 @@ def chain_findings(files: DetectionFiles) -> list[Finding]:
 
 
 def _withheld(factor: dict[str, Any]) -> dict[str, Any]:
+    """Return a Bayes factor as it is published: with no value and no error unless it is reliable."""
     return factor if factor["reliable"] else factor | {"value": None, "error": None}
 
 
 def _of_bayes_factors(detection: Detection) -> list[Finding]:
+    """Return findings on Bayes factors that are not reliable, and on an alternative ORF that fits best."""
     findings = []
     missing = [f"{a} over {b}" for (a, b), factor in bayes_factors(detection).items() if not factor["reliable"]]
     if missing:
         others = "".join(f", nor that of {models}" for models in missing[1:])
-        message = f"The Bayes factor of {missing[0]} is not reliable{others}. No value is given: {CAUSE_AND_CURE}."
+        message = f"The Bayes factor of {missing[0]} is not reliable{others}. No value is given: {CAUSE_AND_HINT}."
         findings.append(unreliable("bayes_factor", message))
     if alternative := better_alternative(detection):
         findings.append(warning("rival_correlation", alternative))
@@ -63,8 +65,9 @@ def _of_bayes_factors(detection: Detection) -> list[Finding]:
 
 
 def _of_dropout_factors(detection: Detection) -> list[Finding]:
+    """Return a finding for each pulsar's dropout factor that is withheld as not reliable."""
     return [
-        unreliable("dropout_factor", f"no {label} dropout factor is given: {CAUSE_AND_CURE}.").about(pulsar)
+        unreliable("dropout_factor", f"no {label} dropout factor is given: {CAUSE_AND_HINT}.").about(pulsar)
         for key, label in DROPOUT_MODELS.items()
         for pulsar, factors in detection.get("dropout", {}).items()
         if factors[f"ln_{key}"] is None

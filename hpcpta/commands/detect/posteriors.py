@@ -11,7 +11,9 @@ import numpy as np
 
 from hpcpta.analysis.engines import Engines
 from hpcpta.analysis.problem import Problem
-from hpcpta.inference.hypotheses import FreeRung, PinnedRung, Rung, correlated, of_background
+from hpcpta.inference.bridge import Estimate, chains_agree
+from hpcpta.inference.bridging_distributions import BridgingDistribution, FixedBackgroundPosterior, WarpedPosterior
+from hpcpta.inference.hypotheses import background_mask, correlated, with_fixed_background
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
 from hpcpta.likelihood.reduced.pulsar_likelihood import PulsarLikelihood
 from hpcpta.model.array import Model
@@ -20,7 +22,6 @@ from hpcpta.runner.chains import open_chains
 from hpcpta.runner.job import Job
 from hpcpta.runner.resumable_tables import ResumableTables
 from hpcpta.sampling.chain import chain_rng
-from hpcpta.sampling.convergence import MIN_DRAWS
 from hpcpta.store.chain_file import read_chains
 from hpcpta.store.job_folders import DetectionFiles
 from hpcpta.store.run_folder import RunFiles
@@ -34,8 +35,10 @@ LEAST_BURN_IN = 100
 # doubling for the error would add a third to the time of a detection in NANOGrav's array.
 MOST_DOUBLINGS = 3
 MOST_DOUBLINGS_FOR_ERROR = 2
-KEPT_DRAWS_PER_ESS = 10  # Longer chains are thinned, to save memory.
-MAX_R_HAT = 1.1  # beyond which chains have not found the same posterior
+# To save memory, chains are thinned to this many draws in all for each of target_ess, but to no fewer than the least.
+KEPT_DRAWS_PER_ESS = 10
+LEAST_KEPT_DRAWS = 4000
+UNCORRELATED = "uncorrelated"  # the name of the chains that every Bayes factor starts from
 
 
 @dataclass
@@ -52,74 +55,93 @@ class Posteriors:
     pulsars: Sequence[PulsarLikelihood]
     files: DetectionFiles
     tables: ResumableTables
-    _rungs: dict[str, Any] = field(default_factory=dict)
+    # All by the name of the chains.
+    _sampled: dict[str, Any] = field(default_factory=dict)
     _unmixed: set[str] = field(default_factory=set)
     _doublings: Counter[str] = field(default_factory=Counter)
     _auxiliary: set[str] = field(default_factory=set)
 
     @property
-    def goal(self) -> float:
+    def target_ess(self) -> float:
+        """The count of effective samples that the run file asks for."""
+        return self.job.settings.target_ess
+
+    @property
+    def target_error(self) -> float:
         """The error that is aimed at in ln B of Hellings-Downs over uncorrelated."""
-        return self.job.settings.target_ess**-0.5
+        return self.target_ess**-0.5
 
     def seed(self, name: str) -> int:
         """Return the seed of the random stream that has this name."""
         return (self.job.settings.seed << 32) + zlib.crc32(name.encode())
 
-    def uncorrelated(self) -> FreeRung:
+    def uncorrelated(self) -> WarpedPosterior:
         """Return the posterior of the model whose background has no correlations."""
-        return self.free("uncorrelated", np.eye(len(self.pulsars)), converge=True)
+        return self.with_orf(UNCORRELATED, np.eye(len(self.pulsars)), converge=True)
 
-    def free(self, name: str, correlation: Matrix, converge: bool = False) -> FreeRung:
-        """Return the posterior for a background with this correlation. Unless `converge`, the model is auxiliary."""
-        if name not in self._rungs:
+    def with_orf(self, name: str, correlation: Matrix, converge: bool = False) -> WarpedPosterior:
+        """Return the posterior for a background with this fixed ORF, which is sampled once, in the folder `name`.
+
+        Unless `converge`, its chains are only as long as bridge sampling needs.
+        """
+        if name not in self._sampled:
             model = correlated(self.problem.model, correlation)
-            self._rungs[name] = FreeRung(name, model, *self.sample(name, model, converge))
-        return self._rungs[name]
+            self._sampled[name] = WarpedPosterior(name, model, *self.sample(name, model, converge))
+        return self._sampled[name]
 
-    def pinned(self, name: str, model: Model) -> PinnedRung:
-        """Return the posterior of an auxiliary model whose background has no free parameters."""
-        if name not in self._rungs:
+    def with_fixed_background(self, name: str, components: Sequence[tuple[Matrix, Vector]]) -> FixedBackgroundPosterior:
+        """Return the posterior for a sum of fixed backgrounds, which is sampled once, in the folder `name`.
+
+        Each component is an ORF, and the values at which the background's free parameters are fixed.
+        """
+        if name not in self._sampled:
+            model = with_fixed_background(self.problem.model, components)
+            likelihood, points = self.sample(name, model, converge=False)
+            is_background = background_mask(self.problem.model)
             rng = chain_rng(self.seed(f"normals {name}"), 0)
-            entries = of_background(self.problem.model)
-            self._rungs[name] = PinnedRung(name, model, *self.sample(name, model, False), entries, rng)
-        return self._rungs[name]
+            self._sampled[name] = FixedBackgroundPosterior(name, model, likelihood, points, is_background, rng)
+        return self._sampled[name]
 
-    def has_mixed(self, rung: Rung) -> bool:
+    def has_mixed(self, distribution: BridgingDistribution) -> bool:
         """Return whether the chains of this posterior agree with each other."""
-        return _chains_name(rung) not in self._unmixed
+        return distribution.chains_name not in self._unmixed
 
-    def can_lengthen(self, rung: Rung) -> bool:
+    def can_lengthen(self, distribution: BridgingDistribution) -> bool:
         """Return whether this posterior may be sampled on for a smaller error. A run file's `draws` forbids that."""
-        name = _chains_name(rung)
-        has_room = self._doublings[name] < MOST_DOUBLINGS_FOR_ERROR
-        return name in self._auxiliary and has_room and not self.job.settings.draws
+        name = distribution.chains_name
+        may_double = self._doublings[name] < MOST_DOUBLINGS_FOR_ERROR
+        return name in self._auxiliary and may_double and not self.job.settings.draws
 
-    def lengthen(self, rung: Rung) -> None:
+    def lengthen(self, distribution: BridgingDistribution) -> None:
         """Give this posterior twice as many draws when it is next asked for."""
-        self._doublings[_chains_name(rung)] += 1
-        del self._rungs[_chains_name(rung)]
+        self._doublings[distribution.chains_name] += 1
+        del self._sampled[distribution.chains_name]
 
-    def label(self, rung: Rung) -> str:
+    def label(self, distribution: BridgingDistribution) -> str:
         """Return a name for saved tables that depend on this posterior, which changes when its chains grow."""
-        return f"{rung.name} x{2 ** self._doublings[_chains_name(rung)]}"
+        return f"{distribution.name} x{2 ** self._doublings[distribution.chains_name]}"
 
-    def spread(self, name: str, draws: Array, count: int, work: Callable[[Vector], Sequence[float]]) -> Array:
-        """Return the work's results at about `count` of the draws, as (chain, draw, result).
+    def at_draws(self, name: str, draws: Array, count: int, work: Callable[[Vector], Sequence[float]]) -> Array:
+        """Return `work` at about `count` of the draws, as (chain, draw, result), and save it as the table `name`.
 
-        The draws are taken in the order of their index with its bits reversed: 0, n/2, n/4, 3n/4 and so on. So any
-        count is spread evenly along the chains, and a larger count reuses a smaller one's rows.
+        The ranks share the work. The draws are taken in the order of their index with its bits reversed: 0, n/2, n/4,
+        3n/4 and so on. So any count is spread evenly along the chains, and a larger count reuses a smaller one's rows.
         """
         chains, length = draws.shape[:2]
-        order = np.argsort([int(f"{index:032b}"[::-1], 2) for index in range(length)])[: -(-count // chains)]
+        reversed_indices = [int(f"{index:032b}"[::-1], 2) for index in range(length)]
+        order = np.argsort(reversed_indices)[: math.ceil(count / chains)]
         rows = self.tables.rows(name, chains * len(order), lambda i: work(draws[i % chains, order[i // chains]]))
         return rows.reshape(len(order), chains, -1)[np.argsort(order)].transpose(1, 0, 2)
 
-    def sample(self, name: str, model: Model, converge: bool) -> tuple[ReducedLikelihood, Array]:
-        """Return the model's likelihood, and its posterior as (chain, draw, parameter).
+    def shared_estimate(self, work: Callable[[], Estimate]) -> Estimate:
+        """Work out a ladder's estimate on the root rank, and give it to all, so that all decide alike."""
+        return self.job.ranks.on_root(work)
 
-        An auxiliary model is sampled on while its chains disagree. That is in vain, and is not done, where the run
-        file allows too few draws even for the uncorrelated model.
+    def sample(self, name: str, model: Model, converge: bool) -> tuple[ReducedLikelihood, Array]:
+        """Sample a model in the folder `name`. Return its likelihood, and its posterior as (chain, draw, parameter).
+
+        With `converge` it is sampled as [sampler] says. Otherwise its chains are short, and are doubled while they
+        disagree. That is in vain, and is not done, where there are too few draws even for the uncorrelated model.
         """
         settings = self.job.settings
         likelihood = ReducedLikelihood(model, self.pulsars)
@@ -130,15 +152,18 @@ class Posteriors:
             self._auxiliary.add(name)
         while True:
             points = self._run_chains(name, likelihood, None if converge else first_length << self._doublings[name])
-            mixed = self.job.ranks.broadcast(_chains_agree(points))
-            if mixed or converge or self._doublings[name] >= MOST_DOUBLINGS or "uncorrelated" in self._unmixed:
+            has_mixed = self.job.ranks.broadcast(chains_agree(points))
+            if has_mixed or converge or self._doublings[name] >= MOST_DOUBLINGS or UNCORRELATED in self._unmixed:
                 break
             self._doublings[name] += 1
-        self._unmixed = self._unmixed - {name} if mixed else self._unmixed | {name}
+        self._unmixed = self._unmixed - {name} if has_mixed else self._unmixed | {name}
         return likelihood, points
 
     def _run_chains(self, name: str, likelihood: ReducedLikelihood, length: int | None) -> Array:
-        """Return the first `length` draws of each chain, or with None all that [sampler] asks for."""
+        """Sample a likelihood in the folder `name`, or resume that, and return its draws as (chain, draw, parameter).
+
+        They are the first `length` of each chain, or with None all that [sampler] asks for.
+        """
         ranks = self.job.ranks
         settings = self.job.settings
         files = RunFiles(self.files.chains(name))
@@ -153,25 +178,9 @@ class Posteriors:
                 chains.publish()
 
         def read() -> Array:
+            """Read the published chains as (chain, draw, parameter), cut to the length wanted and thinned."""
             columns = [column[:, :length] for column in read_chains(files.chains).values()]
-            stride = max(1, int(columns[0].size / max(4000, KEPT_DRAWS_PER_ESS / self.goal**2)))
+            stride = max(1, int(columns[0].size / max(LEAST_KEPT_DRAWS, KEPT_DRAWS_PER_ESS / self.target_error**2)))
             return np.stack([column[:, ::stride] for column in columns], axis=2)
 
         return ranks.on_root(read)
-
-
-def _chains_name(rung: Rung) -> str:
-    """Rungs that have the same chains differ only after a comma in their names."""
-    return rung.name.partition(",")[0]
-
-
-def _chains_agree(points: Array) -> bool:
-    """Return whether every parameter's R-hat is small enough. A lone chain's halves are compared with each other."""
-    from arviz_stats.base import array_stats
-
-    if len(points) == 1:
-        points = points[0, points.shape[1] % 2 :].reshape(2, -1, points.shape[2])
-    if points.shape[1] < MIN_DRAWS or not np.ptp(points, axis=1).all():
-        return False
-    with np.errstate(all="ignore"):
-        return bool((array_stats.rhat(points, chain_axis=0, draw_axis=1) < MAX_R_HAT).all())

@@ -1,4 +1,4 @@
-"""The optimal statistic in all its forms: at a point, and over the posterior."""
+"""The optimal statistic in all its forms, as detection.json stores them: at a point, and over the posterior."""
 
 import math
 import os
@@ -19,126 +19,182 @@ from hpcpta.model.array import Model
 from hpcpta.model.correlations import CORRELATIONS, legendre
 from hpcpta.quantities import QUANTILES, YEAR_S, Array, Matrix, Vector
 
-MARGINAL_DRAWS, FITTED_DRAWS = 1000, 400
-RIVALS = ("monopole", "dipole")
+MARGINAL_DRAWS = 1000  # of the uncorrelated posterior, over which the optimal statistic is marginalised
+FITTED_DRAWS = 400  # likewise, for its fits of several ORFs and of single frequencies
+ALTERNATIVE_ORFS = ("monopole", "dipole")  # that every detection sets against Hellings-Downs
 MOST_FREQUENCIES = 30  # that get a statistic of their own
-Detection = dict[str, Any]
+
+Detection = dict[str, Any]  # detection.json, or some of its entries
 
 
 def at_point(model: Model, noise_filter: NoiseFilter, point: Vector, origin: object) -> Detection:
-    filtered, positions = noise_filter.at(point), model.positions
+    """Return the plain optimal statistic at one free vector, for Hellings-Downs and each alternative ORF.
+
+    Raises:
+        InputError: The statistic does not exist there. The message names `origin`, if that is the point's file.
+    """
+    filtered = noise_filter.at(point)
     with np.errstate(all="ignore"):
-        found = statistic(filtered, CORRELATIONS["hd"](positions))
-    if not math.isfinite(found.snr + found.a2):
+        optimal = statistic(filtered, CORRELATIONS["hd"](model.positions))
+    if not math.isfinite(optimal.snr + optimal.a2):
         place = origin if isinstance(origin, str | os.PathLike) else "at"
         problem = "at this point the covariance is not positive, or the background has no power"
         raise InputError(f"{place}: {problem}. Give values within the priors.")
-    rivals = {name: asdict(statistic(filtered, CORRELATIONS[name](positions))) for name in RIVALS}
+    alternatives = {name: asdict(statistic(filtered, CORRELATIONS[name](model.positions))) for name in ALTERNATIVE_ORFS}
     return {
-        "optimal_statistic": asdict(found) | rivals,
+        "optimal_statistic": asdict(optimal) | alternatives,
         "point": dict(zip(model.parameters.names, point.tolist(), strict=True)),
     }
 
 
 def in_full(model: Model, noise_filter: NoiseFilter, point: Vector, origin: object) -> Detection:
-    """Each fit is made with independent pairs, and with the covariance that the point's own background gives them."""
-    found, filtered = at_point(model, noise_filter, point, origin), noise_filter.at(point)
-    best, every = filtered.strongest(MOST_COVARYING_PULSARS), _templates(model.positions)
-    some, own = filtered.only(best), _templates(model.positions[best])
-    curve, powers = own["hd"][0], _powers(model, point)
+    """Return every form of the optimal statistic at one free vector, and its false-alarm probability in closed form.
+
+    The forms are the plain one, joint fits of ORFs and of Legendre polynomials, fits by frequency, and bins of angle.
+    Each fit is made with independent pairs, and with the covariance that the point's own background gives the pairs of
+    the most sensitive pulsars. `origin` is the point's file, for an error's message.
+    """
+    detection = at_point(model, noise_filter, point, origin)
+    filtered = noise_filter.at(point)
+    templates = _templates(model.positions)
+    strongest = filtered.strongest(MOST_COVARYING_PULSARS)
+    strongest_filtered = filtered.only(strongest)
+    strongest_templates = _templates(model.positions[strongest])
+    strongest_curve = strongest_templates["hd"][0]
+    powers = _powers(model, point)
+
     with np.errstate(all="ignore"):
-        independent, covarying = broadband(filtered), broadband(some, curve)
-        fits = {
-            name: _scaled(independent.fit(every[name]), filtered.a2)
-            | {"with_pair_covariance": _scaled(covarying.fit(own[name]), filtered.a2)}
-            for name in every
-        }
-        spectra = [
-            _spectrum([at_frequency(each, index, background).fit(shape) for index in range(len(powers))], powers)
-            for each, background, shape in ((filtered, None, every["hd"]), (some, curve, own["hd"]))
-        ]
-    hd = {key: values[0] for key, values in fits.pop("hd")["with_pair_covariance"].items() if key in ("a2", "sigma")}
-    found["optimal_statistic"]["with_pair_covariance"] = hd
+        independent = broadband(filtered)
+        covarying = broadband(strongest_filtered, strongest_curve)
+        fits = {}
+        for name in templates:
+            fits[name] = _stored_fit(independent.fit(templates[name]), filtered.a2)
+            fits[name]["with_pair_covariance"] = _stored_fit(covarying.fit(strongest_templates[name]), filtered.a2)
+        spectrum = _by_frequency(filtered, templates["hd"], powers, None)
+        spectrum["with_pair_covariance"] = _by_frequency(
+            strongest_filtered, strongest_templates["hd"], powers, strongest_curve
+        )
+
+    optimal = detection["optimal_statistic"]
+    optimal["with_pair_covariance"] = {key: fits["hd"]["with_pair_covariance"][key][0] for key in ("a2", "sigma")}
     hz = (model.background.process.grid.frequencies[: len(powers)] / YEAR_S).tolist()
-    return found | {
-        "analytic_false_alarm": analytic(filtered, every["hd"][0], [found["optimal_statistic"]["snr"]])[0],
-        "joint_statistic": {"correlations": ["hd", *RIVALS]} | fits["joint"],
+    return detection | {
+        "analytic_false_alarm": analytic(filtered, templates["hd"][0], [optimal["snr"]])[0],
+        "joint_statistic": {"correlations": ["hd", *ALTERNATIVE_ORFS]} | fits["joint"],
         "legendre_statistic": fits["legendre"],
-        "frequency_statistic": {"hz": hz} | spectra[0] | {"with_pair_covariance": spectra[1]},
-        "correlations": _correlations(some, model.positions[best]),
+        "frequency_statistic": {"hz": hz} | spectrum,
+        "correlations": _binned_correlations(strongest_filtered, model.positions[strongest]),
     }
 
 
 def frequentist(evidence: Evidence, trials: int) -> Detection:
-    """Over the uncorrelated posterior, and at its most probable draw."""
-    model, ranks, rung = evidence.problem.model, evidence.job.ranks, evidence.uncorrelated()
-    noise_filter, templates = evidence.noise_filter, _templates(model.positions)
-    curve = templates["hd"][0]
+    """Return the optimal statistic over the uncorrelated posterior and at its most probable draw. Collective.
 
-    def assess(point: Vector) -> list[float]:
-        log_posterior = rung.likelihood(point) + model.parameters.prior.log_density(point)
+    Both come with their false-alarm probabilities, from this many sky scrambles and phase shifts.
+    """
+    model = evidence.problem.model
+    posterior = evidence.uncorrelated()
+    noise_filter = evidence.noise_filter
+    curve = _templates(model.positions)["hd"][0]
+
+    def row_at(point: Vector) -> list[float]:
+        """Return the optimal statistic's A^2, sigma and S/N at a draw, then its ln posterior, and then the draw."""
+        log_posterior = posterior.likelihood(point) + model.parameters.prior.log_density(point)
         return [*astuple(statistic(noise_filter.at(point), curve)), log_posterior, *point]
 
-    def fit(point: Vector) -> list[float]:
-        filtered, powers = noise_filter.at(point), _powers(model, point)
+    evidence.job.say(f"The optimal statistic, with {trials:,} sky scrambles and phase shifts.")
+    rows = np.concatenate(evidence.at_draws("optimal statistic", posterior.points, MARGINAL_DRAWS, row_at))
+    marginalised = {key: _summary(rows[:, column]) for column, key in enumerate(("a2", "sigma", "snr"))}
+    marginalised |= _marginalised_fits(evidence)
+
+    log_posteriors = rows[:, 3]
+    points = rows[:, 4:]
+    best_point = points[np.nanargmax(log_posteriors)]
+    detection = evidence.job.ranks.on_root(lambda: in_full(model, noise_filter, best_point, None))
+    false_alarms = FalseAlarms(evidence, points, curve, trials)
+    return detection | {
+        "noise_marginalised": marginalised,
+        "false_alarm": false_alarms.at_point(noise_filter.at(best_point), detection["optimal_statistic"]["snr"]),
+        "false_alarm_of_mean": false_alarms.of_mean(marginalised["snr"]["mean"]),
+    }
+
+
+def _marginalised_fits(evidence: Evidence) -> Detection:
+    """Summarise the optimal statistic's joint, Legendre and single-frequency fits over the uncorrelated posterior."""
+    model = evidence.problem.model
+    templates = _templates(model.positions)
+
+    def row_at(point: Vector) -> list[float]:
+        """Return the joint and the Legendre fits' A^2 and each frequency's rho^2 at a draw, and then all their S/Ns."""
+        filtered = evidence.noise_filter.at(point)
+        powers = _powers(model, point)
         with np.errstate(all="ignore"):
             fits = [broadband(filtered).fit(templates[name]) for name in ("joint", "legendre")]
-            spectrum = [at_frequency(filtered, index).fit(templates["hd"]) for index in range(len(powers))]
-        values, errors = (
-            np.concatenate([getattr(each, key) for each in fits + spectrum]) for key in ("values", "errors")
-        )
-        return [*values * np.append(np.full(len(values) - len(powers), filtered.a2), powers), *values / errors]
+            fits += [at_frequency(filtered, index).fit(templates["hd"]) for index in range(len(powers))]
+        values = np.concatenate([fit.values for fit in fits])
+        errors = np.concatenate([fit.errors for fit in fits])
+        units = np.append(np.full(len(values) - len(powers), filtered.a2), powers)
+        return [*values * units, *values / errors]
 
-    evidence.job.say(f"The optimal statistic, with {trials:,} sky scrambles and phase shifts.")
-    rows = np.concatenate(evidence.spread("optimal statistic", rung.points, MARGINAL_DRAWS, assess))
-    fits = np.concatenate(evidence.spread("fits to the pairs", rung.points, FITTED_DRAWS, fit))
-    point, alarms = rows[np.nanargmax(rows[:, 3]), 4:], FalseAlarms(evidence, noise_filter, rows[:, 4:], curve, trials)
-    found = ranks.on_root(lambda: in_full(model, noise_filter, point, None))
-    over = {key: _summary(rows[:, column]) for column, key in enumerate(("a2", "sigma", "snr"))}
+    points = evidence.uncorrelated().points
+    rows = np.concatenate(evidence.at_draws("fits to the pairs", points, FITTED_DRAWS, row_at))
     ends = np.cumsum([len(templates[name]) for name in ("joint", "legendre")])
-    parts = np.split(fits.reshape(len(fits), 2, -1), ends, axis=2)
-    for name, key, part in zip(("joint", "legendre", "frequency"), ("a2", "a2", "rho2"), parts, strict=True):
-        over[f"{name}_statistic"] = {key: _summary(part[:, 0]), "snr": _summary(part[:, 1])}
-    return found | {
-        "noise_marginalised": over,
-        "false_alarm": alarms.at_point(noise_filter.at(point), found["optimal_statistic"]["snr"]),
-        "false_alarm_of_mean": alarms.of_mean(over["snr"]["mean"]),
+    joint, by_order, by_frequency = np.split(rows.reshape(len(rows), 2, -1), ends, axis=2)
+    return {
+        "joint_statistic": {"a2": _summary(joint[:, 0]), "snr": _summary(joint[:, 1])},
+        "legendre_statistic": {"a2": _summary(by_order[:, 0]), "snr": _summary(by_order[:, 1])},
+        "frequency_statistic": {"rho2": _summary(by_frequency[:, 0]), "snr": _summary(by_frequency[:, 1])},
     }
 
 
 def _templates(positions: Matrix) -> dict[str, Array]:
-    joint = np.array([CORRELATIONS[name](positions) for name in ("hd", *RIVALS)])
+    """Return the sets of ORFs that the pairs are fitted with, each as (templates, pulsars, pulsars).
+
+    They are "hd" alone, "joint" with the alternative ORFs too, and the "legendre" polynomials.
+    """
+    joint = np.array([CORRELATIONS[name](positions) for name in ("hd", *ALTERNATIVE_ORFS)])
     return {"hd": joint[:1], "joint": joint, "legendre": np.moveaxis(legendre(positions @ positions.T), 2, 0)}
 
 
 def _powers(model: Model, point: Vector) -> Vector:
-    """rho^2 at the first harmonics. A continuous spectrum has none."""
+    """Return the background's rho^2 at its first harmonics, for this free vector. A continuous spectrum has none."""
     process = model.background.process
-    return process.sampled_variances(model.parameters.expand(point))[
-        : MOST_FREQUENCIES * (not process.basis.continuous)
-    ]
+    count = 0 if process.basis.continuous else MOST_FREQUENCIES
+    return process.sampled_variances(model.parameters.expand(point))[:count]
 
 
-def _scaled(fit: Fit, a2: float) -> Detection:
-    found = {"a2": a2 * fit.values, "sigma": a2 * fit.errors, "covariance": a2**2 * fit.covariance}
-    return {key: values.tolist() for key, values in found.items()}
+def _stored_fit(fit: Fit, a2: float) -> Detection:
+    """Return a fit of ORFs as lists of A^2, errors and covariances. The fit is in units of the point's power `a2`."""
+    return {
+        "a2": (a2 * fit.values).tolist(),
+        "sigma": (a2 * fit.errors).tolist(),
+        "covariance": (a2**2 * fit.covariance).tolist(),
+    }
 
 
-def _spectrum(fits: list[Fit], powers: Vector) -> Detection:
-    values, errors = np.array([[each.values[0], each.errors[0]] for each in fits]).reshape(-1, 2).T * powers
-    return {"rho2": values.tolist(), "sigma": errors.tolist()}
+def _by_frequency(filtered: Filtered, template: Array, powers: Vector, background: Matrix | None) -> Detection:
+    """Return the cross-correlated power rho^2 and its error at each frequency alone, from fits of one ORF `template`.
+
+    `powers` are the point's own rho^2. If `background` is an ORF, the pairs covary as such a background makes them.
+    """
+    fits = [at_frequency(filtered, index, background).fit(template) for index in range(len(powers))]
+    return {
+        "rho2": (np.array([fit.values[0] for fit in fits]) * powers).tolist(),
+        "sigma": (np.array([fit.errors[0] for fit in fits]) * powers).tolist(),
+    }
 
 
 def _summary(values: Array) -> Detection:
-    """Along the first axis."""
+    """Return the quantiles, mean and standard deviation of draws, which run along the first axis. NaNs are left out."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # too few pairs for a fit give nothing but NaN
-        found = {key: np.nanquantile(values, level, axis=0) for key, level in QUANTILES.items()}
-        found |= {"mean": np.nanmean(values, axis=0), "sd": np.nanstd(values, axis=0)}
-    return {key: each.tolist() for key, each in found.items()}
+        warnings.simplefilter("ignore", RuntimeWarning)  # Too few pairs for a fit give nothing but NaN.
+        summary = {key: np.nanquantile(values, level, axis=0) for key, level in QUANTILES.items()}
+        summary |= {"mean": np.nanmean(values, axis=0), "sd": np.nanstd(values, axis=0)}
+    return {key: value.tolist() for key, value in summary.items()}
 
 
-def _correlations(filtered: Filtered, positions: Matrix) -> Detection:
+def _binned_correlations(filtered: Filtered, positions: Matrix) -> Detection:
+    """Return the pairs' correlations in bins of angle as lists, with their chi-squared against Hellings-Downs."""
     bins = binned(filtered, positions)
     misfit = bins.correlations - bins.expected
     listed = {key: np.asarray(value).tolist() for key, value in asdict(bins).items()}

@@ -28,37 +28,25 @@ validation:
 nav:
   - Start:
       - Overview: index.md
-      - tutorial.md
       - install.md
-      - from-enterprise.md
-      - glossary.md
-  - Data and models:
-      - run-file.md
+      - tutorial.md
+      - upper-limit.md
+  - Using it:
       - data.md
-      - par-and-tim.md
-      - noise-models.md
-      - noise.md
-      - points.md
+      - models.md
       - refusals.md
-  - Running:
-      - outputs.md
-      - limits.md
       - cluster.md
-      - report.md
-      - python.md
-  - Analyses:
+      - results.md
       - detection.md
-      - free-spectrum.md
-      - studies.md
+      - planning.md
+      - python.md
   - Reference:
       - reference/commands.md
       - reference/run-file.md
       - reference/python.md
   - Method and checks:
       - method.md
-      - published.md
-      - paper.md
-      - performance.md
+      - validation.md
   - The project:
       - changelog.md
       - developing.md

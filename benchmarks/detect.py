@@ -1,4 +1,4 @@
-"""The figures of docs/detection.md: python benchmarks/detect.py [CASE ...]"""
+"""The figures on detection in docs/validation.md: python benchmarks/detect.py [CASE ...]"""
 
 import sys
 import tempfile

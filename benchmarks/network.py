@@ -20,7 +20,7 @@ SLOW_LINK = ["tbf", "rate", "1gbit", "burst", "128k", "limit", "16m"]
 
 
 def modelled_bytes(size, ranks):
-    """That one rank receives in one likelihood, as docs/performance.md has it."""
+    """That one rank receives in one likelihood, as docs/validation.md has it."""
     return 8 * (2 + math.log2(ranks) / 2) * size**2 / math.sqrt(ranks)
 
 

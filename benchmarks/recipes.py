@@ -1,4 +1,4 @@
-"""Each recipe of docs/from-enterprise.md, as it stands there, in both codes: python benchmarks/recipes.py PEERS_PYTHON
+"""Each recipe of docs/models.md, as it stands there, in both codes: python benchmarks/recipes.py PEERS_PYTHON
 
 The array has three of NANOGrav's pulsars and two of EPTA's. Those two are given ECORRs, which model_2a passes over.
 enterprise adds 1e-5 to a monopole's diagonal, so that recipe is compared both without that and with it.
@@ -26,8 +26,8 @@ TOLERANCE = 1e-3  # in ln L and in ln prior
 
 
 def sections():
-    """Each heading of the page, with its Python and its TOML."""
-    page = (common.ROOT / "docs/from-enterprise.md").read_text(encoding="utf-8")
+    """Yield each heading of the page's recipes, with its Python and its TOML."""
+    _, page = (common.ROOT / "docs/models.md").read_text(encoding="utf-8").split("\n## Coming from enterprise\n")
     for heading, text in re.findall(r"^##+ (.*?)\n(.*?)(?=^##|\Z)", page, re.DOTALL | re.MULTILINE):
         yield heading, *("\n".join(re.findall(rf"```{kind}\n(.*?)```", text, re.DOTALL)) for kind in ("python", "toml"))
 

@@ -37,6 +37,7 @@ from hpcpta.model.signals import process_settings as processes
 from hpcpta.model.signals.deterministic import EVENTS, EventSettings, SolarWindSettings
 from hpcpta.model.signals.white_noise import EcorrSettings, WhiteSettings
 from hpcpta.model.timing import Dip, TimingSettings
+from hpcpta.parallel.shards import MOST_SHARDS
 from hpcpta.schema import Section
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
@@ -45,8 +46,8 @@ NOTICE = "<!-- Made from the code by scripts/reference.py. Edit the code, and ru
 # A heading, a line that leads to the topic's page, and the class whose own keys it lists.
 TABLES: list[tuple[str, str, type[Section]]] = [
     ("The top level", "", RunSettings),
-    ("`[data]`", "See [Data](../data.md), and [Par and tim files](../par-and-tim.md).", DataSettings),
-    ("`[mock]`", "See [Mocks](../run-file.md#mocks).", MockSettings),
+    ("`[data]`", "See [Data](../data.md).", DataSettings),
+    ("`[mock]`", "See [Mocks](../models.md#mocks).", MockSettings),
     (
         "`[model]`",
         "It also takes all of [a pulsar's tables](#a-pulsars-tables), for every pulsar.",
@@ -55,7 +56,7 @@ TABLES: list[tuple[str, str, type[Section]]] = [
     ("A pulsar's tables", 'They stand under `[model]`, or under `[model.pulsars."NAME"]`.', PulsarSettings),
     (
         "A process",
-        "Beside these keys stand [its spectrum's parameters](#spectra). See [Processes](../run-file.md#processes).",
+        "Beside these keys stand [its spectrum's parameters](#spectra). See [Processes](../models.md#processes).",
         processes.ProcessSettings,
     ),
     (
@@ -66,29 +67,29 @@ TABLES: list[tuple[str, str, type[Section]]] = [
     ("A pulsar's process", "It has the keys of [a process](#a-process), and:", processes.BasisSettings),
     (
         "`[model.white]`",
-        "A term that is left out has the dictionary's value. See [White noise](../run-file.md#white-noise).",
+        "A term that is left out has the dictionary's value. See [White noise](../models.md#white-noise).",
         WhiteSettings,
     ),
-    ("`[model.ecorr.NAME]`", "See [ECORR by selection](../noise-models.md#ecorr-by-selection).", EcorrSettings),
-    ("`[model.solar_wind]`", "See [The solar wind](../noise-models.md#the-solar-wind).", SolarWindSettings),
+    ("`[model.ecorr.NAME]`", "See [ECORR by selection](../models.md#ecorr-by-selection).", EcorrSettings),
+    ("`[model.solar_wind]`", "See [Delays](../models.md#delays).", SolarWindSettings),
     (
         "`[model.events.NAME]`",
-        "Beside these keys stand [its shape's parameters](#shapes-of-events). See [Events](../noise-models.md#events).",
+        "Beside these keys stand [its shape's parameters](#shapes-of-events). See [Delays](../models.md#delays).",
         EventSettings,
     ),
     (
         "A selection",
-        "All its keys must hold. A range is low < x ≤ high. See [Selections](../noise-models.md#selections).",
+        "All its keys must hold. A range is low < x ≤ high. See [an example](../models.md#a-rich-noise-model).",
         Conditions,
     ),
     (
         "`[model.timing]`",
-        "Each key adds terms that are marginalised. See [The timing model](../run-file.md#the-timing-model).",
+        "Each key adds terms that are marginalised. See [The timing model](../models.md#the-timing-model).",
         TimingSettings,
     ),
-    ("A dip", "See [Exponential dips](../noise.md#exponential-dips).", Dip),
+    ("A dip", "See [The timing model](../models.md#the-timing-model).", Dip),
     ("`[sampler]`", "See [The samplers](../method.md#the-samplers).", SamplerSettings),
-    ("`[study]`", "It makes a run file with `[mock]` a [study file](../studies.md).", StudySettings),
+    ("`[study]`", "It makes a run file with `[mock]` a [study file](../planning.md).", StudySettings),
     ("`[mock]` beside `[data]`", "In a study, what is added to a real array.", FutureSettings),
 ]
 HEADINGS = {section: heading for heading, _, section in TABLES}
@@ -160,7 +161,7 @@ def _argument(parameter: Any, hint: Any) -> list[str]:
 
 def run_file() -> Iterator[str]:
     yield "# Run-file keys"
-    yield "[The run file](../run-file.md) explains the whole, and how to write [a prior](../run-file.md#priors)."
+    yield "[Models](../models.md) explains the run file, and how to write [a prior](../models.md#priors)."
     for heading, lead, section in TABLES:
         yield f"## {heading}"
         yield lead
@@ -184,7 +185,8 @@ def run_file() -> Iterator[str]:
     yield table(["`shape`", "Parameters"], ([f'`"{name}"`', _defaults(each.defaults)] for name, each in EVENTS.items()))
     yield "## Limits on size"
     yield "Larger input is refused, so that a slip or a damaged file cannot fill the memory."
-    yield table(["At most", "Of"], ([f"{most:,}", what] for what, most in LIMITS.items()))
+    limits = LIMITS | {"shards": MOST_SHARDS}
+    yield table(["At most", "Of"], ([f"{most:,}", what] for what, most in limits.items()))
 
 
 def _keys(section: type[Section]) -> Iterator[list[str]]:
@@ -258,7 +260,7 @@ def _defaults(defaults: dict[str, Any]) -> str:
 
 def python() -> Iterator[str]:
     yield "# Python functions"
-    yield "These names of `hpcpta` are public, and all else may change. [The Python API](../python.md) has examples."
+    yield "These names of `hpcpta` are public, and all else may change. [Python](../python.md) has examples."
     for name in sorted(hpcpta.__all__, key=lambda name: (name[0].isupper(), name.endswith("Error"), name)):
         yield f"## {name}"
         yield from _described(f"hpcpta.{name}", thing := getattr(hpcpta, name))

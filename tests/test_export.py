@@ -66,7 +66,7 @@ def test_names_that_the_tools_would_split_stay_apart():
 
 
 def test_the_run_files_for_users_of_enterprise_are_valid():
-    page = (ROOT / "docs/from-enterprise.md").read_text(encoding="utf-8")
+    _, page = (ROOT / "docs/models.md").read_text(encoding="utf-8").split("\n## Coming from enterprise\n")
     data, *models = map(tomllib.loads, re.findall(r"```toml\n(.*?)```", page, re.DOTALL))
     assert len(models) > 5
     for model in models:

@@ -136,5 +136,5 @@ def test_a_limit_on_any_control_group_above_the_process_counts(tmp_path, line, t
 
 
 def test_the_manual_states_every_limit():
-    rows = re.findall(r"(?m)^\| ([\d,]+) \| (.+?) \|", (ROOT / "docs/limits.md").read_text())
+    rows = re.findall(r"(?m)^\| ([\d,]+) \| (.+?) \|", (ROOT / "docs/reference/run-file.md").read_text())
     assert {what: int(count.replace(",", "")) for count, what in rows} == LIMITS | {"shards": MOST_SHARDS}

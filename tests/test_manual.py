@@ -103,7 +103,7 @@ def inputs_for(words, folder):
             (folder / word).parent.mkdir(parents=True, exist_ok=True)
             write_toml(folder / word, tables | ({"study": {}} if command == "study" else {}))
         elif word.endswith(".json"):
-            several, one = blocks("docs/points.md", "json")
+            several, one = blocks("docs/detection.md", "json")
             (folder / word).write_text((several if command == "loglike" else one).code)
         elif command in READ_FOLDERS and "-" not in (before[0], word[0]) and not (folder / word).exists():
             hpcpta.run(FREE_SPECTRUM | {"sampler": QUICK | {"chains": 2, "seed": seed, "draws": 60}}, folder / word)
@@ -130,12 +130,13 @@ def test_its_commands_run(page, tmp_path, monkeypatch, caplog):
 def test_pptas_model_for_one_pulsar_is_the_published_one(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "jobs/published")
     published = import_module("ppta").model(["J1713+0747"], "hd") | {"gw": None}
-    shown = tomllib.loads(blocks("docs/noise-models.md", "toml")[0].code)["model"]
+    [block] = [block for block in blocks("docs/models.md", "toml") if "ppta_dr3" in block.code]
+    shown = tomllib.loads(block.code)["model"]
     assert ModelSettings.model_validate(shown).model_dump() == ModelSettings.model_validate(published).model_dump()
 
 
 def test_the_readme_repeats_the_published_comparison_faithfully():
-    readme, page = ((ROOT / name).read_text(encoding="utf-8") for name in ("README.md", "docs/published.md"))
+    readme, page = ((ROOT / name).read_text(encoding="utf-8") for name in ("README.md", "docs/validation.md"))
     rows = readme.partition("| | hpcpta |")[2].partition("\n\n")[0].split("\n")[2:]
     assert len(rows) >= 3
     for row in rows:

@@ -100,6 +100,8 @@ def inputs_for(words, folder):
             assert (ROOT / word).exists() or not word.startswith("jobs/")
             tables = tables_for("noise", folder, **QUICK) if command == "noise" else small_run(red_noise=False, **QUICK)
             tables |= {"data": {"accept": TINY_FREE_SPECTRUM}} if command == "refit" else {}
+            if command == "noise":
+                tables["data"]["accept"] = ["unconverged"]  # 20 draws cannot converge
             (folder / word).parent.mkdir(parents=True, exist_ok=True)
             write_toml(folder / word, tables | ({"study": {}} if command == "study" else {}))
         elif word.endswith(".json"):

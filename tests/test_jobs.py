@@ -26,7 +26,8 @@ def tables_for(command, folder, **sampler):
     tables = small_run(**{"burn_in": 40, "draws": 40, "target_ess": 1} | sampler)
     if command == "noise":
         files = [str(save_feather(folder / f"{each.name}.feather", each)) for each in small_array(count=3)]
-        return {"data": {"files": files}, "model": {"gw": {"frequencies": 3}}, "sampler": tables["sampler"]}
+        data = {"files": files, "accept": ["unconverged"]}  # The chains are far too short to converge.
+        return {"data": data, "model": {"gw": {"frequencies": 3}}, "sampler": tables["sampler"]}
     return tables | ({"study": {"measure": "posterior", "realisations": 3}} if command == "study" else {})
 
 

@@ -202,12 +202,13 @@ def test_it_stops_learning():
 @pytest.mark.parametrize("size", [1, 2, 4])
 def test_independent_candidates_have_the_density_that_weighs_them(size):
     """Weighted by prior over density, they must be even over the prior."""
-    rng, noise = np.random.default_rng(size), power_law(uniform(0, 1), uniform(0, 1))
+    rng, noise = np.random.default_rng(size), power_law(uniform(-15, -14), uniform(0, 1))
     parameters = model_of(rich_array()[:1], {"dm_gp": noise, "red_noise": noise}).parameters
-    archive = 0.3 + 0.05 * rng.standard_normal((40, 4)) @ np.triu(np.ones((4, 4)))
+    archive = parameters.prior.low + 0.3 + 0.05 * rng.standard_normal((40, 4)) @ np.triu(np.ones((4, 4)))
     kernels = KernelProposals(parameters, range(size)).kernels(archive, None)
     points = draw_independent(rng, kernels, 60_000)
     weights = np.exp([log_weight(kernels, 0, point, True) for point in points])
+    points -= parameters.prior.low[:size]  # Every prior has a width of 1.
     for inside, share in ((points[:, 0] < 0.3, 0.3), (abs(points[:, -1] - 0.3) < 0.1, 0.2), (points[:, -1] > 0.8, 0.2)):
         pulls = weights * (inside - share)
         assert abs(pulls.mean()) < 4.5 * pulls.std() / len(pulls) ** 0.5 < 0.06 * weights.mean()

@@ -147,7 +147,8 @@ def test_fit_detect_and_a_study_take_every_part(sampled, tmp_path):
 
 def test_noise_samples_the_named_ecorrs_and_the_delays(tmp_path):
     model = {key: MODEL[key] for key in ("ecorr", "solar_wind")}
-    tables = {"data": {"files": rich_array()[:1]}, "model": model, "sampler": {"chains": 1, "burn_in": 8, "draws": 8}}
+    data = {"files": rich_array()[:1], "accept": ["unconverged"]}
+    tables = {"data": data, "model": model, "sampler": {"chains": 1, "burn_in": 8, "draws": 8}}
     found, result = hpcpta.noise(tables, tmp_path), hpcpta.load(tmp_path / "P0")
     assert found["P0_all_log10_ecorr"] == -6.6
     for name in ("P0_high_log10_ecorr", "P0_n_earth"):
@@ -161,10 +162,11 @@ def test_other_flags_or_another_function_make_another_run(tmp_path):
         "a": {"frequencies": 2, "select": {"flags": {"group": "y"}}},
         "b": {"frequencies": 2, "select": lambda mjd: mjd > limit[0]},
     }
-    tables = {"data": {"files": pulsars}, "model": {"noise": noise}, "sampler": {"chains": 1, "burn_in": 5, "draws": 5}}
+    data = {"files": pulsars, "accept": ["noise_keys"]}  # This model has no table for their named ECORR.
+    tables = {"data": data, "model": {"noise": noise}, "sampler": {"chains": 1, "burn_in": 5, "draws": 5}}
     hpcpta.run(tables, tmp_path)
     other = [replace(pulsars[0], flags={"group": np.roll(pulsars[0].flags["group"], 1)}), *pulsars[1:]]
-    assert "the model of P0 changed" in refusal(hpcpta.run, tables | {"data": {"files": other}}, tmp_path)
+    assert "the model of P0 changed" in refusal(hpcpta.run, tables | {"data": data | {"files": other}}, tmp_path)
     limit[0] = 56500
     assert "different run" in refusal(hpcpta.run, tables, tmp_path)
 
@@ -220,7 +222,7 @@ def test_every_command_that_samples_reports_a_posterior_at_a_bound(tmp_path, cap
     if name == "noise":
         white = {"white": {"efac": {"uniform": [0.9, 1.1]}}}
         tables = {
-            "data": {"files": hpcpta.simulate(tables, tmp_path / "data")},
+            "data": {"files": hpcpta.simulate(tables, tmp_path / "data"), "accept": ["unconverged"]},
             "model": model | white,
             "sampler": tables["sampler"],
         }

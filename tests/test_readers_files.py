@@ -188,11 +188,10 @@ def test_a_mistyped_run_file(tmp_path, line, cure):
         ('{"Q_efac": 1}', "none of the pulsars"),
         ('{"P0_efac": 1\n"P1_efac": 1}', "line 2, column 1"),
         ("[" * 100_000, "nested too deeply"),
-        ('{"P0_efac": 1,\n # refitted\n}', "line 2, column 2: not valid JSON"),
-        ('{"P0_efac": 1 # refitted\n}', "// in place of #"),
+        ('{# it\'s "refitted\n"P0_efac": "#1"} # and done', "'#1' is not a finite number"),
         ('{/* not fitted */ "P0_efac": NaN,}', "nan is not a finite number"),
     ],
-    ids=range(9),
+    ids=range(8),
 )
 def test_a_faulty_dictionary(tmp_path, text, cause):
     (tmp_path / "n.json").write_text(text)

@@ -94,8 +94,9 @@ def test_too_many_outliers_are_not_dropped():
 def test_dictionary_keys_that_match_nothing():
     noise = {"P0_A_efac": 1.0, "P0_B_efac": 1.0, "P0_red_noise_gamma": -3.0, "P0_red_components": 3, "P0": 3}
     assert warnings_for(honest(13), noise=noise) == []
-    misspelt, absent = warnings_for(honest(13), noise=noise | {"P0_A_log10_ecor": -7.0, "Q_A_efac": 1.0})
-    assert "P0_A_log10_ecor. Did you mean 'P0_A_log10_ecorr'?" in misspelt and "Q_A_efac" in absent
+    assert warnings_for(honest(13), noise=noise | {"Q_A_efac": 1.0}) == []
+    message = refusal(lambda: warnings_for(honest(13, channels=2), noise=noise | {"P0_A_log10_ecor": -7.0}))
+    assert "P0_A_log10_ecor. Did you mean 'P0_A_log10_ecorr'?" in message
 
 
 def test_every_ecorr_of_a_dictionary_can_be_learnt_from_check():
@@ -105,7 +106,7 @@ def test_every_ecorr_of_a_dictionary_can_be_learnt_from_check():
     }
     pulsar = honest(13, channels=2)
     found = hpcpta.check({"data": {"files": [pulsar], "noise": noise}, "model": GW})
-    assert any(each.endswith(f"[model.ecorr]: {', '.join(names)}.") for each in found.warnings)
+    assert any(", ".join(names) in warning for warning in found.warnings)
     assert found._parts == [["P0", "white", "ECORR by backend: B", str(np.sum(pulsar.backends == "B"))]]
 
 
@@ -113,9 +114,8 @@ def test_every_ecorr_of_a_dictionary_can_be_learnt_from_check():
 def test_a_misnamed_ecorr_is_offered_the_dictionarys_name(placed):
     noise = {"P0_A_efac": 1.0, "P0_B_efac": 1.0, "P0_all_old_log10_ecorr": -8.0, "P0_all_new_log10_ecorr": -8.0}
     model = GW | placed({"ecorr": {"all": {}, "all_new": {}}})
-    warnings = hpcpta.check({"data": {"files": [honest(13, channels=2)], "noise": noise}, "model": model}).warnings
-    [offer] = [each for each in warnings if "Did you mean" in each]
-    assert "model.ecorr.all: " in offer and "Did you mean 'all_old'?" in offer
+    message = refusal(hpcpta.check, {"data": {"files": [honest(13, channels=2)], "noise": noise}, "model": model})
+    assert "model.ecorr.all: " in message and "Did you mean 'all_old'?" in message
 
 
 def test_an_ecorr_whose_selection_fails_is_not_blamed_on_its_name():

@@ -125,6 +125,10 @@ def _from_files(
         builder = ModelBuilder(settings, all_metadata, run_file.origin, dataset.dictionary, data.equad)
         return Problem(run_file, ranks.agree(builder.build), load, dataset=dataset)
 
+    def findings_of_input() -> list[Finding]:
+        """Return what was found in the files, and in the model that was built for them."""
+        return dataset.findings + [_for_chosen_pulsars(finding, dataset) for finding in problem.model.findings]
+
     def check(index: int) -> PulsarCheck:
         """Validate the TOAs of the pulsar of this index, and its residuals if the command uses them."""
         toas = load(index, with_design=False)
@@ -134,16 +138,15 @@ def _from_files(
 
     problem = problem_of(dataset.metadata)
     ranks.agree(lambda: require_room_for_waves(problem.model, run_file.origin))
-    # A fault in the files or the dictionary would show in the residuals too, so it is named first, and alone.
-    ranks.agree(lambda: enforce(dataset.findings, run_file.accept, run_file.origin))
+    # A fault in the files or the model would show in the residuals too, so it is named first, and alone.
+    ranks.agree(lambda: enforce(findings_of_input(), run_file.accept, run_file.origin))
     if data.clip_sigma:
         clippings += problem.each_pulsar(partial(clip, problem.model, settings, data.clip_sigma), ranks)
         problem = problem_of([clipping.metadata for clipping in clippings])
     costs = [float(metadata.toa_count) for metadata in dataset.metadata]
     checks = ranks.share_out(heeding(check), range(len(names)), costs)
     clipped = [finding for clipping in clippings for finding in clipping.findings]
-    of_model = [_for_chosen_pulsars(finding, dataset) for finding in problem.model.findings]
-    return problem, [*dataset.findings, *of_model, *clipped, *findings_of(checks, only_copies)]
+    return problem, [*findings_of_input(), *clipped, *findings_of(checks, only_copies)]
 
 
 def _for_chosen_pulsars(finding: Finding, dataset: Dataset) -> Finding:

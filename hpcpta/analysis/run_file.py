@@ -12,7 +12,7 @@ from pydantic import Field, ValidationError, field_validator, model_validator
 
 from hpcpta.data.decoding import read_text
 from hpcpta.data.settings import DataSettings
-from hpcpta.data.size_limits import require_within
+from hpcpta.data.size_limits import LIMITS, count_text, require_within
 from hpcpta.data.sources import BACKSLASH_HINT, path_in
 from hpcpta.errors import InputError
 from hpcpta.findings import Finding, enforce
@@ -34,22 +34,14 @@ _TOML_HINTS = {
     r"=\s*(True|False|TRUE|FALSE)": "Write true and false in small letters.",
     r"=\s*[A-Za-z]": "Put text in quotes.",
 }
-_SAMPLER_LIMITS = {
-    "chains": "chains",
-    "ranks_per_chain": "ranks for a chain",
-    "target_ess": "effective samples",
-    "draws": "draws",
-    "burn_in": "steps of burn-in",
-    "thin": "steps for a draw",
-}
 
 
 class SamplerSettings(Section):
     """The [sampler] table: which engine and sampler to use, how many chains, and when to stop."""
 
-    chains: Count = 4
+    chains: Annotated[Count, Field(le=LIMITS["chains"])] = 4
     """Any number, on any number of ranks. Ranks beyond `chains` x `ranks_per_chain` only help to load."""
-    ranks_per_chain: Count = 1
+    ranks_per_chain: Annotated[Count, Field(le=LIMITS["ranks for a chain"])] = 1
     """The size of the group that shares a dense matrix, or the pulsars that cannot be batched."""
     engine: Engine = "auto"
     """`"auto"` is dense for a continuous spectrum, with at most 6,000 TOAs or with groups, and else reduced."""
@@ -59,26 +51,19 @@ class SamplerSettings(Section):
     others."""
     seed: Annotated[int, Field(ge=0)] = 1
     """Of the chains' random numbers."""
-    target_ess: Positive = 400.0
+    target_ess: Annotated[Positive, Field(le=LIMITS["effective samples"])] = 400.0
     """Stop when every parameter has this many effective samples, and the chains agree."""
-    draws: Count | None = None
+    draws: Annotated[Count, Field(le=LIMITS["draws"])] | None = None
     """Keep exactly this many for each chain instead, in total over all restarts."""
-    burn_in: Annotated[int, Field(ge=0)] | None = None
+    burn_in: Annotated[int, Field(ge=0, le=LIMITS["steps of burn-in"])] | None = None
     """Steps in which the sampler adapts. They are not kept. Left out: 500, or 125 with a sampled correlation; 80 or 160
     under `"nested"`; and 1,000 + 500 for each parameter under `"metropolis"`."""
-    thin: Count = 1
+    thin: Annotated[Count, Field(le=LIMITS["steps for a draw"])] = 1
     """Keep every n-th step."""
     max_minutes: Positive | None = None
     """Save, and exit with status 75, after this long."""
     checkpoint_seconds: Positive | None = None
     """The time between checkpoints. Left out: from 1, growing to 60."""
-
-    @model_validator(mode="after")
-    def _within_limits(self) -> Self:
-        """Refuse counts under [sampler] that are beyond the size limits."""
-        for key, what in _SAMPLER_LIMITS.items():
-            require_within(what, getattr(self, key) or 0, key, "Ask for fewer.")
-        return self
 
 
 class RunSettings(Section):
@@ -250,6 +235,8 @@ def validated(schema: type[S], table: Mapping[str, Any], origin: str) -> S:
         problem = str(fault["ctx"]["error"])
     elif fault["type"] == "missing":
         problem = "this is missing. Add it."
+    elif fault["type"] == "less_than_equal":
+        problem = f"{count_text(fault['input'])} is more than the limit of {count_text(fault['ctx']['le'])}. Lower it."
     elif fault["type"] in ("model_type", "dict_type"):
         problem = f"{fault['input']!r} is not a table. Write it as [{'.'.join(keys)}], with its keys below."
     else:

@@ -11,6 +11,8 @@ from hpcpta.data.size_limits import require_within
 from hpcpta.errors import InputError
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
+# A JSON string or a comment that the parser knows, in group 1, or else a comment that starts with #.
+_STRING_OR_COMMENT = re.compile(r'("(?:[^"\\\n]|\\.)*+"?|//.*|/\*[\s\S]*?(?:\*/|\Z))|#.*')
 # Line ends, no-break and thin spaces, and invisible marks, with what each is read as.
 _PLAIN = {"\r\n": "\n", "\r": "\n", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\ufeff": "", "\u200b": ""}
 
@@ -37,12 +39,14 @@ def read_text(path: Path) -> str:
 
 
 def read_json(path: Path) -> dict[str, Any]:
-    """Return the object in a user's JSON file, which may have // and /* */ comments, trailing commas and NaN.
+    """Return the object in a user's JSON file, which may have #, // and /* */ comments, trailing commas and NaN.
 
     Raises:
         InputError: The file is not such an object, or a key stands twice with different values.
     """
     text = read_text(path)
+    if "#" in text:
+        text = _STRING_OR_COMMENT.sub(lambda match: match[1] or "", text)
     try:
         content = _JsonDecoder(parse_mode=rapidjson.PM_COMMENTS | rapidjson.PM_TRAILING_COMMAS)(text)
     except rapidjson.JSONDecodeError as error:
@@ -74,13 +78,12 @@ class _JsonDecoder(rapidjson.Decoder):
 
 
 def _syntax_problem(text: str, message: str) -> str:
-    """Restate rapidjson's "Parse error at offset N: cause." with the line and column in `text`, and a hint."""
+    """Restate rapidjson's "Parse error at offset N: cause." with the line and column in `text`."""
     place, _, cause = message.partition(": ")
     before = text.encode()[: int(place.split()[-1])].decode(errors="ignore")
     line = before.count("\n") + 1
     column = len(before) - before.rfind("\n")
-    hint = "Start a comment with // in place of #." if text.startswith("#", len(before)) else "Correct it there."
-    return f"line {line}, column {column}: not valid JSON ({cause.rstrip('.')}). {hint}"
+    return f"line {line}, column {column}: not valid JSON ({cause.rstrip('.')}). Correct it there."
 
 
 def is_number(word: str) -> bool:

@@ -266,6 +266,3 @@ def geometry_of(arrays: Mapping[str, Any], count: int) -> dict[str, Any]:
         for field_name, name in GEOMETRY.items()
         if np.shape(arrays.get(name, ())) == shapes[name]
     }
-
-
-Outline = PulsarMetadata

@@ -35,8 +35,12 @@ LIMITS = {
 def require_within(what: str, count: float, place: object, hint: str) -> None:
     """Raise InputError if `count` is above the limit on `what`. The message has `place` first and `hint` last."""
     if count > LIMITS[what]:
-        shown = f"{count:,.0f}" if count < BEYOND_ALL else "over 10^18"
-        raise InputError(f"{place}: {shown} {what} are more than the limit of {LIMITS[what]:,}. {hint}")
+        raise InputError(f"{place}: {count_text(count)} {what} are more than the limit of {LIMITS[what]:,}. {hint}")
+
+
+def count_text(count: float) -> str:
+    """Return a number for a message about a limit, with its thousands marked, or "over 10^18" if it is that large."""
+    return f"{count:,}".removesuffix(".0") if count < BEYOND_ALL else "over 10^18"
 
 
 def whole_steps(span: float, step: float) -> int:

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from hpcpta.data.size_limits import require_within, whole_steps
+from hpcpta.data.size_limits import LIMITS, require_within, whole_steps
 from hpcpta.model.plausible_values import require_plausible_truth
 from hpcpta.quantities import DAY_S, YEAR_S
 from hpcpta.schema import Count, Positive, Section
@@ -29,9 +29,9 @@ Truth = Annotated[dict[str, float], AfterValidator(_checked_truth)]
 class MockSettings(Section):
     """The [mock] table: an array to simulate, with the true values of its model."""
 
-    pulsars: Count = 20
+    pulsars: Annotated[Count, Field(le=LIMITS["pulsars"])] = 20
     """How many. They are placed at random on the sky."""
-    years: Positive = 5.0
+    years: Annotated[Positive, Field(le=LIMITS["years"])] = 5.0
     """The span of every pulsar."""
     toas: Count | None = None
     """The count of each pulsar's dates, evenly spaced. Without this or `cadence_days` it is 100."""
@@ -61,8 +61,6 @@ class MockSettings(Section):
             raise ValueError("toas and cadence_days are both given. Keep one.")
         if self.dates <= 3:
             raise ValueError(f"too few TOAs: a quadratic absorbs all {self.dates} of them. Give at least 4.")
-        require_within("pulsars", self.pulsars, "pulsars", "Ask for fewer.")
-        require_within("years", self.years, "years", "Ask for fewer.")
         if self.jitter_days * DAY_S > self.years * YEAR_S:
             raise ValueError(f"jitter_days is {self.jitter_days:g}, which is more than the whole span. Lower it.")
         require_within("TOAs in a pulsar", self.toa_count, "toas, cadence_days or freq_mhz", "Ask for fewer.")
@@ -85,9 +83,9 @@ class MockSettings(Section):
 class FutureSettings(Section):
     """The [mock] table beside [data], in a study: the observations and pulsars to add to a real array."""
 
-    extra_years: Annotated[float, Field(ge=0)] = 0.0
+    extra_years: Annotated[float, Field(ge=0, le=LIMITS["years"])] = 0.0
     """After the array's last TOA."""
-    extra_pulsars: Annotated[int, Field(ge=0)] = 0
+    extra_pulsars: Annotated[int, Field(ge=0, le=LIMITS["pulsars"])] = 0
     """At random positions, and observed in the future only. They need `error_ns`."""
     error_ns: ErrorNs | None = None
     """The future has even TOAs with this error. Left out: each pulsar repeats its own last year of observations."""
@@ -111,8 +109,6 @@ class FutureSettings(Section):
         """Raise ValueError if the future observations lack their error, or are too few or too many."""
         if self.error_ns is None and (self.cadence_days or self.extra_pulsars):
             raise ValueError("new pulsars or a new cadence need an error for their TOAs. Add error_ns.")
-        require_within("pulsars", self.extra_pulsars, "extra_pulsars", "Ask for fewer.")
-        require_within("years", self.extra_years, "extra_years", "Ask for fewer.")
         require_within("TOAs in a pulsar", self.toa_count, "cadence_days", "Raise it.")
         require_within("TOAs in a mock", self.extra_pulsars * self.toa_count, "extra_pulsars", "Ask for fewer.")
         if self.extra_pulsars and self.toa_count <= 3:

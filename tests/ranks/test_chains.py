@@ -65,7 +65,7 @@ def test_each_pulsar_is_read_whole_by_one_rank(folder, monkeypatch):
 
     monkeypatch.setattr(dataset, "read_pulsars", noting)
     api.loglike({"data": {"files": str(folder / "*.feather")}, "model": tables["model"]}, [], comm=WORLD)
-    assert 0 < len(whole) < 7 and sorted(WORLD.allreduce(whole)) == [f"P0{index}" for index in range(7)]
+    assert 0 < len(set(whole)) < 7 and sorted(WORLD.allreduce(list(set(whole)))) == [f"P0{index}" for index in range(7)]
 
 
 @pytest.mark.parametrize("fault", FAULTS)

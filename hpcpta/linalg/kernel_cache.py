@@ -36,6 +36,7 @@ class KernelCache(caching.NullCache):
         self._place = function.__module__, function.__qualname__, function.__code__.co_firstlineno
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """Return the kernel's compiled code for this signature from the first intact file, or None if there is none."""
         target_context.refresh()
         for path in self._paths(sig, target_context):
             with suppress(OSError):
@@ -45,6 +46,7 @@ class KernelCache(caching.NullCache):
         return None
 
     def save_overload(self, sig: Any, cres: Any) -> None:
+        """Write the kernel's compiled code for this signature, with its checksum, to the first folder that takes it."""
         if cres.library.has_dynamic_globals:  # addresses, which mean nothing to another process
             return
         body = serialize.dumps(cres._reduce())

@@ -189,14 +189,14 @@ class SamplerKind:
 
 
 _GIBBS = SamplerKind(
-    "blocked Metropolis",
+    'Metropolis-within-Gibbs ("blocked")',
     lambda inputs: metropolis_within_gibbs(inputs.reduced, inputs.burn_in, inputs.pools),
     steps_per_sample=lambda parameters: 10.0,
     history_rows=lambda burn_in, parameters: burn_in,
     is_gibbs=True,
 )
 _COLLAPSED = SamplerKind(
-    "nested elimination",
+    'collapsed Gibbs ("nested")',
     lambda inputs: collapsed_gibbs(inputs.reduced, inputs.burn_in),
     steps_per_sample=lambda parameters: 5.0,
     history_rows=lambda burn_in, parameters: 5 * burn_in,

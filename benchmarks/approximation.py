@@ -14,7 +14,7 @@ import time
 import hpcpta
 
 sys.path.insert(0, str(common.ROOT))
-from tests.exact_spectrum import NAMES, ExactLikelihood, flat_and_strong, misses
+from tests.helpers.exact_spectrum import NAMES, ExactLikelihood, flat_and_strong, misses
 
 SEED = 1
 NG15 = {

@@ -2,7 +2,8 @@ import os
 
 import pytest
 
-pytest_plugins = ["tests.slurm"]
+pytest.register_assert_rewrite("tests.helpers")  # so that a failed assert there shows its values too
+pytest_plugins = ["tests.helpers.slurm"]
 
 os.environ |= {
     "HPCPTA_GRACE_SECONDS": "120",  # so that on a slow machine too, a signal ends in a save
@@ -57,7 +58,7 @@ def pytest_runtest_makereport(item, call):
 
 
 def pytest_ignore_collect(collection_path, config):
-    """tests/ranks runs under mpirun, which test_mpi.py starts."""
+    """tests/ranks runs under mpirun, which tests/parallel/test_mpi.py starts."""
     if collection_path.name == "ranks" and not config.getoption("--with-mpi"):
         return True
     return None

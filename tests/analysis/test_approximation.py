@@ -11,8 +11,8 @@ from hpcpta.analysis import doubling
 from hpcpta.errors import InputError, StoppedError
 from hpcpta.runner import spectrum_gauge
 from hpcpta.runner.spectrum_pilot import SpectrumPilot
-from tests.exact_spectrum import ExactLikelihood, flat_and_strong, misses
-from tests.support import hpcpta, needs_mpi, stored_draws, write_toml
+from tests.helpers.exact_spectrum import ExactLikelihood, flat_and_strong, misses
+from tests.helpers.support import hpcpta, needs_mpi, stored_draws, write_toml
 
 TRUE_POINT = {"gw_log10_A": -13.0, "gw_gamma": 2.5}
 

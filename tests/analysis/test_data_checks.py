@@ -10,9 +10,9 @@ from hpcpta.analysis.problem import load_problem
 from hpcpta.analysis.run_file import read_run_file
 from hpcpta.data.sky import unit_vector
 from hpcpta.parallel.ranks import Ranks
-from tests.field import GW, refusal
-from tests.support import REFERENCES, load_array, needs_shared
-from tests.test_screening import honest, spiked
+from tests.helpers.field import GW, refusal
+from tests.helpers.outliers import honest, spiked
+from tests.helpers.support import REFERENCES, load_array, needs_shared
 
 
 def findings_for(*pulsars, model=GW, **data):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from hpcpta.analysis.run_file import read_run_file
-from tests.field import refusal, small_array
+from tests.helpers.field import refusal, small_array
 
 EVENT = {"shape": "exponential", "t0": 55100}
 

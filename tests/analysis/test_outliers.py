@@ -14,26 +14,10 @@ from hpcpta.inference.screening import screen
 from hpcpta.model.timing import TimingSettings, timing_basis
 from hpcpta.model.white import WhiteNoise
 from hpcpta.parallel.ranks import Ranks
-from tests import support
-from tests.field import GW, YEAR_S, plain_white, refusal, save_feather, with_design
-from tests.support import load_array, model_of, random_pulsar, write_toml
-
-
-def honest(seed, name="P0", red_s=3e-6, noise=None, **options):
-    """White noise as its dictionary says, under red noise ten times as large."""
-    rng = np.random.default_rng(seed)
-    pulsar = random_pulsar(rng, name, **({"epochs": 130, "channels": 1, "noise": noise or {}} | options))
-    white = np.linalg.cholesky(plain_white(pulsar, pulsar.noise)) @ rng.standard_normal(len(pulsar.toas_s))
-    f = np.arange(1, 200) / 30
-    waves = np.cos(2 * np.pi * (np.outer(pulsar.toas_s / YEAR_S, f) + rng.random(len(f))))
-    return replace(pulsar, residuals_s=white + red_s * waves @ (rng.standard_normal(len(f)) * (7 * f) ** -2.0))
-
-
-def spiked(pulsar, sigmas):
-    residuals_s = pulsar.residuals_s.copy()
-    for toa, size in sigmas.items():
-        residuals_s[toa] += size * pulsar.errors_s[toa]
-    return replace(pulsar, residuals_s=residuals_s)
+from tests.helpers import support
+from tests.helpers.field import GW, plain_white, refusal, save_feather, with_design
+from tests.helpers.outliers import honest, spiked
+from tests.helpers.support import load_array, model_of, write_toml
 
 
 def dropped(pulsar):

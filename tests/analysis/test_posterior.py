@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 import hpcpta
-from tests.field import refusal, save_feather, small_array
-from tests.support import TRUTH, small_run
+from tests.helpers.field import refusal, save_feather, small_array
+from tests.helpers.support import TRUTH, small_run
 
 PRIORS = {"log10_A": {"linear_exp": [-16, -13]}, "gamma": {"normal": [4, 0.7], "bounds": [2, 6]}}
 

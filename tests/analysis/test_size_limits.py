@@ -10,8 +10,8 @@ import hpcpta as api
 from hpcpta.data.size_limits import LIMITS
 from hpcpta.parallel.memory import cgroup_limits
 from hpcpta.parallel.shards import MOST_SHARDS
-from tests.field import refusal
-from tests.support import ROOT, TRUTH, hpcpta, small_run, write_toml
+from tests.helpers.field import refusal
+from tests.helpers.support import ROOT, TRUTH, hpcpta, small_run, write_toml
 
 CAP_BYTES = 2 * 10**9
 FUTURE = {"data": {"files": "absent.feather"}, "study": {}}

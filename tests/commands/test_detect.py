@@ -15,7 +15,8 @@ from hpcpta.errors import InputError
 from hpcpta.inference import ladders
 from hpcpta.inference.quick_correlated import QuickCorrelated
 from hpcpta.report import detection_text, evidence_figures
-from tests.support import (
+from tests.helpers.detection import assert_agrees, contents
+from tests.helpers.support import (
     REFERENCES,
     SHARED,
     TRUTH,
@@ -56,12 +57,6 @@ def log_evidence(given, correlation, boxes=None, steps=30, engine=dense_engine):
     points = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(axes))
     values = [likelihood(point) + prior.log_density(point) for point in points]
     return logsumexp(values) + np.log(np.ptp(boxes, axis=1) / steps).sum()
-
-
-def assert_agrees(factor, exact, most_error):
-    assert factor["reliable"]
-    assert factor["error"] < most_error
-    assert abs(factor["value"] - exact) < 3.5 * factor["error"] + 0.01
 
 
 def assert_all_agree(found, given, most_error, **options):
@@ -196,10 +191,6 @@ def finished(tmp_path_factory):
     given = small_run(burn_in=40, draws=40, target_ess=1)
     given["model"]["pulsars"] = {"P00": {"red_noise": False}}
     return given, folder, detect(given, folder, trials=300)
-
-
-def contents(folder):
-    return {path: (path.read_bytes(), path.stat().st_mtime_ns) for path in folder.rglob("*") if path.is_file()}
 
 
 def test_a_finished_detection_is_never_changed(finished):

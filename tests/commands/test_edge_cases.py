@@ -31,9 +31,9 @@ from hpcpta.store.checkpoint import read_checkpoint
 from hpcpta.store.lock import Lock, is_held
 from hpcpta.store.study_folder import Record, StudyGrid
 from hpcpta.store.study_table import read_results, write_results
-from tests.field import refusal, small_array
-from tests.support import TRUTH, assert_same_draws, small_run
-from tests.test_readers_files import save_hdf5
+from tests.helpers.field import refusal, small_array
+from tests.helpers.hdf5 import save_hdf5
+from tests.helpers.support import TRUTH, assert_same_draws, small_run
 
 MEGABYTE = 2**20
 

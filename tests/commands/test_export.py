@@ -13,7 +13,7 @@ from hpcpta.commands.export import export
 from hpcpta.commands.run import run
 from hpcpta.errors import InputError
 from hpcpta.store.export import plain_names
-from tests.support import ROOT, dense_engine, hpcpta, load_array, small_run
+from tests.helpers.support import ROOT, dense_engine, hpcpta, load_array, small_run
 
 GIVEN = small_run("none")
 GIVEN["model"]["gw"]["gamma"] = {"normal": [4.0, 1.0]}

@@ -8,7 +8,7 @@ import hpcpta as api
 from hpcpta.inference.fisher import fisher_matrix
 from hpcpta.inference.maximum import maximise
 from hpcpta.model.priors import JointPrior, uniform
-from tests.support import dense_engine, hpcpta, load_array, write_toml
+from tests.helpers.support import dense_engine, hpcpta, load_array, write_toml
 
 PRIOR = JointPrior([uniform(-5, 5)] * 3)
 PRECISION = np.array([[400.0, 18, 0], [18, 1, 0.1], [0, 0.1, 9]])

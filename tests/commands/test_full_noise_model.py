@@ -19,9 +19,9 @@ from hpcpta.sampling.sampler import advance
 from hpcpta.sampling.samplers import collapsed_gibbs
 from hpcpta.store.chain_file import read_chains
 from hpcpta.store.study_table import read_results
-from tests.field import assert_close, refusal
-from tests.rich import MODEL, rich_array
-from tests.support import (
+from tests.helpers.field import assert_close, refusal
+from tests.helpers.rich import MODEL, rich_array
+from tests.helpers.support import (
     REFERENCES,
     ROOT,
     SHARED,
@@ -33,7 +33,7 @@ from tests.support import (
     reduced_engine,
     write_toml,
 )
-from tests.support import hpcpta as command
+from tests.helpers.support import hpcpta as command
 
 STUDY = read_tables(ROOT / "jobs/calibration_rich.toml")[0]
 TRUTH = {"gw_log10_A": -14.0, "low_log10_A": -12.7, "n_earth": 9.0, "chrom_gp_log10_A": -13.2, "chrom_gp_idx": 3.0}

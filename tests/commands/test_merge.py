@@ -7,8 +7,8 @@ import pytest
 
 import hpcpta as api
 from hpcpta.findings import Finding, Severity, to_json, warning
-from tests.field import refusal
-from tests.support import hpcpta, small_run, stored_draws
+from tests.helpers.field import refusal
+from tests.helpers.support import hpcpta, small_run, stored_draws
 
 
 @pytest.fixture(scope="module")

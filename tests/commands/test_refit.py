@@ -15,8 +15,8 @@ from hpcpta.inference.bin_densities import bin_densities
 from hpcpta.model.priors import Prior, uniform
 from hpcpta.store.chain_file import read_chains
 from hpcpta.store.free_spectrum import FreeBins
-from tests.field import refusal
-from tests.support import hpcpta, write_toml
+from tests.helpers.field import refusal
+from tests.helpers.support import hpcpta, write_toml
 
 YEAR_S = 365.25 * 86400
 TRUTH = {"gw_log10_A": -13.5, "gw_gamma": 2.5}

@@ -15,7 +15,7 @@ import pytest
 
 import hpcpta as api
 from hpcpta.analysis.run_file import read_run_file
-from tests.support import (
+from tests.helpers.support import (
     MPIRUN,
     ROOT,
     TRUTH,

@@ -21,7 +21,7 @@ from hpcpta.parallel.shards import shard_of
 from hpcpta.report.study_figures import averages
 from hpcpta.store.study_folder import CellLog, StudyFiles
 from hpcpta.store.study_table import read_results
-from tests.support import MPIRUN, ROOT, TRUTH, command, hpcpta, needs_mpi, needs_petsc, wait_for, write_toml
+from tests.helpers.support import MPIRUN, ROOT, TRUTH, command, hpcpta, needs_mpi, needs_petsc, wait_for, write_toml
 
 GRID = {"pulsars": [10, 3, 4], "years": [7.5, 5]}
 

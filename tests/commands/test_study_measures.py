@@ -1,10 +1,7 @@
 """What a study measures, against the dense likelihood of the same mock and against answers from outside."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
-from scipy import optimize
 
 from hpcpta.analysis.run_file import read_tables
 from hpcpta.commands.fit import fit
@@ -15,7 +12,8 @@ from hpcpta.likelihood.eigenmodes import AlikeLikelihood, Modes
 from hpcpta.mock import residuals
 from hpcpta.sampling.proposals.pairs import PairProposals
 from hpcpta.store.study_table import read_results
-from tests.support import ROOT, TRUTH, dense_engine, load_array
+from tests.helpers.dense_snr import dense_snr
+from tests.helpers.support import ROOT, TRUTH, dense_engine, load_array
 
 PAPER = {"gw_log10_A": -14.7614, "gw_gamma": 13 / 3}
 RED = {"log10_A": -13.8, "gamma": 2.5}
@@ -34,21 +32,6 @@ def with_seed(tables, table):
 def small(model, jitter_days=0.0, truth=TRUTH, **sampler):
     mock = {"pulsars": 4, "toas": 24, "jitter_days": jitter_days, "truth": truth}
     return {"mock": mock, "model": {"gw": {}} | model, "sampler": sampler}
-
-
-def dense_snr(model, pulsars, truth=TRUTH):
-    """By brute force: mu/sigma of L(A), and the Fisher information in ln det C."""
-
-    def curve(engine):
-        return lambda a: engine(np.array([truth["gw_log10_A"] + np.log10(a), truth["gw_gamma"]]))
-
-    def bend(function, x, step=0.003):
-        return (function(x * (1 + step)) - 2 * function(x) + function(x * (1 - step))) / step**2
-
-    of_data = curve(dense_engine(model, pulsars))
-    of_silence = curve(dense_engine(model, [replace(p, residuals_s=0 * p.residuals_s) for p in pulsars]))
-    peak = optimize.minimize_scalar(lambda a: -of_data(a), bounds=(0.01, 10), options={"xatol": 1e-7}).x
-    return np.sqrt(-bend(of_data, peak)), 2 * np.sqrt(bend(lambda x: of_silence(np.sqrt(x)), 1.0))
 
 
 @pytest.mark.parametrize(

@@ -18,30 +18,13 @@ import hpcpta
 from hpcpta.analysis.run_file import read_run_file
 from hpcpta.commands.convert import convert
 from hpcpta.data.sources import read_pulsars
-from tests import support
-from tests.field import GW, POINTS, assert_close, design_of, lnl, plain_lnl, refusal, save_feather, small_array
-from tests.support import load_array, write_toml
+from tests.helpers import support
+from tests.helpers.field import GW, POINTS, assert_close, design_of, lnl, plain_lnl, refusal, save_feather, small_array
+from tests.helpers.hdf5 import save_hdf5
+from tests.helpers.support import load_array, write_toml
 
 PULSARS = small_array()
 NOISE = {f"{p.name}_{b}_{term}": v for p in PULSARS for b in "AB" for term, v in (("efac", 1.3), ("log10_ecorr", -6.5))}
-
-
-def save_hdf5(path, pulsar, flags=None, **changes):
-    datasets = {
-        "Name": [pulsar.name.encode()],
-        "TOAs in seconds": pulsar.toas_s,
-        "Residuals": pulsar.residuals_s,
-        "TOA uncertainties": pulsar.errors_s,
-        "Radio frequencies": pulsar.radio_mhz,
-        "Design matrix": design_of(pulsar),
-        "Pulsar sky position": pulsar.position,
-    }
-    datasets |= {f"Flags/{name}": np.char.encode(each) for name, each in (flags or {"f": pulsar.backends}).items()}
-    with h5py.File(path, "w") as file:
-        for name, values in (datasets | changes).items():
-            if values is not None:
-                file.create_dataset(name, data=values, compression="gzip")
-    return path
 
 
 def save_like_enterprise(path, pulsar, noise):

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 import hpcpta
 from hpcpta.data.sources import read_pulsars
 from hpcpta.errors import InputError
-from tests.field import GW, assert_close, lnl, refusal
-from tests.support import load_array
+from tests.helpers.field import GW, assert_close, lnl, refusal
+from tests.helpers.support import load_array
 
 HEADER = ["pulsar", "mjd", "residual_us", "error_us", "ra_deg", "dec_deg"]
 PLACES = {"J0437-4715": (69.25, -47.25), "J1906-0030": (286.5, -0.51)}

@@ -21,8 +21,8 @@ from hpcpta.model.builder import ModelBuilder, metadata_of
 from hpcpta.model.digests import model_digests
 from hpcpta.model.settings import ModelSettings
 from hpcpta.parallel.ranks import Ranks
-from tests.field import GW, POINTS, assert_close, design_of, lnl, refusal, save_feather, small_array
-from tests.support import SHARED, needs_shared
+from tests.helpers.field import GW, POINTS, assert_close, design_of, lnl, refusal, save_feather, small_array
+from tests.helpers.support import SHARED, needs_shared
 
 EFACS = {"A_efac": 1.2, "B_efac": 0.9}
 SAMPLED = {"efac": {"uniform": [0.1, 5]}, "log10_t2equad": {"uniform": [-9, -4]}, "log10_ecorr": {"uniform": [-9, -4]}}

@@ -8,7 +8,7 @@ from scipy import linalg
 
 import hpcpta
 from hpcpta.data.readers.feather import write_feather
-from tests.support import random_pulsar
+from tests.helpers.support import random_pulsar
 
 YEAR_S = 365.25 * 86400
 POINTS = [{"gw_log10_A": -14.0, "gw_gamma": 4.0}, {"gw_log10_A": -13.3, "gw_gamma": 2.5}]
@@ -16,11 +16,13 @@ GW = {"gw": {"frequencies": 3}}
 
 
 def small_array(seed=0, count=3, **options):
+    """Return `count` random pulsars, named P0, P1 and so on."""
     rng = np.random.default_rng(seed)
     return [random_pulsar(rng, f"P{index}", **options) for index in range(count)]
 
 
 def lnl(files, model=GW, points=POINTS, engine="dense", **data):
+    """Return ln L at each point, by `hpcpta.loglike`, for these files or pulsars and further keys of `[data]`."""
     return np.array(hpcpta.loglike({"data": {"files": files} | data, "model": model}, points, engine=engine))
 
 
@@ -30,17 +32,20 @@ def with_design(pulsar, *columns):
 
 
 def design_of(pulsar):
+    """Return the pulsar's design matrix, or a quadratic in time if it has none."""
     years = (pulsar.toas_s - pulsar.toas_s[0]) / YEAR_S
     return np.column_stack([years**0, years, years**2]) if pulsar.design is None else pulsar.design
 
 
 def save_feather(path, pulsar):
+    """Write the pulsar as a feather file, with a design matrix, and return its path."""
     with path.open("wb") as file:
         write_feather(replace(pulsar, design=design_of(pulsar)), file)
     return path
 
 
 def save_json(path, content):
+    """Write `content` as a JSON file, and return its path."""
     path.write_text(json.dumps(content))
     return path
 
@@ -80,6 +85,7 @@ def plain_lnl(pulsars, noise=None, points=POINTS, frequencies=3):
 
 
 def assert_close(got, wanted, tolerance=1e-6):
+    """Assert that two arrays agree within an absolute tolerance."""
     np.testing.assert_allclose(got, wanted, rtol=0, atol=tolerance)
 
 

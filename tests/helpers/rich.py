@@ -6,8 +6,8 @@ import numpy as np
 from scipy import linalg
 
 from hpcpta.data.geometry import with_geometry
-from tests.field import YEAR_S, design_of, plain_white
-from tests.support import random_pulsar
+from tests.helpers.field import YEAR_S, design_of, plain_white
+from tests.helpers.support import random_pulsar
 
 PRIOR = {"uniform": [0.5, 5]}
 MODEL = {
@@ -42,6 +42,7 @@ MODEL = {
 
 
 def rich_array(seed=0, epochs=24):
+    """Return three random pulsars with the flags, noise dictionary and geometry that `MODEL` needs."""
     rng, pulsars = np.random.default_rng(seed), []
     for name in ("P0", "P1", "P2"):
         noise = {"A_efac": 1.2, "B_efac": 0.9, "A_log10_ecorr": -6.7, "B_log10_t2equad": -6.8, "high_log10_ecorr": -6.5}
@@ -60,6 +61,7 @@ def moderate_point(names, rng):
 
 
 def plain_rich_lnl(pulsars, point):
+    """Return ln L of `MODEL` at a point, from the explicit covariance of all the TOAs."""
     times = np.concatenate([pulsar.toas_s for pulsar in pulsars])
     span, owner = np.ptp(times), np.repeat(np.arange(3), [len(pulsar.toas_s) for pulsar in pulsars])
     x = np.clip([[(1 - a.position @ b.position) / 2 for a in pulsars] for b in pulsars], 1e-300, None)
@@ -73,10 +75,12 @@ def plain_rich_lnl(pulsars, point):
 
 
 def _harmonics(count, span):
+    """Return the first `count` harmonics of a span in seconds, in Hz."""
     return np.arange(1, count + 1) / span
 
 
 def _kernel(times, frequencies, point, name, weights=1.0):
+    """Return the TOAs' covariance under the power law `name`, summed over these frequencies."""
     density = 100 ** point[f"{name}_log10_A"] / (12 * np.pi**2) * (frequencies * YEAR_S) ** -point[f"{name}_gamma"]
     variances = density * YEAR_S**3 * np.diff(frequencies, prepend=0)
     waves = np.cos(2 * np.pi * (times[:, None] - times)[..., None] * frequencies) @ variances
@@ -84,6 +88,7 @@ def _kernel(times, frequencies, point, name, weights=1.0):
 
 
 def _own(pulsar, point, array_span):
+    """Return the terms of ln L that belong to one pulsar alone, its covariance first."""
     name, times, mhz = pulsar.name, pulsar.toas_s, pulsar.radio_mhz
     own = {key.removeprefix(f"{name}_"): value for key, value in point.items()}
     span, mjd, low = np.ptp(times), times / 86400, mhz <= 1300

@@ -28,6 +28,7 @@ class RampSettings(SignalSettings):
 
 
 def build_ramp(table, context):
+    """Yield the ramp's delay: one for the array, or one for each pulsar if each has a gain."""
     t0 = uniform(context.array.first_s / DAY_S, context.array.last_s / DAY_S) if table.t0 is None else table.t0
     shared = context.add_parameters({"log10_h": table.log10_h, "t0": t0})
     if table.gain is None:
@@ -45,6 +46,8 @@ class ModelWithRamp(with_tables(ModelSettings, KINDS)):
 
 
 class RunWithRamp(run_file.RunSettings):
+    """A run file whose model may have a ramp."""
+
     model: ModelWithRamp
 
 

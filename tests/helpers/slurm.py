@@ -12,10 +12,12 @@ from pathlib import Path
 
 import pytest
 
-SCRIPT = Path(__file__).resolve().parents[1] / "scripts" / "slurm.sh"
+SCRIPT = Path(__file__).resolve().parents[2] / "scripts" / "slurm.sh"
 
 
 class Slurm:
+    """A running test cluster. Calling it runs a command that can reach the cluster."""
+
     def __init__(self, folder, modules=()):
         self.folder, self._modules = folder, modules
 
@@ -61,6 +63,7 @@ class Slurm:
 
 @contextmanager
 def started(*nodes):
+    """Start a cluster with `scripts/slurm.sh`, yield it and stop it. Skip the test where that cannot be done."""
     if os.geteuid() or not shutil.which("slurmctld", path=f"{os.environ['PATH']}:/usr/sbin"):
         pytest.skip("a real SLURM needs root, and `scripts/slurm.sh install`")
     if subprocess.run(["unshare", "--net", "--mount", "true"], capture_output=True).returncode:

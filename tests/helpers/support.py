@@ -25,7 +25,7 @@ from hpcpta.model.settings import ModelSettings
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.store.chain_file import read_chains
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 SHARED = ROOT.parent / "shared"
 REFERENCES = SHARED / "references"
 MPIRUN = shutil.which("mpirun") or shutil.which("mpirun", path=Path(sys.executable).parent)
@@ -43,6 +43,7 @@ RED_TRUTH = {"red_noise_log10_A": -14.2, "red_noise_gamma": 3.0}
 
 
 def wait_for(condition, what, timeout=90):
+    """Return the first true value of `condition()`, or fail after `timeout` seconds, naming `what` was awaited."""
     deadline = time.monotonic() + timeout
     while not (found := condition()):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
@@ -65,6 +66,7 @@ def assert_same_draws(folder, expected_folder):
 
 
 def command(*arguments, ranks=1):
+    """Return the arguments that start hpcpta's command line, under mpirun if there are several ranks."""
     launcher = [MPIRUN, "-n", str(ranks)] if ranks > 1 else []
     return [*launcher, sys.executable, "-m", "hpcpta", *map(str, arguments)]
 
@@ -87,6 +89,7 @@ def small_run(correlation="hd", red_noise=True, **sampler):
 
 
 def write_toml(path, tables):
+    """Write the tables as a TOML file, and return its path."""
     path.write_text(tomli_w.dumps(tables))
     return path
 
@@ -98,20 +101,24 @@ def reference(name):
 
 
 def load_array(tables):
+    """Return the model and the pulsars that a run file, or its tables, describe."""
     problem = load_problem(read_run_file(tables), Ranks())
     return problem.model, [problem.load(index) for index in range(len(problem.model.pulsars))]
 
 
 def model_of(pulsars, settings):
+    """Return the model that the `[model]` tables in `settings` give for these pulsars."""
     settings = ModelSettings.model_validate(settings)
     return ModelBuilder(settings, [metadata_of(pulsar, settings) for pulsar in pulsars]).build()
 
 
 def reduced_engine(model, pulsars):
+    """Return the reduced likelihood of these pulsars, on one rank."""
     return ReducedLikelihood(model, [compress(model, index, pulsar) for index, pulsar in enumerate(pulsars)])
 
 
 def dense_engine(model, pulsars):
+    """Return the dense likelihood of these pulsars, with LAPACK on one rank."""
     return DenseLikelihood(model, pulsars, LapackSolver())
 
 

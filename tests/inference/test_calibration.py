@@ -9,7 +9,7 @@ from hpcpta.cli.text import tally_text
 from hpcpta.inference.calibration import FALSE_ALARM, POWER, RANKED_DRAWS, least_bias, uniformity
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.store.study_tally import Tally
-from tests.support import ROOT
+from tests.helpers.support import ROOT
 
 
 def simulated_ranks(rng, arrays, shift=0.0, width=1.0):

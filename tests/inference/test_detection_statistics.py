@@ -15,7 +15,7 @@ from hpcpta.likelihood.reduced.compression import compress
 from hpcpta.likelihood.reduced.noise_filter import Filtered, NoiseFilter
 from hpcpta.likelihood.reduced.own_noise import OwnNoise
 from hpcpta.model.correlations import hellings_downs
-from tests.support import TRUTH, dense_engine, load_array, model_of, random_pulsar
+from tests.helpers.support import TRUTH, dense_engine, load_array, model_of, random_pulsar
 
 YEAR_S = 365.25 * 86400
 

@@ -11,7 +11,16 @@ from hpcpta.commands.detect import command, dropout_factors
 from hpcpta.inference.hypotheses import correlated
 from hpcpta.likelihood.reduced.dropout import Dropout, left_out
 from hpcpta.report.detection_text import statistic_lines
-from tests.support import SHARED, dense_engine, hpcpta, load_array, needs_shared, reduced_engine, small_run, write_toml
+from tests.helpers.support import (
+    SHARED,
+    dense_engine,
+    hpcpta,
+    load_array,
+    needs_shared,
+    reduced_engine,
+    small_run,
+    write_toml,
+)
 
 CLOCK = {"clock": {"correlation": "monopole", "frequencies": 5, "log10_A": -13.8, "gamma": 2.0}}
 AMPLITUDES = (-14.6, -13.0)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import hpcpta as api
-from tests.field import save_feather, small_array
-from tests.support import RED_TRUTH, TRUTH, small_run, write_toml
+from tests.helpers.field import save_feather, small_array
+from tests.helpers.support import RED_TRUTH, TRUTH, small_run, write_toml
 
 EFAC, ECORR = {"uniform": [0.5, 2]}, {"uniform": [-8, -6]}
 

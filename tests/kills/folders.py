@@ -5,7 +5,7 @@ import re
 from fnmatch import fnmatch
 
 from hpcpta.store.study_folder import StudyFiles
-from tests.support import stored_draws
+from tests.helpers.support import stored_draws
 
 # Saved work, and records of how it went. Any other file is a result, so one that is left lying about is a difference.
 WORK = ("checkpoint*.h5", "draws.bin", "*.npz", "*.log", "*lock", "progress.json", "record.json", "resolved.toml")

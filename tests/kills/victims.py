@@ -7,7 +7,7 @@ from contextlib import redirect_stderr, redirect_stdout, suppress
 
 import psutil
 
-from tests.support import MPIRUN
+from tests.helpers.support import MPIRUN
 
 PATIENCE_S = 600
 # A job saves only between slices of work. With short ones it spends much of its time saving, where kills then fall.

@@ -7,7 +7,15 @@ from scipy import linalg, stats
 
 import hpcpta as api
 from hpcpta.model.correlations import hellings_downs
-from tests.support import dense_engine, load_array, model_of, needs_shared, random_pulsar, reduced_engine, reference
+from tests.helpers.support import (
+    dense_engine,
+    load_array,
+    model_of,
+    needs_shared,
+    random_pulsar,
+    reduced_engine,
+    reference,
+)
 
 YEAR = 365.25 * 86400
 ENGINES = [dense_engine, reduced_engine]

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from tests.field import POINTS, assert_close, lnl, small_array, with_design
+from tests.helpers.field import POINTS, assert_close, lnl, small_array, with_design
 
 NOISE = {
     f"P{index}_{backend}_{term}": value

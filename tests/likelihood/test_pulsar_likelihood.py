@@ -7,8 +7,8 @@ from hpcpta.likelihood.reduced.compression import FixedWhite, LinearDelay, Sampl
 from hpcpta.likelihood.reduced.kept_toas import KeptToas
 from hpcpta.likelihood.reduced.unbatched import UnbatchedPulsar
 from hpcpta.model.builder import ModelBuilder, metadata_of
-from tests.shared_delay import ModelWithRamp
-from tests.support import dense_engine, random_pulsar, reduced_engine
+from tests.helpers.shared_delay import ModelWithRamp
+from tests.helpers.support import dense_engine, random_pulsar, reduced_engine
 
 HARMONIC = {"gw": {"frequencies": 2}, "red_noise": {"frequencies": 5}}
 EFAC = {"efac": {"uniform": [0.5, 2]}}

@@ -8,7 +8,7 @@ import pytest
 
 from hpcpta.linalg import batched
 from hpcpta.linalg.lanes import LANES
-from tests.support import ROOT
+from tests.helpers.support import ROOT
 
 WIDTH = 2 * LANES
 
@@ -81,10 +81,8 @@ def test_narrower_registers(tmp_path, features, lanes):
         "NUMBA_CPU_FEATURES": features,
         "NUMBA_CACHE_DIR": str(tmp_path),
     }
-    others = ["tests/test_nested.py::test_elimination_is_the_schur_complement"]
-    check = (
-        f"import pytest, tests.test_batched as t; assert t.LANES == {lanes}; exit(pytest.main([t.__file__, *{others}]))"
-    )
+    others = ["tests/sampling/test_collapsed_gibbs.py::test_elimination_is_the_schur_complement"]
+    check = f"import pytest, {__name__} as t; assert t.LANES == {lanes}; exit(pytest.main([t.__file__, *{others}]))"
     subprocess.run([sys.executable, "-c", check], env=environment, check=True)
 
 

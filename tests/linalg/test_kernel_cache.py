@@ -10,7 +10,7 @@ import numba
 import pytest
 
 from hpcpta.linalg.compiled import compiled
-from tests.support import ROOT, needs_mounts
+from tests.helpers.support import ROOT, needs_mounts
 
 PROCESSORS = {2: "+sse2", 4: "+avx,+avx2,+fma"}  # by lanes
 

@@ -14,8 +14,8 @@ from hpcpta.model.timing import quadratic
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import DAY_S, YEAR_S
 from hpcpta.store.study_table import read_results
-from tests.support import TRUTH, random_pulsar
-from tests.test_study_measures import dense_snr
+from tests.helpers.dense_snr import dense_snr
+from tests.helpers.support import TRUTH, random_pulsar
 
 
 @pytest.fixture

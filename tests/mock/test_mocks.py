@@ -7,7 +7,7 @@ from scipy import linalg, stats
 import hpcpta as api
 from hpcpta.data.sources import read_pulsars
 from hpcpta.likelihood.dense.covariance import ArrayCovariance
-from tests.support import RED_TRUTH, TRUTH, load_array, small_run
+from tests.helpers.support import RED_TRUTH, TRUTH, load_array, small_run
 
 
 @pytest.mark.parametrize("method", ["eigen", "spectral"])

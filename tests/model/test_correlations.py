@@ -11,7 +11,9 @@ from hpcpta.likelihood.reduced.noise_filter import NoiseFilter
 from hpcpta.model.correlations import SPLINE_KNOTS_DEG, hellings_downs
 from hpcpta.sampling.moves.correlation import approximate_gain
 from hpcpta.sampling.samplers import collapsed_gibbs, metropolis_within_gibbs, surrogate_transitions
-from tests.support import (
+from tests.helpers.detection import assert_agrees
+from tests.helpers.distributions import assert_follows_grid, sample
+from tests.helpers.support import (
     assert_same_draws,
     dense_engine,
     hpcpta,
@@ -21,8 +23,6 @@ from tests.support import (
     reduced_engine,
     write_toml,
 )
-from tests.test_detect import assert_agrees
-from tests.test_sampling import assert_follows_grid, sample
 
 AMPLITUDES = (-14.2, -12.8)
 QUADRUPOLE = {"correlation": "legendre", "orf_legendre": 0.0, "orf_legendre_2": {"uniform": [-1, 1]}}

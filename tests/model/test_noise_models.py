@@ -13,8 +13,8 @@ from hpcpta.data.sources import read_pulsars
 from hpcpta.sampling.convergence import diagnose
 from hpcpta.sampling.sampler import advance
 from hpcpta.sampling.samplers import sweep
-from tests import support
-from tests.field import (
+from tests.helpers import support
+from tests.helpers.field import (
     GW,
     POINTS,
     assert_close,
@@ -27,7 +27,7 @@ from tests.field import (
     small_array,
     with_design,
 )
-from tests.support import SHARED, load_array, model_of, needs_shared, random_pulsar, write_toml
+from tests.helpers.support import SHARED, load_array, model_of, needs_shared, random_pulsar, write_toml
 
 both_engines = pytest.mark.parametrize("engine", ["dense", "reduced"])
 PRIORS = {"efac": {"uniform": [0.1, 5]}} | {

@@ -13,10 +13,10 @@ from hpcpta.data.epochs import epochs_of
 from hpcpta.data.geometry import sun_seen, with_geometry
 from hpcpta.data.sources import ReadOptions, read_pulsars
 from hpcpta.model.selection import Conditions
-from tests.field import assert_close, lnl, save_feather
-from tests.rich import MODEL, moderate_point, plain_rich_lnl, rich_array
-from tests.support import SHARED, dense_engine, load_array, model_of, needs_shared, reduced_engine, write_toml
-from tests.support import hpcpta as command
+from tests.helpers.field import assert_close, lnl, save_feather
+from tests.helpers.rich import MODEL, moderate_point, plain_rich_lnl, rich_array
+from tests.helpers.support import SHARED, dense_engine, load_array, model_of, needs_shared, reduced_engine, write_toml
+from tests.helpers.support import hpcpta as command
 
 PULSARS = rich_array()
 # For models without a table for the dictionary's ECORR of high frequencies.

@@ -12,23 +12,9 @@ from hpcpta.likelihood.reduced.engine import ReducedLikelihood
 from hpcpta.model.population import KEYS
 from hpcpta.sampling.samplers import collapsed_gibbs, metropolis_within_gibbs
 from hpcpta.store.study_table import read_results
-from tests.support import RED_TRUTH, ROOT, assert_same_draws, load_array
-from tests.test_sampling import assert_follows, sample
-
-POPULATION = dict(zip(KEYS, (-18.5, 2.0, 1.2, 2.5, -0.7), strict=True))
-FAINT = {"frequencies": 3, "log10_A": {"uniform": [-20, -17]}}  # so that the posterior is the prior
-
-
-def tables(hierarchical=True, process="red_noise", **sampler):
-    truth = {f"{process}_{key}": value for key, value in (POPULATION | {"log10_A": -19, "gamma": 3}).items()}
-    return {
-        "mock": {"pulsars": 3, "toas": 16, "freq_mhz": [800, 1400], "error_ns": 1000, "truth": truth},
-        "model": {
-            "gw": {"frequencies": 2, "log10_A": -15, "gamma": 3},
-            process: FAINT | {"hierarchical": hierarchical},
-        },
-        "sampler": {"chains": 2, "burn_in": 40, "draws": 30} | sampler,
-    }
+from tests.helpers.distributions import assert_follows, sample
+from tests.helpers.population import FAINT, POPULATION, tables
+from tests.helpers.support import RED_TRUTH, ROOT, assert_same_draws, load_array
 
 
 def cut_gaussian(count):

@@ -19,8 +19,8 @@ from hpcpta.model.signals.deterministic import Delay
 from hpcpta.model.signals.kind import Kind, SignalSettings, with_tables
 from hpcpta.model.signals.orf import ORFS
 from hpcpta.model.signals.signal import Signal
-from tests.shared_delay import ModelWithRamp, ramp, register_ramp
-from tests.support import dense_engine, load_array, random_pulsar, reduced_engine
+from tests.helpers.shared_delay import ModelWithRamp, ramp, register_ramp
+from tests.helpers.support import dense_engine, load_array, random_pulsar, reduced_engine
 
 
 def between(low, high):

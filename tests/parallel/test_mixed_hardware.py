@@ -15,7 +15,7 @@ import hpcpta as api
 from hpcpta.linalg import lapack
 from hpcpta.runner import chains
 from hpcpta.store.checkpoint import read_checkpoint
-from tests.support import MPIRUN, ROOT, TRUTH, command, hpcpta, needs_mpi, small_run, stored_draws, write_toml
+from tests.helpers.support import MPIRUN, ROOT, TRUTH, command, hpcpta, needs_mpi, small_run, stored_draws, write_toml
 
 
 def test_divide_and_conquer_is_used_as_far_as_lapack_can_count_its_workspace():

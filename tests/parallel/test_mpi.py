@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from tests.support import MPIRUN, ROOT, needs_mpi, needs_petsc
+from tests.helpers.support import MPIRUN, ROOT, needs_mpi, needs_petsc
 
 
 def on_ranks(count, name):

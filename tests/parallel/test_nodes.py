@@ -5,8 +5,8 @@ import json
 import numpy as np
 import pytest
 
-from tests.support import TRUTH, assert_same_draws, hpcpta, needs_mpi, needs_petsc, stored_draws, write_toml
-from tests.test_jobs import call, flags, outcome, tables_for
+from tests.helpers.long_commands import call, flags, outcome, tables_for
+from tests.helpers.support import TRUTH, assert_same_draws, hpcpta, needs_mpi, needs_petsc, stored_draws, write_toml
 
 NODES = ["node1", "node2", "node3", "node4"]
 

@@ -8,7 +8,7 @@ import pytest
 
 import hpcpta as api
 from hpcpta.commands.submit import Request, batch_job
-from tests.support import ROOT, assert_same_draws, hpcpta, needs_mpi, small_run, wait_for, write_toml
+from tests.helpers.support import ROOT, assert_same_draws, hpcpta, needs_mpi, small_run, wait_for, write_toml
 
 AWKWARD = """it's a "run" $(touch hacked) #1 100%"""
 

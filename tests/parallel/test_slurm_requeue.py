@@ -13,7 +13,7 @@ import hpcpta as api
 from hpcpta.store.checkpoint import read_checkpoint
 from hpcpta.store.lock import Lock
 from hpcpta.store.saved_work import saved_work
-from tests.support import ROOT, assert_same_draws, command, needs_mpi, small_run, wait_for, write_toml
+from tests.helpers.support import ROOT, assert_same_draws, command, needs_mpi, small_run, wait_for, write_toml
 
 MPIS = ("openmpi", "mpich", "intel")
 long = pytest.mark.long

@@ -16,10 +16,19 @@ import pytest
 
 import hpcpta as api
 from hpcpta.analysis import engines
-from tests.partim.barycentre import save
-from tests.partim.real_tempo2 import needs_pint, needs_tempo2
-from tests.support import MPIRUN, TRUTH, assert_same_draws, needs_mpi, needs_petsc, small_run, wait_for, write_toml
-from tests.test_jobs import COMMANDS, call, flags, outcome, tables_for
+from tests.helpers.long_commands import COMMANDS, call, flags, outcome, tables_for
+from tests.helpers.partim.barycentre import save
+from tests.helpers.partim.real_tempo2 import needs_pint, needs_tempo2
+from tests.helpers.support import (
+    MPIRUN,
+    TRUTH,
+    assert_same_draws,
+    needs_mpi,
+    needs_petsc,
+    small_run,
+    wait_for,
+    write_toml,
+)
 
 # The real command. It tells when any rank enters the given function, or else begins to import the given module.
 TELLING = """

@@ -22,9 +22,9 @@ from hpcpta.analysis.study_file import read_study_file
 from hpcpta.data.readers.partim.reader import INSTALL_PINT
 from hpcpta.model.settings import ModelSettings
 from hpcpta.schema import Section
-from tests.manual import PAGES, blocks
-from tests.support import ROOT, small_run, write_toml
-from tests.test_jobs import tables_for
+from tests.helpers.long_commands import tables_for
+from tests.helpers.manual import PAGES, blocks
+from tests.helpers.support import ROOT, small_run, write_toml
 
 COMMAND = re.compile(r"^(?:(?:mpirun|srun) .*?)?hpcpta (\w.*)$", re.MULTILINE)
 QUICK = {"burn_in": 10, "draws": 20, "target_ess": 1}

@@ -8,7 +8,7 @@ import tomllib
 import pytest
 
 from hpcpta.model.settings import ModelSettings
-from tests.support import REFERENCES, ROOT, SHARED, needs_shared
+from tests.helpers.support import REFERENCES, ROOT, SHARED, needs_shared
 
 FOLDER = ROOT / "jobs/published"
 

@@ -7,7 +7,7 @@ import pytest
 from arviz_stats.base import array_stats
 
 import hpcpta as api
-from tests.support import REFERENCES, SHARED, hpcpta, needs_mpi, needs_petsc, needs_shared, write_toml
+from tests.helpers.support import REFERENCES, SHARED, hpcpta, needs_mpi, needs_petsc, needs_shared, write_toml
 
 pytestmark = needs_shared
 

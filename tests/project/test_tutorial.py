@@ -13,8 +13,8 @@ from pathlib import Path
 import pytest
 
 import hpcpta
-from tests.manual import blocks
-from tests.support import ROOT, SHARED, needs_shared
+from tests.helpers.manual import blocks
+from tests.helpers.support import ROOT, SHARED, needs_shared
 
 pytestmark = needs_shared
 PAGE = "docs/tutorial.md"

@@ -8,8 +8,8 @@ from hpcpta.analysis import dataset
 from hpcpta.likelihood.reduced.unbatched import UnbatchedPulsar
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.sampling.sampler import Sampler
-from tests.support import assert_same_draws, small_run
-from tests.test_bad_input import FAULTS, lay_out
+from tests.helpers.bad_input import FAULTS, lay_out
+from tests.helpers.support import assert_same_draws, small_run
 
 pytestmark = pytest.mark.mpi(min_size=2)
 WORLD = MPI.COMM_WORLD

@@ -15,7 +15,7 @@ from hpcpta.linalg import scalapack
 from hpcpta.linalg.lapack import LapackSolver
 from hpcpta.linalg.scalapack import ScalapackSolver, grid_height
 from hpcpta.parallel.ranks import Ranks
-from tests.support import (
+from tests.helpers.support import (
     TRUTH,
     model_of,
     needs_shared,

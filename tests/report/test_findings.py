@@ -10,10 +10,10 @@ from scipy import stats
 import hpcpta
 from hpcpta.inference.upper_limit import upper_limit
 from hpcpta.model.priors import Prior, uniform
-from tests import support
-from tests.field import refusal, save_feather
-from tests.support import small_run, write_toml
-from tests.test_screening import honest, spiked
+from tests.helpers import support
+from tests.helpers.field import refusal, save_feather
+from tests.helpers.outliers import honest, spiked
+from tests.helpers.support import small_run, write_toml
 
 SAMPLER = {"chains": 2, "burn_in": 60, "target_ess": 30}
 MODEL = {"gw": {"frequencies": 3}}

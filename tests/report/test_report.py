@@ -20,9 +20,9 @@ from hpcpta.errors import InputError
 from hpcpta.inference.verdict import prior_findings
 from hpcpta.model.priors import Prior, uniform
 from hpcpta.report.citations import PAPERS
-from tests.partim.real_tempo2 import needs_pint
-from tests.support import ROOT, TRUTH, hpcpta, load_array, small_run
-from tests.test_detect import contents
+from tests.helpers.detection import contents
+from tests.helpers.partim.real_tempo2 import needs_pint
+from tests.helpers.support import ROOT, TRUTH, hpcpta, load_array, small_run
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
 ODD_NAMES = ["<img src=x onerror=alert(1)>", r"$\frac{$ & {{ 7*7 }}", "脉冲星"]

@@ -8,8 +8,8 @@ import hpcpta as api
 from hpcpta.commands.report import report
 from hpcpta.report.inputs import read_sources
 from hpcpta.store.report_folder import ReportFiles, read_metadata, write_metadata
-from tests.support import TRUTH, small_run
-from tests.test_population import tables as population_tables
+from tests.helpers.population import tables as population_tables
+from tests.helpers.support import TRUTH, small_run
 
 BRIEF = small_run(red_noise=False, burn_in=4, draws=4)
 MISMATCH = "different data or priors"

@@ -11,8 +11,8 @@ import pytest
 
 import hpcpta as api
 from hpcpta.store.checkpoint import read_checkpoint
-from tests.doomed import DOOMED
-from tests.support import MPIRUN, ROOT, assert_same_draws, needs_mpi, needs_petsc, small_run, write_toml
+from tests.helpers.doomed import DOOMED
+from tests.helpers.support import MPIRUN, ROOT, assert_same_draws, needs_mpi, needs_petsc, small_run, write_toml
 
 CASES = {
     "blocked": ({"burn_in": 150}, 100, 1200),  # settings; draws and Metropolis tests for each kill

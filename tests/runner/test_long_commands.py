@@ -14,35 +14,10 @@ from hpcpta.likelihood.reduced.engine import ReducedLikelihood
 from hpcpta.runner.job import long_job
 from hpcpta.runner.resumable_tables import ResumableTables
 from hpcpta.sampling.sampler import Sampler
-from tests.doomed import DOOMED
-from tests.field import refusal, save_feather, small_array
-from tests.support import MPIRUN, TRUTH, hpcpta, needs_mpi, needs_petsc, small_run, stored_draws, write_toml
-
-COMMANDS = ("run", "fit", "noise", "detect", "study")
-OPTIONS = {"fit": {"starts": 3}, "detect": {"trials": 200}}
-
-
-def tables_for(command, folder, **sampler):
-    tables = small_run(**{"burn_in": 40, "draws": 40, "target_ess": 1} | sampler)
-    if command == "noise":
-        files = [str(save_feather(folder / f"{each.name}.feather", each)) for each in small_array(count=3)]
-        data = {"files": files, "accept": ["unconverged"]}  # The chains are far too short to converge.
-        return {"data": data, "model": {"gw": {"frequencies": 3}}, "sampler": tables["sampler"]}
-    return tables | ({"study": {"measure": "posterior", "realisations": 3}} if command == "study" else {})
-
-
-def flags(command):
-    return [f"--{key}={value}" for key, value in OPTIONS.get(command, {}).items()]
-
-
-def call(command, tables, out, **options):
-    return getattr(api, command)(tables, out, **OPTIONS.get(command, {}) | options)
-
-
-def outcome(command, out):
-    if command == "run":
-        return {name: draws.tobytes() for name, draws in stored_draws(out).items()}
-    return (out / {"detect": "detection.json", "study": "results.csv"}.get(command, f"{command}.json")).read_bytes()
+from tests.helpers.doomed import DOOMED
+from tests.helpers.field import refusal
+from tests.helpers.long_commands import COMMANDS, call, flags, outcome, tables_for
+from tests.helpers.support import MPIRUN, TRUTH, hpcpta, needs_mpi, needs_petsc, small_run, write_toml
 
 
 @pytest.fixture(scope="module", params=COMMANDS)

@@ -20,7 +20,9 @@ import hpcpta as api
 from hpcpta.store import checkpoint, lock
 from hpcpta.store.draw_log import DrawLog
 from hpcpta.store.lock import Lock
-from tests.support import (
+from tests.helpers.bad_input import GOOD, NOISE, lay_out
+from tests.helpers.folders import contents, flip_a_bit
+from tests.helpers.support import (
     MPIRUN,
     ROOT,
     assert_same_draws,
@@ -32,13 +34,8 @@ from tests.support import (
     wait_for,
     write_toml,
 )
-from tests.test_bad_input import GOOD, NOISE, lay_out
 
 ENDLESS = {"draws": 10**7, "checkpoint_seconds": 0.2}
-
-
-def contents(folder):
-    return {path.name: (path.read_bytes(), path.stat().st_mtime_ns) for path in folder.iterdir() if path.is_file()}
 
 
 @pytest.fixture(scope="module")
@@ -125,12 +122,6 @@ def test_a_different_run_is_refused_and_the_change_named(tmp_path, changes, name
     with pytest.raises(api.InputError, match=named):
         api.run(lay_out(tmp_path, files), tmp_path / "out")
     assert contents(tmp_path / "out") == before
-
-
-def flip_a_bit(path, at=0.5):
-    content = bytearray(path.read_bytes())
-    content[int(at * len(content))] ^= 1
-    path.write_bytes(content)
 
 
 @pytest.mark.parametrize("damage", [flip_a_bit, lambda path: os.truncate(path, 900), lambda path: os.truncate(path, 0)])

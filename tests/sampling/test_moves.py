@@ -18,10 +18,10 @@ from hpcpta.sampling.moves.move import Move
 from hpcpta.sampling.moves.random_walk import RandomWalkMove
 from hpcpta.sampling.sampler import Sampler, advance
 from hpcpta.sampling.targets import MarginalPosterior
-from tests.shared_delay import ModelWithRamp, register_ramp
-from tests.support import dense_engine, load_array, reduced_engine
-from tests.test_nested import MOCK, nested, power_law, uniform
-from tests.test_sampling import assert_follows_grid
+from tests.helpers.distributions import assert_follows_grid
+from tests.helpers.noise_cases import MOCK, nested, power_law, uniform
+from tests.helpers.shared_delay import ModelWithRamp, register_ramp
+from tests.helpers.support import dense_engine, load_array, reduced_engine
 
 SEED = 23
 ARRAY = {"pulsars": 3, "toas": 14, "freq_mhz": [1400]}

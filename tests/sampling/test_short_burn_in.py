@@ -5,9 +5,9 @@ import pytest
 
 import hpcpta as api
 from hpcpta.store.study_table import read_results
-from tests.support import RED_TRUTH, TRUTH, dense_engine, small_run
-from tests.test_nested import CASES, mock_of, nested
-from tests.test_sampling import assert_follows_grid, sample
+from tests.helpers.distributions import assert_follows_grid, sample
+from tests.helpers.noise_cases import CASES, mock_of, nested
+from tests.helpers.support import RED_TRUTH, TRUTH, dense_engine, small_run
 
 QUICK = (0, 1, 5)
 

@@ -13,8 +13,17 @@ import pytest
 
 import hpcpta as api
 from hpcpta.store.study_table import read_results
-from tests.support import ROOT, SHARED, assert_same_draws, hpcpta, needs_shared, small_run, stored_draws, write_toml
-from tests.test_jobs import flags, tables_for
+from tests.helpers.long_commands import flags, tables_for
+from tests.helpers.support import (
+    ROOT,
+    SHARED,
+    assert_same_draws,
+    hpcpta,
+    needs_shared,
+    small_run,
+    stored_draws,
+    write_toml,
+)
 
 RELEASES = {"0.1.0": "ae798b1", "0.2.0": "941abc9"}
 HEAVY = {"gw": {"frequencies": 4}, "red_noise": {"frequencies": 120}, "dm_gp": {"frequencies": 5}}

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import MPIRUN, needs_mounts, needs_mpi, wait_for, write_toml
-from tests.test_jobs import COMMANDS, flags, outcome, tables_for
+from tests.helpers.long_commands import COMMANDS, flags, outcome, tables_for
+from tests.helpers.support import MPIRUN, needs_mounts, needs_mpi, wait_for, write_toml
 
 pytestmark = [pytest.mark.long, needs_mounts]
 

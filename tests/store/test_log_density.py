@@ -11,7 +11,7 @@ from la_forge.core import Core
 import hpcpta as api
 from hpcpta.commands.export import export
 from hpcpta.store.chain_file import read_chains
-from tests.support import ROOT, small_run
+from tests.helpers.support import ROOT, small_run
 
 RED = {"frequencies": 6}
 WHITE = {"efac": {"uniform": [0.5, 2]}}

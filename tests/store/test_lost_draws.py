@@ -8,9 +8,9 @@ import pytest
 
 import hpcpta as api
 from hpcpta.store.draw_log import DrawLog
-from tests.field import refusal
-from tests.support import assert_same_draws, small_run
-from tests.test_restart import contents, flip_a_bit
+from tests.helpers.field import refusal
+from tests.helpers.folders import contents, flip_a_bit
+from tests.helpers.support import assert_same_draws, small_run
 
 
 @pytest.fixture(scope="module", autouse=True)

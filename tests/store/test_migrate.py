@@ -13,8 +13,17 @@ from hpcpta.sampling.sampler import Sampler
 from hpcpta.store import migrate
 from hpcpta.store.checkpoint import Checkpoint, read_checkpoint
 from hpcpta.store.fingerprint import differences
-from tests.field import refusal
-from tests.support import ROOT, assert_same_draws, hpcpta, load_array, needs_mpi, small_run, stored_draws, write_toml
+from tests.helpers.field import refusal
+from tests.helpers.support import (
+    ROOT,
+    assert_same_draws,
+    hpcpta,
+    load_array,
+    needs_mpi,
+    small_run,
+    stored_draws,
+    write_toml,
+)
 
 
 @pytest.fixture

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import hpcpta
-from tests.field import refusal, save_feather, save_json, small_array
-from tests.partim.real_tempo2 import PACKAGES
-from tests.support import ROOT, small_run, stored_draws
+from tests.helpers.field import refusal, save_feather, save_json, small_array
+from tests.helpers.partim.real_tempo2 import PACKAGES
+from tests.helpers.support import ROOT, small_run, stored_draws
 
 QUICK = {"chains": 2, "burn_in": 20, "draws": 4}
 FIXED_RED = {"frequencies": "from-noise", "log10_A": -13.5, "gamma": 3}

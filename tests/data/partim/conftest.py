@@ -1,6 +1,6 @@
 import pytest
 
-from tests.partim.real_tempo2 import small_runtime
+from tests.helpers.partim.real_tempo2 import small_runtime
 
 
 @pytest.fixture(autouse=True)

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from tests.partim.generated_pint import COMMANDS, FLAGS, ORBITS, PAR_FEATURES, PHASE_ZEROS, PintCase, real_pint
-from tests.partim.real_tempo2 import errors_with_noise, needs_pint, read, said
+from tests.helpers.partim.generated_pint import COMMANDS, FLAGS, ORBITS, PAR_FEATURES, PHASE_ZEROS, PintCase, real_pint
+from tests.helpers.partim.real_tempo2 import errors_with_noise, needs_pint, read, said
 
 pytestmark = needs_pint
 

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 from hpcpta.data.readers.partim.tim import read_tim
 from hpcpta.model.timing import TimingSettings, timing_basis
-from tests.field import refusal
-from tests.partim.generated import COMMANDS, FLAGS, ORBITS, PAR_FEATURES, SITES, Case
-from tests.partim.real_tempo2 import errors_with_noise, needs_pint, needs_tempo2, read, real_tempo2, unfitted
+from tests.helpers.field import refusal
+from tests.helpers.partim.generated import COMMANDS, FLAGS, ORBITS, PAR_FEATURES, SITES, Case
+from tests.helpers.partim.real_tempo2 import errors_with_noise, needs_pint, needs_tempo2, read, real_tempo2, unfitted
 
 pytestmark = [needs_tempo2, needs_pint]
 

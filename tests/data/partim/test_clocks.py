@@ -9,10 +9,10 @@ import hpcpta
 from hpcpta.data.clock_errors import clock_findings, outside_record
 from hpcpta.data.readers.objects import pulsar_from
 from hpcpta.data.readers.partim.clocks import read_table
-from tests.field import GW, assert_close, refusal
-from tests.partim.barycentre import save
-from tests.partim.pint_session import pint_objects
-from tests.partim.real_tempo2 import RUNTIME, needs_pint, needs_tempo2, read, said
+from tests.helpers.field import GW, assert_close, refusal
+from tests.helpers.partim.barycentre import save
+from tests.helpers.partim.pint_session import pint_objects
+from tests.helpers.partim.real_tempo2 import RUNTIME, needs_pint, needs_tempo2, read, said
 
 DAYS = np.arange(50000.0, 60001.0, 5)
 TOA_MJDS = 55000.3 + 70 * np.arange(12)

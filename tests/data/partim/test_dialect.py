@@ -10,12 +10,12 @@ import pytest
 
 import hpcpta
 from hpcpta.data.readers.partim import par_keys, reader, tempo2
-from tests.field import GW, assert_close, refusal, small_array
-from tests.partim.barycentre import assert_delays, save, toa_lines
-from tests.partim.generated import Case
-from tests.partim.real_tempo2 import PACKAGES, needs_pint, needs_tempo2, read, real_tempo2, said, unfitted
-from tests.support import hpcpta as command
-from tests.support import load_array, write_toml
+from tests.helpers.field import GW, assert_close, refusal, small_array
+from tests.helpers.partim.barycentre import assert_delays, save, toa_lines
+from tests.helpers.partim.generated import Case
+from tests.helpers.partim.real_tempo2 import PACKAGES, needs_pint, needs_tempo2, read, real_tempo2, said, unfitted
+from tests.helpers.support import hpcpta as command
+from tests.helpers.support import load_array, write_toml
 
 ORBIT = "BINARY ELL1\nPB 1.5\nA1 0\nTASC 55000\nEPS1 0\nEPS2 0"
 

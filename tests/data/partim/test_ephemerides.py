@@ -6,10 +6,10 @@ import pytest
 import hpcpta
 from hpcpta.data.readers.objects import pulsar_from
 from hpcpta.data.readers.partim.ephemerides import tempo2s_ephemerides, write_spice_kernel
-from tests.field import GW, refusal
-from tests.partim.barycentre import save, toa_lines
-from tests.partim.pint_session import pint_objects
-from tests.partim.real_tempo2 import PACKAGES, RUNTIME, needs_pint, needs_tempo2, read, said
+from tests.helpers.field import GW, refusal
+from tests.helpers.partim.barycentre import save, toa_lines
+from tests.helpers.partim.pint_session import pint_objects
+from tests.helpers.partim.real_tempo2 import PACKAGES, RUNTIME, needs_pint, needs_tempo2, read, said
 
 pytestmark = needs_pint
 NEVER_FITTED = ["scatter", "outliers"]

@@ -6,11 +6,11 @@ import pytest
 import hpcpta
 from hpcpta.data.readers.partim.fit_flags import held_dm_derivatives, with_fit_flags
 from hpcpta.data.readers.partim.par import Par
-from tests.field import GW, assert_close, refusal
-from tests.partim.barycentre import EQUATORIAL, save
-from tests.partim.pint_session import pint_objects
-from tests.partim.real_tempo2 import needs_pint, needs_tempo2, read, unfitted
-from tests.support import load_array
+from tests.helpers.field import GW, assert_close, refusal
+from tests.helpers.partim.barycentre import EQUATORIAL, save
+from tests.helpers.partim.pint_session import pint_objects
+from tests.helpers.partim.real_tempo2 import needs_pint, needs_tempo2, read, unfitted
+from tests.helpers.support import load_array
 
 MJDS = np.arange(55000.0, 55800.0, 70.0)
 YEARS = (MJDS - 55000) / 365.25

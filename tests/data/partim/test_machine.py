@@ -3,15 +3,15 @@
 import os
 import stat
 import tempfile
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 from hpcpta.data.readers.partim import tempo2
-from tests.field import refusal
-from tests.partim.barycentre import assert_delays, save, toa_lines
-from tests.partim.real_tempo2 import PACKAGES, RUNTIME, needs_pint, needs_tempo2, read
+from tests.helpers.field import refusal
+from tests.helpers.partim.barycentre import assert_delays, save, toa_lines
+from tests.helpers.partim.real_tempo2 import PACKAGES, RUNTIME, needs_pint, needs_tempo2, read
+from tests.helpers.support import ROOT
 
 ODD_NAME = "a [1] {b,c} *?%s é" + "x" * 200
 
@@ -78,4 +78,4 @@ def test_a_version_of_tempo2_that_was_not_tested_is_named(tmp_path, monkeypatch)
 
 @pytest.mark.parametrize("name", ["scripts/install.sh", "environment.yml", "docs/install.md"])
 def test_the_installation_asks_for_the_tested_tempo2(name):
-    assert f"={tempo2.TESTED_VERSION}" in (Path(__file__).parents[2] / name).read_text()
+    assert f"={tempo2.TESTED_VERSION}" in (ROOT / name).read_text()

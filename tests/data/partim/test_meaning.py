@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import hpcpta
-from tests.field import GW, assert_close, refusal
-from tests.partim.barycentre import DELAYS_S, assert_delays, save, toa_lines
-from tests.partim.generated import Case
-from tests.partim.generated_pint import offline_pint
-from tests.partim.real_tempo2 import (
+from tests.helpers.field import GW, assert_close, refusal
+from tests.helpers.partim.barycentre import DELAYS_S, assert_delays, save, toa_lines
+from tests.helpers.partim.generated import Case
+from tests.helpers.partim.generated_pint import offline_pint
+from tests.helpers.partim.real_tempo2 import (
     errors_with_noise,
     needs_pint,
     needs_tempo2,
@@ -19,7 +19,7 @@ from tests.partim.real_tempo2 import (
     said,
     unfitted,
 )
-from tests.support import SHARED, load_array, needs_shared, write_toml
+from tests.helpers.support import SHARED, load_array, needs_shared, write_toml
 
 TEMPO2S = "EPHVER 5\nEPHEM DE421"
 PINTS = "UNITS TDB\nEPHEM DE421"

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from hpcpta.commands.convert import convert
-from tests.field import GW, refusal
-from tests.partim.barycentre import save
-from tests.partim.real_tempo2 import needs_pint, read
-from tests.support import load_array
+from tests.helpers.field import GW, refusal
+from tests.helpers.partim.barycentre import save
+from tests.helpers.partim.real_tempo2 import needs_pint, read
+from tests.helpers.support import load_array
 
 pytestmark = needs_pint
 

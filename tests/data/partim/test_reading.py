@@ -12,11 +12,11 @@ import hpcpta
 from hpcpta.commands.noise import noise
 from hpcpta.data.sky import separation_deg
 from hpcpta.data.sources import read_pulsars
-from tests.field import GW, assert_close, lnl, refusal
-from tests.partim.barycentre import B1855, DELAYS_S, assert_delays, save, toa_lines
-from tests.partim.generated import Case
-from tests.partim.real_tempo2 import PACKAGES, needs_pint, needs_tempo2, read, real_tempo2, said, unfitted
-from tests.support import SHARED, load_array, needs_shared
+from tests.helpers.field import GW, assert_close, lnl, refusal
+from tests.helpers.partim.barycentre import B1855, DELAYS_S, assert_delays, save, toa_lines
+from tests.helpers.partim.generated import Case
+from tests.helpers.partim.real_tempo2 import PACKAGES, needs_pint, needs_tempo2, read, real_tempo2, said, unfitted
+from tests.helpers.support import SHARED, load_array, needs_shared
 
 pytestmark = needs_pint
 

@@ -10,9 +10,9 @@ from scipy.spatial import KDTree
 import hpcpta
 from hpcpta.data.sources import read_pulsars
 from hpcpta.model.timing import TimingSettings, timing_basis
-from tests.field import assert_close, refusal
-from tests.partim.real_tempo2 import PACKAGES, errors_with_noise, needs_pint, needs_tempo2, read, unfitted
-from tests.support import SHARED, load_array, needs_shared
+from tests.helpers.field import assert_close, refusal
+from tests.helpers.partim.real_tempo2 import PACKAGES, errors_with_noise, needs_pint, needs_tempo2, read, unfitted
+from tests.helpers.support import SHARED, load_array, needs_shared
 
 pytestmark = [needs_shared, needs_pint, needs_tempo2]
 

@@ -5,7 +5,7 @@ from decimal import Decimal
 
 import numpy as np
 
-from tests.partim.real_tempo2 import real_tempo2
+from tests.helpers.partim.real_tempo2 import real_tempo2
 
 COUNT = 70
 # Each site's longitude and latitude in degrees, under some of its names.
@@ -87,6 +87,8 @@ FLAGS = [
 
 @dataclass
 class Case:
+    """A seeded choice of the features that a made-up pair of files in tempo2's dialect has."""
+
     seed: int
     orbit: str = "none"
     sites: list = field(default_factory=lambda: ["AXIS"])
@@ -144,6 +146,7 @@ class Case:
 
 
 def filled(text, rng):
+    """Return the text with each `{x}` replaced by a random value within 30% of x, and each `?` by 0 or 1."""
     words = []
     for word in text.replace(";", " ;").split():
         if word.startswith("{"):

@@ -7,7 +7,7 @@ from importlib.resources import files
 
 import numpy as np
 
-from tests.partim.generated import CIRCULAR, ECCENTRIC, filled
+from tests.helpers.partim.generated import CIRCULAR, ECCENTRIC, filled
 
 COUNT = 60
 SITES = ["pks", "7", "parkes", "PARKES", "eff", "g", "effelsberg"]

@@ -59,6 +59,7 @@ def real_tempo2(par, runtime):
 
 
 def read(par, package="auto", **options):
+    """Return the pulsar that hpcpta reads from a par file and its tim file, with this timing package."""
     [pulsar] = read_pulsars(par, options=ReadOptions(PartimOptions(package=package, **options), with_details=True))
     return pulsar
 
@@ -76,6 +77,8 @@ def unfitted(pulsar, values):
 
 
 def errors_with_noise(pulsar):
+    """Return the TOAs' errors in seconds, with the EFACs and EQUADs of the pulsar's own dictionary applied."""
+
     def term(name, default):
         return np.array(
             [pulsar.noise.get("_".join(filter(None, (pulsar.name, b, name))), default) for b in pulsar.backends]

@@ -16,37 +16,6 @@ os.environ |= {
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
 }
 
-# These count as long, to keep CI within its time. A quicker sibling of each stays in it.
-SLOW_VARIANTS = {
-    "test_killed_and_resumed_on_changing_ranks[dense-3]",
-    "test_killed_and_resumed_on_changing_ranks[metropolis-3]",
-    "test_killed_and_resumed_on_other_ranks_it_equals_itself[detect]",
-    "test_killed_and_resumed_on_other_ranks_it_equals_itself[fit]",
-    "test_killed_and_resumed_on_other_ranks_it_equals_itself[noise]",
-    "test_killed_and_resumed_on_other_ranks_it_equals_itself[study]",
-    "test_extended_it_equals_a_longer_one_and_keeps_the_shorter[detect-sampler2-options2]",
-    "test_a_signal_saves_and_exits_with_75[2-1]",
-    "test_a_flat_likelihood_returns_the_prior[surrogate]",
-    "test_a_stop_loses_no_step_and_no_likelihood[maximum_likelihood]",
-    "test_stopped_and_shared_by_a_group_it_gives_the_same_draws",
-    "test_it_goes_through_slurm[detect]",
-    "test_it_goes_through_slurm[fit]",
-    "test_it_goes_through_slurm[noise]",
-    "test_it_goes_through_slurm[study]",
-    "test_scalapack[2]",
-    "test_a_terminal_gets_a_bar_with_the_time_left[2]",
-    "test_a_full_disk_is_a_clear_error_and_loses_nothing[chains.h5-45000-300]",
-    "test_detect_gives_the_bayes_factor_of_the_run_files_correlation_beside_a_clock[legendre]",
-    "test_plain_means_and_chains_that_leave_the_pulsar_out_agree_with_direct_integration[True]",
-}
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    for item in items:
-        if item.name in SLOW_VARIANTS:
-            item.add_marker(pytest.mark.long)
-
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item, call):

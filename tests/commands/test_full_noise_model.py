@@ -80,6 +80,7 @@ def test_the_nested_sampler_returns_the_prior_without_data():
 
 
 @needs_mpi
+@pytest.mark.long
 def test_stopped_and_shared_by_a_group_it_gives_the_same_draws(tmp_path):
     hpcpta.run(mock_run(burn_in=12, draws=6), tmp_path / "whole")
     for _ in range(3):

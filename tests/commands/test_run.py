@@ -126,7 +126,7 @@ def test_the_run_files_in_jobs_are_valid(path):
     assert read_run_file(path).settings.model.gw.correlation == "hd"
 
 
-@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=needs_mpi)])
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=[needs_mpi, pytest.mark.long])])
 def test_a_terminal_gets_a_bar_with_the_time_left(tmp_path, ranks):
     run_file, (ours, theirs) = write_toml(tmp_path / "run.toml", small_run(draws=1200)), pty.openpty()
     arguments = command("run", run_file, "-o", tmp_path / "out", ranks=ranks)

@@ -62,7 +62,8 @@ def test_a_pulsar_may_have_a_part_of_an_uncorrelated_background():
     assert likelihood.correlated.shape[1] == 0
 
 
-@pytest.mark.parametrize("by_chains", [pytest.param(False, marks=pytest.mark.long), True])
+@pytest.mark.long
+@pytest.mark.parametrize("by_chains", [False, True])
 def test_plain_means_and_chains_that_leave_the_pulsar_out_agree_with_direct_integration(
     tmp_path, monkeypatch, by_chains
 ):

@@ -124,7 +124,7 @@ def test_a_run_goes_on_bit_for_bit_on_other_ranks_and_its_report_draws_the_band(
     assert np.take(bands["correlation_median"], [0, 90, 180]) == pytest.approx([middle, -middle / 2, middle])
 
 
-@pytest.mark.parametrize("name", ["legendre", "custom"])
+@pytest.mark.parametrize("name", [pytest.param("legendre", marks=pytest.mark.long), "custom"])
 def test_detect_gives_the_bayes_factor_of_the_run_files_correlation_beside_a_clock(tmp_path, name):
     given = (
         tables(draws=300)

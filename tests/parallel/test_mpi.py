@@ -34,6 +34,6 @@ def test_chains(count):
 
 
 @needs_petsc
-@pytest.mark.parametrize("count", [2, pytest.param(3, marks=pytest.mark.long), 4])
+@pytest.mark.parametrize("count", [pytest.param(2, marks=pytest.mark.long), pytest.param(3, marks=pytest.mark.long), 4])
 def test_scalapack(count):
     on_ranks(count, "test_scalapack.py")

@@ -23,7 +23,12 @@ CASES = {
 
 @pytest.mark.parametrize("kills", [3, pytest.param(50, marks=pytest.mark.long)])
 @pytest.mark.parametrize(
-    "case", [pytest.param(case, marks=needs_petsc if case == "dense" else needs_mpi) for case in CASES]
+    "case",
+    [
+        pytest.param("blocked", marks=needs_mpi),
+        pytest.param("metropolis", marks=[needs_mpi, pytest.mark.long]),
+        pytest.param("dense", marks=[needs_petsc, pytest.mark.long]),
+    ],
 )
 def test_killed_and_resumed_on_changing_ranks(tmp_path, case, kills):
     settings, draws, tests = CASES[case]

@@ -20,7 +20,10 @@ from tests.helpers.long_commands import COMMANDS, call, flags, outcome, tables_f
 from tests.helpers.support import MPIRUN, TRUTH, hpcpta, needs_mpi, needs_petsc, small_run, write_toml
 
 
-@pytest.fixture(scope="module", params=COMMANDS)
+@pytest.fixture(
+    scope="module",
+    params=[command if command == "run" else pytest.param(command, marks=pytest.mark.long) for command in COMMANDS],
+)
 def whole(request, tmp_path_factory):
     """A command, the folder of its data, and what it gives when left in peace."""
     folder = tmp_path_factory.mktemp(request.param)
@@ -56,7 +59,7 @@ def test_it_goes_through_slurm(whole, cluster, tmp_path):
     assert outcome(command, out) == expected
 
 
-@pytest.mark.parametrize("measure", [None, "posterior", "maximum_likelihood"])
+@pytest.mark.parametrize("measure", [None, "posterior", pytest.param("maximum_likelihood", marks=pytest.mark.long)])
 def test_a_stop_loses_no_step_and_no_likelihood(tmp_path, monkeypatch, measure):
     """Of a fit, and within a study's cell. With this max_minutes, each call does the least that it can."""
     tables, counts = small_run(red_noise=False, burn_in=20, draws=20), {"steps": 0, "likelihoods": 0}
@@ -86,7 +89,11 @@ def test_a_stop_loses_no_step_and_no_likelihood(tmp_path, monkeypatch, measure):
 
 @pytest.mark.parametrize(
     ("command", "sampler", "options"),
-    [("fit", {}, {"starts": 2}), ("detect", {}, {"trials": 70}), ("detect", {"draws": 25}, {})],
+    [
+        ("fit", {}, {"starts": 2}),
+        ("detect", {}, {"trials": 70}),
+        pytest.param("detect", {"draws": 25}, {}, marks=pytest.mark.long),
+    ],
 )
 def test_extended_it_equals_a_longer_one_and_keeps_the_shorter(tmp_path, command, sampler, options):
     call(command, tables_for(command, tmp_path, **sampler), tmp_path / "out", **options)

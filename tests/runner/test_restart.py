@@ -163,7 +163,12 @@ def test_a_later_format_is_refused(copy, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("number", "ranks"), [(signal.SIGTERM, 1), (signal.SIGINT, 1), pytest.param(signal.SIGUSR1, 2, marks=needs_mpi)]
+    ("number", "ranks"),
+    [
+        (signal.SIGTERM, 1),
+        pytest.param(signal.SIGINT, 1, marks=pytest.mark.long),
+        pytest.param(signal.SIGUSR1, 2, marks=needs_mpi),
+    ],
 )
 def test_a_signal_saves_and_exits_with_75(start, whole, tmp_path, number, ranks):
     process = start(ranks)
@@ -235,7 +240,12 @@ def test_a_holder_on_another_host_is_judged_by_its_heartbeat(tmp_path, no_flock,
 
 
 @pytest.mark.parametrize(
-    ("name", "limit", "draws"), [("checkpoint.h5", 5000, 30), ("draws.bin", 40_000, 1000), ("chains.h5", 45_000, 300)]
+    ("name", "limit", "draws"),
+    [
+        ("checkpoint.h5", 5000, 30),
+        ("draws.bin", 40_000, 1000),
+        pytest.param("chains.h5", 45_000, 300, marks=pytest.mark.long),
+    ],
 )
 def test_a_full_disk_is_a_clear_error_and_loses_nothing(whole, tmp_path, name, limit, draws):
     """A limit on the size of files fails a write as a full disk does."""

@@ -70,7 +70,7 @@ def test_blocked_with_two_common_processes_agrees_with_a_grid():
     assert_follows_grid(draws, dense_engine(model, pulsars), [(-15, -13), (-9, -5)])
 
 
-@pytest.mark.parametrize("method", ["blocked", "metropolis", "surrogate"])
+@pytest.mark.parametrize("method", ["blocked", "metropolis", pytest.param("surrogate", marks=pytest.mark.long)])
 def test_a_flat_likelihood_returns_the_prior(method):
     rng = np.random.default_rng(1)
     pulsars = [replace(random_pulsar(rng, name, channels=1), errors_s=np.full(14, 1e3)) for name in "AB"]

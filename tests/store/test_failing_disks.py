@@ -9,7 +9,7 @@ import pytest
 from tests.helpers.long_commands import COMMANDS, flags, outcome, tables_for
 from tests.helpers.support import MPIRUN, needs_mounts, needs_mpi, wait_for, write_toml
 
-pytestmark = [pytest.mark.long, needs_mounts]
+pytestmark = needs_mounts
 
 FAULTS = {  # how each is made and mended, and what the message says
     "full": ("cat /dev/zero > {0}/filler 2>/dev/null", "rm {0}/filler", "No space left on device"),
@@ -87,6 +87,7 @@ def whole(request, tmp_path_factory):
     return command, run_file, steps, outcome(command, folder / "out")
 
 
+@pytest.mark.long
 @needs_mpi
 @pytest.mark.parametrize("fault", FAULTS)
 def test_it_loses_only_what_it_had_not_saved(whole, disk, fault):
@@ -111,7 +112,7 @@ def test_it_loses_only_what_it_had_not_saved(whole, disk, fault):
     assert outcome(command, disk.seen_from_outside / "out") == expected
 
 
-@pytest.mark.parametrize("command", ["run", "study"])
+@pytest.mark.parametrize("command", ["run", pytest.param("study", marks=pytest.mark.long)])
 def test_a_new_folder_on_a_read_only_disk_is_refused(disk, tmp_path, command):
     disk.shell(FAULTS["read-only"][0])
     run_file = write_toml(tmp_path / "run.toml", tables_for(command, tmp_path))
@@ -119,6 +120,7 @@ def test_a_new_folder_on_a_read_only_disk_is_refused(disk, tmp_path, command):
     assert done.returncode == 2 and "cannot be the output folder (Read-only file system)" in done.stderr
 
 
+@pytest.mark.long
 def test_a_log_on_a_full_disk_costs_nothing(disk, tmp_path):
     disk.shell(FAULTS["full"][0])
     run_file = write_toml(tmp_path / "run.toml", tables_for("run", tmp_path, max_minutes=1e-9))

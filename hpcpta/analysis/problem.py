@@ -19,8 +19,7 @@ from hpcpta.mock.residuals import Synthesis, by_eigenvectors
 from hpcpta.mock.schedule import blank_pulsar
 from hpcpta.mock.truth import true_values
 from hpcpta.model.array import Model
-from hpcpta.model.builder import ModelBuilder
-from hpcpta.model.part_coverage import metadata_of
+from hpcpta.model.builder import ModelBuilder, metadata_of
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.parallel.stopping import heeding
 

@@ -20,9 +20,8 @@ from hpcpta.mock.schedule import blank_pulsar, pulsar_name, stream
 from hpcpta.mock.settings import FutureSettings, MockSettings
 from hpcpta.mock.truth import true_values, truth_names
 from hpcpta.model.array import Model
-from hpcpta.model.builder import ModelBuilder
+from hpcpta.model.builder import ModelBuilder, metadata_of
 from hpcpta.model.digests import digest_of, model_digests
-from hpcpta.model.part_coverage import metadata_of
 from hpcpta.model.settings import PulsarSettings
 from hpcpta.model.signals.gaussian_process import STANDARD_PROCESSES
 from hpcpta.parallel.ranks import Ranks

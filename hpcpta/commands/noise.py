@@ -15,8 +15,7 @@ from hpcpta.data.dictionary import WHITE_TERMS, is_layout_key, key_of
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.errors import InputError
 from hpcpta.findings import announce, enforce, refusal
-from hpcpta.model.builder import ModelBuilder
-from hpcpta.model.part_coverage import metadata_of
+from hpcpta.model.builder import ModelBuilder, metadata_of
 from hpcpta.model.priors import Prior, uniform
 from hpcpta.model.settings import PulsarSettings
 from hpcpta.model.signals.process_settings import CommonSettings, ProcessSettings

@@ -20,8 +20,8 @@ from hpcpta.inference.refit_checks import Fit
 from hpcpta.inference.verdict import judged
 from hpcpta.model.basis import Basis
 from hpcpta.model.parameters import Parameter, Parameters
-from hpcpta.model.process import Process
 from hpcpta.model.settings import ModelSettings
+from hpcpta.model.signals.gaussian_process import Process
 from hpcpta.model.signals.process_settings import CommonSettings
 from hpcpta.quantities import YEAR_S, Matrix, Vector
 from hpcpta.runner.convergence_monitor import ConvergenceMonitor

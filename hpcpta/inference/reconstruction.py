@@ -17,10 +17,10 @@ from hpcpta.likelihood.reduced.layout import Layout
 from hpcpta.likelihood.reduced.unbatched import factor_of
 from hpcpta.linalg.batched import FLOOR
 from hpcpta.model.array import Model
-from hpcpta.model.delays import Delay, Delays
 from hpcpta.model.functions import REFERENCE_MHZ
-from hpcpta.model.process import Process
 from hpcpta.model.selection import selected
+from hpcpta.model.signals.deterministic import Delay, Delays
+from hpcpta.model.signals.gaussian_process import Process
 from hpcpta.model.timing import TimingBasis, quadratic
 from hpcpta.quantities import DAY_S, Indices, Matrix, Vector
 
@@ -59,7 +59,7 @@ def reconstruct(
     full_vectors[:, pulsar_model.white_indices] = full_vectors[0, pulsar_model.white_indices]
     columns = timing.remove_from(np.column_stack([layout.basis(pulsar), pulsar.residuals_s]))
     toas = KeptToas(pulsar_model, pulsar, layout, timing, columns, Delays(pulsar_model.delays, pulsar))
-    shares = {common.process: common.matrix(first_values)[index, index] for common in model.commons}
+    shares = {common.process: common.orf(first_values)[index, index] for common in model.commons}
     shares |= dict.fromkeys(pulsar_model.processes, 1.0)
 
     draws = [_draw_coefficients(toas, layout, shares, values, rng) for values in full_vectors]

@@ -11,7 +11,7 @@ from hpcpta.likelihood.protocol import Likelihood
 from hpcpta.linalg.lapack import LapackSolver
 from hpcpta.model.array import Model
 from hpcpta.model.priors import Prior
-from hpcpta.model.process import CommonProcess
+from hpcpta.model.signals.gaussian_process import CommonProcess
 from hpcpta.quantities import Indices, Vector
 
 LOW_QUANTILE = 0.05  # of the prior of a pulsar's own amplitude, where its noise is taken as absent

@@ -16,8 +16,8 @@ from hpcpta.likelihood.protocol import LOG_TWO_PI
 from hpcpta.likelihood.reduced.compression import compress, in_time_domain, layout_of
 from hpcpta.linalg.lapack import eigenpairs
 from hpcpta.model.array import Model, PulsarModel
-from hpcpta.model.delays import Delays
-from hpcpta.model.process import CommonProcess
+from hpcpta.model.signals.deterministic import Delays
+from hpcpta.model.signals.gaussian_process import CommonProcess
 from hpcpta.quantities import Indices, Matrix, Vector
 
 ROUNDING = 1e-14  # an eigenvalue below this share of the largest is taken as zero
@@ -73,7 +73,7 @@ class AlikeLikelihood:
         self._background = process_covariance(common.process, pulsars[:1])
         self._whitener, log_determinant = _whitener(model, values, 0, pulsars[0])
         self._constant = -0.5 * len(pulsars) * (log_determinant + len(self._whitener) * LOG_TWO_PI)
-        self._orf_eigenvalues, orf_eigenvectors = linalg.eigh(common.matrix(values))
+        self._orf_eigenvalues, orf_eigenvectors = linalg.eigh(common.orf(values))
         residuals_s = np.array([pulsar.residuals_s for pulsar in pulsars])
         self._data = orf_eigenvectors.T @ residuals_s @ self._whitener.T
 
@@ -105,7 +105,7 @@ def dense_modes(model: Model, values: Vector, pulsars: Sequence[Pulsar]) -> Mode
 
     def whitened_covariance(common: CommonProcess) -> Matrix:
         kernel = process_covariance(common.process, pulsars).at(values)
-        orf = common.matrix(values)
+        orf = common.orf(values)
         matrix = np.zeros((size, size))
         for a, b in zip(*np.triu_indices(len(pulsars)), strict=True):
             block = whiteners[a] @ kernel(toas[a], toas[b]) @ whiteners[b].T
@@ -132,7 +132,7 @@ def reduced_modes(model: Model, values: Vector, pulsars: Sequence[Pulsar]) -> Mo
 
     def whitened_covariance(common: CommonProcess, its_columns: Indices) -> Matrix:
         response = stacked[:, its_columns]
-        return response @ response.T * common.matrix(values)[np.ix_(pulsar_of_row, pulsar_of_row)]
+        return response @ response.T * common.orf(values)[np.ix_(pulsar_of_row, pulsar_of_row)]
 
     return _diagonalised(map(whitened_covariance, model.commons, columns), np.concatenate(data))
 

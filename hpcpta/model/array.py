@@ -28,16 +28,6 @@ class PulsarModel:
     signals: tuple[Signal, ...]
     timing: TimingSettings
 
-    @property
-    def outline(self) -> PulsarMetadata:
-        """Former name of `metadata`."""
-        return self.metadata
-
-    @property
-    def white_slots(self) -> list[int]:
-        """Former name of `white_indices`."""
-        return self.white_indices
-
     @cached_property
     def processes(self) -> tuple[Process, ...]:
         """The pulsar's own Gaussian processes."""

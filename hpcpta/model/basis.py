@@ -38,16 +38,6 @@ class Basis:
     owner: str = ""  # the process that has such a function, so that no other shares its columns
 
     @property
-    def index_slot(self) -> int | None:
-        """Former name of `idx_parameter`."""
-        return self.idx_parameter
-
-    @property
-    def log_waves(self) -> int:
-        """Former name of `log_modes`."""
-        return self.log_modes
-
-    @property
     def span_s(self) -> float:
         """The span T, in seconds."""
         return self.last_s - self.first_s
@@ -68,8 +58,6 @@ class Basis:
     def fourier_modes(self, grid: Grid, toas_s: Vector) -> Matrix:
         """Return the unweighted sines and cosines as (TOAs, 2 x frequencies), with zero phase in mid-span."""
         return grid.basis(toas_s - (self.first_s + self.last_s) / 2)
-
-    waves = fourier_modes  # former names
 
     def columns(self, grid: Grid, pulsar: Pulsar) -> Matrix:
         """Return a pulsar's basis matrix as (TOAs, 2 x frequencies), with all weights but `sampled_weights`."""

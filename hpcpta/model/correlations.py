@@ -87,11 +87,6 @@ class SampledCorrelation:
     indices: Indices  # the parameter index of each key
     positions: Matrix
 
-    @property
-    def slots(self) -> Indices:
-        """Former name of `indices`."""
-        return self.indices
-
     def at(self, values: Vector) -> Matrix:
         """Return the correlation matrix, (pulsars, pulsars), at this full vector of parameters."""
         count = len(self.positions)

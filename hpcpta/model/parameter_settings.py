@@ -13,6 +13,7 @@ LARGEST = 1e100  # The square of a number or of a width's inverse must fit in a 
 
 
 def _is_finite_number(value: object) -> bool:
+    """Return whether a run file's entry is a finite number. A boolean is none."""
     return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < math.inf
 
 

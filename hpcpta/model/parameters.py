@@ -38,11 +38,6 @@ class Parameter:
     role: Role = Role.COMMON_SPECTRUM
     pulsars: frozenset[int] = frozenset()  # those whose residuals it touches
 
-    @property
-    def part(self) -> str:
-        """Former name of `signal`."""
-        return self.signal
-
 
 class Parameters:
     """All the parameters of a model, and their joint prior.
@@ -79,8 +74,6 @@ class Parameters:
         coupling_indices += [index for orf in sampled_orfs for index in orf.indices]
         self.coupling = np.isin(self.free_indices, coupling_indices)
         self._fixed_values = np.array([np.nan if isinstance(value, Prior) else value for value in values], dtype=float)
-        self.every, self.free_slots, self.sampled = self.all, self.free_indices, sampled_orfs  # former names
-        self.entries_of = self.free_positions  # former names
 
     def expand(self, point: Vector) -> Vector:
         """Return the full vector: the free vector's values, with the fixed parameters' filled in."""

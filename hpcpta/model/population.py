@@ -35,11 +35,6 @@ class Population:
     members: Indices  # (2, pulsars): the parameter indices of the amplitudes, and of the slopes
     box: Matrix  # (2, 2): the low and high bound of the amplitudes, and of the slopes
 
-    @property
-    def slots(self) -> Indices:
-        """Former name of `indices`."""
-        return self.indices
-
     def log_densities(self, values: Vector) -> Vector:
         """Return ln of the population's density at each pulsar's (log10_A, gamma), which must lie within the box."""
         hyper = values[self.indices]

@@ -20,7 +20,6 @@ ABSENT = -1  # in place of the parameter index of a term that a backend lacks
 MOST_DENSE_EPOCH_ENTRIES = 10_000  # TOAs x epochs. Up to this, a sparse product costs more to set up than it saves
 
 WhiteIndices = Mapping[str, Mapping[str, int]]  # backend -> term, such as "efac" -> parameter index
-WhiteSlots = WhiteIndices  # former names
 
 
 @dataclass(frozen=True)
@@ -138,11 +137,6 @@ class WhiteNoise:
     def ecorr_indices(self) -> list[int]:
         """The parameter indices of the ECORRs that have any epoch in this pulsar."""
         return np.unique(self._ecorr_of_epoch).tolist()
-
-    @property
-    def ecorr_slots(self) -> list[int]:
-        """Former name of `ecorr_indices`."""
-        return self.ecorr_indices
 
     def without(self, ecorr_indices: Collection[int]) -> tuple["WhiteNoise", sparse.csr_array, Indices]:
         """Split some ECORRs off the white noise.

@@ -190,7 +190,7 @@ class SpectrumGauge:
             return 0.0
         precisions = self.precisions(variant, point)
         auto_term = precisions @ precisions
-        cross_terms = [precisions @ (np.triu(common.matrix(values), 1) ** 2) @ precisions for common in commons]
+        cross_terms = [precisions @ (np.triu(common.orf(values), 1) ** 2) @ precisions for common in commons]
         return float(np.sqrt(2 * max(cross_terms) / auto_term))
 
 

@@ -19,8 +19,7 @@ from hpcpta.likelihood.dense.engine import DenseLikelihood
 from hpcpta.likelihood.reduced.compression import compress
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
 from hpcpta.linalg.lapack import LapackSolver
-from hpcpta.model.builder import ModelBuilder
-from hpcpta.model.part_coverage import metadata_of
+from hpcpta.model.builder import ModelBuilder, metadata_of
 from hpcpta.model.settings import ModelSettings
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.store.chain_file import read_chains

@@ -11,7 +11,7 @@ from hpcpta.likelihood.dense.covariance import ArrayCovariance
 from hpcpta.likelihood.protocol import LOG_TWO_PI, eliminate
 from hpcpta.linalg.solver import Solver
 from hpcpta.model.array import Model
-from hpcpta.model.delays import Delays
+from hpcpta.model.signals.deterministic import Delays
 from hpcpta.quantities import Indices, Matrix, Vector
 
 

@@ -14,7 +14,7 @@ from hpcpta.likelihood.reduced.pulsar_likelihood import PulsarLikelihood
 from hpcpta.likelihood.reduced.unbatched import UnbatchedPulsar, factor_of
 from hpcpta.linalg.batched import FLOOR
 from hpcpta.linalg.panels import eliminate_some, workspace_for
-from hpcpta.model.process import Process
+from hpcpta.model.signals.gaussian_process import Process
 from hpcpta.quantities import Indices, Matrix, Vector
 
 ROUNDING_THRESHOLD = 1e-7  # leaving out the columns below this threshold changes ln L no more than rounding does

@@ -15,7 +15,7 @@ from hpcpta.likelihood.reduced.normal_equations import NormalEquations, normal_e
 from hpcpta.likelihood.reduced.pulsar_likelihood import PulsarLikelihood
 from hpcpta.linalg.lapack import inverse_form
 from hpcpta.model.array import Model, PulsarModel
-from hpcpta.model.delays import Delay, Delays
+from hpcpta.model.signals.deterministic import Delay, Delays
 from hpcpta.model.timing import TimingBasis
 from hpcpta.model.white import WhiteCovariance, WhiteIndices
 from hpcpta.quantities import Matrix, Vector

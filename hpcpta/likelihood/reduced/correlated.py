@@ -27,7 +27,7 @@ from hpcpta.linalg.compiled import compiled
 from hpcpta.linalg.lapack import LapackSolver
 from hpcpta.linalg.solver import Solver
 from hpcpta.model.correlations import SampledCorrelation
-from hpcpta.model.process import CommonProcess
+from hpcpta.model.signals.gaussian_process import CommonProcess
 from hpcpta.quantities import Array, Indices, Matrix, Vector
 
 MAX_DIRECT_UNKNOWNS = 100  # up to this many amplitudes a draw factorises A, and beyond it uses conjugate gradients

@@ -13,7 +13,7 @@ from hpcpta.likelihood.reduced.own_noise import OwnNoise
 from hpcpta.likelihood.reduced.pulsar_likelihood import PulsarLikelihood
 from hpcpta.linalg.solver import Solver
 from hpcpta.model.array import Model
-from hpcpta.model.process import CommonProcess
+from hpcpta.model.signals.gaussian_process import CommonProcess
 from hpcpta.quantities import Vector
 
 # The quadrature can leave out what lies below a cut-off only up to this share of 1/T.

@@ -18,7 +18,7 @@ from hpcpta.likelihood.reduced.layout import Layout
 from hpcpta.likelihood.reduced.normal_equations import NormalEquations
 from hpcpta.likelihood.reduced.recent import cached
 from hpcpta.model.array import PulsarModel
-from hpcpta.model.delays import Delays
+from hpcpta.model.signals.deterministic import Delays
 from hpcpta.model.timing import TimingBasis
 from hpcpta.model.white import WhiteCovariance
 from hpcpta.quantities import Indices, Matrix, Vector

@@ -52,11 +52,6 @@ class Delay(Signal):
         return cls(context.name, function, tuple(indices), in_order, selection, False, context.place, context.pulsars)
 
     @property
-    def slots(self) -> Indices:
-        """Former name of `indices`."""
-        return self.indices
-
-    @property
     def is_linear(self) -> bool:
         """Whether the delay is the solar wind's mean, which is in proportion to its one parameter."""
         return self.function is solar_wind
@@ -83,7 +78,6 @@ class Delays:
         self.signals = delays
         self.count = len(delays)
         self.indices = np.concatenate([np.zeros(0, np.intp), *(delay.indices for delay in delays)])
-        self.slots, self.parts = self.indices, delays  # former names
         self._toa_count = len(pulsar.toas_s)
         self._columns = [
             columns_for(delay.function, pulsar.at_radio_frequency(REFERENCE_MHZ) if delay.achromatic else pulsar)

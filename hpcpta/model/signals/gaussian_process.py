@@ -60,11 +60,6 @@ class Process(Signal):
     pulsars: frozenset[int] = frozenset()
 
     @property
-    def slots(self) -> Indices:
-        """Former name of `indices`."""
-        return self.indices
-
-    @property
     def selection(self) -> Function | None:
         """What picks the TOAs that the process touches, or None for all of them."""
         return self.basis.selection
@@ -143,8 +138,6 @@ class CommonProcess(Signal):
     def orf(self, values: Vector) -> Matrix:
         """Return the common process's correlation between pulsars at these parameters, as (pulsars, pulsars)."""
         return self.correlation.at(values) if isinstance(self.correlation, SampledCorrelation) else self.correlation
-
-    matrix = orf  # former names
 
 
 def build_common_process(table: CommonSettings, context: Context) -> Iterator[CommonProcess]:

@@ -61,11 +61,6 @@ class Ecorr(Signal):
     selection: Function | None
     is_marked: bool = False  # whether the pulsar's file marks the TOAs, in place of a selection
 
-    @property
-    def slots(self) -> Indices:
-        """Former name of `indices`."""
-        return self.indices
-
     def toas(self, pulsar: Pulsar) -> Mask:
         """Return which of the pulsar's TOAs this ECORR acts on."""
         return pulsar.ecorr_toas[self.name] if self.is_marked else selected(self.selection, pulsar)

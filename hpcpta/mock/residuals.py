@@ -72,6 +72,7 @@ class Synthesis:
     """
 
     def __init__(self, model: Model, values: Vector, seed: int) -> None:
+        """Prepare a mock of `model` at these parameter values, by drawing the common processes' coefficients."""
         self._model = model
         self._values = values
         self._seed = seed

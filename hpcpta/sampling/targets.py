@@ -38,6 +38,7 @@ class MarginalPosterior(Target):
     """The posterior with every Fourier coefficient integrated out. Each proposal costs a whole likelihood."""
 
     def __init__(self, likelihood: Likelihood, prior: JointPrior) -> None:
+        """Make the posterior that a plain Metropolis chain samples, from a function for ln L and its prior."""
         self.likelihood = likelihood
         self.prior = prior
         self.names = [f"parameter {position}" for position in range(len(prior.priors))]

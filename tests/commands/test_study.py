@@ -97,7 +97,7 @@ def test_items_go_to_whichever_rank_is_free(tmp_path, served_in_passing):
 import pathlib, time
 from hpcpta.parallel import dealing
 from hpcpta.parallel.launch import ranks_of
-dealing.MOST_SERVED_IN_PASSING, ranks, kept, gate = {served_in_passing}, ranks_of(), {{}}, pathlib.Path("gate")
+dealing.MAX_SERVED_WHILE_WORKING, ranks, kept, gate = {served_in_passing}, ranks_of(), {{}}, pathlib.Path("gate")
 def work(item):
     while item == 0 and not gate.exists():
         time.sleep(0.01)
@@ -184,9 +184,12 @@ def test_max_minutes_stops_a_study_but_every_call_gains_a_cell(tmp_path):
 
 @needs_petsc
 def test_groups_share_a_cell_and_survive_one_that_fails(tmp_path):
-    model = {"gw": {"gamma": 4.0}}
-    given = tables({"truth.gw_log10_A": [-14, 200]}, 2, "posterior", model, jitter_days=9.0)
+    """Under the second prior the white noise is lost in rounding, so the covariance is nowhere positive."""
+    model = {"gw": {"gamma": 4.0, "frequencies": 2}}
+    priors = [{"uniform": [-18, -11]}, {"uniform": [-4, -3]}]
+    given = tables({"model.gw.log10_A": priors}, 2, "posterior", model, jitter_days=9.0)
     given["sampler"] = {"chains": 1, "ranks_per_chain": 2, "burn_in": 20, "draws": 12}
+    given["sampler"] |= {"engine": "dense", "method": "metropolis"}
     path = write_toml(tmp_path / "study.toml", given)
     assert "on 2 group(s) of 2 rank(s)" in hpcpta("study", path, "-o", tmp_path / "4", ranks=4, expect=1).stdout
     assert len(study(path, tmp_path / "1").failures) == 2

@@ -103,6 +103,7 @@ class DelayUpdates:
     """
 
     def __init__(self, pulsar: CollapsedPulsar, parameters: Parameters, own_positions: Sequence[int]) -> None:
+        """Sort the free parameters of one pulsar's delays into amplitudes and shapes, which are updated apart."""
         self._pulsar = pulsar
         self._delays = pulsar.form.delays if isinstance(pulsar.form, KeptToas) else None
         position_of: dict[int | None, int] = {

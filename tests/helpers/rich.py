@@ -88,7 +88,7 @@ def _kernel(times, frequencies, point, name, weights=1.0):
 
 
 def _own(pulsar, point, array_span):
-    """Return the terms of ln L that belong to one pulsar alone, its covariance first."""
+    """Return the covariance of one pulsar's own noise, and its residuals less its delays."""
     name, times, mhz = pulsar.name, pulsar.toas_s, pulsar.radio_mhz
     own = {key.removeprefix(f"{name}_"): value for key, value in point.items()}
     span, mjd, low = np.ptp(times), times / 86400, mhz <= 1300

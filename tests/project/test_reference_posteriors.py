@@ -11,6 +11,9 @@ from tests.helpers.support import REFERENCES, SHARED, hpcpta, needs_mpi, needs_p
 
 pytestmark = needs_shared
 
+# The 5%, 50% and 95% points, from 2,000 effective draws of a separate sampler.
+NG15_UNCORRELATED = {"gw_log10_A": (-14.13, -13.91, -13.73), "gw_gamma": (2.38, 2.96, 3.50)}
+
 
 def assert_quantiles(result, expected, reference_ess, rounding):
     """Within four Monte Carlo errors, ours and the reference's together."""
@@ -23,12 +26,27 @@ def assert_quantiles(result, expected, reference_ess, rounding):
         print(name, np.quantile(draws, [0.05, 0.5, 0.95]).round(3), "ESS", round(result.parameters[name]["ess"]))
 
 
+def reference_tables(case):
+    """Return the tables of a reference's run file, with the paths of its data made absolute."""
+    tables = tomllib.loads((REFERENCES / f"{case}.toml").read_text())
+    data = {"files": [str(REFERENCES / tables["data"]["files"][0])], "noise": str(REFERENCES / tables["data"]["noise"])}
+    return tables | {"data": data}
+
+
+def test_a_short_run_on_nanograv_finds_the_common_process(tmp_path, monkeypatch):
+    monkeypatch.setattr("hpcpta.commands.run.illustrate", lambda *arguments: None)  # the figures only cost time
+    sampler = {"chains": 2, "burn_in": 100, "draws": 300}
+    result = api.run(reference_tables("ng15_uncorrelated") | {"sampler": sampler}, tmp_path)
+    assert min(result.parameters[name]["ess"] for name in NG15_UNCORRELATED) > 50
+    assert_quantiles(result, NG15_UNCORRELATED, reference_ess=2000, rounding=0.005)
+
+
 @needs_mpi
 @pytest.mark.parametrize(
     ("case", "expected", "reference_ess"),
     [
         ("ng15_hd", {"gw_log10_A": (-14.15, -13.88, -13.67), "gw_gamma": (2.02, 2.76, 3.45)}, 3000),
-        ("ng15_uncorrelated", {"gw_log10_A": (-14.13, -13.91, -13.73), "gw_gamma": (2.38, 2.96, 3.50)}, 2000),
+        ("ng15_uncorrelated", NG15_UNCORRELATED, 2000),
     ],
 )
 @pytest.mark.long
@@ -60,8 +78,7 @@ def test_two_chains_of_two_ranks_recover_tempo2s_injection(tmp_path):
 @pytest.mark.long
 def test_the_continuous_spectrum_runs_on_nanograv(tmp_path):
     """No reference has it. On the same data it cannot be far from the 14 harmonics, though it has more of the top."""
-    tables = tomllib.loads((REFERENCES / "ng15_hd.toml").read_text())
-    data = {"files": [str(REFERENCES / tables["data"]["files"][0])], "noise": str(REFERENCES / tables["data"]["noise"])}
+    data = reference_tables("ng15_hd")["data"]
     model = {"gw": {"correlation": "hd"}, "red_noise": {}}
     result = api.run({"data": data, "model": model, "sampler": {"chains": 2, "draws": 800}}, tmp_path)
     print({name: result.parameters[name] for name in ("gw_log10_A", "gw_gamma")}, result.summary["seconds"])

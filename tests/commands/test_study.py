@@ -81,6 +81,7 @@ def test_a_finished_study_is_left_as_it_is(whole):
     assert {path: path.stat().st_mtime_ns for path in folder.rglob("*.*")} == before
 
 
+@pytest.mark.long
 @needs_mpi
 def test_four_ranks_give_the_same_results(whole, tmp_path):
     done = hpcpta("study", whole[0], "-o", tmp_path, ranks=4)
@@ -124,6 +125,7 @@ def test_three_shards_at_once_give_the_same_results(whole, tmp_path):
     assert len(logged(tmp_path)) == 150
 
 
+@pytest.mark.long
 @needs_mpi
 def test_slurm_arrays_give_the_same_results(whole, slurm, tmp_path):
     submitted = slurm.submit(whole[0], "-o", tmp_path / "submitted", "--tasks", 2, "--sbatch", "mem-per-cpu=500M")

@@ -33,7 +33,7 @@ ENGINES = [dense_engine, reduced_engine]
         ("epta_spline", "reduced", 1e-5),
         ("epta_bins", "reduced", 1e-5),
         ("epta_legendre", "reduced", 1e-5),
-        ("ppta_hd", "reduced", 1e-4),
+        pytest.param("ppta_hd", "reduced", 1e-4, marks=pytest.mark.long),
         ("ppta_chromatic", "reduced", 1e-4),
         ("exact_white", "auto", 1e-6),
         ("exact_lorentzian", "auto", 1e-6),

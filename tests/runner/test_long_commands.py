@@ -31,6 +31,7 @@ def whole(request, tmp_path_factory):
     return request.param, folder, outcome(request.param, folder / "out")
 
 
+@pytest.mark.long
 @needs_mpi
 def test_killed_and_resumed_on_other_ranks_it_equals_itself(whole, tmp_path):
     (command, folder, expected), out = whole, tmp_path / "out"
@@ -59,7 +60,14 @@ def test_it_goes_through_slurm(whole, cluster, tmp_path):
     assert outcome(command, out) == expected
 
 
-@pytest.mark.parametrize("measure", [None, "posterior", pytest.param("maximum_likelihood", marks=pytest.mark.long)])
+@pytest.mark.parametrize(
+    "measure",
+    [
+        pytest.param(None, marks=pytest.mark.long),
+        "posterior",
+        pytest.param("maximum_likelihood", marks=pytest.mark.long),
+    ],
+)
 def test_a_stop_loses_no_step_and_no_likelihood(tmp_path, monkeypatch, measure):
     """Of a fit, and within a study's cell. With this max_minutes, each call does the least that it can."""
     tables, counts = small_run(red_noise=False, burn_in=20, draws=20), {"steps": 0, "likelihoods": 0}
@@ -91,7 +99,7 @@ def test_a_stop_loses_no_step_and_no_likelihood(tmp_path, monkeypatch, measure):
     ("command", "sampler", "options"),
     [
         ("fit", {}, {"starts": 2}),
-        ("detect", {}, {"trials": 70}),
+        pytest.param("detect", {}, {"trials": 70}, marks=pytest.mark.long),
         pytest.param("detect", {"draws": 25}, {}, marks=pytest.mark.long),
     ],
 )

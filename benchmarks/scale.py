@@ -49,7 +49,9 @@ def write_array(folder, pulsars, repeats):
         position = None if index < len(sources) else direction / np.linalg.norm(direction)
         old = write_copy(sources[index % len(sources)], folder / f"{name}.hdf5", position, repeats)
         copied |= {name + key.removeprefix(old): value for key, value in noise.items() if key.startswith(f"{old}_")}
-    tables = tables_of("ng15_hd") | {"data": {"files": "*.hdf5", "noise": copied}}
+    # The TOAs are repeated on purpose, to make a large array.
+    accept = ["repeats", "scatter"] if repeats > 1 else []
+    tables = tables_of("ng15_hd") | {"data": {"files": "*.hdf5", "noise": copied, "accept": accept}}
     (folder / "run.toml").write_text(tomli_w.dumps(tables))
     return folder / "run.toml"
 

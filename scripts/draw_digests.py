@@ -57,6 +57,8 @@ def digest_of_run(case: str, folder: Path) -> str:
     """Return the sampler that ran, and a digest of all its draws."""
     mock, model, sampler = CASES[case]
     result = hpcpta.run({"mock": mock, "model": model, "sampler": SHORT | sampler}, folder)
+    if not result.finished:
+        sys.exit(f"{case} was stopped.")
     content = b"".join(result.draws(name).tobytes() for name in result.parameters)
     return f"{hashlib.sha256(content).hexdigest()[:16]} {result.summary['engine']} {result.summary['method']}"
 

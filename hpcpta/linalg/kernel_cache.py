@@ -74,7 +74,8 @@ def _homes() -> list[Path]:
 def _version() -> str:
     """A kernel holds its helpers' code too, so it goes by every file that has any."""
     paths = sorted(PACKAGE.rglob("*.py"))
-    sources = [text for path in paths if re.search(rb"(numba|linalg\.compiled) import", text := path.read_bytes())]
+    has_compiled_code = re.compile(rb"(numba|linalg\.compiled) import|# Kernels compile this").search
+    sources = [text for text in map(Path.read_bytes, paths) if has_compiled_code(text)]
     return _digest(sources, __version__, numba.__version__, llvmlite.__version__, sys.implementation.cache_tag)
 
 

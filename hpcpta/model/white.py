@@ -183,6 +183,7 @@ class WhiteNoise:
         return scaled @ sparse.csr_array((entries, (rows, columns)), shape=overlaps.shape)
 
 
+# Kernels compile this function. These words make the kernel cache follow this file.
 def toa_variance(
     efac_squared: Vector | float,
     error_squared: Vector,

@@ -1,14 +1,15 @@
 """Updates of EFACs and EQUADs, given a draw of everything else in the residuals. They need only sums over TOAs."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcpta.linalg.compiled import compiled, helper
+from hpcpta.linalg.compiled import compiled, helper, inlined
 from hpcpta.model.parameters import Parameters
 from hpcpta.model.priors import JointPrior, uniform
-from hpcpta.model.white import ABSENT, WhiteNoise
+from hpcpta.model.white import ABSENT, WhiteNoise, toa_variance
 from hpcpta.quantities import Indices, Mask, Matrix, Vector
 from hpcpta.sampling.proposals.kernel_density import log_prior
 from hpcpta.sampling.pulsar_sweep.turn import Turn
@@ -16,6 +17,8 @@ from hpcpta.sampling.pulsar_sweep.turn import Turn
 PROPOSALS = 36  # for each backend in a turn
 EFAC, T2EQUAD, TNEQUAD = range(3)  # the order of a backend's terms. The EQUADs are log10 of seconds
 NEUTRAL = (1.0, -100.0, -100.0)  # values of those that add nothing to the noise
+
+_toa_variance: Callable[..., Any] = inlined(toa_variance)
 
 
 class _Backend(NamedTuple):
@@ -89,7 +92,8 @@ def _chi_squared_and_log_determinant(terms: Vector, squares_us2: Vector, fixed: 
     log_determinant = 0.0
     product = 1.0  # of up to 16 variances, which then share one logarithm
     for i in range(len(squares_us2)):
-        variance = efac_squared * fixed[EFAC, i] * (fixed[T2EQUAD, i] + t2equad_us2) + fixed[TNEQUAD, i] + tnequad_us2
+        variance = _toa_variance(efac_squared * fixed[EFAC, i], fixed[T2EQUAD, i], t2equad_us2, fixed[TNEQUAD, i])
+        variance += tnequad_us2
         chi_squared += squares_us2[i] / variance
         product *= variance
         if i % 16 == 15:

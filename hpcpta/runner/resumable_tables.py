@@ -114,3 +114,8 @@ class ResumableTables:
     def _table(self) -> list[Any]:
         """The rows so far of the table that is being computed."""
         return self._tables.setdefault(self._name, [])
+
+
+def mark_of(points: Matrix) -> str:
+    """Return words that tell these points from others, for the name of a table."""
+    return f"at {zlib.crc32(np.ascontiguousarray(points).tobytes()):08x}"

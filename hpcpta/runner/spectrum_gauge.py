@@ -1,8 +1,8 @@
 """Measures how far the reduced engine's ln L is from the true one, and keeps every costly number for a resume."""
 
-import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -29,7 +29,8 @@ from hpcpta.model.continuous import harmonics_of, with_harmonics, without_correl
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.parallel.stopping import heeding
 from hpcpta.quantities import Indices, Matrix, Vector
-from hpcpta.runner.resumable_tables import ResumableTables
+from hpcpta.runner.observation_gauge import ObservationGauge
+from hpcpta.runner.resumable_tables import ResumableTables, mark_of
 from hpcpta.sampling.method import Method
 
 # What lies beyond the uncorrelated likelihood's last harmonic is at most this share of what it adds: an octave of a
@@ -51,8 +52,9 @@ def cut_at(model: Model, harmonics: int) -> Variant:
 
 
 class SpectrumGauge:
-    """Compares variants of a problem's model with the dense engine, or where that is too large with more harmonics.
+    """Compares variants of a problem's model with the true ln L.
 
+    That is the dense engine's. For larger arrays it comes from the pulsars' observations, or else from more harmonics.
     Every method is collective. No number depends on the count of ranks, unless a group shares the dense matrix.
     """
 
@@ -65,6 +67,15 @@ class SpectrumGauge:
         self._latest: tuple[str, ReducedLikelihood] | None = None
         self.uses_dense = group_size > 1 or problem.model.toa_count <= MOST_TOAS_FOR_DENSE
 
+    @cached_property
+    def observations(self) -> ObservationGauge | None:
+        """What gives the true ln L of an array beyond the dense engine, if it applies and costs no more than that."""
+        model = self._problem.model
+        if self.uses_dense or correlated_rows(model, harmonics_of(model)) > MOST_TOAS_FOR_DENSE:
+            return None
+        gauge = ObservationGauge(self._problem, self._tables, self._ranks)
+        return gauge if gauge.applies() else None
+
     def error(self, variant: Variant, points: Matrix) -> SpectrumError:
         """Return the variant's error at these draws of a posterior.
 
@@ -73,6 +84,8 @@ class SpectrumGauge:
         """
         if not self.uses_dense:
             try:
+                if self.observations:
+                    return self._against_observations(self.observations, variant, points)
                 return self._against_more_harmonics(variant, points)
             except OutOfReachError:
                 if self._problem.model.toa_count > MOST_ROWS:
@@ -90,6 +103,8 @@ class SpectrumGauge:
 
     def peak(self, start: Vector, entries: Indices) -> Vector:
         """Return a point that fits each pulsar's whole spectrum well. Only these entries of `start` are searched."""
+        if self.observations:
+            return self.observations.peak(start, entries)
         model = self._problem.model
         name = f"uncorrelated peak {mark_of(start)}"
         pulsars = [] if self._tables.holds(name, 1) else self._problem.each_pulsar(lambda _, data: data, self._ranks)
@@ -150,6 +165,16 @@ class SpectrumGauge:
         plan = Plan("dense", Method.METROPOLIS, "", self._group_size)
         with engines_for(self._problem, plan, self._ranks, most_groups=len(points)) as engines:
             return self._tables.rows(name, len(points), lambda i: [engines.likelihood(points[i])], engines.share)[:, 0]
+
+    def _against_observations(self, gauge: ObservationGauge, variant: Variant, points: Matrix) -> SpectrumError:
+        """Return a variant's error in ln L at these points. Correlations are left out where they cannot matter."""
+        if variant.model is self._problem.model:
+            gains = gauge.uncorrelated_gains(points)
+            if max(BEYOND_SHARE, self._correlated_share(variant, points[0])) * gains.std(ddof=1) <= GOOD_SCATTER:
+                return SpectrumError(gains, "each pulsar's whole spectrum")
+        rows = correlated_rows(variant.model, harmonics_of(variant.model))
+        gaps = gauge.log_likelihoods(points) - self._reduced(variant, points, rows)
+        return SpectrumError(gaps, "the whole spectrum")
 
     def _against_more_harmonics(self, variant: Variant, points: Matrix) -> SpectrumError:
         """Return a variant's error in ln L at these points, taking one with many more harmonics as the truth.
@@ -214,8 +239,3 @@ def with_correction(model: Model, correction: Callable[[Vector], float] | None) 
     if correction is None:
         return model
     return replace(model, commons=(replace(model.commons[0], correction=correction), *model.commons[1:]))
-
-
-def mark_of(points: Matrix) -> str:
-    """Return words that tell these points from others, for the name of a table."""
-    return f"at {zlib.crc32(np.ascontiguousarray(points).tobytes()):08x}"

@@ -17,8 +17,8 @@ from hpcpta.model.array import Model
 from hpcpta.model.continuous import columns_for, harmonics_of
 from hpcpta.quantities import Indices, Matrix, Vector
 from hpcpta.runner.job import Job
-from hpcpta.runner.resumable_tables import ResumableTables
-from hpcpta.runner.spectrum_gauge import SpectrumGauge, Variant, cut_at, mark_of, telling_draws, with_correction
+from hpcpta.runner.resumable_tables import ResumableTables, mark_of
+from hpcpta.runner.spectrum_gauge import SpectrumGauge, Variant, cut_at, telling_draws, with_correction
 from hpcpta.sampling.chain import chain_rng
 from hpcpta.sampling.sampler import advance
 from hpcpta.sampling.samplers import metropolis_within_gibbs
@@ -130,7 +130,8 @@ class SpectrumPilot:
                     return error
                 variant = self._with_power(2 * self._harmonics, self._middle(draws))
                 sizes = []
-            elif variant.model.high_frequency_values is None:
+            elif variant.model.high_frequency_values is None or self._gauge.observations:
+                # By observations it is cheap to move the power that is put back to where the posterior now lies.
                 variant = self._with_power(self._harmonics, self._middle(draws))
             self.approximation = Approximation(variant, self._fit_correction(variant, draws))
             draws = self._draws()
@@ -156,9 +157,9 @@ class SpectrumPilot:
     def _puts_power_back(self) -> bool:
         """Return whether the pilot may restore the power above the last harmonic, as a fixed term of the noise.
 
-        Arrays beyond the dense engine's reach have too many TOAs for the sines and cosines that this takes.
+        Arrays beyond the dense engine's reach have too many TOAs for that, unless it can go by their observations.
         """
-        return self._gauge.uses_dense and not self._purpose.compares_models
+        return (self._gauge.uses_dense or bool(self._gauge.observations)) and not self._purpose.compares_models
 
     def _with_power(self, harmonics: int, point: Vector) -> Variant:
         """Return the variant with these harmonics, and if possible with the power above them at this point."""
@@ -170,6 +171,8 @@ class SpectrumPilot:
 
     def _is_far_off(self, draws: Matrix) -> bool:
         """Return whether the power that is left out matters so much that no dense ln L need be spent on these draws."""
+        if self._gauge.observations:
+            return not self._gauge.observations.uncorrelated_gains(self._telling(draws)).std() < FAR_OFF
         restored = self._with_power(self._harmonics, self._middle(draws))
         return not self._gauge.change(self.approximation.variant, restored, self._telling(draws)).std() < FAR_OFF
 

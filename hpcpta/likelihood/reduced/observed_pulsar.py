@@ -71,6 +71,11 @@ def observations_in(model: Model, toas_s: Vector) -> tuple[Indices, Indices]:
     return np.unique(slots, return_inverse=True)
 
 
+def gains_by_observations(model: Model, toas_s: Vector) -> bool:
+    """Return whether a pulsar has at least two TOAs to an observation, and few enough observations to go by them."""
+    return len(observations_in(model, toas_s)[0]) <= min(MOST_OBSERVATIONS, len(toas_s) / 2)
+
+
 @dataclass(frozen=True)
 class ObservedPulsar:
     """A pulsar's normal equations, split into what its observations' means say and what is left.

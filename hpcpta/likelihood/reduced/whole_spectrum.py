@@ -15,12 +15,10 @@ from hpcpta.data.pulsar import Pulsar
 from hpcpta.likelihood.reduced.compression import FixedWhite, free_white, layout_of
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
 from hpcpta.likelihood.reduced.observed_pulsar import (
-    MOST_OBSERVATIONS,
     TIME_SLOTS,
     ObservedPulsar,
     first_continuous,
     frequencies_above,
-    observations_in,
     observed_pulsar,
     slots_per_year,
     variances_above,
@@ -53,13 +51,11 @@ class _Alone(NamedTuple):
     weight_root: Matrix  # Q, with Q'Q = U'PU
 
 
-def observe(model: Model, index: int, pulsar: Pulsar) -> ObservedPulsar | None:
-    """Return pulsar number `index` summed over its observations, or None if it has too many of them.
+def observe(model: Model, index: int, pulsar: Pulsar) -> ObservedPulsar:
+    """Return pulsar number `index` summed over its observations.
 
     The pulsar must be one that `has_fixed_equations`. A sampled EFAC is taken as 1.
     """
-    if len(observations_in(model, pulsar.toas_s)[0]) > MOST_OBSERVATIONS:
-        return None
     unit_values = model.parameters.expand(np.ones(len(model.parameters.free)))
     timing = model.timing_basis(index, pulsar)
     residuals_s = pulsar.residuals_s - Delays(model.pulsars[index].delays, pulsar).at(unit_values)
@@ -86,9 +82,12 @@ class WholeSpectrumLikelihood:
         return WholeValue(engine(point) + gain, doubt)
 
     def uncorrelated(self, point: Vector) -> float:
-        """Return ln L of the whole spectra without any correlation between pulsars."""
+        """Return ln L of the whole spectra without any correlation between pulsars, or NaN where it has none."""
         values = self._model.parameters.expand(point)
-        return self._summed(self._with_all_power(values), values)
+        try:
+            return self._summed(self._with_all_power(values), values)
+        except linalg.LinAlgError:  # A search can ask for amplitudes so large that rounding spoils a factorisation.
+            return math.nan
 
     def uncorrelated_gain(self, point: Vector) -> float:
         """Return what the power above the quadrature adds to ln L, without any correlation between pulsars."""
@@ -163,7 +162,9 @@ class WholeSpectrumLikelihood:
         for index, pulsar in enumerate(pulsars):
             alone = self._alone(index, pulsar, values)
             noise = np.random.default_rng(index).standard_normal((NOISE_DRAWS, len(alone.weight_root)))
-            transforms[index] = self._transform(pulsar, np.vstack([alone.weighted_residuals, noise @ alone.weight_root]))
+            transforms[index] = self._transform(
+                pulsar, np.vstack([alone.weighted_residuals, noise @ alone.weight_root])
+            )
             weights[index] = self._band_weights(pulsar, alone)
 
         terms = np.zeros((count, 1 + NOISE_DRAWS, count, 1 + NOISE_DRAWS))

@@ -36,7 +36,7 @@ def array_with_sub_bands(seed, settings=LIKE_NANOGRAV, pulsars=8, epochs=40, cha
     blanks = [random_pulsar(rng, f"P{index}", epochs, channels) for index in range(pulsars)]
     model = model_of(blanks, settings)
     values = model.parameters.expand(point_of(model))
-    return model, by_eigenvectors(model, values, blanks, seed, LapackSolver(model.toa_count))
+    return model, by_eigenvectors(model, values, blanks, seed, LapackSolver())
 
 
 def whole_spectrum(model, pulsars):
@@ -46,12 +46,25 @@ def whole_spectrum(model, pulsars):
 @pytest.mark.parametrize("gamma", [1.2, 1.8, 4.33])
 def test_without_correlations_it_is_the_dense_engines_likelihood(gamma):
     model, pulsars = array_with_sub_bands(1, pulsars=4)
+    pulsars = [replace(pulsar, toas_s=np.repeat(pulsar.toas_s[::3], 3)) for pulsar in pulsars]  # simultaneous sub-bands
     point = point_of(model, gamma=gamma)
     alone = without_correlations(model)
     exact = dense_engine(alone, pulsars)(point)
     whole = whole_spectrum(model, pulsars)
     assert whole.uncorrelated(point) == pytest.approx(exact, abs=0.02)
     assert whole.uncorrelated_gain(point) == pytest.approx(exact - reduced_engine(alone, pulsars)(point), abs=0.02)
+
+
+def test_it_knows_when_a_spectrum_is_too_flat_to_be_constant_within_an_observation():
+    model, pulsars = array_with_sub_bands(1, pulsars=4)  # Sub-bands are up to 0.3 s apart.
+    model = without_correlations(model)
+    whole = whole_spectrum(model, pulsars)
+    dense = dense_engine(model, pulsars)
+    for gamma, is_too_flat in ((1.1, True), (1.2, True), (1.5, False)):
+        point = point_of(model, gamma=gamma)
+        value = whole(point)
+        assert abs(value.log_likelihood - dense(point)) < 4 * value.doubt_within + 0.001
+        assert (value.doubt_within > observation_gauge.MOST_DOUBT_WITHIN) == is_too_flat
 
 
 def test_it_takes_a_sampled_efac_and_a_pulsars_own_continuous_noise():

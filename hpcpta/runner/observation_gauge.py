@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from hpcpta.analysis.approximation import MOST_SCATTER, OutOfReachError, correlated_rows
+from hpcpta.analysis.approximation import GOOD_SCATTER, MOST_SCATTER, OutOfReachError, correlated_rows
 from hpcpta.analysis.doubling import require_reach
 from hpcpta.analysis.problem import Problem
 from hpcpta.data.pulsar import Pulsar
@@ -22,6 +22,8 @@ from hpcpta.runner.resumable_tables import ResumableTables, mark_of
 # The largest rms, over the points, of the terms that a second order in the correlations may leave out. Those terms are
 # nearly the same all over a posterior, so they add far less than this to the scatter of an error.
 MOST_DOUBT = MOST_SCATTER
+# The same for what the processes' changes within observations would add. That lies all at the flattest points.
+MOST_DOUBT_WITHIN = GOOD_SCATTER
 
 
 class ObservationGauge:
@@ -57,7 +59,7 @@ class ObservationGauge:
         The harmonics up to which the correlations count in full are doubled until those above are weak enough.
 
         Raises:
-            OutOfReachError: That takes more harmonics than can be afforded.
+            OutOfReachError: That takes more harmonics than can be afforded, or the spectrum is too flat.
         """
         model = self._problem.model
         harmonics = self._harmonics
@@ -68,9 +70,12 @@ class ObservationGauge:
             except OutOfReachError as error:
                 raise OutOfReachError(f"{evidence}{error}") from None
             name = f"whole ln L {mark_of(points)}"
-            values, doubts = self._rows(name, harmonics, len(points), lambda whole, index: [*whole(points[index])]).T
-            if np.sqrt(np.mean(doubts**2)) <= MOST_DOUBT:
-                return values
+            table = self._rows(name, harmonics, len(points), lambda whole, index: [*whole(points[index])])
+            doubt, doubt_within = np.sqrt(np.mean(table[:, 1:] ** 2, axis=0))
+            if doubt_within > MOST_DOUBT_WITHIN:
+                raise OutOfReachError("the spectrum is so flat that it changes between the TOAs of one observation")
+            if doubt <= MOST_DOUBT:
+                return table[:, 0]
             evidence = f"the correlations above harmonic {harmonics} are strong, and "
             harmonics *= 2
 

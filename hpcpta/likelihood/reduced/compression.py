@@ -12,6 +12,7 @@ from hpcpta.likelihood.reduced.high_frequencies import HighFrequencies, high_fre
 from hpcpta.likelihood.reduced.kept_toas import KeptToas
 from hpcpta.likelihood.reduced.layout import Layout
 from hpcpta.likelihood.reduced.normal_equations import NormalEquations, normal_equations
+from hpcpta.likelihood.reduced.observed_pulsar import gains_by_observations, observed_pulsar
 from hpcpta.likelihood.reduced.pulsar_likelihood import PulsarLikelihood
 from hpcpta.linalg.lapack import inverse_form
 from hpcpta.model.array import Model, PulsarModel
@@ -191,7 +192,10 @@ def compress(model: Model, index: int, pulsar: Pulsar, keep_white_toas: bool = F
         form = SampledWhite(pulsar_model.white, pulsar, timing, columns)
     else:
         white = pulsar_model.white_noise(pulsar).covariance(unit_values)
-        if has_high_frequencies:
+        if model.high_frequency_values is not None and gains_by_observations(model, pulsar.toas_s):
+            observed = observed_pulsar(model, pulsar.toas_s, white, timing, columns)
+            equations = observed.with_power_above(model, index, model.high_frequency_values).equations()
+        elif has_high_frequencies:
             high = high_frequencies(model, index, pulsar, pulsar_model.processes)
             if pulsar_model.ecorrs:
                 # Overlapping ECORRs are factorised for their own variances, to which nothing may then be added.

@@ -27,6 +27,8 @@ TIME_SLOTS = 1 << 20
 MOST_OBSERVATIONS = 2000
 # A combination of observations with less than this share of the best one's weight lies within the timing model.
 LEAST_WEIGHT = 1e-10
+# The lags between the TOAs of an observation are rounded up to one of these, in seconds.
+SHORT_LAGS_S = 2.0 ** np.arange(-24, 16)
 
 
 def frequencies_above(grid: Grid, count: int) -> Vector:
@@ -89,24 +91,24 @@ class ObservedPulsar:
     marks: Matrix  # R, as (combinations of observations, observations)
     columns: Matrix  # G, as (combinations of observations, columns of X)
     within: NormalEquations
+    # The sum of 1/variance^2 over the TOAs that follow another of their observation by each of the SHORT_LAGS_S.
+    lag_weights: Vector
 
     def scaled(self, efac: float) -> "ObservedPulsar":
         """Return the pulsar with white noise whose standard deviations are all `efac` times as large."""
-        return ObservedPulsar(self.slots, self.marks / efac, self.columns / efac, self.within.scaled(efac))
+        within = self.within.scaled(efac)
+        return ObservedPulsar(self.slots, self.marks / efac, self.columns / efac, within, self.lag_weights / efac**4)
 
     def with_power_above(self, model: Model, index: int, values: Vector) -> "ObservedPulsar":
         """Return pulsar number `index` with the power above the model's quadrature added to its noise.
 
         That covers its own continuous processes, and its own share of the common ones, at these parameter values.
         """
-        shares = [(common.process, common.orf(values)[index, index]) for common in model.commons]
-        shares += [(process, 1.0) for process in model.pulsars[index].processes]
         lags = abs(np.subtract.outer(self.slots, self.slots))
         covariance = np.zeros(lags.shape)
-        for process, share in shares:
-            if process.basis.continuous:
-                parameters = tuple(values[process.indices])
-                covariance += share * _covariance_by_lag(process.spectrum, parameters, process.grid)[lags]
+        for process, share in _continuous_shares(model, index, values):
+            parameters = tuple(values[process.indices])
+            covariance += share * _covariance_by_lag(process.spectrum, parameters, process.grid)[lags]
         factor = linalg.cholesky(np.eye(len(self.marks)) + self.marks @ covariance @ self.marks.T, lower=True)
         constant = self.within.constant - float(np.log(factor.diagonal()).sum())
         return ObservedPulsar(
@@ -114,12 +116,42 @@ class ObservedPulsar:
             linalg.solve_triangular(factor, self.marks, lower=True),
             linalg.solve_triangular(factor, self.columns, lower=True),
             NormalEquations(self.within.matrix, constant, self.within.degrees_of_freedom),
+            self.lag_weights,
         )
+
+    def doubt(self, model: Model, index: int, values: Vector) -> float:
+        """Return the expected size of the error in ln L from taking the processes as constant within observations.
+
+        Between TOAs that are t apart, the power above the frequency 1 / (2 pi t) is like white noise. If that is a
+        share d of each TOA's variance, ln L changes by about sqrt(sum d^2 / 2). Only an index near 1 makes that matter.
+        """
+        frequencies = YEAR_S / (2 * np.pi * SHORT_LAGS_S)
+        variances = np.zeros(len(frequencies))
+        for process, share in _continuous_shares(model, index, values):
+            parameters = values[process.indices]
+            variances += [share * process.spectrum.variance_above(frequency, parameters) for frequency in frequencies]
+        return float(np.sqrt(self.lag_weights @ variances**2 / 2))
 
     def equations(self) -> NormalEquations:
         """Return the normal equations of the Fourier basis and the residuals, as the reduced engine takes them."""
         matrix = self.within.matrix + self.columns.T @ self.columns
         return NormalEquations(matrix, self.within.constant, self.within.degrees_of_freedom)
+
+
+def _continuous_shares(model: Model, index: int, values: Vector) -> list[tuple[Process, float]]:
+    """Return the continuous processes in pulsar number `index`, each with the factor that an ORF gives its power."""
+    shares = [(common.process, common.orf(values)[index, index]) for common in model.commons]
+    shares += [(process, 1.0) for process in model.pulsars[index].processes]
+    return [(process, share) for process, share in shares if process.basis.continuous]
+
+
+def _lag_weights(toas_s: Vector, observation_of_toa: Indices, variances: Vector) -> Vector:
+    """Return the sum of 1/variance^2 over the TOAs that follow another of their observation by each short lag."""
+    order = np.argsort(toas_s, kind="stable")
+    lags_s = np.diff(toas_s[order])
+    follows = (np.diff(observation_of_toa[order]) == 0) & (lags_s > 0)
+    places = np.searchsorted(SHORT_LAGS_S[:-1], lags_s[follows])
+    return np.bincount(places, variances[order[1:][follows]] ** -2, minlength=len(SHORT_LAGS_S))
 
 
 def observed_pulsar(
@@ -150,4 +182,5 @@ def observed_pulsar(
     combinations = combinations[:, is_measured].T
     summed = combinations @ matrix[:count, count:] / roots
     within = NormalEquations(matrix[count:, count:] - summed.T @ summed, constant, degrees_of_freedom)
-    return ObservedPulsar(slots, roots * combinations, summed, within)
+    lag_weights = _lag_weights(toas_s, observation_of_toa, white.variances)
+    return ObservedPulsar(slots, roots * combinations, summed, within, lag_weights)

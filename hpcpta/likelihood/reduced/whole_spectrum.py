@@ -42,6 +42,7 @@ class WholeValue(NamedTuple):
 
     log_likelihood: float
     doubt: float  # the expected size of the terms that the second order leaves out
+    doubt_within: float  # that of what the processes' changes within observations would add
 
 
 class _Alone(NamedTuple):
@@ -79,7 +80,8 @@ class WholeSpectrumLikelihood:
         pulsars = self._with_all_power(values)
         engine = ReducedLikelihood(self._model, [FixedWhite(pulsar.equations(), None) for pulsar in pulsars])
         gain, doubt = self._weak_correlations(pulsars, values)
-        return WholeValue(engine(point) + gain, doubt)
+        doubts_within = [pulsar.doubt(self._model, index, values) for index, pulsar in enumerate(pulsars)]
+        return WholeValue(engine(point) + gain, doubt, math.hypot(*doubts_within))
 
     def uncorrelated(self, point: Vector) -> float:
         """Return ln L of the whole spectra without any correlation between pulsars, or NaN where it has none."""

@@ -7,6 +7,8 @@ import pytest
 
 import hpcpta as api
 from hpcpta.analysis.approximation import GOOD_SCATTER
+from hpcpta.likelihood.reduced.correction import corrected_processes
+from hpcpta.likelihood.reduced.mode_correction import ModeCorrection, octave_variances
 from hpcpta.likelihood.reduced.whole_spectrum import WholeSpectrumLikelihood, observe
 from hpcpta.linalg.lapack import LapackSolver
 from hpcpta.mock.residuals import by_eigenvectors
@@ -101,6 +103,21 @@ def test_power_that_is_put_back_by_observations_gives_the_dense_engines_likeliho
     point = point_of(model, gamma=1.3)
     restored = replace(model, high_frequency_values=model.parameters.expand(point))
     assert reduced_engine(restored, pulsars)(point) == pytest.approx(dense_engine(model, pulsars)(point), abs=0.02)
+
+
+def test_the_modes_follow_the_power_near_to_and_far_from_that_which_was_put_back():
+    model, pulsars = array_with_sub_bands(4, pulsars=4)
+    model = without_correlations(model)
+    centre = point_of(model)
+    values = model.parameters.expand(centre)
+    processes = corrected_processes(model)
+    modes = whole_spectrum(model, pulsars).modes(centre)
+    correction = ModeCorrection(processes, octave_variances(processes, values), modes[:, 0], modes[:, 1:])
+    restored = reduced_engine(replace(model, high_frequency_values=values), pulsars)
+    dense = dense_engine(model, pulsars)
+    for log10_a, gamma in ((-13.6, 1.8), (-13.7, 1.5), (-15.0, 5.0), (-13.0, 1.6)):
+        point = point_of(model, log10_a, gamma)
+        assert correction(model.parameters.expand(point)) == pytest.approx(dense(point) - restored(point), 0.2, 0.3)
 
 
 @pytest.mark.long

@@ -11,8 +11,11 @@ from hpcpta.analysis.problem import Problem
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.inference.uncorrelated_peak import rough_peak
 from hpcpta.likelihood.reduced.compression import has_fixed_equations
+from hpcpta.likelihood.reduced.correction import corrected_processes
+from hpcpta.likelihood.reduced.mode_correction import ModeCorrection, octave_variances
 from hpcpta.likelihood.reduced.observed_pulsar import MOST_OBSERVATIONS, first_continuous, observations_in
 from hpcpta.likelihood.reduced.whole_spectrum import WholeSpectrumLikelihood, observe
+from hpcpta.model.array import Model
 from hpcpta.model.continuous import harmonics_of, with_harmonics
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.parallel.stopping import heeding
@@ -96,6 +99,16 @@ class ObservationGauge:
             return rough_peak(heeding(whole.uncorrelated), self._problem.model, start, entries)
 
         return self._rows(f"uncorrelated peak {mark_of(start)}", self._harmonics, 1, search)[0]
+
+    def mode_correction(self, model: Model, point: Vector) -> ModeCorrection | None:
+        """Return the term of ln L that follows the common spectra, once `model` has the power of this point put back."""
+        processes = corrected_processes(model)
+        if not processes:
+            return None
+        variances = octave_variances(processes, model.parameters.expand(point))
+        row = self._rows(f"modes {mark_of(point)}", harmonics_of(model), 1, lambda whole, _: whole.modes(point).ravel())
+        modes = row.reshape(-1, 1 + len(variances))
+        return ModeCorrection(processes, variances, modes[:, 0].copy(), modes[:, 1:].copy())
 
     def _rows(
         self, name: str, harmonics: int, count: int, row: Callable[[WholeSpectrumLikelihood, int], Vector | list[float]]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -42,7 +42,7 @@ BEYOND_SHARE = 0.5
 class Variant:
     """One way for the reduced engine to take a model's continuous spectra."""
 
-    model: Model  # without a correction
+    model: Model  # without a fitted correction
     name: str  # under which its numbers are kept
 
 
@@ -238,4 +238,11 @@ def with_correction(model: Model, correction: Callable[[Vector], float] | None) 
     """Return the model with this term added to the reduced engine's ln L. Its first common process carries it."""
     if correction is None:
         return model
+    if earlier := model.commons[0].correction:
+        correction = partial(_summed, earlier, correction)
     return replace(model, commons=(replace(model.commons[0], correction=correction), *model.commons[1:]))
+
+
+def _summed(first: Callable[[Vector], float], second: Callable[[Vector], float], values: Vector) -> float:
+    """Return the sum of two terms of ln L, at these values of all parameters."""
+    return first(values) + second(values)

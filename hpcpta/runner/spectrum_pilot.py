@@ -130,8 +130,8 @@ class SpectrumPilot:
                     return error
                 variant = self._with_power(2 * self._harmonics, self._middle(draws))
                 sizes = []
-            elif variant.model.high_frequency_values is None or self._gauge.observations:
-                # By observations it is cheap to move the power that is put back to where the posterior now lies.
+            elif variant.model.high_frequency_values is None or (self._gauge.observations and sizes[-1] > FAR_OFF):
+                # By observations it is cheap to move the power that is put back to a posterior that has moved far.
                 variant = self._with_power(self._harmonics, self._middle(draws))
             self.approximation = Approximation(variant, self._fit_correction(variant, draws))
             draws = self._draws()
@@ -167,6 +167,8 @@ class SpectrumPilot:
         if not self._puts_power_back():
             return variant
         model = replace(variant.model, high_frequency_values=self._model.parameters.expand(point))
+        if self._gauge.observations:
+            model = with_correction(model, self._gauge.observations.mode_correction(model, point))
         return Variant(model, f"{variant.name}, and the rest {mark_of(point)}")
 
     def _is_far_off(self, draws: Matrix) -> bool:

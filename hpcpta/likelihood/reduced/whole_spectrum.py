@@ -13,10 +13,13 @@ from scipy import fft, linalg
 
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.likelihood.reduced.compression import FixedWhite, free_white, layout_of
+from hpcpta.likelihood.reduced.correction import corrected_processes
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
+from hpcpta.likelihood.reduced.mode_correction import OCTAVES, octave_edges
 from hpcpta.likelihood.reduced.observed_pulsar import (
     TIME_SLOTS,
     ObservedPulsar,
+    covariance_by_lag,
     first_continuous,
     frequencies_above,
     observed_pulsar,
@@ -50,6 +53,7 @@ class _Alone(NamedTuple):
 
     weighted_residuals: Vector  # U'Pr, where U marks each TOA's observation
     weight_root: Matrix  # Q, with Q'Q = U'PU
+    whitened_residuals: Vector  # z, with Q'z = U'Pr
 
 
 def observe(model: Model, index: int, pulsar: Pulsar) -> ObservedPulsar:
@@ -96,6 +100,31 @@ class WholeSpectrumLikelihood:
         values = self._model.parameters.expand(point)
         return self.uncorrelated(point) - self._summed(self._with_efacs(values), values)
 
+    def modes(self, point: Vector) -> Matrix:
+        """Return a row for each mode of a `ModeCorrection` around this point: its z^2, and then its bands' shares."""
+        values = self._model.parameters.expand(point)
+        processes = corrected_processes(self._model)
+        octaves = np.searchsorted(octave_edges(self._grid), frequencies_above(self._grid, TIME_SLOTS)) - 1
+        covariances = []  # by lag, of each band of each process
+        powers = []  # that the ORF gives that process in each pulsar
+        for common in self._model.commons:
+            if common.process in processes:
+                parameters = values[common.process.indices]
+                variances = variances_above(common.process.spectrum, parameters, self._grid, TIME_SLOTS)
+                for octave in range(len(OCTAVES)):
+                    covariances.append(covariance_by_lag(np.where(octaves == octave, variances, 0.0), self._grid))
+                    powers.append(common.orf(values).diagonal())
+        rows = []
+        for index, pulsar in enumerate(self._with_all_power(values)):
+            alone = self._alone(index, pulsar, values)
+            lags = abs(np.subtract.outer(pulsar.slots, pulsar.slots))
+            bands = [power[index] * covariance[lags] for power, covariance in zip(powers, covariances, strict=True)]
+            directions = linalg.eigh(alone.weight_root @ sum(bands) @ alone.weight_root.T, driver="evd")[1].T
+            weights = directions @ alone.weight_root
+            shares = [np.sum(weights @ band * weights, axis=1).clip(0) for band in bands]
+            rows.append(np.column_stack([(directions @ alone.whitened_residuals) ** 2, *shares]))
+        return np.vstack(rows)
+
     def _with_efacs(self, values: Vector) -> list[ObservedPulsar]:
         """Return the pulsars with their white noise at these values."""
         efacs = [free_white(self._model, index) for index in range(len(self._pulsars))]
@@ -137,12 +166,14 @@ class WholeSpectrumLikelihood:
     def _alone(self, index: int, pulsar: ObservedPulsar, values: Vector) -> _Alone:
         """Return one pulsar under all its noise. With the `modes` E of `_integrated`, U'PU = R' (I - E E') R."""
         _, modes, explained = self._integrated(index, pulsar, values)
-        weighted_residuals = pulsar.marks.T @ (pulsar.columns[:, -1] - modes @ explained)
+        unexplained = pulsar.columns[:, -1] - modes @ explained
         # The square root of I - E E' is I - E [1 + (I - E'E)^1/2]^-1 E'.
         shares, directions = linalg.eigh(modes.T @ modes)
         modes = modes @ directions
-        removed = modes / (1 + np.sqrt(1 - shares.clip(0, 1))) @ (modes.T @ pulsar.marks)
-        return _Alone(weighted_residuals, pulsar.marks - removed)
+        roots = np.sqrt(np.maximum(1 - shares, np.finfo(float).eps))
+        weight_root = pulsar.marks - modes / (1 + roots) @ (modes.T @ pulsar.marks)
+        whitened_residuals = unexplained + modes / (roots * (1 + roots)) @ (modes.T @ unexplained)
+        return _Alone(pulsar.marks.T @ unexplained, weight_root, whitened_residuals)
 
     def _weak_correlations(self, pulsars: Sequence[ObservedPulsar], values: Vector) -> tuple[float, float]:
         """Return what the correlations above the quadrature add to ln L, and the doubt in that.

@@ -1,0 +1,48 @@
+"""A term of ln L for how the common power above a quadrature differs from the power that was put back as fixed noise.
+
+Each pulsar's whitened residuals are taken along the eigenvectors of that fixed power's covariance. Other parameters
+change the variance of mode j from 1 to 1 + d_j, which adds [z_j^2 d_j / (1 + d_j) - ln(1 + d_j)] / 2 to ln L for the
+residual z_j. This leaves out that they also couple the modes a little. Unlike a fit, it holds far from the posterior
+too, so it raises no false peak there.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcpta.model.grids import Grid
+from hpcpta.model.signals.gaussian_process import Process
+from hpcpta.quantities import Matrix, Vector
+
+# The lower edges of the bands in which the power is followed, as multiples of the quadrature's end. The last band has
+# no upper edge. For 30 harmonics of 16 years it begins at a period of two hours.
+OCTAVES = 2.0 ** np.arange(12)
+
+
+def octave_edges(grid: Grid) -> Vector:
+    """Return the lower edges in 1/yr of the bands above a quadrature."""
+    return grid.end_per_yr * OCTAVES
+
+
+def octave_variances(processes: tuple[Process, ...], values: Vector) -> Vector:
+    """Return the variance in each band of each of these processes in turn, at these values of all parameters."""
+    variances = []
+    for process in processes:
+        above = [process.spectrum.variance_above(edge, values[process.indices]) for edge in octave_edges(process.grid)]
+        variances.append(-np.diff(above, append=0.0))
+    return np.concatenate(variances)
+
+
+@dataclass(frozen=True, eq=False)
+class ModeCorrection:
+    """The term of ln L for these processes, which is zero at the parameters whose power was put back."""
+
+    processes: tuple[Process, ...]
+    fixed_variances: Vector  # the `octave_variances` that were put back
+    squares: Vector  # z_j^2, for the modes of all pulsars
+    shares: Matrix  # of each mode's variance that comes from each band, as (modes, bands)
+
+    def __call__(self, values: Vector) -> float:
+        """Return the term at these values of all parameters."""
+        changes = self.shares @ (octave_variances(self.processes, values) / self.fixed_variances - 1)
+        return float(self.squares @ (changes / (1 + changes)) - np.log1p(changes).sum()) / 2

@@ -106,18 +106,22 @@ def test_power_that_is_put_back_by_observations_gives_the_dense_engines_likeliho
 
 
 def test_the_modes_follow_the_power_near_to_and_far_from_that_which_was_put_back():
-    model, pulsars = array_with_sub_bands(4, pulsars=4)
+    model, pulsars = array_with_sub_bands(6, pulsars=4)
     model = without_correlations(model)
     centre = point_of(model)
     values = model.parameters.expand(centre)
     processes = corrected_processes(model)
     modes = whole_spectrum(model, pulsars).modes(centre)
     correction = ModeCorrection(processes, octave_variances(processes, values), modes[:, 0], modes[:, 1:])
-    restored = reduced_engine(replace(model, high_frequency_values=values), pulsars)
-    dense = dense_engine(model, pulsars)
+
+    def with_power_of(other_values):
+        """Only the power above the last harmonic changes, which is all that the modes follow."""
+        return reduced_engine(replace(model, high_frequency_values=other_values), pulsars)(centre)
+
+    before = with_power_of(values)
     for log10_a, gamma in ((-13.6, 1.8), (-13.7, 1.5), (-15.0, 5.0), (-13.0, 1.6)):
-        point = point_of(model, log10_a, gamma)
-        assert correction(model.parameters.expand(point)) == pytest.approx(dense(point) - restored(point), 0.2, 0.3)
+        other_values = model.parameters.expand(point_of(model, log10_a, gamma))
+        assert correction(other_values) == pytest.approx(with_power_of(other_values) - before, rel=0.2, abs=0.3)
 
 
 @pytest.mark.long

@@ -101,7 +101,7 @@ class ObservationGauge:
         return self._rows(f"uncorrelated peak {mark_of(start)}", self._harmonics, 1, search)[0]
 
     def mode_correction(self, model: Model, point: Vector) -> ModeCorrection | None:
-        """Return the term of ln L that follows the common spectra, once `model` has the power of this point put back."""
+        """Return the term of ln L that follows the common spectra, once `model` has this point's power put back."""
         processes = corrected_processes(model)
         if not processes:
             return None

@@ -2,8 +2,8 @@
 
 Each pulsar's whitened residuals are taken along the eigenvectors of that fixed power's covariance. Other parameters
 change the variance of mode j from 1 to 1 + d_j, which adds [z_j^2 d_j / (1 + d_j) - ln(1 + d_j)] / 2 to ln L for the
-residual z_j. This leaves out that they also couple the modes a little. Unlike a fit, it holds far from the posterior
-too, so it raises no false peak there.
+residual z_j. This leaves out that they also couple the modes, and change the noise that the lower frequencies add to
+them. A fitted term takes up that remainder. Unlike a fit, this one stays roughly right far from the posterior.
 """
 
 from dataclasses import dataclass

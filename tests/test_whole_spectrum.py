@@ -13,7 +13,7 @@ from hpcpta.likelihood.reduced.whole_spectrum import WholeSpectrumLikelihood, ob
 from hpcpta.linalg.lapack import LapackSolver
 from hpcpta.mock.residuals import by_eigenvectors
 from hpcpta.model.continuous import without_correlations
-from hpcpta.runner import observation_gauge, spectrum_gauge
+from hpcpta.runner import spectrum_gauge
 from hpcpta.runner.spectrum_pilot import Approximation
 from tests.exact_spectrum import flat_and_strong
 from tests.support import dense_engine, load_array, model_of, random_pulsar, reduced_engine
@@ -66,7 +66,7 @@ def test_it_knows_when_a_spectrum_is_too_flat_to_be_constant_within_an_observati
         point = point_of(model, gamma=gamma)
         value = whole(point)
         assert abs(value.log_likelihood - dense(point)) < 4 * value.doubt_within + 0.001
-        assert (value.doubt_within > observation_gauge.MOST_DOUBT_WITHIN) == is_too_flat
+        assert (value.doubt_within > GOOD_SCATTER) == is_too_flat
 
 
 def test_it_takes_a_sampled_efac_and_a_pulsars_own_continuous_noise():
@@ -105,7 +105,7 @@ def test_power_that_is_put_back_by_observations_gives_the_dense_engines_likeliho
     assert reduced_engine(restored, pulsars)(point) == pytest.approx(dense_engine(model, pulsars)(point), abs=0.02)
 
 
-def test_the_modes_follow_the_power_near_to_and_far_from_that_which_was_put_back():
+def test_the_modes_follow_a_change_of_amplitude_exactly_and_one_of_index_roughly():
     model, pulsars = array_with_sub_bands(6, pulsars=4)
     model = without_correlations(model)
     centre = point_of(model)
@@ -119,9 +119,11 @@ def test_the_modes_follow_the_power_near_to_and_far_from_that_which_was_put_back
         return reduced_engine(replace(model, high_frequency_values=other_values), pulsars)(centre)
 
     before = with_power_of(values)
-    for log10_a, gamma in ((-13.6, 1.8), (-13.7, 1.5), (-15.0, 5.0), (-13.0, 1.6)):
-        other_values = model.parameters.expand(point_of(model, log10_a, gamma))
-        assert correction(other_values) == pytest.approx(with_power_of(other_values) - before, rel=0.2, abs=0.3)
+    for log10_a in (-15.0, -13.6, -13.0):
+        other_values = model.parameters.expand(point_of(model, log10_a))
+        assert correction(other_values) == pytest.approx(with_power_of(other_values) - before, rel=1e-3, abs=1e-3)
+    other_values = model.parameters.expand(point_of(model, -13.0, 1.6))  # Another index also couples the modes.
+    assert correction(other_values) == pytest.approx(with_power_of(other_values) - before, rel=0.2)
 
 
 @pytest.mark.long
@@ -148,4 +150,4 @@ def test_a_run_beyond_the_dense_engine_stores_the_error_that_the_dense_engine_fi
     reduced = reduced_engine(sampled_model, pulsars)
     gaps = [dense(point) - reduced(point) for point in points]
     assert np.std(gaps, ddof=1) == pytest.approx(stored["scatter"], abs=GOOD_SCATTER / 2)
-    assert np.mean(gaps) == pytest.approx(stored["mean"], abs=3 * observation_gauge.MOST_DOUBT)
+    assert np.mean(gaps) == pytest.approx(stored["mean"], abs=0.6)

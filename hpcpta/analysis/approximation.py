@@ -42,11 +42,12 @@ class SpectrumError:
 
     gaps: Vector
     against: str  # what stood for the true ln L
+    reference_scatter: float = 0.0  # that the errors of that ln L itself are expected to have
 
     @property
     def scatter(self) -> float:
-        """The standard deviation of the gaps. Their mean does not change a posterior."""
-        return float(self.gaps.std(ddof=1)) if np.isfinite(self.gaps).all() else math.inf
+        """The standard deviation of the gaps, with the reference's own. Their mean does not change a posterior."""
+        return math.hypot(self.gaps.std(ddof=1), self.reference_scatter) if np.isfinite(self.gaps).all() else math.inf
 
     @property
     def mean(self) -> float:

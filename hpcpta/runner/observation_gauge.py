@@ -22,11 +22,9 @@ from hpcpta.parallel.stopping import heeding
 from hpcpta.quantities import Indices, Matrix, Vector
 from hpcpta.runner.resumable_tables import ResumableTables, mark_of
 
-# The largest rms, over the points, of the terms that a second order in the correlations may leave out. Those terms are
-# nearly the same all over a posterior, so they add far less than this to the scatter of an error.
-MOST_DOUBT = MOST_SCATTER
-# The same for what the processes' changes within observations would add. That lies all at the flattest points.
-MOST_DOUBT_WITHIN = GOOD_SCATTER
+# The largest rms, over the points, of the terms that a second order in the correlations may leave out. The estimate of
+# those terms has been checked against the dense engine up to about this size.
+MOST_DOUBT = 0.5
 
 
 class ObservationGauge:
@@ -56,9 +54,10 @@ class ObservationGauge:
         counts = [] if self._tables.holds(name, 1) else self._problem.each_pulsar(count, self._ranks)
         return bool(self._tables.rows(name, 1, lambda _: counts).max() <= MOST_OBSERVATIONS)
 
-    def log_likelihoods(self, points: Matrix) -> Vector:
-        """Return the true ln L at these points.
+    def log_likelihoods(self, points: Matrix) -> tuple[Vector, float]:
+        """Return the true ln L at these points, and the scatter that its own errors are expected to have over them.
 
+        Those errors come from the same residuals at every point, so they vary in proportion to their expected sizes.
         The harmonics up to which the correlations count in full are doubled until those above are weak enough.
 
         Raises:
@@ -74,11 +73,11 @@ class ObservationGauge:
                 raise OutOfReachError(f"{evidence}{error}") from None
             name = f"whole ln L {mark_of(points)}"
             table = self._rows(name, harmonics, len(points), lambda whole, index: [*whole(points[index])])
-            doubt, doubt_within = np.sqrt(np.mean(table[:, 1:] ** 2, axis=0))
-            if doubt_within > MOST_DOUBT_WITHIN:
+            values, doubts, doubts_within = table.T
+            if doubts_within.std() > MOST_SCATTER:
                 raise OutOfReachError("the spectrum is so flat that it changes between the TOAs of one observation")
-            if doubt <= MOST_DOUBT:
-                return table[:, 0]
+            if doubts.std() <= GOOD_SCATTER and np.sqrt(np.mean(doubts**2)) <= MOST_DOUBT:
+                return values, float(np.hypot(doubts.std(), doubts_within.std()))
             evidence = f"the correlations above harmonic {harmonics} are strong, and "
             harmonics *= 2
 

@@ -173,8 +173,8 @@ class SpectrumGauge:
             if max(BEYOND_SHARE, self._correlated_share(variant, points[0])) * gains.std(ddof=1) <= GOOD_SCATTER:
                 return SpectrumError(gains, "each pulsar's whole spectrum")
         rows = correlated_rows(variant.model, harmonics_of(variant.model))
-        gaps = gauge.log_likelihoods(points) - self._reduced(variant, points, rows)
-        return SpectrumError(gaps, "the whole spectrum")
+        true_values, own_scatter = gauge.log_likelihoods(points)
+        return SpectrumError(true_values - self._reduced(variant, points, rows), "the whole spectrum", own_scatter)
 
     def _against_more_harmonics(self, variant: Variant, points: Matrix) -> SpectrumError:
         """Return a variant's error in ln L at these points, taking one with many more harmonics as the truth.

@@ -27,8 +27,8 @@ from hpcpta.likelihood.reduced.observed_pulsar import (
     variances_above,
 )
 from hpcpta.model.array import Model
-from hpcpta.model.delays import Delays
 from hpcpta.model.grids import Grid
+from hpcpta.model.signals.deterministic import Delays
 from hpcpta.quantities import YEAR_S, Matrix, Vector
 
 # Between pulsars, times are rounded to this many slots. They are under three hours long for a span of 16 years.

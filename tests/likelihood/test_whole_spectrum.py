@@ -15,8 +15,8 @@ from hpcpta.mock.residuals import by_eigenvectors
 from hpcpta.model.continuous import without_correlations
 from hpcpta.runner import spectrum_gauge
 from hpcpta.runner.spectrum_pilot import Approximation
-from tests.exact_spectrum import flat_and_strong
-from tests.support import dense_engine, load_array, model_of, random_pulsar, reduced_engine
+from tests.helpers.exact_spectrum import flat_and_strong
+from tests.helpers.support import dense_engine, load_array, model_of, random_pulsar, reduced_engine
 
 # As in NANOGrav's data, the background is flat, and about as strong as the white noise at the last harmonic.
 LIKE_NANOGRAV = {

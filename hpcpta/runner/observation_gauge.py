@@ -3,9 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-import numpy as np
-
-from hpcpta.analysis.approximation import GOOD_SCATTER, MOST_SCATTER, OutOfReachError, correlated_rows
+from hpcpta.analysis.approximation import MOST_SCATTER, OutOfReachError, correlated_rows
 from hpcpta.analysis.doubling import require_reach
 from hpcpta.analysis.problem import Problem
 from hpcpta.data.pulsar import Pulsar
@@ -21,10 +19,6 @@ from hpcpta.parallel.ranks import Ranks
 from hpcpta.parallel.stopping import heeding
 from hpcpta.quantities import Indices, Matrix, Vector
 from hpcpta.runner.resumable_tables import ResumableTables, mark_of
-
-# The largest rms, over the points, of the terms that a second order in the correlations may leave out. The estimate of
-# those terms has been checked against the dense engine up to about this size.
-MOST_DOUBT = 0.5
 
 
 class ObservationGauge:
@@ -52,34 +46,31 @@ class ObservationGauge:
 
         name = "counts of observations"
         counts = [] if self._tables.holds(name, 1) else self._problem.each_pulsar(count, self._ranks)
-        return bool(self._tables.rows(name, 1, lambda _: counts).max() <= MOST_OBSERVATIONS)
+        table = self._tables.rows(name, 1, lambda _: counts)
+        if table.max() > MOST_OBSERVATIONS:
+            return False
+        if not correlated_rows(model, self._harmonics):
+            return True
+        try:
+            require_reach(model, self._harmonics, int(table.sum()), self._ranks)
+        except OutOfReachError:
+            return False
+        return True
 
     def log_likelihoods(self, points: Matrix) -> tuple[Vector, float]:
         """Return the true ln L at these points, and the scatter that its own errors are expected to have over them.
 
-        Those errors come from the same residuals at every point, so they vary in proportion to their expected sizes.
-        The harmonics up to which the correlations count in full are doubled until those above are weak enough.
+        Those errors come from the processes' changes within observations. They rest on the same residuals at every
+        point, so they vary in proportion to their expected sizes.
 
         Raises:
-            OutOfReachError: That takes more harmonics than can be afforded, or the spectrum is too flat.
+            OutOfReachError: They are too large.
         """
-        model = self._problem.model
-        harmonics = self._harmonics
-        evidence = ""
-        while True:
-            try:
-                require_reach(model, harmonics, correlated_rows(model, harmonics), self._ranks)
-            except OutOfReachError as error:
-                raise OutOfReachError(f"{evidence}{error}") from None
-            name = f"whole ln L {mark_of(points)}"
-            table = self._rows(name, harmonics, len(points), lambda whole, index: [*whole(points[index])])
-            values, doubts, doubts_within = table.T
-            if doubts_within.std() > MOST_SCATTER:
-                raise OutOfReachError("the spectrum is so flat that it changes between the TOAs of one observation")
-            if doubts.std() <= GOOD_SCATTER and np.sqrt(np.mean(doubts**2)) <= MOST_DOUBT:
-                return values, float(np.hypot(doubts.std(), doubts_within.std()))
-            evidence = f"the correlations above harmonic {harmonics} are strong, and "
-            harmonics *= 2
+        name = f"whole ln L and its doubt {mark_of(points)}"
+        values, doubts = self._rows(name, self._harmonics, len(points), lambda whole, index: [*whole(points[index])]).T
+        if doubts.std() > MOST_SCATTER:
+            raise OutOfReachError("the spectrum is so flat that it changes between the TOAs of one observation")
+        return values, float(doubts.std())
 
     def uncorrelated_gains(self, points: Matrix) -> Vector:
         """Return what the power above the model's last harmonic adds to ln L at these points, without correlations."""

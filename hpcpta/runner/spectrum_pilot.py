@@ -13,6 +13,7 @@ import numpy as np
 from hpcpta.analysis.approximation import GOOD_SCATTER, MOST_SCATTER, OutOfReachError, SpectrumError, correlated_rows
 from hpcpta.likelihood.reduced.correction import HEADROOM, Bands, Correction, corrected_processes, fit_coefficients
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
+from hpcpta.likelihood.reduced.mode_correction import Remainder, fit_quadratic
 from hpcpta.model.array import Model
 from hpcpta.model.continuous import columns_for, harmonics_of
 from hpcpta.quantities import Indices, Matrix, Vector
@@ -61,7 +62,7 @@ class Approximation:
     """A variant of the reduced engine, and the correction of its ln L."""
 
     variant: Variant
-    correction: Correction | None = None
+    correction: Correction | Remainder | None = None
 
     @property
     def model(self) -> Model:
@@ -216,7 +217,7 @@ class SpectrumPilot:
         name = f"short chains after round {len(self._points)}"
         return self._gauge.rows(name, self.approximation.variant, CHAINS, chain).reshape(CHAINS * DRAWS, -1)
 
-    def _fit_correction(self, variant: Variant, draws: Matrix) -> Correction | None:
+    def _fit_correction(self, variant: Variant, draws: Matrix) -> Correction | Remainder | None:
         """Fit the variant's errors at the latest rounds' points, most closely near these draws."""
         processes = corrected_processes(variant.model)
         if self._purpose.compares_models or not processes:
@@ -230,6 +231,8 @@ class SpectrumPilot:
         gaps = gaps[np.isfinite(gaps)]
         if not len(gaps):
             raise OutOfReachError("the covariance is not positive over the posterior")
+        if variant.model.commons[0].correction:
+            return self._fit_remainder(points, gaps, draws)
 
         def fit(_: int) -> Vector:
             """Return the coefficients of the correction to ln L, fitted most closely near the posterior's mean."""
@@ -243,6 +246,23 @@ class SpectrumPilot:
         # The fit is kept too, since another processor would round it otherwise.
         coefficients = self._tables.rows(f"fit of round {len(self._points)}", 1, fit)[0]
         return Correction(bands, coefficients, float(gaps.max()) + HEADROOM)
+
+    def _fit_remainder(self, points: Matrix, gaps: Vector, draws: Matrix) -> Remainder:
+        """Fit the gaps that a variant's computed correction leaves at these points, most closely near these draws."""
+        entries = _corrected_entries(self._model)
+        parameters = self._model.parameters
+        free_indices = [index for index in range(len(parameters.all)) if parameters.is_free(index)]
+        centre = draws[:, entries].mean(axis=0)
+
+        def fit(_: int) -> Vector:
+            """Return the whitening of the posterior's draws, and then the coefficients, as one row of a table."""
+            variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(draws[:, entries].T)))
+            whitening = (directions / np.sqrt(np.maximum(variances, np.finfo(float).eps * variances.max()))).T
+            return np.append(whitening, fit_quadratic((points[:, entries] - centre) @ whitening.T, gaps))
+
+        row = self._tables.rows(f"remainder of round {len(self._points)}", 1, fit)[0]
+        whitening, coefficients = np.split(row, [len(entries) ** 2])
+        return Remainder(np.array(free_indices)[entries], centre, whitening.reshape(len(entries), -1), coefficients)
 
 
 def _corrected_entries(model: Model) -> Indices:

@@ -65,8 +65,8 @@ def test_it_knows_when_a_spectrum_is_too_flat_to_be_constant_within_an_observati
     for gamma, is_too_flat in ((1.1, True), (1.2, True), (1.5, False)):
         point = point_of(model, gamma=gamma)
         value = whole(point)
-        assert abs(value.log_likelihood - dense(point)) < 4 * value.doubt_within + 0.001
-        assert (value.doubt_within > GOOD_SCATTER) == is_too_flat
+        assert abs(value.log_likelihood - dense(point)) < 4 * value.doubt + 0.001
+        assert (value.doubt > GOOD_SCATTER) == is_too_flat
 
 
 def test_it_takes_a_sampled_efac_and_a_pulsars_own_continuous_noise():
@@ -78,23 +78,14 @@ def test_it_takes_a_sampled_efac_and_a_pulsars_own_continuous_noise():
     assert whole_spectrum(model, pulsars)(point).log_likelihood == pytest.approx(exact, abs=0.02)
 
 
-def test_the_second_order_gives_what_the_correlations_above_the_last_harmonic_add(monkeypatch):
-    misses = []
-    misses_without = []
-    doubts = []
-    for seed in range(10, 15):
-        model, pulsars = array_with_sub_bands(seed)
-        point = point_of(model)
-        exact = dense_engine(model, pulsars)(point)
-        whole = whole_spectrum(model, pulsars)
-        value = whole(point)
-        misses.append(value.log_likelihood - exact)
-        doubts.append(value.doubt)
-        monkeypatch.setattr(whole, "_weak_correlations", lambda *_: (0.0, 0.0))
-        misses_without.append(whole(point).log_likelihood - exact)
-    miss, miss_without, doubt = np.sqrt(np.mean(np.square([misses, misses_without, doubts]), axis=1))
-    assert miss < GOOD_SCATTER and miss < miss_without / 3
-    assert doubt / 4 < miss < 4 * doubt
+@pytest.mark.parametrize(("log10_a", "gamma"), [(-13.7, 1.8), (-13.0, 4.33)])
+def test_with_correlations_it_is_the_dense_engines_likelihood(log10_a, gamma):
+    model, pulsars = array_with_sub_bands(20)
+    point = point_of(model, log10_a, gamma)
+    exact = dense_engine(model, pulsars)(point)
+    whole = whole_spectrum(model, pulsars)
+    assert abs(whole.uncorrelated(point) - exact) > 0.1
+    assert whole(point).log_likelihood == pytest.approx(exact, abs=0.02)
 
 
 def test_power_that_is_put_back_by_observations_gives_the_dense_engines_likelihood():
@@ -150,4 +141,4 @@ def test_a_run_beyond_the_dense_engine_stores_the_error_that_the_dense_engine_fi
     reduced = reduced_engine(sampled_model, pulsars)
     gaps = [dense(point) - reduced(point) for point in points]
     assert np.std(gaps, ddof=1) == pytest.approx(stored["scatter"], abs=GOOD_SCATTER / 2)
-    assert np.mean(gaps) == pytest.approx(stored["mean"], abs=0.6)
+    assert np.mean(gaps) == pytest.approx(stored["mean"], abs=0.05)

@@ -53,7 +53,7 @@ def slots_per_year(grid: Grid, count: int) -> float:
 
 
 @lru_cache(maxsize=4)  # All pulsars ask in turn for the same common spectra.
-def _covariance_above(spectrum: Spectrum, parameters: tuple[float, ...], grid: Grid) -> Vector:
+def covariance_above(spectrum: Spectrum, parameters: tuple[float, ...], grid: Grid) -> Vector:
     """Return the sum of S(f) df cos(2 pi f lag) over all frequencies above a quadrature, at lags of whole slots."""
     return covariance_by_lag(variances_above(spectrum, np.array(parameters), grid, TIME_SLOTS), grid)
 
@@ -113,7 +113,7 @@ class ObservedPulsar:
         covariance = np.zeros(lags.shape)
         for process, share in _continuous_shares(model, index, values):
             parameters = tuple(values[process.indices])
-            covariance += share * _covariance_above(process.spectrum, parameters, process.grid)[lags]
+            covariance += share * covariance_above(process.spectrum, parameters, process.grid)[lags]
         factor = linalg.cholesky(np.eye(len(self.marks)) + self.marks @ covariance @ self.marks.T, lower=True)
         constant = self.within.constant - float(np.log(factor.diagonal()).sum())
         return ObservedPulsar(

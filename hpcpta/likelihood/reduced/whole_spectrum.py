@@ -1,7 +1,7 @@
 """ln L with all of each continuous spectrum, for arrays that have far too many TOAs for the dense engine.
 
-Each pulsar's own power counts in full at all frequencies. The correlations count in full up to the quadrature's end,
-through the reduced engine. Above it they are weak, and are taken to second order, as the optimal statistic takes them.
+It is the dense likelihood of the observations, of which there are some thirty times fewer than TOAs. Each pulsar is
+whitened by all of its own noise, and what is left is the correlations between pulsars.
 """
 
 import math
@@ -9,16 +9,16 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, linalg
+from scipy import linalg
 
 from hpcpta.data.pulsar import Pulsar
-from hpcpta.likelihood.reduced.compression import FixedWhite, free_white, layout_of
+from hpcpta.likelihood.reduced.compression import free_white, layout_of
 from hpcpta.likelihood.reduced.correction import corrected_processes
-from hpcpta.likelihood.reduced.engine import ReducedLikelihood
 from hpcpta.likelihood.reduced.mode_correction import OCTAVES, octave_edges
 from hpcpta.likelihood.reduced.observed_pulsar import (
     TIME_SLOTS,
     ObservedPulsar,
+    covariance_above,
     covariance_by_lag,
     first_continuous,
     frequencies_above,
@@ -27,32 +27,22 @@ from hpcpta.likelihood.reduced.observed_pulsar import (
     variances_above,
 )
 from hpcpta.model.array import Model
-from hpcpta.model.grids import Grid
 from hpcpta.model.signals.deterministic import Delays
+from hpcpta.model.signals.gaussian_process import Process
 from hpcpta.quantities import YEAR_S, Matrix, Vector
-
-# Between pulsars, times are rounded to this many slots. They are under three hours long for a span of 16 years.
-PAIR_SLOTS = 1 << 16
-# The traces are averaged over this many draws of each pulsar's noise. Every draw meets all of the other pulsars', and
-# holds hundreds of modes, so the traces' sum is good to about a tenth. All points use the same random numbers.
-NOISE_DRAWS = 4
-# The edges of the bands in which the strength of the correlations is judged, as multiples of the quadrature's end.
-BAND_EDGES = 2.0 ** np.arange(0, 6.5, 0.5)
 
 
 class WholeValue(NamedTuple):
     """ln L at one point."""
 
     log_likelihood: float
-    doubt: float  # the expected size of the terms that the second order leaves out
-    doubt_within: float  # that of what the processes' changes within observations would add
+    doubt: float  # the expected size of what the processes' changes within observations would add
 
 
 class _Alone(NamedTuple):
     """One pulsar under all its noise but without correlations. P is the inverse covariance, less the timing model."""
 
-    weighted_residuals: Vector  # U'Pr, where U marks each TOA's observation
-    weight_root: Matrix  # Q, with Q'Q = U'PU
+    weight_root: Matrix  # Q, with Q'Q = U'PU, where U marks each TOA's observation
     whitened_residuals: Vector  # z, with Q'z = U'Pr
 
 
@@ -82,10 +72,9 @@ class WholeSpectrumLikelihood:
         """Return ln L at a vector of the free parameters, and how far it may be off."""
         values = self._model.parameters.expand(point)
         pulsars = self._with_all_power(values)
-        engine = ReducedLikelihood(self._model, [FixedWhite(pulsar.equations(), None) for pulsar in pulsars])
-        gain, doubt = self._weak_correlations(pulsars, values)
-        doubts_within = [pulsar.doubt(self._model, index, values) for index, pulsar in enumerate(pulsars)]
-        return WholeValue(engine(point) + gain, doubt, math.hypot(*doubts_within))
+        log_likelihood = self._summed(pulsars, values) + self._correlations(pulsars, values)
+        doubts = [pulsar.doubt(self._model, index, values) for index, pulsar in enumerate(pulsars)]
+        return WholeValue(log_likelihood, math.hypot(*doubts))
 
     def uncorrelated(self, point: Vector) -> float:
         """Return ln L of the whole spectra without any correlation between pulsars, or NaN where it has none."""
@@ -173,76 +162,44 @@ class WholeSpectrumLikelihood:
         roots = np.sqrt(np.maximum(1 - shares, np.finfo(float).eps))
         weight_root = pulsar.marks - modes / (1 + roots) @ (modes.T @ pulsar.marks)
         whitened_residuals = unexplained + modes / (roots * (1 + roots)) @ (modes.T @ unexplained)
-        return _Alone(pulsar.marks.T @ unexplained, weight_root, whitened_residuals)
+        return _Alone(weight_root, whitened_residuals)
 
-    def _weak_correlations(self, pulsars: Sequence[ObservedPulsar], values: Vector) -> tuple[float, float]:
-        """Return what the correlations above the quadrature add to ln L, and the doubt in that.
+    def _correlations(self, pulsars: Sequence[ObservedPulsar], values: Vector) -> float:
+        """Return what the correlations between pulsars add to ln L, or NaN if their covariance is not positive.
 
-        With the Fourier basis F and variances phi of those frequencies, x_a = F'P_a r and Z_a = F'P_a F, they add the
-        sum over pairs of Gamma_ab x_a' phi x_b - Gamma_ab^2 tr(Z_a phi Z_b phi) / 2. The trace is the mean square of
-        x_a' phi x_b where the residuals are independent noise, and is found so.
+        The whitened residuals z have the covariance C, with I within a pulsar and Gamma_ab Q_a K Q_b' between two. So
+        they add [z'z - z'C^-1 z - ln det C] / 2. C is near I, so single precision is enough, and halves the cost.
         """
-        count = len(pulsars)
-        commons = [
-            common
-            for common in self._model.commons
-            if common.process.basis.continuous and np.triu(common.orf(values), 1).any()
-        ]
+        commons = [common for common in self._model.commons if np.triu(common.orf(values), 1).any()]
         if not commons:
-            return 0.0, 0.0
-        transforms = np.empty((count, 1 + NOISE_DRAWS, PAIR_SLOTS), np.complex64)
-        weights = np.empty((count, len(BAND_EDGES) - 1))
-        for index, pulsar in enumerate(pulsars):
-            alone = self._alone(index, pulsar, values)
-            noise = np.random.default_rng(index).standard_normal((NOISE_DRAWS, len(alone.weight_root)))
-            transforms[index] = self._transform(
-                pulsar, np.vstack([alone.weighted_residuals, noise @ alone.weight_root])
-            )
-            weights[index] = self._band_weights(pulsar, alone)
-
-        terms = np.zeros((count, 1 + NOISE_DRAWS, count, 1 + NOISE_DRAWS))
-        strengths = np.zeros((len(BAND_EDGES) - 1, count, count))
+            return 0.0
+        alone = [self._alone(index, pulsar, values) for index, pulsar in enumerate(pulsars)]
+        roots = [pulsar.weight_root.astype(np.float32) for pulsar in alone]
+        starts = np.cumsum([0, *map(len, roots)])
+        covariance = np.eye(starts[-1], dtype=np.float32)  # Only its upper triangle is filled.
         for common in commons:
-            spectrum = common.process.spectrum
-            parameters = values[common.process.indices]
-            pairs = np.triu(common.orf(values), 1)
-            deviations = np.sqrt(variances_above(spectrum, parameters, self._grid, PAIR_SLOTS)).astype(np.float32)
-            scaled = (transforms * deviations).view(np.float32).reshape(-1, 2 * PAIR_SLOTS)
-            terms += (scaled @ scaled.T).reshape(terms.shape) * pairs[:, None, :, None]
-            roots = np.sqrt(weights * spectrum.variances(self._bands(), parameters)).T
-            strengths += roots[:, :, None] * (pairs + pairs.T) * roots[:, None, :]
-        snr_squared = float(np.sum(terms[:, 1:, :, 1:] ** 2)) / NOISE_DRAWS**2
-        return float(terms[:, 0, :, 0].sum()) - snr_squared / 2, _doubt(strengths, snr_squared)
+            process = common.process
+            orf = common.orf(values)
+            modes = [self._whitened_modes(process, *pair, values) for pair in zip(pulsars, alone, strict=True)]
+            by_lag = None
+            if process.basis.continuous:
+                parameters = tuple(values[process.indices])
+                by_lag = covariance_above(process.spectrum, parameters, process.grid).astype(np.float32)
+            for a, b in zip(*np.nonzero(np.triu(orf, 1)), strict=True):
+                block = modes[a] @ modes[b].T
+                if by_lag is not None:
+                    block += roots[a] @ by_lag[abs(np.subtract.outer(pulsars[a].slots, pulsars[b].slots))] @ roots[b].T
+                covariance[starts[a] : starts[a + 1], starts[b] : starts[b + 1]] += float(orf[a, b]) * block
+        factor, failure = linalg.lapack.spotrf(covariance.T, lower=True, overwrite_a=True, clean=False)
+        if failure:
+            return math.nan
+        before = np.concatenate([pulsar.whitened_residuals for pulsar in alone]).astype(np.float32)
+        after = linalg.solve_triangular(factor, before, lower=True, check_finite=False)
+        squares = np.sum(before.astype(float) ** 2 - after.astype(float) ** 2)
+        return float(squares / 2 - np.log(factor.diagonal().astype(float)).sum())
 
-    def _transform(self, pulsar: ObservedPulsar, series: Matrix) -> Matrix:
-        """Return the sums of series(t) exp(-2 pi i f t) over a pulsar's observations, at the frequencies above."""
-        slots = pulsar.slots * PAIR_SLOTS // TIME_SLOTS
-        phases = 2 * np.pi * frequencies_above(self._grid, 1) * slots / slots_per_year(self._grid, PAIR_SLOTS)
-        gridded = np.zeros((len(series), PAIR_SLOTS), np.complex64)
-        np.add.at(gridded, (slice(None), slots), series * np.exp(-1j * phases))
-        return fft.fft(gridded)
-
-    def _bands(self) -> Grid:
-        """Return one frequency in each of the bands above the quadrature, with the width 1/T of an independent mode."""
-        frequencies = self._grid.end_per_yr * np.sqrt(BAND_EDGES[:-1] * BAND_EDGES[1:])
-        return Grid(frequencies, np.full(len(frequencies), YEAR_S / self._model.span_s), continuous=False)
-
-    def _band_weights(self, pulsar: ObservedPulsar, alone: _Alone) -> Vector:
-        """Return the diagonal of Z at the frequencies of the `_bands`, as the mean of a sine's and a cosine's."""
-        times_s = pulsar.slots * YEAR_S / slots_per_year(self._grid, TIME_SLOTS)
-        squares = np.sum((alone.weight_root @ self._bands().basis(times_s)) ** 2, axis=0)
-        return squares.reshape(-1, 2).mean(axis=1)
-
-
-def _doubt(strengths: Matrix, snr_squared: float) -> float:
-    """Return the expected size of the terms of ln L that the second order leaves out.
-
-    Let A be the correlations' covariance in units of the noise, so that `snr_squared` is tr(A^2) / 2. The terms have
-    the mean tr(A^3) / 6 and the variance tr(A^4) / 2. Their ratios to tr(A^2) come from `strengths`, which holds A
-    between the pulsars at one frequency of each band.
-    """
-    eigenvalues = np.linalg.eigvalsh(strengths)
-    second, third, fourth = (np.diff(BAND_EDGES) @ np.sum(eigenvalues**power, axis=1) for power in (2, 3, 4))
-    if not second:
-        return 0.0
-    return math.hypot(snr_squared * third / second / 3, math.sqrt(snr_squared * fourth / second))
+    def _whitened_modes(self, process: Process, pulsar: ObservedPulsar, alone: _Alone, values: Vector) -> Matrix:
+        """Return Q F phi^1/2, for a common process's Fourier basis F at a pulsar's observations and variances phi."""
+        times_s = process.basis.first_s + pulsar.slots * YEAR_S / slots_per_year(self._grid, TIME_SLOTS)
+        basis = process.basis.fourier_modes(process.grid, times_s) * np.sqrt(process.variances(values))
+        return (alone.weight_root @ basis).astype(np.float32)

@@ -250,8 +250,7 @@ class SpectrumPilot:
     def _fit_remainder(self, points: Matrix, gaps: Vector, draws: Matrix) -> Remainder:
         """Fit the gaps that a variant's computed correction leaves at these points, most closely near these draws."""
         entries = _corrected_entries(self._model)
-        parameters = self._model.parameters
-        free_indices = [index for index in range(len(parameters.all)) if parameters.is_free(index)]
+        indices = self._model.parameters.free_indices[entries]
         centre = draws[:, entries].mean(axis=0)
 
         def fit(_: int) -> Vector:
@@ -262,7 +261,7 @@ class SpectrumPilot:
 
         row = self._tables.rows(f"remainder of round {len(self._points)}", 1, fit)[0]
         whitening, coefficients = np.split(row, [len(entries) ** 2])
-        return Remainder(np.array(free_indices)[entries], centre, whitening.reshape(len(entries), -1), coefficients)
+        return Remainder(indices, centre, whitening.reshape(len(entries), -1), coefficients)
 
 
 def _corrected_entries(model: Model) -> Indices:

@@ -84,8 +84,8 @@ def test_with_correlations_it_is_the_dense_engines_likelihood(log10_a, gamma):
     point = point_of(model, log10_a, gamma)
     exact = dense_engine(model, pulsars)(point)
     whole = whole_spectrum(model, pulsars)
-    assert abs(whole.uncorrelated(point) - exact) > 0.1
-    assert whole(point).log_likelihood == pytest.approx(exact, abs=0.02)
+    assert abs(whole.uncorrelated(point) - exact) > 0.05  # The correlations add ten times the tolerance.
+    assert whole(point).log_likelihood == pytest.approx(exact, abs=0.005)
 
 
 def test_power_that_is_put_back_by_observations_gives_the_dense_engines_likelihood():

@@ -109,7 +109,7 @@ class ObservedPulsar:
 
         That covers its own continuous processes, and its own share of the common ones, at these parameter values.
         """
-        lags = abs(np.subtract.outer(self.slots, self.slots))
+        lags = np.abs(self.slots[:, None] - self.slots)
         covariance = np.zeros(lags.shape)
         for process, share in _continuous_shares(model, index, values):
             parameters = tuple(values[process.indices])
@@ -156,7 +156,7 @@ def _lag_weights(toas_s: Vector, observation_of_toa: Indices, variances: Vector)
     lags_s = np.diff(toas_s[order])
     follows = (np.diff(observation_of_toa[order]) == 0) & (lags_s > 0)
     places = np.searchsorted(SHORT_LAGS_S[:-1], lags_s[follows])
-    return np.bincount(places, variances[order[1:][follows]] ** -2, minlength=len(SHORT_LAGS_S))
+    return np.bincount(places, variances[order[1:][follows]] ** -2, minlength=len(SHORT_LAGS_S)).astype(float)
 
 
 def observed_pulsar(

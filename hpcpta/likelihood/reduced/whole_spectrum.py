@@ -1,6 +1,6 @@
 """ln L with all of each continuous spectrum, for arrays that have far too many TOAs for the dense engine.
 
-It is the dense likelihood of the observations, of which there are some thirty times fewer than TOAs. Each pulsar is
+It is the dense likelihood of the observations, of which real data have far fewer than TOAs. Each pulsar is
 whitened by all of its own noise, and what is left is the correlations between pulsars.
 """
 
@@ -106,7 +106,7 @@ class WholeSpectrumLikelihood:
         rows = []
         for index, pulsar in enumerate(self._with_all_power(values)):
             alone = self._alone(index, pulsar, values)
-            lags = abs(np.subtract.outer(pulsar.slots, pulsar.slots))
+            lags = np.abs(pulsar.slots[:, None] - pulsar.slots)
             bands = [power[index] * covariance[lags] for power, covariance in zip(powers, covariances, strict=True)]
             directions = linalg.eigh(alone.weight_root @ sum(bands) @ alone.weight_root.T, driver="evd")[1].T
             weights = directions @ alone.weight_root

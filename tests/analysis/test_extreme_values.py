@@ -47,7 +47,7 @@ def test_the_solar_winds_amplitude_may_be_above_one(log10_a):
     ("mock", "message"),
     [
         ({"error_ns": 1e-300}, "mock.error_ns: 1e-300 is not allowed"),
-        ({"error_ns": 1e300}, "mock.error_ns: 1e+300 is not allowed"),
+        ({"error_ns": 1e300}, "mock.error_ns: over 10^18 is more than the limit"),
         ({"freq_mhz": [1e-300]}, "mock.freq_mhz: 1e-300 is not allowed"),
         ({"jitter_days": 1e300}, "jitter_days is 1e+300"),
         ({"truth": {"gw_log10_A": 1e-14}}, "Write gw_log10_A = -14."),

@@ -7,8 +7,6 @@ from typing import Any
 
 from comparison import Row, amplitude_of_binaries, data_in, finished, moments
 
-import hpcpta
-
 # The pulsars go by the start of their names.
 WIND_DENSITY = "J0030 J0125 J0613 J1022 J1024 J1545 J1600 J1643 J1713 J1730 J1744 J1832 J1909 J2145 J2241"
 WIND_PROCESS = "J0711 J0900 J1024 J1643 J1713 J1730 J1744 J1909 J2145"
@@ -96,7 +94,7 @@ def model(pulsars: list[str], correlation: str) -> dict[str, Any]:
 
 def figures(data: Path, out: Path) -> Iterator[Row]:
     files = data_in(data, "ppta")
-    pulsars = hpcpta.check({"data": files, "model": {"gw": {"frequencies": 1}}}).pulsars
+    pulsars = [Path(path).stem for path in files["files"]]  # The files are named after their pulsars.
     result = finished({"data": files, "model": model(pulsars, "none")}, out)
     yield "log10 A, uncorrelated", moments(result, "gw_log10_A"), "-14.50"
     yield "gamma", moments(result, "gw_gamma"), "3.87 ± 0.47"

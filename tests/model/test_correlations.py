@@ -84,7 +84,7 @@ def test_the_positive_share_of_the_prior_and_a_walk_within_it_agree_with_plain_d
     value, error = prior.valid_share(rng, correlation)
     assert 0.01 < valid.mean() < 0.3 and error < 0.03
     assert abs(value - np.log(valid.mean())) < 4 * np.hypot(error, valid.sum() ** -0.5)
-    walked = 1.8 * prior._walk(rng, correlation, 1500) - 0.9
+    walked = 1.8 * prior._slice_sample(rng, correlation, 1500) - 0.9
     np.testing.assert_allclose(walked.std(axis=0), points[valid, 1:].std(axis=0), rtol=0.15)
 
 

@@ -15,7 +15,7 @@ import psutil
 import pytest
 
 import hpcpta as api
-from hpcpta.analysis import engines
+from hpcpta.analysis import assembly, engines
 from tests.helpers.long_commands import COMMANDS, call, flags, outcome, tables_for
 from tests.helpers.partim.barycentre import save
 from tests.helpers.partim.real_tempo2 import needs_pint, needs_tempo2
@@ -102,7 +102,7 @@ def test_in_python_a_signal_while_loading_stops_the_call_and_no_later_one(tmp_pa
 
 def test_a_stopped_extension_is_not_called_finished(tmp_path, monkeypatch):
     api.run(small_run(red_noise=False, burn_in=5, draws=5), tmp_path)
-    monkeypatch.setattr(engines, "compress", lambda *given: signal.raise_signal(SIGTERM))
+    monkeypatch.setattr(assembly, "compress", lambda *given: signal.raise_signal(SIGTERM))
     assert not api.run(small_run(red_noise=False, burn_in=5, draws=9), tmp_path).finished
 
 
@@ -133,8 +133,7 @@ def test_while_timing_par_and_tim_files(tmp_path, package, phase, ranks):
 def test_while_compressing(tmp_path, command, ranks):
     tables = small_run(red_noise=False)
     tables["mock"]["toas"], tables["model"]["gw"]["frequencies"] = 20_000, 1000
-    module = "hpcpta.commands.detect.command" if command == "detect" else "hpcpta.analysis.engines"
-    interrupted(tmp_path, command, tables, f"{module}:compress", SIGINT, ranks)
+    interrupted(tmp_path, command, tables, "hpcpta.analysis.assembly:compress", SIGINT, ranks)
 
 
 @pytest.mark.long

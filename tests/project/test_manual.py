@@ -79,8 +79,14 @@ def test_every_key_of_every_table_is_in_the_reference(reference):
     def family(section):
         return [section, *(each for child in section.__subclasses__() for each in family(child))]
 
+    def is_the_products(section):
+        """Other tests define kinds of signal of their own."""
+        classes = [section, *(kind.settings for kind in getattr(section, "kinds", ()))]
+        return not any(each.__module__.startswith("tests") for each in classes)
+
     page = reference["pages"]()["reference/run-file.md"]
-    keys = {field.alias or name for each in family(Section) for name, field in each.model_fields.items()}
+    sections = filter(is_the_products, family(Section))
+    keys = {field.alias or name for each in sections for name, field in each.model_fields.items()}
     assert {key for key in keys if not re.search(rf"\| `{key}` \||`\[{key}\]`|{{ {key} =", page)} == {"of_basis"}
 
 

@@ -78,11 +78,17 @@ def test_its_folders_open_and_go_on(release, tmp_path, case):
     """The samplers have changed since, so the draws that are added are not those that it would have made."""
     command, tables = ("run", RUNS[case]) if case in RUNS else (case, tables_for(case, tmp_path))
     run_file, whole, half = write_toml(tmp_path / "run.toml", tables), tmp_path / "whole", tmp_path / "half"
-    old(release, command, run_file, "-o", whole, *flags(command))
-    if command == "fit":
-        old(release, command, run_file, "-o", half, "--starts", 1)
+    if "data" in tables:  # The releases had no `accept`.
+        old_tables = tables | {"data": {key: value for key, value in tables["data"].items() if key != "accept"}}
     else:
-        hurried = write_toml(tmp_path / "hurried.toml", tables | {"sampler": tables["sampler"] | {"max_minutes": 1e-9}})
+        old_tables = tables
+    old_file = write_toml(tmp_path / "old.toml", old_tables)
+    old(release, command, old_file, "-o", whole, *flags(command))
+    if command == "fit":
+        old(release, command, old_file, "-o", half, "--starts", 1)
+    else:
+        sampler = tables["sampler"] | {"max_minutes": 1e-9}
+        hurried = write_toml(tmp_path / "hurried.toml", old_tables | {"sampler": sampler})
         old(release, command, hurried, "-o", half, *flags(command), expect=75)
         assert "stopped, and can be resumed" in hpcpta("status", half).stdout
     twin, stored = shutil.copytree(half, tmp_path / "twin"), shutil.copytree(whole, tmp_path / "stored")

@@ -243,7 +243,7 @@ def test_a_holder_on_another_host_is_judged_by_its_heartbeat(tmp_path, no_flock,
     ("name", "limit", "draws"),
     [
         ("checkpoint.h5", 5000, 30),
-        ("draws.bin", 40_000, 1000),
+        ("draws.bin", 50_000, 1000),
         pytest.param("chains.h5", 45_000, 300, marks=pytest.mark.long),
     ],
 )

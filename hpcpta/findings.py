@@ -76,7 +76,7 @@ def unreliable(kind: str, message: str) -> Finding:
 
 
 def warning(kind: str, message: str) -> Finding:
-    """Return a finding about a result that is right as it stands."""
+    """Return a finding about a result that is correct for the stated model, but that the user should look at."""
     return Finding(kind, Severity.WARNING, message)
 
 

@@ -2,12 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from hpcpta.errors import some_of
-from hpcpta.findings import Finding, Severity, note, to_json, unreliable
+from hpcpta.findings import Finding, note, to_json, unreliable, warning
 from hpcpta.inference.prior_edges import AMPLITUDE, REACHES, is_flat_spectrum, pressed_sides, share_near
 from hpcpta.inference.upper_limit import LEAST_EFFECTIVE_DRAWS, LEVEL, upper_limit
 from hpcpta.model.priors import PEAKED, Prior
@@ -86,7 +87,7 @@ def prior_findings(name: str, values: Vector, prior: Prior, is_common: bool) -> 
     for side, bound in (("lower", prior.low), ("upper", prior.high)):
         if side in pressed:
             message = f"The posterior presses on the prior's {side} bound in {{}}. Widen it, unless it is physical."
-            findings.append(Finding("prior_bound", Severity.WARNING, message))
+            findings.append(warning("prior_bound", message))
         elif side == "lower" and is_flat_spectrum(name, values, prior):
             findings.append(note("prior_bound", "The spectrum is as flat as white noise, at the bound of 0, in {}."))
         elif is_common and share_near(values, bound) > REACHES:
@@ -94,7 +95,7 @@ def prior_findings(name: str, values: Vector, prior: Prior, is_common: bool) -> 
             findings.append(note("no_limit", message))
     if prior.kind in PEAKED and not prior.quantile(0.005) < np.median(values) < prior.quantile(0.995):
         message = "The posterior lies far out in the prior's tail in {}. Move or widen the prior."
-        findings.append(Finding("prior_tail", Severity.WARNING, message))
+        findings.append(warning("prior_tail", message))
     return findings
 
 
@@ -106,8 +107,7 @@ def _all_prior_findings(summary: Summary, draws_of: DrawsOf, priors: Mapping[str
         for finding in prior_findings(name, draws_of(name).ravel(), priors[name], name in commons):
             names[finding].append(name)
     return [
-        Finding(finding.kind, finding.severity, finding.message.format(some_of(concerned, 8)))
-        for finding, concerned in names.items()
+        replace(finding, message=finding.message.format(some_of(concerned, 8))) for finding, concerned in names.items()
     ]
 
 

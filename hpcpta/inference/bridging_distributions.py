@@ -178,24 +178,28 @@ class FixedBackgroundPosterior:
         self.is_cheap = likelihood.correlated.shape[1] <= MOST_CHEAP_SKY_MODES and not has_no_parameters
         self.pulsar_count = len(model.pulsars)
 
-    def gaussians_at(self, draw: Vector) -> PulsarGaussians:
-        """Integrate out the pulsars' own noise at a draw. The result is the same for every fixed background."""
-        return self._likelihood.gaussians_at(draw[~self._is_background])
+    def point_of(self, draw: Vector) -> Vector:
+        """Return the model's free vector at a draw, which is the draw without its normals."""
+        return draw[~self._is_background]
 
-    def by_pulsar(self, draw: Vector, gaussians: PulsarGaussians | None = None) -> list[float]:
-        """Return each pulsar's ln L at a draw of a separable posterior whose background is fixed.
+    def gaussians_at(self, point: Vector) -> PulsarGaussians:
+        """Integrate out the pulsars' own noise at a free vector. The result is the same for every fixed background."""
+        return self._likelihood.gaussians_at(point)
 
-        That is its ln density but for the priors and the normals, which all such posteriors share.
-        """
-        return self._likelihood.by_pulsar(draw[~self._is_background], gaussians).tolist()
+    def log_likelihoods(self, point: Vector, gaussians: PulsarGaussians, by_pulsar: bool) -> list[float]:
+        """Return ln L at a free vector as one term, or for a separable posterior as a term for each pulsar."""
+        if by_pulsar:
+            return self._likelihood.by_pulsar(point, gaussians).tolist()
+        return [self._likelihood(point, gaussians)]
 
-    def log_density(self, draw: Vector, gaussians: PulsarGaussians | None = None) -> float:
+    def log_prior(self, draw: Vector) -> float:
+        """Return ln(prior x density of the normals) at a draw. It is the same for every fixed background."""
+        return self._prior.log_density(self.point_of(draw)) + _log_normal_density(draw[self._is_background])
+
+    def log_density(self, draw: Vector) -> float:
         """Return ln(likelihood x prior x density of the normals that stand for the fixed background) at a draw."""
-        point = draw[~self._is_background]
-        log_posterior = self._constant
-        if log_posterior is None:
-            log_posterior = self._likelihood(point, gaussians) + self._prior.log_density(point)
-        return log_posterior + _log_normal_density(draw[self._is_background])
+        log_likelihood = self._likelihood(self.point_of(draw)) if self._constant is None else self._constant
+        return log_likelihood + self.log_prior(draw)
 
 
 class PaddedDistribution:

@@ -20,6 +20,9 @@ WORTHWHILE_SHARE = 0.3
 # As detection.json stores it: "value" (ln B), "error", "reliable", "intermediate_chains" and "least_overlap".
 BayesFactor = dict[str, Any]
 Density = tuple[BridgingDistribution, bool]  # a distribution, and whether its ln density is wanted pulsar by pulsar
+# The terms of ln L that this process has found for cheap fixed backgrounds: by the bytes of the free vector, and then
+# by the distribution's name and whether they are by pulsar. Chains that are doubled keep their first draws.
+KnownTerms = dict[bytes, dict[tuple[str, bool], list[float]]]
 
 
 class Chains(Protocol):
@@ -75,6 +78,7 @@ def ln_bayes_factor(
     least_count = PILOT_DRAWS
     final_count = max(PILOT_DRAWS, round(chains.target_ess))
     raised_counts: dict[str, int] = {}
+    known: KnownTerms = {}
     while True:
         inner = [distribution_at(place) for place in places]
         distributions = [*before, *inner, *after]
@@ -82,7 +86,7 @@ def ln_bayes_factor(
             min(_draw_count(distribution), max(least_count, raised_counts.get(distribution.name, 0)))
             for distribution in distributions
         ]
-        estimate = _estimate(chains, distributions, counts)
+        estimate = _estimate(chains, distributions, counts, known)
         is_precise = estimate.error <= target_error(estimate.value)
 
         links = estimate.links[len(before) : len(before) + len(inner) - 1]
@@ -120,7 +124,9 @@ def _draw_count(distribution: BridgingDistribution) -> int:
     return distribution.draws.shape[0] * distribution.draws.shape[1]
 
 
-def _estimate(chains: Chains, distributions: list[BridgingDistribution], counts: list[int]) -> Estimate:
+def _estimate(
+    chains: Chains, distributions: list[BridgingDistribution], counts: list[int], known: KnownTerms
+) -> Estimate:
     """Bridge each distribution to the next, from about `counts` of their draws, and return ln of the ends' ratio."""
     links: list[tuple[Density, Density]] = []
     for lower, upper in pairwise(distributions):
@@ -129,7 +135,7 @@ def _estimate(chains: Chains, distributions: list[BridgingDistribution], counts:
     at_draws_of = []
     for index, (source, count) in enumerate(zip(distributions, counts, strict=True)):
         wanted = dict.fromkeys(end for link in links[max(index - 1, 0) : index + 1] for end in link)
-        at_draws_of.append(_log_densities(chains, list(wanted), source, count))
+        at_draws_of.append(_log_densities(chains, list(wanted), source, count, known))
     log_ratios = [
         (below[upper] - below[lower], above[upper] - above[lower])
         for (lower, upper), (below, above) in zip(links, pairwise(at_draws_of), strict=True)
@@ -138,7 +144,7 @@ def _estimate(chains: Chains, distributions: list[BridgingDistribution], counts:
 
 
 def _log_densities(
-    chains: Chains, wanted: list[Density], source: BridgingDistribution, count: int
+    chains: Chains, wanted: list[Density], source: BridgingDistribution, count: int, known: KnownTerms
 ) -> dict[Density, Array]:
     """Return each wanted ln density at about `count` draws of the distribution `source`, as (chain, draw, factor).
 
@@ -160,10 +166,19 @@ def _log_densities(
 
     def cheap_factors(draw: Vector) -> list[float]:
         """Return the cheap ln densities at one draw, end to end: each has a term for each pulsar, or a single one."""
-        gaussians = cheap[0][0].gaussians_at(draw)
+        first = cheap[0][0]
+        point = first.point_of(draw)
+        terms = known.setdefault(point.tobytes(), {})
+        missing = [(end, by_pulsar) for end, by_pulsar in cheap if (end.name, by_pulsar) not in terms]
+        if missing:
+            gaussians = first.gaussians_at(point)
+            for end, by_pulsar in missing:
+                terms[end.name, by_pulsar] = end.log_likelihoods(point, gaussians, by_pulsar)
+        # Between two densities by pulsar the prior cancels.
+        log_prior = 0.0 if all(by_pulsar for _, by_pulsar in cheap) else first.log_prior(draw)
         factors = []
         for end, by_pulsar in cheap:
-            factors += end.by_pulsar(draw, gaussians) if by_pulsar else [end.log_density(draw, gaussians)]
+            factors += terms[end.name, True] if by_pulsar else [terms[end.name, False][0] + log_prior]
         return factors
 
     log_densities = {density: of_one(density[0]) for density in wanted if density not in cheap}

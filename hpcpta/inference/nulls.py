@@ -12,7 +12,7 @@ from scipy import integrate, linalg, optimize
 
 from hpcpta.inference.optimal import statistic
 from hpcpta.likelihood.reduced.noise_filter import Filtered
-from hpcpta.model.correlations import hellings_downs
+from hpcpta.model.correlations import hellings_downs_at
 from hpcpta.quantities import Array, Matrix, Vector
 
 PHASE_FACTORS = np.exp(2j * np.pi * np.arange(1024) / 1024)  # Random ones are quicker to look up than to work out.
@@ -60,7 +60,7 @@ def simulations(rng: np.random.Generator, filtered: Filtered, correlation: Matri
     roots = _square_roots(filtered.z)
     weights = _pair_weights(filtered, correlation)
     x = (roots @ rng.standard_normal((*filtered.x.shape, count))).reshape(len(roots), -1)
-    return (x * (weights @ x)).reshape(-1, count).sum(axis=0)
+    return np.einsum("kt,kt->t", x.reshape(-1, count), (weights @ x).reshape(-1, count))
 
 
 class MeanNulls:
@@ -90,15 +90,19 @@ class MeanNulls:
     def sky_scrambles(self, rng: np.random.Generator, count: int) -> Vector:
         """Return the mean Hellings-Downs S/N in `count` trials, each with the pulsars at random places on the sky."""
         skies = rng.standard_normal((count, self._form.shape[1], 3))
-        curves = np.array(
-            [hellings_downs(sky / np.linalg.norm(sky, axis=1, keepdims=True))[self._upper] for sky in skies]
-        )
+        skies /= np.linalg.norm(skies, axis=2, keepdims=True)
+        curves = hellings_downs_at((skies @ skies.transpose(0, 2, 1))[:, self._upper[0], self._upper[1]])
         return (curves @ self._products / np.sqrt(curves**2 @ self._variances)).mean(axis=1)
 
     def phase_shifts(self, rng: np.random.Generator, count: int) -> Vector:
         """Return the mean S/N in `count` trials, each with a random phase for every pulsar and frequency."""
         factors = PHASE_FACTORS[rng.integers(len(PHASE_FACTORS), size=(*self._form.shape[:2], count))]
-        return (factors * (self._form @ factors.conj())).real.sum(axis=(0, 1))
+        snrs = np.zeros(count)
+        for lower_triangle, of_frequency in zip(np.tril(self._form), factors, strict=True):
+            # The form is Hermitian, so one triangle gives half of it.
+            products = linalg.blas.ztrmm(2.0, lower_triangle.T, of_frequency.conj().T, side=1, overwrite_b=True)
+            snrs += np.einsum("at,at->t", of_frequency, products.T).real
+        return snrs
 
 
 def null_eigenvalues(filtered: Filtered, correlation: Matrix) -> Vector:
@@ -154,5 +158,8 @@ def _pair_weights(filtered: Filtered, correlation: Matrix) -> Matrix:
 
 def _square_roots(z: Array) -> Array:
     """Return R with R R' = Z, for each of a stack of positive semi-definite matrices Z."""
-    eigenvalues, vectors = np.linalg.eigh(z)
-    return vectors * np.sqrt(eigenvalues.clip(0))[:, None, :]
+    try:
+        return np.linalg.cholesky(z)
+    except np.linalg.LinAlgError:  # One is singular, as in a pulsar with few TOAs. This takes ten times as long.
+        eigenvalues, vectors = np.linalg.eigh(z)
+        return vectors * np.sqrt(eigenvalues.clip(0))[:, None, :]

@@ -1,13 +1,14 @@
 """The optimal statistic as a least-squares fit to the pairs: of several ORFs at once, or at one frequency."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import linalg
 
 from hpcpta.inference.optimal import pair_covariance
 from hpcpta.likelihood.reduced.noise_filter import Filtered
-from hpcpta.quantities import Array, Matrix, Vector
+from hpcpta.quantities import Array, Indices, Matrix, Vector
 
 LEAST_EIGENVALUE = 1e-10  # of the templates' own correlation matrix, below which the pairs cannot tell them apart
 
@@ -44,7 +45,7 @@ class Pairs:
         covariance = None if background is None else pair_covariance(filtered, background, columns)
         self._filtered = filtered
         self._columns = columns
-        self._upper = np.triu_indices(len(products), 1)
+        self._upper = _pairs_of(len(products))
         errors = np.sqrt(variances[self._upper])  # They are the units, since they span many orders of magnitude.
         self._errors = errors
         self._products = products[self._upper] / errors
@@ -82,6 +83,12 @@ def at_frequency(filtered: Filtered, index: int, background: Matrix | None = Non
     `background` is an ORF, the pairs covary as a background with that ORF and the point's power makes them.
     """
     return Pairs(filtered, slice(2 * index, 2 * index + 2), background)
+
+
+@lru_cache(maxsize=2)
+def _pairs_of(pulsar_count: int) -> tuple[Indices, ...]:
+    """Return the first and the second pulsar of each pair. Finding them takes as long as a fit."""
+    return np.triu_indices(pulsar_count, 1)
 
 
 def _cholesky_or_nan(covariance: Matrix) -> Matrix:

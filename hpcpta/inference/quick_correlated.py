@@ -8,6 +8,8 @@ a linear regression on them gives it, once that is fitted at some points where t
 import numpy as np
 
 from hpcpta.likelihood.reduced.noise_filter import NoiseFilter
+from hpcpta.linalg import batched
+from hpcpta.linalg.lanes import LANES
 from hpcpta.quantities import Matrix, Vector
 
 
@@ -19,6 +21,11 @@ class QuickCorrelated:
         self._filter = noise_filter
         self._excess = correlation - np.eye(len(correlation))
         self._coefficients = np.zeros(0)
+        size = batched.round_up(len(correlation), batched.TILE)
+        lanes = batched.round_up(noise_filter.column_count, LANES)
+        self._excess_stack = batched.empty_stack(lanes, size)  # G in every lane
+        self._excess_stack[:, : len(correlation), : len(correlation)] = self._excess[:, :, None]
+        self._zeros = np.zeros((size, lanes))
 
     def __call__(self, point: Vector) -> float:
         """Return the approximate correlated ln L at a vector of the free parameters."""
@@ -32,10 +39,10 @@ class QuickCorrelated:
         """
         filtered = self._filter.at(point)
         with np.errstate(all="ignore"):
-            by_column = self._excess * np.einsum("aii->ia", filtered.z)[:, None, :]
+            diagonals = np.einsum("aii->ia", filtered.z)
             trace = np.vdot(self._excess**2, filtered.pairs()[1])
-            diagonal_trace = np.einsum("kab,kba", by_column, by_column)
-            diagonal_log_det = np.linalg.slogdet(np.eye(len(self._excess)) + by_column)[1].sum()
+            diagonal_trace = np.vdot(diagonals, diagonals @ self._excess**2)
+            diagonal_log_det = self._diagonal_log_det(diagonals)
             regressors = [trace, diagonal_trace, diagonal_log_det, np.sqrt(trace), np.sqrt(diagonal_trace)]
             return [self._filter.log_likelihood + filtered.form(self._excess) / 2, 1.0, *map(float, regressors)]
 
@@ -53,3 +60,13 @@ class QuickCorrelated:
         leverages = np.einsum("ij,ji->i", regressors, inverse)
         left_out_errors = (determinant_terms - regressors @ self._coefficients) / (1 - leverages + 1e-9)
         return float(np.sqrt(np.mean(left_out_errors**2)))
+
+    def _diagonal_log_det(self, diagonals: Matrix) -> float:
+        """Return ln det(I + GZ) for Z with only these `diagonals`, (columns, pulsars).
+
+        Each column has its own determinant, which is one lane of a batched factorisation.
+        """
+        zeros = self._zeros
+        variances = zeros.copy()
+        variances[: diagonals.shape[1], : len(diagonals)] = diagonals.T.clip(0)
+        return -2 * float(batched.integrate(self._excess_stack, zeros, zeros, variances, zeros).sum())

@@ -25,6 +25,7 @@ RATIOS_PER_LOGARITHM = 12  # logarithms are slow, and a product of this many piv
 
 Register = Any
 Four = tuple[Register, Register, Register, Register]
+Tile = tuple[Four, Four, Four, Four]  # by row
 
 
 def round_up(count: int, multiple: int) -> int:
@@ -105,14 +106,14 @@ def _less4(row: Four, a: Register, b: Four) -> Four:
 
 
 @inlined
-def _updated_rows(matrix: Array, factor: Array, n: int, i: int, j: int, done: int) -> tuple[Four, Four]:
-    """Return the 2 x 4 block at (i, j) of A - L L', for the first `done` columns of the Cholesky factor L.
+def _updated_rows(matrix: Array, factor: Array, n: int, i: int, j: int, first: int, done: int) -> tuple[Four, Four]:
+    """Return the 2 x 4 block at (i, j) of A - L L', for the columns of the Cholesky factor L from `first` to `done`.
 
     A is `matrix` and L is `factor`, both (n, n, LANES).
     """
     r0 = _load4(matrix, i * n + j, 1)
     r1 = _load4(matrix, (i + 1) * n + j, 1)
-    for k in range(done):
+    for k in range(first, done):
         b = _load4(factor, j * n + k, n)
         r0 = _less4(r0, load(factor, i * n + k), b)
         r1 = _less4(r1, load(factor, (i + 1) * n + k), b)
@@ -120,19 +121,20 @@ def _updated_rows(matrix: Array, factor: Array, n: int, i: int, j: int, done: in
 
 
 @inlined
-def _updated_tile(matrix: Array, factor: Array, n: int, i: int, j: int, done: int) -> tuple[Four, Four, Four, Four]:
-    """Return the rows of the 4 x 4 tile at (i, j) of A - L L', for the first `done` columns of the Cholesky factor L.
+def _updated_tile(matrix: Array, factor: Array, n: int, i: int, j: int, first: int, done: int) -> Tile:
+    """Return the 4 x 4 tile at (i, j) of A - L L', for the columns of the Cholesky factor L from `first` to `done`.
 
     A is `matrix` and L is `factor`, both (n, n, LANES).
     """
     at = i * n + j
     if REGISTERS < 32:  # a whole tile would spill to memory, which halves the speed
-        return _updated_rows(matrix, factor, n, i, j, done) + _updated_rows(matrix, factor, n, i + 2, j, done)
+        upper = _updated_rows(matrix, factor, n, i, j, first, done)
+        return upper + _updated_rows(matrix, factor, n, i + 2, j, first, done)
     r0 = _load4(matrix, at, 1)
     r1 = _load4(matrix, at + n, 1)
     r2 = _load4(matrix, at + 2 * n, 1)
     r3 = _load4(matrix, at + 3 * n, 1)
-    for k in range(done):
+    for k in range(first, done):
         a = _load4(factor, i * n + k, n)
         b = _load4(factor, j * n + k, n)
         r0 = _less4(r0, a[0], b)
@@ -157,18 +159,18 @@ def _forward_substitute(row: Four, inverse: Four, below: tuple[Register, ...]) -
 
 
 @helper
-def _factorise(matrix: Array, added: Matrix, vector: Matrix, factor: Array, pivots: Matrix, rows: int) -> None:
+def _factorise(matrix: Array, added: Matrix, vector: Matrix, factor: Array, pivots: Matrix, band: int) -> None:
     """Write to `factor` the first m = len(added) columns of the Cholesky factor L of matrix + diag(added).
 
-    It works on one group: `matrix` and `factor` are (n, n, LANES), and the rest (rows, LANES). The first m rows of
-    `vector` are replaced by L^-1 vector, and `pivots` gets the squares of L's diagonal. Only so many `rows` of L
-    are worked out. `factor` may be `matrix` itself.
+    It works on one group: `matrix` and `factor` are (n, n, LANES), and may be the same array. The rest are (rows,
+    LANES). L gets as many rows as `vector` has, whose first m are replaced by L^-1 vector. `pivots` gets the squares
+    of L's diagonal. Tiles more than `band` >= m rows below the diagonal count as zero, and are not touched.
     """
     n = len(matrix)
     one = splat(1.0)
     zero = splat(0.0)
     for j in range(0, len(added), TILE):
-        r0, r1, r2, r3 = _updated_tile(matrix, factor, n, j, j, j)
+        r0, r1, r2, r3 = _updated_tile(matrix, factor, n, j, j, 0, j)
         side = _load4(vector, j, 1)
         for k in range(j):
             side = _less4(side, load(vector, k), _load4(factor, j * n + k, n))
@@ -195,8 +197,8 @@ def _factorise(matrix: Array, added: Matrix, vector: Matrix, factor: Array, pivo
         _store4(factor, (j + 2) * n + j, 1, (l20, l21, p2 * i2, zero))
         _store4(factor, (j + 3) * n + j, 1, (l30, l31, l32, p3 * inverse[3]))
         _store4(vector, j, 1, _forward_substitute(side, inverse, below))
-        for i in range(j + TILE, rows, TILE):  # the tiles below it
-            r0, r1, r2, r3 = _updated_tile(matrix, factor, n, i, j, j)
+        for i in range(j + TILE, min(len(vector), j + band + TILE), TILE):  # the tiles below it
+            r0, r1, r2, r3 = _updated_tile(matrix, factor, n, i, j, max(0, i - band), j)
             _store4(factor, i * n + j, 1, _forward_substitute(r0, inverse, below))
             _store4(factor, (i + 1) * n + j, 1, _forward_substitute(r1, inverse, below))
             _store4(factor, (i + 2) * n + j, 1, _forward_substitute(r2, inverse, below))
@@ -218,7 +220,7 @@ def _schur_complement(matrix: Array, factor: Array, count: int, vector: Matrix, 
             side = _less4(side, load(vector, k), _load4(factor, i * n + k, n))
         _store4(vector, i, 1, side)
         for j in range(count, i + TILE, TILE):
-            r0, r1, r2, r3 = _updated_tile(matrix, factor, n, i, j, count)
+            r0, r1, r2, r3 = _updated_tile(matrix, factor, n, i, j, 0, count)
             at = (i - count) * m + j - count
             _store4(out, at, 1, r0)
             _store4(out, at + m, 1, r1)
@@ -276,7 +278,7 @@ def _take_prior_precisions(variances: Matrix, group: int, out: Matrix) -> None:
         store(out, row, splat(1.0) / (load(variances, row * groups + group) + splat(FLOOR)))
 
 
-@non_allocating
+@helper
 def _varying_rows(variances: Matrix) -> int:
     """Return the count of rows of `variances`, (n, lanes), up to the last tile that has any variance in any lane.
 
@@ -386,7 +388,7 @@ def _integrate(
             total = load(variances, row * len(precision) + group) + load(more_variances, row * len(precision) + group)
             store(all_precisions, row, splat(1.0) / (total + splat(FLOOR)))
         store(out, group, at_mean)
-        _factorise(precision[group], prior_precisions, vector, factor, pivots, count)
+        _factorise(precision[group], prior_precisions, vector[:count], factor, pivots, n)
         _add_integral(vector, pivots, prior_precisions, group, out)
 
 
@@ -398,8 +400,7 @@ def convolve(precision: Array, linear: Matrix, variances: Matrix, out_precision:
     Returns k by lane.
     """
     out = np.zeros((2, linear.shape[1]))
-    size = precision.shape[1] + _varying_rows(variances)
-    _convolve(precision, linear, variances, out_precision, out_linear, out, *_workspace(size))
+    _convolve(precision, linear, variances, out_precision, out_linear, out, *_workspace(2 * precision.shape[1]))
     return out[0] - out[1]
 
 
@@ -414,31 +415,51 @@ def _convolve(
     joint: Array,
     vectors: Array,
 ) -> None:
+    """With D = 1/variances, L L' = G + D and T = D L'^-1, write Z = D - T T' and x = T L^-1 d.
+
+    T is upper triangular, and is the lower half of the Cholesky factor of [G + D; D]. So this takes under half the
+    operations of Z = G - G (G + D)^-1 G.
+    """
     n = precision.shape[1]
-    size = len(joint)
-    count = size - n
+    size = 2 * n
+    zero = splat(0.0)
     vector = vectors[0]
-    prior_precisions = vectors[1, :count]
+    prior_precisions = vectors[1, :n]
     pivots = vectors[2]
     for group in range(len(precision)):
-        # With c = m + u, the exponent is a form in (u, m) whose four blocks are all of G. Only `count` of u vary.
         matrix = precision[group]
+        result = out_precision[group]
+        take_group(linear, group, vector[:n])
+        _take_prior_precisions(variances, group, prior_precisions)
         for i in range(n):
             for j in range(i + 1):
-                entry = load(matrix, i * n + j)
-                store(joint, size * (count + i) + count + j, entry)
-                if j < count:
-                    store(joint, size * (count + i) + j, entry)
-                if i < count:
-                    store(joint, size * i + j, entry)
-                    store(joint, size * (count + j) + i, entry)
-        take_group(linear, group, vector[:count])
-        take_group(linear, group, vector[count:])
-        _take_prior_precisions(variances, group, prior_precisions)
-        _factorise(joint, prior_precisions, vector, joint, pivots, size)
+                store(joint, size * i + j, load(matrix, n * i + j))
+            for j in range(i - i % TILE, n + i - i % TILE + TILE):
+                store(joint, size * (n + i) + j, zero)
+            store(joint, size * (n + i) + i, load(prior_precisions, i))
+        _factorise(joint, prior_precisions, vector, joint, pivots, n)
+        for i in range(0, n, TILE):
+            for j in range(0, i + TILE, TILE):
+                tile = _updated_tile(joint, joint, size, n + i, n + j, i, n)
+                _store4(result, n * i + j, 1, tile[0])
+                _store4(result, n * (i + 1) + j, 1, tile[1])
+                _store4(result, n * (i + 2) + j, 1, tile[2])
+                _store4(result, n * (i + 3) + j, 1, tile[3])
+        for i in range(n):
+            # D_ii - T_ii^2 would lose its digits where D is large. It is D_ii (L_ii^2 - D_ii) / L_ii^2.
+            diagonal = load(matrix, n * i + i)
+            for k in range(i):
+                entry = load(joint, size * i + k)
+                diagonal = less_product(diagonal, entry, entry)
+            diagonal = diagonal * (load(prior_precisions, i) / load(pivots, i))
+            x = load(joint, size * (n + i) + i) * load(vector, i)
+            for k in range(i + 1, n):
+                entry = load(joint, size * (n + i) + k)
+                diagonal = less_product(diagonal, entry, entry)
+                x = plus_product(x, entry, load(vector, k))
+            store(result, n * i + i, diagonal)
+            store(out_linear, i * len(precision) + group, x)
         _add_integral(vector, pivots, prior_precisions, group, out)
-        _schur_complement(joint, joint, count, vector, out_precision[group])
-        put_group(vector[count:], group, out_linear)
 
 
 def correlate(stack: Array, jitter: Matrix, normals: Matrix) -> Matrix:
@@ -486,6 +507,13 @@ def multiply(stack: Array, vectors: Matrix, out: Matrix, workspace: Array) -> No
 def summed(stack: Array) -> Matrix:
     """Return the (n, n) sum of all the matrices of a stack. Only its lower triangle has a meaning."""
     return (np.ones(len(stack)) @ stack.reshape(len(stack), -1)).reshape(stack.shape[1:]) @ np.ones(LANES)
+
+
+def weighted_sums(stack: Array, weights: Matrix) -> Array:
+    """Return the sum of a stack's matrices for each column of `weights`, (lanes, k), as (n, n, k): lower triangles."""
+    groups, n = stack.shape[:2]
+    by_group = stack.reshape(groups, n * n, LANES) @ weights.reshape(groups, LANES, -1)
+    return (np.ones(groups) @ by_group.reshape(groups, -1)).reshape(n, n, -1)
 
 
 def diagonals(stack: Array) -> Matrix:

@@ -23,10 +23,15 @@ LEAST_EIGENVALUE = -1e-10  # A matrix counts as positive down to this, so that r
 
 def hellings_downs(positions: Matrix) -> Matrix:
     """Return the Hellings-Downs ORF: 3/2 x ln x - x/4 + 1/2 with x = (1 - cos theta)/2, and 1 on the diagonal."""
-    x = np.clip((1 - positions @ positions.T) / 2, 0, 1)
-    correlation = 1.5 * xlogy(x, x) - x / 4 + 0.5
+    correlation = hellings_downs_at(positions @ positions.T)
     np.fill_diagonal(correlation, 1)
     return correlation
+
+
+def hellings_downs_at(cosines: Array) -> Array:
+    """Return the Hellings-Downs correlation of two different pulsars, at each cosine of the angle between them."""
+    x = np.clip((1 - cosines) / 2, 0, 1)
+    return 1.5 * xlogy(x, x) - x / 4 + 0.5
 
 
 def scalar_transverse(positions: Matrix) -> Matrix:

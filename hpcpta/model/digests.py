@@ -9,6 +9,7 @@ import hashlib
 import json
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -94,13 +95,23 @@ def _process_content(model: Model, process: Process) -> list[object]:
 
 def _parameter_checksums(model: Model, indices: Sequence[int]) -> list[float]:
     """Return a checksum of these parameters' values at each probe, which changes with their priors or fixed values."""
-    return [_checksum(_probe_values(model, indices, probe)) for probe in range(PROBES)]
+    return list(_checksums_of(tuple(model.parameters.all[index].value for index in indices)))
+
+
+@lru_cache(maxsize=4096)  # A detection has dozens of models, with the same white noise.
+def _checksums_of(values: tuple[Prior | float, ...]) -> tuple[float, ...]:
+    """Return a checksum at each probe of parameters that have these priors or fixed values."""
+    return tuple(_checksum(_at_probe(values, probe)) for probe in range(PROBES))
 
 
 def _probe_values(model: Model, indices: Sequence[int], probe: int) -> Vector:
     """Return these parameters at one of the reproducible points of the prior at which a digest probes a model."""
-    values = [model.parameters.all[index].value for index in indices]
-    levels = 0.05 + 0.9 * _quasi_random(len(indices), start=7 * probe + 1)
+    return _at_probe([model.parameters.all[index].value for index in indices], probe)
+
+
+def _at_probe(values: Sequence[Prior | float], probe: int) -> Vector:
+    """Return each fixed value as it is, and each prior at its level in this probe."""
+    levels = 0.05 + 0.9 * _quasi_random(len(values), start=7 * probe + 1)
     pairs = zip(values, levels, strict=True)
     return np.array([value.quantile(level) if isinstance(value, Prior) else value for value, level in pairs])
 

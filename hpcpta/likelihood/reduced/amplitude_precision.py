@@ -4,10 +4,10 @@ from functools import partial
 
 import numpy as np
 
+from hpcpta.linalg import batched
 from hpcpta.linalg.solver import Factor, Solver
 from hpcpta.quantities import Array, Indices, Mask, Matrix, Vector
 
-FEW_SKY_MODES = 6  # up to which the whole matrix is quicker to make than its triangle
 # The posterior is solved for this many of the pulsars' coefficients at a time, or for a share of the rows if that is
 # more. Their products with each other are wasted, and small panels waste time in a group's messages.
 LEAST_PANEL = 128
@@ -36,11 +36,7 @@ class AmplitudePrecision:
 
     def log_integral(self, side: Vector, solver: Solver) -> float | None:
         """Return (b' A^-1 b - ln det A) / 2 for b = `side`, or None if A is not positive."""
-        factor = self.factor(solver)
-        if factor is None:
-            return None
-        explained = factor.inverse_form(lambda rows, columns: side[rows, None][:, columns], 1)
-        return (float(explained[0, 0]) - factor.log_determinant) / 2
+        return _log_integral(self.factor(solver), side)
 
     def pulsar_moments(self, side: Vector, choices: Matrix, solver: Solver) -> tuple[Matrix, Array] | None:
         """Return each pulsar's mean and covariance of e = R'z, for z ~ N(A^-1 b, A^-1). None if A is not positive.
@@ -95,12 +91,6 @@ class AmplitudePrecision:
         modes = self._sky_modes
         scales = self._scales
         column_count = self._pulsar_precisions.shape[1]
-        if len(modes) <= FEW_SKY_MODES:
-            mode_pairs = modes.T[:, :, None] * modes.T[:, None, :]
-            unscaled = np.tensordot(self._pulsar_precisions, mode_pairs, (0, 0)).transpose(0, 2, 1, 3)
-            kept = self._column_of_row * len(modes) + self._mode_of_row
-            unscaled = unscaled.reshape(column_count * len(modes), -1).take(kept, axis=0).take(kept, axis=1)
-            return unscaled * np.outer(scales, scales) + np.eye(len(scales))
         precision = np.zeros((len(scales), len(scales)))
         scaled = modes[self._mode_of_row] * scales[:, None]  # (rows, pulsars)
         by_column = self._pulsar_precisions.transpose(1, 2, 0)
@@ -113,3 +103,47 @@ class AmplitudePrecision:
             np.matmul(scaled[first : ends[k]], right.T, out=precision[first : ends[k], first:])
         precision.flat[:: len(precision) + 1] += 1
         return precision
+
+
+class SmallPrecision:
+    """The same matrix for a few sky modes, as a monopole or a dipole has. It is made whole, straight from the stack.
+
+    Args:
+        stack: Z of each lane, as in `linalg.batched`.
+        sky_modes: U', as (sky modes, lanes).
+        scales: The prior standard deviation of each amplitude that has power.
+        places: What `places_for` gives for those amplitudes.
+    """
+
+    def __init__(self, stack: Array, sky_modes: Matrix, scales: Vector, places: Indices) -> None:
+        mode_pairs = sky_modes.T[:, :, None] * sky_modes.T[:, None, :]
+        self._matrix = batched.weighted_sums(stack, mode_pairs.reshape(len(mode_pairs), -1)).take(places)
+        self._matrix *= scales[:, None] * scales
+        self._matrix.reshape(-1)[:: len(scales) + 1] += 1
+
+    @staticmethod
+    def places_for(has_power: Mask) -> Indices:
+        """Return where each entry of U' Z U lies in an array of shape (columns, columns, sky modes, sky modes).
+
+        Only the lower triangle in the columns is used.
+        """
+        columns, modes = np.nonzero(has_power)
+        indices = np.maximum.outer(columns, columns), np.minimum.outer(columns, columns), modes[:, None], modes
+        return np.asarray(np.ravel_multi_index(indices, np.repeat(has_power.shape, 2).tolist()))
+
+    def log_integral(self, side: Vector, solver: Solver) -> float | None:
+        """Return (b' A^-1 b - ln det A) / 2 for b = `side`, or None if A is not positive."""
+        factor = solver.factor(lambda rows, columns: self._matrix[rows][:, columns], len(side), self.upper_triangle)
+        return _log_integral(factor, side)
+
+    def upper_triangle(self) -> Matrix:
+        """Return a copy of the amplitudes' whole precision matrix."""
+        return self._matrix.copy()
+
+
+def _log_integral(factor: Factor | None, side: Vector) -> float | None:
+    """Return (b' A^-1 b - ln det A) / 2 for b = `side` and the `factor` of A, or None if A has none."""
+    if factor is None:
+        return None
+    explained = factor.inverse_form(lambda rows, columns: side[rows, None][:, columns], 1)
+    return (float(explained[0, 0]) - factor.log_determinant) / 2

@@ -11,7 +11,7 @@ precision A = I + scales U' Z U scales and the mean A^-1 b, where b = scales x U
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
@@ -19,10 +19,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from hpcpta.likelihood.reduced.amplitude_precision import AmplitudePrecision
+from hpcpta.likelihood.reduced.amplitude_precision import AmplitudePrecision, SmallPrecision
 from hpcpta.likelihood.reduced.batch import PulsarGaussians
 from hpcpta.likelihood.reduced.conjugate_gradients import conjugate_gradients
 from hpcpta.likelihood.reduced.layout import Layout
+from hpcpta.likelihood.reduced.recent import cached
 from hpcpta.linalg import batched
 from hpcpta.linalg.batched import FLOOR
 from hpcpta.linalg.compiled import non_allocating
@@ -34,6 +35,7 @@ from hpcpta.model.signals.gaussian_process import CommonProcess
 from hpcpta.quantities import Array, Indices, Matrix, Vector
 
 MAX_DIRECT_UNKNOWNS = 100  # up to this many amplitudes a draw factorises A, and beyond it uses conjugate gradients
+FEW_SKY_MODES = 6  # up to which the whole of A is quicker to make than its triangle
 OVERRELAXATION = 0.65  # minus the correlation of one draw of the amplitudes with the next, about their mean
 NEARLY_SINGULAR = 0.02  # an ORF counts as singular if l0 is below this share of its largest entry
 ZERO_EIGENVALUE = 1e-10  # an l0 below this is rounding, and is taken as zero
@@ -86,6 +88,8 @@ class CorrelatedCoefficients:
         self._corrections = [common.correction for common in commons if common.correction]
         self._sampled_orfs: dict[int, SampledCorrelation] = {}
         self._orf_values = b""  # the values that the sampled ORFs' sky modes belong to
+        self._spectrum_indices = np.concatenate([np.zeros(0, np.intp), *(common.process.indices for common in commons)])
+        self._latest_variances: dict[Hashable, CommonVariances] = {}
 
         pulsar_count = len(lane_of)
         self.uncorrelated_shares = np.zeros((len(commons), lanes))
@@ -119,6 +123,8 @@ class CorrelatedCoefficients:
             if end_mode > first_mode:
                 self._blocks.append((slice(its_columns.min(), its_columns.max() + 1), slice(first_mode, end_mode)))
         self.rows = int(self.has_power.sum())
+        has_few_sky_modes = 0 < len(self.sky_modes) <= FEW_SKY_MODES
+        self._small_places = SmallPrecision.places_for(self.has_power) if has_few_sky_modes else None
         self._pulsar_precisions = batched.empty_stack(lanes, columns)  # Z
         self._linear = batched.aligned_zeros(columns, lanes)  # x
 
@@ -129,20 +135,21 @@ class CorrelatedCoefficients:
         """
         if self._sampled_orfs:
             self._update_sampled_orfs(values)
-        variances = np.zeros((len(self._processes), self._mode_count))
-        for row, (process, modes) in zip(variances, self._processes, strict=True):
-            row[modes] = process.sampled_variances(values)
-        correction = sum(correction(values) for correction in self._corrections)
-        uncorrelated = np.zeros(self._linear.shape)
-        log_scales = np.empty((len(uncorrelated), len(variances)))
-        _spread_over_columns(variances, self.uncorrelated_shares, uncorrelated, log_scales)
-        return CommonVariances(uncorrelated, log_scales, correction)
+        key = values[self._spectrum_indices].tobytes(), self._orf_values  # which a fixed background never changes
+        variances = cached(self._latest_variances, key, lambda: self._variances_at(values), 1)
+        if self._corrections:
+            return variances._replace(correction=sum(correction(values) for correction in self._corrections))
+        return variances
 
     def conditional(self, gaussians: PulsarGaussians, variances: CommonVariances, amplitudes: Matrix) -> Conditional:
         """Return each pulsar's likelihood given the amplitudes of the correlated coefficients, (columns, sky modes)."""
-        scaled = np.empty(self.shape)
-        square = _scale_amplitudes(amplitudes, variances.log_scales, self.first_sky_modes, scaled)
-        coefficients = np.dot(scaled, self.sky_modes)
+        if amplitudes.size:
+            scaled = np.empty(self.shape)
+            square = _scale_amplitudes(amplitudes, variances.log_scales, self.first_sky_modes, scaled)
+            coefficients = np.dot(scaled, self.sky_modes)
+        else:
+            square = 0.0
+            coefficients = np.zeros(self._linear.shape)
         integrals = batched.integrate(
             gaussians.precision, gaussians.linear, coefficients, gaussians.variances, variances.uncorrelated
         )
@@ -160,7 +167,7 @@ class CorrelatedCoefficients:
         constant = self._integrate_uncorrelated(gaussians, variances) + variances.correction
         scales = self._scales(variances)
         side = (scales * (self._linear @ self.sky_modes.T))[self.has_power]
-        gain = self.factoriser.run(partial(self._precision(scales).log_integral, side), self.rows)
+        gain = self.factoriser.run(partial(self._quickest_precision(scales).log_integral, side), self.rows)
         return math.nan if gain is None else constant + gain
 
     def draw(
@@ -222,6 +229,16 @@ class CorrelatedCoefficients:
         shape = (len(self._lane_of), len(choices) * self.shape[0])
         return moments or (np.full(shape, np.nan), np.full((*shape, shape[1]), np.nan))
 
+    def _variances_at(self, values: Vector) -> CommonVariances:
+        """Work out the common processes' prior variances, without any correction."""
+        variances = np.zeros((len(self._processes), self._mode_count))
+        for row, (process, modes) in enumerate(self._processes):
+            variances[row][modes] = process.sampled_variances(values)
+        uncorrelated = np.zeros(self._linear.shape)
+        log_scales = np.empty((len(uncorrelated), len(variances)))
+        _spread_over_columns(variances, self.uncorrelated_shares, uncorrelated, log_scales)
+        return CommonVariances(uncorrelated, log_scales)
+
     def _update_sampled_orfs(self, values: Vector) -> None:
         """Split each sampled ORF into its uncorrelated share and its sky modes anew, if its parameters have changed."""
         orf_values = b"".join(values[orf.indices].tobytes() for orf in self._sampled_orfs.values())
@@ -238,13 +255,13 @@ class CorrelatedCoefficients:
 
         A large system goes by conjugate gradients. A small one, or one on which those fail, is factorised.
         """
-        if np.count_nonzero(self.has_power) > MAX_DIRECT_UNKNOWNS and np.isfinite(side).all():
+        if self.rows > MAX_DIRECT_UNKNOWNS and np.isfinite(side).all():
             solution = conjugate_gradients(
                 self._pulsar_precisions, self.sky_modes, scales, side, *self._preconditioner(scales)
             )
             if np.isfinite(solution).all():
                 return solution
-        precision = self._precision(scales).upper_triangle()
+        precision = self._quickest_precision(scales).upper_triangle()
         solution = side.copy()
         _, solution[self.has_power], failed = linalg.lapack.dposv(precision.T, side[self.has_power], lower=True)
         return np.full(self.shape, np.nan) if failed else solution
@@ -286,6 +303,12 @@ class CorrelatedCoefficients:
         """Return the amplitudes' precision A = I + scales U' Z U scales, for the pulsars' Z that were last stored."""
         pulsar_precisions = batched.unstacked(self._pulsar_precisions, self._lane_of)
         return AmplitudePrecision(pulsar_precisions, self.sky_modes[:, self._lane_of], scales, self.has_power)
+
+    def _quickest_precision(self, scales: Matrix) -> AmplitudePrecision | SmallPrecision:
+        """Return the amplitudes' precision in the form that is quickest to factorise."""
+        if self._small_places is None:
+            return self._precision(scales)
+        return SmallPrecision(self._pulsar_precisions, self.sky_modes, scales[self.has_power], self._small_places)
 
 
 def amplitude_count(model: Model) -> int:

@@ -46,8 +46,7 @@ class Filtered:
         Both are (pulsars, pulsars), with zeros on the diagonal.
         """
         flat = self.z.reshape(len(self.z), -1)
-        off_diagonal = 1 - np.eye(len(self.z))
-        return self.x @ self.x.T * off_diagonal, flat @ flat.T * off_diagonal
+        return _without_diagonal(self.x @ self.x.T), _without_diagonal(flat @ flat.T)
 
     def mean_products(self, correlation: Matrix, columns: slice = slice(None)) -> Matrix:
         """Return the mean of each pair's X_a'X_b over these columns, if the process has this ORF between the pulsars.
@@ -61,7 +60,7 @@ class Filtered:
             partners = self._partners(correlation)[:, columns].reshape(count, -1)
             lost = partners @ self.absorbed[:, columns].reshape(count, -1).T
             means -= lost + lost.T
-        return means * (1 - np.eye(count))
+        return _without_diagonal(means)
 
     def covariances(self, correlation: Matrix, columns: slice = slice(None)) -> Array:
         """Return the covariance Z + MGM of these columns of X under this ORF: (pulsars, pulsars, columns, columns)."""
@@ -126,6 +125,7 @@ class NoiseFilter:
     Attributes:
         gaussians: The pulsars' likelihoods of the shared coefficients, at the latest point.
         log_likelihood: ln L without correlations and without errors of the ephemeris, at the latest point.
+        column_count: How many columns each pulsar's X has.
     """
 
     def __init__(self, model: Model, own_noise: OwnNoise, common: CommonProcess | None = None) -> None:
@@ -137,6 +137,7 @@ class NoiseFilter:
         self._workspace = own_noise.empty_gaussians()
         self.gaussians = own_noise.empty_gaussians()
         self.log_likelihood = math.nan
+        self.column_count = 2 * len(self._common.process.grid)
 
     def at(self, point: Vector) -> Filtered:
         """Return each pulsar's X = B'Pr and Z = B'PB at a vector of the free parameters.
@@ -183,6 +184,12 @@ class NoiseFilter:
             return float(process.spectrum.level(values[process.indices[0]])) * 12 * math.pi**2 / YEAR_S**2
         indices = [index for index in process.indices if self._model.parameters.all[index].key == "log10_A"]
         return float(100.0 ** values[indices[0]]) if indices else 1.0
+
+
+def _without_diagonal(matrix: Matrix) -> Matrix:
+    """Set a matrix's diagonal to zero in place, and return the matrix."""
+    matrix.flat[:: len(matrix) + 1] = 0
+    return matrix
 
 
 def _root_of_fit(precision: Matrix) -> Matrix:

@@ -69,7 +69,8 @@ class PulsarPairsMove(PulsarRound, Move[PulsarPairsTuning]):
         to_cover = self._pair_counts + (self._pair_counts // (JUMP_EVERY - 1) if self._has_jumps else 0)
         batched_rounds = max(ROUNDS, to_cover[~self._is_unbatched].max(initial=0))
         self._least_rounds = np.where(self._is_unbatched, np.maximum(to_cover, 2), batched_rounds)
-        self._most_rounds = np.where(self._is_unbatched, np.maximum(MOST_ROUNDS, self._least_rounds), batched_rounds)
+        most_rounds = ROUNDS if isinstance(target, CollapsedPosterior) else MOST_ROUNDS
+        self._most_rounds = np.where(self._is_unbatched, np.maximum(most_rounds, self._least_rounds), batched_rounds)
         self._round = 0
         self._chosen = self._pairs_in_round(0)
 

@@ -16,6 +16,7 @@ from hpcpta.model.correlations import hellings_downs_at
 from hpcpta.quantities import Array, Matrix, Vector
 
 PHASE_FACTORS = np.exp(2j * np.pi * np.arange(1024) / 1024)  # Random ones are quicker to look up than to work out.
+ROUNDING = 1e-11  # the share by which the diagonal of a singular Z is raised, so that it has a Cholesky factor
 RAY = cmath.exp(1j * math.pi / 3)  # the direction in which `tail` integrates, from the saddle point
 
 
@@ -59,8 +60,12 @@ def simulations(rng: np.random.Generator, filtered: Filtered, correlation: Matri
     """Return the optimal statistic's S/N for `count` simulated data sets without correlations: X_a ~ N(0, Z_a)."""
     roots = _square_roots(filtered.z)
     weights = _pair_weights(filtered, correlation)
-    x = (roots @ rng.standard_normal((*filtered.x.shape, count))).reshape(len(roots), -1)
-    return np.einsum("kt,kt->t", x.reshape(-1, count), (weights @ x).reshape(-1, count))
+    # Single precision is ample for a trial. In units of each pulsar's own size, nothing is beyond its range.
+    sizes = np.linalg.norm(roots, axis=(1, 2)) + 1e-300
+    roots = (roots / sizes[:, None, None]).astype(np.float32)
+    weights = (weights * sizes * sizes[:, None]).astype(np.float32)
+    x = (roots @ _single_normals(rng, filtered.x.size, count).reshape(len(roots), -1, count)).reshape(len(roots), -1)
+    return np.einsum("kt,kt->t", x.reshape(-1, count), (weights @ x).reshape(-1, count)).astype(float)
 
 
 class MeanNulls:
@@ -158,8 +163,19 @@ def _pair_weights(filtered: Filtered, correlation: Matrix) -> Matrix:
 
 def _square_roots(z: Array) -> Array:
     """Return R with R R' = Z, for each of a stack of positive semi-definite matrices Z."""
+    rounding = ROUNDING * np.einsum("aii->ai", z)[:, :, None] * np.eye(z.shape[1])
     try:
-        return np.linalg.cholesky(z)
-    except np.linalg.LinAlgError:  # One is singular, as in a pulsar with few TOAs. This takes ten times as long.
+        return np.linalg.cholesky(z + rounding)
+    except np.linalg.LinAlgError:  # Rounding has left one indefinite. This way takes ten times as long.
         eigenvalues, vectors = np.linalg.eigh(z)
         return vectors * np.sqrt(eigenvalues.clip(0))[:, None, :]
+
+
+def _single_normals(rng: np.random.Generator, rows: int, columns: int) -> Array:
+    """Return standard normals in single precision, for an even count of rows, by Box and Muller's method.
+
+    That takes a third of the time of numpy's own. The radii come from doubles, so the tails are whole.
+    """
+    radii = np.sqrt(-2 * np.log(1 - rng.random((rows // 2, columns))), dtype=np.float32)
+    angles = 2 * math.pi * rng.random(radii.shape, np.float32)
+    return np.concatenate([radii * np.cos(angles), radii * np.sin(angles)])

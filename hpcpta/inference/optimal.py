@@ -94,8 +94,10 @@ def pair_covariance(filtered: Filtered, correlation: Matrix, columns: slice = sl
     pulsars = len(filtered.z)
     upper = np.triu_indices(pulsars, 1)
     blocks = filtered.covariances(correlation, columns).reshape(pulsars, pulsars, -1)
-    rows = []
-    for a, b in zip(*upper, strict=True):
+    above = upper[0] * pulsars + upper[1]  # the pairs' places in a flattened (pulsars, pulsars) matrix
+    below = upper[1] * pulsars + upper[0]
+    covariance = np.empty((len(above), len(above)))
+    for row, a, b in zip(covariance, *upper, strict=True):
         inner_products = blocks[a] @ blocks[b].T
-        rows.append((inner_products + inner_products.T)[upper])
-    return np.array(rows)
+        np.add(inner_products.take(above), inner_products.take(below), out=row)
+    return covariance

@@ -38,9 +38,14 @@ def _scores_of_ranks(count: int) -> Vector:
 
 def r_hat(draws: Matrix) -> float:
     """Return the root of the variance of all chains over that within one, without splitting them or taking ranks."""
-    length = draws.shape[1]
+    chains, length = draws.shape
+    means = draws.sum(axis=1) / length  # numpy's `var` would take several times as long as this arithmetic
+    deviations = (draws - means[:, None]).ravel()
+    offsets = means - means.sum() / chains
     with np.errstate(all="ignore"):
-        return float(np.sqrt(draws.mean(axis=1).var(ddof=1) / draws.var(axis=1, ddof=1).mean() + 1 - 1 / length))
+        between = offsets @ offsets / (chains - 1)
+        within = deviations @ deviations / (chains * (length - 1))
+        return float(np.sqrt(between / within + 1 - 1 / length))
 
 
 def folded_r_hat(split: Matrix, scores: Matrix) -> float:
@@ -48,7 +53,9 @@ def folded_r_hat(split: Matrix, scores: Matrix) -> float:
 
     The distances are from the median, so they show chains that differ in width.
     """
-    return max(r_hat(scores), r_hat(normal_scores(abs(split - np.median(split)))))
+    ordered = np.sort(split, axis=None)
+    median = (ordered[(split.size - 1) // 2] + ordered[split.size // 2]) / 2
+    return max(r_hat(scores), r_hat(normal_scores(abs(split - median))))
 
 
 def effective_size(draws: Matrix) -> float:

@@ -27,7 +27,7 @@ from hpcpta.linalg.lanes import LANES
 from hpcpta.model.array import Model
 from hpcpta.quantities import Mask, Vector
 
-# Beyond this many columns a group of lanes overflows the cache, and LAPACK on each pulsar is as fast.
+# Beyond this many columns a group of lanes overflows the cache, and each pulsar by itself is as fast.
 MAX_BATCHED_COLUMNS = 200
 
 

@@ -1,4 +1,4 @@
-"""A pulsar whose own noise LAPACK integrates out, since it is too large for a batch, or unlike the other pulsars."""
+"""A pulsar that is evaluated by itself, since it is too large for a batch, or unlike the other pulsars."""
 
 from collections.abc import Hashable
 from typing import NamedTuple
@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from hpcpta.likelihood.protocol import eliminate
 from hpcpta.likelihood.reduced.array_blocks import eliminate_by_arrays, summed_cubes
 from hpcpta.likelihood.reduced.batch import PriorVariances
 from hpcpta.likelihood.reduced.compression import in_time_domain, keeps_toas, layout_of
@@ -78,27 +77,14 @@ class UnbatchedPulsar:
             return None
         own_variances = variances[: self._own_columns] + FLOOR
         shared_variances = variances[self._own_columns :]
-        if self.layout.blocks:
-            return self._by_arrays(equations, own_variances, shared_variances)
-        if equations.delayed_row is not None and self._own_columns:
+        if equations.delayed_row is not None and self._own_columns and not self.layout.blocks:
             return self._with_cached_factor(equations, own_variances, shared_variances, values)
-        eliminated = eliminate(equations.whole(), self._own_columns, 1 / own_variances)
-        if eliminated is None:
-            return None
-        log_determinant, complement = eliminated
-        constant = equations.constant - (complement[-1, -1] + log_determinant + np.log(own_variances).sum()) / 2
-        return PulsarGaussian(constant, complement[-1, :-1], complement[:-1, :-1], shared_variances)
-
-    def _by_arrays(
-        self, equations: NormalEquations, own_variances: Vector, shared_variances: Vector
-    ) -> PulsarGaussian | None:
-        """Return the Gaussian in the shared coefficients of a pulsar in which several arrays have their own noise."""
         matrix = equations.whole()
         log_determinant, complement = eliminate_by_arrays(
             matrix, np.arange(len(matrix)), own_variances, self.layout.blocks
         )
         constant = equations.constant - (complement[-1, -1] + log_determinant) / 2
-        if np.isnan(constant):
+        if not np.isfinite(constant):
             return None
         return PulsarGaussian(constant, complement[-1, :-1], complement[:-1, :-1], shared_variances)
 

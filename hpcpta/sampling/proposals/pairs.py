@@ -134,7 +134,10 @@ def _edges(draws: Matrix, boxes: Matrix) -> Matrix:
 
     The outer cells reach out by the range of the draws, but not beyond the prior's `boxes` (pairs, 2).
     """
-    edges = np.quantile(draws, LEVELS, axis=1).T
+    ordered = np.sort(draws, axis=1)  # which is far quicker than np.quantile at so many levels
+    shares, below = np.modf(LEVELS * (draws.shape[1] - 1))
+    edges = ordered.take(below.astype(int), axis=1)
+    edges += shares * (ordered.take(below.astype(int) + 1, axis=1, mode="clip") - edges)
     width = np.ptp(edges, axis=1) + 1e-6 * np.ptp(boxes, axis=1)
     low = np.minimum(edges[:, 0], np.maximum(boxes[:, 0], edges[:, 0] - width))
     high = np.maximum(edges[:, -1], np.minimum(boxes[:, 1], edges[:, -1] + width))

@@ -1,12 +1,13 @@
 """Decorators that compile numerical kernels with numba."""
 
 import gc
+import inspect
 import logging
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
-from numba.core import event
+from numba.core import compiler, event, typed_passes, untyped_passes
 
 from hpcpta.linalg.kernel_cache import KernelCache
 from hpcpta.linalg.linking import LinkingLibrary
@@ -14,8 +15,23 @@ from hpcpta.linalg.linking import LinkingLibrary
 log = logging.getLogger(__name__)
 F = TypeVar("F", bound=Callable[..., Any])
 
+
+class _Pipeline(compiler.CompilerBase):
+    """numba's compiler without two slow passes that plain loops do not need."""
+
+    def define_pipelines(self) -> list[Any]:
+        """Return numba's passes but for the one that fuses expressions of arrays, and any needless one for closures."""
+        pipeline = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
+        needless: list[type] = [typed_passes.NopythonRewrites]
+        if not any(map(inspect.iscode, self.state.func_id.code.co_consts)):
+            needless.append(untyped_passes.InlineClosureLikes)
+        pipeline.passes = [each for each in pipeline.passes if each[0] not in needless]
+        pipeline.finalize()
+        return [pipeline]
+
+
 _njit: Any = numba.njit  # what it returns is called as the function is
-OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "pipeline_class": _Pipeline}
 
 
 def compiled(function: F) -> F:

@@ -84,6 +84,7 @@ class RedNoiseAlone:
         """Integrate out the red noise of all or the `wanted` pulsars, and write the Gaussians left to `out`."""
         _marginalise(
             workspace_for(self._largest_size),
+            np.empty(self._largest_size, np.intp),
             self.matrices,
             self._red_column_counts,
             self._variances.at(values).T.copy(),
@@ -97,6 +98,7 @@ class RedNoiseAlone:
 @compiled
 def _marginalise(
     workspace: Vector,
+    order: Indices,
     matrices: Vector,
     red_column_counts: Indices,
     variances: Matrix,
@@ -109,28 +111,28 @@ def _marginalise(
 
     `variances` has a row for each pulsar that has red noise. What is left is ln L = constant + linear'c -
     c' precision c / 2 in the shared coefficients c, and is written to the pulsar's lane of those three.
+    `order` is room for a pulsar's column numbers.
     """
     matrix_start = 0
-    variances_start = 0
+    variances_row = 0
     for lane in range(len(red_column_counts)):
         red_count = red_column_counts[lane]
         size = red_count + len(linear) + 1
         if wanted[lane]:
             matrix = matrices[matrix_start : matrix_start + size**2].reshape((size, size))
-            red_variances = variances.ravel()[variances_start : variances_start + red_count]
+            red_variances = variances[variances_row] if red_count else workspace[:0]
             # Columns above a sampled count of frequencies, or of a process that is off, have no variance.
             used = red_count
             while used and red_variances[used - 1] == 0:
                 used -= 1
-            order = np.arange(size - red_count + used)
-            for k in range(used, len(order)):
-                order[k] += red_count - used
-            log_determinant, complement = eliminate_in(workspace, matrix, order, red_variances[:used])
+            count = size - red_count + used
+            for k in range(count):
+                order[k] = k if k < used else k + red_count - used
+            log_determinant, complement = eliminate_in(workspace, matrix, order[:count], red_variances[:used])
             constant[lane] = -(log_determinant + complement[-1, -1]) / 2
             for i in range(len(linear)):
                 linear[i, lane] = complement[-1, i]
                 for j in range(i + 1):
                     precision[lane // LANES, i, j, lane % LANES] = complement[i, j]
         matrix_start += size**2
-        if red_count:
-            variances_start += variances.shape[1]
+        variances_row += red_count > 0

@@ -7,6 +7,7 @@ from typing import Any
 
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.likelihood.protocol import Likelihood
+from hpcpta.likelihood.reduced.compression import free_white
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
 from hpcpta.likelihood.reduced.given_ephemeris import can_condition_on_ephemeris
 from hpcpta.model.array import Model
@@ -101,8 +102,11 @@ def collapsed_gibbs(likelihood: ReducedLikelihood, burn_in: int | None = None) -
     stretch = LONGER_BURN_IN if has_many else 1
     burn_in = round(stretch * COLLAPSED_TRAINING) if burn_in is None else burn_in
     training = int(burn_in / stretch)
-    cycles = COLLAPSED_CYCLES // (2 if has_many else 1) if model.commons else 1
     schedule = schedule_of(model)
+    # A common power law forgets its past in three cycles. More are worth it only beside the dear turns of white noise.
+    has_fixed_white = not any(free_white(model, index) for index in range(len(model.pulsars)))
+    is_light = has_fixed_white and len(in_pairs(schedule.common_blocks)) <= 1
+    cycles = COLLAPSED_CYCLES // (2 if has_many or is_light else 1) if model.commons else 1
     target = CollapsedPosterior(likelihood)
 
     is_red = target.red_noise.sampled

@@ -55,6 +55,20 @@ def test_integrating_in_two_stages_equals_the_dense_formula(leading, rest):
     np.testing.assert_allclose(fitted - log_root + constant + at_means, expected, atol=1e-9)
 
 
+@pytest.mark.parametrize("scale", [0.0, 1e-20, 1e20])
+def test_convolving_keeps_its_digits_where_the_noise_is_negligible_or_overwhelming(scale):
+    rng = np.random.default_rng(3)
+    stack, matrices = random_stack(rng, 12)
+    linear, variances = rng.normal(size=(12, WIDTH)), scale * rng.uniform(1, 2, (12, WIDTH))
+    wide, wide_side = batched.empty_stack(WIDTH, 12), np.zeros((12, WIDTH))
+    batched.convolve(stack, linear, variances, wide, wide_side)
+    for lane, found in enumerate(batched.unstacked(wide, np.arange(WIDTH))):
+        inverse = np.linalg.inv(matrices[lane])
+        expected = np.linalg.inv(inverse + np.diag(variances[:, lane]))
+        np.testing.assert_allclose(found, expected, rtol=1e-8)
+        np.testing.assert_allclose(wide_side[:, lane], expected @ inverse @ linear[:, lane], rtol=1e-8)
+
+
 def test_correlate_applies_the_cholesky_factor():
     rng = np.random.default_rng(1)
     stack, matrices = random_stack(rng, 12)

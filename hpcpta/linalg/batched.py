@@ -510,10 +510,28 @@ def summed(stack: Array) -> Matrix:
 
 
 def weighted_sums(stack: Array, weights: Matrix) -> Array:
-    """Return the sum of a stack's matrices for each column of `weights`, (lanes, k), as (n, n, k): lower triangles."""
-    groups, n = stack.shape[:2]
-    by_group = stack.reshape(groups, n * n, LANES) @ weights.reshape(groups, LANES, -1)
-    return (np.ones(groups) @ by_group.reshape(groups, -1)).reshape(n, n, -1)
+    """Return the sum of a stack's matrices for each row of `weights`, (k, lanes), as (n, n, k): lower triangles."""
+    out = np.empty((*stack.shape[1:3], len(weights)))
+    _weighted_sums(stack, weights, out, np.empty((len(weights), LANES)))
+    return out
+
+
+@non_allocating
+def _weighted_sums(stack: Array, weights: Matrix, out: Array, by_lane: Matrix) -> None:
+    groups = len(stack)
+    n = len(out)
+    for i in range(n):
+        for j in range(i + 1):
+            for k in range(len(weights)):
+                sums = splat(0.0)
+                for group in range(groups):
+                    sums = plus_product(sums, load(stack, (group * n + i) * n + j), load(weights, k * groups + group))
+                store(by_lane, k, sums)
+            for k in range(len(weights)):
+                total = 0.0
+                for lane in range(LANES):
+                    total += by_lane[k, lane]
+                out[i, j, k] = total
 
 
 def diagonals(stack: Array) -> Matrix:

@@ -69,6 +69,15 @@ def test_convolving_keeps_its_digits_where_the_noise_is_negligible_or_overwhelmi
         np.testing.assert_allclose(wide_side[:, lane], expected @ inverse @ linear[:, lane], rtol=1e-8)
 
 
+def test_weighted_sums_are_those_of_the_matrices():
+    rng = np.random.default_rng(4)
+    stack, matrices = random_stack(rng, 8)
+    weights = rng.normal(size=(3, WIDTH))
+    lower = np.tril_indices(8)
+    expected = np.einsum("lij,kl->ijk", matrices, weights)
+    np.testing.assert_allclose(batched.weighted_sums(stack, weights)[lower], expected[lower], atol=1e-11)
+
+
 def test_correlate_applies_the_cholesky_factor():
     rng = np.random.default_rng(1)
     stack, matrices = random_stack(rng, 12)

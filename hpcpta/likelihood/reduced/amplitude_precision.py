@@ -116,8 +116,8 @@ class SmallPrecision:
     """
 
     def __init__(self, stack: Array, sky_modes: Matrix, scales: Vector, places: Indices) -> None:
-        mode_pairs = sky_modes.T[:, :, None] * sky_modes.T[:, None, :]
-        self._matrix = batched.weighted_sums(stack, mode_pairs.reshape(len(mode_pairs), -1)).take(places)
+        mode_pairs = (sky_modes[:, None] * sky_modes).reshape(-1, sky_modes.shape[1])
+        self._matrix = batched.weighted_sums(stack, mode_pairs).take(places)
         self._matrix *= scales[:, None] * scales
         self._matrix.reshape(-1)[:: len(scales) + 1] += 1
 

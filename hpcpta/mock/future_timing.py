@@ -5,6 +5,7 @@ A file's design matrix has no names and no rows for the future, so each column i
 
 import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy import sparse
@@ -108,13 +109,21 @@ def _terms(toas_s: Vector, radio_mhz: Vector | None, span_s: tuple[float, float]
 
 def _earth_in_ecliptic(mjds: Vector) -> tuple[Vector, Vector]:
     """Return the Earth's barycentric x and y in au, interpolated between every eighth day to about 1e-6 au."""
-    from erfa import ufunc
     from scipy.interpolate import CubicHermiteSpline
 
     days = 8.0 * np.arange(mjds.min() // 8, mjds.max() // 8 + 2)
-    states = ufunc.epv00(MJD_ZERO, days)[1]
-    x, y, z = CubicHermiteSpline(days, states["p"], states["v"])(mjds).T
+    states = np.array([_earth_state(day) for day in days.tolist()])
+    x, y, z = CubicHermiteSpline(days, states[:, 0], states[:, 1])(mjds).T
     return x, y * math.cos(OBLIQUITY) + z * math.sin(OBLIQUITY)
+
+
+@cache
+def _earth_state(mjd: float) -> Matrix:
+    """Return the Earth's barycentric position and velocity, in au and days. Every pulsar and cell needs the same."""
+    from erfa import ufunc
+
+    state = ufunc.epv00(MJD_ZERO, mjd)[1]
+    return np.array([state["p"], state["v"]])
 
 
 def _fit_forms(columns: Matrix, terms: Matrix, pulsar: Pulsar) -> Matrix:

@@ -45,12 +45,15 @@ def main(run_folder, out):
     seconds = cpu_seconds(hpcpta.study, tables_of("epta_hours.toml", run_folder), out / "hours")[1]
     hours = {name: column[0] for name, column in read_results(out / "hours/results.csv").items()}
     table = read_results(out / "hours/hours.csv")
-    factors = dict(zip(table["pulsar"].tolist(), table["cadence_factor"].tolist(), strict=True))
-    tables["mock"] |= {"extra_years": 10, "cadence_factor": factors}
-    hpcpta.study(tables | {"study": {"measure": "optimal_statistic"}}, out / "scheduled")
-    header("hours a year", "as scheduled", "even", "best", "best, as a real schedule", "CPU s")
+    shares = {"best": table["cadence_factor"], "even": table["hours"].mean() / table["scheduled_hours"]}
+    scenarios = {
+        name: {"extra_years": 10, "cadence_factor": dict(zip(table["pulsar"].tolist(), factors.tolist(), strict=True))}
+        for name, factors in shares.items()
+    }
+    hpcpta.study(tables | {"study": {"measure": "optimal_statistic", "scenarios": scenarios}}, out / "scheduled")
+    header("hours a year", "as scheduled", "even", "best", "best, on real dates", "even, on real dates", "CPU s")
     snrs = [hours[f"expected_snr{share}"] for share in ("_as_scheduled", "_even", "")]
-    row(round(hours["total_hours"]), *snrs, read_results(out / "scheduled/results.csv")["expected_snr"][0], seconds)
+    row(round(hours["total_hours"]), *snrs, *read_results(out / "scheduled/results.csv")["expected_snr"], seconds)
 
 
 if __name__ == "__main__":

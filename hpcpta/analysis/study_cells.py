@@ -61,6 +61,7 @@ class Cells:
     real: Real | None  # that the mocks continue
     findings: list[Finding]  # of the validation
     target_snr: list[float]
+    scenarios: list[str]  # in the order of the study file
 
     @property
     def par_tim_keys(self) -> list[str]:
@@ -117,7 +118,8 @@ def plan_cells(source: Source, ranks: Ranks, needs_study: bool = True) -> Cells:
     grid = StudyGrid(study.measure, study.realisations, study.axes, coordinates, fingerprint)
     by_name = dict(zip(names, points, strict=True))
     cost_by_name = dict(zip(names, costs, strict=True))
-    return Cells(grid, by_name, cost_by_name, max(group_sizes), real, [*data_findings, *findings], study.target_snr)
+    findings = [*data_findings, *findings]
+    return Cells(grid, by_name, cost_by_name, max(group_sizes), real, findings, study.target_snr, study.scenarios)
 
 
 def _findings_of_grid(points: Sequence[Point], model_findings: Sequence[tuple[Finding, ...]]) -> Iterator[Finding]:

@@ -129,6 +129,7 @@ class StudyFile:
     shared: dict[str, Any]  # the settings of [mock] and [model] as the file gives them, by dotted name
     varies_model: bool  # whether the grid or a scenario sets a key of [model]
     target_snr: list[float]
+    scenarios: list[str]  # their names, in the file's order
     findings: list[Finding] = field(default_factory=list)  # about the runs that give true values
 
 
@@ -160,7 +161,15 @@ def read_study_file(source: Source, needs_study: bool = True) -> StudyFile:
     shared = {key: _csv_value(value) for key, value in dotted(shared_tables)}
     varies_model = any(place[0] == "model" for place in places)
     return StudyFile(
-        origin, study.measure, study.realisations, list(grid), points, shared, varies_model, study.target_snr
+        origin,
+        study.measure,
+        study.realisations,
+        list(grid),
+        points,
+        shared,
+        varies_model,
+        study.target_snr,
+        list(scenarios),
     )
 
 

@@ -61,7 +61,10 @@ def study_text(tally: "Tally") -> str:
 
 
 def _interval(quantiles: Mapping[str, float] | None) -> str:
-    """Format a parameter's median and its 90% interval, or a dash if the run does not have it."""
+    """Format a parameter's median and its 90% interval, or its upper limit, or a dash if the run lacks it."""
     if not quantiles:
         return "-"
-    return f"{number(quantiles['median'])} ({number(quantiles['q05'])} to {number(quantiles['q95'])})"
+    if quantiles.get("limit_95") is not None:
+        return f"< {number(quantiles['limit_95'])} (95% limit)"
+    interval = f"{number(quantiles['median'])} ({number(quantiles['q05'])} to {number(quantiles['q95'])})"
+    return f"{interval}, no lower bound" if "limit_95" in quantiles else interval

@@ -18,7 +18,7 @@ from hpcpta.parallel.watchdog import STOPPED_EARLY
 T = TypeVar("T")
 
 SHARD_HELP = "Do only share I of N, counted from 0. In a SLURM job array, the default is the task's share."
-Command = Literal["run", "fit", "noise", "detect"]
+Command = Literal["run", "fit", "noise", "detect", "sensitivity"]
 
 
 def _finished(result: T | None) -> T:
@@ -150,13 +150,15 @@ def submit(
     trials: Annotated[int | None, typer.Option(min=1, help="Passed to detect.")] = None,
     dropout: Annotated[bool, typer.Option("--dropout", help="Passed to detect.")] = False,
     only_hd: Annotated[bool, typer.Option("--only-hd", help="Passed to detect.")] = False,
+    reference_nhz: Annotated[list[float] | None, typer.Option(metavar="F", help="Passed to sensitivity.")] = None,
     launcher: Annotated[str, typer.Option(help="Such as 'srun --mpi=pmix'.")] = "mpirun",
     sbatch: Annotated[list[str] | None, typer.Option(metavar="NAME=VALUE", help="An option for sbatch.")] = None,
 ) -> None:
     """Submit a long command to SLURM, to requeue itself until done."""
     from hpcpta.commands.submit import Request, batch_job, submit
 
-    request = Request(ranks, minutes, tasks, launcher, sbatch or [], command, starts, trials, dropout, only_hd)
+    passed_on = starts, trials, dropout, only_hd, reference_nhz or []
+    request = Request(ranks, minutes, tasks, launcher, sbatch or [], command, *passed_on)
     job = batch_job(run_file, out, request)
     if dry_run:
         print(job.script, end="")

@@ -23,6 +23,7 @@ from hpcpta.inference.sensitivity import (
     background_strain,
     curve_frequencies,
     omega_gw,
+    require_nanohertz,
     source_amplitude,
     source_strain,
 )
@@ -33,14 +34,18 @@ from hpcpta.quantities import YEAR_S, Matrix, Vector
 from hpcpta.report.numbers import csv_bytes
 from hpcpta.runner.job import Job, long_job
 from hpcpta.runner.posterior_run import sample_posterior
+from hpcpta.runner.report_recorder import harmless
 from hpcpta.store.atomic import json_bytes, make_folder, read_document, write_keeping_old
 from hpcpta.store.chain_file import read_chains
+from hpcpta.store.comparison_folder import ComparisonFiles
+from hpcpta.store.job_folders import SensitivityFiles
+from hpcpta.store.report_folder import ReportFiles
 from hpcpta.store.run_folder import RunFiles
 from hpcpta.store.run_result import load
+from hpcpta.store.study_folder import StudyFiles
 
 CURVE_DRAWS = 100  # of the posterior, over which the curves are summarised
 REFERENCE_HZ = (1 / YEAR_S, 0.1 / YEAR_S)  # at which the amplitude is always given
-REFERENCE_RANGE_NHZ = (1e-3, 1e6)
 
 Columns = dict[str, Vector]
 
@@ -73,9 +78,7 @@ def sensitivity(
         OutputError: The folder cannot be written.
     """
     folder = Path(out)
-    for nhz in reference_nhz:
-        if not REFERENCE_RANGE_NHZ[0] <= nhz <= REFERENCE_RANGE_NHZ[1]:
-            raise InputError(f"--reference-nhz: {nhz:g} is out of range. Give nanohertz, such as 31.7 for 1/yr.")
+    require_nanohertz(reference_nhz)
     with long_job(comm) as job:
         ranks = job.ranks
         is_cell = ranks.on_root(lambda: has_cells(run_file))
@@ -185,17 +188,22 @@ def _strain_columns(hz: Vector, strain: Matrix, limits: Vector | None = None) ->
 def _spectrum_columns(model: Model, points: Matrix, hz: Vector) -> Columns:
     """Return the background's strain and Omega_GW at these frequencies, with limits if the points are a posterior's."""
     strain = strains(model, points, hz)
-    return _strain_columns(hz, strain, strain_limits(model, points, strain) if len(points) > 1 else None)
+    if len(points) == 1:
+        return _strain_columns(hz, strain)
+    limits, reaches_floor = strain_limits(model, points, strain)
+    return _strain_columns(hz, strain, limits) | {"reaches_floor": reaches_floor.astype(int)}
 
 
 def _publish(
     folder: Path, model: Model, points: Matrix, curves: Columns, reference_hz: Vector, findings: list[Finding]
 ) -> dict[str, Any]:
-    """Write the tables and figures, and then sensitivity.json, whose content is returned."""
+    """Write the tables and figures, then sensitivity.json, whose content is returned, and then the report."""
+    from hpcpta.report.page import write_report
     from hpcpta.report.sensitivity_figures import save_sensitivity
 
+    files = SensitivityFiles(folder)
     make_folder(folder)
-    write_keeping_old(folder / "sensitivity.csv", csv_bytes(curves))
+    write_keeping_old(files.curves, csv_bytes(curves))
     content: dict[str, Any] = {"format_version": 1, "hubble_km_s_mpc": HUBBLE, "draws": len(points)}
     for key, column in (("background", "h_c"), ("source", "source_h")):
         best = int(np.argmin(curves[column]))
@@ -204,12 +212,15 @@ def _publish(
     is_free = False
     if _has_background(model):
         spectrum = _spectrum_columns(model, points, spectrum_frequencies(model))
-        write_keeping_old(folder / "background_spectrum.csv", csv_bytes(spectrum))
+        write_keeping_old(files.spectrum, csv_bytes(spectrum))
         is_free = model.background.process.spectrum.per_frequency
         if not is_free:
             columns = _spectrum_columns(model, points, reference_hz)
             rows = [dict(zip(columns, row.tolist(), strict=True)) for row in np.column_stack(list(columns.values()))]
             content["amplitudes"] = [row | {"log10_A": math.log10(row["h_c"]) if row["h_c"] else None} for row in rows]
     save_sensitivity(folder, curves, spectrum, is_free)
-    write_keeping_old(folder / "sensitivity.json", json_bytes(content | {"findings": to_json(findings)}))
-    return read_document(folder / "sensitivity.json")
+    write_keeping_old(files.result, json_bytes(content | {"findings": to_json(findings)}))
+    if not (StudyFiles(folder).grid.exists() or ComparisonFiles(folder).result.exists()):  # They have their own pages.
+        with harmless(ReportFiles(folder).page):
+            write_report(folder, {})
+    return read_document(files.result)

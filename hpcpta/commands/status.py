@@ -56,12 +56,12 @@ def stored_comparison(folder: Path) -> dict[str, Any] | None:
 
 
 def statuses(folder: Path) -> dict[str, Status]:
-    """Return the status of each job in a folder: its run under "", and any fit, noise or detection by name."""
+    """Return the status of each job in a folder: its run under "", and any other by its name."""
     by_name = {}
     run = RunFiles(folder)
     if any(path.exists() for path in (run.lock, run.checkpoint, run.previous, run.summary)):
         by_name[""] = _status(run, run.summary)
-    for files in (WorkFiles(folder, name) for name in ("fit", "noise", "detection")):
+    for files in (WorkFiles(folder, name) for name in ("fit", "noise", "detection", "sensitivity")):
         if files.folder.is_dir() or files.result.exists():
             by_name[files.folder.name] = _status(files, files.result)
     return by_name

@@ -17,6 +17,7 @@ from hpcpta.analysis.study_cells import count_cells
 from hpcpta.analysis.study_variants import Variants, has_variants, read_variants
 from hpcpta.data.size_limits import require_within
 from hpcpta.errors import InputError
+from hpcpta.inference.sensitivity import require_nanohertz
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.runner.job import working
 from hpcpta.runner.variant_checks import muted, validate_variants
@@ -69,6 +70,7 @@ class Request:
     trials: int | None = None
     dropout: bool = False
     only_hd: bool = False
+    reference_nhz: list[float] = field(default_factory=list)
 
 
 def batch_job(run_file: Path, out: Path, request: Request) -> BatchJob:
@@ -79,7 +81,7 @@ def batch_job(run_file: Path, out: Path, request: Request) -> BatchJob:
     """
     command = _choose_command(run_file, request)
     is_study = command == "study"
-    if command == "run":
+    if command in ("run", "sensitivity"):
         RunFiles(out).refuse_foreign()
     with working(Ranks()) as alone:
         if has_variants(run_file):
@@ -126,11 +128,13 @@ def _choose_command(run_file: Path, request: Request) -> str:
         raise InputError(f"{run_file}: this is a study file, which only study can take. Leave out --command.")
     command = "study" if is_study else request.command or "run"
     owners = {"tasks": "study", "starts": "fit", "trials": "detect", "dropout": "detect", "only-hd": "detect"}
+    owners["reference-nhz"] = "sensitivity"
     for flag, owner in owners.items():
         if getattr(request, flag.replace("-", "_")) and command != owner:
             raise InputError(f"{run_file}: --{flag} is for {owner} alone, and this job is {command}. Leave it out.")
     for flag in ("starts", "trials"):
         require_within(flag, getattr(request, flag) or 0, f"--{flag}", "Ask for fewer.")
+    require_nanohertz(request.reference_nhz)
     return command
 
 
@@ -141,6 +145,7 @@ def _script(command: str, run_file: Path, out: Path, request: Request, options: 
         flags.append("--dropout")
     if request.only_hd:
         flags.append("--only-hd")
+    flags += [f"--reference-nhz={nhz}" for nhz in request.reference_nhz]
     program = [sys.executable, "-m", "hpcpta", command, str(run_file.absolute()), "-o", str(out.absolute()), *flags]
     supervisor = [sys.executable, "-m", "hpcpta", "supervise", "-o", str(out.absolute())]
     lines = [

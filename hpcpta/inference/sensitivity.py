@@ -1,9 +1,11 @@
 """An array's sensitivity curves, as Hazboun, Romano & Smith (2019) define them, and the units of a background."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
+from hpcpta.errors import InputError
 from hpcpta.model.correlations import hellings_downs
 from hpcpta.quantities import Array, Matrix, Vector
 
@@ -12,6 +14,14 @@ KM_PER_MPC = 3.0856775814913673e19
 PER_DECADE = 120  # of a curve's frequencies
 # The mean of h+^2 + hx^2 over a binary's inclination, in units of h0^2.
 MEAN_OVER_INCLINATION = 4 / 5
+REFERENCE_RANGE_NHZ = (1e-3, 1e6)
+
+
+def require_nanohertz(reference_nhz: Iterable[float]) -> None:
+    """Raise InputError unless each of these frequencies of --reference-nhz can be meant in nanohertz."""
+    for nhz in reference_nhz:
+        if not REFERENCE_RANGE_NHZ[0] <= nhz <= REFERENCE_RANGE_NHZ[1]:
+            raise InputError(f"--reference-nhz: {nhz:g} is out of range. Give nanohertz, such as 31.7 for 1/yr.")
 
 
 def curve_frequencies(span_s: float) -> Vector:

@@ -9,7 +9,7 @@ from hpcpta.inference.upper_limit import LEAST_EFFECTIVE_DRAWS, LEVEL, flat_prio
 from hpcpta.model.array import Model
 from hpcpta.model.grids import Grid
 from hpcpta.model.priors import Prior
-from hpcpta.quantities import YEAR_S, Matrix, Vector
+from hpcpta.quantities import YEAR_S, Mask, Matrix, Vector
 
 CONTINUOUS_HARMONICS = 30  # at which a continuous spectrum is shown
 
@@ -34,26 +34,29 @@ def strains(model: Model, points: Matrix, hz: Vector) -> Matrix:
     return np.sqrt(12 * math.pi**2 * hz**3 * variances * process.basis.span_s)
 
 
-def strain_limits(model: Model, points: Matrix, strain: Matrix) -> Vector:
-    """Return the 95% upper limit on each frequency's strain, from posterior draws and their `strains`.
+def strain_limits(model: Model, points: Matrix, strain: Matrix) -> tuple[Vector, Mask]:
+    """Return the 95% upper limit on each frequency's strain, and whether its draws reach the prior's floor.
 
-    The prior is made flat in the amplitude: that of each frequency of a free spectrum, or else that at 1/yr. A limit is
-    NaN where the amplitude is fixed or is measured, or too few draws carry the weight.
+    `strain` is that of the posterior's `points`. The prior is made flat in the amplitude: that of each frequency of a
+    free spectrum, or else that at 1/yr. A limit is NaN where the amplitude is fixed or is measured, or too few draws
+    carry the weight.
     """
     process = model.background.process
     parameters = model.parameters
     limits = np.full(strain.shape[1], np.nan)
+    reaches_floor = np.zeros(len(limits), dtype=bool)
     for column in range(len(limits)):
         parameter = parameters.all[process.indices[column if process.spectrum.per_frequency else 0]]
         prior = parameter.value
         if not isinstance(prior, Prior) or not parameter.key.startswith(("log10_A", "log10_rho", "A_2009")):
             continue
         draws = points[:, parameters.names.index(parameter.name)]
-        if prior.kind != "linear_exp" and share_near(draws, prior.low) <= REACHES:
+        reaches_floor[column] = share_near(draws, prior.low) > REACHES
+        if prior.kind != "linear_exp" and not reaches_floor[column]:
             continue
         weights = flat_prior_weights(draws, prior, is_logarithm=parameter.key.startswith("log10_"))
         if weights.sum() ** 2 / (weights @ weights) >= LEAST_EFFECTIVE_DRAWS:
             order = np.argsort(strain[:, column])
             cumulative = np.cumsum(weights[order])
             limits[column] = strain[order[np.searchsorted(cumulative, LEVEL * cumulative[-1])], column]
-    return limits
+    return limits, reaches_floor

@@ -8,9 +8,10 @@ from matplotlib.colors import CenteredNorm
 
 from hpcpta.model.harmonics import real_harmonics, unit_vectors
 from hpcpta.quantities import QUANTILES
-from hpcpta.report.canvas import INK, Captioned, Plot, canvas, set_margins
+from hpcpta.report.canvas import INK, Captioned, Plot, canvas
 from hpcpta.report.journal import legend_above
 from hpcpta.report.numbers import stacked
+from hpcpta.report.sky_map import add_colour_bar, in_degrees, sky_map
 
 Summary = Mapping[str, Any]  # as `sky_summary` gives it
 MAP_ROWS = 60  # of declination, with twice as many columns
@@ -42,21 +43,13 @@ def power_map(summary: Summary) -> tuple[Plot, float]:
     excess = harmonics @ summary["clm_means"]
     variances = (harmonics @ summary["clm_mean_products"] * harmonics).sum(axis=-1) - excess**2
 
-    figure = canvas()
-    set_margins(figure, left=0.08, bottom=0.04, right=0.98, top=0.98)
-    axes = figure.add_subplot(projection="mollweide")
+    figure, axes = sky_map(summary["positions"], has_colours=True)
     norm = CenteredNorm(1, halfrange=max(abs(excess).max(), 1e-3))
     mesh = axes.pcolormesh(longitudes, declinations, 1 + excess, shading="gouraud", cmap="RdBu_r", norm=norm)
     mesh.set_rasterized(True)
-    x, y, z = np.transpose(summary["positions"])
-    axes.plot(np.pi - np.arctan2(y, x) % (2 * np.pi), np.arcsin(z.clip(-1, 1)), "k*", markersize=5, markeredgewidth=0)
-    hours = range(4, 24, 4)
-    axes.set_xticks([np.pi - hour * np.pi / 12 for hour in hours], [f"{hour} h" for hour in hours])
-    axes.set_yticks(np.radians([-60, -30, 0, 30, 60]))
-    axes.grid(alpha=0.3)
-    figure.colorbar(mesh, orientation="horizontal", shrink=0.7, pad=0.06, label="power / isotropic power")
-    places = {"ra_deg": 180 - np.degrees(longitudes), "dec_deg": np.degrees(declinations)[:, None]}
-    numbers = places | {"power": 1 + excess, "sd": np.sqrt(variances.clip(0))}
+    add_colour_bar(figure, axes, mesh, "power / isotropic power")
+    legend_above(axes)
+    numbers = {**in_degrees(longitudes, declinations[:, None]), "power": 1 + excess, "sd": np.sqrt(variances.clip(0))}
     return Plot(figure, numbers), float((abs(excess) / np.sqrt(variances.clip(1e-12))).max())
 
 

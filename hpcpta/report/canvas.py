@@ -1,20 +1,24 @@
 """What the figures share: their size, their colours, and their file format."""
 
 import io
+import math
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.path import Path
+from matplotlib.transforms import Affine2D
 
 from hpcpta.quantities import Matrix
 from hpcpta.report.inputs import Sources
 from hpcpta.report.journal import COLUMN_IN, IN_PRINT, PAGE_IN, journal_figure
 from hpcpta.report.numbers import Numbers
-from hpcpta.report.symbols import LABELS
+from hpcpta.report.symbols import parameter_symbol
+
+T = TypeVar("T")
 
 INK = "#08519c"  # dark blue, for measurements
 SHADES = ("#c6dbef", "#6baed6")  # light and medium blue, for regions and bands
@@ -25,6 +29,9 @@ DOWN_ARROW = Path(
     [(-0.22, 0), (0.22, 0), (0, 0), (0, -0.62), (-0.14, -0.62), (0.14, -0.62), (0, -1), (-0.14, -0.62)],
     [Path.MOVETO, Path.LINETO, Path.MOVETO, Path.LINETO, Path.MOVETO, Path.LINETO, Path.LINETO, Path.CLOSEPOLY],
 )
+# The 90% interval of an amplitude that reaches its prior's floor, but has too few draws for a limit. It has no median.
+UNBOUNDED: dict[str, Any] = {"color": "0.6", "label": "no lower bound (90%)"}
+MOST_NAMES_ACROSS = 45  # of pulsars, that fit a page's width in legible type
 WIDEST_COLUMN_IN = 6  # on the page. A wider figure takes both of a journal's columns
 
 
@@ -65,8 +72,22 @@ def draw_limits(axes: Axes, x: Any, limits: Any, colour: str = INK, label: str =
     if len(x):
         size = 18 if IN_PRINT.get() else 24
         head = colour if is_filled else "white"
-        axes.plot(x, limits, linestyle="", marker=DOWN_ARROW, ms=size, mew=0.8, color=colour, mfc=head, label=label)
+        style: dict[str, Any] = {"linestyle": "", "mew": 0.8, "color": colour, "mfc": head}
+        axes.plot(x, limits, marker=DOWN_ARROW, ms=size, **style)
+        if label:  # In a legend, the arrow's middle belongs on the line.
+            axes.plot([], [], marker=DOWN_ARROW.transformed(Affine2D().translate(0, 0.5)), ms=7, label=label, **style)
         axes.set_ymargin(0.1)
+
+
+def in_even_parts(items: Sequence[T], most: int) -> list[Sequence[T]]:
+    """Split these items, in order, into as few parts as hold at most `most` each, and about equally many."""
+    size = math.ceil(len(items) / math.ceil(len(items) / most))
+    return [items[first : first + size] for first in range(0, len(items), size)]
+
+
+def page_name(name: str, page: int) -> str:
+    """Return the name of one page, counted from 1, of a figure that may go on over several."""
+    return name if page == 1 else f"{name}_{page}"
 
 
 def png(figure: Figure) -> bytes:
@@ -79,6 +100,12 @@ def png(figure: Figure) -> bytes:
 def literal(name: str) -> str:
     """Escape the dollar signs in a name from a user's file, so that matplotlib does not read it as a formula."""
     return name.replace("$", r"\$")
+
+
+def wrapped(label: str, width: int = 32) -> str:
+    """Return the label of a narrow panel, with a long name broken after an underscore."""
+    middle = label.rfind("_", 0, width) + 1
+    return f"{label[:middle]}\n{wrapped(label[middle:], width)}" if len(label) > width and middle else label
 
 
 def file_names(names: Iterable[str]) -> dict[str, str]:
@@ -98,4 +125,4 @@ def file_names(names: Iterable[str]) -> dict[str, str]:
 
 def label_of(parameter: str) -> str:
     """Return the label of a parameter's axis."""
-    return LABELS.get(parameter, literal(parameter))
+    return parameter_symbol(parameter) or literal(parameter)

@@ -60,6 +60,7 @@ PAPERS = {
         "Cornish & Sampson 2016, Phys. Rev. D 93, 104047; Taylor et al. 2017, Phys. Rev. D 95, 042002",
     ),
     "analytic": ("False alarms in closed form", "Hazboun et al. 2023, arXiv:2305.01116"),
+    "sensitivity": ("Sensitivity curves", "Hazboun, Romano & Smith 2019, Phys. Rev. D 100, 104028"),
 }
 # The methods that each entry of detection.json was made by.
 BY_KEY_OF_DETECTION = {
@@ -77,6 +78,8 @@ BY_KEY_OF_DETECTION = {
 def citations(sources: Sources) -> list[tuple[str, str]]:
     """Return the name and the papers of each method that was used for a report's results."""
     used = {"likelihood", *_of_detection(sources.detection or {})}
+    if sources.sensitivity:
+        used.add("sensitivity")
     for run in filter(None, (sources.run, *sources.related.values())):
         used.update(_of_run(run))
     return [citation for method, citation in PAPERS.items() if method in used]

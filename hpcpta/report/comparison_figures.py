@@ -15,10 +15,9 @@ from matplotlib.ticker import MaxNLocator
 
 from hpcpta.model.priors import Prior
 from hpcpta.quantities import Vector
-from hpcpta.report.canvas import INK, Plot, label_of, literal
+from hpcpta.report.canvas import INK, Plot, label_of, literal, wrapped
 from hpcpta.report.contours import draw_contours
 from hpcpta.report.journal import COLUMN_IN, IN_PRINT, PAGE_IN
-from hpcpta.report.limits import limited_parameter
 from hpcpta.report.marginals import BINARIES, draw_marks, smoothed
 from hpcpta.report.numbers import Numbers, stacked
 from hpcpta.store.compared_run import ComparedRun
@@ -63,7 +62,7 @@ def comparison_figures(comparison: Mapping[str, Any], runs: Sequence[ComparedRun
     if len(names) > MOST_JOINT:
         yield "marginals", _marginals(names, layers)
     if commons and len(runs) > 2:
-        yield "intervals", _intervals(commons[:MOST_JOINT], runs)
+        yield "intervals", _intervals(commons[:MOST_JOINT], comparison["runs"])
     if names := drawn(shifted):
         yield "pulsar_marginals", _marginals(names, layers)
 
@@ -86,6 +85,7 @@ def _triangle(names: Sequence[str], layers: Sequence[_Layer]) -> Plot:
             axes.set(ylabel="" if column else label_of(names[row]), ylim=_limits(names[row], layers))
             axes.yaxis.set_major_locator(MaxNLocator(5))
             axes.tick_params(labelleft=not column)
+            _draw_slope_of_binaries(axes, names[row], is_upright=True)
         axes.set(xlim=_limits(names[column], layers), xlabel=label_of(names[column]) if row == size - 1 else "")
         axes.xaxis.set_major_locator(MaxNLocator(4))
         _draw_slope_of_binaries(axes, names[column])
@@ -101,7 +101,7 @@ def _marginals(names: Sequence[str], layers: Sequence[_Layer]) -> Plot:
     for index, name in enumerate(names):
         axes = figure.add_subplot(rows, PANELS_ACROSS, index + 1)
         series |= _draw_marginals(axes, name, layers)
-        axes.set_xlabel(label_of(name), fontsize=8)
+        axes.set_xlabel(wrapped(label_of(name)), fontsize=8)
         axes.set_xlim(_limits(name, layers))
         axes.xaxis.set_major_locator(MaxNLocator(4))
         _draw_slope_of_binaries(axes, name)
@@ -109,29 +109,34 @@ def _marginals(names: Sequence[str], layers: Sequence[_Layer]) -> Plot:
     return Plot(figure, stacked(series))
 
 
-def _intervals(names: Sequence[str], runs: Sequence[ComparedRun]) -> Plot:
-    """Plot every run's median and 90% interval of each parameter, or its upper limit, a run to a row."""
+def _intervals(names: Sequence[str], runs: Sequence[Mapping[str, Any]]) -> Plot:
+    """Plot every run's median and 90% interval of each parameter, or its upper limit, a run to a row.
+
+    `runs` are the entries of comparison.json.
+    """
     figure = _figure(2.5 + 2.2 * len(names), 0.9 + 0.24 * len(runs), is_wide=len(names) > 2)
     figure.set_figheight(max(figure.get_figheight(), 0.6 + 0.15 * len(runs)))
     panels = figure.subplots(1, len(names), squeeze=False, sharey=True)[0]
     series: dict[str, Numbers] = {}
     for axes, name in zip(panels, names, strict=True):
         for row, run in enumerate(runs):
-            if name not in run.common_parameters:
+            if name not in run["parameters"]:
                 continue
             colour = COLOURS[row] if len(runs) <= len(COLOURS) else INK
-            quantiles = {key: run.parameters[name][key] for key in ("q05", "median", "q95")}
-            limit = limited_parameter(run.results[""].summary.get("upper_limit")).get(name)
-            if limit is None:
+            quantiles = run["parameters"][name]
+            limit = quantiles.get("limit_95")
+            if limit is None and "limit_95" in quantiles:
+                axes.plot([quantiles["q05"], quantiles["q95"]], [row, row], ":", color=colour)
+            elif limit is None:
                 axes.plot([quantiles["q05"], quantiles["q95"]], [row, row], color=colour)
                 axes.plot(quantiles["median"], row, "o", color=colour, markersize=4)
             else:
                 axes.errorbar(limit, row, xerr=(limit - quantiles["q05"]) / 3, xuplims=True, marker="|", color=colour)
-            series[f"{run.name}: {name}"] = quantiles | {"limit_95": limit}
+            series[f"{run['name']}: {name}"] = quantiles | {"limit_95": limit}
         axes.set_xlabel(label_of(name))
         axes.xaxis.set_major_locator(MaxNLocator(3))
         _draw_slope_of_binaries(axes, name)
-    panels[0].set_yticks(range(len(runs)), [_shortened(run.name) for run in runs])
+    panels[0].set_yticks(range(len(runs)), [_shortened(run["name"]) for run in runs])
     panels[0].set_ylim(len(runs) - 0.5, -0.5)
     return Plot(figure, stacked(series))
 
@@ -142,11 +147,11 @@ def _figure(width_in: float, height_in: float, is_wide: bool) -> Figure:
     return Figure(figsize=(scale * width_in, scale * height_in), layout="constrained")
 
 
-def _draw_slope_of_binaries(axes: Axes, name: str) -> None:
+def _draw_slope_of_binaries(axes: Axes, name: str, is_upright: bool = False) -> None:
     """Draw a dashed line at the slope that circular binaries give, if this parameter is that slope and shows it."""
-    low, high = axes.get_xlim()
+    low, high = axes.get_ylim() if is_upright else axes.get_xlim()
     if name in BINARIES and low < BINARIES[name][0] < high:
-        draw_marks(axes, {BINARIES[name][1]: BINARIES[name][0]})
+        draw_marks(axes, {BINARIES[name][1]: BINARIES[name][0]}, is_upright)
 
 
 def _draw_all_contours(axes: Axes, x_name: str, y_name: str, layers: Sequence[_Layer]) -> dict[str, Numbers]:
@@ -185,9 +190,13 @@ def _limits(name: str, layers: Sequence[_Layer]) -> tuple[float, float]:
 
 
 def _legend(figure: Figure, layers: Sequence[_Layer]) -> None:
-    """Name the runs above the panels. The space keeps matplotlib from hiding a name that begins with _."""
-    labels = [f" {_shortened(layer.name)}" for layer in layers]
+    """Name the runs, and any line at the slope of binaries, above the panels."""
+    labels = [f" {_shortened(layer.name)}" for layer in layers]  # Without the space, a _name would be hidden.
     handles = [Line2D([], [], color=layer.colour, linewidth=3) for layer in layers]
+    slopes = {label for _, label in BINARIES.values()}
+    marks = {str(line.get_label()): line for axes in figure.axes for line in axes.lines if line.get_label() in slopes}
+    labels += marks
+    handles += marks.values()
     characters_per_in = 16 if IN_PRINT.get() else 11
     columns = max(1, int(figure.get_figwidth() * characters_per_in / (max(map(len, labels)) + 9)))
     figure.legend(handles, labels, frameon=False, loc="outside upper center", ncols=columns, handlelength=1.2)

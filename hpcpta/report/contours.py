@@ -9,11 +9,10 @@ from matplotlib.typing import ColorType
 from scipy.ndimage import gaussian_filter
 
 from hpcpta.quantities import Matrix, Vector
-from hpcpta.report.canvas import ACCENT, INK, SHADES, Plot, canvas
+from hpcpta.report.canvas import ACCENT, INK, SHADES, Plot, canvas, label_of
 from hpcpta.report.journal import legend_above
 from hpcpta.report.marginals import TRUTH, draw_marginal, draw_marks, including, marks_of
 from hpcpta.report.numbers import Numbers, stacked
-from hpcpta.report.symbols import LABELS
 from hpcpta.store.run_result import Result
 
 SHARES = (0.95, 0.68)  # of the posterior, that the contours enclose
@@ -96,8 +95,8 @@ def contours(result: Result, limits: Mapping[str, float]) -> Plot | None:
     series = draw_contours(axes, x, y)
     series[f"marginal of {x_name}"] = dict(zip(("x", "density"), draw_marginal(above, x), strict=True))
     series[f"marginal of {y_name}"] = dict(zip(("y", "density"), draw_marginal(beside, y, True), strict=True))
-    axes.set(xlabel=LABELS.get(x_name, x_name), xlim=including(axes.get_xlim(), x_marks))
-    axes.set(ylabel=LABELS.get(y_name, y_name), ylim=including(axes.get_ylim(), y_marks))
+    axes.set(xlabel=label_of(x_name), xlim=including(axes.get_xlim(), x_marks))
+    axes.set(ylabel=label_of(y_name), ylim=including(axes.get_ylim(), y_marks))
     above.set(xlim=axes.get_xlim(), xticks=[], yticks=[])
     beside.set(ylim=axes.get_ylim(), xticks=[], yticks=[])
     draw_marks(above, x_marks)

@@ -9,7 +9,18 @@ from matplotlib.axes import Axes
 
 from hpcpta.model.correlations import hellings_downs
 from hpcpta.quantities import Matrix, Vector
-from hpcpta.report.canvas import ACCENT, INK, SHADES, Captioned, Plot, canvas, literal, set_margins
+from hpcpta.report.canvas import (
+    ACCENT,
+    INK,
+    MOST_NAMES_ACROSS,
+    SHADES,
+    Captioned,
+    Plot,
+    canvas,
+    in_even_parts,
+    literal,
+    set_margins,
+)
 from hpcpta.report.detection_text import ln_dropout_factors
 from hpcpta.report.inputs import Sources
 from hpcpta.report.journal import legend_above
@@ -138,24 +149,26 @@ def dropout(detection: Detection) -> Plot | None:
     names = list(dict.fromkeys([*ranked, *correlated]))
     if not names:
         return None
-    figure = canvas(10, 4.2)
-    axes = figure.subplots()
-    set_margins(figure, bottom=0.23)
+    rows = in_even_parts(names, MOST_NAMES_ACROSS)
+    figure = canvas(10, min(0.6 + 3.4 * len(rows), 12.5))
+    set_margins(figure, bottom=1 / figure.get_figheight(), hspace=0.45)
+    panels = figure.subplots(len(rows), sharey=True, squeeze=False)[:, 0]
     series: dict[str, Numbers] = {}
-    axes.axhline(0, color="0.8", linewidth=0.8)
-    for factors, label, colour, shift in (
-        (uncorrelated, "uncorrelated", INK, -0.15),
-        (correlated, "Hellings-Downs", ACCENT, 0.15),
+    for factors, label, colour, marker, shift in (
+        (uncorrelated, "uncorrelated", INK, "o", -0.15),
+        (correlated, "Hellings-Downs", ACCENT, "s", 0.15),
     ):
         values, errors = np.reshape(list(factors.values()), (-1, 2)).T / np.log(10)
-        places = [names.index(name) + shift for name in factors]
-        axes.errorbar(places, values, errors, fmt="o", markersize=3.5, color=colour, label=label)
         series[label] = {"pulsar": list(factors), "log10_factor": values, "error": errors}
-    axes.set_xticks(
-        range(len(names)), map(literal, names), rotation=90, fontsize=min(8, 52 * figure.get_figwidth() / len(names))
-    )
-    axes.set(xlim=(-1, len(names)), ylabel="log₁₀ (dropout factor)")
-    legend_above(axes)
+        for axes, row in zip(panels, rows, strict=True):
+            is_here = np.array([name in row for name in factors], dtype=bool)
+            places = [row.index(name) + shift for name in factors if name in row]
+            axes.errorbar(places, values[is_here], errors[is_here], fmt=marker, ms=3.5, color=colour, label=label)
+    for axes, row in zip(panels, rows, strict=True):
+        axes.axhline(0, color="0.8", linewidth=0.8, zorder=0)
+        axes.set_xticks(range(len(row)), map(literal, row), rotation=90, fontsize=8)
+        axes.set(xlim=(-1, len(rows[0])), ylabel="log₁₀ (dropout factor)")
+    legend_above(panels[0])
     return Plot(figure, stacked(series, "model"))
 
 

@@ -12,6 +12,7 @@ from hpcpta.report.canvas import (
     ACCENT,
     INK,
     SHADES,
+    UNBOUNDED,
     Captioned,
     Plot,
     canvas,
@@ -23,7 +24,7 @@ from hpcpta.report.canvas import (
 from hpcpta.report.contours import contours
 from hpcpta.report.inputs import Run, Sources
 from hpcpta.report.journal import legend_above
-from hpcpta.report.limits import limit_of_run, limited_parameter, spectrum_limits
+from hpcpta.report.limits import limit_of_run, limited_parameter, spectrum_limits, unbounded_frequencies
 from hpcpta.report.marginals import histogram, marks_of
 from hpcpta.report.numbers import Numbers, stacked
 from hpcpta.report.symbols import RHO
@@ -104,9 +105,16 @@ def spectrum(run: Run, draws: Mapping[str, Matrix]) -> Plot:
         is_free = run.metadata.commons[name]["spectrum"] == "free"
         limits = spectrum_limits(run, draws, name)
         is_limit = ~np.isnan(limits)
-        levels = {key: np.where(is_limit, np.nan, bands[key]) for key in QUANTILES}
+        is_unbounded = unbounded_frequencies(run, draws, name)
+        levels = {key: np.where(is_limit | is_unbounded, np.nan, bands[key]) for key in QUANTILES}
         of_process = f"{name}: " if len(run.spectra) > 1 else ""
-        if not is_limit.all():
+        if is_unbounded.any():
+            ends = [np.array(bands[key])[is_unbounded] for key in ("q05", "q95")]
+            if is_free or len(log10_hz) == 1:
+                axes.vlines(log10_hz[is_unbounded], *ends, linestyle=":", **UNBOUNDED)
+            else:
+                axes.fill_between(log10_hz, *ends, alpha=0.3, linewidth=0, **UNBOUNDED)
+        if not (is_limit | is_unbounded).all():
             for low, high, width in (("q05", "q95", 1.2), ("q16", "q84", 3)):
                 if is_free or len(log10_hz) == 1:
                     axes.vlines(log10_hz, levels[low], levels[high], color=colour, alpha=0.4, linewidth=width)
@@ -120,9 +128,10 @@ def spectrum(run: Run, draws: Mapping[str, Matrix]) -> Plot:
             spaced = np.unique(np.searchsorted(log10_hz, np.linspace(log10_hz[0], log10_hz[-1], MOST_ARROWS)))
             axes.plot(log10_hz, limits, color=colour)
             draw_limits(axes, log10_hz[spaced], limits[spaced], colour, f"{of_process}95% limit")
+        levels |= {key: np.where(is_limit, np.nan, bands[key]) for key in ("q05", "q95")}
         columns = {f"log10_rho_{key}": values for key, values in (levels | {"limit_95": limits}).items()}
         series[name] = {"freq_hz": bands["hz"]} | columns
     axes.set(xlabel="log₁₀ (frequency / Hz)", ylabel=f"log₁₀ ({RHO} / s)")
-    if len(axes.get_legend_handles_labels()[0]) > 1 or is_limit.any():
+    if len(axes.get_legend_handles_labels()[0]) > 1 or (is_limit | is_unbounded).any():
         legend_above(axes, columns=2)
     return Plot(figure, stacked(series, "process"))

@@ -34,6 +34,13 @@ def interval(values: Mapping[str, float]) -> str:
     return "{} ({} to {})".format(*(format(number, form).replace("-", "\N{MINUS SIGN}") for number in numbers))
 
 
+def interval_or_limit(values: Mapping[str, float]) -> str:
+    """Format a compared run's parameter: its "limit_95" if it has one, or else its interval."""
+    if values.get("limit_95") is not None:
+        return f"< {values['limit_95']:.4g}".replace(" -", " \N{MINUS SIGN}")
+    return f"{interval(values)}, with no lower bound" if "limit_95" in values else interval(values)
+
+
 def estimate(run: Run, pulsar: str, name: str) -> str:
     """Format one of a pulsar's parameters: a switch as its probability, and its process's others while that is on."""
     for process in run.result.summary.get("noise_models", {}).get(pulsar, {}).get("processes", {}).values():
@@ -76,10 +83,12 @@ def headline(run: Run, draws: Mapping[str, Matrix]) -> str:
 
 
 def by_severity(sources: Sources) -> dict[str, list[Finding]]:
-    """Return the stored findings of the folder's run and of its detection, under each severity's word."""
+    """Return the stored findings of the folder's run, detection and sensitivity, under each severity's word."""
     findings = sources.run.result.findings if sources.run else []
     if sources.detection:
         findings += stored_findings(sources.detection)
+    if sources.sensitivity and (sources.sensitivity["draws"] == 1 or not sources.run):  # Else they are the run's.
+        findings += stored_findings(sources.sensitivity)
     if sources.run:
         findings += disagreements(stored_log_p_values(sources.run.noise))
     if sources.mismatched:

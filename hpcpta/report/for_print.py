@@ -11,7 +11,7 @@ import numpy as np
 from hpcpta.parallel.helping import MakeCalls
 from hpcpta.quantities import Matrix
 from hpcpta.report import array_plots, findings, marginals, methods, pulsar_figures, tables
-from hpcpta.report.canvas import Captioned, FigureSet, Plot, file_names
+from hpcpta.report.canvas import Captioned, FigureSet, Plot, file_names, page_name
 from hpcpta.report.inputs import Run, Sources
 from hpcpta.report.journal import journal_style, pdf
 from hpcpta.report.latex import escaped, typeset
@@ -99,7 +99,7 @@ def _marginals(sources: Sources, draws: Mapping[str, Matrix]) -> Iterable[Captio
     prefix = f"{run.metadata.pulsars[0].name}_" if is_alone else ""
     for page, first in enumerate(range(0, len(names), MOST_MARGINALS), 1):
         plot = marginals.histograms(names[first : first + MOST_MARGINALS], draws, marks, prefix)
-        yield "marginals" if page == 1 else f"marginals_{page}", plot, ""
+        yield page_name("marginals", page), plot, ""
 
 
 def _residuals(sources: Sources, run: Run) -> dict[str, list[BackendResiduals]]:

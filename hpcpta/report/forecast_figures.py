@@ -7,7 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from hpcpta.inference.forecast import Curve
@@ -20,7 +22,7 @@ COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#0
 DASHES = ("-", "--", "-.", ":")
 MARKS = "osD^v"
 MOST_CURVES = 12
-MOST_PULSARS = 30  # in a figure. Its table has all
+MOST_PULSARS = 50  # in a figure. Its table has all
 MOST_PANELS = 3
 ROW_IN = 0.13  # the height of a pulsar's row
 
@@ -49,11 +51,19 @@ def save_curves(curves: Mapping[str, Curve], time_axis: str, targets: Sequence[f
         axes.set_ylim(bottom=min(0, axes.get_ylim()[0]))
         axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
         _add_calendar(axes, next(iter(shown.values())))
+        if np.isfinite(next(iter(shown.values())).scatter).all():
+            axes.set_ylabel("S/N of the correlations")
+            figure.supxlabel("Lines are expected. Circles are the mocks' mean and s.d.", size=8)
         if len(curves) > 1:
-            title = f"{len(shown)} of {len(curves)} scenarios" if len(shown) < len(curves) else None
-            names = [_wrapped(name, 50) for name in shown]
-            figure.legend(lines, names, loc="outside upper center", frameon=False, title=title)
+            _name_scenarios(figure, lines, list(shown), len(curves))
         save_figure(figure, stem, None)
+
+
+def _name_scenarios(figure: Figure, handles: Sequence[Artist], names: Sequence[str], count: int) -> None:
+    """Put a legend of these scenarios above a figure. Its title says so if they are not all `count` of them."""
+    title = f"{len(names)} of {count} scenarios" if len(names) < count else None
+    labels = [_wrapped(name, 50) for name in names]
+    figure.legend(handles, labels, loc="outside upper center", frameon=False, title=title)
 
 
 def _add_calendar(axes: Axes, curve: Curve) -> None:
@@ -82,9 +92,11 @@ def save_shares(curves: Mapping[str, Curve], stem: Path) -> None:
             marks += axes.plot(percent, range(len(names)), mark, color=colour, markersize=4, fillstyle="none")
         _name_rows(axes, names)
         axes.grid(axis="y", color="0.9", linewidth=0.5)
-        axes.set(xlabel="Share of the squared S/N (%)", xlim=(0, None))
+        axes.set(xlabel="Share of the squared S/N (%)", xlim=(0, 105 * max(largest.values())))
+        if len(names) < len(largest):
+            axes.set_title(f"The first {len(names)} of {len(largest)} pulsars", size=8)
         if len(curves) > 1:
-            figure.legend(marks, [_wrapped(name, 50) for name in shown], loc="outside upper center", frameon=False)
+            _name_scenarios(figure, marks, list(shown), len(curves))
         numbers = {
             name: {"pulsar": [*curve.shares], "share": [*curve.shares.values()]} for name, curve in curves.items()
         }
@@ -104,7 +116,11 @@ def save_hours(by_point: Mapping[str, Mapping[str, Any]], stem: Path) -> None:
             [marks] = axes.plot(numbers["scheduled_hours"][: len(rows)], rows, "|", color=INK, markersize=6)
             _name_rows(axes, names)
             axes.set_xlabel("Hours a year")
-            gain = f"S/N {numbers['expected_snr']:.2f}, for {numbers['expected_snr_as_scheduled']:.2f} as scheduled"
+            axes.grid(axis="y", color="0.9", linewidth=0.5)
+            axes.set_axisbelow(True)
+            gain = f"S/N {numbers['expected_snr']:.2f} at best, {numbers['expected_snr_as_scheduled']:.2f} as scheduled"
+            if len(names) < len(numbers["pulsar"]):
+                gain += f"\nThe first {len(names)} of {len(numbers['pulsar'])} pulsars"
             axes.set_title(f"{_wrapped(point, 32)}\n{gain}" if len(by_point) > 1 else gain, size=8)
         title = f"{len(shown)} of {len(by_point)} points" if len(shown) < len(by_point) else None
         figure.legend(

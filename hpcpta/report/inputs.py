@@ -4,7 +4,7 @@ import hashlib
 import os
 import re
 from collections.abc import Set
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from hpcpta.report.noise_run import joint_metadata, joint_model, joint_result
 from hpcpta.store.atomic import read_document, refuse_to_overwrite
 from hpcpta.store.chain_file import read_chains
 from hpcpta.store.compared_run import noise_results
-from hpcpta.store.job_folders import DetectionFiles, NoiseFiles
+from hpcpta.store.job_folders import DetectionFiles, NoiseFiles, SensitivityFiles
 from hpcpta.store.model_record import ModelRecord, read_model_record
 from hpcpta.store.report_folder import ArrayMetadata, ReportFiles, read_metadata
 from hpcpta.store.run_folder import RunFiles
@@ -46,6 +46,7 @@ class Sources:
     related: dict[str, Run]  # runs of the same data, with a free spectrum or a sampled correlation, by their paths
     noise_models: dict[str, Any]  # the noise that the data chose, in the run or else in `hpcpta noise`. Often empty
     pulsar_folders: dict[str, Path] = field(default_factory=dict)  # of `hpcpta noise`, whose runs `run` then joins
+    sensitivity: dict[str, Any] | None = None  # the content of sensitivity.json
 
     def read_draws(self) -> dict[str, Matrix]:
         """Read the chains of every free parameter of the run, by name."""
@@ -57,18 +58,20 @@ def read_sources(folder: Path) -> Sources:
     """Read the results that a folder's report shows. A detection with no run beside it shows its Hellings-Downs chains.
 
     Raises:
-        InputError: The folder has no run with draws, no detection and no finished noise analysis.
+        InputError: The folder has no run with draws, no detection, no sensitivity and no finished noise analysis.
     """
     files = DetectionFiles(folder)
     chains = _shown_chains(folder)
     detection = read_document(files.result) if files.result.exists() else None
     run = _read_run(chains)
+    curves = SensitivityFiles(folder).result
+    sensitivity = read_document(curves) if curves.exists() else None
     if not (run or detection) and (by_pulsar := noise_results(folder)):
-        return _noise_sources(folder, by_pulsar)
+        return replace(_noise_sources(folder, by_pulsar), sensitivity=sensitivity)
     chosen = NoiseFiles(folder).models
     holder = run.result.summary if run else read_document(chosen) if chosen.exists() else {}
     noise_models = holder.get("noise_models", {})
-    if not (run or detection or noise_models):
+    if not (run or detection or noise_models or sensitivity):
         raise InputError(f"{folder}: there are no results here. Give the output folder of a command that has some.")
 
     mismatched = False
@@ -84,7 +87,7 @@ def read_sources(folder: Path) -> Sources:
     for path in _related_folders(folder):
         if related_run := _read_related(path, run):
             related[os.path.relpath(path, folder)] = related_run
-    return Sources(run, detection, mismatched, related, noise_models)
+    return Sources(run, detection, mismatched, related, noise_models, sensitivity=sensitivity)
 
 
 def _noise_sources(folder: Path, by_pulsar: dict[str, Result]) -> Sources:
@@ -175,6 +178,7 @@ def stamp(folder: Path) -> str:
         NoiseFiles(folder).result,
         NoiseFiles(folder).evidence,
         NoiseFiles(folder).models,
+        SensitivityFiles(folder).result,
         *(ReportFiles(path).spectra for path in _related_folders(folder)),
     )
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths if path.exists())).hexdigest()[:32]

@@ -58,7 +58,10 @@ def escaped(text: str) -> Latex:
 
 def typeset(text: str) -> Latex:
     """Return text as `escaped` does, but with the report's plain symbols, such as log₁₀ A, as formulae."""
-    return text if isinstance(text, Latex) else Latex(with_formulae(text, escaped))
+    if isinstance(text, Latex):
+        return text
+    # No line breaks within a prior's range, and no sentence ends within a citation.
+    return Latex(re.sub(r"(\{\[\}[^ \]]*,|et al\.) ", r"\1~", with_formulae(text, escaped)))
 
 
 def number(value: float | None, form: str = ".3g") -> Latex:
@@ -67,7 +70,7 @@ def number(value: float | None, form: str = ".3g") -> Latex:
         return Latex("--")
     mantissa, _, exponent = format(value, form).replace(",", "{,}").partition("e")
     power = rf"\times 10^{{{int(exponent)}}}" if exponent else ""
-    return Latex(f"${mantissa}{power}$".replace("inf", r"\infty"))
+    return Latex(f"${mantissa.removesuffix('.')}{power}$".replace("inf", r"\infty"))
 
 
 def measurement(median: float, low: float, high: float) -> Latex:
@@ -75,7 +78,7 @@ def measurement(median: float, low: float, high: float) -> Latex:
     places = 1 - math.floor(math.log10(high - low)) if high > low else 2
     exponent = math.floor(math.log10(max(abs(low), abs(high)))) if places > 6 else 0
     values = (median, high - median, median - low)
-    middle, above, below = (f"{value / 10**exponent:.{max(places + exponent, 0)}f}" for value in values)
+    middle, above, below = (f"{value / 10**exponent:z.{max(places + exponent, 0)}f}" for value in values)
     power = rf"\times 10^{{{exponent}}}" if exponent else ""
     return Latex(f"${middle}^{{+{above}}}_{{-{below}}}{power}$")
 
@@ -92,7 +95,7 @@ def latex_table(headings: Sequence[str], rows: Iterable[Sequence[object]], capti
         tables += [
             r"\begin{table*}",
             r"\addtocounter{table}{-1}\caption{Continued.}" if first else title,
-            r"\centering\footnotesize\renewcommand{\arraystretch}{1.3}",
+            r"\smallskip\centering\footnotesize\renewcommand{\arraystretch}{1.3}",
             rf"\begin{{tabular}}{{l{'c' * (len(headings) - 1)}}}",
             r"\hline\hline",
             " & ".join(map(escaped, headings)) + r" \\",
@@ -116,7 +119,7 @@ def save_table(path: Path, headings: Sequence[str], rows: Iterable[Sequence[obje
 def _cell(value: object) -> str:
     """Return the LaTeX of a table's cell."""
     if value is None or isinstance(value, float):
-        return number(value)
+        return number(value, "#.3g")
     return number(value, "d") if type(value) is int else escaped(value if isinstance(value, str) else str(value))
 
 

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from hpcpta.inference.noise_models import draws_while_on, switch_names
-from hpcpta.inference.prior_edges import AMPLITUDE, share_near
+from hpcpta.inference.prior_edges import AMPLITUDE, REACHES, share_near
 from hpcpta.inference.upper_limit import LEAST_EFFECTIVE_DRAWS, LEVEL, flat_prior_weights
-from hpcpta.inference.verdict import background_limit
+from hpcpta.inference.verdict import background_limit, background_parameters
 from hpcpta.model.grids import Grid
 from hpcpta.model.priors import Prior
 from hpcpta.model.signals.process_settings import SPECTRA, spectrum_of
-from hpcpta.quantities import YEAR_S, Array, Matrix, Vector
+from hpcpta.quantities import YEAR_S, Array, Mask, Matrix, Vector
 from hpcpta.report.inputs import Run
 
 MOST_AT_FLOOR = 0.02  # the share of draws near its prior's lower bound, up to which an amplitude is bounded from below
@@ -35,9 +35,9 @@ def limited_parameter(limit: Limit | None) -> dict[str, float]:
     return {f"{limit['process']}_log10_{limit['amplitude']}": float(np.log10(limit["value"]))}
 
 
-def is_only_limited(values: Vector, prior: Prior) -> bool:
-    """Return whether an amplitude's draws give only an upper limit: they reach the floor, or the prior asks for one."""
-    return prior.kind == "linear_exp" or share_near(values, prior.low) > MOST_AT_FLOOR
+def is_amplitude(name: str) -> bool:
+    """Return whether a parameter is the amplitude of a noise or a signal, on which a limit can be set."""
+    return bool(AMPLITUDE.search(name)) or name == "cw_log10_h"
 
 
 def flat_prior_limit(values: Array, amplitudes: Vector, prior: Prior, is_logarithm: bool = True) -> Array | None:
@@ -51,26 +51,49 @@ def flat_prior_limit(values: Array, amplitudes: Vector, prior: Prior, is_logarit
     return np.quantile(values, LEVEL, axis=0, weights=weights, method="inverted_cdf")
 
 
-def parameter_limits(run: Run, draws: Mapping[str, Matrix], names: list[str]) -> dict[str, float]:
-    """Return the limit on each of these parameters that is an amplitude with no lower bound, where the draws give one.
+def amplitude_limits(
+    draws: Mapping[str, Vector], priors: Mapping[str, Prior], background: str = ""
+) -> dict[str, float | None]:
+    """Return the limit on each of these parameters that is an amplitude with no lower bound, or whose prior wants one.
 
-    That of an optional process holds while it is on.
+    A limit is None where too few draws carry the weight. The parameter `background` is judged as the headline does.
     """
+    limits: dict[str, float | None] = {}
+    for name, values in draws.items():
+        if not (is_amplitude(name) and len(values)):
+            continue
+        prior = priors[name]
+        most_at_floor = REACHES if name == background and "_log10_rho_" not in name else MOST_AT_FLOOR
+        if prior.kind == "linear_exp" or share_near(values, prior.low) > most_at_floor:
+            limit = flat_prior_limit(values, values, prior, is_logarithm=not name.endswith("_2009"))
+            limits[name] = None if limit is None else float(limit)
+    return limits
+
+
+def limits_or_none(run: Run, draws: Mapping[str, Matrix], names: list[str]) -> dict[str, float | None]:
+    """Return the `amplitude_limits` of these parameters of a run. That of an optional process holds while it is on."""
     summary = run.result.summary
     switches = switch_names(summary.get("noise_models", {}))
-    commons = run.metadata.commons
-    process = next(iter(commons), "")
-    limits: dict[str, float] = {}
-    for name in filter(AMPLITUDE.search, names):
-        if name.removeprefix(f"{process}_") in commons.get(process, ()):  # the background's, as the headline has it
-            limits |= limited_parameter(limit_of_run(run, draws))
-            continue
-        values = draws_while_on(name, draws.__getitem__, switches)
-        prior = run.metadata.priors[name]
-        if len(values) and is_only_limited(values, prior):
-            limit = flat_prior_limit(values, values, prior, is_logarithm=not name.endswith("_2009"))
-            limits |= {} if limit is None else {name: float(limit)}
-    return limits
+    while_on = {name: draws_while_on(name, draws.__getitem__, switches).ravel() for name in filter(is_amplitude, names)}
+    background = next(iter(background_parameters(summary, run.metadata.commons)), "")
+    return amplitude_limits(while_on, run.metadata.priors, background)
+
+
+def parameter_limits(run: Run, draws: Mapping[str, Matrix], names: list[str]) -> dict[str, float]:
+    """Return the limit on each of these parameters that is an amplitude without a lower bound, if the draws give it."""
+    return {name: limit for name, limit in limits_or_none(run, draws, names).items() if limit is not None}
+
+
+def unbounded_frequencies(run: Run, draws: Mapping[str, Matrix], process: str) -> Mask:
+    """Return at which frequencies a common process has no lower bound, and too few draws for an upper limit."""
+    count = len(run.spectra[process]["hz"])
+    table = run.metadata.commons[process]
+    if table["spectrum"] == "free":
+        names = [f"{process}_log10_rho_{index}" for index in range(count)]
+    else:
+        names = [next((f"{process}_{key}" for key in table if is_amplitude(f"_{key}")), "")] * count
+    limits = limits_or_none(run, draws, [name for name in dict.fromkeys(names) if name in draws])
+    return np.array([name in limits and limits[name] is None for name in names])
 
 
 def spectrum_limits(run: Run, draws: Mapping[str, Matrix], process: str) -> Vector:

@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from hpcpta.model.priors import Prior, uniform
 from hpcpta.quantities import Matrix, Vector
-from hpcpta.report.canvas import ACCENT, INK, SHADES, Plot, canvas, label_of, set_margins
+from hpcpta.report.canvas import ACCENT, INK, SHADES, Plot, canvas, label_of, set_margins, wrapped
 from hpcpta.report.journal import legend_above
 from hpcpta.report.numbers import Numbers, stacked
 from hpcpta.report.symbols import GAMMA, LABELS
@@ -125,7 +125,7 @@ def histograms(names: Sequence[str], draws: Mapping[str, Matrix], marks: Mapping
         axes.locator_params(axis="x", nbins=4)
         axes.set_yticks([])
         label = label_of(name.removeprefix(prefix))
-        axes.set_xlabel(label, fontsize=min(9, 250 / len(label)))
+        axes.set_xlabel(wrapped(label), fontsize=9 if len(label) < 28 else 8)
     if handles:
         figure.legend(handles=list(handles.values()), loc="outside upper center", ncols=3, frameon=False)
     return Plot(figure, stacked(series, "parameter"))

@@ -124,7 +124,11 @@ def _commons(run: Run) -> Iterator[str]:
         is_detections = name == "gw" and run.result.folder.parts[-2:] == ("detection", "hd")
         correlation = "hd" if is_detections else table["correlation"]
         known = CORRELATIONS.get(correlation)
-        yield known.format(lmax=table.get("lmax")) if known else f"Its correlation between pulsars is {correlation}."
+        yield (
+            known.format(lmax=int(table.get("lmax", 0)))
+            if known
+            else f"Its correlation between pulsars is {correlation}."
+        )
         yield parameter_sentence(_common_parameters(run, name), metadata.priors)
     if metadata.ephemeris:
         yield (

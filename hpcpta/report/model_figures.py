@@ -9,11 +9,11 @@ from hpcpta.inference.refit_checks import cut_frequencies
 from hpcpta.model.population import KEYS, MEMBERS
 from hpcpta.quantities import QUANTILES, YEAR_S, Matrix
 from hpcpta.report import anisotropy_figures
-from hpcpta.report.canvas import ACCENT, INK, SHADES, Captioned, Plot, canvas, draw_limits
+from hpcpta.report.canvas import ACCENT, INK, SHADES, UNBOUNDED, Captioned, Plot, canvas, draw_limits
 from hpcpta.report.evidence_figures import against_hellings_downs
 from hpcpta.report.inputs import Run, Sources
 from hpcpta.report.journal import legend_above
-from hpcpta.report.limits import parameter_limits
+from hpcpta.report.limits import limits_or_none
 from hpcpta.report.numbers import Numbers, stacked
 from hpcpta.report.symbols import LABELS, RHO
 from hpcpta.store.free_spectrum import FreeBins, free_bins
@@ -82,7 +82,9 @@ def violins(bins: FreeBins, bands: Bands | None) -> Plot:
         visible = {"log10_rho": log10_rho[is_visible], "density_over_peak": shape[is_visible] / width}
         series[f"frequency {number}"] = {"freq_hz": 10**centre} | visible
     if bands:
-        _draw_bands(axes, np.log10(bands["hz"]), bands, ACCENT)
+        _draw_bands(axes, np.log10(bands["hz"]), bands, ACCENT, "fit")
+        axes.fill_between([], [], color=SHADES[1], label="free spectrum")
+        legend_above(axes)
         series["fit"] = {"freq_hz": bands["hz"]} | {f"log10_rho_{key}": bands[key] for key in QUANTILES}
     axes.set(
         xlabel="log₁₀ (frequency / Hz)",
@@ -134,20 +136,30 @@ def population(run: Run, name: str, draws: Mapping[str, Matrix]) -> Plot | None:
     v = (gamma - gamma_mean) / gamma_sd
     densities = np.exp(-(u**2 + (v - correlation * u) ** 2 / (1 - correlation**2)) / 2)
     mean_density = (densities / densities.sum(axis=(1, 2), keepdims=True)).mean(axis=0)
-    axes.contourf(gamma, log10_a, mean_density, cmap="Blues", alpha=0.6)
+    levels = mean_density.max() * np.linspace(1, 8, 8) / 8
+    axes.contourf(gamma, log10_a, mean_density, levels, cmap="Blues", vmin=-levels[1], alpha=0.7)
+    axes.fill_between([], [], color=SHADES[1], label="population")
 
     low, median, high = (
         np.array([[run.result.parameters[parameter][key] for parameter in pair] for pair in members]).T
         for key in ("q16", "median", "q84")
     )
     spreads = np.array([median - low, high - median])
-    limit_by_name = parameter_limits(run, draws, [pair[0] for pair in members])
-    limits = np.array([limit_by_name.get(pair[0], np.nan) for pair in members])
-    measured = np.isnan(limits)
+    limit_by_name = limits_or_none(run, draws, [pair[0] for pair in members])
+    limits = np.array([limit_by_name.get(pair[0]) for pair in members], dtype=float)
+    measured = np.array([pair[0] not in limit_by_name for pair in members])
+    has_limit = np.isfinite(limits)
     y_errors, x_errors = spreads[:, 0, measured], spreads[:, 1, measured]
     y, x = median[:, measured]
-    axes.errorbar(x, y, y_errors, x_errors, "o", markersize=3, color=ACCENT, elinewidth=0.3)
-    draw_limits(axes, median[1, ~measured], limits[~measured], ACCENT)
+    if measured.any():
+        axes.errorbar(x, y, y_errors, x_errors, "o", markersize=3, color=ACCENT, elinewidth=0.3, label="pulsars (68%)")
+    draw_limits(axes, median[1, has_limit], limits[has_limit], ACCENT, "95% limit")
+    if (is_unbounded := ~measured & ~has_limit).any():
+        style = UNBOUNDED | {"label": "no lower bound (68%)"}
+        axes.vlines(median[1, is_unbounded], low[0, is_unbounded], high[0, is_unbounded], linestyle=":", **style)
+    highest = np.max(limits, initial=-np.inf, where=has_limit)
+    axes.set_ylim(priors[0].low, max(priors[0].high, highest + 0.2))
+    legend_above(axes, columns=2)
     axes.set(xlabel=LABELS["gw_gamma"], ylabel=LABELS["gw_log10_A"])
     numbers: dict[str, object] = {"parameter": [pair[0] for pair in members], "log10_A_limit_95": limits}
     for row, key in enumerate(MEMBERS):

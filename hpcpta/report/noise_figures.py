@@ -1,19 +1,34 @@
 """The pulsars' own parameters side by side."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from hpcpta.inference.noise_models import draws_while_on, switch_names
-from hpcpta.quantities import Matrix
-from hpcpta.report.canvas import INK, Captioned, Plot, canvas, draw_limits, file_names, literal, set_margins
+from hpcpta.quantities import Matrix, Vector
+from hpcpta.report.canvas import (
+    INK,
+    MOST_NAMES_ACROSS,
+    UNBOUNDED,
+    Captioned,
+    Plot,
+    canvas,
+    draw_limits,
+    file_names,
+    in_even_parts,
+    literal,
+    page_name,
+    set_margins,
+)
 from hpcpta.report.inputs import Run, Sources
-from hpcpta.report.limits import parameter_limits
+from hpcpta.report.journal import legend_above
+from hpcpta.report.limits import limits_or_none
 from hpcpta.report.numbers import from_rows
 from hpcpta.report.symbols import LABELS
 
 MOST_PROCESSES = 4  # that get a figure. Those that most pulsars have come first
+LEAST_DECADES = 1.0  # of the amplitude's axis, lest the limits' noise look like differences
 
 
 def all_of(sources: Sources, draws: Mapping[str, Matrix]) -> Iterator[Captioned]:
@@ -28,32 +43,57 @@ def all_of(sources: Sources, draws: Mapping[str, Matrix]) -> Iterator[Captioned]
     shared = sorted((name for name in holders if len(holders[name]) > 1), key=lambda name: -len(holders[name]))
     for process, stem in file_names(shared[:MOST_PROCESSES]).items():
         caption = f"Each pulsar's {process}, as medians with 90% intervals. An arrow is a 95% upper limit for a prior"
-        caption += " flat in A, and the index is then left out."
-        yield f"noise_{stem}", by_pulsar(run, draws, process, holders[process]), caption
+        caption += " flat in A, and a dotted line has no lower bound but too few draws for a limit. Those get no index."
+        for page, pulsars in enumerate(in_even_parts(holders[process], MOST_NAMES_ACROSS), 1):
+            yield page_name(f"noise_{stem}", page), by_pulsar(run, draws, process, pulsars), caption
 
 
-def by_pulsar(run: Run, draws: Mapping[str, Matrix], process: str, pulsars: list[str]) -> Plot:
+def by_pulsar(run: Run, draws: Mapping[str, Matrix], process: str, pulsars: Sequence[str]) -> Plot:
     """Plot each of these pulsars' amplitude and index of a process. Those of an optional one hold while it is on."""
+    table = from_rows(_rows(run, draws, process, pulsars))
+    keys = ["log10_A", "gamma"] if "gamma" in table else ["log10_A"]
+    figure = canvas(10, 2.2 + 1.6 * len(keys))
+    set_margins(figure, bottom=1.05 / figure.get_figheight(), hspace=0.06)
+    panels = figure.subplots(len(keys), sharex=True, height_ratios=(3, 2)[: len(keys)], squeeze=False)[:, 0]
+    places = np.arange(len(pulsars))
+
+    def column(heading: str) -> Vector:
+        """Return a column of the figure's numbers, with NaN for each pulsar that has no such value."""
+        return np.array(table.get(heading, [None] * len(pulsars)), dtype=float)
+
+    for axes, key in zip(panels, keys, strict=True):
+        median, low, high = (column(key + suffix) for suffix in ("", "_q05", "_q95"))
+        if (is_measured := np.isfinite(median)).any():
+            errors = [median - low, high - median]
+            axes.errorbar(places, median, errors, fmt="o", ms=3.5, color=INK, linewidth=1, label="median (90%)")
+        if (is_unbounded := np.isfinite(low) & ~is_measured).any():
+            axes.vlines(places[is_unbounded], low[is_unbounded], high[is_unbounded], linestyle=":", **UNBOUNDED)
+    limits = column("log10_A_limit_95")
+    draw_limits(panels[0], places[np.isfinite(limits)], limits[np.isfinite(limits)], label="95% limit")
+    bottom, top = panels[0].get_ylim()
+    panels[0].set(ylim=(min(bottom, top - LEAST_DECADES), top + 0.1), ylabel=f"log₁₀ A of {literal(process)}")
+    if "gamma" in keys:
+        panels[1].set_ylabel(LABELS["gw_gamma"])
+    panels[-1].set_xticks(places, map(literal, pulsars), rotation=90, fontsize=8)
+    panels[-1].set_xlim(-0.7, len(pulsars) - 0.3)
+    legend_above(panels[0])
+    return Plot(figure, table)
+
+
+def _rows(run: Run, draws: Mapping[str, Matrix], process: str, pulsars: Sequence[str]) -> Iterator[dict[str, object]]:
+    """Yield each pulsar's numbers. An amplitude with no lower bound has no median, and its index is left out."""
     switches = switch_names(run.result.summary.get("noise_models", {}))
-    limits = parameter_limits(run, draws, [f"{pulsar}_{process}_log10_A" for pulsar in pulsars])
-    figure = canvas(10, 5.2)
-    set_margins(figure, bottom=0.2, hspace=0.06)
-    panels = figure.subplots(2, sharex=True, height_ratios=(3, 2))
-    rows = []
-    for place, pulsar in enumerate(pulsars):
-        limit = limits.get(f"{pulsar}_{process}_log10_A")
-        row: dict[str, object] = {"pulsar": pulsar, "log10_A_limit_95": limit}
-        if limit is not None:
-            draw_limits(panels[0], [place], [limit])
-        for axes, key in zip(panels, ("log10_A", "gamma"), strict=True):
+    limits = limits_or_none(run, draws, [f"{pulsar}_{process}_log10_A" for pulsar in pulsars])
+    for pulsar in pulsars:
+        amplitude = f"{pulsar}_{process}_log10_A"
+        row: dict[str, object] = {"pulsar": pulsar, "log10_A_limit_95": limits.get(amplitude)}
+        for key in ("log10_A", "gamma"):
             name = f"{pulsar}_{process}_{key}"
-            if limit is None and name in draws and len(values := draws_while_on(name, draws.__getitem__, switches)):
-                low, median, high = np.quantile(values, [0.05, 0.5, 0.95])
-                axes.plot([place] * 3, [low, median, high], "o-", markevery=[1], markersize=3.5, color=INK, linewidth=1)
+            if name not in draws or not len(values := draws_while_on(name, draws.__getitem__, switches)):
+                continue
+            low, median, high = np.quantile(values, [0.05, 0.5, 0.95])
+            if amplitude not in limits:
                 row |= {key: median, f"{key}_q05": low, f"{key}_q95": high}
-        rows.append(row)
-    size = min(8, 52 * figure.get_figwidth() / len(pulsars))
-    panels[1].set_xticks(range(len(pulsars)), map(literal, pulsars), rotation=90, fontsize=size)
-    panels[1].set(xlim=(-0.7, len(pulsars) - 0.3), ylabel=LABELS["gw_gamma"])
-    panels[0].set_ylabel(f"log₁₀ A of {literal(process)}")
-    return Plot(figure, from_rows(rows))
+            elif name == amplitude and limits[amplitude] is None:
+                row |= {f"{key}_q05": low, f"{key}_q95": high}
+        yield row

@@ -21,6 +21,7 @@ from hpcpta.report import (
     noise_figures,
     noise_plots,
     residual_plots,
+    sensitivity_text,
     source_figures,
 )
 from hpcpta.report.canvas import FigureSet, file_names, png
@@ -79,6 +80,14 @@ def write_report(
         stamp=results_stamp,
         run=run,
         detection=sources.detection,
+        sensitivity=sources.sensitivity,
+        sensitivity_text=sensitivity_text,
+        sensitivity_origin=sensitivity_text.origin(sources) if sources.sensitivity else "",
+        sensitivity_pictures={
+            name: base64.b64encode(path.read_bytes()).decode()
+            for name in sensitivity_text.CAPTIONS
+            if (path := folder / f"{name}.png").exists()
+        },
         draws=draws,
         captions=captions[model_figures.all_of],
         source_captions=captions[source_figures.all_of],

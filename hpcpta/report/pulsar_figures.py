@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from hpcpta.report.array_plots import COLOURS
-from hpcpta.report.canvas import INK, SHADES, Plot, literal
+from hpcpta.report.canvas import INK, SHADES, Plot, in_even_parts, literal, page_name
 from hpcpta.report.journal import PAGE_IN
 from hpcpta.report.numbers import Numbers, stacked
 from hpcpta.store.backend_residuals import BackendResiduals
@@ -20,6 +20,8 @@ MJD_2000 = 51544.0  # of its first day
 MARGINS_IN = (0.6, 0.1, 0.42)  # left, right and bottom. They are fixed, which halves the time for an array's figures
 PLOT_IN = 2.1  # the height of the residuals' frame
 PANEL_IN = 1.35  # the height of a row of the noise's panels
+MOST_PANELS = 8  # that fit on a page, with a caption
+WHITENED_AGAINST = {"mjd": "MJD", "mhz": "radio frequency (MHz)"}
 LEGEND_ROW_IN = 0.155
 CHARACTERS_ACROSS = 118  # of a legend, with each entry's marker and the gap after it as 5
 LONGEST_LABEL = 50  # in characters
@@ -31,7 +33,9 @@ def all_of(
     """Yield each figure of one pulsar with its name. `noise` is its entry in noise.json, and `colours` are by array."""
     yield "residuals", residuals(name, series)
     if noise:
-        yield "noise", noise_panels(name, noise)
+        panels = [*noise["curves"].items(), *((key, None) for key in WHITENED_AGAINST if noise["whitened"][key])]
+        for page, of_page in enumerate(in_even_parts(panels, MOST_PANELS), 1):
+            yield page_name("noise", page), noise_panels(name, of_page, noise["whitened"])
     if noise and "agreement" in noise:
         yield "arrays", agreement(name, noise["agreement"], colours)
 
@@ -87,28 +91,34 @@ def agreement(name: str, stored: Mapping[str, Any], colours: Mapping[str, str]) 
     return Plot(figure, stacked(numbers, "array"))
 
 
-def noise_panels(name: str, noise: Mapping[str, Any]) -> Plot:
-    """Plot each signal's delay in a pulsar with its 90% band, and the whitened residuals, in two columns of panels."""
-    whitened = noise["whitened"]
-    count = len(noise["curves"]) + (2 if whitened["mhz"] else 1)
-    rows = math.ceil(count / 2)
+def noise_panels(
+    name: str, panels: Sequence[tuple[str, Mapping[str, Any] | None]], whitened: Mapping[str, Any]
+) -> Plot:
+    """Plot a pulsar's signals with their 90% bands, and its whitened residuals, in two columns of panels.
+
+    A panel is a signal's name and its curve, or else a key of WHITENED_AGAINST and None.
+    """
+    rows = math.ceil(len(panels) / 2)
     gap_in = 0.56
     figure = _figure(rows * (PANEL_IN + gap_in) - gap_in, 0.4)
     figure.subplots_adjust(wspace=0.2, hspace=gap_in / PANEL_IN)
     figure.text(MARGINS_IN[0] / PAGE_IN, 1 - 0.04 / figure.get_figheight(), literal(name), va="top", weight="bold")
-    panels = (figure.add_subplot(rows, min(count, 2), index + 1) for index in range(count))
     span_mjd = min(whitened["mjd"]), max(whitened["mjd"])
     series: dict[str, Numbers] = {}
-    for (signal, curve), axes in zip(noise["curves"].items(), panels, strict=False):
+    for index, (key, curve) in enumerate(panels, 1):
+        axes = figure.add_subplot(rows, min(len(panels), 2), index)
+        if curve is None:
+            axes.plot(whitened[key], whitened["values"], ".", color=INK, markersize=3, markeredgewidth=0)
+            _label_panel(axes, "whitened residuals", WHITENED_AGAINST[key], "residual / white noise")
+            columns = {"mjd": whitened["mjd"], "freq_mhz": whitened["mhz"] or None, "whitened": whitened["values"]}
+            series["whitened residuals"] = columns
+            continue
         axes.fill_between(curve["mjd"], curve["q05"], curve["q95"], color=SHADES[0], linewidth=0)
         axes.plot(curve["mjd"], curve["median"], color=INK, linewidth=0.9)
-        _label_panel(axes, literal(signal), "MJD", "delay (µs)").set_xlim(span_mjd)
-        series[signal] = {"mjd": curve["mjd"]} | {f"delay_us_{key}": curve[key] for key in ("q05", "median", "q95")}
-    for (key, label), axes in zip((("mjd", "MJD"), ("mhz", "radio frequency (MHz)")), panels, strict=False):
-        axes.plot(whitened[key], whitened["values"], ".", color=INK, markersize=3, markeredgewidth=0)
-        _label_panel(axes, "whitened residuals", label, "residual / white noise")
-    columns = {"mjd": whitened["mjd"], "freq_mhz": whitened["mhz"] or None, "whitened": whitened["values"]}
-    return Plot(figure, stacked(series | {"whitened residuals": columns}, "signal"))
+        _label_panel(axes, literal(key), "MJD", "delay (µs)").set_xlim(span_mjd)
+        axes.ticklabel_format(axis="y", scilimits=(-2, 4))  # Many zeros would push the label off the page.
+        series[key] = {"mjd": curve["mjd"]} | {f"delay_us_{level}": curve[level] for level in ("q05", "median", "q95")}
+    return Plot(figure, stacked(series, "signal"))
 
 
 def _figure(frames_in: float, top_in: float) -> Figure:

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from hpcpta.quantities import Vector
-from hpcpta.report.canvas import ACCENT, INK
+from hpcpta.report.canvas import ACCENT, INK, UNBOUNDED, draw_limits
 from hpcpta.report.journal import journal_figure, journal_style, legend_above, save_figure
 
 # Each figure's file, the column that it shows, and the label of that.
@@ -16,6 +16,7 @@ FIGURES = (
     ("sensitivity_omega", "omega_gw", r"$\Omega_\mathrm{GW}$"),
     ("sensitivity_source", "source_h", "Strain $h$ of a binary at an S/N of 1"),
 )
+MOST_ARROWS = 6  # along the limit on a spectrum
 
 Columns = Mapping[str, Vector]
 
@@ -32,7 +33,7 @@ def save_sensitivity(folder: Path, curves: Columns, spectrum: Columns | None, is
             _draw_band(axes, curves, column, INK, "sensitivity")
             if spectrum and column in spectrum:
                 _draw_spectrum(axes, spectrum, column, is_free)
-                legend_above(axes)
+                legend_above(axes, columns=2)
             axes.set(xscale="log", yscale="log", xlabel="Frequency (Hz)", ylabel=label)
             axes.set_xlim(curves["freq_hz"][0], curves["freq_hz"][-1])
             save_figure(figure, folder / stem, None)
@@ -51,16 +52,22 @@ def _draw_spectrum(axes: Axes, spectrum: Columns, column: str, is_free: bool) ->
     hz = spectrum["freq_hz"]
     limits = spectrum.get(f"{column}_limit", np.full(len(hz), np.nan))
     is_limit = np.isfinite(limits)
-    if is_limit.any():
-        axes.plot(
-            hz, limits, "v" if is_free else "v--", color=ACCENT, markersize=3, fillstyle="none", label="95% limit"
-        )
-    if is_limit.all():
-        return
-    if not is_free:
-        _draw_band(axes, spectrum, column, ACCENT, "background")
-        return
+    is_unbounded = (spectrum.get("reaches_floor", np.zeros(len(hz))) > 0) & ~is_limit
+    is_measured = ~(is_limit | is_unbounded)
     middle = spectrum[column]
     low, high = (spectrum.get(f"{column}_{end}", middle) for end in ("q05", "q95"))
-    errors = np.array([middle - low, high - middle])[:, ~is_limit]
-    axes.errorbar(hz[~is_limit], middle[~is_limit], errors, fmt="o", color=ACCENT, markersize=3, label="background")
+    if is_free or len(hz) == 1:
+        draw_limits(axes, hz[is_limit], limits[is_limit], ACCENT, "95% limit")
+        if is_unbounded.any():
+            axes.vlines(hz[is_unbounded], low[is_unbounded], high[is_unbounded], linestyle=":", **UNBOUNDED)
+        if is_measured.any():
+            errors = np.array([middle - low, high - middle])[:, is_measured]
+            axes.errorbar(hz[is_measured], middle[is_measured], errors, fmt="o", color=ACCENT, ms=3, label="background")
+    elif is_limit.any():
+        spaced = np.unique(np.searchsorted(hz, np.geomspace(hz[0], hz[-1], MOST_ARROWS)).clip(max=len(hz) - 1))
+        axes.plot(hz, limits, color=ACCENT)
+        draw_limits(axes, hz[spaced], limits[spaced], ACCENT, "95% limit")
+    elif is_unbounded.any():
+        axes.fill_between(hz, low, high, alpha=0.3, linewidth=0, **UNBOUNDED)
+    else:
+        _draw_band(axes, spectrum, column, ACCENT, "background")

@@ -5,15 +5,14 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
-from hpcpta.quantities import Array, Matrix
-from hpcpta.report.canvas import ACCENT, INK, SHADES, Captioned, Plot, canvas, draw_limits, set_margins
+from hpcpta.quantities import Matrix
+from hpcpta.report.canvas import ACCENT, INK, SHADES, Captioned, Plot, canvas, draw_limits
 from hpcpta.report.inputs import Sources
 from hpcpta.report.journal import legend_above
 from hpcpta.report.marginals import histogram, marks_of
-from hpcpta.report.numbers import Numbers, stacked
+from hpcpta.report.numbers import stacked
+from hpcpta.report.sky_map import add_colour_bar, in_degrees, on_map, sky_map
 
 Entry = Mapping[str, Any]
 FREQUENCY = "log₁₀ (frequency / Hz)"
@@ -31,7 +30,7 @@ def all_of(sources: Sources, draws: Mapping[str, Matrix]) -> Iterator[Captioned]
         truth = {name: estimate["truth"] for name, estimate in summary["parameters"].items() if "truth" in estimate}
         if "cw_costheta" in draws and "cw_phi" in draws:
             caption = "The source's place, as draws from the posterior in equatorial coordinates. Stars are pulsars."
-            yield "source_sky", _sky_map(draws, truth, entry), caption
+            yield "source_sky", _draws_on_sky(draws, truth, entry), caption
         if "cw_log10_fgw" in draws:
             marks = marks_of("cw_log10_fgw", draws["cw_log10_fgw"], truth.get("cw_log10_fgw"), {})
             plot = histogram(FREQUENCY, draws["cw_log10_fgw"], marks, bins=50)
@@ -51,6 +50,7 @@ def all_of(sources: Sources, draws: Mapping[str, Matrix]) -> Iterator[Captioned]
             caption = f"That limit over the sky, at the most sensitive frequency, {_nanohertz(sky['log10_fgw'])}."
             errors = np.array(sky["error"], dtype=float)
             caption += f" A pixel's error is typically {np.nanmedian(errors):.2f}."
+            caption += " A white one has too few draws." if np.isnan(errors).any() else ""
             yield "source_sky_limits", _sky_limits(sky, entry), caption
     if statistics := (sources.detection or {}).get("f_statistics"):
         caption = "Twice Fp less its mean in noise, and twice Fe at its best direction, for a steady wave."
@@ -86,56 +86,32 @@ def _nanohertz(log10_bounds: list[float]) -> str:
     return " to ".join(dict.fromkeys(f"{10 ** (bound + 9):.3g}" for bound in log10_bounds)) + " nHz"
 
 
-def _sky_axes(figure: Figure, entry: Entry) -> Axes:
-    """Return a map in equatorial coordinates, with right ascension rising to the left, and any pulsars as stars."""
-    set_margins(figure, left=0.08, bottom=0.04, right=0.98, top=0.98)
-    axes = figure.add_subplot(projection="mollweide")
-    x, y, z = np.reshape(entry.get("pulsar_positions", []), (-1, 3)).T
-    axes.plot(*_on_map(z, np.arctan2(y, x)), "k*", markersize=6, markeredgewidth=0, zorder=3)
-    hours = range(4, 24, 4)
-    axes.set_xticks([math.pi - hour * math.pi / 12 for hour in hours], [f"{hour} h" for hour in hours])
-    axes.set_yticks(np.radians([-60, -30, 0, 30, 60]))
-    return axes
-
-
-def _on_map(costheta: Array, phi: Array) -> tuple[Array, Array]:
-    """Return the map's longitude and latitude of these directions."""
-    return math.pi - phi % (2 * math.pi), np.arcsin(np.clip(costheta, -1, 1))
-
-
-def _in_degrees(longitude: Array, latitude: Array) -> Numbers:
-    """Return the right ascension and the declination of these places on the map."""
-    return {"ra_deg": 180 - np.degrees(longitude), "dec_deg": np.degrees(latitude)}
-
-
-def _sky_map(draws: Mapping[str, Matrix], truth: Mapping[str, float], entry: Entry) -> Plot:
+def _draws_on_sky(draws: Mapping[str, Matrix], truth: Mapping[str, float], entry: Entry) -> Plot:
     """Plot draws of the source's direction on the sky, with its true one if that is known."""
-    figure = canvas()
-    axes = _sky_axes(figure, entry)
+    figure, axes = sky_map(entry.get("pulsar_positions", []), has_colours=False)
     stride = math.ceil(draws["cw_phi"].size / MOST_DOTS)
-    dots = _on_map(draws["cw_costheta"].ravel()[::stride], draws["cw_phi"].ravel()[::stride])
-    series = {"draws": _in_degrees(*dots)}
-    axes.plot(*dots, ".", color=INK, alpha=0.4, markersize=4, markeredgewidth=0)
+    dots = on_map(draws["cw_costheta"].ravel()[::stride], draws["cw_phi"].ravel()[::stride])
+    series = {"draws": in_degrees(*dots)}
+    axes.plot(*dots, ".", color=INK, alpha=0.4, markersize=4, markeredgewidth=0, label="draws")
     if "cw_phi" in truth:
-        place = _on_map(np.array(truth["cw_costheta"]), np.array(truth["cw_phi"]))
-        axes.plot(*place, "+", color=ACCENT, label="truth")
-        series["truth"] = _in_degrees(*place)
-        legend_above(axes)
-    axes.grid(alpha=0.3)
+        place = on_map(np.array(truth["cw_costheta"]), np.array(truth["cw_phi"]))
+        axes.plot(*place, "+", color=ACCENT, markersize=9, markeredgewidth=1.5, zorder=4, label="truth")
+        series["truth"] = in_degrees(*place)
+    legend_above(axes)
     return Plot(figure, stacked(series))
 
 
 def _sky_limits(sky: Entry, entry: Entry) -> Plot:
     """Map the upper limit on the strain by pixel."""
     limits = np.array(sky["log10_h_95"], dtype=float).repeat(CELL_STEPS, axis=0).repeat(CELL_STEPS, axis=1)
-    figure = canvas()
-    axes = _sky_axes(figure, entry)
+    figure, axes = sky_map(entry.get("pulsar_positions", []), has_colours=True)
     latitudes = np.arcsin(np.linspace(-1, 1, len(limits) + 1))
     mesh = axes.pcolormesh(np.linspace(math.pi, -math.pi, len(limits.T) + 1), latitudes, limits, cmap="YlOrRd")
     mesh.set_rasterized(True)
-    figure.colorbar(mesh, orientation="horizontal", shrink=0.7, pad=0.06, label=f"95% limit on {STRAIN}")
+    add_colour_bar(figure, axes, mesh, f"95% limit on {STRAIN}")
+    legend_above(axes)
     rows, columns = ((np.arange(count) + 0.5) / count for count in np.shape(sky["log10_h_95"]))
-    centres = _in_degrees(math.pi * (1 - 2 * columns), np.arcsin(2 * rows - 1)[:, None])
+    centres = in_degrees(math.pi * (1 - 2 * columns), np.arcsin(2 * rows - 1)[:, None])
     return Plot(figure, {**centres, "log10_h_95": sky["log10_h_95"], "error": sky["error"]})
 
 
@@ -179,15 +155,15 @@ def _f_statistics(statistics: Entry) -> Plot:
     figure = canvas()
     axes = figure.subplots()
     degrees = statistics["fp_degrees_of_freedom"]
-    style = "-" if len(statistics["log10_fgw"]) > 1 else "o"
+    fp_style, fe_style = ("-", "--") if len(statistics["log10_fgw"]) > 1 else ("o", "s")
     axes.plot(
         statistics["log10_fgw"],
         np.array(statistics["two_fp"]) - degrees,
-        style,
+        fp_style,
         color=INK,
         label=f"2Fp \N{MINUS SIGN} {degrees}",
     )
-    axes.plot(statistics["log10_fgw"], statistics["two_fe"], style, color=ACCENT, label="2Fe")
+    axes.plot(statistics["log10_fgw"], statistics["two_fe"], fe_style, color=ACCENT, label="2Fe")
     axes.set(xlabel=FREQUENCY, ylabel="statistic")
     legend_above(axes)
     return Plot(figure, {key: statistics[key] for key in ("log10_fgw", "two_fp", "fp_degrees_of_freedom", "two_fe")})

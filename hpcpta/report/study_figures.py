@@ -3,7 +3,7 @@
 import itertools
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +17,8 @@ from numpy.typing import NDArray
 from hpcpta.inference.calibration import RANKED_DRAWS, p_values
 from hpcpta.quantities import Vector
 from hpcpta.report.canvas import INK, SHADES, literal
-from hpcpta.report.contours import LABELS
 from hpcpta.report.journal import journal_figure, journal_style, save_figure
+from hpcpta.report.symbols import LABELS
 from hpcpta.store.study_table import Table
 
 MOST_PANELS = 12
@@ -96,7 +96,9 @@ def draw_map(axes: Axes, table: Table, across: str, up: str, column: str) -> Qua
     mesh = axes.pcolormesh(x_edges, y_edges, averages(table, [up, across], column)[0], cmap="viridis", rasterized=True)
     if column == "snr" and min(len(x), len(y)) > 2 and table[across].dtype.kind == table[up].dtype.kind == "f":
         expected = averages(table, [up, across], "expected_snr")[0]
-        axes.clabel(axes.contour(x, y, expected, colors="white", linewidths=0.7), fmt="%g", fontsize="small")
+        levels = MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(np.nanmin(expected), np.nanmax(expected))
+        inks = ["black" if mesh.norm(level) > 0.55 else "white" for level in levels]  # The colours grow light.
+        axes.clabel(axes.contour(x, y, expected, levels, colors=inks, linewidths=0.7), fmt="%g", fontsize="small")
     return mesh
 
 
@@ -115,7 +117,7 @@ def save_study(table: Table, measure: str, axes: Sequence[str], path: Path) -> N
         if measure == "calibration":
             figure = _rank_figure(table)
         else:
-            panels = list(itertools.product(places, _columns(table, measure, axes)))
+            panels = list(itertools.product(places, main_columns(table, measure, axes)))
             figure, frames = _panels(len(panels), 2.8)
             for frame, (place, column) in zip(frames, panels, strict=False):
                 label = OPTIMAL_SNR if measure == "optimal_statistic" else name_of(column)
@@ -125,15 +127,15 @@ def save_study(table: Table, measure: str, axes: Sequence[str], path: Path) -> N
         save_figure(figure, path.with_suffix(""), None)
 
 
-def _columns(table: Table, measure: str, axes: Sequence[str]) -> list[str]:
-    """Return the columns of a study's table to plot: the S/N, or the first two parameters' estimates and errors.
+def main_columns(columns: Iterable[str], measure: str, axes: Sequence[str]) -> list[str]:
+    """Return the columns of a study's table to show: the S/N, or the first two parameters' estimates and errors.
 
     Those are the background's parameters, where it has any.
     """
     if measure in ("snr", "optimal_statistic"):
         return ["snr"]
     estimate, error = ("_median", "_sd") if measure == "posterior" else ("", "_error")
-    names = [name.removesuffix(error) for name in table if name.endswith(error) and name not in axes][:2]
+    names = [name.removesuffix(error) for name in columns if name.endswith(error) and name not in axes][:2]
     return [name + suffix for name in names for suffix in (estimate, error)]
 
 

@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import math
 from collections import defaultdict
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from hpcpta.report.for_print import of_tables, write_for_print
 from hpcpta.report.inputs import page_stamp
 from hpcpta.report.latex import Latex, number
 from hpcpta.report.numbers import from_rows
+from hpcpta.report.study_figures import main_columns
 from hpcpta.report.tables import Table
 from hpcpta.report.templates import rendered
 from hpcpta.store.atomic import read_document, replacing
@@ -29,6 +31,17 @@ MEASURES = {
     "maximum_likelihood": "the parameters of the highest likelihood, with their Fisher errors",
     "posterior": "the posterior",
     "calibration": "the rank of the truth among the posterior's draws",
+}
+# By measure: the columns that its table shows, with headings that say what each S/N counts.
+HEADINGS = {
+    "snr": {"snr": "S/N of the power", "expected_snr": "Expected S/N of the power"},
+    "optimal_statistic": {"snr": "S/N of the correlations", "expected_snr": "Expected S/N of the correlations"},
+    "best_hours": {
+        "total_hours": "Hours a year",
+        "expected_snr": "S/N at best",
+        "expected_snr_even": "With even hours",
+        "expected_snr_as_scheduled": "As scheduled",
+    },
 }
 
 # By grid point and column: a mean and a standard deviation, each None if too few realisations have a value.
@@ -48,8 +61,9 @@ def write_study_report(folder: Path, anew: bool = False) -> None:
         return
     grid = files.read_grid()
     averages = _averages(files, grid)
-    columns = list(next(iter(averages.values())))[:MOST_COLUMNS]
-    write_for_print(folder, of_tables([_table(grid, averages, columns)]))
+    columns = _shown_columns(grid, list(next(iter(averages.values()))))
+    headings = [*grid.axes, *(HEADINGS.get(grid.measure, {}).get(column, column) for column in columns)]
+    write_for_print(folder, of_tables([_table(grid, averages, columns, headings)]))
     findings = from_json(read_document(files.findings)["findings"]) if files.findings.exists() else []
     page = rendered(
         "study.html",
@@ -59,6 +73,8 @@ def write_study_report(folder: Path, anew: bool = False) -> None:
         measure=MEASURES.get(grid.measure, grid.measure),
         averages=list(averages.items())[:MOST_ROWS],
         columns=columns,
+        headings=headings,
+        form_of=_form_of,
         settings={key: value for key, value in grid.fingerprint.items() if not key.startswith((MODEL_OF, DATA_OF))},
         stored={level.value: [finding for finding in findings if finding.severity is level] for level in Severity},
         pictures={name: base64.b64encode(picture).decode() for name, picture in pictures.items()},
@@ -66,6 +82,21 @@ def write_study_report(folder: Path, anew: bool = False) -> None:
     )
     with replacing(ReportFiles(folder).page) as file:
         file.write(page)
+
+
+def _shown_columns(grid: StudyGrid, columns: list[str]) -> list[str]:
+    """Return those columns of results.csv that the table of averages shows."""
+    if grid.measure in HEADINGS:
+        return list(HEADINGS[grid.measure])
+    if grid.measure == "calibration":
+        return [column for column in columns if column.endswith("_rank")][:MOST_COLUMNS]
+    return main_columns(columns, grid.measure, grid.axes) or columns[:MOST_COLUMNS]
+
+
+def _form_of(deviation: float | None) -> str:
+    """Return the format of a mean and of its standard deviation, which gives two digits of that."""
+    places = 1 - math.floor(math.log10(deviation)) if deviation else None
+    return "#.4g" if places is None or places > 6 else f".{max(places, 0)}f"
 
 
 def _averages(files: StudyFiles, grid: StudyGrid) -> Averages:
@@ -84,12 +115,13 @@ def _averages(files: StudyFiles, grid: StudyGrid) -> Averages:
     return averages
 
 
-def _table(grid: StudyGrid, averages: Averages, columns: list[str]) -> Table:
+def _table(grid: StudyGrid, averages: Averages, columns: list[str], headings: list[str]) -> Table:
     """Return the table of a study's averages, with these of its columns."""
 
     def cell(mean: float | None, deviation: float | None) -> Latex:
         """Return a mean with its standard deviation, if the realisations differ."""
-        return Latex(number(mean, ".4g") + (rf" $\pm$ {number(deviation, '.2g')}" if deviation else ""))
+        form = _form_of(deviation)
+        return Latex(number(mean, form) + (rf" $\pm$ {number(deviation, form)}" if deviation else ""))
 
     rows = [
         [
@@ -107,7 +139,7 @@ def _table(grid: StudyGrid, averages: Averages, columns: list[str]) -> Table:
         }
         for point, results in averages.items()
     )
-    caption = f"Means and standard deviations over {grid.realisations} realisation(s). The measure is "
-    return Table(
-        "averages", f"{caption}{MEASURES.get(grid.measure, grid.measure)}.", [*grid.axes, *columns], rows, numbers
-    )
+    over = f"Means and standard deviations over {grid.realisations:,} mock arrays"
+    caption = f"{over if grid.realisations > 1 else 'One mock array'} at each point."
+    caption += f" The measure is {MEASURES.get(grid.measure, grid.measure)}."
+    return Table("averages", caption, headings, rows, numbers)

@@ -1,6 +1,6 @@
 """The report's tables, for a paper: each as LaTeX, and with its numbers in full as CSV."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,11 +9,12 @@ from hpcpta.quantities import Matrix
 from hpcpta.report import array_plots, comparison_text, detection_text, findings
 from hpcpta.report.inputs import Run, Sources
 from hpcpta.report.latex import Latex, latex_table, measurement, number, typeset
-from hpcpta.report.limits import parameter_limits
+from hpcpta.report.limits import limits_or_none
 from hpcpta.report.numbers import Numbers, csv_bytes, from_rows
-from hpcpta.report.symbols import LABELS
+from hpcpta.report.symbols import parameter_symbol
 
 ESTIMATES = "Medians with 90% intervals. An upper limit is the 95% point for a prior that is flat in the amplitude."
+UNBOUNDED = " A dagger marks an amplitude that has no lower bound, and too few draws for an upper limit."
 STORED = ("median", "q05", "q95", "q16", "q84", "ess", "r_hat", "truth")  # of a parameter's summary, for the CSV
 
 
@@ -35,7 +36,7 @@ class Table:
 
 
 def of_report(sources: Sources, draws: Mapping[str, Matrix]) -> Iterator[Table]:
-    """Yield the tables of a report's run, of the noise models that its data chose, and of its detection."""
+    """Yield the tables of a report's run, the noise models that its data chose, its detection and its sensitivity."""
     if run := sources.run:
         yield from _of_parameters(run, draws)
         yield from _of_modes(run)
@@ -44,6 +45,7 @@ def of_report(sources: Sources, draws: Mapping[str, Matrix]) -> Iterator[Table]:
         caption = "The probability that each pulsar has each process, with the 90% range of any count of frequencies."
         yield Table("noise_models", caption, *noise_models.table_of(sources.noise_models))
     yield from _of_detection(sources.detection or {})
+    yield from _of_sensitivity(sources.sensitivity or {})
 
 
 def of_comparison(comparison: Mapping[str, Any]) -> Iterator[Table]:
@@ -53,7 +55,7 @@ def of_comparison(comparison: Mapping[str, Any]) -> Iterator[Table]:
     for run in comparison["runs"]:
         evidence = run["ln_evidence"] or {}
         for name, values in run["parameters"].items():
-            rows.append([run["name"], _label(name), _estimate(values)])
+            rows.append([run["name"], _label(name), _estimate_or_limit(name, values)])
             numbers.append({"run": run["name"], "parameter": name} | values)
         if evidence.get("value") is not None:
             rows.append([run["name"], Latex(r"$\ln Z$"), _with_error(evidence["value"], evidence["error"])])
@@ -61,10 +63,13 @@ def of_comparison(comparison: Mapping[str, Any]) -> Iterator[Table]:
                 {"run": run["name"], "parameter": "ln_evidence"} | {key: evidence[key] for key in ("value", "error")}
             )
     if rows:
-        caption = "Each run's common parameters, as medians with 90% intervals, and its evidence."
+        caption = f"Each run's common parameters, and any evidence. {ESTIMATES}"
+        caption += UNBOUNDED if any(row.get("limit_95", 0) is None for row in numbers) else ""
         yield Table("runs", caption, ["Run", "Parameter", "Estimate"], rows, from_rows(numbers))
     if pairs := comparison["pairs"]:
-        cells = [[*row[:2], *map(_signed, row[2:4]), *row[4:]] for row in map(comparison_text.pair_row, pairs)]
+        cells = [
+            [*row[:2], *map(_signed, row[2:4]), *map(_dashed, row[4:])] for row in map(comparison_text.pair_row, pairs)
+        ]
         factors = [pair["ln_bayes_factor"] or {} for pair in pairs]
         columns = {key: [pair[key] for pair in pairs] for key in ("a", "b", "tension_sigma")}
         columns["ln_bayes_factor"] = [factor.get("value") for factor in factors]
@@ -76,8 +81,10 @@ def of_comparison(comparison: Mapping[str, Any]) -> Iterator[Table]:
 def _of_parameters(run: Run, draws: Mapping[str, Matrix]) -> Iterator[Table]:
     """Yield a table of a run's common parameters, and one of the pulsars' own."""
     summary = run.result.summary
-    limits = parameter_limits(run, draws, list(run.result.parameters))
+    limits = limits_or_none(run, draws, list(run.result.parameters))
     caption = ESTIMATES + ("" if run.result.converged else " THE CHAINS HAVE NOT CONVERGED.")
+    if limits.get("cw_log10_h") is not None:
+        caption += " That on a source's strain is over all frequencies of its prior."
     multimodal = {name for group in summary.get("modes", []) for name in group["parameters"]}
     if multimodal:
         caption += " A star marks a parameter with several modes."
@@ -101,7 +108,7 @@ def _of_parameters(run: Run, draws: Mapping[str, Matrix]) -> Iterator[Table]:
         values = run.result.parameters[name]
         estimate: str
         if name in limits:
-            estimate = Latex(f"$<{number(limits[name], '.2f' if '_log10_' in name else '.3g')[1:]}")
+            estimate = _estimate_or_limit(name, {**(while_on.get(name) or values), "limit_95": limits[name]})
         elif name in switches or (name in while_on and not while_on[name]):
             estimate = findings.estimate(run, pulsar, name)
         else:
@@ -110,16 +117,20 @@ def _of_parameters(run: Run, draws: Mapping[str, Matrix]) -> Iterator[Table]:
         prior = _signed(str(run.metadata.priors[name]))
         return [estimate, prior, number(values["ess"], ",.0f"), number(values["r_hat"], ".3f")]
 
+    def caption_of(names: Iterable[str]) -> str:
+        """Return the caption of a table of these parameters, after its title."""
+        return caption + (UNBOUNDED if any(limits.get(name, 0) is None for name in names) else "")
+
     headings = ["Parameter", "Estimate", "Prior", "ESS", Latex(r"$\hat{R}$")]
     if names := summary["common_parameters"]:
         rows = [[_label(name), *cells(name)] for name in names]
-        yield Table("parameters", f"The common parameters. {caption}", headings, rows, from_rows(map(numbers, names)))
+        title = f"The common parameters. {caption_of(names)}"
+        yield Table("parameters", title, headings, rows, from_rows(map(numbers, names)))
     if owners := {name: pulsar.name for pulsar in run.metadata.pulsars for name in pulsar.parameters}:
         rows = [[pulsar, name.removeprefix(f"{pulsar}_"), *cells(name, pulsar)] for name, pulsar in owners.items()]
         columns = from_rows({"pulsar": pulsar} | numbers(name) for name, pulsar in owners.items())
-        yield Table(
-            "pulsar_parameters", f"The pulsars' own parameters. {caption}", ["Pulsar", *headings], rows, columns
-        )
+        title = f"The pulsars' own parameters. {caption_of(owners)}"
+        yield Table("pulsar_parameters", title, ["Pulsar", *headings], rows, columns)
 
 
 def _of_modes(run: Run) -> Iterator[Table]:
@@ -194,14 +205,53 @@ def _of_detection(detection: dict[str, Any]) -> Iterator[Table]:
         yield Table("optimal_statistic", caption, ["", Latex(r"$\hat{A}^2$"), Latex(r"$\sigma$"), "S/N"], rows, numbers)
 
 
+def _of_sensitivity(sensitivity: Mapping[str, Any]) -> Iterator[Table]:
+    """Yield the table of the background as strain and Omega_GW at each reference frequency, if there is one."""
+
+    def cell(row: Mapping[str, Any], column: str) -> Latex:
+        """Return one quantity at one frequency: a limit, a posterior's estimate, or the value at a point."""
+        if row.get(f"{column}_limit") is not None:
+            return _limit(row[f"{column}_limit"], "#.3g")
+        if f"{column}_q05" not in row:
+            return number(row[column], "#.3g")
+        estimate = measurement(row[column], row[f"{column}_q05"], row[f"{column}_q95"])
+        return Latex(rf"{estimate}$^\dagger$") if row.get("reaches_floor") else estimate
+
+    if amplitudes := sensitivity.get("amplitudes"):
+        columns = {"h_c": "$h_c$", "omega_gw": r"$\Omega_\mathrm{GW}$", "omega_gw_h2": r"$h^2 \Omega_\mathrm{GW}$"}
+        rows = [[1e9 * row["freq_hz"], *(cell(row, column) for column in columns)] for row in amplitudes]
+        caption = f"The background, for a Hubble constant of {sensitivity['hubble_km_s_mpc']:g} km/s/Mpc."
+        caption += f" {ESTIMATES}" if sensitivity["draws"] > 1 else ""
+        caption += UNBOUNDED if amplitudes[0].get("reaches_floor") and amplitudes[0]["h_c_limit"] is None else ""
+        headings = ["Frequency (nHz)", *map(Latex, columns.values())]
+        yield Table("background", caption, headings, rows, from_rows(amplitudes))
+
+
 def _label(name: str) -> str:
     """Return a common parameter's symbol, or else its name."""
-    return typeset(LABELS[name]) if name in LABELS else name
+    return typeset(symbol) if (symbol := parameter_symbol(name)) else name
 
 
 def _estimate(values: Mapping[str, float]) -> Latex:
     """Return a parameter's median with its 90% interval."""
     return measurement(values["median"], values["q05"], values["q95"])
+
+
+def _estimate_or_limit(name: str, values: Mapping[str, Any]) -> Latex:
+    """Return a parameter's "limit_95" if it has one, or else its estimate. That gets a dagger if the limit is None."""
+    if values.get("limit_95") is not None:
+        return _limit(values["limit_95"], ".2f" if "_log10_" in name else "#.3g")
+    return Latex(rf"{_estimate(values)}$^\dagger$") if "limit_95" in values else _estimate(values)
+
+
+def _limit(value: float, form: str) -> Latex:
+    """Return an upper limit in this format."""
+    return Latex(f"$<{number(value, form)[1:]}")
+
+
+def _dashed(text: str) -> str:
+    """Return a cell of the terminal's table, with a dash in place of the hyphen that stands for nothing."""
+    return "\N{EN DASH}" if text == "-" else text
 
 
 def _with_error(value: float, error: float) -> Latex:
@@ -211,4 +261,4 @@ def _with_error(value: float, error: float) -> Latex:
 
 def _signed(text: str) -> str:
     """Return the text of some numbers with true minus signs."""
-    return text.replace("-", "\N{MINUS SIGN}").replace("e\N{MINUS SIGN}", "e-") if text != "-" else "\N{EN DASH}"
+    return _dashed(text).replace("-", "\N{MINUS SIGN}").replace("e\N{MINUS SIGN}", "e-")

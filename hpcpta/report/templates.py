@@ -6,7 +6,7 @@ from typing import Any
 import jinja2
 
 from hpcpta import __version__
-from hpcpta.report.findings import interval
+from hpcpta.report.findings import interval, interval_or_limit
 
 
 def rendered(template: str, folder: Path, **content: Any) -> bytes:
@@ -17,7 +17,7 @@ def rendered(template: str, folder: Path, **content: Any) -> bytes:
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
     )
-    environment.filters |= {"interval": interval, "shown": _shown}
+    environment.filters |= {"interval": interval, "interval_or_limit": interval_or_limit, "shown": _shown}
     title = folder.resolve().name.encode(errors="replace").decode()
     return environment.get_template(template).render(title=title, version=__version__, **content).encode()
 

@@ -15,6 +15,7 @@ from hpcpta.model.data_digest import data_difference
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.parallel.stopping import heeding
 from hpcpta.report.inputs import page_stamp
+from hpcpta.report.limits import amplitude_limits, is_amplitude
 from hpcpta.store.atomic import json_bytes, make_folder, write_keeping_old
 from hpcpta.store.compared_run import ComparedRun, stamp_of
 from hpcpta.store.comparison_folder import ComparisonFiles
@@ -74,6 +75,8 @@ def _measurement(run: ComparedRun) -> Measurement:
 def _entry_of(run: ComparedRun, out: Path) -> dict[str, Any]:
     """Return what comparison.json says of one run."""
     parameters = run.parameters
+    names = run.common_parameters
+    limits = amplitude_limits(run.draws(list(filter(is_amplitude, names))), run.priors, next(iter(names), ""))
     return {
         "name": run.name,
         "folder": os.path.relpath(run.folder.resolve(), out.resolve()),
@@ -82,7 +85,9 @@ def _entry_of(run: ComparedRun, out: Path) -> dict[str, Any]:
         "toas": run.count("toas"),
         "ln_evidence": run.ln_evidence,
         "parameters": {
-            name: {key: parameters[name][key] for key in ("q05", "median", "q95")} for name in run.common_parameters
+            name: {key: parameters[name][key] for key in ("q05", "median", "q95")}
+            | ({"limit_95": limits[name]} if name in limits else {})
+            for name in names
         },
     }
 

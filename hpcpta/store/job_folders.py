@@ -41,3 +41,12 @@ class DetectionFiles(WorkFiles):
     def chains(self, name: str) -> Path:
         """Return the folder of one model's chains, such as "hd", which is laid out as a run's."""
         return self.folder / name
+
+
+class SensitivityFiles(WorkFiles):
+    """The paths of what `hpcpta sensitivity` writes. Its only lasting work is the run beside them."""
+
+    def __init__(self, out: Path) -> None:
+        super().__init__(out, "sensitivity")
+        self.curves = out / "sensitivity.csv"
+        self.spectrum = out / "background_spectrum.csv"

@@ -56,4 +56,4 @@ def trends(out: Path) -> Iterator[tuple[str, str]]:
         table = rows_at(results(out, name), place)
         axis = next(key for key in table if key not in place)
         pairs = zip(np.unique(table[axis]), averages(table, [axis], "expected_snr")[0], strict=True)
-        yield f"{name}: expected S/N by {axis}", ", ".join(f"{level:g}: {snr:.1f}" for level, snr in pairs)
+        yield f"{name}: expected S/N of the power by {axis}", ", ".join(f"{level:g}: {snr:.1f}" for level, snr in pairs)

@@ -12,8 +12,9 @@ from nanograv import BEST_POINT, PUBLISHED, run_tables
 
 import hpcpta
 from hpcpta.report.canvas import ACCENT, INK, SHADES
-from hpcpta.report.contours import LABELS, draw_contours
+from hpcpta.report.contours import draw_contours
 from hpcpta.report.evidence_figures import against_hellings_downs
+from hpcpta.report.symbols import LABELS
 
 
 def posterior(axes: Axes, result: hpcpta.Result) -> None:

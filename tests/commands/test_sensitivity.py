@@ -9,6 +9,8 @@ import pytest
 import hpcpta
 from hpcpta import InputError
 from hpcpta.cli.forecast_text import sensitivity_text
+from hpcpta.commands.report import report
+from hpcpta.commands.status import statuses
 from hpcpta.inference.pulsar_weights import PulsarNoise, SinusoidWeights
 from hpcpta.model.signals.deterministic import Delays
 from hpcpta.quantities import YEAR_S
@@ -89,6 +91,15 @@ def test_the_amplitude_is_given_at_any_frequency(tmp_path):
     assert all((tmp_path / f"sensitivity{name}.pdf").exists() for name in ("", "_omega", "_source"))
 
 
+def test_a_folder_of_curves_alone_has_a_report_and_a_status(tmp_path, no_figures):
+    run_file = {"data": {"files": timed_pulsars(2)}, "model": {"gw": {"frequencies": 4}}}
+    hpcpta.sensitivity(run_file, tmp_path, at={"gw_log10_A": -15, "gw_gamma": 13 / 3})
+    page = report(tmp_path).read_text()
+    assert "the array is most sensitive at" in page and "Hazboun, Romano" in page and "<td>1e-15" in page
+    assert r"$31.7$ & $1.00\times 10^{-15}$" in (tmp_path / "report/background.tex").read_text()
+    assert statuses(tmp_path)["sensitivity"].finished
+
+
 @pytest.mark.long
 def test_over_a_posterior_the_limit_is_the_runs_own(tmp_path, no_figures):
     gw = {"frequencies": 3, "gamma": 13 / 3, "log10_A": {"linear_exp": [-18, -12]}}
@@ -96,6 +107,7 @@ def test_over_a_posterior_the_limit_is_the_runs_own(tmp_path, no_figures):
     result = hpcpta.sensitivity(run_file, tmp_path)
     limit = hpcpta.load(tmp_path).summary["upper_limit"]["value"]
     assert [row["h_c_limit"] / limit for row in result["amplitudes"]] == pytest.approx([1, 10 ** (2 / 3)])
+    assert f"&lt; {limit:.3g}" in (tmp_path / "report.html").read_text()
     table = read_results(tmp_path / "sensitivity.csv")
     assert (table["h_c_q05"] <= table["h_c"]).all() and table["h_c"][0] < table["h_c_q95"][0]
 

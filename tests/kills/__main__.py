@@ -19,7 +19,7 @@ from tests.kills.cases import CASES
 from tests.kills.folders import PHASES
 from tests.kills.rounds import Rounds
 
-COLUMNS = ("kills", *PHASES, "mpirun", "new ranks", "compared", "faults", "CPU s")
+COLUMNS = ("kills", *PHASES, "mpirun", "new ranks", "compared", "faults", "CPU s before", "CPU s")
 
 parser = argparse.ArgumentParser(prog="python -m tests.kills", description=__doc__)
 parser.add_argument("cases", nargs="*", help=f"the beginnings of their names: {', '.join(CASES)}. The default is all")
@@ -33,8 +33,10 @@ scratch, counts, faults = Path(tempfile.mkdtemp(prefix="kills-")), {}, []
 for name in (name for name in CASES if name.startswith(tuple(given.cases) or "")):
     began = sum(os.times()[:4])
     rounds = Rounds(CASES[name], scratch / name, np.random.default_rng([given.seed, zlib.crc32(name.encode())]))
+    prepared = sum(os.times()[:4])
     rounds.kill(given.kills * CASES[name].percent / 100)
-    counts[name] = rounds.counts + Counter({"faults": len(rounds.faults), "CPU s": round(sum(os.times()[:4]) - began)})
+    seconds = {"CPU s before": round(prepared - began), "CPU s": round(sum(os.times()[:4]) - began)}
+    counts[name] = rounds.counts + Counter({"faults": len(rounds.faults), **seconds})
     faults += rounds.faults
     done = ", ".join(f"{key} {counts[name][key]}" for key in COLUMNS if counts[name][key])
     print(f"{name}: {done}.", *rounds.faults, sep="\n  ", flush=True)

@@ -1,12 +1,16 @@
 """The jobs that are killed. Each takes a few seconds."""
 
+import shutil
 from collections.abc import Callable
 from contextlib import redirect_stdout
 from dataclasses import dataclass
 from pathlib import Path
 
 import hpcpta as api
+from tests.helpers import source
 from tests.helpers.field import save_feather, small_array
+from tests.helpers.forecast import forecast_tables, timed_pulsars
+from tests.helpers.joined import three_arrays
 from tests.helpers.mode_cases import CASES as MODE_CASES
 from tests.helpers.support import RED_TRUTH, TRUTH, small_run, write_toml
 
@@ -20,12 +24,23 @@ class Case:
     tables: Callable[[Path], dict]  # given a folder for its data
     flags: tuple[str, ...] = ()
     group: int = 1  # the ranks that share a dense matrix. The bits depend on that, so the count is a multiple of it
+    saves: bool = True  # whether it saves its work. If not, the kills wait until it begins to write its results
 
     def arguments(self, folder, name, **sampler):
-        """All but the output folder."""
+        """Return a function from an output folder to the command line. `report` gets a finished run in that folder."""
         tables = self.tables(folder)
-        run_file = write_toml(folder / f"{name}.toml", tables | {"sampler": tables["sampler"] | sampler})
-        return [self.command, *[str(folder / "free")] * (self.command == "refit"), str(run_file), *self.flags]
+        run_file = write_toml(folder / f"{name}.toml", tables | {"sampler": tables.get("sampler", {}) | sampler})
+        inputs = {"refit": [folder / "free", run_file], "compare": [folder / "run", folder / "other"]}
+        words = [self.command, *map(str, inputs.get(self.command, [run_file])), *self.flags]
+
+        def into(out):
+            if self.command != "report":
+                return [*words, "-o", str(out)]
+            if not out.exists():
+                shutil.copytree(folder / "run", out)
+            return ["report", str(out)]
+
+        return into
 
 
 def changed(tables, **changes):
@@ -65,6 +80,61 @@ def modes(folder):
     return MODE_CASES["narrow dates"].tables(folder, chains=2, burn_in=20, draws=90)
 
 
+def modes_of_the_array(folder):
+    """Its chains jump between two ways to share the power of a common process and a pulsar's own."""
+    return MODE_CASES["common and own"].tables(folder, chains=2, burn_in=20, draws=90)
+
+
+def optional(method):
+    def tables(_):
+        choices = {"optional": True, "frequencies": {"uniform": [2, 6]}}
+        truth = TRUTH | RED_TRUTH | {"red_noise_on": 1, "red_noise_frequencies": 4}
+        mock = {"pulsars": 2, "truth": truth}
+        return changed(small_run(method=method, burn_in=30, draws=40), mock=mock, model={"red_noise": choices})
+
+    return tables
+
+
+def binary(_):
+    """It searches for the source, samples it with pulsar terms, and then surveys three bins of frequency."""
+    cw = {"pulsar_term": True, "log10_fgw": {"uniform": [-7.75, -7.45]}, "log10_h": {"uniform": [-15, -13]}}
+    return source.mock(cw, sampler={"chains": 2, "burn_in": 20, "draws": 30}, pulsars=3, toas=30)
+
+
+def sky(_):
+    truth = TRUTH | {f"gw_clm_{index}": 0.1 for index in range(3)}
+    tables = small_run("harmonics", red_noise=False, burn_in=20, draws=30)
+    return changed(tables, mock={"truth": truth}, model={"gw": tables["model"]["gw"] | {"lmax": 1}})
+
+
+def ephemeris(_):
+    """It has just enough pulsars for the errors to be drawn, and not integrated out."""
+    return changed(
+        small_run(red_noise=False, burn_in=40, draws=60), mock={"pulsars": 20, "toas": 10}, model={"ephemeris": {}}
+    )
+
+
+def joined(folder):
+    arrays = {}
+    for array, pulsars in list(three_arrays(epochs=10).items())[1:]:
+        files = [str(save_feather(folder / f"{array}-{pulsar.name}.feather", pulsar)) for pulsar in pulsars]
+        tables = {"data": {"files": files}, "model": {"dm_gp": {"frequencies": 3}}}
+        arrays[array] = str(write_toml(folder / f"{array}.toml", tables))
+    sampler = {"method": "nested", "chains": 2, "burn_in": 20, "draws": 25}
+    return {"arrays": arrays, "model": {"gw": {"frequencies": 3}}, "sampler": sampler}
+
+
+def block_sweeps(_):
+    """Its pulsar has just enough columns to be swept on a block approximation."""
+    process = {"frequencies": 60, "log10_A": {"uniform": [-13.5, -12]}, "gamma": 1.0}
+    truth = {"dm_gp_log10_A": -12.6, "red_noise_log10_A": -12.6}
+    return {
+        "mock": {"pulsars": 1, "toas": 160, "jitter_days": 4, "freq_mhz": [800, 1400], "truth": truth},
+        "model": {"dm_gp": process, "red_noise": process},
+        "sampler": {"method": "nested", "chains": 2, "burn_in": 24, "draws": 20},
+    }
+
+
 def metropolis(_):
     """It stops once it has converged."""
     sampler = {"method": "metropolis", "chains": 3, "burn_in": 800, "target_ess": 400}
@@ -78,7 +148,8 @@ def continuous(**sampler):
 def noise(red_noise, **sampler):
     def tables(folder):
         files = [str(save_feather(folder / f"{each.name}.feather", each)) for each in small_array(count=2, epochs=8)]
-        return {"data": {"files": files}, "model": {"red_noise": red_noise}, "sampler": {"chains": 2} | sampler}
+        data = {"files": files, "accept": ["unconverged"]}  # The chains are far too short to converge.
+        return {"data": data, "model": {"red_noise": red_noise}, "sampler": {"chains": 2} | sampler}
 
     return tables
 
@@ -88,8 +159,26 @@ def study(measure, realisations, **sampler):
     return lambda _: small_run(red_noise=False, **sampler) | {"study": plan}
 
 
+def forecast(**plan):
+    def tables(folder):
+        files = [str(save_feather(folder / f"{pulsar.name}.feather", pulsar)) for pulsar in timed_pulsars(3)]
+        return forecast_tables(files, study=plan, **({} if "grid" in plan else {"extra_years": 3}))
+
+    return tables
+
+
+def finished_runs(folder):
+    """The folders that `report` and `compare` read."""
+    tables = changed(small_run(red_noise=False, burn_in=40, draws=40), mock={"pulsars": 2})
+    with redirect_stdout(None):
+        api.run(tables, folder / "run")
+        api.run(changed(tables, mock={"seed": 2}), folder / "other")
+    return {}
+
+
 def variants(folder):
     tables = noise({}, burn_in=40, draws=60)(folder) | {"model": {"gw": {"frequencies": 2}}}
+    del tables["data"]["accept"]
     return tables | {"study": {"variants": {"baseline": {}, "three": {"model": {"gw": {"frequencies": 3}}}}}}
 
 
@@ -106,25 +195,40 @@ def refit(folder):
     }
 
 
+SCENARIOS = {"as now": {}, "more": {"cadence_factor": 2, "new_pulsars": {"new": {"error_ns": 200}}}}
 CASES = {
-    "run-evidence": Case(4, "run", evidence),
-    "run-blocked": Case(6, "run", blocked),
-    "run-modes": Case(4, "run", modes),
-    "run-correlation": Case(6, "run", correlation),
-    "run-nested": Case(10, "run", nested),
-    "run-metropolis": Case(8, "run", metropolis),
-    "run-surrogate": Case(8, "run", continuous(burn_in=100, draws=50)),
+    "run-evidence": Case(3, "run", evidence),
+    "run-blocked": Case(4, "run", blocked),
+    "run-modes": Case(3, "run", modes),
+    "run-array-modes": Case(3, "run", modes_of_the_array),
+    "run-correlation": Case(3, "run", correlation),
+    "run-sky": Case(2, "run", sky),
+    "run-ephemeris": Case(2, "run", ephemeris),
+    "run-optional": Case(3, "run", optional("blocked")),
+    "run-source": Case(5, "run", binary),
+    "run-nested": Case(6, "run", nested),
+    "run-nested-optional": Case(3, "run", optional("nested")),
+    "run-joined": Case(3, "run", joined),
+    "run-block-sweeps": Case(4, "run", block_sweeps),
+    "run-metropolis": Case(5, "run", metropolis),
+    "run-surrogate": Case(5, "run", continuous(burn_in=100, draws=50)),
     "run-scalapack": Case(1, "run", continuous(burn_in=40, draws=30, ranks_per_chain=2), group=2),
-    "fit": Case(9, "fit", lambda _: small_run(), ("--starts=2",)),
-    "fit-dense": Case(4, "fit", continuous(), ("--starts=2",)),
-    "noise-nested": Case(6, "noise", noise({"frequencies": 4}, burn_in=30, draws=30)),
-    "noise-sweep": Case(5, "noise", noise({}, burn_in=20, draws=20)),
+    "fit": Case(5, "fit", lambda _: small_run(), ("--starts=2",)),
+    "fit-dense": Case(2, "fit", continuous(), ("--starts=2",)),
+    "noise-nested": Case(4, "noise", noise({"frequencies": 4, "optional": True}, burn_in=30, draws=30)),
+    "noise-sweep": Case(3, "noise", noise({}, burn_in=20, draws=20)),
     "detect": Case(
-        13, "detect", lambda _: small_run(burn_in=40, draws=40, target_ess=10), ("--trials=200", "--dropout")
+        9, "detect", lambda _: small_run(burn_in=40, draws=40, target_ess=10), ("--trials=200", "--dropout")
     ),
-    "study-variants": Case(3, "study", variants),
-    "study-calibration": Case(5, "study", study("calibration", 2, burn_in=40, draws=50)),
-    "study-maximum": Case(3, "study", study("maximum_likelihood", 2)),
+    "study-variants": Case(2, "study", variants),
+    "study-calibration": Case(3, "study", study("calibration", 2, burn_in=40, draws=50)),
+    "study-maximum": Case(2, "study", study("maximum_likelihood", 2)),
     "study-snr": Case(2, "study", study("snr", 30)),
-    "refit": Case(3, "refit", refit),
+    "study-forecast": Case(3, "study", forecast(realisations=4, grid={"extra_years": [0, 3]}, scenarios=SCENARIOS)),
+    "study-hours": Case(2, "study", forecast(measure="best_hours", scenarios=SCENARIOS)),
+    "refit": Case(2, "refit", refit),
+    "sensitivity": Case(3, "sensitivity", lambda _: small_run(red_noise=False, burn_in=100, draws=200)),
+    "sensitivity-results": Case(1, "sensitivity", forecast(), saves=False),
+    "report": Case(1, "report", finished_runs, saves=False),
+    "compare": Case(1, "compare", finished_runs, saves=False),
 }

@@ -9,7 +9,7 @@ from tests.helpers.support import stored_draws
 
 # Saved work, and records of how it went. Any other file is a result, so one that is left lying about is a difference.
 WORK = ("checkpoint*.h5", "draws.bin", "*.npz", "*.log", "*lock", "progress.json", "record.json", "resolved.toml")
-CONCLUSIONS = ("summary.json", "fit.json", "noise.json", "detection.json", "results.csv")
+CONCLUSIONS = ("summary.json", "fit.json", "noise.json", "detection.json", "results.csv", "sensitivity.json")
 PHASES = ("starting", "burn-in", "sampling", "other work", "checkpoint", "other write", "results")
 
 

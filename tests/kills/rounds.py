@@ -20,7 +20,7 @@ class Rounds:
         self.counts, self.faults = Counter(), []
         # In this process, so that every fork finds the modules and the compiled code loaded.
         whole = self._new_output("whole")
-        calm, log = [*case.arguments(folder, "calm"), "-o", str(whole)], whole.with_suffix(".log")
+        calm, log = case.arguments(folder, "calm")(whole), whole.with_suffix(".log")
         status = run_here(calm, SLICE_S, log) if case.group == 1 else Launched(calm, SLICE_S, log, case.group).wait()
         assert status == 0, log.read_text()
         self._expected = results(whole)
@@ -45,8 +45,9 @@ class Rounds:
 
     def _round(self, out, kills):
         rng, killed_on = self._rng, None
-        longest_s = self._seconds * rng.uniform(0.05, 0.3)
+        longest_s = self._seconds * rng.uniform(0.05, 0.3 if self._case.saves else 1)
         for start in count():
+            self._arguments(out)  # which may first fill the folder
             group, before = self._case.group, write_times(out)
             ranks = group * rng.choice([1, 2]) if group > 1 else rng.choice([2, 3]) if rng.random() < MPI_SHARE else 1
             self.counts["new ranks"] += killed_on not in (None, ranks)
@@ -62,12 +63,12 @@ class Rounds:
         return self._judge(out, job.wait())
 
     def _start(self, out, ranks):
-        """Under mpirun, it returns once the imports are over and the job has touched its folder."""
-        given = [*self._arguments, "-o", str(out)], HURRIED_SLICE_S, out.with_suffix(".log")
-        if ranks == 1:
+        """Under mpirun, or if the job saves no work, it returns only once the job has touched its folder."""
+        given = self._arguments(out), HURRIED_SLICE_S, out.with_suffix(".log")
+        if ranks == 1 and self._case.saves:
             return Forked(*given)
-        before, job = write_times(out), Launched(*given, ranks)
-        while job.wait(0.05) is None and write_times(out) == before:
+        before, job = write_times(out), Forked(*given) if ranks == 1 else Launched(*given, ranks)
+        while job.wait(0.05 if self._case.saves else 0.01) is None and write_times(out) == before:
             pass
         return job
 

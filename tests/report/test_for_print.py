@@ -10,9 +10,10 @@ import pytest
 
 import hpcpta
 from hpcpta.commands.report import report
-from hpcpta.report import figures, methods, tables
+from hpcpta.report import figures, methods, noise_figures, pulsar_figures, tables
 from hpcpta.report.canvas import file_names
 from hpcpta.report.inputs import read_sources
+from hpcpta.store.backend_residuals import BackendResiduals
 from tests.helpers.support import ROOT, small_run
 
 ODD_PULSAR = r"=$\frac{$ & 50%_脉"
@@ -84,6 +85,33 @@ def test_a_limit_is_drawn_and_tabled_as_one(limited):
     variances = 100**amplitude / (12 * np.pi**2) * (hz * year_s) ** -gamma * year_s**3 * hz[0]
     expected = np.quantile(np.log10(variances) / 2, 0.95, axis=0)
     np.testing.assert_allclose(column(spectrum, "log10_rho_limit_95"), expected, atol=0.03)
+
+
+def test_a_comparison_gives_a_limit_as_one(limited, tmp_path):
+    limit = np.log10(hpcpta.load(limited).summary["upper_limit"]["value"])
+    comparison = hpcpta.compare([limited, ROOT / "tests/format_1/blocked"], tmp_path)
+    assert comparison["runs"][0]["parameters"]["gw_log10_A"]["limit_95"] == pytest.approx(limit)
+    assert f"$<{limit:.2f}$" in next(tables.of_comparison(comparison)).files()["runs.tex"].decode()
+    assert f"&lt; \N{MINUS SIGN}{-limit:.4g}" in (tmp_path / "report.html").read_text()
+
+
+def test_an_amplitude_with_too_few_draws_for_a_limit_gets_no_median(limited):
+    sources = read_sources(limited)
+    draws = sources.read_draws()
+    draws["B_dm_gp_log10_A"] = np.linspace(-20, -14, 40).reshape(2, 20)
+    numbers = noise_figures.by_pulsar(sources.run, draws, "dm_gp", ["B"]).numbers
+    assert "log10_A" not in numbers and numbers["log10_A_limit_95"] == [None] and numbers["log10_A_q05"][0] < -19
+    [table] = (table for table in tables.of_report(sources, draws) if table.name == "pulsar_parameters")
+    assert table.rows[0][2].endswith(r"$^\dagger$") and "A dagger marks" in table.caption
+
+
+def test_a_pulsar_with_many_signals_has_its_noise_on_several_pages(limited):
+    noise = read_sources(limited).run.noise["B"]
+    noise["curves"] = {f"signal {number}": noise["curves"]["dm_gp"] for number in range(9)}
+    series = [BackendResiduals("B", "", *np.ones((3, 2)).cumsum(axis=1))]
+    pages = {name: plot.figure for name, plot in pulsar_figures.all_of("B", series, noise, {}) if "noise" in name}
+    assert {name: len(figure.axes) for name, figure in pages.items()} == {"noise": 6, "noise_2": 5}
+    assert max(figure.get_figheight() for figure in pages.values()) < 8.5
 
 
 def test_no_legend_lies_over_a_frame(limited):

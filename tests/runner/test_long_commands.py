@@ -10,6 +10,7 @@ import pytest
 
 import hpcpta as api
 from hpcpta.analysis.engines import Engines
+from hpcpta.commands.submit import Request, batch_job
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
 from hpcpta.runner.job import long_job
 from hpcpta.runner.resumable_tables import ResumableTables
@@ -150,11 +151,21 @@ def test_work_is_dealt_under_an_mpi_without_threads(tmp_path):
 
 @pytest.mark.parametrize(
     ("command", "given", "message"),
-    [("study", ["--command", "fit"], "study file"), ("run", ["--trials", 5], "--trials is for detect alone")],
+    [
+        ("study", ["--command", "fit"], "study file"),
+        ("run", ["--trials", 5], "--trials is for detect alone"),
+        ("run", ["--command", "sensitivity", "--reference-nhz", 3e-8], "Give nanohertz"),
+    ],
 )
 def test_submit_refuses_what_does_not_fit_the_file(tmp_path, command, given, message):
     run_file = write_toml(tmp_path / "run.toml", tables_for(command, tmp_path))
     assert message in hpcpta("submit", run_file, "-o", tmp_path / "out", "--dry-run", *given, expect=2).stderr
+
+
+def test_submit_takes_sensitivity(tmp_path):
+    run_file = write_toml(tmp_path / "run.toml", tables_for("run", tmp_path))
+    script = batch_job(run_file, tmp_path, Request(command="sensitivity", reference_nhz=[8, 3.5])).script
+    assert f"hpcpta sensitivity {run_file} -o {tmp_path} --reference-nhz=8 --reference-nhz=3.5" in script
 
 
 def test_a_replay_ends_where_the_search_takes_another_path(tmp_path):

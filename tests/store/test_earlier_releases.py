@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import hpcpta as api
+from hpcpta.commands.report import report
 from hpcpta.store.study_table import read_results
 from tests.helpers.long_commands import flags, tables_for
 from tests.helpers.support import (
@@ -110,6 +111,34 @@ def test_its_folders_open_and_go_on(release, tmp_path, case):
         assert after.summary["method"] == ("nested" if case == "heavy" else "blocked")
         for name in before.parameters:
             np.testing.assert_array_equal(after.draws(name)[:, : before.summary["draws"]], before.draws(name))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("release", ["0.2.0"], indirect=True)
+@pytest.mark.parametrize(
+    ("command", "expected"),
+    [
+        ("run", ["report/contours.pdf", "report/methods.tex", "report/pulsars/P00_residuals.pdf"]),
+        ("noise", ["report/pulsar_parameters.tex", "report/pulsars/P0_residuals.pdf"]),
+        ("detect", ["report/correlations.pdf", "report/bayes_factors.tex", "report/dropout.pdf"]),
+        ("study", ["results.pdf", "report/averages.tex"]),
+    ],
+)
+def test_its_folders_get_their_files_for_print(release, tmp_path, command, expected):
+    """The folder is as the release left it. Giving a run's command again then adds the whole model."""
+    tables = tables_for(command, tmp_path)
+    tables.get("data", {}).pop("accept", None)  # The release had none.
+    run_file, out = write_toml(tmp_path / "run.toml", tables), tmp_path / "out"
+    old(release, command, run_file, "-o", out, *flags(command), *["--dropout"] * (command == "detect"))
+    report(out)
+    assert [name for name in expected if not (out / name).exists()] == []
+    if command == "run":
+        draws = stored_draws(out)
+        assert "an earlier release made it" in (out / "report/methods.tex").read_text()
+        api.run(run_file, out)
+        assert "red noise in all 3 pulsars (6 harmonics" in (out / "report/methods.tex").read_text()
+        assert "mock" in (out / "report/pulsars/P00_residuals.csv").read_text()
+        np.testing.assert_equal(stored_draws(out), draws)
 
 
 @pytest.mark.long

@@ -179,7 +179,7 @@ def _conclude(files: StudyFiles, cells: Cells) -> Tally:
             write_keeping_old(files.findings, json_bytes({"format_version": 1, "findings": to_json(findings)}))
         write_results(files.results, grid, records)
         if grid.measure in FORECASTS:
-            write_forecast(files, grid, records, cells.target_snr)
+            write_forecast(files, cells, records)
         elif not files.figure.exists() or files.figure.stat().st_mtime < files.results.stat().st_mtime:
             from hpcpta.report.study_figures import save_study
 

@@ -2,11 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from hpcpta.analysis.study_cells import Cells
+from hpcpta.analysis.study_file import SCENARIO
 from hpcpta.inference.forecast import TIME_AXES, Curve, Row, scenario_name
 from hpcpta.report.latex import number, save_table
 from hpcpta.report.numbers import Numbers, csv_bytes, stacked
@@ -17,12 +20,20 @@ from hpcpta.store.study_table import read_results
 HOURS_SNRS = ("expected_snr", "expected_snr_even", "expected_snr_as_scheduled")
 
 
-def write_forecast(files: StudyFiles, grid: StudyGrid, records: Mapping[Key, Record], targets: Sequence[float]) -> None:
-    """Write the tables and figures of a finished study of the optimal statistic, or of the best share of hours."""
+def write_forecast(files: StudyFiles, cells: Cells, records: Mapping[Key, Record]) -> None:
+    """Write the tables and figures of a finished study of the optimal statistic, or of the best share of hours.
+
+    They have the scenarios in the order of the study file, where results.csv has them sorted.
+    """
+    grid = cells.grid
+    if cells.scenarios:
+        place = grid.axes.index(SCENARIO)
+        in_order = sorted(grid.points.items(), key=lambda point: cells.scenarios.index(point[1][place]))
+        grid = replace(grid, points=dict(in_order))
     if grid.measure == "best_hours":
         _write_hours(files, grid, records)
     else:
-        _write_curves(files, grid, records, targets)
+        _write_curves(files, grid, records, cells.target_snr)
 
 
 def _write_curves(files: StudyFiles, grid: StudyGrid, records: Mapping[Key, Record], targets: Sequence[float]) -> None:
@@ -104,6 +115,9 @@ def _write_hours(files: StudyFiles, grid: StudyGrid, records: Mapping[Key, Recor
     shown |= {"pulsar": "Pulsar", "scheduled_hours": "Scheduled (h/yr)", "hours": "Best (h/yr)"}
     cells = [[entry if isinstance(entry, str) else number(entry, ".1f") for entry in table[key]] for key in shown]
     caption = "The share of the telescope time that gives the optimal statistic the highest expected S/N."
+    if len(by_point) == 1:
+        best_snr, even_snr, scheduled_snr = (f"{table[column][0]:.2f}" for column in HOURS_SNRS)
+        caption += f" That is {best_snr}, against {scheduled_snr} as scheduled and {even_snr} with even hours."
     save_table(files.hours.with_suffix(".tex"), list(shown.values()), zip(*cells, strict=True), caption)
     save_hours(by_point, files.figure.with_suffix(""))
 

@@ -57,9 +57,12 @@ def comparison_figures(comparison: Mapping[str, Any], runs: Sequence[ComparedRun
         """Return those of these parameters of which a run that is shown has draws."""
         return [name for name in names if any(name in layer.draws for layer in layers)]
 
-    if names := drawn(commons):
-        yield "overlay", _triangle(names[:MOST_JOINT], layers)
-    if len(names) > MOST_JOINT:
+    names = drawn(commons)
+    # A parameter that no run has together with the first would leave panels of the triangle empty.
+    joint = [name for name in names if any({name, names[0]} <= layer.draws.keys() for layer in layers)][:MOST_JOINT]
+    if joint:
+        yield "overlay", _triangle(joint, layers)
+    if len(names) > len(joint):
         yield "marginals", _marginals(names, layers)
     if commons and len(runs) > 2:
         yield "intervals", _intervals(commons[:MOST_JOINT], comparison["runs"])

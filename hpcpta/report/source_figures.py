@@ -37,7 +37,7 @@ def all_of(sources: Sources, draws: Mapping[str, Matrix]) -> Iterator[Captioned]
             yield "source_frequency", plot, "The posterior of the source's frequency."
         surveyed = [frequency for frequency in entry.get("frequencies", ()) if "log10_h_95" in frequency]
         if len(surveyed) > 1:
-            caption = "The Bayes factor of a source in each bin of frequency over none. An arrow marks a lower bound."
+            caption = "The Bayes factor of a source in each bin of frequency over none. A triangle marks a lower bound."
             yield "source_bayes_factors", _bayes_factors(surveyed), caption
             caption = "The 95% upper limit on the strain of one source in each bin, over the whole sky, for a prior"
             caption += " flat in h. The prior sets any with an open arrow. In red bins the data always hold a signal,"
@@ -130,6 +130,12 @@ def _by_frequency(frequencies: list[Entry], key: str, is_bound: str, label: str)
         errors = {"xerr": (high - low) / 2, "yerr": result["error"]}
         marker = "^" if result[is_bound] else "o"
         axes.errorbar((low + high) / 2, result["value"], fmt=marker, markersize=4, color=colour, **errors)
+    if any(frequency["ln_bayes_factor"]["is_lower_bound"] for frequency in frequencies):
+        style, meaning = ("-", "rough: the bin holds a signal") if key == "log10_h_95" else ("^", "lower bound")
+        axes.plot([], [], style, markersize=4, color=ACCENT, label=meaning)
+    if key == "log10_h_95" and any(frequency[key][is_bound] for frequency in frequencies):
+        draw_limits(axes, [math.nan], [math.nan], label="set by the prior", is_filled=False)
+    legend_above(axes, columns=2)
     axes.locator_params(axis="x", nbins=6)
     axes.set(xlabel=FREQUENCY, ylabel=label)
     lows, highs = np.transpose([frequency["log10_fgw"] for frequency in frequencies])

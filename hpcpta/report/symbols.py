@@ -72,7 +72,8 @@ FORMULAE = {
 RAISED = "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"
 HARMONIC = r"\b\d+/T\b"
 PLAIN_FORMULA = re.compile(
-    f"({'|'.join(map(re.escape, FORMULAE))}|{HARMONIC}|[{RAISED}]+|{re.escape(CHROMATIC)}\\^(?:idx|[\N{MINUS SIGN}\\d.]*\\d))"
+    f"({'|'.join(map(re.escape, FORMULAE))}|{HARMONIC}|[{RAISED}]+|"
+    f"{re.escape(CHROMATIC)}\\^(?:idx|[\N{MINUS SIGN}\\d.]*\\d))"
 )
 
 

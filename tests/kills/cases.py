@@ -82,7 +82,7 @@ def modes(folder):
 
 def modes_of_the_array(folder):
     """Its chains jump between two ways to share the power of a common process and a pulsar's own."""
-    return MODE_CASES["common and own"].tables(folder, chains=2, burn_in=20, draws=90)
+    return MODE_CASES["common and own"].tables(folder, chains=2, burn_in=250, draws=200)
 
 
 def optional(method):
@@ -96,9 +96,9 @@ def optional(method):
 
 
 def binary(_):
-    """It searches for the source, samples it with pulsar terms, and then surveys three bins of frequency."""
-    cw = {"pulsar_term": True, "log10_fgw": {"uniform": [-7.75, -7.45]}, "log10_h": {"uniform": [-15, -13]}}
-    return source.mock(cw, sampler={"chains": 2, "burn_in": 20, "draws": 30}, pulsars=3, toas=30)
+    """It searches for the source, samples it with pulsar terms, and then surveys two bins of frequency."""
+    cw = {"pulsar_term": True, "log10_fgw": {"uniform": [-7.7, -7.5]}, "log10_h": {"uniform": [-15, -13]}}
+    return source.mock(cw, sampler={"chains": 2, "burn_in": 20, "draws": 30, "target_ess": 10}, pulsars=3, toas=30)
 
 
 def sky(_):
@@ -198,15 +198,15 @@ def refit(folder):
 SCENARIOS = {"as now": {}, "more": {"cadence_factor": 2, "new_pulsars": {"new": {"error_ns": 200}}}}
 CASES = {
     "run-evidence": Case(3, "run", evidence),
-    "run-blocked": Case(4, "run", blocked),
+    "run-blocked": Case(5, "run", blocked),
     "run-modes": Case(3, "run", modes),
     "run-array-modes": Case(3, "run", modes_of_the_array),
     "run-correlation": Case(3, "run", correlation),
     "run-sky": Case(2, "run", sky),
     "run-ephemeris": Case(2, "run", ephemeris),
     "run-optional": Case(3, "run", optional("blocked")),
-    "run-source": Case(5, "run", binary),
-    "run-nested": Case(6, "run", nested),
+    "run-source": Case(3, "run", binary),
+    "run-nested": Case(7, "run", nested),
     "run-nested-optional": Case(3, "run", optional("nested")),
     "run-joined": Case(3, "run", joined),
     "run-block-sweeps": Case(4, "run", block_sweeps),

@@ -2,6 +2,7 @@
 
 import json
 import re
+import tomllib
 from fnmatch import fnmatch
 
 from hpcpta.store.study_folder import StudyFiles
@@ -21,6 +22,8 @@ def results(out):
             content = {name: draws.tobytes() for name, draws in stored_draws(path.parent).items()}
         elif path.name == "summary.json":
             content = json.loads(path.read_bytes()) | {"seconds": None}
+        elif path.name == "most_probable.toml":  # which repeats the run file's [sampler], and so its checkpoints
+            content = tomllib.loads(path.read_text()) | {"sampler": None}
         elif path.is_file() and not _is_work(path):
             content = re.sub(rb'<meta name="hpcpta-results" content="\w+">', b"", path.read_bytes())
         else:

@@ -18,16 +18,19 @@ from hpcpta.store.run_result import load
 def stored_truth(path: Path, accept: Collection[str], origin: str) -> tuple[dict[str, float], list[Finding]]:
     """Return the values that `truth_from` names, and any accepted refusal.
 
-    A run gives each parameter's median, and for an optional process that of the draws in which it is on.
+    A run gives each parameter's median, and for an optional process that of the draws in which it is on. A file gives
+    NaN for whatever is no number.
 
     Raises:
         InputError: The path holds no values, or a run that is unfinished or has not converged.
     """
     place = f"{origin}: mock.truth_from"
     if path.is_file():
-        values = {name: float(value) for name, value in read_json(path).items() if _is_finite_number(value)}
-        if not values:
-            raise InputError(f'{place}: {path} has no values. Write it as {{"name": value, ...}}, or name a run.')
+        # A noise dictionary may hold more than numbers. Such an entry is refused only if a parameter needs it.
+        entries = read_json(path).items()
+        values = {name: float(value) if _is_finite_number(value) else math.nan for name, value in entries}
+        if all(map(math.isnan, values.values())):
+            raise InputError(f'{place}: {path} has no numbers. Write it as {{"name": -14.5, ...}}, or name a run.')
         return values, []
     if not path.is_dir():
         hint = "Make it with hpcpta run, or correct the path, which is relative to this file."

@@ -166,6 +166,9 @@ def _build_model(point: Point, real: Real | None) -> tuple[Model, Blanks]:
 def _true_values(point: Point, model: Model) -> Vector:
     """Return the full vector of a point's true values. Of `truth_from`, only those of free parameters count."""
     stored = {name: point.stored_truth[name] for name in model.parameters.names if name in point.stored_truth}
+    if unusable := [name for name, value in stored.items() if math.isnan(value) and name not in point.mock.truth]:
+        problem = f"the value of {unusable[0]} there is not a finite number"
+        raise InputError(f"{point.run_file.origin}: mock.truth_from: {problem}. Write one, without quotes.")
     return true_values(model, stored | point.mock.truth, point.run_file.origin)
 
 

@@ -180,6 +180,16 @@ def test_other_true_values_in_the_same_file_give_new_cells(tmp_path, no_figures)
     assert snrs[1] > 2 * snrs[0]
 
 
+def test_a_true_value_that_is_no_number_is_not_passed_over(tmp_path):
+    """The value for all pulsars would stand in for it."""
+    tables = forecast_tables(timed_pulsars(2), truth_from=str(tmp_path / "point.json"))
+    (tmp_path / "point.json").write_text(json.dumps(TRUTH | {"J0_red_noise_gamma": "5", "J0_dm_gp_components": None}))
+    with pytest.raises(InputError, match="J0_red_noise_gamma there is not a finite number"):
+        cell_problem(tables)
+    tables["mock"]["truth"]["J0_red_noise_gamma"] = 5
+    assert cell_problem(tables).truth["J0_red_noise_gamma"] == 5
+
+
 def hours_tables(log10_amplitude=-14.2, **hours):
     truth = TRUTH | RED_TRUTH | {"gw_log10_A": log10_amplitude}
     return forecast_tables(study={"measure": "best_hours"}, extra_years=4, hours=hours, truth=truth)

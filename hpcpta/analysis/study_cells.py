@@ -1,5 +1,6 @@
 """From a study's grid to its cells: checks each point before any work, and draws a cell's mock."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar

@@ -3,6 +3,7 @@
 Each `*_commands` module adds its commands to `app`, and imports the numerics only when a command is called.
 """
 
+import io
 import os
 import pkgutil
 import sys
@@ -29,6 +30,8 @@ def main() -> None:
     else:
         exit_message = b""
         sys.stdout = Path(os.devnull).open("w")  # noqa: SIM115
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A name that the terminal's encoding lacks must not fail a job.
+        sys.stdout.reconfigure(errors="backslashreplace")
     is_long_command = bool(LONG_COMMANDS.intersection(sys.argv[1:2]))
     try:
         with exiting_soon_after_signal(exit_message) if is_long_command else nullcontext():

@@ -109,11 +109,11 @@ def spectrum(run: Run, draws: Mapping[str, Matrix]) -> Plot:
         levels = {key: np.where(is_limit | is_unbounded, np.nan, bands[key]) for key in QUANTILES}
         of_process = f"{name}: " if len(run.spectra) > 1 else ""
         if is_unbounded.any():
-            ends = [np.array(bands[key])[is_unbounded] for key in ("q05", "q95")]
+            lowest, highest = (np.array(bands[key])[is_unbounded] for key in ("q05", "q95"))
             if is_free or len(log10_hz) == 1:
-                axes.vlines(log10_hz[is_unbounded], *ends, linestyle=":", **UNBOUNDED)
+                axes.vlines(log10_hz[is_unbounded], lowest, highest, linestyle=":", **UNBOUNDED)
             else:
-                axes.fill_between(log10_hz, *ends, alpha=0.3, linewidth=0, **UNBOUNDED)
+                axes.fill_between(log10_hz, lowest, highest, alpha=0.3, linewidth=0, **UNBOUNDED)
         if not (is_limit | is_unbounded).all():
             for low, high, width in (("q05", "q95", 1.2), ("q16", "q84", 3)):
                 if is_free or len(log10_hz) == 1:

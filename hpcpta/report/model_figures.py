@@ -1,6 +1,7 @@
 """The figures of a free spectrum, a sampled ORF and a population, each with a sentence on what it shows."""
 
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -155,7 +156,7 @@ def population(run: Run, name: str, draws: Mapping[str, Matrix]) -> Plot | None:
         axes.errorbar(x, y, y_errors, x_errors, "o", markersize=3, color=ACCENT, elinewidth=0.3, label="pulsars (68%)")
     draw_limits(axes, median[1, has_limit], limits[has_limit], ACCENT, "95% limit")
     if (is_unbounded := ~measured & ~has_limit).any():
-        style = UNBOUNDED | {"label": "no lower bound (68%)"}
+        style: dict[str, Any] = UNBOUNDED | {"label": "no lower bound (68%)"}
         axes.vlines(median[1, is_unbounded], low[0, is_unbounded], high[0, is_unbounded], linestyle=":", **style)
     highest = np.max(limits, initial=-np.inf, where=has_limit)
     axes.set_ylim(priors[0].low, max(priors[0].high, highest + 0.2))

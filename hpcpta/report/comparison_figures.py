@@ -61,7 +61,7 @@ def comparison_figures(comparison: Mapping[str, Any], runs: Sequence[ComparedRun
     # A parameter that no run has together with the first would leave panels of the triangle empty.
     joint = [name for name in names if any({name, names[0]} <= layer.draws.keys() for layer in layers)][:MOST_JOINT]
     if joint:
-        yield "overlay", _triangle(joint, layers)
+        yield "overlay", _triangle(joint, [layer for layer in layers if layer.draws.keys() & set(joint)])
     if len(names) > len(joint):
         yield "marginals", _marginals(names, layers)
     if commons and len(runs) > 2:

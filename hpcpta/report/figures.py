@@ -67,7 +67,7 @@ def traces(draws: Mapping[str, Matrix], summaries: Mapping[str, Mapping[str, flo
     `draws` are (chain, draw), and both arguments are by the parameter's name.
     """
     figure = canvas(10, 0.7 + 1.3 * len(draws))
-    set_margins(figure, top=1 - 0.3 / figure.get_figheight(), wspace=0.16, hspace=0.3)
+    set_margins(figure, top=1 - 0.3 / figure.get_figheight(), wspace=0.24, hspace=0.3)
     rows = figure.subplots(len(draws), 2, squeeze=False, width_ratios=(4, 1))
     series: dict[str, Numbers] = {}
     for (trace_axes, mean_axes), (name, chains) in zip(rows, draws.items(), strict=True):

@@ -7,7 +7,7 @@ from hpcpta.report.inputs import Sources
 
 # By the stems of the figures' files.
 CAPTIONS = {
-    "sensitivity": "The sensitivity to a background. One need not reach the curve, since the S/N sums over frequency.",
+    "sensitivity": "The sensitivity to a background, which can be seen below the curve: the S/N sums over frequency.",
     "sensitivity_omega": "The same as a share of the critical density.",
     "sensitivity_source": "The strain at which a circular binary has an S/N of 1, as an rms over sky and orientation.",
 }

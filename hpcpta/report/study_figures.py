@@ -97,7 +97,8 @@ def draw_map(axes: Axes, table: Table, across: str, up: str, column: str) -> Qua
     if column == "snr" and min(len(x), len(y)) > 2 and table[across].dtype.kind == table[up].dtype.kind == "f":
         expected = averages(table, [up, across], "expected_snr")[0]
         levels = MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(np.nanmin(expected), np.nanmax(expected))
-        inks = np.where(mesh.norm(np.array(levels)) > 0.55, "black", "white").tolist()  # The colours grow light.
+        low, high = mesh.get_clim()
+        inks = ["black" if level > low + 0.55 * (high - low) else "white" for level in levels]  # as the map grows light
         axes.clabel(axes.contour(x, y, expected, levels, colors=inks, linewidths=0.7), fmt="%g", fontsize="small")
     return mesh
 

@@ -214,7 +214,10 @@ def _of_sensitivity(sensitivity: Mapping[str, Any]) -> Iterator[Table]:
             return _limit(row[f"{column}_limit"], "#.3g")
         if f"{column}_q05" not in row:
             return number(row[column], "#.3g")
-        estimate = measurement(row[column], row[f"{column}_q05"], row[f"{column}_q95"])
+        median, low, high = (row[column + suffix] for suffix in ("", "_q05", "_q95"))
+        estimate = measurement(median, low, high)
+        if high > 10 * median:  # The digits that suit the interval would round the median to nothing.
+            estimate = Latex("{} ({} to {})".format(*(number(value, "#.2g") for value in (median, low, high))))
         return Latex(rf"{estimate}$^\dagger$") if row.get("reaches_floor") else estimate
 
     if amplitudes := sensitivity.get("amplitudes"):

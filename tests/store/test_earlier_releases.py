@@ -120,7 +120,7 @@ def test_its_folders_open_and_go_on(release, tmp_path, case):
     [
         ("run", ["report/contours.pdf", "report/methods.tex", "report/pulsars/P00_residuals.pdf"]),
         ("noise", ["report/pulsar_parameters.tex", "report/pulsars/P0_residuals.pdf"]),
-        ("detect", ["report/correlations.pdf", "report/bayes_factors.tex", "report/dropout.pdf"]),
+        ("detect", ["report/correlations.pdf", "report/bayes_factors.tex", "report/false_alarms.pdf"]),
         ("study", ["results.pdf", "report/averages.tex"]),
     ],
 )

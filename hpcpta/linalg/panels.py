@@ -1,7 +1,7 @@
 """Cholesky elimination of some rows and columns of one matrix, which are picked out by their indices.
 
 Up to some hundreds of columns this is twice as fast as LAPACK. The factor is held as panels of WIDTH columns, and is
-made one panel after another, in tiles of factors rows that stay in the registers.
+made one panel after another, in tiles of four rows that stay in the registers.
 """
 
 import math
@@ -15,6 +15,7 @@ from hpcpta.linalg.lanes import LANES, less_product, load, splat, store
 from hpcpta.quantities import Array, Indices, Matrix, Vector
 
 WIDTH = 2 * LANES  # a panel's columns, which fill two registers
+DEPTH = 96  # rows that are eliminated in one pass. So many of two panels stay in the processor's nearest cache
 Row = tuple[Register, Register]  # one row of a panel
 
 _per_thread = threading.local()
@@ -70,7 +71,7 @@ def _gather(matrix: Matrix, columns: Indices, variances: Vector, gap: int, panel
     """Copy the upper triangle of matrix[columns, columns] to `panels`, and add 1/variances to its leading diagonal.
 
     `panels` is (size / WIDTH, size, WIDTH). The first `gap` rows are those of the identity, so that the rows to be
-    eliminated fill whole tiles of factors.
+    eliminated fill whole tiles of four.
     """
     size = panels.shape[1]
     picks = np.zeros(size, np.uintp)
@@ -100,29 +101,29 @@ def _factorise_tile(tile: Matrix, at: int, out: Matrix) -> None:
 
 
 @helper
-def _factorise(panels: Array, count: int, tiles: Array) -> None:
-    """Eliminate a symmetric matrix's first `count` rows by Cholesky, in place, which leaves the Schur complement.
+def _factorise(panels: Array, first: int, end: int, tiles: Array) -> None:
+    """Eliminate a symmetric matrix's rows from `first` to `end` by Cholesky, in place, once those above have been.
 
-    `panels`, (size / WIDTH, size, WIDTH), has the upper triangle. `tiles`, (count / 4, 4, 4), gets the
-    factor's diagonal tiles, with their own diagonals inverted.
+    That leaves the Schur complement. `panels`, (size / WIDTH, size, WIDTH), has the upper triangle. `tiles`,
+    (rows / 4, 4, 4), gets the factor's diagonal tiles, with their own diagonals inverted.
     """
-    for p in range(len(panels)):
+    for p in range(first // WIDTH, len(panels)):
         panel = panels[p]
-        for i in range(0, (p + 1) * WIDTH, 4):
+        for i in range(first, (p + 1) * WIDTH, 4):
             left = panels[i // WIDTH]
             at = np.uintp(i % WIDTH)
             r0 = _load_row(panel, i)
             r1 = _load_row(panel, i + 1)
             r2 = _load_row(panel, i + 2)
             r3 = _load_row(panel, i + 3)
-            for k in range(min(i, count)):
+            for k in range(first, min(i, end)):
                 above = _load_row(panel, k)
                 factors = left[np.uintp(k), at:]
                 r0 = _minus(r0, factors[0], above)
                 r1 = _minus(r1, factors[1], above)
                 r2 = _minus(r2, factors[2], above)
                 r3 = _minus(r3, factors[3], above)
-            if i < count:
+            if i < end:
                 t = tiles[i // 4]
                 if i // WIDTH == p:
                     _store_row(panel, i, r0)
@@ -155,7 +156,8 @@ def eliminate_in(workspace: Vector, matrix: Matrix, columns: Indices, variances:
     panels = workspace[: size * size].reshape((size // WIDTH, size, WIDTH))
     tiles = np.empty((count // 4, 4, 4))
     _gather(matrix, columns, variances, gap, panels)
-    _factorise(panels, count, tiles)
+    for first in range(0, count, DEPTH):
+        _factorise(panels, first, min(first + DEPTH, count), tiles)
 
     log_determinant = 0.0
     product = 1.0

@@ -15,6 +15,7 @@ GIBBS_POOLS_FROM = 0.4
 
 # Collapsed Gibbs:
 COLLAPSED_ADAPTS_AT = (0.06, 0.12, 0.2, 0.3, 0.45, 0.7, 1, 1.6, 2.5, 4, 6.5, 10)  # in lengths of its training
+COLLAPSED_POOLS_FROM = 0.45
 COLLAPSED_DRAWS = 128  # the most to which its proposals are fitted
 LEFT_OUT_STEPS = 10  # the latest, which an adaptation after the training does not see
 LEAST_PATH = 30  # steps from which it judges how fast a parameter mixes
@@ -69,4 +70,5 @@ def collapsed_adaptation(training: int) -> Adaptation:
         last_change = max([first, *(earlier for earlier in all_steps if training <= earlier < steps)])
         has_path = steps >= training and end - last_change >= LEAST_PATH
         windows[steps] = Window(draws, slice(last_change, end) if has_path else None)
-    return Adaptation(windows, frozenset(steps for steps in windows if steps >= max(training, LEAST_STEPS)))
+    first_pooling = max(round(COLLAPSED_POOLS_FROM * training), LEAST_STEPS)
+    return Adaptation(windows, frozenset(steps for steps in windows if steps >= first_pooling))

@@ -127,9 +127,10 @@ def collapsed_gibbs(likelihood: ReducedLikelihood, burn_in: int | None = None) -
     moves += source_moves(target, likelihood, training, COLLAPSED_SOURCE_ROUNDS)
     if schedule.shared_blocks:  # outside the cycles, since each proposal factorises whole pulsars
         moves.append(SharedParametersMove(target, schedule.shared_blocks, training))
-    moves.append(PulsarSweepMove(target, swept_blocks, training))
+    adaptation = collapsed_adaptation(training)
+    moves.append(PulsarSweepMove(target, swept_blocks, training, min(adaptation.pooling_steps, default=training)))
     search_step = round(SEARCH_AT * max(training, COLLAPSED_TRAINING))
-    return Sampler(target, moves, burn_in, collapsed_adaptation(training), search_step=search_step)
+    return Sampler(target, moves, burn_in, adaptation, search_step=search_step)
 
 
 def surrogate_transitions(exact: Likelihood, reduced: ReducedLikelihood, burn_in: int | None = None) -> Sampler:

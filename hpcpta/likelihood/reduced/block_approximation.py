@@ -4,7 +4,8 @@ The columns are cut into blocks. For each block, all other columns are integrate
 the middle of the posterior. The sum of the blocks' ln L then has the exact gradient at the reference, and lacks only
 the terms that join a change in one block to a change in another. So the columns that are coupled most closely share a
 block. In the largest pulsars, further blocks reach across the first ones: each is added whole, and subtracted in the
-pieces that the first ones have already counted. A sampler corrects what is left by the exact likelihood.
+pieces that the first ones have already counted. `block_error.py` fits most of what is left, and a sampler corrects
+the rest by the exact likelihood.
 
 With the normal equations G and d, and the reference variances s^2, let W = (1 + s G s)^-1: the posterior covariance of
 the coefficients, in units of s. Block b then has the normal equations (W_bb^-1 - 1) / (s s') and W_bb^-1 (W s d)_b / s.
@@ -18,6 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from hpcpta.likelihood.reduced.block_error import bins_of
 from hpcpta.likelihood.reduced.leaf_tree import NO_COLUMN, Tree
 from hpcpta.quantities import Indices, Matrix, Vector
 
@@ -28,7 +30,7 @@ BLOCK_COLUMNS = 124
 NEGLIGIBLE_LEVEL = 0.3  # below which a column is left out of its block
 LEAST_REFERENCE = 1e-3  # the floor of a reference variance, which keeps W_bb^-1 - 1 clear of rounding
 
-CLIPPED_SHARE = 0.1  # of a column's variances, the largest, which are lowered before their mean is the reference
+CLIPPED_SHARE = 0.2  # of a column's variances, the largest, which are lowered before their mean is the reference
 # A block that reaches across others costs as much as two, which pays only where the exact test is costly.
 CROSSING_FROM = 5  # blocks, beyond which a pulsar gets any
 CROSSING_SHARE = 0.6  # of one, for each block beyond those
@@ -51,6 +53,7 @@ class BlockApproximation:
         products: The normal equations G of all the pulsar's columns, (columns, columns).
         residual_row: Typical products d of the residuals with those columns, which only guide the choice of blocks.
         columns: Those that have a prior variance.
+        leaf_of_column: For each of all the columns, the leaf that it belongs to.
         variances: The prior variances of all the columns at some draws from the posterior, (draws, columns).
         detectable: For each of all the columns, the variance that the data can just detect.
 
@@ -59,7 +62,13 @@ class BlockApproximation:
     """
 
     def __init__(
-        self, products: Matrix, residual_row: Vector, columns: Indices, variances: Matrix, detectable: Vector
+        self,
+        products: Matrix,
+        residual_row: Vector,
+        columns: Indices,
+        leaf_of_column: Indices,
+        variances: Matrix,
+        detectable: Vector,
     ) -> None:
         variances = variances[:, columns]
         clipped = np.minimum(variances, np.quantile(variances, 1 - CLIPPED_SHARE, axis=0))
@@ -67,8 +76,10 @@ class BlockApproximation:
         scales = np.sqrt(reference)
         covariance = _inverse(products[np.ix_(columns, columns)] * scales * scales[:, None] + np.eye(len(columns)))
         means = covariance @ (scales * residual_row[columns])
-        blocks = _signed_blocks(_couplings(covariance, means, variances / reference - 1))
+        data_shares = (1 - covariance.diagonal()).clip(0, 1 - 1e-9)
+        blocks = _signed_blocks(_couplings(covariance, data_shares, means, variances / reference - 1))
 
+        self._bins = bins_of(leaf_of_column, columns, reference, data_shares, variances)
         self._columns = columns
         self._scales = scales
         self._signs = np.array([block.sign for block in blocks])
@@ -86,14 +97,22 @@ class BlockApproximation:
             self._matrices[number, :size, :size] = (precision - np.eye(size)) / np.outer(scales[block], scales[block])
             self._residual_map[number, :size] = precision @ covariance[block]
 
-    def tree_like(self, whole: Tree) -> Tree:
-        """Return the tree of the blocks, with the residuals and the variances of the whole pulsar's tree."""
+    def tree_like(self, whole: Tree, error_fit: Matrix) -> Tree:
+        """Return the tree of the blocks, with the residuals and the variances of the whole pulsar's tree.
+
+        `error_fit` is from `block_error.fit_error`, for these blocks.
+        """
         scaled_row = (self._scales * whole.matrices[0, -1, self._columns]).astype(np.float32)
         rows = self._residual_map @ scaled_row / self._block_scales
         self._matrices[:, -1, :-1] = rows
         self._matrices[:, :-1, -1] = rows
-        return Tree(
-            self._matrices, self._block_columns, self._signs, whole.variances, self._negligible, whole.workspace
+        return whole._replace(
+            matrices=self._matrices,
+            columns=self._block_columns,
+            signs=self._signs,
+            negligible=self._negligible,
+            bins=self._bins,
+            error_fit=error_fit,
         )
 
 
@@ -115,14 +134,14 @@ def _inverse(matrix: Matrix) -> Matrix:
     return lower + np.tril(lower, -1).T
 
 
-def _couplings(covariance: Matrix, means: Vector, changes: Matrix) -> Matrix:
+def _couplings(covariance: Matrix, data_shares: Vector, means: Vector, changes: Matrix) -> Matrix:
     """Return, for each pair of columns, about the variance of the error in ln L if they are in different blocks.
 
     `covariance` is W, `means` is x = W s d, and `changes` (draws, columns) are the variances' relative changes c from
     the reference. With Z = 1 - W, one column's change acts as u = c / (1 + c Z_ii), and the largest term that joins
     two columns is u_i x_i Z_ij u_j x_j. Since x varies with the residuals, x^2 gets its expectation Z_ii added.
+    The `data_shares` are those Z_ii.
     """
-    data_shares = (1 - covariance.diagonal()).clip(0, 1 - 1e-9)
     strengths = ((changes / (1 + changes * data_shares)) ** 2).mean(axis=0) * (data_shares + means**2)
     couplings = covariance**2 * strengths * strengths[:, None]
     np.fill_diagonal(couplings, 0)

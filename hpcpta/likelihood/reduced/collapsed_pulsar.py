@@ -251,7 +251,8 @@ class CollapsedPulsar:
         self._matrix[: self.size, -1] = residual_row
         negligible = threshold * self._detectable_variances
         columns = np.arange(self.size)[None]
-        return Tree(self._matrix[None], columns, np.ones(1), variances, negligible, workspace_for(self.size))
+        totals = variances.sum(axis=0)
+        return Tree(self._matrix[None], columns, np.ones(1), variances, totals, negligible, workspace_for(self.size))
 
     def in_blocks(self, weights: Vector, variances: Matrix) -> BlockApproximation | None:
         """Return the pulsar's block approximation, or None if it would not pay.
@@ -262,7 +263,9 @@ class CollapsedPulsar:
             return None
         columns = np.concatenate(self._leaves)
         residual_row = weights @ self._matrix[self._border]
-        return BlockApproximation(self._matrix, residual_row, columns, variances, self._detectable_variances)
+        return BlockApproximation(
+            self._matrix, residual_row, columns, self.leaf_of_column, variances, self._detectable_variances
+        )
 
 
 def _detectable_variances(products: Matrix, columns: Indices) -> Vector:

@@ -17,6 +17,7 @@ from hpcpta.likelihood.protocol import LOG_TWO_PI
 from hpcpta.likelihood.reduced.layout import Layout
 from hpcpta.likelihood.reduced.normal_equations import NormalEquations
 from hpcpta.likelihood.reduced.recent import cached
+from hpcpta.linalg.tall_products import products_with_columns
 from hpcpta.model.array import PulsarModel
 from hpcpta.model.signals.deterministic import Delays
 from hpcpta.model.timing import TimingBasis
@@ -59,7 +60,7 @@ class KeptToas:
         self.delays = delays
         self._white_indices = model.white_indices
         self._radio_mhz = pulsar.radio_mhz
-        self._dense = np.hstack([timing.broad, columns])
+        self._dense = np.ascontiguousarray(np.hstack([timing.broad, columns]))
         # Not a view of `_dense`: sent to another rank that would become a copy, on which BLAS rounds differently.
         self._timing = replace(timing, broad=np.ascontiguousarray(timing.broad))
         self._epochs = sparse.csr_array((len(columns), 0))
@@ -205,8 +206,7 @@ class KeptToas:
         """
         weighted = stage.white.solve(others)
         solved = self._timing_products(stage, weighted)
-        dense = self._dense[:, self._timing.broad.shape[1] :]
-        products = (weighted.T @ dense).T
+        products = products_with_columns(weighted, self._dense)[:, self._timing.broad.shape[1] :].T
         if self._epochs.shape[1]:
             products = np.vstack([products, self._epochs.T @ weighted])
         for places, columns in stage.indexed:

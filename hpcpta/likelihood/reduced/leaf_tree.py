@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpcpta.likelihood.reduced.block_error import NO_BINS, NO_FIT, Bins
 from hpcpta.linalg.compiled import helper
 from hpcpta.linalg.panels import eliminate_in
 from hpcpta.quantities import Array, Indices, Matrix, Vector
@@ -29,8 +30,11 @@ class Tree(NamedTuple):
     columns: Indices  # (blocks, any): the pulsar's column for each of the leading rows of a block's matrix
     signs: Vector  # by block: 1, or -1 for one that takes away what two others both count
     variances: Matrix  # (terms, columns): a column's prior variance is the sum over the terms
+    totals: Vector  # those sums, which whoever changes the variances keeps up to date
     negligible: Vector  # the variance up to which each column is left out
     workspace: Vector  # for `eliminate_in`
+    bins: Bins = NO_BINS  # for `error_fit`
+    error_fit: Matrix = NO_FIT  # what is added to the blocks' ln L, by `fitted_error`
 
 
 class Node(NamedTuple):
@@ -105,9 +109,7 @@ def _elimination_order(tree: Tree, node: Node, columns: Indices, low: int, high:
     for k in range(len(columns)):
         if not low <= k < high:
             order[count] = node.rows[k]
-            variances[count] = 0.0
-            for term in range(len(tree.variances)):
-                variances[count] += tree.variances[term, columns[k]]
+            variances[count] = tree.totals[columns[k]]
             count += not variances[count] <= tree.negligible[columns[k]]  # NaN is kept, so that it shows in ln L
     for k in range(low, high + 1):
         order[count + k - low] = node.rows[k if k < high else -1]

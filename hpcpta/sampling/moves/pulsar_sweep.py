@@ -12,11 +12,12 @@ import numpy as np
 
 from hpcpta.likelihood.reduced.own_noise import PulsarRequest
 from hpcpta.quantities import Mask, Matrix, Vector
-from hpcpta.sampling.adaptation import COLLAPSED_DRAWS, LEAST_STEPS
+from hpcpta.sampling.adaptation import COLLAPSED_DRAWS, LEAST_STEPS, LEFT_OUT_STEPS
 from hpcpta.sampling.chain import Chain
 from hpcpta.sampling.convergence import ranks
 from hpcpta.sampling.moves.move import History, Move
 from hpcpta.sampling.proposals.choices import HELD_ON_UNTIL, prior_table
+from hpcpta.sampling.pulsar_sweep.block_tuning import BlockTuning
 from hpcpta.sampling.pulsar_sweep.requests import TakeTurn, TurnResult
 from hpcpta.sampling.pulsar_sweep.turn import TurnSettings
 from hpcpta.sampling.schedule import Block
@@ -44,7 +45,7 @@ VERY_SLOW = 0.55  # above which a signal may get three times the usual most visi
 
 # The holding time, in steps, beyond which a pulsar gives up its block approximation. Rejections come in long runs where
 # the blocks understate a mode, and the slowest pulsar sets the length of the whole run.
-LONGEST_HOLDING_TIME = 2.3
+LONGEST_HOLDING_TIME = 4.0
 
 # The level below which columns are negligible, in multiples of the variance that the data barely see:
 FIRST_NEGLIGIBLE_LEVEL = 0.7  # about where it ends for PPTA's large pulsars, whose few whole sweeps hardly adapt it
@@ -64,6 +65,7 @@ class PulsarSweepTuning:
     is_stuck: Mask
     negligible_levels: Vector
     holding_times: Vector | None = None  # by free parameter. Infinite once it has been too long
+    blocks: BlockTuning | None = None  # from the step at which the block approximations are settled
 
 
 class PulsarSweepMove(Move[PulsarSweepTuning]):
@@ -73,18 +75,22 @@ class PulsarSweepMove(Move[PulsarSweepTuning]):
         target: The collapsed posterior, whose matrices of the pulsars it renews.
         blocks: The blocks of parameters of each pulsar that takes a turn.
         training: The count of steps in which it need not be exact.
+        settled_at: The count of steps after which the block approximations stay as they are, and their errors are fitted.
     """
 
     name = "pulsar_sweep"
     tuning_type = PulsarSweepTuning
 
-    def __init__(self, target: CollapsedPosterior, blocks: Mapping[int, Sequence[Block]], training: int) -> None:
+    def __init__(
+        self, target: CollapsedPosterior, blocks: Mapping[int, Sequence[Block]], training: int, settled_at: int
+    ) -> None:
         self.positions = [
             position for pulsar_blocks in blocks.values() for block in pulsar_blocks for position in block
         ]
         self._target = target
         self._pulsars = sorted(blocks)
         self._training = training
+        self._settled_at = settled_at
         self._exploring_steps = {round(share * training) for share in EXPLORE_AT if training >= LEAST_STEPS}
         self._is_common = np.array([parameter.pulsar is None for parameter in target.parameters.free])
 
@@ -118,6 +124,8 @@ class PulsarSweepMove(Move[PulsarSweepTuning]):
     def step(self, chain: Chain, tuning: PulsarSweepTuning) -> None:
         """Have each pulsar take its turn, on whichever rank of the chain's group, and gather the results."""
         target = self._target
+        if tuning.blocks is None and chain.steps >= self._settled_at and self._training >= LEAST_STEPS:
+            tuning.blocks = BlockTuning.about(tuning.draws)
         settings = self.settings(chain, tuning)
         log_likelihoods = target.pulsar_log_likelihoods()
         work = TakeTurn(
@@ -132,7 +140,8 @@ class PulsarSweepMove(Move[PulsarSweepTuning]):
         self._seconds += 0.1 * ([seconds for _, seconds in timed_results] - self._seconds)
 
         point = chain.point.copy()
-        for pulsar, (result, _) in zip(self._pulsars, timed_results, strict=True):
+        by_pulsar = dict(zip(self._pulsars, timed_results, strict=True))
+        for pulsar, (result, _) in by_pulsar.items():
             if result is None:
                 chain.counts["failed"] += 1
                 continue
@@ -148,13 +157,21 @@ class PulsarSweepMove(Move[PulsarSweepTuning]):
             (target.prior.log_densities(point) - target.prior.log_densities(chain.point)).sum()
         )
         chain.point = point
+        if tuning.blocks and chain.history is None:  # Nothing adapts again.
+            tuning.blocks.forget_measurements()
+        elif tuning.blocks:
+            errors = {pulsar: result.block_errors for pulsar, (result, _) in by_pulsar.items() if result}
+            tuning.blocks.record(chain.steps, errors)
 
     def settings(self, chain: Chain, tuning: PulsarSweepTuning) -> TurnSettings:
         """Return how the pulsars are to be updated in the chain's next step, at its stage of the training."""
         trained = (chain.steps + 1) / max(self._training, 0.5)
         is_early = trained <= EARLY_UNTIL
+        allows_blocks = trained > BLOCKS_FROM and self._training >= LEAST_STEPS
         return TurnSettings(
             draws=tuning.draws,
+            block_draws=tuning.blocks.draws if tuning.blocks else tuning.draws if allows_blocks else None,
+            error_fits=tuning.blocks.fits_by_pulsar() if tuning.blocks else {},
             visits=tuning.visits.round().astype(np.intp).clip(1 if is_early else 0),
             coupled_visits=self._coupled_visits,
             # Candidates that switch a process on are rarely accepted, and it takes many to find such a mode.
@@ -165,15 +182,15 @@ class PulsarSweepMove(Move[PulsarSweepTuning]):
             walks=EARLY_WALKS if is_early else 1,
             is_adapting=trained <= 1,
             is_approximate=trained < APPROXIMATE_UNTIL,
-            allows_blocks=trained > BLOCKS_FROM and self._training >= LEAST_STEPS,
             explores=chain.steps in self._exploring_steps,
             prior_table=prior_table(self._target.prior, chain.point, holds_on=trained <= HELD_ON_UNTIL),
         )
 
     def adapt(self, chain: Chain, tuning: PulsarSweepTuning, history: History) -> None:
         """Keep draws for the pulsars' proposals, and give more visits to the signals that have mixed slowly."""
-        count = min(COLLAPSED_DRAWS, len(history.draws))
-        tuning.draws = history.draws[np.linspace(0, len(history.draws) - 1, count).astype(int)]
+        tuning.draws = _thinned(history.draws)
+        if tuning.blocks:
+            tuning.blocks.fit([tuning.blocks.measurements], self._fitted_steps(chain.steps + 1))
         if history.path is None:
             return
         correlations = _next_step_correlations(history.path).clip(0.02, 0.98)
@@ -183,21 +200,38 @@ class PulsarSweepMove(Move[PulsarSweepTuning]):
         most_visits = np.maximum(tuning.visits, self._most_visits * np.where(correlations > VERY_SLOW, 3, 1))
         tuning.visits = (tuning.visits * factors).clip(self._least_visits, most_visits)
         tuning.is_stuck = tuning.is_stuck | (correlations > STUCK)
-        was_held = _holding_times_of(tuning) > LONGEST_HOLDING_TIME
-        tuning.holding_times = np.where(was_held, math.inf, holding_times(history.path))
+        if chain.steps > self._training:  # Until then the blocks' errors are not well fitted, and rejections are many.
+            was_held = _holding_times_of(tuning) > LONGEST_HOLDING_TIME
+            tuning.holding_times = np.where(was_held, math.inf, holding_times(history.path))
 
-    def shared_tuning(self, tuning: PulsarSweepTuning) -> tuple[Mask, Vector, Vector]:
-        """Return, for other chains, which parameters a chain has found stuck, their holding times and their visits."""
-        return tuning.is_stuck, _holding_times_of(tuning), tuning.visits
+    def shared_tuning(self, tuning: PulsarSweepTuning) -> tuple[Matrix, Matrix | None]:
+        """Return, for other chains, what a chain has found of each parameter, and of its blocks' errors.
+
+        The first is whether each parameter is stuck, its holding time and its visits.
+        """
+        by_parameter = np.array([tuning.is_stuck, _holding_times_of(tuning), tuning.visits])
+        return by_parameter, tuning.blocks.measurements if tuning.blocks else None
 
     def pool(self, chain: Chain, tuning: PulsarSweepTuning, draws: Matrix, shared_tunings: Sequence[Any]) -> None:
         """Fit the proposals to the chains' pooled draws, and take a parameter for stuck if half of the chains do.
 
         All get the chains' mean effort, since one chain's short path says little of how fast a parameter mixes.
         """
-        self.adapt(chain, tuning, History(draws))
-        stuck_shares, tuning.holding_times, tuning.visits = np.mean(shared_tunings, axis=0)
+        tuning.draws = _thinned(draws)
+        by_parameter, measurements = zip(*shared_tunings, strict=True)
+        stuck_shares, tuning.holding_times, tuning.visits = np.mean(by_parameter, axis=0)
         tuning.is_stuck = stuck_shares >= 0.5
+        if tuning.blocks:
+            tuning.blocks.fit(measurements, self._fitted_steps(chain.steps))
+
+    def _fitted_steps(self, steps: int) -> int:
+        """Return how many of these steps a fit may see. After the training, it leaves out the latest."""
+        return steps - (LEFT_OUT_STEPS if steps > self._training else 0)
+
+
+def _thinned(draws: Matrix) -> Matrix:
+    """Return as many of the draws as proposals are fitted to, at even strides."""
+    return draws[np.linspace(0, len(draws) - 1, min(COLLAPSED_DRAWS, len(draws))).astype(int)]
 
 
 def holding_times(path: Matrix) -> Vector:

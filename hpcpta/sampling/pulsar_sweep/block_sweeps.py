@@ -9,6 +9,7 @@ from scipy import linalg
 
 from hpcpta.likelihood.reduced import block_approximation
 from hpcpta.likelihood.reduced.block_approximation import BlockApproximation
+from hpcpta.likelihood.reduced.block_error import BINS, NO_FIT, fitted_error
 from hpcpta.likelihood.reduced.collapsed_pulsar import CollapsedPulsar, SharedPrior
 from hpcpta.likelihood.reduced.leaf_tree import Tree
 from hpcpta.likelihood.reduced.recent import cached
@@ -17,10 +18,10 @@ from hpcpta.model.correlations import SampledCorrelation
 from hpcpta.quantities import Matrix, Vector
 from hpcpta.sampling.pulsar_sweep.delays import DelayUpdates
 from hpcpta.sampling.pulsar_sweep.processes import ProcessUpdates
-from hpcpta.sampling.pulsar_sweep.turn import Turn, TurnSettings
+from hpcpta.sampling.pulsar_sweep.turn import BlockError, Turn, TurnSettings
 
 # A chain is slow to enter and to leave wherever the blocks understate the likelihood, so some turns sweep the whole.
-WHOLE_SHARE = 0.08  # of the turns, each of which visits a signal once
+WHOLE_SHARE = 0.04  # of the turns, each of which visits a signal once
 # A visit to the blocks costs little beside the exact test, so once the chain has settled a turn makes more of them.
 VISITS_FACTOR = 2
 STUCK_COUPLED_VISITS = 8  # to signals that trade off, if one mixes very slowly, as between two modes
@@ -50,32 +51,40 @@ class BlockSweeps:
         indices = [*likelihood.depends_on, *(index for common in model.commons for index in common.process.indices)]
         self._positions = np.flatnonzero(np.isin(model.parameters.free_indices, indices))
         self._approximations: dict[Hashable, BlockApproximation | None] = {}
-        self._stage = (0, True)  # of those: the count of draws that they were fitted to, and whether in training
+        self._draw_count = 0  # to which those were fitted
 
     def approximation(self, settings: TurnSettings) -> BlockApproximation | None:
         """Return the pulsar's block approximation for a turn, or None if it has none. This may reload its matrix."""
-        if not (self._is_possible and settings.allows_blocks):
+        if not self._is_possible or settings.block_draws is None:
             return None
         if settings.is_held[self._processes.positions].mean() >= 0.5:  # The exact test has rejected too many sweeps.
             return None
-        draws = settings.draws.take(self._positions, axis=1)
-        stage = (len(draws), settings.is_adapting)
-        if stage != self._stage:  # No chain needs the earlier ones again, and they are large.
+        draws = settings.block_draws.take(self._positions, axis=1)
+        if len(draws) != self._draw_count:  # No chain needs the earlier ones again, and they are large.
             self._approximations.clear()
-            self._stage = stage
+            self._draw_count = len(draws)
         kept = KEPT_IN_TRAINING if settings.is_adapting else KEPT_AFTER_TRAINING
         return cached(self._approximations, draws.tobytes(), lambda: self._fit(draws), kept)
 
-    def update(self, turn: Turn, whole: Tree, approximation: BlockApproximation | None) -> tuple[float, bool]:
-        """Sweep over the processes, and return the gain in the approximate ln L, and whether that is the blocks'.
+    def update(
+        self, turn: Turn, whole: Tree, approximation: BlockApproximation | None
+    ) -> tuple[float, BlockError | None]:
+        """Sweep over the processes, and return the gain in the approximate ln L.
 
-        The turn's values are changed, and the variances of the whole pulsar's tree with them.
+        If that is the blocks', the part of it that is their fitted error is returned too. The turn's values are
+        changed, and the variances of the whole pulsar's tree with them.
         """
         if approximation is None:
-            return self._processes.update(turn, whole), False
+            return self._processes.update(turn, whole), None
         uses_blocks = turn.rng.random() > WHOLE_SHARE
         turn = replace(turn, settings=self._with_visits(turn.settings, uses_blocks))
-        return self._processes.update(turn, approximation.tree_like(whole) if uses_blocks else whole), uses_blocks
+        if not uses_blocks:
+            return self._processes.update(turn, whole), None
+        tree = approximation.tree_like(whole, turn.settings.error_fits.get(self._likelihood.index, NO_FIT))
+        start, end = np.empty((2, BINS))
+        at_start = fitted_error(tree.bins, tree.error_fit, tree.totals, start)
+        gain = self._processes.update(turn, tree)
+        return gain, BlockError(fitted_error(tree.bins, tree.error_fit, tree.totals, end) - at_start, start, end)
 
     def _with_visits(self, settings: TurnSettings, uses_blocks: bool) -> TurnSettings:
         """Return the settings with more visits for a turn on the blocks, or with fewer for one on the whole pulsar."""

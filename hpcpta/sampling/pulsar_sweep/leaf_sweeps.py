@@ -12,14 +12,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpcpta.likelihood.reduced.block_error import BINS, fitted_error
 from hpcpta.likelihood.reduced.leaf_tree import NO_COLUMN, Tree, leaf_log_likelihood, root_of, towards
 from hpcpta.linalg.compiled import compiled, helper
 from hpcpta.quantities import Indices, Mask, Matrix, Vector
-from hpcpta.sampling.proposals.kernel_density import Kernels, fill_independent, fill_steps, log_weight
+from hpcpta.sampling.proposals.kernel_density import Kernels, fill_independent, fill_steps, log_prior, log_weight
 from hpcpta.sampling.pulsar_sweep.turn import ACCEPTED, FAILED, STEPS_ACCEPTED, STEPS_TRIED, TRIED
 
 JOINT = -1  # in place of a count of visits: the group joins several signals, and takes over some of their visits
 JOINT_SHARE = 0.4  # of those visits
+SMALL_NODE = 20  # rows, up to which splitting a node of the tree costs more than it saves
 
 
 class Terms(NamedTuple):
@@ -95,8 +97,8 @@ def _sweep(
     # A group's rows are its present values, its independent candidates, and last its random-walk steps.
     proposals = np.empty((groups, 1 + most_candidates + effort.walks, kernels.members.shape[1]))
     candidates = np.zeros(groups, np.intp)
-    largest = np.zeros(tree.variances.shape)
-    _keep_largest(largest, tree.variances, 0, len(largest))
+    largest_logs = np.full(tree.variances.shape, -np.inf)
+    logs = np.empty(len(tree.totals))
     for group in range(groups):
         if is_visited[group]:
             rows = proposals[group]
@@ -109,14 +111,16 @@ def _sweep(
             for k in range(candidates[group], -1, -1):
                 for step_bits in range(2**effort.walks - 1, -1, -1):
                     reachable = _with_steps(rows, k, step_bits, effort.walks)
-                    _set_group(tree.variances, terms, kernels, group, point, reachable, largest)
+                    _raise_largest(largest_logs, logs, terms, kernels, group, point, reachable)
 
     position_of, moving = _arrange_leaves(rng, terms, kernels, is_visited)
-    matrix_rows, columns, ends = _arrange_columns(tree, terms, position_of, moving, largest)
+    matrix_rows, columns, ends = _arrange_columns(tree, terms, position_of, moving, largest_logs)
     blocks = len(tree.matrices)
     paths = [[root_of(tree, block, matrix_rows[block], ends[block])] for block in range(blocks)]
     order = _permutation(rng, groups)
     proposed = np.empty(blocks)
+    sums = np.empty(BINS)
+    error = fitted_error(tree.bins, tree.error_fit, tree.totals, sums) if len(tree.bins.of_column) else 0.0
     gain = 0.0
     for leaf in range(moving):
         leaf_blocks = [block for block in range(blocks) if ends[block, leaf] < ends[block, leaf + 1]]
@@ -124,7 +128,7 @@ def _sweep(
             path = paths[block]
             while path[-1].end <= leaf:
                 path.pop()
-            while path[-1].end - path[-1].first > 1:
+            while path[-1].end - path[-1].first > 1 and len(path[-1].rows) > SMALL_NODE:
                 path.append(towards(tree, path[-1], columns[block], ends[block], leaf, moving))
             if math.isnan(log_likelihoods[block]):
                 log_likelihoods[block] = leaf_log_likelihood(tree, path[-1], columns[block], ends[block])
@@ -142,9 +146,12 @@ def _sweep(
                     step = number if number < steps_before else number - candidates[group]
                     new = _with_steps(rows, 0, 1 << step, effort.walks)
                 tally[TRIED if is_independent else STEPS_TRIED] += 1
-                if not _set_group(tree.variances, terms, kernels, group, point, new, largest):
+                if not _set_group(tree, terms, kernels, group, point, new):
                     continue
-                change = 0.0
+                new_error = (
+                    fitted_error(tree.bins, tree.error_fit, tree.totals, sums) if len(tree.bins.of_column) else 0.0
+                )
+                change = new_error - error
                 for block in leaf_blocks:
                     proposed[block] = leaf_log_likelihood(tree, paths[block][-1], columns[block], ends[block])
                     change += tree.signs[block] * (proposed[block] - log_likelihoods[block])
@@ -153,12 +160,13 @@ def _sweep(
                 tally[FAILED] += math.isnan(change)
                 if change + log_ratio > math.log1p(-rng.random()):
                     gain += change
+                    error = new_error
                     for block in leaf_blocks:
                         log_likelihoods[block] = proposed[block]
                     tally[ACCEPTED if is_independent else STEPS_ACCEPTED] += 1
                     for i in range(len(new)):
                         rows[0, i] = new[i]
-            _set_group(tree.variances, terms, kernels, group, point, rows[0], largest)
+            _set_group(tree, terms, kernels, group, point, rows[0])
     return gain
 
 
@@ -194,13 +202,19 @@ def _arrange_leaves(rng: np.random.Generator, terms: Terms, kernels: Kernels, is
 
 @helper
 def _arrange_columns(
-    tree: Tree, terms: Terms, position_of: Indices, moving: int, largest: Matrix
+    tree: Tree, terms: Terms, position_of: Indices, moving: int, largest_logs: Matrix
 ) -> tuple[Indices, Indices, Indices]:
-    """Sort the columns of each block by the position of their leaf, without those that stay negligible at `largest`.
+    """Sort the columns of each block by the position of their leaf, without those that stay negligible.
 
-    Returns, with a row for each block: their rows in its matrix; their columns in the pulsar; and where each
+    `largest_logs`, (terms, columns), has ln of the greatest variances that the sweep can reach, where they can change.
+    Returns, with a row for each block: the columns' rows in its matrix; their columns in the pulsar; and where each
     position's columns end.
     """
+    largest = np.zeros(len(tree.totals))
+    for term in range(len(largest_logs)):
+        for column in range(len(largest)):
+            moves = largest_logs[term, column] > -np.inf
+            largest[column] += math.exp(largest_logs[term, column]) if moves else tree.variances[term, column]
     matrix_rows = np.empty(tree.columns.shape, np.intp)
     columns = np.empty(tree.columns.shape, np.intp)
     ends = np.zeros((len(columns), moving + 2), np.intp)
@@ -212,10 +226,7 @@ def _arrange_columns(
                 column = tree.columns[block, row]
                 if column == NO_COLUMN or position_of[terms.leaf_of_column[column]] != wanted:
                     continue
-                variance = 0.0
-                for term in range(len(largest)):
-                    variance += largest[term, column]
-                if variance > tree.negligible[column]:
+                if largest[column] > tree.negligible[column]:
                     matrix_rows[block, count] = row
                     columns[block, count] = column
                     count += 1
@@ -224,40 +235,85 @@ def _arrange_columns(
 
 
 @helper
-def _set_group(
-    variances: Matrix, terms: Terms, kernels: Kernels, group: int, point: Vector, new: Vector, largest: Matrix
-) -> bool:
-    """Give a group of the point's parameters these new values, and update its terms' variances (terms, columns).
+def _set_group(tree: Tree, terms: Terms, kernels: Kernels, group: int, point: Vector, new: Vector) -> bool:
+    """Give a group of the point's parameters these new values, and update the tree's variances.
 
-    `largest` keeps the greatest variances so far. Returns False, and changes nothing, if the prior forbids the values.
+    Returns False, and changes nothing, if the prior forbids the values.
     """
-    if log_weight(kernels, group, new, False) == -np.inf:
+    if not _set_values(kernels, group, point, new):
+        return False
+    for term in range(len(terms.leaf_of)):
+        if _moves_term(terms, kernels, group, term):
+            row = tree.variances[term]
+            _fill_logs(row, terms, term, point)
+            previous_log = -np.inf
+            variance = 0.0
+            for column in range(len(row)):
+                if row[column] != previous_log:  # A sine and its cosine share one exponential, which is slow.
+                    previous_log = row[column]
+                    variance = math.exp(previous_log)
+                row[column] = variance
+    totals = tree.totals
+    for column in range(len(totals)):
+        totals[column] = 0.0
+    for term in range(len(tree.variances)):
+        for column in range(len(totals)):
+            totals[column] += tree.variances[term, column]
+    return True
+
+
+@helper
+def _raise_largest(
+    largest_logs: Matrix, logs: Vector, terms: Terms, kernels: Kernels, group: int, point: Vector, new: Vector
+) -> None:
+    """Give a group of the point's parameters these new values, and raise `largest_logs` to ln of its terms' variances.
+
+    Nothing changes if the prior forbids the values. `logs` is room for one term.
+    """
+    if not _set_values(kernels, group, point, new):
+        return
+    for term in range(len(terms.leaf_of)):
+        if _moves_term(terms, kernels, group, term):
+            _fill_logs(logs, terms, term, point)
+            for column in range(len(logs)):
+                largest_logs[term, column] = max(largest_logs[term, column], logs[column])
+
+
+@helper
+def _set_values(kernels: Kernels, group: int, point: Vector, new: Vector) -> bool:
+    """Give a group of the point's parameters these new values and return True, unless the prior forbids them."""
+    if log_prior(kernels.priors[group], new, kernels.sizes[group]) == -np.inf:
         return False
     for i in range(kernels.sizes[group]):
         point[kernels.members[group, i]] = new[i]
-    previous_term = -1
-    for i in range(kernels.sizes[group]):
-        term = terms.term_of[kernels.members[group, i]]
-        if term == previous_term:
-            continue
-        previous_term = term
-        row = variances[term]
-        for column in range(len(row)):
-            row[column] = terms.offsets[term, column]
-        for parameter in range(len(point)):
-            if terms.term_of[parameter] != term:
-                continue
-            if terms.is_discrete[parameter]:
-                for column in range(len(row)):
-                    if point[parameter] < terms.slopes[parameter, column]:
-                        row[column] = -np.inf
-            else:
-                for column in range(len(row)):
-                    row[column] += point[parameter] * terms.slopes[parameter, column]
-        for column in range(len(row)):
-            row[column] = math.exp(row[column]) if row[column] > -np.inf else 0.0
-        _keep_largest(largest, variances, term, term + 1)
     return True
+
+
+@helper
+def _moves_term(terms: Terms, kernels: Kernels, group: int, term: int) -> bool:
+    """Return whether any of a group's parameters belongs to this term."""
+    moves = False
+    for i in range(kernels.sizes[group]):
+        moves |= terms.term_of[kernels.members[group, i]] == term
+    return moves
+
+
+@helper
+def _fill_logs(logs: Vector, terms: Terms, term: int, point: Vector) -> None:
+    """Write to `logs` ln of the variance that a term gives each of the pulsar's columns at this point."""
+    for column in range(len(logs)):
+        logs[column] = terms.offsets[term, column]
+    for parameter in range(len(point)):
+        if terms.term_of[parameter] != term:
+            continue
+        value = point[parameter]
+        if terms.is_discrete[parameter]:
+            for column in range(len(logs)):
+                if value < terms.slopes[parameter, column]:
+                    logs[column] = -np.inf
+        else:
+            for column in range(len(logs)):
+                logs[column] += value * terms.slopes[parameter, column]
 
 
 @helper
@@ -269,14 +325,6 @@ def _with_steps(rows: Matrix, start: int, step_bits: int, walks: int) -> Vector:
             for i in range(len(total)):
                 total[i] += rows[len(rows) - walks + step, i]
     return total
-
-
-@helper
-def _keep_largest(largest: Matrix, variances: Matrix, first: int, end: int) -> None:
-    """Raise the rows of `largest` from `first` to `end` to at least `variances`, entry by entry."""
-    for term in range(first, end):
-        for column in range(largest.shape[1]):
-            largest[term, column] = max(largest[term, column], variances[term, column])
 
 
 @helper

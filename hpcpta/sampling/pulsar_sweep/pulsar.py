@@ -169,21 +169,22 @@ class PulsarUpdates:
         final_level = sweep_level if settings.is_approximate else 0.0
 
         approximate_gain = 0.0
-        used_blocks = False
+        fitted = None
         if self._processes.positions:
             tree = pulsar.tree(weights, turn.common, variances, sweep_level)
-            approximate_gain, used_blocks = self._sweeps.update(turn, tree, approximation)
+            approximate_gain, fitted = self._sweeps.update(turn, tree, approximation)
         reduced = pulsar.eliminate_own_noise(variances, final_level)
         form = pulsar.border_form(reduced, variances, turn.common)
         error = -float(weights @ form @ weights) / 2 - log_likelihood - approximate_gain
         accepted = error > -turn.rng.standard_exponential()
-        if used_blocks:
+        if fitted:
             turn.counts.update(blocks_tried=1, blocks_accepted=int(accepted))
+            turn.block_errors.append(fitted._replace(error=fitted.error + error))
         elif self._processes.positions and not settings.is_approximate:
             turn.counts.update(exact_tried=1, exact_accepted=int(accepted))
             turn.error = error
         if settings.is_adapting and not accepted:  # burn-in need not be exact
-            accepted = error > -TRAINING_ALLOWANCE if used_blocks else np.isfinite(form[0, 0])
+            accepted = error > -TRAINING_ALLOWANCE if fitted else np.isfinite(form[0, 0])
         if not accepted:
             values[:] = old_values
             variances = pulsar.variances(values, turn.common)

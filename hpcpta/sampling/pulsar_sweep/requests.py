@@ -11,7 +11,7 @@ from hpcpta.likelihood.reduced.collapsed_pulsar import SharedPrior
 from hpcpta.likelihood.reduced.unbatched import UnbatchedPulsar
 from hpcpta.quantities import Matrix, Vector
 from hpcpta.sampling.pulsar_sweep.pulsar import PulsarUpdates
-from hpcpta.sampling.pulsar_sweep.turn import Turn, TurnSettings
+from hpcpta.sampling.pulsar_sweep.turn import BlockError, Turn, TurnSettings
 
 _UPDATES: WeakKeyDictionary[UnbatchedPulsar, PulsarUpdates] = WeakKeyDictionary()
 
@@ -40,6 +40,7 @@ class TurnResult:
     counts: Counter[str]
     acceptance: dict[int, float]
     error: float  # of the sweeps' approximate gain in ln L
+    block_errors: list[BlockError]
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,9 @@ class TakeTurn:
         result = None
         if evaluated:
             values = turn.values[updates.indices]
-            result = TurnResult(updates.positions, values, *evaluated, turn.counts, turn.acceptance, turn.error)
+            result = TurnResult(
+                updates.positions, values, *evaluated, turn.counts, turn.acceptance, turn.error, turn.block_errors
+            )
         return result, time.perf_counter() - began
 
 

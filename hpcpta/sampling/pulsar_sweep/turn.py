@@ -2,8 +2,9 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,8 @@ class TurnSettings:
     """How the pulsars are updated in one step. A *visit* is a few proposals for the parameters of one signal."""
 
     draws: Matrix  # of burn-in, to which the proposals are fitted
+    block_draws: Matrix | None  # those about which large pulsars' blocks are built, or None while they have none
+    error_fits: Mapping[int, Matrix]  # by pulsar: of its blocks' error, once there is one
     visits: Indices  # by parameter
     coupled_visits: Indices  # by parameter: the fewest for a signal that trades off against another
     acceptance: Vector  # of a signal's independent candidates, at the position of its first parameter
@@ -33,7 +36,6 @@ class TurnSettings:
     walks: int  # random-walk steps in each visit
     is_adapting: bool  # the sweeps are then not corrected by the exact likelihood
     is_approximate: bool  # the pulsar's final matrix then leaves out the negligible columns too
-    allows_blocks: bool  # whether the draws are good enough to build a large pulsar's block approximation about
     explores: bool  # whether to look for modes in which processes trade places
     prior_table: Matrix | None  # JointPrior.table_at of the chain's point
 
@@ -47,6 +49,14 @@ class TurnSettings:
         return proposals.kernels(self.draws, self.prior_table)
 
 
+class BlockError(NamedTuple):
+    """How much more the exact ln L gained than the blocks' between two points, and the bins' sums at those points."""
+
+    error: float
+    start: Vector
+    end: Vector
+
+
 @dataclass
 class Turn:
     """The state of one pulsar while its parameters are updated, and the statistics of those updates."""
@@ -58,6 +68,7 @@ class Turn:
     counts: Counter[str] = field(default_factory=Counter)
     acceptance: dict[int, float] = field(default_factory=dict)  # in this turn, as in TurnSettings
     error: float = math.nan  # of the sweeps' approximate gain in ln L
+    block_errors: list[BlockError] = field(default_factory=list)  # one for each exact test of sweeps on the blocks
 
     def record(self, position: int | None, tally: Sequence[int]) -> None:
         """Add a tally of proposals to the counts, and note the acceptance of the signal that begins at `position`."""

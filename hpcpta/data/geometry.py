@@ -1,6 +1,7 @@
 """Where the Sun, the planets and the pulsar are at each TOA: as its file says, or else from an analytic theory."""
 
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ EARTH = 2  # its index among them
 STEP_S = 60.0  # TOAs this close share one call of the theory, and its velocities
 # In radians, and as a share of the Sun's distance. enterprise has put some B-named pulsars 0.01 from their place.
 MOST_MISMATCH = 0.03
+KEPT_PULSARS = 64  # whose states of the Earth are kept, at 100 bytes a date, since loading asks for them thrice
 
 
 def with_geometry(pulsar: Pulsar, all_planets: bool = True) -> Pulsar:
@@ -82,7 +84,7 @@ def _from_theory(pulsar: Pulsar, all_planets: bool) -> tuple[Matrix, Array]:
         """Convert ERFA's positions and velocities, in au and days, to light seconds and seconds at each TOA."""
         return np.hstack([erfa_states["p"] * AU_S, erfa_states["v"] * AU_S / DAY_S])[step_of_toa]
 
-    earth_from_sun, earth_from_barycentre, _ = ufunc.epv00(MJD_ZERO, mjds)
+    earth_from_sun, earth_from_barycentre = _earth_at(mjds.tobytes())
     bodies = np.full((len(step_of_toa), PLANETS + 1, 6), np.nan)  # the Sun comes last
     bodies[:, EARTH] = states(earth_from_barycentre)
     bodies[:, -1] = states(earth_from_barycentre) - states(earth_from_sun)
@@ -94,3 +96,11 @@ def _from_theory(pulsar: Pulsar, all_planets: bool) -> tuple[Matrix, Array]:
     later_s = pulsar.toas_s - steps[step_of_toa] * STEP_S - bodies[:, EARTH, :3] @ pulsar.position
     bodies[..., :3] += bodies[..., 3:] * later_s[:, None, None]
     return bodies[:, -1], bodies[:, :-1]
+
+
+@lru_cache(maxsize=KEPT_PULSARS)
+def _earth_at(mjds_as_bytes: bytes) -> tuple[Any, Any]:
+    """Return ERFA's states of the Earth from the Sun, and from the barycentre. The dates are bytes for the cache."""
+    from erfa import ufunc
+
+    return tuple(ufunc.epv00(MJD_ZERO, np.frombuffer(mjds_as_bytes))[:2])

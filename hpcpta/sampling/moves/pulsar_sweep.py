@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from hpcpta.likelihood.reduced.own_noise import PulsarRequest
-from hpcpta.quantities import Mask, Matrix, Vector
+from hpcpta.quantities import Indices, Mask, Matrix, Vector
 from hpcpta.sampling.adaptation import COLLAPSED_DRAWS, LEAST_STEPS, LEFT_OUT_STEPS
 from hpcpta.sampling.chain import Chain
-from hpcpta.sampling.convergence import ranks
 from hpcpta.sampling.moves.move import History, Move
 from hpcpta.sampling.proposals.choices import HELD_ON_UNTIL, prior_table
 from hpcpta.sampling.pulsar_sweep.block_tuning import BlockTuning
+from hpcpta.sampling.pulsar_sweep.mixing import Mixing
 from hpcpta.sampling.pulsar_sweep.requests import TakeTurn, TurnResult
 from hpcpta.sampling.pulsar_sweep.turn import TurnSettings
 from hpcpta.sampling.schedule import Block
@@ -34,18 +34,20 @@ SEARCHING_ACCEPTANCE = 0.3  # the most that is assumed until APPROXIMATE_UNTIL, 
 # The visits to a signal in one step:
 MOST_VISITS = 16.0
 COUPLED_VISITS = 3  # the fewest for one that trades off against another
+BLOCK_VISITS = 2.0  # on a pulsar's blocks, for each on the whole pulsar, since they cost little beside the exact test
+LEAST_BLOCK_VISITS = 3  # for a pulsar of the mean cost. A costlier one gets only those that it proves to need
 LEAST_MEAN_COST = 2.5e7  # a pulsar's share of a step is worth this many operations, however small it is
 MOST_COST_SHARE = 0.2  # of a step, for one pulsar's sweeps
 
 # Rank correlations of a parameter between one step and the next:
-GOAL_CORRELATION = 0.3  # at which the count of visits aims
+GOAL_CORRELATION = 0.2  # at which the count of visits aims
 HIGHEST_GOAL = 0.45  # to which that is raised if the common parameters are no faster
 STUCK = 0.65  # above which white noise is also moved with all else integrated out
 VERY_SLOW = 0.55  # above which a signal may get three times the usual most visits
 
-# The holding time, in steps, beyond which a pulsar gives up its block approximation. Rejections come in long runs where
-# the blocks understate a mode, and the slowest pulsar sets the length of the whole run.
-LONGEST_HOLDING_TIME = 4.0
+# The holding times, in steps, beyond which a pulsar's turn gets a second round, and beyond which it then gives up its
+# blocks. Rejections come in long runs where the blocks understate a mode, and the slowest pulsar sets the run's length.
+LONGEST_HOLDING_TIMES = (1.8, 4.0)
 
 # The level below which columns are negligible, in multiples of the variance that the data barely see:
 FIRST_NEGLIGIBLE_LEVEL = 0.7  # about where it ends for PPTA's large pulsars, whose few whole sweeps hardly adapt it
@@ -64,7 +66,8 @@ class PulsarSweepTuning:
     acceptance: Vector
     is_stuck: Mask
     negligible_levels: Vector
-    holding_times: Vector | None = None  # by free parameter. Infinite once it has been too long
+    held_counts: Indices | None = None
+    mixing: Mixing | None = None  # that was measured in the last step, and is yet to be adapted to
     blocks: BlockTuning | None = None  # from the step at which the block approximations are settled
 
 
@@ -94,6 +97,12 @@ class PulsarSweepMove(Move[PulsarSweepTuning]):
         self._exploring_steps = {round(share * training) for share in EXPLORE_AT if training >= LEAST_STEPS}
         self._is_common = np.array([parameter.pulsar is None for parameter in target.parameters.free])
 
+        is_swept = ~target.red_noise.sampled
+        self._swept_positions = [
+            [position for block in blocks.get(pulsar, ()) for position in block if is_swept[position]]
+            for pulsar in range(len(target.red_noise.lane_of))
+        ]
+
         costs: dict[int | None, float] = {
             pulsar: target.whole_pulsars.unbatched(pulsar).cost for pulsar in self._pulsars
         }
@@ -108,6 +117,9 @@ class PulsarSweepMove(Move[PulsarSweepTuning]):
         )
         spare_visits = (0.55 * np.sqrt(cheapness)).clip(1, MOST_VISITS / 2)
         self._least_visits = np.where(target.red_noise.sampled, 0.3, spare_visits)
+        # A sweep on the blocks about halves a correlation, so one more pays wherever the cost is half.
+        block_visits = (LEAST_BLOCK_VISITS + np.log2(cheapness)).clip(max=2 * LEAST_BLOCK_VISITS)
+        self._least_block_visits = np.where(cheapness > 1, block_visits, 0)
         self._most_visits = (MOST_COST_SHARE * max(len(costs), 20) * cheapness).clip(2, MOST_VISITS)
         self._coupled_visits = np.minimum(COUPLED_VISITS, self._most_visits / 1.5).round().astype(np.intp)
 
@@ -124,6 +136,9 @@ class PulsarSweepMove(Move[PulsarSweepTuning]):
     def step(self, chain: Chain, tuning: PulsarSweepTuning) -> None:
         """Have each pulsar take its turn, on whichever rank of the chain's group, and gather the results."""
         target = self._target
+        if tuning.mixing:
+            self._adapt_effort(tuning, tuning.mixing, chain.steps)
+            tuning.mixing = None
         if tuning.blocks is None and chain.steps >= self._settled_at and self._training >= LEAST_STEPS:
             tuning.blocks = BlockTuning.about(tuning.draws)
         settings = self.settings(chain, tuning)
@@ -167,62 +182,75 @@ class PulsarSweepMove(Move[PulsarSweepTuning]):
         """Return how the pulsars are to be updated in the chain's next step, at its stage of the training."""
         trained = (chain.steps + 1) / max(self._training, 0.5)
         is_early = trained <= EARLY_UNTIL
+        is_approximate = trained < APPROXIMATE_UNTIL
+        visits = tuning.visits.round().astype(np.intp).clip(1 if is_early else 0)
+        block_visits = np.maximum(BLOCK_VISITS * tuning.visits * (visits > 0), self._least_block_visits)
         allows_blocks = trained > BLOCKS_FROM and self._training >= LEAST_STEPS
         return TurnSettings(
             draws=tuning.draws,
             block_draws=tuning.blocks.draws if tuning.blocks else tuning.draws if allows_blocks else None,
             error_fits=tuning.blocks.fits_by_pulsar() if tuning.blocks else {},
-            visits=tuning.visits.round().astype(np.intp).clip(1 if is_early else 0),
+            visits=visits,
+            block_visits=visits if is_approximate else block_visits.round().astype(np.intp),
             coupled_visits=self._coupled_visits,
             # Candidates that switch a process on are rarely accepted, and it takes many to find such a mode.
             acceptance=tuning.acceptance.clip(max=SEARCHING_ACCEPTANCE if trained <= APPROXIMATE_UNTIL else 1),
             is_stuck=tuning.is_stuck,
-            is_held=_holding_times_of(tuning) > LONGEST_HOLDING_TIME,
+            held_counts=np.zeros(len(self._swept_positions), np.intp)
+            if tuning.held_counts is None
+            else tuning.held_counts,
             negligible_levels=tuning.negligible_levels,
             walks=EARLY_WALKS if is_early else 1,
             is_adapting=trained <= 1,
-            is_approximate=trained < APPROXIMATE_UNTIL,
+            is_approximate=is_approximate,
             explores=chain.steps in self._exploring_steps,
             prior_table=prior_table(self._target.prior, chain.point, holds_on=trained <= HELD_ON_UNTIL),
         )
 
     def adapt(self, chain: Chain, tuning: PulsarSweepTuning, history: History) -> None:
-        """Keep draws for the pulsars' proposals, and give more visits to the signals that have mixed slowly."""
+        """Keep draws for the pulsars' proposals, fit the blocks' errors, and measure the mixing for the next step."""
         tuning.draws = _thinned(history.draws)
         if tuning.blocks:
             tuning.blocks.fit([tuning.blocks.measurements], self._fitted_steps(chain.steps + 1))
-        if history.path is None:
-            return
-        correlations = _next_step_correlations(history.path).clip(0.02, 0.98)
-        # Red noise that follows the common parameters gets no faster than they are.
-        goal = min(HIGHEST_GOAL, correlations[self._is_common].max(initial=GOAL_CORRELATION))
-        factors = (math.log(goal) / np.log(correlations)).clip(0.7, 3)
-        most_visits = np.maximum(tuning.visits, self._most_visits * np.where(correlations > VERY_SLOW, 3, 1))
-        tuning.visits = (tuning.visits * factors).clip(self._least_visits, most_visits)
-        tuning.is_stuck = tuning.is_stuck | (correlations > STUCK)
-        if chain.steps > self._training:  # Until then the blocks' errors are not well fitted, and rejections are many.
-            was_held = _holding_times_of(tuning) > LONGEST_HOLDING_TIME
-            tuning.holding_times = np.where(was_held, math.inf, holding_times(history.path))
+        if history.path is not None:
+            tuning.mixing = Mixing.along(history.path)
 
-    def shared_tuning(self, tuning: PulsarSweepTuning) -> tuple[Matrix, Matrix | None]:
-        """Return, for other chains, what a chain has found of each parameter, and of its blocks' errors.
-
-        The first is whether each parameter is stuck, its holding time and its visits.
-        """
-        by_parameter = np.array([tuning.is_stuck, _holding_times_of(tuning), tuning.visits])
-        return by_parameter, tuning.blocks.measurements if tuning.blocks else None
+    def shared_tuning(self, tuning: PulsarSweepTuning) -> tuple[Mixing | None, Matrix | None]:
+        """Return, for other chains, what a chain has measured: its mixing, and its blocks' errors."""
+        return tuning.mixing, tuning.blocks.measurements if tuning.blocks else None
 
     def pool(self, chain: Chain, tuning: PulsarSweepTuning, draws: Matrix, shared_tunings: Sequence[Any]) -> None:
-        """Fit the proposals to the chains' pooled draws, and take a parameter for stuck if half of the chains do.
-
-        All get the chains' mean effort, since one chain's short path says little of how fast a parameter mixes.
-        """
+        """Fit the proposals to the chains' pooled draws, and the blocks' errors to all that the chains measured."""
         tuning.draws = _thinned(draws)
-        by_parameter, measurements = zip(*shared_tunings, strict=True)
-        stuck_shares, tuning.holding_times, tuning.visits = np.mean(by_parameter, axis=0)
-        tuning.is_stuck = stuck_shares >= 0.5
+        mixings, measurements = zip(*shared_tunings, strict=True)
+        if tuning.mixing:
+            tuning.mixing = Mixing.mean_of(mixings)
         if tuning.blocks:
             tuning.blocks.fit(measurements, self._fitted_steps(chain.steps))
+
+    def _adapt_effort(self, tuning: PulsarSweepTuning, mixing: Mixing, steps: int) -> None:
+        """Give more visits to the signals that have mixed slowly, and more rounds to pulsars that have stood still."""
+        correlations = mixing.correlations.clip(0.02, 0.98)
+        tuning.is_stuck = tuning.is_stuck | (correlations > STUCK)
+        held_counts = (
+            np.zeros(len(self._swept_positions), np.intp) if tuning.held_counts is None else tuning.held_counts
+        )
+        curable = correlations.copy()
+        for pulsar, positions in enumerate(self._swept_positions):
+            # Most of a pulsar's parameters stand still together when the exact test rejects, which no visits cure.
+            holding_time = np.median(mixing.holding_times[positions]) if positions else 1.0
+            if tuning.blocks and pulsar in tuning.blocks.pulsars:
+                rejected = (holding_time - 1) / (holding_time + 1)
+                curable[positions] = ((correlations[positions] - rejected) / (1 - rejected)).clip(0.02, 0.98)
+            # In the training the blocks' errors are not yet well fitted, and rejections are many.
+            if steps > self._training and held_counts[pulsar] < len(LONGEST_HOLDING_TIMES):
+                held_counts[pulsar] += holding_time > LONGEST_HOLDING_TIMES[held_counts[pulsar]]
+        tuning.held_counts = held_counts
+        # Red noise that follows the common parameters gets no faster than they are.
+        goal = min(HIGHEST_GOAL, correlations[self._is_common].max(initial=GOAL_CORRELATION))
+        factors = (math.log(goal) / np.log(curable)).clip(0.7, 3)
+        most_visits = np.maximum(tuning.visits, self._most_visits * np.where(curable > VERY_SLOW, 3, 1))
+        tuning.visits = (tuning.visits * factors).clip(self._least_visits, most_visits)
 
     def _fitted_steps(self, steps: int) -> int:
         """Return how many of these steps a fit may see. After the training, it leaves out the latest."""
@@ -234,22 +262,6 @@ def _thinned(draws: Matrix) -> Matrix:
     return draws[np.linspace(0, len(draws) - 1, min(COLLAPSED_DRAWS, len(draws))).astype(int)]
 
 
-def holding_times(path: Matrix) -> Vector:
-    """Return for how many steps each parameter of a (steps, parameters) path keeps its value, averaged over the steps.
-
-    With runs of equal values of the lengths L, that is sum L^2 / sum L: a lower bound on the autocorrelation time.
-    """
-    steps = np.arange(len(path))[:, None]
-    has_moved = np.diff(path, axis=0, prepend=np.nan) != 0
-    ages = steps - np.maximum.accumulate(np.where(has_moved, steps, 0), axis=0)
-    return 1 + 2 * ages.mean(axis=0)
-
-
-def _holding_times_of(tuning: PulsarSweepTuning) -> Vector:
-    """Return each parameter's holding time, which is 1 until it has been measured."""
-    return np.ones(len(tuning.is_stuck)) if tuning.holding_times is None else tuning.holding_times
-
-
 def _adapt_to_turn(tuning: PulsarSweepTuning, pulsar: int, result: TurnResult) -> None:
     """Update the running acceptance of a pulsar's signals after a turn, and steer its approximation to GOAL_ERROR."""
     for position, acceptance in result.acceptance.items():
@@ -257,9 +269,3 @@ def _adapt_to_turn(tuning: PulsarSweepTuning, pulsar: int, result: TurnResult) -
     if math.isfinite(result.error):
         factor = math.exp(0.1 - 0.1 * min(4.0, abs(result.error) / GOAL_ERROR))
         tuning.negligible_levels[pulsar] = min(HIGHEST_NEGLIGIBLE_LEVEL, factor * tuning.negligible_levels[pulsar])
-
-
-def _next_step_correlations(path: Matrix) -> Vector:
-    """Return each parameter's rank correlation between one step of a (steps, parameters) path and the next."""
-    ranked = ranks(path)
-    return 1 - (np.diff(ranked, axis=0) ** 2).mean(axis=0) / (2 * (ranked**2).mean(axis=0) + 1e-9)

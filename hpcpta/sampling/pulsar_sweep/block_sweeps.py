@@ -22,9 +22,8 @@ from hpcpta.sampling.pulsar_sweep.turn import BlockError, Turn, TurnSettings
 
 # A chain is slow to enter and to leave wherever the blocks understate the likelihood, so some turns sweep the whole.
 WHOLE_SHARE = 0.04  # of the turns, each of which visits a signal once
-# A visit to the blocks costs little beside the exact test, so once the chain has settled a turn makes more of them.
-VISITS_FACTOR = 2
-STUCK_COUPLED_VISITS = 8  # to signals that trade off, if one mixes very slowly, as between two modes
+COUPLED_VISITS = 4  # the fewest on the blocks, for signals that trade off
+STUCK_COUPLED_VISITS = 8  # if one of the pulsar's signals mixes very slowly, as between two modes
 KEPT_IN_TRAINING = 8  # approximations, since the chains on a rank have one each until they pool their draws
 KEPT_AFTER_TRAINING = 2
 SAMPLED_ORF_SHARE = 0.5  # of a common process's variance, taken as uncorrelated in the reference if its ORF is sampled
@@ -55,9 +54,7 @@ class BlockSweeps:
 
     def approximation(self, settings: TurnSettings) -> BlockApproximation | None:
         """Return the pulsar's block approximation for a turn, or None if it has none. This may reload its matrix."""
-        if not self._is_possible or settings.block_draws is None:
-            return None
-        if settings.is_held[self._processes.positions].mean() >= 0.5:  # The exact test has rejected too many sweeps.
+        if settings.block_draws is None or not self._has_blocks_in(settings):
             return None
         draws = settings.block_draws.take(self._positions, axis=1)
         if len(draws) != self._draw_count:  # No chain needs the earlier ones again, and they are large.
@@ -75,6 +72,8 @@ class BlockSweeps:
         changed, and the variances of the whole pulsar's tree with them.
         """
         if approximation is None:
+            if self._has_blocks_in(turn.settings):  # So few columns matter that the whole is as cheap as blocks.
+                turn = replace(turn, settings=self._with_visits(turn.settings, uses_blocks=True))
             return self._processes.update(turn, whole), None
         uses_blocks = turn.rng.random() > WHOLE_SHARE
         turn = replace(turn, settings=self._with_visits(turn.settings, uses_blocks))
@@ -86,16 +85,23 @@ class BlockSweeps:
         gain = self._processes.update(turn, tree)
         return gain, BlockError(fitted_error(tree.bins, tree.error_fit, tree.totals, end) - at_start, start, end)
 
+    def _has_blocks_in(self, settings: TurnSettings) -> bool:
+        """Return whether the pulsar is to have blocks if they pay. Not if the exact test has rejected too many."""
+        return (
+            self._is_possible and settings.block_draws is not None and settings.held_counts[self._likelihood.index] < 2
+        )
+
     def _with_visits(self, settings: TurnSettings, uses_blocks: bool) -> TurnSettings:
         """Return the settings with more visits for a turn on the blocks, or with fewer for one on the whole pulsar."""
         if not uses_blocks:
             return replace(settings, visits=settings.visits.clip(max=1), coupled_visits=0 * settings.coupled_visits)
         if settings.is_approximate:
             return settings
-        coupled_visits = VISITS_FACTOR * settings.coupled_visits
-        if settings.is_stuck[self._processes.positions].any():
-            coupled_visits = coupled_visits.clip(STUCK_COUPLED_VISITS)
-        return replace(settings, visits=VISITS_FACTOR * settings.visits, coupled_visits=coupled_visits)
+        is_stuck = settings.is_stuck[self._processes.positions].any()
+        least = (STUCK_COUPLED_VISITS if is_stuck else COUPLED_VISITS) // (
+            1 + settings.held_counts[self._likelihood.index]
+        )
+        return replace(settings, visits=settings.block_visits, coupled_visits=(2 * settings.coupled_visits).clip(least))
 
     def _fit(self, draws: Matrix) -> BlockApproximation | None:
         """Return the approximation about these draws, or None if it would not pay or cannot be made.

@@ -129,7 +129,8 @@ class PulsarUpdates:
         approximation = self._sweeps.approximation(settings)
         rounds = self._rounds(settings, has_blocks=approximation is not None)
         if rounds > 1:
-            turn.settings = replace(settings, visits=np.ceil(settings.visits / rounds).astype(np.intp))
+            visits, block_visits = np.ceil([settings.visits / rounds, settings.block_visits / rounds]).astype(np.intp)
+            turn.settings = replace(settings, visits=visits, block_visits=block_visits)
         evaluated = None
         for _ in range(rounds):
             evaluated = self._update_processes_and_delays(turn, log_likelihood, approximation)
@@ -146,8 +147,8 @@ class PulsarUpdates:
         """
         if settings.is_approximate:
             return 1
-        positions = [*self._delays.linear_positions, *(self._processes.positions if has_blocks else ())]
-        return 1 + int(settings.visits[positions].max(initial=0)) // VISITS_PER_ROUND
+        for_delay = int(settings.visits[self._delays.linear_positions].max(initial=0)) // VISITS_PER_ROUND
+        return 1 + max(for_delay, int(settings.held_counts[self._pulsar_index]) if has_blocks else 0)
 
     def _update_processes_and_delays(
         self, turn: Turn, log_likelihood: float, approximation: BlockApproximation | None

@@ -28,10 +28,11 @@ class TurnSettings:
     block_draws: Matrix | None  # those about which large pulsars' blocks are built, or None while they have none
     error_fits: Mapping[int, Matrix]  # by pulsar: of its blocks' error, once there is one
     visits: Indices  # by parameter
+    block_visits: Indices  # by parameter: those of a turn on the pulsar's blocks
     coupled_visits: Indices  # by parameter: the fewest for a signal that trades off against another
     acceptance: Vector  # of a signal's independent candidates, at the position of its first parameter
     is_stuck: Mask  # by parameter: whether it has ever been found to mix very slowly
-    is_held: Mask  # by parameter: whether it has ever been found to stand still in many steps
+    held_counts: Indices  # by pulsar: how often it has been found to stand still in too many steps, up to twice
     negligible_levels: Vector  # by pulsar: sweeps leave out columns below this multiple of what the data barely see
     walks: int  # random-walk steps in each visit
     is_adapting: bool  # the sweeps are then not corrected by the exact likelihood

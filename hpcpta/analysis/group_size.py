@@ -107,9 +107,9 @@ def _shared_pulsars(model: Model, plan: Plan) -> list[int]:
 def _pulsars_speed_up(model: Model, plan: Plan) -> float:
     """Return the most by which any count of ranks speeds up the work on single pulsars, given the costliest one.
 
-    Collapsed Gibbs gives a cheap pulsar more updates, so that its time goes about as the root of its cost.
+    Collapsed Gibbs gives a cheap pulsar more updates, so that its time grows more slowly than its cost.
     """
-    power = 0.5 if plan.sampler.is_collapsed else 1.0
+    power = 0.75 if plan.sampler.is_collapsed else 1.0
     efforts = [evaluation_cost(model, index) ** power for index in _shared_pulsars(model, plan)]
     return max(1.0, sum(efforts) / max([LEAST_OPERATIONS**power, *efforts]))
 

@@ -14,8 +14,9 @@ GIBBS_ADAPTS_AT = (0.04, 0.07, 0.1, 0.16, 0.25, 0.4, 0.65, 1.0)
 GIBBS_POOLS_FROM = 0.4
 
 # Collapsed Gibbs:
-COLLAPSED_ADAPTS_AT = (0.06, 0.12, 0.2, 0.3, 0.45, 0.7, 1, 1.6, 2.5, 4, 6.5, 10)  # in lengths of its training
+COLLAPSED_ADAPTS_AT = (0.06, 0.12, 0.2, 0.3, 0.45, 0.7, 1, 1.25, 1.6, 2.5, 4, 6.5, 10)  # in lengths of its training
 COLLAPSED_POOLS_FROM = 0.45
+BLOCKS_SETTLE_AT = 0.7  # from which large pulsars keep their block approximations, so that those errors can be fitted
 COLLAPSED_DRAWS = 128  # the most to which its proposals are fitted
 LEFT_OUT_STEPS = 10  # the latest, which an adaptation after the training does not see
 LEAST_PATH = 30  # steps from which it judges how fast a parameter mixes
@@ -61,14 +62,22 @@ def collapsed_adaptation(training: int) -> Adaptation:
     """
     all_steps = sorted({round(share * training) for share in COLLAPSED_ADAPTS_AT})
     windows = {}
+    last_change = 0  # of the effort, which only a path brings about
     for steps in all_steps:
         first = min(steps // 2, round(0.3 * training))
         end = steps - LEFT_OUT_STEPS if steps > training else steps
         if end - first < 3:
             continue
         draws = np.linspace(first, end - 1, min(COLLAPSED_DRAWS, end - first)).astype(np.intp)
-        last_change = max([first, *(earlier for earlier in all_steps if training <= earlier < steps)])
-        has_path = steps >= training and end - last_change >= LEAST_PATH
-        windows[steps] = Window(draws, slice(last_change, end) if has_path else None)
+        path = slice(max(first, last_change), end)
+        has_path = steps >= training and end - path.start >= LEAST_PATH
+        windows[steps] = Window(draws, path if has_path else None)
+        last_change = steps if has_path or steps == training else last_change
     first_pooling = max(round(COLLAPSED_POOLS_FROM * training), LEAST_STEPS)
     return Adaptation(windows, frozenset(steps for steps in windows if steps >= first_pooling))
+
+
+def blocks_settled_at(adaptation: Adaptation, training: int) -> int:
+    """Return the step of collapsed Gibbs after which the block approximations stay fixed. The chains pool there."""
+    least = round(BLOCKS_SETTLE_AT * training)
+    return min((steps for steps in adaptation.pooling_steps if steps >= least), default=training)

@@ -12,7 +12,7 @@ from hpcpta.likelihood.reduced.engine import ReducedLikelihood
 from hpcpta.likelihood.reduced.given_ephemeris import can_condition_on_ephemeris
 from hpcpta.model.array import Model
 from hpcpta.model.priors import JointPrior
-from hpcpta.sampling.adaptation import collapsed_adaptation, gibbs_adaptation
+from hpcpta.sampling.adaptation import blocks_settled_at, collapsed_adaptation, gibbs_adaptation
 from hpcpta.sampling.chain import Density
 from hpcpta.sampling.method import Method
 from hpcpta.sampling.moves import ephemeris
@@ -128,7 +128,7 @@ def collapsed_gibbs(likelihood: ReducedLikelihood, burn_in: int | None = None) -
     if schedule.shared_blocks:  # outside the cycles, since each proposal factorises whole pulsars
         moves.append(SharedParametersMove(target, schedule.shared_blocks, training))
     adaptation = collapsed_adaptation(training)
-    moves.append(PulsarSweepMove(target, swept_blocks, training, min(adaptation.pooling_steps, default=training)))
+    moves.append(PulsarSweepMove(target, swept_blocks, training, blocks_settled_at(adaptation, training)))
     search_step = round(SEARCH_AT * max(training, COLLAPSED_TRAINING))
     return Sampler(target, moves, burn_in, adaptation, search_step=search_step)
 

@@ -6,19 +6,21 @@ from scipy import stats
 
 from hpcpta.likelihood.reduced import block_approximation
 from hpcpta.likelihood.reduced.block_approximation import BlockApproximation
+from hpcpta.likelihood.reduced.block_error import BINS, NO_FIT, fit_error, fitted_error
 from hpcpta.likelihood.reduced.leaf_tree import NO_COLUMN, Tree
 from hpcpta.linalg.panels import eliminate_some
 
 COLUMNS = 30
 WIDTH = 8
+LEAVES = np.arange(COLUMNS) // 10
 
 
 def approximated(basis, residuals, draws):
     """Return the tree of the blocks, for unit white noise and these prior variances (draws, columns)."""
     bordered = np.column_stack([basis, residuals])
     matrix = bordered.T @ bordered
-    approximation = BlockApproximation(matrix, matrix[-1], np.arange(COLUMNS), draws, np.full(COLUMNS, 1e-6))
-    return approximation.tree_like(Tree(matrix[None], None, None, None, None, None))
+    approximation = BlockApproximation(matrix, matrix[-1], np.arange(COLUMNS), LEAVES, draws, np.full(COLUMNS, 1e-6))
+    return approximation.tree_like(Tree(matrix[None], *[None] * 6), NO_FIT)
 
 
 def error_at(tree, basis, residuals, variances):
@@ -59,3 +61,23 @@ def test_the_blocks_find_groups_of_columns_that_share_no_toa(monkeypatch):
     draws = 10 ** rng.uniform(-3, 0, (20, COLUMNS))
     tree = approximated(basis, residuals, draws)
     assert np.ptp([error_at(tree, basis, residuals, variances) for variances in draws]) < 1e-4
+
+
+def test_the_fitted_error_takes_away_most_of_the_error_at_points_that_it_has_not_seen(monkeypatch):
+    monkeypatch.setattr(block_approximation, "BLOCK_COLUMNS", 3)
+    monkeypatch.setattr(block_approximation, "CROSSING_FROM", 99)
+    rng = np.random.default_rng(3)
+    basis = rng.standard_normal((20, COLUMNS))
+    residuals = 2 * rng.standard_normal(20)
+    amplitudes, slopes = rng.uniform(-0.7, 0.7, (2, 300, 3))[..., LEAVES]
+    draws = 0.1 * 10**amplitudes * (1 + np.arange(COLUMNS) % 10) ** slopes
+    tree = approximated(basis, residuals, draws)
+    errors = np.array([-error_at(tree, basis, residuals, variances) for variances in draws])
+    sums = np.zeros((len(draws), BINS))
+    assert not any(fitted_error(tree.bins, NO_FIT, *point) for point in zip(draws, sums, strict=True))
+
+    fit = fit_error(sums[:200], sums[1:201], np.diff(errors[:201]))
+    fitted = np.array([fitted_error(tree.bins, fit, variances, np.zeros(BINS)) for variances in draws])
+    assert (errors - fitted)[201:].std() < errors.std() / 2
+    far_out = [fitted_error(tree.bins, fit, factor * draws[0], np.zeros(BINS)) for factor in (1e6, 1e12)]
+    assert far_out[0] == far_out[1]

@@ -13,8 +13,7 @@ from hpcpta.data.geometry import with_geometry
 from hpcpta.inference.calibration import are_uniform, p_values
 from hpcpta.likelihood.reduced import block_approximation
 from hpcpta.sampling.chain import chain_rng
-from hpcpta.sampling.moves import pulsar_sweep
-from hpcpta.sampling.pulsar_sweep import block_sweeps
+from hpcpta.sampling.pulsar_sweep import block_sweeps, effort
 from hpcpta.sampling.pulsar_sweep.requests import TakeTurn
 from hpcpta.sampling.sampler import advance
 from hpcpta.store.study_table import read_results
@@ -42,7 +41,7 @@ def poor_blocks(monkeypatch):
     """Blocks so small that they err, even in a small pulsar, and no turn without them."""
     monkeypatch.setattr(block_approximation, "BLOCK_COLUMNS", 2)
     monkeypatch.setattr(block_sweeps, "WHOLE_SHARE", 0)
-    monkeypatch.setattr(pulsar_sweep, "LONGEST_HOLDING_TIME", np.inf)
+    monkeypatch.setattr(effort, "LONGEST_HOLDING_TIMES", (np.inf, np.inf))
 
 
 def test_a_turn_on_very_poor_blocks_leaves_the_posterior_as_it_is(poor_blocks, monkeypatch):
@@ -126,8 +125,8 @@ def test_a_pulsar_gives_up_blocks_whose_sweeps_are_often_rejected(monkeypatch):
     monkeypatch.setattr(block_approximation, "BLOCK_COLUMNS", 2)
     tree_like = block_approximation.BlockApproximation.tree_like
 
-    def misleading(self, whole):
-        tree = tree_like(self, whole)
+    def misleading(self, whole, error_fit):
+        tree = tree_like(self, whole, 0 * error_fit)
         return tree._replace(signs=-20 * tree.signs)
 
     monkeypatch.setattr(block_approximation.BlockApproximation, "tree_like", misleading)
@@ -160,7 +159,7 @@ def test_calibration_on_poor_blocks(monkeypatch, tmp_path, seed=7900, arrays=400
     """Its size, seed and threshold were fixed before it first ran. Use -s to see the p-values."""
     monkeypatch.setattr(block_approximation, "BLOCK_COLUMNS", 2)
     monkeypatch.setattr(block_approximation, "CROSSING_FROM", 10)
-    monkeypatch.setattr(pulsar_sweep, "LONGEST_HOLDING_TIME", np.inf)
+    monkeypatch.setattr(effort, "LONGEST_HOLDING_TIMES", (np.inf, np.inf))
     counts = Counter()
     take_turn = TakeTurn.__call__
 
@@ -195,4 +194,4 @@ def test_calibration_on_poor_blocks(monkeypatch, tmp_path, seed=7900, arrays=400
 def test_the_holding_time_weighs_each_run_of_rejections_by_its_length():
     """Both columns stand still in half of their steps, but the second's long run makes it the slower."""
     path = np.array([[0, 0, 1, 1, 2, 2, 3, 3], [0, 0, 0, 0, 0, 1, 2, 3]], dtype=float).T
-    assert pulsar_sweep.holding_times(path) == pytest.approx([4 * 2**2 / 8, (5**2 + 3) / 8])
+    assert effort.Mixing.along(path).holding_times == pytest.approx([4 * 2**2 / 8, (5**2 + 3) / 8])

@@ -69,6 +69,8 @@ def fitted_error(bins: Bins, fit: Matrix, variances: Vector, sums: Vector) -> fl
 
     The bins' sums are written to `sums`. Beyond the range that was fitted, a sum counts as at the range's end.
     """
+    if not len(bins.of_column):
+        return 0.0
     for number in range(BINS):
         sums[number] = 0.0
     for column in range(len(bins.of_column)):

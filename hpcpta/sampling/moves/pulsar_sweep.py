@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from hpcpta.likelihood.reduced.own_noise import PulsarRequest
-from hpcpta.quantities import Indices, Mask, Matrix, Vector
+from hpcpta.quantities import Mask, Matrix, Vector
 from hpcpta.sampling.adaptation import COLLAPSED_DRAWS, LEAST_STEPS, LEFT_OUT_STEPS
 from hpcpta.sampling.chain import Chain
 from hpcpta.sampling.moves.move import History, Move
 from hpcpta.sampling.proposals.choices import HELD_ON_UNTIL, prior_table
 from hpcpta.sampling.pulsar_sweep.block_tuning import BlockTuning
-from hpcpta.sampling.pulsar_sweep.mixing import Mixing
+from hpcpta.sampling.pulsar_sweep.effort import EffortRules, Mixing
 from hpcpta.sampling.pulsar_sweep.requests import TakeTurn, TurnResult
 from hpcpta.sampling.pulsar_sweep.turn import TurnSettings
 from hpcpta.sampling.schedule import Block
@@ -31,23 +31,7 @@ EXPLORE_AT = (0.31, 0.5)  # modes are sought in which processes trade places
 EARLY_WALKS = 3
 SEARCHING_ACCEPTANCE = 0.3  # the most that is assumed until APPROXIMATE_UNTIL, which sets the least count of candidates
 
-# The visits to a signal in one step:
-MOST_VISITS = 16.0
-COUPLED_VISITS = 3  # the fewest for one that trades off against another
-BLOCK_VISITS = 2.0  # on a pulsar's blocks, for each on the whole pulsar, since they cost little beside the exact test
-LEAST_BLOCK_VISITS = 3  # for a pulsar of the mean cost. A costlier one gets only those that it proves to need
-LEAST_MEAN_COST = 2.5e7  # a pulsar's share of a step is worth this many operations, however small it is
-MOST_COST_SHARE = 0.2  # of a step, for one pulsar's sweeps
-
-# Rank correlations of a parameter between one step and the next:
-GOAL_CORRELATION = 0.2  # at which the count of visits aims
-HIGHEST_GOAL = 0.45  # to which that is raised if the common parameters are no faster
-STUCK = 0.65  # above which white noise is also moved with all else integrated out
-VERY_SLOW = 0.55  # above which a signal may get three times the usual most visits
-
-# The holding times, in steps, beyond which a pulsar's turn gets a second round, and beyond which it then gives up its
-# blocks. Rejections come in long runs where the blocks understate a mode, and the slowest pulsar sets the run's length.
-LONGEST_HOLDING_TIMES = (1.8, 4.0)
+STUCK = 0.65  # a rank correlation between steps, above which white noise is also moved with all else integrated out
 
 # The level below which columns are negligible, in multiples of the variance that the data barely see:
 FIRST_NEGLIGIBLE_LEVEL = 0.7  # about where it ends for PPTA's large pulsars, whose few whole sweeps hardly adapt it
@@ -66,7 +50,6 @@ class PulsarSweepTuning:
     acceptance: Vector
     is_stuck: Mask
     negligible_levels: Vector
-    held_counts: Indices | None = None
     mixing: Mixing | None = None  # that was measured in the last step, and is yet to be adapted to
     blocks: BlockTuning | None = None  # from the step at which the block approximations are settled
 
@@ -78,7 +61,7 @@ class PulsarSweepMove(Move[PulsarSweepTuning]):
         target: The collapsed posterior, whose matrices of the pulsars it renews.
         blocks: The blocks of parameters of each pulsar that takes a turn.
         training: The count of steps in which it need not be exact.
-        settled_at: The count of steps after which the block approximations stay as they are, and their errors are fitted.
+        settled_at: The count of steps after which the block approximations stay fixed, and their errors are fitted.
     """
 
     name = "pulsar_sweep"
@@ -95,39 +78,16 @@ class PulsarSweepMove(Move[PulsarSweepTuning]):
         self._training = training
         self._settled_at = settled_at
         self._exploring_steps = {round(share * training) for share in EXPLORE_AT if training >= LEAST_STEPS}
-        self._is_common = np.array([parameter.pulsar is None for parameter in target.parameters.free])
-
-        is_swept = ~target.red_noise.sampled
-        self._swept_positions = [
-            [position for block in blocks.get(pulsar, ()) for position in block if is_swept[position]]
-            for pulsar in range(len(target.red_noise.lane_of))
-        ]
-
-        costs: dict[int | None, float] = {
-            pulsar: target.whole_pulsars.unbatched(pulsar).cost for pulsar in self._pulsars
-        }
+        costs = {pulsar: target.whole_pulsars.unbatched(pulsar).cost for pulsar in self._pulsars}
+        self._effort = EffortRules(target, blocks, costs)
         # Measured as the turns go, to share them out. No draw depends on which rank takes which.
         self._seconds = SECONDS_PER_OPERATION * np.array(list(costs.values()))
-        # Short training can miss a slow signal, so cheap pulsars get spare visits. A signal can also be slow for
-        # reasons that no visits cure, so costly pulsars get few. Red noise moves in the Gibbs cycles too, and needs no
-        # visits unless it proves slow.
-        mean_cost = max(LEAST_MEAN_COST, sum(costs.values()) / max(1, len(costs)))
-        cheapness = np.array(
-            [mean_cost / costs.get(parameter.pulsar, mean_cost) for parameter in target.parameters.free]
-        )
-        spare_visits = (0.55 * np.sqrt(cheapness)).clip(1, MOST_VISITS / 2)
-        self._least_visits = np.where(target.red_noise.sampled, 0.3, spare_visits)
-        # A sweep on the blocks about halves a correlation, so one more pays wherever the cost is half.
-        block_visits = (LEAST_BLOCK_VISITS + np.log2(cheapness)).clip(max=2 * LEAST_BLOCK_VISITS)
-        self._least_block_visits = np.where(cheapness > 1, block_visits, 0)
-        self._most_visits = (MOST_COST_SHARE * max(len(costs), 20) * cheapness).clip(2, MOST_VISITS)
-        self._coupled_visits = np.minimum(COUPLED_VISITS, self._most_visits / 1.5).round().astype(np.intp)
 
     def initial_tuning(self, chain: Chain) -> PulsarSweepTuning:
         """Return proposals for the pulsars' turns that follow the prior, and a little more than the least effort."""
         return PulsarSweepTuning(
             draws=self._target.prior.bulks(chain.rng, COLLAPSED_DRAWS // 2),
-            visits=1.3 * self._least_visits,
+            visits=1.3 * self._effort.least_visits,
             acceptance=np.full(len(chain.point), 0.25),
             is_stuck=np.zeros(len(chain.point), dtype=bool),
             negligible_levels=np.full(len(self._target.red_noise.lane_of), FIRST_NEGLIGIBLE_LEVEL),
@@ -140,7 +100,7 @@ class PulsarSweepMove(Move[PulsarSweepTuning]):
             self._adapt_effort(tuning, tuning.mixing, chain.steps)
             tuning.mixing = None
         if tuning.blocks is None and chain.steps >= self._settled_at and self._training >= LEAST_STEPS:
-            tuning.blocks = BlockTuning.about(tuning.draws)
+            tuning.blocks = BlockTuning.about(tuning.draws, len(tuning.negligible_levels))
         settings = self.settings(chain, tuning)
         log_likelihoods = target.pulsar_log_likelihoods()
         work = TakeTurn(
@@ -184,21 +144,20 @@ class PulsarSweepMove(Move[PulsarSweepTuning]):
         is_early = trained <= EARLY_UNTIL
         is_approximate = trained < APPROXIMATE_UNTIL
         visits = tuning.visits.round().astype(np.intp).clip(1 if is_early else 0)
-        block_visits = np.maximum(BLOCK_VISITS * tuning.visits * (visits > 0), self._least_block_visits)
         allows_blocks = trained > BLOCKS_FROM and self._training >= LEAST_STEPS
         return TurnSettings(
             draws=tuning.draws,
             block_draws=tuning.blocks.draws if tuning.blocks else tuning.draws if allows_blocks else None,
             error_fits=tuning.blocks.fits_by_pulsar() if tuning.blocks else {},
             visits=visits,
-            block_visits=visits if is_approximate else block_visits.round().astype(np.intp),
-            coupled_visits=self._coupled_visits,
+            block_visits=np.maximum(visits, self._effort.block_visits(tuning.visits)),
+            coupled_visits=self._effort.coupled_visits,
             # Candidates that switch a process on are rarely accepted, and it takes many to find such a mode.
             acceptance=tuning.acceptance.clip(max=SEARCHING_ACCEPTANCE if trained <= APPROXIMATE_UNTIL else 1),
             is_stuck=tuning.is_stuck,
-            held_counts=np.zeros(len(self._swept_positions), np.intp)
-            if tuning.held_counts is None
-            else tuning.held_counts,
+            held_counts=tuning.blocks.held_counts
+            if tuning.blocks
+            else np.zeros(len(tuning.negligible_levels), np.intp),
             negligible_levels=tuning.negligible_levels,
             walks=EARLY_WALKS if is_early else 1,
             is_adapting=trained <= 1,
@@ -230,27 +189,11 @@ class PulsarSweepMove(Move[PulsarSweepTuning]):
 
     def _adapt_effort(self, tuning: PulsarSweepTuning, mixing: Mixing, steps: int) -> None:
         """Give more visits to the signals that have mixed slowly, and more rounds to pulsars that have stood still."""
-        correlations = mixing.correlations.clip(0.02, 0.98)
-        tuning.is_stuck = tuning.is_stuck | (correlations > STUCK)
-        held_counts = (
-            np.zeros(len(self._swept_positions), np.intp) if tuning.held_counts is None else tuning.held_counts
-        )
-        curable = correlations.copy()
-        for pulsar, positions in enumerate(self._swept_positions):
-            # Most of a pulsar's parameters stand still together when the exact test rejects, which no visits cure.
-            holding_time = np.median(mixing.holding_times[positions]) if positions else 1.0
-            if tuning.blocks and pulsar in tuning.blocks.pulsars:
-                rejected = (holding_time - 1) / (holding_time + 1)
-                curable[positions] = ((correlations[positions] - rejected) / (1 - rejected)).clip(0.02, 0.98)
-            # In the training the blocks' errors are not yet well fitted, and rejections are many.
-            if steps > self._training and held_counts[pulsar] < len(LONGEST_HOLDING_TIMES):
-                held_counts[pulsar] += holding_time > LONGEST_HOLDING_TIMES[held_counts[pulsar]]
-        tuning.held_counts = held_counts
-        # Red noise that follows the common parameters gets no faster than they are.
-        goal = min(HIGHEST_GOAL, correlations[self._is_common].max(initial=GOAL_CORRELATION))
-        factors = (math.log(goal) / np.log(curable)).clip(0.7, 3)
-        most_visits = np.maximum(tuning.visits, self._most_visits * np.where(curable > VERY_SLOW, 3, 1))
-        tuning.visits = (tuning.visits * factors).clip(self._least_visits, most_visits)
+        with_blocks = tuning.blocks.pulsars.tolist() if tuning.blocks else []
+        tuning.is_stuck = tuning.is_stuck | (mixing.correlations > STUCK)
+        tuning.visits = self._effort.adapted_visits(tuning.visits, mixing, with_blocks)
+        if tuning.blocks and steps > self._training:  # Until then the errors are poorly fitted, so rejections are many.
+            tuning.blocks.held_counts = self._effort.adapted_held_counts(tuning.blocks.held_counts, mixing, with_blocks)
 
     def _fitted_steps(self, steps: int) -> int:
         """Return how many of these steps a fit may see. After the training, it leaves out the latest."""

@@ -54,7 +54,7 @@ class BlockSweeps:
 
     def approximation(self, settings: TurnSettings) -> BlockApproximation | None:
         """Return the pulsar's block approximation for a turn, or None if it has none. This may reload its matrix."""
-        if settings.block_draws is None or not self._has_blocks_in(settings):
+        if settings.block_draws is None or not self._wants_blocks(settings):
             return None
         draws = settings.block_draws.take(self._positions, axis=1)
         if len(draws) != self._draw_count:  # No chain needs the earlier ones again, and they are large.
@@ -71,37 +71,32 @@ class BlockSweeps:
         If that is the blocks', the part of it that is their fitted error is returned too. The turn's values are
         changed, and the variances of the whole pulsar's tree with them.
         """
-        if approximation is None:
-            if self._has_blocks_in(turn.settings):  # So few columns matter that the whole is as cheap as blocks.
-                turn = replace(turn, settings=self._with_visits(turn.settings, uses_blocks=True))
+        if not self._wants_blocks(turn.settings):
             return self._processes.update(turn, whole), None
-        uses_blocks = turn.rng.random() > WHOLE_SHARE
-        turn = replace(turn, settings=self._with_visits(turn.settings, uses_blocks))
-        if not uses_blocks:
-            return self._processes.update(turn, whole), None
+        if approximation is None:  # So few columns matter that the whole is as cheap as blocks would be.
+            return self._processes.update(self._with_block_visits(turn), whole), None
+        if turn.rng.random() < WHOLE_SHARE:
+            settings = turn.settings
+            once = replace(settings, visits=settings.visits.clip(max=1), coupled_visits=0 * settings.coupled_visits)
+            return self._processes.update(replace(turn, settings=once), whole), None
         tree = approximation.tree_like(whole, turn.settings.error_fits.get(self._likelihood.index, NO_FIT))
         start, end = np.empty((2, BINS))
         at_start = fitted_error(tree.bins, tree.error_fit, tree.totals, start)
-        gain = self._processes.update(turn, tree)
+        gain = self._processes.update(self._with_block_visits(turn), tree)
         return gain, BlockError(fitted_error(tree.bins, tree.error_fit, tree.totals, end) - at_start, start, end)
 
-    def _has_blocks_in(self, settings: TurnSettings) -> bool:
+    def _wants_blocks(self, settings: TurnSettings) -> bool:
         """Return whether the pulsar is to have blocks if they pay. Not if the exact test has rejected too many."""
-        return (
-            self._is_possible and settings.block_draws is not None and settings.held_counts[self._likelihood.index] < 2
-        )
+        has_given_up = settings.held_counts[self._likelihood.index] > 1
+        return self._is_possible and settings.block_draws is not None and not has_given_up
 
-    def _with_visits(self, settings: TurnSettings, uses_blocks: bool) -> TurnSettings:
-        """Return the settings with more visits for a turn on the blocks, or with fewer for one on the whole pulsar."""
-        if not uses_blocks:
-            return replace(settings, visits=settings.visits.clip(max=1), coupled_visits=0 * settings.coupled_visits)
-        if settings.is_approximate:
-            return settings
+    def _with_block_visits(self, turn: Turn) -> Turn:
+        """Return the turn with the further visits that blocks allow."""
+        settings = turn.settings
         is_stuck = settings.is_stuck[self._processes.positions].any()
-        least = (STUCK_COUPLED_VISITS if is_stuck else COUPLED_VISITS) // (
-            1 + settings.held_counts[self._likelihood.index]
-        )
-        return replace(settings, visits=settings.block_visits, coupled_visits=(2 * settings.coupled_visits).clip(least))
+        rounds = 1 + settings.held_counts[self._likelihood.index]
+        coupled_visits = settings.coupled_visits.clip((STUCK_COUPLED_VISITS if is_stuck else COUPLED_VISITS) // rounds)
+        return replace(turn, settings=replace(settings, visits=settings.block_visits, coupled_visits=coupled_visits))
 
     def _fit(self, draws: Matrix) -> BlockApproximation | None:
         """Return the approximation about these draws, or None if it would not pay or cannot be made.

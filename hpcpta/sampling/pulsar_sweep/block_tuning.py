@@ -27,12 +27,15 @@ class BlockTuning:
     measurements: Matrix  # a row for each exact test, in single precision to keep the checkpoint small
     pulsars: Indices  # that have a fit
     fits: Array  # for each of those
+    held_counts: Indices  # for every pulsar, as in TurnSettings
 
     @classmethod
-    def about(cls, draws: Matrix) -> Self:
+    def about(cls, draws: Matrix, pulsar_count: int) -> Self:
         """Return the tuning of blocks that are built about these draws, before any error has been measured."""
         measurements = np.zeros((0, FIRST_SUM + 2 * BINS), np.float32)
-        return cls(draws, measurements, np.zeros(0, np.intp), np.zeros((0, *FIT_SHAPE)))
+        return cls(
+            draws, measurements, np.zeros(0, np.intp), np.zeros((0, *FIT_SHAPE)), np.zeros(pulsar_count, np.intp)
+        )
 
     def fits_by_pulsar(self) -> dict[int, Matrix]:
         """Return the fit of the error of each pulsar that has one."""

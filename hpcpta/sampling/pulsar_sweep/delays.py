@@ -185,9 +185,13 @@ class DelayUpdates:
             first_candidate = end
             if delay.shape:
                 turn.values[delay.shape.indices] = shapes.points[kept]
+        self.update_linear(turn, form, weights)
+        return weights
+
+    def update_linear(self, turn: Turn, form: Matrix, weights: Vector) -> None:
+        """Update the pulsar's linear delay, if it has one. The border's `weights` are changed in place."""
         if self._linear:
             _update_delay(turn, form, weights, [1], self._linear, _FIXED_SHAPE)
-        return weights
 
 
 def _draw_shapes(turn: Turn | None, values: Vector, proposals: KernelProposals | None) -> Shapes:

@@ -120,7 +120,7 @@ def _sweep(
     order = _permutation(rng, groups)
     proposed = np.empty(blocks)
     sums = np.empty(BINS)
-    error = fitted_error(tree.bins, tree.error_fit, tree.totals, sums) if len(tree.bins.of_column) else 0.0
+    error = fitted_error(tree.bins, tree.error_fit, tree.totals, sums)
     gain = 0.0
     for leaf in range(moving):
         leaf_blocks = [block for block in range(blocks) if ends[block, leaf] < ends[block, leaf + 1]]
@@ -148,9 +148,7 @@ def _sweep(
                 tally[TRIED if is_independent else STEPS_TRIED] += 1
                 if not _set_group(tree, terms, kernels, group, point, new):
                     continue
-                new_error = (
-                    fitted_error(tree.bins, tree.error_fit, tree.totals, sums) if len(tree.bins.of_column) else 0.0
-                )
+                new_error = fitted_error(tree.bins, tree.error_fit, tree.totals, sums)
                 change = new_error - error
                 for block in leaf_blocks:
                     proposed[block] = leaf_log_likelihood(tree, paths[block][-1], columns[block], ends[block])

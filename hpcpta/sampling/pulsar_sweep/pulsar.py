@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,7 +35,7 @@ LARGE_COLUMNS = 200  # beyond which a further update of a pulsar's delays in one
 VISITS_PER_COSTLY = 5  # that adaptation must ask for, for each such update
 VISITS_PER_ROUND = 3  # that adaptation must ask for, for each further round of a turn
 STUCK_CANDIDATES = 3  # for white noise that mixes slowly, each of which factorises the whole pulsar
-TRAINING_ALLOWANCE = 2.0  # the error in the blocks' ln L that always passes in training, which need not be exact
+TRAINING_ALLOWANCE = 3.0  # the error in the blocks' ln L that always passes in training, which need not be exact
 
 # The search in burn-in for modes in which processes trade places:
 LEAST_TO_EXPLORE = 3  # sampled processes in the pulsar
@@ -42,6 +43,17 @@ OFF_QUANTILE = 0.1  # of an amplitude's prior, at which its process counts as sw
 EXPLORING_SWEEPS = 5  # in which the other processes may take its place
 CLOSE = 6.0  # a loss in ln L that is small enough to stay at
 HOPELESS = 300.0  # a loss in ln L that no other process is asked to make up
+
+
+class _Factorised(NamedTuple):
+    """A pulsar's matrix with its noise integrated out."""
+
+    reduced: Matrix  # by `CollapsedPulsar.eliminate_own_noise`
+    form: Matrix  # by `CollapsedPulsar.border_form`
+
+    def log_likelihood(self, weights: Vector) -> float:
+        """Return ln L of the residuals less their delays, which are the border's columns by these weights."""
+        return -float(weights @ self.form @ weights) / 2
 
 
 class PulsarUpdates:
@@ -125,81 +137,90 @@ class PulsarUpdates:
                 log_likelihood = self._update_costly(turn, proposals, log_likelihood, candidates)
         if settings.explores and len(self._processes.amplitudes) >= LEAST_TO_EXPLORE:
             log_likelihood = self._explore(turn)
+        return self._update_processes_and_delays(turn, log_likelihood)
 
-        approximation = self._sweeps.approximation(settings)
-        rounds = self._rounds(settings, has_blocks=approximation is not None)
+    def _update_processes_and_delays(self, turn: Turn, log_likelihood: float) -> tuple[Matrix, float] | None:
+        """Sweep over the pulsar's processes in one or more rounds, and then update its delays.
+
+        Each round ends with a test by the exact likelihood. That one factorisation also serves the delays and the
+        result: the collapsed matrix and the new ln L.
+        """
+        approximation = self._sweeps.approximation(turn.settings)
+        shapes = self._delays.prepare(turn, turn.values)
+        if shapes is None:
+            return None
+        for_linear_delay, for_rejections = self._further_rounds(turn.settings)
+        rounds = 1 + max(for_linear_delay, for_rejections if approximation else 0)
         if rounds > 1:
-            visits, block_visits = np.ceil([settings.visits / rounds, settings.block_visits / rounds]).astype(np.intp)
-            turn.settings = replace(settings, visits=visits, block_visits=block_visits)
-        evaluated = None
-        for _ in range(rounds):
-            evaluated = self._update_processes_and_delays(turn, log_likelihood, approximation)
-            if evaluated is None:
-                break
-            log_likelihood = evaluated[1]
-        return evaluated
+            turn.settings = turn.settings.in_rounds(rounds)
 
-    def _rounds(self, settings: TurnSettings, has_blocks: bool) -> int:
-        """Return into how many rounds a turn's visits are divided. Each round factorises the whole pulsar.
+        weights = self._delays.weights(turn.values)
+        factorised = None  # at the turn's values, once that is known
+        for number in range(rounds):
+            factorised = self._sweep_and_test(turn, weights, log_likelihood, approximation) or factorised
+            if number < for_linear_delay:
+                factorised = factorised or self._factorise(turn)
+                self._delays.update_linear(turn, factorised.form, weights)
+            if factorised:
+                log_likelihood = factorised.log_likelihood(weights)
+        factorised = factorised or self._factorise(turn)
+
+        for visit in range(self._delay_visits(turn)):
+            if visit:
+                shapes = self._delays.prepare(turn, turn.values) or []
+                if shapes:
+                    factorised = self._factorise(turn)
+            weights = self._delays.update(turn, shapes, factorised.form)
+        return self._pulsar.red_noise_matrix(factorised.reduced, weights), factorised.log_likelihood(weights)
+
+    def _further_rounds(self, settings: TurnSettings) -> tuple[int, int]:
+        """Return how many rounds beyond the first a turn needs: for its linear delay, and for its blocks' rejections.
 
         More visits in one round cannot help a linear delay that trades off against a process, as the solar wind does
         against DM noise. Nor can they where the exact test rejects the end of the sweeps on the blocks.
         """
         if settings.is_approximate:
-            return 1
-        for_delay = int(settings.visits[self._delays.linear_positions].max(initial=0)) // VISITS_PER_ROUND
-        return 1 + max(for_delay, int(settings.held_counts[self._pulsar_index]) if has_blocks else 0)
+            return 0, 0
+        visits = int(settings.visits[self._delays.linear_positions].max(initial=0))
+        return visits // VISITS_PER_ROUND, int(settings.held_counts[self._pulsar_index])
 
-    def _update_processes_and_delays(
-        self, turn: Turn, log_likelihood: float, approximation: BlockApproximation | None
-    ) -> tuple[Matrix, float] | None:
-        """Sweep over the pulsar's processes, test the sweeps' end by the exact likelihood, and then update its delays.
+    def _sweep_and_test(
+        self, turn: Turn, weights: Vector, log_likelihood: float, approximation: BlockApproximation | None
+    ) -> _Factorised | None:
+        """Sweep over the pulsar's processes from a point with this ln L, and test the end by the exact likelihood.
 
-        One factorisation serves that test, the delays and the result: the collapsed matrix and the new ln L.
+        Returns the pulsar at the new values. If the test rejects them, it puts back the old and returns None.
         """
-        pulsar = self._pulsar
-        values = turn.values
         settings = turn.settings
-        shapes = self._delays.prepare(turn, values)
-        if shapes is None:
-            return None
-        old_values = values.copy()
-        weights = self._delays.weights(values)
-        variances = pulsar.variances(values, turn.common)
-        sweep_level = settings.negligible_levels[self._pulsar_index]
-        final_level = sweep_level if settings.is_approximate else 0.0
-
-        approximate_gain = 0.0
-        fitted = None
-        if self._processes.positions:
-            tree = pulsar.tree(weights, turn.common, variances, sweep_level)
-            approximate_gain, fitted = self._sweeps.update(turn, tree, approximation)
-        reduced = pulsar.eliminate_own_noise(variances, final_level)
-        form = pulsar.border_form(reduced, variances, turn.common)
-        error = -float(weights @ form @ weights) / 2 - log_likelihood - approximate_gain
+        old_values = turn.values.copy()
+        variances = self._pulsar.variances(turn.values, turn.common)
+        if not self._processes.positions:
+            return self._factorise(turn, variances)
+        tree = self._pulsar.tree(weights, turn.common, variances, settings.negligible_levels[self._pulsar_index])
+        approximate_gain, fitted = self._sweeps.update(turn, tree, approximation)
+        factorised = self._factorise(turn, variances)
+        error = factorised.log_likelihood(weights) - log_likelihood - approximate_gain
         accepted = error > -turn.rng.standard_exponential()
         if fitted:
             turn.counts.update(blocks_tried=1, blocks_accepted=int(accepted))
             turn.block_errors.append(fitted._replace(error=fitted.error + error))
-        elif self._processes.positions and not settings.is_approximate:
+        elif not settings.is_approximate:
             turn.counts.update(exact_tried=1, exact_accepted=int(accepted))
             turn.error = error
         if settings.is_adapting and not accepted:  # burn-in need not be exact
-            accepted = error > -TRAINING_ALLOWANCE if fitted else np.isfinite(form[0, 0])
-        if not accepted:
-            values[:] = old_values
-            variances = pulsar.variances(values, turn.common)
-            reduced = pulsar.eliminate_own_noise(variances, final_level)
-            form = pulsar.border_form(reduced, variances, turn.common)
+            accepted = error > -TRAINING_ALLOWANCE if fitted else np.isfinite(factorised.form[0, 0])
+        if accepted:
+            return factorised
+        turn.values[:] = old_values
+        return None
 
-        for visit in range(self._delay_visits(turn)):
-            if visit:
-                shapes = self._delays.prepare(turn, values) or []
-                if shapes:
-                    reduced = pulsar.eliminate_own_noise(variances, final_level)
-                    form = pulsar.border_form(reduced, variances, turn.common)
-            weights = self._delays.update(turn, shapes, form)
-        return pulsar.red_noise_matrix(reduced, weights), -float(weights @ form @ weights) / 2
+    def _factorise(self, turn: Turn, variances: Matrix | None = None) -> _Factorised:
+        """Integrate out all the pulsar's noise at the turn's values, whose `variances` the caller may have."""
+        if variances is None:
+            variances = self._pulsar.variances(turn.values, turn.common)
+        level = turn.settings.negligible_levels[self._pulsar_index] if turn.settings.is_approximate else 0.0
+        reduced = self._pulsar.eliminate_own_noise(variances, level)
+        return _Factorised(reduced, self._pulsar.border_form(reduced, variances, turn.common))
 
     def _delay_visits(self, turn: Turn) -> int:
         """Return how often to update the delays in this turn. Each further time factorises the whole pulsar again."""

@@ -3,8 +3,8 @@
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -44,6 +44,11 @@ class TurnSettings:
         """Return how many independent candidates a visit makes for the signal whose first parameter this is."""
         acceptance = min(0.9, max(0.01, self.acceptance[position]))
         return min(MOST_CANDIDATES, math.ceil(math.log(STAY_PROBABILITY) / math.log1p(-acceptance)))
+
+    def in_rounds(self, rounds: int) -> Self:
+        """Return the settings for each of so many rounds, among which the visits are divided."""
+        visits, block_visits = np.ceil([self.visits / rounds, self.block_visits / rounds]).astype(np.intp)
+        return replace(self, visits=visits, block_visits=block_visits)
 
     def kernels(self, proposals: KernelProposals) -> Kernels:
         """Return the kernel density estimates from which these proposals draw in this step."""

@@ -1,0 +1,138 @@
+"""Shares out the effort of the pulsars' turns: by what each pulsar costs, and by how fast its parameters have mixed.
+
+A *visit* is a few proposals for the parameters of one signal.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from hpcpta.quantities import Indices, Matrix, Vector
+from hpcpta.sampling.convergence import ranks
+from hpcpta.sampling.schedule import Block
+from hpcpta.sampling.targets import CollapsedPosterior
+
+# The visits to a signal in one step:
+MOST_VISITS = 16.0
+COUPLED_VISITS = 3  # the fewest for one that trades off against another
+LEAST_MEAN_COST = 2.5e7  # a pulsar's share of a step is worth this many operations, however small it is
+MOST_COST_SHARE = 0.2  # of a step, for one pulsar's sweeps
+
+# A pulsar with so many signals may have modes in which they trade places. Its blocks then get more visits, which cost
+# little beside the exact test:
+MANY_SIGNALS = 3
+BLOCK_VISITS = 2.0  # for each that the whole pulsar would get
+LEAST_BLOCK_VISITS = 3  # at the mean cost. A costlier pulsar gets only those that it proves to need
+
+# Rank correlations of a parameter between one step and the next:
+GOAL_CORRELATION = 0.2  # at which the count of visits aims
+HIGHEST_GOAL = 0.45  # to which that is raised if the common parameters are no faster
+VERY_SLOW = 0.55  # above which a signal may get three times the usual most visits
+
+# The holding times, in steps, beyond which a pulsar's turn gets a second round, and beyond which it then gives up its
+# blocks. Rejections come in long runs where the blocks understate a mode, and the slowest pulsar sets the run's length.
+LONGEST_HOLDING_TIMES = (1.8, 4.0)
+
+
+@dataclass
+class Mixing:
+    """How fast each free parameter has mixed."""
+
+    correlations: Vector  # of its ranks, between one step and the next
+    holding_times: Vector  # the steps for which it keeps its value, averaged over the steps
+
+    @classmethod
+    def along(cls, path: Matrix) -> Self:
+        """Measure the mixing of a (steps, parameters) path.
+
+        With runs of equal values of the lengths L, the holding time is sum L^2 / sum L. That is a lower bound on the
+        autocorrelation time.
+        """
+        ranked = ranks(path)
+        correlations = 1 - (np.diff(ranked, axis=0) ** 2).mean(axis=0) / (2 * (ranked**2).mean(axis=0) + 1e-9)
+        steps = np.arange(len(path))[:, None]
+        has_moved = np.diff(path, axis=0, prepend=np.nan) != 0
+        ages = steps - np.maximum.accumulate(np.where(has_moved, steps, 0), axis=0)
+        return cls(correlations, 1 + 2 * ages.mean(axis=0))
+
+    @classmethod
+    def mean_of(cls, by_chain: Sequence[Self]) -> Self:
+        """Return the mean of several chains' measures, since one short path says little."""
+        correlations = np.mean([mixing.correlations for mixing in by_chain], axis=0)
+        return cls(correlations, np.mean([mixing.holding_times for mixing in by_chain], axis=0))
+
+
+class EffortRules:
+    """The bounds on the visits to each free parameter, and how the visits adapt within them.
+
+    Args:
+        target: The collapsed posterior.
+        blocks: The blocks of parameters of each pulsar that takes a turn.
+        costs: The operations of one factorisation of each of those pulsars.
+
+    Attributes:
+        least_visits: By free parameter.
+        coupled_visits: By free parameter: the fewest for a signal that trades off against another.
+    """
+
+    def __init__(
+        self, target: CollapsedPosterior, blocks: Mapping[int, Sequence[Block]], costs: Mapping[int, float]
+    ) -> None:
+        is_red = target.red_noise.sampled
+        self._is_common = np.array([parameter.pulsar is None for parameter in target.parameters.free])
+        self._swept_positions = {}  # by pulsar: of the parameters that move in its turn alone
+        mean_cost = max(LEAST_MEAN_COST, sum(costs.values()) / max(1, len(costs)))
+        cheapness = np.ones(len(is_red))
+        has_many_signals = np.zeros(len(is_red), dtype=bool)
+        for pulsar, of_pulsar in blocks.items():
+            positions = [position for block in of_pulsar for position in block]
+            self._swept_positions[pulsar] = [position for position in positions if not is_red[position]]
+            cheapness[positions] = mean_cost / costs[pulsar]
+            has_many_signals[positions] = sum(len(block) > 1 for block in of_pulsar) >= MANY_SIGNALS
+
+        # Short training can miss a slow signal, so cheap pulsars get spare visits. A signal can also be slow for
+        # reasons that no visits cure, so costly pulsars get few. Red noise moves in the Gibbs cycles too, and needs no
+        # visits unless it proves slow.
+        spare_visits = (0.55 * np.sqrt(cheapness)).clip(1, MOST_VISITS / 2)
+        self.least_visits = np.where(is_red, 0.3, spare_visits)
+        self._most_visits = (MOST_COST_SHARE * max(len(costs), 20) * cheapness).clip(2, MOST_VISITS)
+        self.coupled_visits = np.minimum(COUPLED_VISITS, self._most_visits / 1.5).round().astype(np.intp)
+        self._block_factors = np.where(has_many_signals, BLOCK_VISITS, 1.0)
+        # A sweep about halves a correlation, so one more pays wherever the cost is half.
+        spare_block_visits = (LEAST_BLOCK_VISITS + np.log2(cheapness)).clip(max=2 * LEAST_BLOCK_VISITS)
+        self._least_block_visits = np.where(has_many_signals & (cheapness > 1), spare_block_visits, 0)
+
+    def block_visits(self, visits: Vector) -> Indices:
+        """Return the visits to each free parameter on its pulsar's blocks, given those on the whole pulsar."""
+        scaled = np.where(visits > 0.5, self._block_factors * visits, 0)
+        return np.maximum(scaled, self._least_block_visits).round().astype(np.intp)
+
+    def adapted_visits(self, visits: Vector, mixing: Mixing, with_blocks: Sequence[int]) -> Vector:
+        """Return more visits for the signals that have mixed slowly, and fewer for those that have mixed fast."""
+        correlations = mixing.correlations.copy()
+        for pulsar in with_blocks:  # No visits cure the part that comes from the exact test's rejections.
+            holding_time = self._holding_time(mixing, pulsar)
+            rejected = (holding_time - 1) / (holding_time + 1)
+            positions = self._swept_positions[pulsar]
+            correlations[positions] = (correlations[positions] - rejected) / (1 - rejected)
+        correlations = correlations.clip(0.02, 0.98)
+        # Red noise that follows the common parameters gets no faster than they are.
+        goal = min(HIGHEST_GOAL, correlations[self._is_common].max(initial=GOAL_CORRELATION))
+        factors = (math.log(goal) / np.log(correlations)).clip(0.7, 3)
+        most_visits = np.maximum(visits, self._most_visits * np.where(correlations > VERY_SLOW, 3, 1))
+        return (visits * factors).clip(self.least_visits, most_visits)
+
+    def adapted_held_counts(self, held_counts: Indices, mixing: Mixing, with_blocks: Sequence[int]) -> Indices:
+        """Return how many of LONGEST_HOLDING_TIMES each pulsar has now exceeded, one after another."""
+        adapted = held_counts.copy()
+        for pulsar in with_blocks:
+            if adapted[pulsar] < len(LONGEST_HOLDING_TIMES):
+                adapted[pulsar] += self._holding_time(mixing, pulsar) > LONGEST_HOLDING_TIMES[adapted[pulsar]]
+        return adapted
+
+    def _holding_time(self, mixing: Mixing, pulsar: int) -> float:
+        """Return a pulsar's median holding time. Most of its parameters stand still when the exact test rejects."""
+        return float(np.median(mixing.holding_times[self._swept_positions[pulsar]]))

@@ -5,7 +5,8 @@ It resumes, and works under mpirun. It ends with status 1 after an alarm. Remove
 These rules are committed before a study runs, and so is its file:
 - The size is 1,000 arrays unless the file says fewer, and is never raised.
 - The threshold is that of `are_uniform`. It calls a right sampler wrong in at most 1 study of 100.
-- The seeds are 7100, 7200 and so on. A pilot takes one below 1000, and may look only at cost and effective samples.
+- The seeds are 9100, 9200 and so on. A sampler that changes gets one that has not been used.
+- A pilot takes a seed below 1000, and may look only at cost and effective samples.
 - After an alarm, look for the fault. Then commit the file with its seed raised by 1, run it once, and report both.
 """
 

@@ -75,6 +75,7 @@ ipta: install
 	mpirun -n $(RANKS) $(BIN)/python jobs/published/reproduce.py $@ $(DATA) out/$@ $(STEPS)
 
 benchmark: install $(PEERS)/ready
+	$(BIN)/python benchmarks/speed.py $(PEERS)/bin/python out/benchmark
 	$(BIN)/python benchmarks/peers.py $(PEERS)/bin/python
 	$(BIN)/python benchmarks/converted.py $(PEERS)/bin/python
 	$(BIN)/python benchmarks/recipes.py $(PEERS)/bin/python

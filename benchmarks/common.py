@@ -32,8 +32,8 @@ def files(pattern):
     return sorted(map(str, DATA.glob(pattern))) or sys.exit(f"There is no {DATA / pattern}. Set HPCPTA_DATA.")
 
 
-def tables_of(case):
-    """The run file of ng15_hd, ng15_uncorrelated, epta_hd, ppta_hd or three_arrays."""
+def tables_of(case, ppta_pulsars=None):
+    """The run file of ng15_hd, ng15_uncorrelated, epta_hd, ppta_hd or three_arrays. PPTA may be cut to its first few."""
     if case == "three_arrays":
         sys.path.append(str(ROOT / "jobs/published"))
         from ipta import COMMON
@@ -45,7 +45,7 @@ def tables_of(case):
         sys.path.append(str(ROOT / "jobs/published"))
         from ppta import model
 
-        paths = files("ppta_dr3/*.feather")
+        paths = files("ppta_dr3/*.feather")[:ppta_pulsars]
         return {"data": {"files": paths}, "model": model([Path(path).stem for path in paths], correlation)}
     if array == "epta":
         own = {name: {"frequencies": "from-noise"} for name in ("red_noise", "dm_gp", "chrom_gp")}
@@ -60,7 +60,10 @@ def tables_of(case):
 
 def points_of(names, count=6):
     """Where two codes' ln L are compared: the same values for the same names, in any order and any environment."""
-    ranges = {"log10_A": (-15, -13.3), "gamma": (2, 5), "log10_rho": (-8, -6.5), "kappa": (0.1, 0.5), "": (-8.5, -7.5)}
+    ranges = {"gp_sw_log10_A": (-8, -6.5), "log10_Amp": (-7, -6), "log10_A": (-15, -13.3), "gamma": (2, 5)}
+    ranges |= {"log10_rho": (-8, -6.5), "kappa": (0.1, 0.5), "n_earth": (2, 6), "_t0": (54000, 57500)}
+    ranges |= {"_epoch": (53800, 54000)} | dict.fromkeys(("log10_tau", "log10_sigma", "dmexp", "_phase"), (1, 2))
+    ranges[""] = (-8.5, -7.5)
 
     def value(name, number):
         return random.Random(f"{name} {number}").uniform(*next(ends for key, ends in ranges.items() if key in name))

@@ -11,6 +11,7 @@ import common  # isort: skip
 import fastshermanmorrison  # noqa: F401  (enterprise would go on without it, more slowly)
 import h5py
 import numpy as np
+import peer_ppta
 from enterprise.pulsar import FeatherPulsar
 from enterprise.signals import gp_signals, parameter, selections, signal_base, utils, white_signals
 
@@ -104,13 +105,14 @@ def sampling(steps):
 
 
 def likelihood(case):
+    """The case is a name, or the path of PPTA's run file as JSON."""
     began = time.process_time()
-    pta = build(case)
+    pta = peer_ppta.build(json.loads(Path(case).read_text())) if case.endswith(".json") else build(case)
     points = [np.array([point[name] for name in pta.param_names]) for point in common.points_of(pta.param_names)]
     values = [pta.get_lnlikelihood(points[0])]
     figures = {"setup_s": time.process_time() - began, "gb": common.peak_gb()}
     times = []
-    for point in (points[1:] + points[:1]) * 3:
+    for point in (points[1:] + points[:1]) * (1 if case.endswith(".json") else 3):
         began = time.process_time()
         values.append(pta.get_lnlikelihood(point))
         times.append(time.process_time() - began)

@@ -33,7 +33,7 @@ def files(pattern):
 
 
 def tables_of(case, ppta_pulsars=None):
-    """The run file of ng15_hd, ng15_uncorrelated, epta_hd, ppta_hd or three_arrays. PPTA may be cut to its first few."""
+    """The run file of ng15_hd, ng15_uncorrelated, epta_hd, ppta_hd or three_arrays. PPTA may be cut short."""
     if case == "three_arrays":
         sys.path.append(str(ROOT / "jobs/published"))
         from ipta import COMMON

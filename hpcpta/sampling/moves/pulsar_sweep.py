@@ -174,7 +174,7 @@ class PulsarSweepMove(Move[PulsarSweepTuning]):
         if history.path is not None:
             tuning.mixing = Mixing.along(history.path)
 
-    def shared_tuning(self, tuning: PulsarSweepTuning) -> tuple[Mixing | None, Matrix | None]:
+    def shared_tuning(self, tuning: PulsarSweepTuning) -> tuple[Mixing | None, Any]:
         """Return, for other chains, what a chain has measured: its mixing, and its blocks' errors."""
         return tuning.mixing, tuning.blocks.measurements if tuning.blocks else None
 

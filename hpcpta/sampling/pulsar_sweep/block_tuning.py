@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hpcpta.likelihood.reduced.block_error import BINS, FIT_SHAPE, fit_error
 from hpcpta.quantities import Array, Indices, Matrix
@@ -24,7 +25,7 @@ class BlockTuning:
     """
 
     draws: Matrix
-    measurements: Matrix  # a row for each exact test, in single precision to keep the checkpoint small
+    measurements: NDArray[np.float32]  # a row for each exact test, in single precision to keep the checkpoint small
     pulsars: Indices  # that have a fit
     fits: Array  # for each of those
     held_counts: Indices  # for every pulsar, as in TurnSettings
@@ -56,7 +57,7 @@ class BlockTuning:
         """Free the measurements, once no fit is to come."""
         self.measurements = self.measurements[:0].copy()
 
-    def fit(self, by_chain: Sequence[Matrix], steps: int) -> None:
+    def fit(self, by_chain: Sequence[NDArray[np.float32]], steps: int) -> None:
         """Fit each pulsar's error to what some chains with these same blocks have measured in their first `steps`."""
         rows = np.vstack(by_chain, dtype=float)
         rows = rows[rows[:, STEP] < steps]

@@ -17,7 +17,7 @@ GIBBS_POOLS_FROM = 0.4
 COLLAPSED_ADAPTS_AT = (0.06, 0.12, 0.2, 0.3, 0.45, 0.7, 1, 1.25, 1.6, 2.5, 4, 6.5, 10)  # in lengths of its training
 COLLAPSED_POOLS_FROM = 0.3
 BLOCKS_SETTLE_AT = 0.7  # from which large pulsars keep their block approximations, so that those errors can be fitted
-COLLAPSED_DRAWS = 128  # the most to which its proposals are fitted
+COLLAPSED_DRAWS = 128  # the most of one chain's to which its proposals are fitted
 LEFT_OUT_STEPS = 10  # the latest, which an adaptation after the training does not see
 LEAST_PATH = 30  # steps from which it judges how fast a parameter mixes
 

@@ -191,6 +191,14 @@ def test_calibration_on_poor_blocks(monkeypatch, tmp_path, seed=9800, arrays=400
     assert are_uniform(by_quantity)
 
 
+def test_a_chain_that_dwells_in_a_minor_mode_shows_that_in_its_summed_correlations():
+    rng = np.random.default_rng(1)
+    is_in_minor_mode = np.repeat(rng.random(200) < 0.15, 20)
+    mixing = effort.Mixing.along(rng.standard_normal((4000, 2)) + np.outer(is_in_minor_mode, [0, 4]))
+    assert mixing.correlations.max() < effort.VERY_SLOW
+    assert mixing.summed_correlations[0] < effort.DWELLING_SUM < mixing.summed_correlations[1]
+
+
 def test_the_holding_time_weighs_each_run_of_rejections_by_its_length():
     """Both columns stand still in half of their steps, but the second's long run makes it the slower."""
     path = np.array([[0, 0, 1, 1, 2, 2, 3, 3], [0, 0, 0, 0, 0, 1, 2, 3]], dtype=float).T

@@ -31,6 +31,7 @@ EXPLORE_AT = (0.31, 0.5)  # modes are sought in which processes trade places
 EARLY_WALKS = 3
 SEARCHING_ACCEPTANCE = 0.3  # the most that is assumed until APPROXIMATE_UNTIL, which sets the least count of candidates
 
+MOST_DRAWS = 256  # to which the proposals are fitted
 STUCK = 0.65  # a rank correlation between steps, above which white noise is also moved with all else integrated out
 
 # The level below which columns are negligible, in multiples of the variance that the data barely see:
@@ -202,7 +203,7 @@ class PulsarSweepMove(Move[PulsarSweepTuning]):
 
 def _thinned(draws: Matrix) -> Matrix:
     """Return as many of the draws as proposals are fitted to, at even strides."""
-    return draws[np.linspace(0, len(draws) - 1, min(COLLAPSED_DRAWS, len(draws))).astype(int)]
+    return draws[np.linspace(0, len(draws) - 1, min(MOST_DRAWS, len(draws))).astype(int)]
 
 
 def _adapt_to_turn(tuning: PulsarSweepTuning, pulsar: int, result: TurnResult) -> None:

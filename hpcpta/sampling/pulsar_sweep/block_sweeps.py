@@ -1,5 +1,6 @@
 """Decides which turns of a large pulsar sweep over its block approximation, and keeps those approximations."""
 
+import math
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property
@@ -95,7 +96,9 @@ class BlockSweeps:
         settings = turn.settings
         is_stuck = settings.is_stuck[self._processes.positions].any()
         rounds = 1 + settings.held_counts[self._likelihood.index]
-        coupled_visits = settings.coupled_visits.clip((STUCK_COUPLED_VISITS if is_stuck else COUPLED_VISITS) // rounds)
+        coupled_visits = settings.coupled_visits.clip(
+            math.ceil((STUCK_COUPLED_VISITS if is_stuck else COUPLED_VISITS) / math.sqrt(rounds))
+        )
         return replace(turn, settings=replace(settings, visits=settings.block_visits, coupled_visits=coupled_visits))
 
     def _fit(self, draws: Matrix) -> BlockApproximation | None:

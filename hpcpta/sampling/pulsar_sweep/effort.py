@@ -5,7 +5,7 @@ A *visit* is a few proposals for the parameters of one signal.
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Self
 
 import numpy as np
@@ -31,10 +31,14 @@ LEAST_BLOCK_VISITS = 3  # at the mean cost. A costlier pulsar gets only those th
 GOAL_CORRELATION = 0.2  # at which the count of visits aims
 HIGHEST_GOAL = 0.45  # to which that is raised if the common parameters are no faster
 VERY_SLOW = 0.55  # above which a signal may get three times the usual most visits
+# A chain that dwells in a minor mode shows that little from one step to the next, but keeps it up for many steps:
+LAGS = 5
+DWELLING_SUM = 0.8  # of the correlations over so many steps, above which a parameter is taken to dwell
+DWELLING_CORRELATION = 0.56  # the least that it then counts as having
 
 # The holding times, in steps, beyond which a pulsar's turn gets a second round, and beyond which it then gives up its
 # blocks. Rejections come in long runs where the blocks understate a mode, and the slowest pulsar sets the run's length.
-LONGEST_HOLDING_TIMES = (1.8, 4.0)
+LONGEST_HOLDING_TIMES = (1.5, 4.0)
 
 
 @dataclass
@@ -42,6 +46,7 @@ class Mixing:
     """How fast each free parameter has mixed."""
 
     correlations: Vector  # of its ranks, between one step and the next
+    summed_correlations: Vector  # over the first LAGS steps
     holding_times: Vector  # the steps for which it keeps its value, averaged over the steps
 
     @classmethod
@@ -52,17 +57,19 @@ class Mixing:
         autocorrelation time.
         """
         ranked = ranks(path)
-        correlations = 1 - (np.diff(ranked, axis=0) ** 2).mean(axis=0) / (2 * (ranked**2).mean(axis=0) + 1e-9)
+        variances = (ranked**2).mean(axis=0) + 1e-9
+        by_lag = [
+            1 - ((ranked[lag:] - ranked[:-lag]) ** 2).mean(axis=0) / (2 * variances) for lag in range(1, LAGS + 1)
+        ]
         steps = np.arange(len(path))[:, None]
         has_moved = np.diff(path, axis=0, prepend=np.nan) != 0
         ages = steps - np.maximum.accumulate(np.where(has_moved, steps, 0), axis=0)
-        return cls(correlations, 1 + 2 * ages.mean(axis=0))
+        return cls(by_lag[0], np.sum(by_lag, axis=0), 1 + 2 * ages.mean(axis=0))
 
     @classmethod
     def mean_of(cls, by_chain: Sequence[Self]) -> Self:
         """Return the mean of several chains' measures, since one short path says little."""
-        correlations = np.mean([mixing.correlations for mixing in by_chain], axis=0)
-        return cls(correlations, np.mean([mixing.holding_times for mixing in by_chain], axis=0))
+        return cls(*np.mean([astuple(mixing) for mixing in by_chain], axis=0))
 
 
 class EffortRules:
@@ -118,7 +125,8 @@ class EffortRules:
             rejected = (holding_time - 1) / (holding_time + 1)
             positions = self._swept_positions[pulsar]
             correlations[positions] = (correlations[positions] - rejected) / (1 - rejected)
-        correlations = correlations.clip(0.02, 0.98)
+        dwells = mixing.summed_correlations > mixing.summed_correlations[self._is_common].max(initial=DWELLING_SUM)
+        correlations = np.maximum(correlations, dwells * DWELLING_CORRELATION).clip(0.02, 0.98)
         # Red noise that follows the common parameters gets no faster than they are.
         goal = min(HIGHEST_GOAL, correlations[self._is_common].max(initial=GOAL_CORRELATION))
         factors = (math.log(goal) / np.log(correlations)).clip(0.7, 3)

@@ -122,6 +122,7 @@ def _sweep(
     sums = np.empty(BINS)
     error = fitted_error(tree.bins, tree.error_fit, tree.totals, sums)
     gain = 0.0
+    weight = 0.0  # of the present values of the group that is visited
     for leaf in range(moving):
         leaf_blocks = [block for block in range(blocks) if ends[block, leaf] < ends[block, leaf + 1]]
         for block in leaf_blocks:
@@ -146,6 +147,8 @@ def _sweep(
                     step = number if number < steps_before else number - candidates[group]
                     new = _with_steps(rows, 0, 1 << step, effort.walks)
                 tally[TRIED if is_independent else STEPS_TRIED] += 1
+                if not is_independent or number == steps_before:  # The candidates come in a row, and share this.
+                    weight = log_weight(kernels, group, rows[0], is_independent)
                 if not _set_group(tree, terms, kernels, group, point, new):
                     continue
                 new_error = fitted_error(tree.bins, tree.error_fit, tree.totals, sums)
@@ -154,11 +157,11 @@ def _sweep(
                     proposed[block] = leaf_log_likelihood(tree, paths[block][-1], columns[block], ends[block])
                     change += tree.signs[block] * (proposed[block] - log_likelihoods[block])
                 new_weight = log_weight(kernels, group, new, is_independent)
-                log_ratio = new_weight - log_weight(kernels, group, rows[0], is_independent)
                 tally[FAILED] += math.isnan(change)
-                if change + log_ratio > math.log1p(-rng.random()):
+                if change + new_weight - weight > math.log1p(-rng.random()):
                     gain += change
                     error = new_error
+                    weight = new_weight
                     for block in leaf_blocks:
                         log_likelihoods[block] = proposed[block]
                     tally[ACCEPTED if is_independent else STEPS_ACCEPTED] += 1

@@ -16,7 +16,10 @@ from hpcpta.sampling.proposals.kernel_fit import is_too_large
 from hpcpta.sampling.pulsar_sweep.leaf_sweeps import JOINT, Effort, Terms, run_sweeps
 from hpcpta.sampling.pulsar_sweep.turn import TALLY_SIZE, Turn
 
-JOINT_CANDIDATES = 4  # in a visit to a joint group
+# In a visit to a joint group. Few of those for three signals are accepted, and it takes many to leave a minor mode.
+JOINT_CANDIDATES = 4
+WIDE_JOINT_CANDIDATES = 12
+WIDE_SIZE = 5  # parameters
 
 
 class ProcessUpdates:
@@ -83,9 +86,10 @@ class ProcessUpdates:
             coupled = kernels.members[blocks:]
             visits[coupled] = np.maximum(visits[coupled], settings.coupled_visits[first_positions[0]])
         block_visits = visits[kernels.members[:blocks]].max(axis=1).tolist()
+        joint_candidates = np.where(kernels.sizes[blocks:] < WIDE_SIZE, JOINT_CANDIDATES, WIDE_JOINT_CANDIDATES)
         effort = Effort(
             visits=np.array(block_visits + [JOINT if jointly else 0] * joint_count),
-            candidates=np.array([*map(settings.candidates_for, first_positions), *[JOINT_CANDIDATES] * joint_count]),
+            candidates=np.array([*map(settings.candidates_for, first_positions), *joint_candidates]),
             walks=settings.walks,
             tally=np.zeros((len(kernels.sizes), TALLY_SIZE), np.intp),
         )

@@ -6,7 +6,7 @@ from scipy import stats
 
 from hpcpta.likelihood.reduced import block_approximation
 from hpcpta.likelihood.reduced.block_approximation import BlockApproximation
-from hpcpta.likelihood.reduced.block_error import BINS, NO_FIT, fit_error, fitted_error
+from hpcpta.likelihood.reduced.block_error import NO_FIT, error_and_sums, fit_error
 from hpcpta.likelihood.reduced.leaf_tree import NO_COLUMN, Tree
 from hpcpta.linalg.panels import eliminate_some
 
@@ -73,11 +73,11 @@ def test_the_fitted_error_takes_away_most_of_the_error_at_points_that_it_has_not
     draws = 0.1 * 10**amplitudes * (1 + np.arange(COLUMNS) % 10) ** slopes
     tree = approximated(basis, residuals, draws)
     errors = np.array([-error_at(tree, basis, residuals, variances) for variances in draws])
-    sums = np.zeros((len(draws), BINS))
-    assert not any(fitted_error(tree.bins, NO_FIT, *point) for point in zip(draws, sums, strict=True))
+    unfitted, sums = zip(*(error_and_sums(tree.bins, NO_FIT, variances) for variances in draws), strict=True)
+    assert not any(unfitted)
 
     fit = fit_error(sums[:200], sums[1:201], np.diff(errors[:201]))
-    fitted = np.array([fitted_error(tree.bins, fit, variances, np.zeros(BINS)) for variances in draws])
+    fitted = np.array([error_and_sums(tree.bins, fit, variances)[0] for variances in draws])
     assert (errors - fitted)[201:].std() < errors.std() / 2
-    far_out = [fitted_error(tree.bins, fit, factor * draws[0], np.zeros(BINS)) for factor in (1e6, 1e12)]
+    far_out = [error_and_sums(tree.bins, fit, factor * draws[0])[0] for factor in (1e6, 1e12)]
     assert far_out[0] == far_out[1]

@@ -128,7 +128,7 @@ def test_independent_candidates_have_the_density_that_weighs_them(size):
     archive = parameters.prior.low + 0.3 + 0.05 * rng.standard_normal((40, 4)) @ np.triu(np.ones((4, 4)))
     kernels = KernelProposals(parameters, range(size)).kernels(archive, None)
     points = draw_independent(rng, kernels, 60_000)
-    weights = np.exp([log_weight(kernels, 0, point, True) for point in points])
+    weights = np.exp([log_weight(kernels, point, True) for point in points])
     points -= parameters.prior.low[:size]  # Every prior has a width of 1.
     for inside, share in ((points[:, 0] < 0.3, 0.3), (abs(points[:, -1] - 0.3) < 0.1, 0.2), (points[:, -1] > 0.8, 0.2)):
         pulls = weights * (inside - share)

@@ -81,7 +81,10 @@ def towards(tree: Tree, node: Node, columns: Indices, ends: Indices, leaf: int, 
     if not len(variances):
         return Node(low, high, node.matrix, order, node.log_determinant)
     log_determinant, complement = eliminate_in(tree.workspace, node.matrix, order, variances)
-    return Node(low, high, complement, np.arange(len(complement)), node.log_determinant + log_determinant)
+    rows = order[len(variances) :]
+    for k in range(len(rows)):
+        rows[k] = k
+    return Node(low, high, complement, rows, node.log_determinant + log_determinant)
 
 
 @helper

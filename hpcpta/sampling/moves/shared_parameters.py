@@ -107,7 +107,7 @@ class SharedParametersMove(Move[SharedParametersTuning]):
             return old, -math.inf
 
         def log_density(values: Vector) -> float:
-            return log_weight(kernels, 0, values, False) - log_weight(kernels, 0, values, True)
+            return log_weight(kernels, values, False) - log_weight(kernels, values, True)
 
         return candidates[0], log_density(old) - log_density(candidates[0])
 

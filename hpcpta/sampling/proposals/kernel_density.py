@@ -151,7 +151,7 @@ def log_prior(table: Matrix, point: Vector, size: int) -> float:
     return total
 
 
-@compiled
+@helper
 def fill_independent(rng: np.random.Generator, kernels: Kernels, group: int, candidates: Matrix) -> int:
     """Fill rows of `candidates` with independent proposals for a group of parameters, and return how many were filled.
 
@@ -184,7 +184,7 @@ def fill_independent(rng: np.random.Generator, kernels: Kernels, group: int, can
     return count
 
 
-@compiled
+@helper
 def fill_steps(rng: np.random.Generator, kernels: Kernels, group: int, steps: Matrix) -> None:
     """Fill the rows of `steps` with symmetric random-walk steps for a group of parameters.
 
@@ -196,7 +196,7 @@ def fill_steps(rng: np.random.Generator, kernels: Kernels, group: int, steps: Ma
         return
     kind = rng.random()
     u = rng.random()
-    root = np.zeros((size, size))
+    root = np.zeros((size + 1, size))  # Its last row stays zero, as the steps' centre.
     if kind > 0.75 and kernels.pivots[group]:
         pivot_per_yr = PIVOT_PER_YR[0] * (PIVOT_PER_YR[1] / PIVOT_PER_YR[0]) ** rng.random()
         root[0, 0] = u * math.log10(pivot_per_yr)
@@ -209,7 +209,7 @@ def fill_steps(rng: np.random.Generator, kernels: Kernels, group: int, steps: Ma
             for j in range(i + 1):
                 root[i, j] = kernels.roots[group, -1, i, j] * 10 ** (0.4 - 0.8 * u) / size**0.5
     for k in range(len(steps)):
-        _draw_normal(rng, np.zeros(size), root, 1.0, size, steps[k])
+        _draw_normal(rng, root[size], root, 1.0, size, steps[k])
 
 
 @helper
@@ -269,8 +269,8 @@ def _draw_normal(rng: np.random.Generator, centre: Vector, root: Matrix, width: 
             out[i] += root[i, j] * normal
 
 
-@compiled
-def log_weight(kernels: Kernels, group: int, point: Vector, is_independent: bool) -> float:
+@helper
+def group_log_weight(kernels: Kernels, group: int, point: Vector, is_independent: bool) -> float:
     """Return the share of a group's values in a Metropolis-Hastings ratio, apart from the likelihood.
 
     That is ln prior for a symmetric step, and ln(prior / proposal density) for an independent candidate.
@@ -334,7 +334,7 @@ def propose_groups(
         prior_gain = log_prior(kernels.priors[group], new[0], size) - log_prior(kernels.priors[group], old, size)
         if not math.isfinite(prior_gain):
             continue
-        weight_gain = log_weight(kernels, group, new[0], is_independent) - log_weight(
+        weight_gain = group_log_weight(kernels, group, new[0], is_independent) - group_log_weight(
             kernels, group, old, is_independent
         )
         log_ratios[row] = weight_gain - prior_gain
@@ -343,14 +343,32 @@ def propose_groups(
     return candidate, log_ratios
 
 
+# Python calls the helpers through these, which are compiled only for a model that needs them.
+
+
 def draw_independent(rng: np.random.Generator, kernels: Kernels, count: int) -> Matrix:
     """Return up to `count` independent candidates for the kernels' first group, as (candidates, parameters)."""
     candidates = np.empty((count, kernels.sizes[0]))
-    return candidates[: fill_independent(rng, kernels, 0, candidates)]
+    return candidates[: _fill_first_group(rng, kernels, candidates, True)]
 
 
 def draw_steps(rng: np.random.Generator, kernels: Kernels, count: int) -> Matrix:
     """Return `count` symmetric random-walk steps for the kernels' first group, as (steps, parameters)."""
     steps = np.empty((count, kernels.sizes[0]))
-    fill_steps(rng, kernels, 0, steps)
+    _fill_first_group(rng, kernels, steps, False)
     return steps
+
+
+@compiled
+def _fill_first_group(rng: np.random.Generator, kernels: Kernels, rows: Matrix, is_independent: bool) -> int:
+    """Fill rows with independent candidates or with steps for the kernels' first group, and return how many."""
+    if is_independent:
+        return fill_independent(rng, kernels, 0, rows)
+    fill_steps(rng, kernels, 0, rows)
+    return len(rows)
+
+
+@compiled
+def log_weight(kernels: Kernels, point: Vector, is_independent: bool) -> float:
+    """Return `group_log_weight` for the kernels' first group."""
+    return group_log_weight(kernels, 0, point, is_independent)

@@ -10,7 +10,7 @@ from scipy import linalg
 
 from hpcpta.likelihood.reduced import block_approximation
 from hpcpta.likelihood.reduced.block_approximation import BlockApproximation
-from hpcpta.likelihood.reduced.block_error import BINS, NO_FIT, fitted_error
+from hpcpta.likelihood.reduced.block_error import NO_FIT, error_and_sums
 from hpcpta.likelihood.reduced.collapsed_pulsar import CollapsedPulsar, SharedPrior
 from hpcpta.likelihood.reduced.leaf_tree import Tree
 from hpcpta.likelihood.reduced.recent import cached
@@ -81,10 +81,10 @@ class BlockSweeps:
             once = replace(settings, visits=settings.visits.clip(max=1), coupled_visits=0 * settings.coupled_visits)
             return self._processes.update(replace(turn, settings=once), whole), None
         tree = approximation.tree_like(whole, turn.settings.error_fits.get(self._likelihood.index, NO_FIT))
-        start, end = np.empty((2, BINS))
-        at_start = fitted_error(tree.bins, tree.error_fit, tree.totals, start)
+        at_start, start = error_and_sums(tree.bins, tree.error_fit, tree.totals)
         gain = self._processes.update(self._with_block_visits(turn), tree)
-        return gain, BlockError(fitted_error(tree.bins, tree.error_fit, tree.totals, end) - at_start, start, end)
+        at_end, end = error_and_sums(tree.bins, tree.error_fit, tree.totals)
+        return gain, BlockError(at_end - at_start, start, end)
 
     def _wants_blocks(self, settings: TurnSettings) -> bool:
         """Return whether the pulsar is to have blocks if they pay. Not if the exact test has rejected too many."""

@@ -207,10 +207,10 @@ def _draw_shapes(turn: Turn | None, values: Vector, proposals: KernelProposals |
         count = min(count, SHAPES_PER_VISIT * (1 + int(turn.settings.visits[proposals.positions].max())))
     # The local ones scatter about a centre as that does about the point. Given it, each is as likely a start.
     steps = draw_steps(turn.rng, kernels, math.ceil(LOCAL_SHARE * count) + 1) * math.sqrt(0.5)
-    local = [near for near in point + steps[0] + steps[1:] if log_weight(kernels, 0, near, False) > -math.inf]
+    local = [near for near in point + steps[0] + steps[1:] if log_weight(kernels, near, False) > -math.inf]
     points = np.vstack([point, *local, draw_independent(turn.rng, kernels, count)])
-    log_priors = np.array([log_weight(kernels, 0, candidate, False) for candidate in points])
-    log_weights = np.array([log_weight(kernels, 0, candidate, True) for candidate in points])
+    log_priors = np.array([log_weight(kernels, candidate, False) for candidate in points])
+    log_weights = np.array([log_weight(kernels, candidate, True) for candidate in points])
     return Shapes(points, len(local), log_priors, log_weights)
 
 

@@ -16,7 +16,7 @@ from hpcpta.likelihood.reduced.block_error import BINS, fitted_error
 from hpcpta.likelihood.reduced.leaf_tree import NO_COLUMN, Tree, leaf_log_likelihood, root_of, towards
 from hpcpta.linalg.compiled import compiled, helper
 from hpcpta.quantities import Indices, Mask, Matrix, Vector
-from hpcpta.sampling.proposals.kernel_density import Kernels, fill_independent, fill_steps, log_prior, log_weight
+from hpcpta.sampling.proposals.kernel_density import Kernels, fill_independent, fill_steps, group_log_weight, log_prior
 from hpcpta.sampling.pulsar_sweep.turn import ACCEPTED, FAILED, STEPS_ACCEPTED, STEPS_TRIED, TRIED
 
 JOINT = -1  # in place of a count of visits: the group joins several signals, and takes over some of their visits
@@ -59,7 +59,9 @@ def run_sweeps(
     sweeps = 0
     for visits in effort.visits:
         sweeps = max(sweeps, visits)
-    log_likelihoods = np.full(len(tree.matrices), np.nan)
+    log_likelihoods = np.empty(len(tree.matrices))
+    for block in range(len(log_likelihoods)):
+        log_likelihoods[block] = np.nan
     gain = 0.0
     for sweep in _permutation(rng, sweeps):
         is_visited = np.empty(groups, np.bool_)
@@ -96,8 +98,11 @@ def _sweep(
         most_candidates = max(most_candidates, count)
     # A group's rows are its present values, its independent candidates, and last its random-walk steps.
     proposals = np.empty((groups, 1 + most_candidates + effort.walks, kernels.members.shape[1]))
-    candidates = np.zeros(groups, np.intp)
-    largest_logs = np.full(tree.variances.shape, -np.inf)
+    candidates = np.empty(groups, np.intp)
+    largest_logs = np.empty(tree.variances.shape)
+    for term in range(len(largest_logs)):
+        for column in range(largest_logs.shape[1]):
+            largest_logs[term, column] = -np.inf
     logs = np.empty(len(tree.totals))
     for group in range(groups):
         if is_visited[group]:
@@ -116,7 +121,14 @@ def _sweep(
     position_of, moving = _arrange_leaves(rng, terms, kernels, is_visited)
     matrix_rows, columns, ends = _arrange_columns(tree, terms, position_of, moving, largest_logs)
     blocks = len(tree.matrices)
-    paths = [[root_of(tree, block, matrix_rows[block], ends[block])] for block in range(blocks)]
+    # Each block's path from its root: the node at depth d is paths[d * blocks + block].
+    paths = []
+    places = np.empty(blocks, np.intp)  # in `paths`, of each block's deepest node
+    for block in range(blocks):
+        paths.append(root_of(tree, block, matrix_rows[block], ends[block]))
+        places[block] = block
+    for place in range(moving * blocks):
+        paths.append(paths[place])
     order = _permutation(rng, groups)
     proposed = np.empty(blocks)
     sums = np.empty(BINS)
@@ -124,15 +136,18 @@ def _sweep(
     gain = 0.0
     weight = 0.0  # of the present values of the group that is visited
     for leaf in range(moving):
-        leaf_blocks = [block for block in range(blocks) if ends[block, leaf] < ends[block, leaf + 1]]
-        for block in leaf_blocks:
-            path = paths[block]
-            while path[-1].end <= leaf:
-                path.pop()
-            while path[-1].end - path[-1].first > 1 and len(path[-1].rows) > SMALL_NODE:
-                path.append(towards(tree, path[-1], columns[block], ends[block], leaf, moving))
+        for block in range(blocks):
+            if ends[block, leaf] == ends[block, leaf + 1]:
+                continue
+            while paths[places[block]].end <= leaf:
+                places[block] -= blocks
+            node = paths[places[block]]
+            while node.end - node.first > 1 and len(node.rows) > SMALL_NODE:
+                node = towards(tree, node, columns[block], ends[block], leaf, moving)
+                places[block] += blocks
+                paths[places[block]] = node
             if math.isnan(log_likelihoods[block]):
-                log_likelihoods[block] = leaf_log_likelihood(tree, path[-1], columns[block], ends[block])
+                log_likelihoods[block] = leaf_log_likelihood(tree, node, columns[block], ends[block])
         for group in order:
             if not is_visited[group] or position_of[terms.leaf_of[terms.term_of[kernels.members[group, 0]]]] != leaf:
                 continue
@@ -148,21 +163,23 @@ def _sweep(
                     new = _with_steps(rows, 0, 1 << step, effort.walks)
                 tally[TRIED if is_independent else STEPS_TRIED] += 1
                 if not is_independent or number == steps_before:  # The candidates come in a row, and share this.
-                    weight = log_weight(kernels, group, rows[0], is_independent)
+                    weight = group_log_weight(kernels, group, rows[0], is_independent)
                 if not _set_group(tree, terms, kernels, group, point, new):
                     continue
                 new_error = fitted_error(tree.bins, tree.error_fit, tree.totals, sums)
                 change = new_error - error
-                for block in leaf_blocks:
-                    proposed[block] = leaf_log_likelihood(tree, paths[block][-1], columns[block], ends[block])
-                    change += tree.signs[block] * (proposed[block] - log_likelihoods[block])
-                new_weight = log_weight(kernels, group, new, is_independent)
+                for block in range(blocks):
+                    proposed[block] = log_likelihoods[block]
+                    if ends[block, leaf] < ends[block, leaf + 1]:
+                        proposed[block] = leaf_log_likelihood(tree, paths[places[block]], columns[block], ends[block])
+                        change += tree.signs[block] * (proposed[block] - log_likelihoods[block])
+                new_weight = group_log_weight(kernels, group, new, is_independent)
                 tally[FAILED] += math.isnan(change)
                 if change + new_weight - weight > math.log1p(-rng.random()):
                     gain += change
                     error = new_error
                     weight = new_weight
-                    for block in leaf_blocks:
+                    for block in range(blocks):
                         log_likelihoods[block] = proposed[block]
                     tally[ACCEPTED if is_independent else STEPS_ACCEPTED] += 1
                     for i in range(len(new)):
@@ -178,7 +195,9 @@ def _arrange_leaves(rng: np.random.Generator, terms: Terms, kernels: Kernels, is
     The leaves of a joint group share a position, and those that no visited group moves share the last. Returns each
     leaf's position (-1 for the last), and the count of positions that move.
     """
-    position_of = np.full(len(terms.leaf_of) + 1, -1)
+    position_of = np.empty(len(terms.leaf_of) + 1, np.intp)
+    for leaf in range(len(position_of)):
+        position_of[leaf] = -1
     rank_of = _permutation(rng, len(position_of))
     for group in range(len(is_visited)):
         if is_visited[group]:
@@ -211,16 +230,17 @@ def _arrange_columns(
     Returns, with a row for each block: the columns' rows in its matrix; their columns in the pulsar; and where each
     position's columns end.
     """
-    largest = np.zeros(len(tree.totals))
-    for term in range(len(largest_logs)):
-        for column in range(len(largest)):
+    largest = np.empty(len(tree.totals))
+    for column in range(len(largest)):
+        largest[column] = 0.0
+        for term in range(len(largest_logs)):
             moves = largest_logs[term, column] > -np.inf
             largest[column] += math.exp(largest_logs[term, column]) if moves else tree.variances[term, column]
     matrix_rows = np.empty(tree.columns.shape, np.intp)
     columns = np.empty(tree.columns.shape, np.intp)
-    ends = np.zeros((len(columns), moving + 2), np.intp)
+    ends = np.empty((len(columns), moving + 2), np.intp)
     for block in range(len(columns)):
-        count = 0
+        count = ends[block, 0] = 0
         for position in range(moving + 1):
             wanted = position if position < moving else -1
             for row in range(tree.columns.shape[1]):

@@ -275,9 +275,7 @@ class PulsarUpdates:
         for is_independent, candidate_or_step in drawn:
             candidate = candidate_or_step if is_independent else candidate_or_step + point
             turn.values[proposals.indices] = candidate
-            log_ratio = log_weight(kernels, 0, candidate, is_independent) - log_weight(
-                kernels, 0, point, is_independent
-            )
+            log_ratio = log_weight(kernels, candidate, is_independent) - log_weight(kernels, point, is_independent)
             proposed = self._log_likelihood(turn.values, turn.common) if log_ratio > -math.inf else -math.inf
             tally[TRIED if is_independent else STEPS_TRIED] += 1
             tally[FAILED] += math.isnan(proposed)

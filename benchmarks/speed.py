@@ -16,7 +16,7 @@ import converge
 import numpy as np
 
 CASES = ("ng15_hd", "ng15_detect", "epta_hd", "ppta_hd", "three_arrays")
-PPTA_PULSARS = 16
+PPTA_PULSARS = 22  # which take 11 GB in enterprise. All 29 fail within 20 GB
 PEER_CASES = {"ng15_hd": "ng15_hd", "ng15_detect": "ng15_hd", "epta_hd": "epta_hd", "ppta_hd": "ppta_part"}
 MOST_DIFFERENCE = 1e-3  # between the two codes' ln L, but for a constant
 

@@ -38,7 +38,7 @@ DWELLING_CORRELATION = 0.56  # the least that it then counts as having
 
 # The holding times, in steps, beyond which a pulsar's turn gets a second round, and beyond which it then gives up its
 # blocks. Rejections come in long runs where the blocks understate a mode, and the slowest pulsar sets the run's length.
-LONGEST_HOLDING_TIMES = (1.5, 4.0)
+LONGEST_HOLDING_TIMES = (1.65, 4.0)
 
 
 @dataclass

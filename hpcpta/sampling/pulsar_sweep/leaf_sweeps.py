@@ -101,7 +101,7 @@ def _sweep(
     candidates = np.empty(groups, np.intp)
     largest_logs = np.empty(tree.variances.shape)
     for term in range(len(largest_logs)):
-        for column in range(largest_logs.shape[1]):
+        for column in range(len(tree.totals)):
             largest_logs[term, column] = -np.inf
     logs = np.empty(len(tree.totals))
     for group in range(groups):

@@ -43,7 +43,7 @@ def assert_agrees_with_the_grid(settings, truth, steps=900, chain_seed=1, **mock
 
 @pytest.mark.parametrize("case", CASES)
 def test_it_agrees_with_a_grid(case):
-    assert_agrees_with_the_grid(*CASES[case], steps=600 if "efac" in case or "equad" in case else 900)
+    assert_agrees_with_the_grid(*CASES[case], steps=600 if "efac" in case else 900)
 
 
 @pytest.mark.parametrize("own", ["red_noise", "dm_gp"])

@@ -34,7 +34,7 @@ VERY_SLOW = 0.55  # above which a signal may get three times the usual most visi
 # A chain that dwells in a minor mode shows that little from one step to the next, but keeps it up for many steps:
 LAGS = 5
 DWELLING_SUM = 0.8  # of the correlations over so many steps, above which a parameter is taken to dwell
-DWELLING_CORRELATION = 0.56  # the least that it then counts as having
+MOST_DWELLING_VISITS = 5.0  # up to which its visits are then doubled
 
 # The holding times, in steps, beyond which a pulsar's turn gets a second round, and beyond which it then gives up its
 # blocks. Rejections come in long runs where the blocks understate a mode, and the slowest pulsar sets the run's length.
@@ -125,13 +125,14 @@ class EffortRules:
             rejected = (holding_time - 1) / (holding_time + 1)
             positions = self._swept_positions[pulsar]
             correlations[positions] = (correlations[positions] - rejected) / (1 - rejected)
-        dwells = mixing.summed_correlations > mixing.summed_correlations[self._is_common].max(initial=DWELLING_SUM)
-        correlations = np.maximum(correlations, dwells * DWELLING_CORRELATION).clip(0.02, 0.98)
+        correlations = correlations.clip(0.02, 0.98)
         # Red noise that follows the common parameters gets no faster than they are.
         goal = min(HIGHEST_GOAL, correlations[self._is_common].max(initial=GOAL_CORRELATION))
         factors = (math.log(goal) / np.log(correlations)).clip(0.7, 3)
         most_visits = np.maximum(visits, self._most_visits * np.where(correlations > VERY_SLOW, 3, 1))
-        return (visits * factors).clip(self.least_visits, most_visits)
+        adapted = (visits * factors).clip(self.least_visits, most_visits)
+        dwells = mixing.summed_correlations > mixing.summed_correlations[self._is_common].max(initial=DWELLING_SUM)
+        return np.maximum(adapted, dwells * np.minimum(2 * visits.clip(1), MOST_DWELLING_VISITS))
 
     def adapted_held_counts(self, held_counts: Indices, mixing: Mixing, with_blocks: Sequence[int]) -> Indices:
         """Return how many of LONGEST_HOLDING_TIMES each pulsar has now exceeded, one after another."""

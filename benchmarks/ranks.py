@@ -66,12 +66,12 @@ def plain_worker(arguments):
 
 
 def two(arguments):
-    common.header(title(arguments), "wall (s)", "over one rank's", "rank 0's CPU (s)", "same draws")
-    one = launch(arguments, "plain", 1)
-    common.row("1 rank", round(one["wall_s"], 1), 1.0, round(one["cpu_s"], 1), "")
+    common.header(title(arguments), "wall (s)", "over one rank's", "rank 0's CPU (s)", "digest of the draws")
+    one = {"wall_s": arguments.alone_seconds} if arguments.alone_seconds else launch(arguments, "plain", 1)
+    common.row("1 rank", round(one["wall_s"], 1), 1.0, one.get("cpu_s", ""), one.get("draws", ""))
     both = launch(arguments, "plain", 2)
     ratio = both["wall_s"] / one["wall_s"]
-    common.row("2 ranks", round(both["wall_s"], 1), ratio, round(both["cpu_s"], 1), both["draws"] == one["draws"])
+    common.row("2 ranks", round(both["wall_s"], 1), ratio, round(both["cpu_s"], 1), both["draws"])
 
 
 def projecting_worker(arguments):
@@ -102,8 +102,7 @@ def project(arguments):
     )
     print(f"The ranks' summed work is {summed_s / path_s:.1f} times the longest path. It counts what each repeats.")
     print(f"One rank's work, {alone['cpu_s']:.1f} s, is {alone['cpu_s'] / path_s:.1f} times the longest path.")
-    if "draws" in alone:
-        print(f"Its draws are the same: {alone['draws'] == found['draws']}.")
+    print(f"The digest of the draws is {found['draws']}, and one rank's is {alone.get('draws', 'not known')}.")
 
 
 def matrix_worker(arguments):
@@ -155,10 +154,10 @@ def main():
     for options in (of_part[two], of_part[project]):
         options.add_argument("case", help="a name in converge.py, or a run file whose paths are absolute")
         options.add_argument("--seed", type=int)
+        options.add_argument("--alone-seconds", type=float, help="one rank's time, which spares that run")
         options.add_argument("--draws", type=int, help="stop at this many for each chain, and not at convergence")
         options.add_argument("--burn-in", type=int, help="in place of the sampler's own")
     of_part[project].add_argument("--ranks", type=int, default=64)
-    of_part[project].add_argument("--alone-seconds", type=float, help="one rank's CPU time, which spares that run")
     of_part[matrix].add_argument("--pulsars", type=int, default=600)
     of_part[matrix].add_argument("--frequencies", type=int, default=14)
     arguments = parser.parse_args()

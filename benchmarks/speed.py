@@ -10,10 +10,12 @@ import json
 import statistics
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import converge
 import numpy as np
+from ranks import draws_digest
 
 CASES = ("ng15_hd", "ng15_detect", "epta_hd", "ppta_hd", "three_arrays")
 PPTA_PULSARS = 22  # which take 11 GB in enterprise. All 29 fail within 20 GB
@@ -54,7 +56,9 @@ def likelihoods(peer_case, peer_python, out):
 
 def whole_run(case, seed):
     with tempfile.TemporaryDirectory() as folder:
-        return common.measure(converge.__file__, "--one", case, folder, "--seed", seed)
+        began = time.perf_counter()
+        found = common.measure(converge.__file__, "--one", case, folder, "--seed", seed)
+        return found | {"wall_s": time.perf_counter() - began, "draws": draws_digest(folder)}
 
 
 def main(peer_python, out, *cases):

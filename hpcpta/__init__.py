@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from hpcpta.store.run_result import Result as Result
     from hpcpta.store.run_result import load as load
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 # The module that defines each public name.
 _HOMES = {
     "check": "commands.check",

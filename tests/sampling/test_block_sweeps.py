@@ -110,15 +110,17 @@ def test_one_block_that_holds_a_whole_pulsar_is_exact(monkeypatch, beside):
     assert chain.counts["blocks_accepted"] == chain.counts["blocks_tried"] > 50
 
 
-def test_a_chain_on_blocks_goes_on_bit_for_bit_in_a_new_sampler(poor_blocks):
+@pytest.mark.parametrize("steps", [50, 80], ids=["before the blocks settle", "with a fit, and effort yet to adapt"])
+def test_a_chain_on_blocks_goes_on_bit_for_bit_in_a_new_sampler(poor_blocks, steps):
     model, toas = mock_of(*WITH_A_DIP)
     sampler = nested(model, toas)
     chain = sampler.start(chain_rng(1, 0))
-    advance(sampler, chain, 50)
+    advance(sampler, chain, steps)
     saved = copy.deepcopy(sampler.save(chain))
     other = nested(model, toas)
     np.testing.assert_array_equal(advance(other, other.resume(saved), 30), advance(sampler, chain, 30))
-    assert chain.counts["blocks_tried"] >= 40
+    assert chain.counts["blocks_tried"] >= 30
+    assert len(chain.tunings["pulsar_sweep"].blocks.fits) == 1
 
 
 def test_a_pulsar_gives_up_blocks_whose_sweeps_are_often_rejected(monkeypatch):

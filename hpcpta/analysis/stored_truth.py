@@ -1,7 +1,7 @@
 """The true values that a mock takes from a finished run."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -10,16 +10,24 @@ from hpcpta.data.decoding import read_json
 from hpcpta.errors import InputError
 from hpcpta.findings import Finding, enforce, refusal
 from hpcpta.inference.noise_models import draws_while_on, switch_names
+from hpcpta.model.array import Model
+from hpcpta.quantities import Vector
 from hpcpta.store.chain_file import read_chains
+from hpcpta.store.model_record import read_model_record
+from hpcpta.store.report_folder import ReportFiles, read_metadata
 from hpcpta.store.run_folder import RunFiles
 from hpcpta.store.run_result import load
+
+AMPLITUDE_KEYS = ("log10_A", "N_2009")
+INDEX_KEYS = ("gamma", "gamma_2009")
+INDEX_TOLERANCE = 0.01  # so that 4.33 is 13/3
 
 
 def stored_truth(path: Path, accept: Collection[str], origin: str) -> tuple[dict[str, float], list[Finding]]:
     """Return the values that `truth_from` names, and any accepted refusal.
 
-    A run gives each parameter's median, and for an optional process that of the draws in which it is on. A file gives
-    NaN for whatever is no number.
+    A run gives each parameter's median, and for an optional process that of the draws in which it is on. It also gives
+    the spectral indices that it held fixed. A file gives NaN for whatever is no number.
 
     Raises:
         InputError: The path holds no values, or a run that is unfinished or has not converged.
@@ -48,7 +56,44 @@ def stored_truth(path: Path, accept: Collection[str], origin: str) -> tuple[dict
         while_on = draws_while_on(name, draws.__getitem__, switches)
         # The median is one of the draws, so that a switch or a count stays whole.
         medians[name] = float(np.quantile(while_on if len(while_on) else all_draws, 0.5, method="higher"))
-    return medians, findings
+    return _fixed_indices(result.folder) | medians, findings
+
+
+def require_their_own_indices(
+    model: Model, values: Vector, stored: Mapping[str, float], overridden: Collection[str], origin: str
+) -> None:
+    """Raise InputError if a mock pairs an amplitude from `truth_from` with another spectral index than it had there.
+
+    An amplitude is at 1/yr, far from where the data measure it, so with another index it is another signal.
+    """
+    parameters = model.parameters.all
+    for process in model.processes():
+        indices = [index for index in process.indices if parameters[index].key in INDEX_KEYS]
+        if not indices or not model.parameters.is_free(process.indices[0]):
+            continue
+        amplitude = parameters[process.indices[0]].name
+        index = parameters[indices[0]].name
+        has_stored_amplitude = amplitude in stored and amplitude not in overridden
+        if has_stored_amplitude and abs(stored.get(index, math.nan) - values[indices[0]]) > INDEX_TOLERANCE:
+            raise InputError(
+                f"{origin}: mock.truth_from: {amplitude} = {stored[amplitude]:.4g} goes with {index} = "
+                f"{stored[index]:.4g} there, but the mock has {values[indices[0]]:.4g}, which makes it another signal. "
+                f"Take it from a run with that index fixed, leave the index as in the run, or give {amplitude} under "
+                "truth."
+            )
+
+
+def _fixed_indices(folder: Path) -> dict[str, float]:
+    """Return the spectral indices that a run held fixed, by name, as far as its folder records them."""
+    files = ReportFiles(folder)
+    commons = read_metadata(files.metadata).commons if files.metadata.exists() else {}
+    settings = {f"{name}_{key}": table.get(key) for name, table in commons.items() for key in INDEX_KEYS}
+    record = read_model_record(files.model)
+    for signal in record.signals if record else ():
+        if amplitude := next((key for key in AMPLITUDE_KEYS if key in signal.parameters), None):
+            prefix = str(signal.parameters[amplitude][0]).removesuffix(amplitude)
+            settings |= {prefix + key: signal.parameters[key][0] for key in INDEX_KEYS if key in signal.parameters}
+    return {name: float(value) for name, value in settings.items() if isinstance(value, int | float)}
 
 
 def _is_finite_number(value: object) -> bool:

@@ -11,6 +11,7 @@ from hpcpta.analysis.plan import Plan, choose, plan_sampling
 from hpcpta.analysis.problem import MAX_EIGEN_TOAS, Problem, draw_mock
 from hpcpta.analysis.real_mocks import Blanks, Real, future_findings, future_model, read_real_array
 from hpcpta.analysis.run_file import Source
+from hpcpta.analysis.stored_truth import require_their_own_indices
 from hpcpta.analysis.study_file import FORECASTS, Point, StudyFile, read_study_file, with_stored_truths
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.errors import InputError, some_of
@@ -170,7 +171,9 @@ def _true_values(point: Point, model: Model) -> Vector:
     if unusable := [name for name, value in stored.items() if math.isnan(value) and name not in point.mock.truth]:
         problem = f"the value of {unusable[0]} there is not a finite number"
         raise InputError(f"{point.run_file.origin}: mock.truth_from: {problem}. Write one, without quotes.")
-    return true_values(model, stored | point.mock.truth, point.run_file.origin)
+    values = true_values(model, stored | point.mock.truth, point.run_file.origin)
+    require_their_own_indices(model, values, point.stored_truth, point.mock.truth, point.run_file.origin)
+    return values
 
 
 def future_problem(point: Point, real: Real, with_residuals: bool = True) -> Problem:

@@ -159,16 +159,32 @@ def test_the_true_values_come_from_a_finished_run(tmp_path):
         "sampler": {"chains": 2, "burn_in": 20, "draws": 21},
     }
     result = hpcpta.run(run_file, tmp_path)
-    truth = {"gw_gamma": 4.0, "red_noise_log10_A": -15.0}
+    truth = {"gw_log10_A": -14.0, "red_noise_log10_A": -15.0}
     mock = {"truth_from": str(tmp_path), "truth": truth, "extra_years": 1, "extra_pulsars": 1, "error_ns": 100}
     tables = forecast_tables(timed_pulsars(2), model, **mock)
     with pytest.raises(InputError, match="has not converged"):
         cell_problem(tables)
     tables["data"]["accept"] = ["unconverged"]
     true = cell_problem(tables).truth
-    assert (true["gw_gamma"], true["P00_red_noise_log10_A"]) == (4, -15)
-    for name in ("gw_log10_A", "J1_red_noise_log10_A"):
+    assert (true["gw_log10_A"], true["P00_red_noise_log10_A"]) == (-14, -15)
+    for name in ("gw_gamma", "J1_red_noise_log10_A"):
         assert true[name] == np.sort(result.draws(name), axis=None)[21]
+    tables["model"] = model | {"red_noise": {"frequencies": 3, "gamma": 5}}
+    with pytest.raises(InputError, match="J0_red_noise_gamma = 3 there, but the mock has 5"):
+        cell_problem(tables)
+
+
+@pytest.mark.parametrize(("gw", "truth"), [({"gamma": 4.33333}, {}), ({}, {"gw_gamma": 4.33333})])
+def test_an_amplitude_is_not_taken_without_the_spectral_index_that_goes_with_it(gw, truth, tmp_path):
+    """EPTA's free-slope amplitude at 13/3 would bring its detection forward by twelve years."""
+    (tmp_path / "point.json").write_text(json.dumps({"gw_log10_A": -14.04, "gw_gamma": 2.9}))
+    tables = forecast_tables(
+        model={"gw": {"frequencies": 3} | gw}, truth=truth, truth_from=str(tmp_path / "point.json")
+    )
+    with pytest.raises(InputError, match=r"goes with gw_gamma = 2\.9 there, but the mock has 4\.333"):
+        cell_problem(tables)
+    tables["mock"]["truth"]["gw_log10_A"] = -14.04
+    assert cell_problem(tables).truth["gw_log10_A"] == -14.04
 
 
 def test_other_true_values_in_the_same_file_give_new_cells(tmp_path, no_figures):

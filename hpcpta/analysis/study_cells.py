@@ -10,6 +10,7 @@ from hpcpta.analysis.capacity import require_room_for_chains, require_room_for_d
 from hpcpta.analysis.plan import Plan, choose, plan_sampling
 from hpcpta.analysis.problem import MAX_EIGEN_TOAS, Problem, draw_mock
 from hpcpta.analysis.real_mocks import Blanks, Real, future_findings, future_model, read_real_array
+from hpcpta.analysis.repeated_years import lacking_telescopes
 from hpcpta.analysis.run_file import Source
 from hpcpta.analysis.stored_truth import require_their_own_indices
 from hpcpta.analysis.study_file import FORECASTS, Point, StudyFile, read_study_file, with_stored_truths
@@ -106,6 +107,7 @@ def plan_cells(source: Source, ranks: Ranks, needs_study: bool = True) -> Cells:
     findings = [finding for finding in findings if finding not in data_findings] + study.findings
     if real:
         findings += ranks.agree(lambda: future_findings(points, set().union(*pulsars), real.span_s))
+        findings += ranks.on_root(lambda: list(lacking_telescopes(real, points)))
     if ranks.is_root:
         announce(findings)
     sampler = points[0].run_file.settings.sampler

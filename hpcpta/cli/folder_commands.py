@@ -109,7 +109,12 @@ def report(folder: FolderArgument) -> None:
     """Write DIR/report.html anew, with its figures as PDF, its tables as LaTeX and their numbers as CSV."""
     from hpcpta.commands.report import report
 
-    print(f"Wrote {report(folder)}. The files for a paper are in {folder / 'report'}.")
+    page = report(folder)
+    places = f"in {folder / 'report'}"
+    # A study and `sensitivity` write theirs beside their results.
+    if beside := sorted(path.name for path in folder.iterdir() if path.suffix in (".pdf", ".tex")):
+        places = f"in {folder} ({', '.join(beside)}) and {places}"
+    print(f"Wrote {page}. The files for a paper are {places}.")
 
 
 @app.command()

@@ -37,15 +37,12 @@ def repeated_years_text(years: Sequence["RepeatedYear"]) -> str:
 
     def sources(year: "RepeatedYear") -> str:
         """Return the telescopes of a year's TOAs with their shares, or else the backends."""
-        return some_of([f"{name} {share:.0%}" for name, share in (year.telescopes or year.backends).items()], 4)
-
-    def name(year: "RepeatedYear") -> str:
-        """Return the pulsar's name, with its array's where arrays are joined."""
-        return f"{year.pulsar} ({year.array})" if year.array else year.pulsar
+        shares = {name: f"{share:.0%}" if share >= 0.01 else "<1%" for name, share in year.telescopes.items() if name}
+        return some_of([f"{name} {share}" for name, share in shares.items()], 4)
 
     rows = [
         [
-            name(year),
+            year.label,
             sources(year),
             f"{year.last_mjd:.0f}",
             str(year.observations),
@@ -55,10 +52,10 @@ def repeated_years_text(years: Sequence["RepeatedYear"]) -> str:
         for year in years
     ]
     header = ["pulsar", "TOAs from", "up to MJD", "observations", "TOAs", "error (us)"]
-    lines = ["The future repeats each pulsar's last year:", "", table(header, rows, left=2), ""]
-    if single := [name(year) for year in years if year.is_from_one_telescope]:
+    lines = ["The future repeats this year of each pulsar:", "", table(header, rows, left=2), ""]
+    if single := [year.label for year in years if year.is_from_one_telescope]:
         lines.append(f"For {len(single)} pulsar(s) it is 90% or more from one telescope: {some_of(single, 12)}.")
-    if lapsed := [name(year) for year in years if year.has_lapsed]:
+    if lapsed := [year.label for year in years if year.has_lapsed]:
         problem = f"These were not timed in the array's last year, and are taken up again: {some_of(lapsed, 12)}"
         lines.append(f"{problem}. A cadence_factor of 0 leaves one out of the future.")
     return "\n".join(lines)
@@ -66,16 +63,18 @@ def repeated_years_text(years: Sequence["RepeatedYear"]) -> str:
 
 def measure_lines(measure: str, folder: Path) -> list[str]:
     """Return what the terminal says of a finished study's S/N: what it counts, and any forecast's main table."""
+    from hpcpta.report.forecast_text import assumptions
     from hpcpta.store.study_folder import StudyFiles
 
     files = StudyFiles(folder)
     if measure == "snr":
         return [PAPER_SNR]
+    assumed = [text] if (text := assumptions(files, with_symbols=False)) else []
     if measure == "optimal_statistic" and files.forecast.exists():
-        return _target_lines(files.forecast)
+        return _target_lines(files.forecast) + assumed
     if measure == "best_hours" and files.hours.exists():
-        return _hours_lines(files.hours)
-    return []
+        return _hours_lines(files.hours) + assumed
+    return assumed
 
 
 def _read_rows(path: Path) -> list[dict[str, str]]:

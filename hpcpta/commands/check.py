@@ -7,7 +7,6 @@ from hpcpta.analysis.repeated_years import RepeatedYear, repeated_years
 from hpcpta.analysis.run_file import Source
 from hpcpta.analysis.study_cells import plan_cells
 from hpcpta.analysis.study_variants import read_variants
-from hpcpta.mock.future_settings import FutureSettings
 from hpcpta.runner.job import working
 from hpcpta.runner.variant_checks import validate_variants
 
@@ -24,9 +23,8 @@ def check_cells(study_file: Source) -> tuple[int, list[RepeatedYear]]:
     """Validate each point of a study of mocks. Return its count of cells, and any real years that they repeat."""
     with working(None) as ranks:
         cells = plan_cells(study_file, ranks, needs_study=False)
-    mocks = [point.mock for point in cells.points.values()]
-    repeats = any(isinstance(mock, FutureSettings) and not mock.replaces_schedule for mock in mocks)
-    return len(cells.points) * cells.grid.realisations, repeated_years(cells.real) if cells.real and repeats else []
+    years = repeated_years(cells.real, list(cells.points.values())) if cells.real else []
+    return len(cells.points) * cells.grid.realisations, years
 
 
 def check(run_file: Source, *, comm: Any = None) -> Overview:

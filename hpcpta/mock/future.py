@@ -1,6 +1,7 @@
 """A real array's positions, dates, errors and timing models, carried on into the future."""
 
 import hashlib
+import math
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from hpcpta.data.dictionary import NoiseDictionary, count_keys, key_of
-from hpcpta.data.pulsar import DEFAULT_DISTANCE_KPC, Pulsar
+from hpcpta.data.pulsar import DEFAULT_DISTANCE_KPC, Labels, Pulsar
 from hpcpta.data.size_limits import require_within
+from hpcpta.errors import InputError
 from hpcpta.mock.future_settings import EvenToas, FutureSettings, NewPulsars, for_pulsar
 from hpcpta.mock.future_timing import NO_ROW, ContinuedTiming
-from hpcpta.mock.last_year import LastYear
+from hpcpta.mock.last_year import LastYear, telescopes_of
 from hpcpta.mock.schedule import BACKEND, stream
 from hpcpta.model.settings import ModelSettings
 from hpcpta.quantities import DAY_S, YEAR_S, Indices, Vector
@@ -29,16 +31,29 @@ class RealPulsar:
     pulsar: Pulsar  # without residuals, design matrix or further columns
     timing: ContinuedTiming | None  # None for a quadratic
     columns: Mapping[str, Vector]  # which [model.timing] may name
-    last_year: LastYear
+    telescopes: Labels  # of each TOA
     digest: str  # of all that its file has
 
     @classmethod
     def of(cls, pulsar: Pulsar) -> "RealPulsar":
         """Return the parts of a pulsar that its future is made from."""
         timing = None if pulsar.design is None else ContinuedTiming.of(pulsar)
-        last_year = LastYear.of(pulsar, timing.bin_of_toas() if timing else None)
+        telescopes = telescopes_of(pulsar)
         schedule = _rescheduled(pulsar, np.arange(len(pulsar.toas_s)), pulsar.toas_s, pulsar.errors_s)
-        return cls(replace(schedule, reading=pulsar.reading), timing, pulsar.columns, last_year, pulsar.digest())
+        return cls(replace(schedule, reading=pulsar.reading), timing, pulsar.columns, telescopes, pulsar.digest())
+
+    def repeated_year(self, future: FutureSettings, name: str) -> LastYear:
+        """Return the year that `future` repeats, which knows the pulsar by this name.
+
+        Raises:
+            InputError: The pulsar has no TOA by its `repeat_until_mjd`.
+        """
+        toas_s = self.pulsar.toas_s
+        until_s = for_pulsar(future.repeat_until_mjd, name, math.inf) * DAY_S
+        if until_s < toas_s.min():
+            problem = f"{name} has no TOA by MJD {until_s / DAY_S:g}, since its first is at {toas_s.min() / DAY_S:.0f}"
+            raise InputError(f"mock.repeat_until_mjd: {problem}. Give a later MJD, or a table by pulsar.")
+        return LastYear.of(toas_s, self.telescopes, self.timing.bin_of_toas() if self.timing else None, until_s)
 
 
 @dataclass(frozen=True)
@@ -196,9 +211,10 @@ def _carried_on(real: RealPulsar, name: str, now_s: float, future: FutureSetting
     pulsar = real.pulsar
     past = len(pulsar.toas_s)
     cadence_factor = for_pulsar(future.cadence_factor, name, 1.0)
-    count = past + len(real.last_year.rows) * future.extra_years * cadence_factor
+    year = real.repeated_year(future, name)
+    count = past + len(year.rows) * future.extra_years * cadence_factor
     require_within("TOAs in a pulsar", round(count), f"pulsar {name}", "Lower extra_years or cadence_factor.")
-    copies = real.last_year.repeated(future.extra_years, cadence_factor)
+    copies = year.repeated(future.extra_years, cadence_factor)
     rows = np.append(np.arange(past), copies.rows)
     errors_s = np.append(pulsar.errors_s, pulsar.errors_s[copies.rows] * for_pulsar(future.error_factor, name, 1.0))
     carried = _rescheduled(pulsar, rows, np.append(pulsar.toas_s, now_s + copies.ahead_s), errors_s)

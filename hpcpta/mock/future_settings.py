@@ -99,6 +99,9 @@ class FutureSettings(Section):
 
     extra_years: Years = 0.0
     """After the array's last TOA. Each pulsar repeats its own last year of observations."""
+    repeat_until_mjd: Positive | dict[str, Positive] = Field(default_factory=dict)
+    """Repeats an earlier year: that which ends with the pulsar's last TOA by this date. For all pulsars, or by name as
+    in `cadence_factor`. Later TOAs stay in the data."""
     cadence_factor: CadenceFactor | dict[str, CadenceFactor] = 1.0
     """Multiplies the count of future observations: of all pulsars, or by name, as `{ "J17*" = 2, J1909-3744 = 0 }`. A
     pulsar's own name counts, or else the first pattern that matches it."""
@@ -139,7 +142,8 @@ class FutureSettings(Section):
         if self.error_ns is None and (self.cadence_days or self.extra_pulsars or "freq_mhz" in self.model_fields_set):
             hint = "Add error_ns. To observe the real pulsars more often, use cadence_factor."
             raise ValueError(f"new pulsars or a new cadence need an error for their TOAs. {hint}")
-        if self.replaces_schedule and (self.cadence_factor != 1 or self.error_factor != 1 or self.new_pulsars):
+        builds_on_schedule = self.cadence_factor != 1 or self.error_factor != 1 or self.repeat_until_mjd
+        if self.replaces_schedule and (builds_on_schedule or self.new_pulsars):
             problem = "without extra_pulsars, error_ns would replace the real pulsars' future observations"
             raise ValueError(f"{problem}. Remove it: error_factor scales those, and new_pulsars have their own.")
         for name in self.new_pulsars:
@@ -185,5 +189,6 @@ class FutureSettings(Section):
     def patterns(self) -> dict[str, list[str]]:
         """Return the names or patterns of pulsars that each key has, of those that go by pulsar."""
         by_key = {"cadence_factor": self.cadence_factor, "error_factor": self.error_factor}
+        by_key |= {"repeat_until_mjd": self.repeat_until_mjd}
         by_key |= {f"hours.{key}": value for key, value in self.hours}
         return {key: list(value) for key, value in by_key.items() if isinstance(value, dict)}

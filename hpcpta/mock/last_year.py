@@ -25,24 +25,23 @@ class Repeats:
 
 @dataclass(frozen=True)
 class LastYear:
-    """The TOAs of the year before a pulsar's last one, grouped into observations."""
+    """The TOAs of the year up to a pulsar's last one, or its last by some date, grouped into observations."""
 
     rows: Indices  # of the TOAs, in the file's order
-    ages_s: Vector  # the time from each to the pulsar's last TOA
+    ages_s: Vector  # the time from each to the last of them
     observations: Indices  # each one's observation, counted in order of time
-    telescopes: Labels
 
     @classmethod
-    def of(cls, pulsar: Pulsar, dmx_bins: Indices | None) -> "LastYear":
-        """Return a pulsar's last year, given each TOA's DMX bin if it has any.
+    def of(cls, toas_s: Vector, telescopes: Labels, dmx_bins: Indices | None, until_s: float) -> "LastYear":
+        """Return a pulsar's last year by `until_s`, given each TOA's time, telescope, and DMX bin if it has any.
 
         An observation is one telescope's TOAs without a pause of half a day. Those that share a DMX bin are one too,
         since the bin needs all its radio frequencies.
         """
-        ages_s = pulsar.toas_s.max() - pulsar.toas_s
-        rows = np.flatnonzero(ages_s < YEAR_S)
-        telescopes = telescopes_of(pulsar)[rows]
-        times_s = pulsar.toas_s[rows]
+        ages_s = toas_s[toas_s <= until_s].max() - toas_s
+        rows = np.flatnonzero((ages_s >= 0) & (ages_s < YEAR_S))
+        telescopes = telescopes[rows]
+        times_s = toas_s[rows]
         bins = np.full(len(rows), NO_ROW) if dmx_bins is None else dmx_bins[rows]
         order = np.lexsort((times_s, telescopes))
         shares_bin = (np.diff(bins[order]) == 0) & (bins[order][1:] != NO_ROW)
@@ -51,7 +50,7 @@ class LastYear:
         place_in_time = np.argsort(np.argsort(times_s[order][begins], kind="stable"))
         observations = np.empty(len(rows), dtype=np.intp)
         observations[order] = place_in_time[np.cumsum(begins) - 1]
-        return cls(rows, ages_s[rows], observations, telescopes)
+        return cls(rows, ages_s[rows], observations)
 
     @property
     def count(self) -> int:
@@ -85,8 +84,12 @@ class LastYear:
 
 
 def telescopes_of(pulsar: Pulsar) -> Labels:
-    """Return each TOA's telescope: as its file says, or else the start of a backend's name like NRT.NUPPI.1484."""
+    """Return each TOA's telescope: as its file says, or else the start of a backend's name like NRT.NUPPI.1484.
+
+    The Indian array's backends, like GM_GWB_1460_200_b0, are the GMRT's. Any other TOA has "".
+    """
     if "telescope" in pulsar.extras:
         return pulsar.extras["telescope"].astype(str)
     parts = np.char.partition(pulsar.backends, ".")
-    return np.where(parts[:, 1] == ".", parts[:, 0], "")
+    named = np.where(parts[:, 1] == ".", parts[:, 0], "")
+    return np.where(np.char.startswith(pulsar.backends, "GM_"), "GMRT", named)

@@ -124,5 +124,7 @@ def file_names(names: Iterable[str]) -> dict[str, str]:
 
 
 def label_of(parameter: str) -> str:
-    """Return the label of a parameter's axis."""
+    """Return the label of a parameter's axis. That of the background's amplitude has its reference frequency."""
+    if parameter == "gw_log10_A":
+        return f"{parameter_symbol(parameter)} at 1/yr"
     return parameter_symbol(parameter) or literal(parameter)

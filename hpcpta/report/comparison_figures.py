@@ -165,7 +165,8 @@ def _draw_all_contours(axes: Axes, x_name: str, y_name: str, layers: Sequence[_L
         y = layer.draws.get(y_name, np.zeros(0))
         if min(len(x), len(y)) >= LEAST_DRAWS and min(len(np.unique(x)), len(np.unique(y))) > 2:
             shades = [to_rgba(layer.colour, 0.1), to_rgba(layer.colour, 0.3)]
-            lines = draw_contours(axes, x, y, shades=shades, ink=layer.colour)
+            priors = layer.priors.get(x_name), layer.priors.get(y_name)
+            lines = draw_contours(axes, x, y, shades=shades, ink=layer.colour, priors=priors)
             series |= {f"{layer.name}: {y_name} against {x_name}, {key}": line for key, line in lines.items()}
     return series
 

@@ -25,6 +25,7 @@ from hpcpta.report.detection_text import ln_dropout_factors
 from hpcpta.report.inputs import Sources
 from hpcpta.report.journal import legend_above
 from hpcpta.report.numbers import Numbers, stacked
+from hpcpta.report.symbols import GAMMA
 
 Detection = dict[str, Any]
 COLOURS = (INK, SHADES[1], "#238b45")
@@ -32,12 +33,12 @@ LEAST_SHOWN_PROBABILITY = 1e-7  # where the analytic false-alarm curve ends
 SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
-def against_hellings_downs(axes: Axes, scale: float = 1.0) -> Vector:
+def against_hellings_downs(axes: Axes, scale: float = 1.0, label: str = "Hellings-Downs") -> Vector:
     """Draw the Hellings-Downs curve, times `scale`, and label the axes. Return the curve at 0° to 180°."""
     angles = np.radians(np.r_[0, np.linspace(0, 180, 181)])
     curve = hellings_downs(np.column_stack([np.cos(angles), np.sin(angles), 0 * angles]))[0, 1:]
     axes.axhline(0, color="0.8", linewidth=0.8)
-    axes.plot(np.degrees(angles[1:]), scale * curve, color=ACCENT, label="Hellings-Downs")
+    axes.plot(np.degrees(angles[1:]), scale * curve, color=ACCENT, label=label)
     axes.set(xlim=(0, 180), xticks=range(0, 181, 30), xlabel="angle between pulsars (degrees)", ylabel="correlation")
     return curve
 
@@ -50,10 +51,10 @@ def correlations(detection: Detection) -> Plot:
     unit, unit_label = _power_unit(abs(values) + errors, bins["a2"])
     figure = canvas()
     axes = figure.subplots()
-    curve = against_hellings_downs(axes, bins["a2"] / unit)
+    curve = against_hellings_downs(axes, bins["a2"] / unit, _curve_label(detection))
     axes.errorbar(bins["angles_deg"], values / unit, errors / unit, fmt="o", markersize=4, color=INK, label="measured")
     axes.set_ylabel(f"correlation \N{MULTIPLICATION SIGN} {unit_label}")
-    legend_above(axes)
+    legend_above(axes, columns=1)
     measured = {
         "angle_deg": bins["angles_deg"],
         "a2_times_correlation": values,
@@ -62,6 +63,18 @@ def correlations(detection: Detection) -> Plot:
     }
     expected = {"angle_deg": np.arange(len(curve)), "a2_times_correlation": bins["a2"] * curve}
     return Plot(figure, stacked({"measured": measured, "Hellings-Downs": expected}))
+
+
+def _curve_label(detection: Detection) -> str:
+    """Return the legend of the Hellings-Downs curve, whose height is that of the detection's point and is no fit."""
+    a2 = detection["correlations"]["a2"]
+    label = f"Hellings-Downs at {'one draw' if 'noise_marginalised' in detection else 'the point'}"
+    if a2 == 1:
+        return label
+    mantissa, exponent = f"{a2:.2e}".split("e")
+    label += f": A² = {mantissa}\N{MULTIPLICATION SIGN}10{str(int(exponent)).translate(SUPERSCRIPTS)}"
+    gamma = detection["point"].get("gw_gamma")
+    return label if gamma is None else f"{label}, {GAMMA} = {gamma:.2f}"
 
 
 def _power_unit(powers: Vector, a2: float) -> tuple[float, str]:

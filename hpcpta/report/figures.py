@@ -41,7 +41,7 @@ def of_posterior(sources: Sources, draws: Mapping[str, Matrix]) -> Iterator[Capt
     if not (run and (names := run.result.summary["common_parameters"])):
         return
     limits = limited_parameter(limit_of_run(run, draws))
-    if plot := contours(run.result, limits):
+    if plot := contours(run.result, limits, run.metadata.priors):
         yield "contours", plot, ""
     else:
         marks = marks_of(names[0], draws[names[0]], run.result.parameters[names[0]].get("truth"), limits)

@@ -74,6 +74,7 @@ def _add_calendar(axes: Axes, curve: Curve) -> None:
         top = axes.secondary_xaxis("top", functions=(lambda years: years + start, lambda year: year - start))
         top.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=True))
         top.ticklabel_format(useOffset=False)
+        top.set_xlabel("Year")
 
 
 def save_shares(curves: Mapping[str, Curve], stem: Path) -> None:

@@ -41,6 +41,8 @@ GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu x
 GREEK += " phi chi psi omega"
 SIGNS |= {chr(0x3B1 + index): "o" if name == "o" else f"$\\{name}$" for index, name in enumerate(GREEK.split())}
 SIGNS |= {"\N{GREEK CAPITAL LETTER OMEGA}": r"$\Omega$"}
+# A southern pulsar's name, unless it is a part of a parameter's or a file's.
+PULSAR_NAME = re.compile(r"\b([JB]\d{4})-(\d{2,4}[A-Za-z]{0,2})\b(?!\.\w)")
 ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327", "`'^~\"rvc", strict=True))
 
 
@@ -52,6 +54,7 @@ def escaped(text: str) -> Latex:
     """Return LaTeX, in ASCII, that prints this text. A character that pdfLaTeX lacks is printed as its code point."""
     if isinstance(text, Latex):
         return text
+    text = PULSAR_NAME.sub("\\1\N{MINUS SIGN}\\2", text)
     signs = "".join(map(_sign, unicodedata.normalize("NFC", re.sub(r"\s+", " ", text))))
     return Latex(re.sub("-(?=-)", "-{}", signs) if "--" in text else signs)
 

@@ -39,12 +39,12 @@ def smoothed(values: Vector, prior: Prior | None) -> tuple[Vector, Vector]:
     return (edges[1:] + edges[:-1]) / 2, gaussian_filter1d(density, width / (edges[1] - edges[0]), mode="reflect")
 
 
-def draw_marginal(axes: Axes, values: Vector, is_upright: bool = False) -> tuple[Vector, Vector]:
-    """Draw the smoothed density of draws that vary, over their range, and return its grid and its values.
+def draw_marginal(axes: Axes, values: Vector, prior: Prior | None, is_upright: bool = False) -> tuple[Vector, Vector]:
+    """Draw the smoothed density of draws that vary, within their prior or else their range. Return its grid and values.
 
     The parameter runs up the axes if `is_upright`.
     """
-    grid, density = smoothed(values, uniform(values.min(), values.max()))
+    grid, density = smoothed(values, prior or uniform(values.min(), values.max()))
     (axes.fill_betweenx if is_upright else axes.fill_between)(grid, density, color=SHADES[0], linewidth=0)
     axes.plot(*((density, grid) if is_upright else (grid, density)), color=INK, linewidth=1)
     axes.set(**{"xlim" if is_upright else "ylim": (0, 1.1 * density.max())})

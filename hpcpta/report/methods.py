@@ -3,14 +3,17 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
+from hpcpta import __version__
 from hpcpta.data.size_limits import whole_steps
-from hpcpta.inference.verdict import mixing
+from hpcpta.errors import InputError
+from hpcpta.inference.verdict import mixing, slowest
 from hpcpta.quantities import DAY_S, YEAR_S, Matrix
 from hpcpta.report.inputs import Run, Sources
 from hpcpta.report.limits import limit_of_run
-from hpcpta.report.noise_text import NoiseText
+from hpcpta.report.noise_text import PROCESS_NAMES, NoiseText
 from hpcpta.report.phrases import (
     POWER_LAW_SENTENCE,
     SPECTRA,
@@ -19,10 +22,14 @@ from hpcpta.report.phrases import (
     parameter_sentence,
     selection_words,
     setting_words,
+    spread,
     which_pulsars,
 )
+from hpcpta.report.symbols import parameter_symbol, symbol
 from hpcpta.sampling.method import Method
+from hpcpta.store.atomic import read_document
 from hpcpta.store.model_record import Setting
+from hpcpta.store.run_folder import RunFiles
 
 CORRELATIONS = {
     "hd": "It has the Hellings-Downs correlation between pulsars.",
@@ -81,6 +88,7 @@ def paragraphs(sources: Sources, draws: Mapping[str, Matrix]) -> dict[str, str]:
             break
     sentences["Sampling"] = [*_sampling(sources, run, draws)]
     sentences["Detection statistics"] = [*_detection(sources.detection or {})]
+    sentences["Sensitivity"] = [*_sensitivity(sources.sensitivity)] if sources.sensitivity else []
     return {title: " ".join(filter(None, text)) for title, text in sentences.items() if text}
 
 
@@ -91,7 +99,7 @@ def _data(run: Run) -> Iterator[str]:
     kind = "simulated " if record and record.is_mock else ""
     dates = ", from MJD {:.0f} to {:.0f}".format(*record.mjd_range) if record else ""
     toas = f"{summary['toas']:,} {kind}times of arrival (TOAs) of {counted(summary['pulsars'], 'pulsar')}"
-    yield f"The data are {toas}. They span {run.metadata.years:.1f} yr{dates}."
+    yield f"The data are {toas}. They span {run.metadata.years:.2f} yr{dates}."
     if arrays := sorted({array for pulsar in run.metadata.pulsars for array in pulsar.arrays}):
         yield f"They come from {listed(arrays)}. Where arrays share a pulsar, each keeps its own timing model."
     readings = run.readings.get("pulsars", {}).values()
@@ -196,8 +204,9 @@ def _sampling(sources: Sources, run: Run, draws: Mapping[str, Matrix]) -> Iterat
     samplers = listed((SAMPLERS[method] for method in summary["method"].split(" and ")), "or")
     count = counted(len(summary["parameters"]), "free parameter")
     how = "for each pulsar alone by" if sources.pulsar_folders else "by"
-    yield f"The posterior of the {count} was sampled with hpcpta, {how} {samplers}."
-    yield mixing(summary)
+    yield f"The posterior of the {count} was sampled with {_software(sources, run)}, {how} {samplers}."
+    name = slowest(summary)
+    yield mixing(summary).replace(f" {name}", f" {_parameter_words(run, name)}", 1)
     if not summary["converged"]:
         yield "THE CHAINS HAVE NOT CONVERGED."
     yield "Estimates are medians with 90% intervals."
@@ -208,9 +217,58 @@ def _sampling(sources: Sources, run: Run, draws: Mapping[str, Matrix]) -> Iterat
         yield "The evidence comes from bridge sampling (Meng & Wong 1996)."
 
 
+def _software(sources: Sources, run: Run) -> str:
+    """Return the program's name with the versions that sampled a run. Without a record, it has that of the report."""
+    versions = []
+    for folder in sources.pulsar_folders.values() or [run.result.folder]:
+        with suppress(InputError, OSError, KeyError, TypeError):  # A lost or damaged record must not stop a report.
+            versions += [start["versions"]["hpcpta"] for start in read_document(RunFiles(folder).record)["starts"]]
+    if versions:
+        return f"hpcpta {listed(dict.fromkeys(versions))}"
+    return f"hpcpta (and summarised with version {__version__})"
+
+
+def _parameter_words(run: Run, name: str) -> str:
+    """Return a free parameter's name as a sentence has it, such as "log₁₀ A of the red noise of J1909-3744"."""
+    if known := parameter_symbol(name):
+        return f"{known} of the {'background' if name.startswith('gw_') else 'source'}"
+    pulsar = next((pulsar.name for pulsar in run.metadata.pulsars if name in pulsar.parameters), None)
+    key = name.removeprefix(f"{pulsar}_")
+    if of_process := re.fullmatch(r"(.+)_(log10_A|gamma)", key):
+        key = f"{symbol(of_process[2])} of the {PROCESS_NAMES.get(of_process[1], f'process {of_process[1]}')}"
+    return f"{key} of {pulsar}" if pulsar else key
+
+
+def _sensitivity(sensitivity: Mapping[str, Any]) -> Iterator[str]:
+    """Yield sentences on how the sensitivity curves were found."""
+    yield (
+        "Sensitivity curves follow Hazboun, Romano & Smith (2019), with each timing model fitted and all noise "
+        "counted, including the power of any background. That for a single source is the strain of a circular binary "
+        "at an S/N of 1, as an rms over sky and orientation, with the pulsar terms."
+    )
+    if sensitivity["draws"] > 1:
+        yield "The curves are medians over draws of the posterior, with 90% intervals."
+    else:
+        yield "The curves are for one given set of values of the parameters."
+    yield f"Energy densities take a Hubble constant of {sensitivity['hubble_km_s_mpc']:g} km/s/Mpc."
+
+
+def _bins(detection: Mapping[str, Any]) -> Iterator[str]:
+    """Yield sentences on how the pairs' correlations were binned, and at which values."""
+    bins = detection["correlations"]
+    pairs = f"{counted(sum(bins['pairs']), 'pair')} of {counted(bins['pulsars'], 'pulsar')}"
+    yield f"The correlations of the {pairs} were averaged in {counted(len(bins['pairs']), 'bin')} of angle,"
+    yield f"with {spread(bins['pairs'], 6)} in each, allowing for the covariance between pairs (Allen & Romano 2023)."
+    is_draw = "noise_marginalised" in detection
+    point = "the most probable draw of the uncorrelated model" if is_draw else "one given set of values"
+    yield f"The bins, and the height of the Hellings-Downs curve beside them, are for {point}."
+
+
 def _detection(detection: Mapping[str, Any]) -> Iterator[str]:
     """Yield sentences on how the statistics of a detection were found."""
     yield from (sentence for key, sentence in BY_KEY_OF_DETECTION.items() if key in detection)
+    if "correlations" in detection:
+        yield from _bins(detection)
     if nulls := detection.get("false_alarm"):
         trials = (f"{null['trials']:,} {method.replace('_', ' ')}" for method, null in nulls.items())
         yield f"False-alarm probabilities come from {listed(trials)} (Cornish & Sampson 2016; Taylor et al. 2017)."

@@ -195,7 +195,8 @@ def _frequency_words(alike: Group) -> str:
     counts = f"up to {counts}" if COUNT in alike[0].parameters else counts
     kind = "frequencies from 1/T, spaced evenly in the logarithm" if "is_log_spaced" in details else "harmonics of 1/T"
     whose = [words for key, words in SPANS.items() if all(key in signal.details.get("spans", ()) for signal in alike)]
-    years = f"{spread(signal.details['span_years'] for signal in alike)} yr"
+    spans = sorted(signal.details["span_years"] for signal in alike)
+    years = " to ".join(dict.fromkeys(f"{span:.2f}" for span in (spans[0], spans[-1]))) + " yr"
     return f"{counts} {kind}, where T is {f'{whose[0]} of {years}' if whose else years}"
 
 

@@ -16,6 +16,7 @@ FIGURES = (
     ("sensitivity_omega", "omega_gw", r"$\Omega_\mathrm{GW}$"),
     ("sensitivity_source", "source_h", "Strain $h$ of a binary at an S/N of 1"),
 )
+BANDS = "Medians, and intervals that hold 90% of the posterior"
 MOST_ARROWS = 6  # along the limit on a spectrum
 
 Columns = Mapping[str, Vector]
@@ -31,9 +32,13 @@ def save_sensitivity(folder: Path, curves: Columns, spectrum: Columns | None, is
             figure = journal_figure(2.7)
             axes = figure.subplots()
             _draw_band(axes, curves, column, INK, "sensitivity")
+            has_bands = f"{column}_q05" in curves
             if spectrum and column in spectrum:
                 _draw_spectrum(axes, spectrum, column, is_free)
+            if has_bands or (spectrum and column in spectrum):
                 legend_above(axes, columns=2)
+            if has_bands and (legend := axes.get_legend()):
+                legend.set_title(BANDS, prop={"size": 8})
             axes.set(xscale="log", yscale="log", xlabel="Frequency (Hz)", ylabel=label)
             axes.set_xlim(curves["freq_hz"][0], curves["freq_hz"][-1])
             save_figure(figure, folder / stem, None)

@@ -5,6 +5,7 @@ from typing import Any
 
 from hpcpta.report.inputs import Sources
 
+BANDS = "Lines are medians over the posterior, and bands hold 90% of it."
 # By the stems of the figures' files.
 CAPTIONS = {
     "sensitivity": "The sensitivity to a background, which can be seen below the curve: the S/N sums over frequency.",
@@ -26,7 +27,7 @@ def origin(sources: Sources) -> str:
     draws = sources.sensitivity["draws"]
     if draws == 1:
         return "The curves are for one given set of values of the parameters."
-    text = "Lines are medians over the posterior, and bands hold 90% of it."
+    text = "The curves are over the posterior."
     if sources.run and draws != sources.run.result.summary["chains"] * sources.run.result.summary["draws"]:
         return f"{text} The chains have changed since: give hpcpta sensitivity again."
     return text

@@ -10,6 +10,7 @@ import numpy as np
 
 from hpcpta.findings import Severity, from_json
 from hpcpta.report.for_print import of_tables, write_for_print
+from hpcpta.report.forecast_text import assumptions
 from hpcpta.report.inputs import page_stamp
 from hpcpta.report.latex import Latex, number
 from hpcpta.report.numbers import from_rows
@@ -56,7 +57,10 @@ def write_study_report(folder: Path, anew: bool = False) -> None:
     """
     files = StudyFiles(folder)
     pictures = {path.stem: path.read_bytes() for path in sorted(folder.glob("*.png"))}
-    stamp = hashlib.sha256(b"".join([files.results.read_bytes(), *pictures.values()])).hexdigest()[:32]
+    assumed = assumptions(files)
+    stamp = hashlib.sha256(b"".join([files.results.read_bytes(), assumed.encode(), *pictures.values()])).hexdigest()[
+        :32
+    ]
     if page_stamp(folder) == stamp and not anew:
         return
     grid = files.read_grid()
@@ -70,6 +74,7 @@ def write_study_report(folder: Path, anew: bool = False) -> None:
         folder,
         stamp=stamp,
         grid=grid,
+        assumed=assumed,
         measure=MEASURES.get(grid.measure, grid.measure),
         averages=list(averages.items())[:MOST_ROWS],
         columns=columns,

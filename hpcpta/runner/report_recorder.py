@@ -32,7 +32,7 @@ from hpcpta.store.backend_residuals import BackendResiduals, read_backend_residu
 from hpcpta.store.chain_file import read_chains
 from hpcpta.store.data_record import DataRecord, read_data_record, write_data_record
 from hpcpta.store.model_record import read_model_record, write_model_record
-from hpcpta.store.report_folder import ArrayMetadata, ReportFiles, ResidualSummary, write_metadata
+from hpcpta.store.report_folder import ArrayMetadata, ReportFiles, ResidualSummary, read_metadata, write_metadata
 from hpcpta.store.run_folder import RunFiles
 from hpcpta.store.run_result import Result, load
 
@@ -182,7 +182,8 @@ def _write_contours(result: Result, path: Path) -> dict[str, bytes]:
     """Write a run's contour plot as a PNG, and return {"contours": its bytes}, or {} if there is nothing to plot."""
     from hpcpta.report import canvas, contours, limits
 
-    if not (plot := contours.contours(result, limits.limited_parameter(result.summary.get("upper_limit")))):
+    priors = read_metadata(ReportFiles(result.folder).metadata).priors
+    if not (plot := contours.contours(result, limits.limited_parameter(result.summary.get("upper_limit")), priors)):
         return {}
     png = canvas.png(plot.figure)
     with replacing(path) as file:

@@ -75,6 +75,7 @@ class StudyFiles:
         self.findings = folder / "findings.json"  # only where there are some
         self.figure = folder / "results.png"
         self.forecast = folder / "forecast.csv"  # when each scenario reaches each S/N
+        self.assumed = folder / "forecast.json"  # each scenario's true background, and the date of 0 yr
         self.hours = folder / "hours.csv"  # each pulsar's best hours
         self.logs = folder / "cells"
         self.unfinished = self.logs / "unfinished"  # a folder of checkpoints for each cell that is under way

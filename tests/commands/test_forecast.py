@@ -3,6 +3,7 @@
 import csv
 import itertools
 import json
+import tomllib
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,7 @@ import hpcpta
 from hpcpta import InputError
 from hpcpta.analysis.study_cells import plan_cells
 from hpcpta.cli.comparison_text import study_text
+from hpcpta.cli.folder_commands import report
 from hpcpta.cli.forecast_text import repeated_years_text
 from hpcpta.commands.check import check_cells
 from hpcpta.data.readers.feather import read_feather
@@ -132,7 +134,7 @@ def test_a_plain_mock_keeps_its_sky_over_the_grid(tmp_path, no_figures):
     assert table["expected_snr"][0] == pytest.approx(np.sqrt(dense_pair_snrs(cell_problem(tables)).sum() / 2), rel=0.01)
 
 
-def test_a_scenario_reaches_its_snr_in_the_year_that_is_stated(tmp_path):
+def test_a_scenario_reaches_its_snr_in_the_year_that_is_stated(tmp_path, capsys):
     after_six_years = float(np.sqrt(dense_pair_snrs(cell_problem(forecast_tables(extra_years=6))).sum() / 2))
     scenarios = {"=as_now & $x^": {}, "better": {"error_factor": {"J*": 0.3, "J0": 1}}}
     study = {"scenarios": scenarios, "grid": {"extra_years": [0, 4, 8, 12]}, "target_snr": [0.01, after_six_years, 99]}
@@ -148,6 +150,15 @@ def test_a_scenario_reaches_its_snr_in_the_year_that_is_stated(tmp_path):
     assert r"=as\_now \& \$x" in (tmp_path / "forecast.tex").read_text()
     assert sum(float(row["share"]) for row in rows_of(tmp_path / "shares.csv")) == pytest.approx(2)
     assert (tmp_path / "results.pdf").read_bytes().startswith(b"%PDF")
+    assert {row["mean_snr"] for row in rows_of(tmp_path / "curves.csv")} == {""}
+
+    latex, page = ((tmp_path / name).read_text() for name in ("forecast.tex", "report.html"))
+    assert "gw_log10_A = -14.2 at 1/yr and gw_gamma = 4.333." in text
+    assert r"$\log_{10} A$ = $-$14.2 at 1/yr and $\gamma$ = 4.333." in latex and "Year of S/N 99" in latex
+    assert "14.2 at 1/yr" in page
+    assert all(f"0 yr is {float(already['year']):.1f}" in words for words in (text, latex, page))
+    report(tmp_path)
+    assert f"in {tmp_path} (forecast.tex, results.pdf, shares.pdf) and in" in capsys.readouterr().out
 
 
 @pytest.mark.long
@@ -272,6 +283,8 @@ def test_check_says_which_observations_are_repeated():
     ("changes", "message"),
     [
         ({"cadence_factor": {"J9": 2}}, "mock.cadence_factor: the data hold no pulsar 'J9'"),
+        ({"repeat_until_mjd": 2020}, "mock.repeat_until_mjd: J0 has no TOA by MJD 2020"),
+        ({"repeat_until_mjd": {"J9": 57000}}, "mock.repeat_until_mjd: the data hold no pulsar 'J9'"),
         ({"cadence_factor": -1}, "mock.cadence_factor"),
         ({"error_ns": 100, "error_factor": 0.5}, "would replace the real pulsars' future"),
         ({"new_pulsars": {"J0": {"error_ns": 9, "ra_deg": 1, "dec_deg": 2}}}, "two pulsars would be named J0"),
@@ -324,3 +337,54 @@ def test_two_ranks_give_the_same_forecast_and_sensitivity(tmp_path):
         support.hpcpta("sensitivity", study_file, "-o", tmp_path / str(ranks), "--cell", "extra_years=3", ranks=ranks)
     for name in ("results.csv", "forecast.csv", "sensitivity.csv"):
         assert (tmp_path / "1" / name).read_bytes() == (tmp_path / "2" / name).read_bytes()
+
+
+def handed_over(old="NRT.NUPPI.1484", new="GM_GWB_500_200_b1", new_error_s=1e-6):
+    """Two pulsars, the second of which has only another backend after MJD 57000."""
+    first, second = timed_pulsars(2)
+    is_late = second.toas_s > 57000 * 86400
+    errors_s = np.where(is_late, new_error_s, second.errors_s)
+    backends = np.where(is_late, new, old)
+    return [first, replace(second, backends=backends, errors_s=errors_s, residuals_s=0 * errors_s, noise={})]
+
+
+def lacking(tables):
+    return [str(finding) for finding in plan_cells(tables, Ranks()).findings if finding.kind == "lacking_telescope"]
+
+
+def test_a_year_that_lacks_its_telescope_is_warned_of_with_a_remedy_that_works():
+    pulsars = handed_over()
+    [message] = lacking(forecast_tables(pulsars, extra_years=2))
+    assert "J1 lacks NRT (100%)" in message and "J0" not in message
+    remedy = tomllib.loads(message.partition("[mock]: ")[2])
+    tables = forecast_tables(pulsars, extra_years=2, **remedy)
+    assert not lacking(tables)
+    real, mock = pulsars[1], cell_problem(tables).load(1)
+    of_nrt = real.toas_s[real.backends == "NRT.NUPPI.1484"]
+    year = (real.toas_s <= of_nrt.max()) & (real.toas_s > of_nrt.max() - 365.25 * 86400)
+    np.testing.assert_array_equal(mock.errors_s, np.r_[real.errors_s, np.tile(real.errors_s[year], 2)])
+    assert mock.toas_s[96:].min() > real.toas_s.max()
+    assert check_cells(tables)[1][1].telescopes == {"NRT": 1}
+
+
+@pytest.mark.parametrize(
+    ("pulsars", "mock", "warns"),
+    [
+        ({}, {"extra_years": 0}, False),
+        ({}, {"cadence_factor": {"J1": 0}}, False),
+        ({"new": "NRT.better"}, {}, False),
+        ({"old": "Nancay", "new": "Ooty"}, {}, True),
+        ({"old": "GASP", "new": "GUPPI", "new_error_s": 5e-8}, {}, False),
+    ],
+)
+def test_only_a_loss_that_the_future_repeats_is_warned_of(pulsars, mock, warns):
+    assert bool(lacking(forecast_tables(handed_over(**pulsars), **({"extra_years": 2} | mock)))) == warns
+
+
+@pytest.mark.parametrize(("backend", "shown"), [("GM_GWB_500_200_b1", "GMRT 93%"), ("other", "other 93%")])
+def test_check_accounts_for_all_toas_of_a_year(backend, shown):
+    pulsars = handed_over(new=backend)
+    pulsars[1] = replace(pulsars[1], backends=np.append(pulsars[1].backends[:-1], "EFF.S110"))
+    text = repeated_years_text(check_cells(forecast_tables(pulsars, extra_years=2))[1])
+    assert f"{shown}, EFF 7%" in text
+    assert ("from one telescope: J1." in text) == (backend != "other")

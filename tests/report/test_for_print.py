@@ -4,13 +4,14 @@ import csv
 import re
 import shutil
 import subprocess
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import hpcpta
 from hpcpta.commands.report import report
-from hpcpta.report import figures, methods, noise_figures, pulsar_figures, tables
+from hpcpta.report import evidence_figures, figures, methods, noise_figures, pulsar_figures, tables
 from hpcpta.report.canvas import file_names
 from hpcpta.report.inputs import read_sources
 from hpcpta.store.backend_residuals import BackendResiduals
@@ -142,6 +143,8 @@ def test_the_model_is_stated_and_names_stay_text(limited):
         "160 times of arrival (TOAs) of 2 pulsars",
         "a quadratic in time for both pulsars",
         "the first 4 harmonics of 1/T, with T = 5.34 yr",
+        "They span 5.34 yr",
+        f"sampled with hpcpta {hpcpta.__version__},",
         "Hellings-Downs",
         "log₁₀ A is in [-18, -11], with a prior that is flat in the amplitude itself",
         "fixed at given values, from 1 to 1.1",
@@ -149,6 +152,7 @@ def test_the_model_is_stated_and_names_stay_text(limited):
         "log₁₀ A is uniform in [-20, -11]; \N{GREEK SMALL LETTER GAMMA} is fixed at 2",
     ):
         assert words in text
+    assert re.search(r"the slowest parameter, [^_,]+ of the [^_,]+, has", text)
     assert r"=\$\textbackslash{}frac\{\$ \& 50\%\_{[U+8109]} &" in (limited / "report/pulsars.tex").read_text()
     assert f"'{ODD_PULSAR}" in [row["Pulsar"] for row in rows(limited / "report/pulsars.csv")]
     assert list(file_names(["../a", "A", "a", "-x"]).values()) == ["___a", "A", "a-2", "_x"]
@@ -205,3 +209,16 @@ def test_a_study_has_a_report_with_its_averages(tmp_path):
     page = (tmp_path / "report.html").read_text()
     assert 'id="figure-results"' in page and "counts power without correlations" in page
     assert r"$100$ & $" in (tmp_path / "report/averages.tex").read_text()
+
+
+def test_the_methods_and_the_legend_say_what_the_bins_and_curves_are(limited):
+    bins = {"pulsars": 5, "pairs": [3, 3, 4], "a2": 1.7187e-29, "angles_deg": [20, 80, 150]}
+    bins |= {"correlations": [0.3, -0.1, 0.2], "covariance": np.eye(3)}
+    detection = {"correlations": bins, "noise_marginalised": {}, "point": {"gw_gamma": 3.657}}
+    sources = replace(read_sources(limited), detection=detection, sensitivity={"draws": 600, "hubble_km_s_mpc": 67.4})
+    text = methods.paragraphs(sources, sources.read_draws())
+    assert "10 pairs of 5 pulsars were averaged in 3 bins of angle, with 3 to 4 in each" in text["Detection statistics"]
+    assert "Hazboun" in text["Sensitivity"] and "90% intervals" in text["Sensitivity"]
+    [axes] = evidence_figures.correlations(detection).figure.axes
+    label = axes.get_legend().get_texts()[0].get_text()
+    assert "one draw: A² = 1.72\N{MULTIPLICATION SIGN}10⁻²⁹" in label and label.endswith("= 3.66")

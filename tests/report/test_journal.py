@@ -41,6 +41,8 @@ def test_series_are_stacked_and_text_is_no_formula():
 def test_text_is_escaped_for_latex():
     assert escaped(r"\input{x}_50% & $") == r"\textbackslash{}input\{x\}\_50\% \& \$"
     assert escaped("Bécsy\n\n^^5c 星 a--b") == r"B\'{e}csy \textasciicircum{}\textasciicircum{}5c {[U+661F]} a-{}-b"
+    assert escaped("J1909-3744, B1937-21.") == "J1909$-$3744, B1937$-$21."
+    assert escaped("J1909-3744_efac J1909-3744.par") == r"J1909-3744\_efac J1909-3744.par"
     assert escaped(Latex("$x$")) == "$x$"
 
 

@@ -10,10 +10,14 @@ import numpy as np
 
 from hpcpta.analysis.study_cells import Cells
 from hpcpta.analysis.study_file import SCENARIO
+from hpcpta.commands.study.forecast_measures import year_of
 from hpcpta.inference.forecast import TIME_AXES, Curve, Row, scenario_name
-from hpcpta.report.latex import number, save_table
+from hpcpta.parallel.ranks import Ranks
+from hpcpta.quantities import DAY_S
+from hpcpta.report.forecast_text import assumptions
+from hpcpta.report.latex import number, save_table, typeset
 from hpcpta.report.numbers import Numbers, csv_bytes, stacked
-from hpcpta.store.atomic import replacing
+from hpcpta.store.atomic import replacing, write_document
 from hpcpta.store.study_folder import Key, Record, StudyFiles, StudyGrid, label
 from hpcpta.store.study_table import read_results
 
@@ -30,10 +34,25 @@ def write_forecast(files: StudyFiles, cells: Cells, records: Mapping[Key, Record
         place = grid.axes.index(SCENARIO)
         in_order = sorted(grid.points.items(), key=lambda point: cells.scenarios.index(point[1][place]))
         grid = replace(grid, points=dict(in_order))
+    _write_assumed(files, grid, cells)
     if grid.measure == "best_hours":
         _write_hours(files, grid, records)
     else:
         _write_curves(files, grid, records, cells.target_snr)
+
+
+def _write_assumed(files: StudyFiles, grid: StudyGrid, cells: Cells) -> None:
+    """Write each scenario's true background, and the date at which a real array's future begins."""
+    truths: dict[str, dict[str, float]] = {}
+    for point, coordinates in grid.points.items():
+        if (scenario := scenario_name(grid.axes, coordinates)) not in truths:
+            problem, _ = cells.mock_problem(point, 0, Ranks(), is_lazy=True, with_residuals=False)
+            truths[scenario] = {name: value for name, value in problem.truth.items() if name.startswith("gw_")}
+    start = None
+    if cells.real:
+        mjd = max(float(pulsar.toas_s.max()) for pulsar in cells.real.pulsars) / DAY_S
+        start = {"mjd": mjd, "year": year_of(mjd)}
+    write_document(files.assumed, {"truth": truths, "start": start})
 
 
 def _write_curves(files: StudyFiles, grid: StudyGrid, records: Mapping[Key, Record], targets: Sequence[float]) -> None:
@@ -59,15 +78,15 @@ def _write_curves(files: StudyFiles, grid: StudyGrid, records: Mapping[Key, Reco
     time_axis = time_axis.removeprefix("mock.")
     by_scenario = {
         name: {time_axis: curve.years, "year": curve.calendar, "expected_snr": curve.expected}
-        | {"mean_snr": curve.measured, "sd_snr": curve.scatter}
+        | {"mean_snr": curve.measured if grid.realisations > 1 else None, "sd_snr": curve.scatter}
         for name, curve in curves.items()
     }
     _write_csv(files.folder / "curves.csv", stacked(by_scenario, "scenario"))
-    _write_targets(files.forecast, curves, time_axis, targets)
+    _write_targets(files, curves, time_axis, targets)
     save_curves(curves, time_axis, targets, files.figure.with_suffix(""))
 
 
-def _write_targets(path: Path, curves: Mapping[str, Curve], time_axis: str, targets: Sequence[float]) -> None:
+def _write_targets(files: StudyFiles, curves: Mapping[str, Curve], time_axis: str, targets: Sequence[float]) -> None:
     """Write when each scenario reaches each S/N, as CSV and as LaTeX."""
     numbers: dict[str, Numbers] = {}
     rows = []
@@ -77,12 +96,12 @@ def _write_targets(path: Path, curves: Mapping[str, Curve], time_axis: str, targ
         ends = {"first_snr": curve.expected[0], "last_snr": curve.expected[-1]}
         numbers[name] = {"target_snr": list(targets), time_axis: years, "year": calendar} | ends
         rows.append([name, *(number(snr, ".1f") for snr in ends.values()), *(_when(curve, year) for year in years)])
-    _write_csv(path, stacked(numbers, "scenario"))
-    grid_years = next(iter(curves.values())).years
-    headings = ["Scenario", *(f"S/N after {year:g} yr" for year in grid_years[[0, -1]])]
-    headings += [f"Reaches {target:g}" for target in targets]
+    _write_csv(files.forecast, stacked(numbers, "scenario"))
+    first = next(iter(curves.values()))
+    headings = ["Scenario", *(f"S/N after {year:g} yr" for year in first.years[[0, -1]])]
+    headings += [f"{'Time to' if np.isnan(first.calendar[0]) else 'Year of'} S/N {target:g}" for target in targets]
     caption = "The expected S/N of the optimal statistic for Hellings-Downs correlations, and when it reaches a value."
-    save_table(path.with_suffix(".tex"), headings, rows, caption)
+    save_table(files.forecast.with_suffix(".tex"), headings, rows, typeset(f"{caption} {assumptions(files)}"))
 
 
 def _when(curve: Curve, years: float | None) -> str:
@@ -118,6 +137,7 @@ def _write_hours(files: StudyFiles, grid: StudyGrid, records: Mapping[Key, Recor
     if len(by_point) == 1:
         best_snr, even_snr, scheduled_snr = (f"{table[column][0]:.2f}" for column in HOURS_SNRS)
         caption += f" That is {best_snr}, against {scheduled_snr} as scheduled and {even_snr} with even hours."
+    caption = typeset(f"{caption} {assumptions(files)}")
     save_table(files.hours.with_suffix(".tex"), list(shown.values()), zip(*cells, strict=True), caption)
     save_hours(by_point, files.figure.with_suffix(""))
 

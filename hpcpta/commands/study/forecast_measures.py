@@ -31,6 +31,11 @@ MJD_OF_2000 = 51544.5  # its first of January
 NO_POWER = "mock.truth: at these values the covariance is not positive, or the background has no power. Change them."
 
 
+def year_of(mjd: float) -> float:
+    """Return a date as a calendar year with its fraction."""
+    return 2000 + (mjd - MJD_OF_2000) * DAY_S / YEAR_S
+
+
 def measure_optimal_statistic(problem: Problem, is_real: bool) -> Values:
     """Return the optimal statistic's S/N on a mock at its true values, its mean, and each pulsar's share of that.
 
@@ -63,8 +68,7 @@ def measure_optimal_statistic(problem: Problem, is_real: bool) -> Values:
     by_pulsar = (curve * filtered_under(tested).mean_products(curve)).sum(axis=1)
     columns: Values = {"snr": snr, "expected_snr": expected_snr}
     if is_real:
-        last_mjd = max(pulsar.metadata.last_s for pulsar in tested.pulsars) / DAY_S
-        columns["year"] = 2000 + (last_mjd - MJD_OF_2000) * DAY_S / YEAR_S
+        columns["year"] = year_of(max(pulsar.metadata.last_s for pulsar in tested.pulsars) / DAY_S)
     return columns | _by_pulsar(tested, "share", by_pulsar / by_pulsar.sum())
 
 

@@ -52,7 +52,7 @@ def repeated_years(real: Real, points: Sequence[Point]) -> list[RepeatedYear]:
         for mock in (point.mock for point in points)
         if isinstance(mock, FutureSettings) and not mock.replaces_schedule
     }
-    years = []
+    years: list[RepeatedYear] = []
     for array_name, array in (real.arrays if isinstance(real, RealArrays) else {"": real}).items():
         names = real.dataset.joined_names(array_name) if isinstance(real, RealArrays) else {}
         now_s = array.now_s
@@ -80,8 +80,8 @@ def lacking_telescopes(real: Real, points: Sequence[Point]) -> Iterator[Finding]
     ends = {year.pulsar: year.better_mjd for year in years}
     table = ", ".join(f"{json.dumps(name)} = {mjd}" for name, mjd in ends.items())
     problem = (
-        f"The year that the future repeats lacks a telescope that had much of a pulsar's weight in the {YEARS_BEFORE} "
-        f"years before: {'; '.join(cases)}"
+        f"The year that the future repeats lacks a telescope, or keeps under {HARDLY:.0%} of its yearly weight, though "
+        f"it had this share of the pulsar's weight in the {YEARS_BEFORE} years before: {'; '.join(cases)}"
     )
     hint = f"If those telescopes still observe, put under [mock]: repeat_until_mjd = {{ {table} }}"
     yield warning("lacking_telescope", f"{problem}. {hint}")

@@ -54,9 +54,9 @@ def repeated_years_text(years: Sequence["RepeatedYear"]) -> str:
     header = ["pulsar", "TOAs from", "up to MJD", "observations", "TOAs", "error (us)"]
     lines = ["The future repeats this year of each pulsar:", "", table(header, rows, left=2), ""]
     if single := [year.label for year in years if year.is_from_one_telescope]:
-        lines.append(f"For {len(single)} pulsar(s) it is 90% or more from one telescope: {some_of(single, 12)}.")
+        lines.append(f"For {len(single)} pulsar(s) it is 90% or more from one telescope: {', '.join(single)}.")
     if lapsed := [year.label for year in years if year.has_lapsed]:
-        problem = f"These were not timed in the array's last year, and are taken up again: {some_of(lapsed, 12)}"
+        problem = "These were not timed in the array's last year, and are taken up again: " + ", ".join(lapsed)
         lines.append(f"{problem}. A cadence_factor of 0 leaves one out of the future.")
     return "\n".join(lines)
 

@@ -27,7 +27,7 @@ def assumptions(files: StudyFiles, with_symbols: bool = True) -> str:
     if len(sentences) > MOST_BACKGROUNDS:
         sentences[MOST_BACKGROUNDS:] = [f"{files.assumed.name} has the others."]
     if start := assumed["start"]:
-        sentences.append(f"0 yr is {start['year']:.1f} (MJD {start['mjd']:.0f}), the date of the last real TOA.")
+        sentences.append(f"Here 0 yr is {start['year']:.1f} (MJD {start['mjd']:.0f}), the date of the last real TOA.")
     return " ".join(sentences)
 
 

@@ -38,7 +38,8 @@ def save_sensitivity(folder: Path, curves: Columns, spectrum: Columns | None, is
             if has_bands or (spectrum and column in spectrum):
                 legend_above(axes, columns=2)
             if has_bands and (legend := axes.get_legend()):
-                legend.set_title(BANDS, prop={"size": 8})
+                legend.set_title(BANDS)
+                legend.get_title().set_fontsize(8)
             axes.set(xscale="log", yscale="log", xlabel="Frequency (Hz)", ylabel=label)
             axes.set_xlim(curves["freq_hz"][0], curves["freq_hz"][-1])
             save_figure(figure, folder / stem, None)

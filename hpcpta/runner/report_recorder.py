@@ -182,7 +182,8 @@ def _write_contours(result: Result, path: Path) -> dict[str, bytes]:
     """Write a run's contour plot as a PNG, and return {"contours": its bytes}, or {} if there is nothing to plot."""
     from hpcpta.report import canvas, contours, limits
 
-    priors = read_metadata(ReportFiles(result.folder).metadata).priors
+    metadata = ReportFiles(result.folder).metadata
+    priors = read_metadata(metadata).priors if metadata.exists() else {}
     if not (plot := contours.contours(result, limits.limited_parameter(result.summary.get("upper_limit")), priors)):
         return {}
     png = canvas.png(plot.figure)

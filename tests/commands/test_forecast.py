@@ -156,7 +156,7 @@ def test_a_scenario_reaches_its_snr_in_the_year_that_is_stated(tmp_path, capsys)
     assert "gw_log10_A = -14.2 at 1/yr and gw_gamma = 4.333." in text
     assert r"$\log_{10} A$ = $-$14.2 at 1/yr and $\gamma$ = 4.333." in latex and "Year of S/N 99" in latex
     assert "14.2 at 1/yr" in page
-    assert all(f"0 yr is {float(already['year']):.1f}" in words for words in (text, latex, page))
+    assert all(f"Here 0 yr is {float(already['year']):.1f}" in words for words in (text, latex, page))
     report(tmp_path)
     assert f"in {tmp_path} (forecast.tex, results.pdf, shares.pdf) and in" in capsys.readouterr().out
 
@@ -355,7 +355,7 @@ def lacking(tables):
 def test_a_year_that_lacks_its_telescope_is_warned_of_with_a_remedy_that_works():
     pulsars = handed_over()
     [message] = lacking(forecast_tables(pulsars, extra_years=2))
-    assert "J1 lacks NRT (100%)" in message and "J0" not in message
+    assert "J1 lacks NRT (99%)" in message and "J0" not in message
     remedy = tomllib.loads(message.partition("[mock]: ")[2])
     tables = forecast_tables(pulsars, extra_years=2, **remedy)
     assert not lacking(tables)
@@ -372,7 +372,8 @@ def test_a_year_that_lacks_its_telescope_is_warned_of_with_a_remedy_that_works()
     [
         ({}, {"extra_years": 0}, False),
         ({}, {"cadence_factor": {"J1": 0}}, False),
-        ({"new": "NRT.better"}, {}, False),
+        ({"new": "NRT.other", "new_error_s": 2e-7}, {}, False),
+        ({"new": "NRT.poor"}, {}, True),
         ({"old": "Nancay", "new": "Ooty"}, {}, True),
         ({"old": "GASP", "new": "GUPPI", "new_error_s": 5e-8}, {}, False),
     ],

@@ -16,9 +16,12 @@ from hpcpta.model.noise_choice import COUNT, SWITCH
 from hpcpta.model.parameters import Parameter
 from hpcpta.model.priors import Prior
 from hpcpta.quantities import Array, Mask, Matrix, Vector
+from hpcpta.sampling.proposals.gaussian_mixtures import mixture_components
 
 MOST_TOGETHER = 6  # parameters in one group that has a kernel for each draw, not counting switches
 NEIGHBOURS = 7  # for each parameter: the draws whose scatter shapes a draw's kernel
+LEAST_MIXTURE_SIZE = 3  # parameters, from which a group has mixtures of Gaussians in place of kernels about draws
+LEAST_MIXTURE_DRAWS = 48
 COUNT_NEIGHBOURS = 6  # the draws whose counts of frequencies give the range of a draw's kernel
 LEAST_DRAWS = 8  # with the same switches, from which a scatter is taken
 TURN_OFF_EVERY = 12  # kernels, one has a process turned off, so that one which was always on in burn-in is still tested
@@ -51,8 +54,7 @@ def fit_components(draws: Matrix, spread: Vector, boxes: Matrix, parameters: Seq
     priors = [parameter.value for parameter in parameters if isinstance(parameter.value, Prior)]
     is_discrete = np.array([prior.is_discrete for prior in priors])
     if not is_discrete.any():
-        centres = np.vstack([draws, draws.mean(axis=0)])
-        return Components(centres, _kernel_roots(draws, spread), np.zeros(centres.shape))
+        return _continuous_components(draws, spread)
 
     is_switch = np.array([prior.kind == "bernoulli" for prior in priors])
     signals = np.array([parameter.signal for parameter in parameters])
@@ -98,6 +100,18 @@ def fit_components(draws: Matrix, spread: Vector, boxes: Matrix, parameters: Seq
         roots=np.where(is_flat[:, :, None] | is_flat[:, None, :], 0.0, roots),
         half_widths=np.where(is_flat, np.ptp(ends, axis=2) / 2, 0.0),
     )
+
+
+def _continuous_components(draws: Matrix, spread: Vector) -> Components:
+    """Return the components of a group that has no discrete parameter: kernels, or mixtures if those would be few."""
+    if draws.shape[1] >= LEAST_MIXTURE_SIZE and len(draws) >= LEAST_MIXTURE_DRAWS:
+        _, floor, broad_root = _covariance(draws, spread)
+        centres, roots = mixture_components(draws, floor.diagonal())
+        roots = np.concatenate([roots, broad_root[None]])
+    else:
+        centres, roots = draws, _kernel_roots(draws, spread)
+    centres = np.vstack([centres, draws.mean(axis=0)])
+    return Components(centres, roots, np.zeros(centres.shape))
 
 
 def _count_ranges(counts: Vector, places: Matrix, box: Vector) -> Matrix:

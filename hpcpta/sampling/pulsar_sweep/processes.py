@@ -16,10 +16,7 @@ from hpcpta.sampling.proposals.kernel_fit import is_too_large
 from hpcpta.sampling.pulsar_sweep.leaf_sweeps import JOINT, Effort, Terms, run_sweeps
 from hpcpta.sampling.pulsar_sweep.turn import TALLY_SIZE, Turn
 
-# In a visit to a joint group. Few of those for three signals are accepted, and it takes many to leave a minor mode.
-JOINT_CANDIDATES = 4
-WIDE_JOINT_CANDIDATES = 12
-WIDE_SIZE = 5  # parameters
+JOINT_CANDIDATES = 10  # in a visit to a joint group. Few are accepted, and it takes many to leave a minor mode
 
 
 class ProcessUpdates:
@@ -86,10 +83,9 @@ class ProcessUpdates:
             coupled = kernels.members[blocks:]
             visits[coupled] = np.maximum(visits[coupled], settings.coupled_visits[first_positions[0]])
         block_visits = visits[kernels.members[:blocks]].max(axis=1).tolist()
-        joint_candidates = np.where(kernels.sizes[blocks:] < WIDE_SIZE, JOINT_CANDIDATES, WIDE_JOINT_CANDIDATES)
         effort = Effort(
             visits=np.array(block_visits + [JOINT if jointly else 0] * joint_count),
-            candidates=np.array([*map(settings.candidates_for, first_positions), *joint_candidates]),
+            candidates=np.array([*map(settings.candidates_for, first_positions), *[JOINT_CANDIDATES] * joint_count]),
             walks=settings.walks,
             tally=np.zeros((len(kernels.sizes), TALLY_SIZE), np.intp),
         )

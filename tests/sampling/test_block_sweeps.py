@@ -12,8 +12,9 @@ import hpcpta as api
 from hpcpta.data.geometry import with_geometry
 from hpcpta.inference.calibration import are_uniform, p_values
 from hpcpta.likelihood.reduced import block_approximation
+from hpcpta.likelihood.reduced.block_error import FIT_SHAPE, fit_error
 from hpcpta.sampling.chain import chain_rng
-from hpcpta.sampling.pulsar_sweep import block_sweeps, effort
+from hpcpta.sampling.pulsar_sweep import block_sweeps, block_tuning, effort
 from hpcpta.sampling.pulsar_sweep.requests import TakeTurn
 from hpcpta.sampling.sampler import advance
 from hpcpta.store.study_table import read_results
@@ -47,6 +48,8 @@ def poor_blocks(monkeypatch):
 def test_a_turn_on_very_poor_blocks_leaves_the_posterior_as_it_is(poor_blocks, monkeypatch):
     """Each turn starts from a draw of the exact posterior, so how slowly such a chain would mix does not matter."""
     monkeypatch.setattr(block_approximation, "BLOCK_COLUMNS", 1)
+    wrong_way = np.where(np.arange(FIT_SHAPE[0]) < 2, 1, -0.2)[:, None]  # A right fit would mend even these blocks.
+    monkeypatch.setattr(block_tuning, "fit_error", lambda *measured: wrong_way * fit_error(*measured))
     model, toas = mock_of(*TRADING)
     sampler = nested(model, toas)
     _, chain = sample(sampler, 400, seed=8501)

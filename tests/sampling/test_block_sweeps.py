@@ -192,7 +192,7 @@ def test_calibration_on_poor_blocks(monkeypatch, tmp_path, seed=9800, arrays=400
     by_quantity = p_values(read_results(tmp_path / "results.csv"))
     print(by_quantity, counts)
     assert counts["blocks_tried"] > 0.8 * counts["turns"]
-    assert counts["blocks_accepted"] < 0.95 * counts["blocks_tried"]
+    assert counts["blocks_tried"] - counts["blocks_accepted"] > 1000  # The fitted error partly mends even these.
     assert are_uniform(by_quantity)
 
 

@@ -8,6 +8,7 @@ from hpcpta.model.priors import JointPrior, uniform
 from hpcpta.sampling.modes.block_search import BlockSearch
 from hpcpta.sampling.modes.blocks import SearchBlock, Swap
 from hpcpta.sampling.modes.event_scan import EventScan
+from hpcpta.sampling.modes.held_pulsar import HeldPulsar
 from hpcpta.sampling.modes.labels import find_modes
 from hpcpta.sampling.modes.likelihoods import HeldArray, gaussians_at, overlaps_by_likelihood
 from hpcpta.sampling.modes.mixture import Coordinates
@@ -97,6 +98,46 @@ def test_the_search_finds_and_weighs_a_light_mode_that_no_chain_has_seen():
     assert are_biased(modes, draws, 4)
     draws[:, ::50] = light.rvs((4, 10), rng)
     assert not unvisited(modes, draws, list("abcd"), 400) and not are_biased(modes, draws, 4)
+
+
+POWER_LAW = {"log10_A": -13.5, "gamma": 3.0}
+BUMP = {"epoch": 56e3, "log10_sigma": 2, "log10_Amp": -6.5}
+
+
+@pytest.mark.parametrize(
+    "varied", [["b_"], ["dm_gp"], ["red_noise", "n_earth"], ["a_", "red_noise", "dm_gp"], ["efac"]], ids="+".join
+)
+def test_a_block_has_the_same_likelihood_with_the_held_signals_integrated_out_once(varied):
+    bump = {"shape": "gaussian", "epoch": {"uniform": [55100, 56700]}, "log10_Amp": {"uniform": [-8, -6]}}
+    settings = {
+        "gw": {"frequencies": 3, "gamma": 3.0, "log10_A": -13.3, "correlation": "hd"},
+        "events": {"a": bump, "b": bump},
+        "red_noise": {"frequencies": 6},
+        "dm_gp": {"frequencies": 4},
+        "solar_wind": {"n_earth": {"uniform": [0, 9]}},
+        "white": {"efac": {"uniform": [0.5, 2]}},
+    }
+    truth = {"n_earth": 4, "efac": 1.0}
+    truth |= {f"{name}_{key}": value for name in ("red_noise", "dm_gp") for key, value in POWER_LAW.items()}
+    truth |= {f"{name}_{key}": value for name in "ab" for key, value in BUMP.items()}
+    model, pulsars = load_array({"mock": MOCK | {"pulsars": 3, "truth": truth}, "model": settings})
+    prior = model.parameters.prior
+    rng = np.random.default_rng(6)
+    point = prior.quantile(0.45)
+    engine = reduced_engine(model, pulsars)
+    held = HeldArray(engine, point, rng, gaussians_at(engine, point))
+    positions = [
+        position
+        for position, parameter in enumerate(model.parameters.free)
+        if parameter.pulsar == 1 and any(f"_{word}" in parameter.name for word in varied)
+    ]
+    points = np.tile(point, (70, 1))
+    points[:, positions] = rng.uniform(prior.quantile(0.1), prior.quantile(0.8), points.shape)[:, positions]
+    of_block = held.of_block(1, positions)
+    assert isinstance(of_block, HeldPulsar) == (varied != ["efac"])
+    expected = held.of_pulsars(points, [1])[:, 0]
+    assert np.ptp(expected) > 1
+    np.testing.assert_allclose(of_block(points), expected, rtol=1e-8, atol=1e-6)
 
 
 def test_one_factorisation_gives_an_event_the_overlaps_that_the_likelihood_does():

@@ -1,6 +1,7 @@
 """The likelihoods by which modes are sought: each varies one block of parameters, and holds the others at one point."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -17,6 +18,7 @@ from hpcpta.linalg.batched import FLOOR
 from hpcpta.model.signals.deterministic import Delay
 from hpcpta.quantities import Matrix, Vector
 from hpcpta.sampling.modes.event_scan import EventScan, Overlaps
+from hpcpta.sampling.modes.held_pulsar import HeldPulsar
 
 SHAPES_AT_ONCE = 64  # of an event's scan, which bounds the memory and the products of shapes with each other
 PROBING_AMPLITUDE_S = 1e-6  # Any would do. This one is typical, so it loses few digits.
@@ -88,6 +90,22 @@ class HeldArray:
             log_likelihoods[row] = (gaussians.constant + integrals)[lanes]
         return log_likelihoods
 
+    def of_block(self, index: int, positions: Sequence[int]) -> Callable[[Matrix], Vector]:
+        """Return what `of_pulsars` gives for one pulsar, but more cheaply, where only these free parameters vary."""
+        noise = self._likelihood.own_noise
+        pulsar = noise.unbatched(index)
+        if HeldPulsar.can_vary(pulsar, positions):
+            lane = noise.lane_of[index]
+            uncorrelated = self._commons[0].uncorrelated[:, lane]
+            with suppress(linalg.LinAlgError):  # Other values of the block may make the noise positive.
+                return HeldPulsar(pulsar, self._values, positions, self._coefficients[:, lane], uncorrelated)
+        return lambda points: self.of_pulsars(points, [index])[:, 0]
+
+    @cached_property
+    def _coefficients(self) -> Matrix:
+        """The correlated part of each pulsar's shared Fourier coefficients, as (columns, lanes)."""
+        return self._likelihood.correlated.conditional(self._gaussians, *self._commons).coefficients
+
     @cached_property
     def _workspace(self) -> PulsarGaussians:
         return self._likelihood.own_noise.empty_gaussians()
@@ -107,7 +125,7 @@ class HeldArray:
         stage = form.stage(self._values) if isinstance(form, KeptToas) else None
         if stage is None or not isinstance(form, KeptToas):
             return None
-        common_variances, amplitudes = self._commons
+        common_variances = self._commons[0]
         lane = self._likelihood.own_noise.lane_of[index]
         size = 2 * pulsar.layout.mode_count
         shared = slice(2 * pulsar.layout.own_mode_count, size)
@@ -119,9 +137,8 @@ class HeldArray:
         factor = factor_of(matrix[:size, :size], variances) if size else np.zeros((0, 0))
         if factor is None:
             return None
-        conditional = self._likelihood.correlated.conditional(self._workspace, common_variances, amplitudes)
         weights = np.append(np.zeros(size), last_weights)  # of all the columns, in what the event is to fit
-        weights[shared] = -conditional.coefficients[:, lane]
+        weights[shared] = -self._coefficients[:, lane]
         number = [delay.name for delay in form.delays.signals].index(event.name)  # Another rank may have made `form`.
         other_delays_s = form.delays.at(self._values) - form.delays.one(number, self._values)
 

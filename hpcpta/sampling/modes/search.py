@@ -3,12 +3,13 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from hpcpta.likelihood.protocol import Likelihood
+from hpcpta.likelihood.reduced.batch import PulsarGaussians
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
 from hpcpta.model.array import Model
 from hpcpta.model.parameters import Parameters
@@ -69,14 +70,11 @@ def search_for_modes(
         if not blocks:
             return []
         rough = without_correlations(reduced, draws[0, -1]) if reduced else likelihood
-        heights = share(lambda point: rough(point) + parameters.prior.log_density(point), list(draws[:, -1]), None)
+        # A rank for each chain factorises every pulsar here, and the others only those whose blocks they search.
+        heights, gaussians = zip(*share(partial(_height, rough, parameters), list(draws[:, -1]), None), strict=True)
         highest_first = np.argsort(-np.nan_to_num(heights, nan=-math.inf), kind="stable")
         draws = draws[highest_first]
-        held = None
-        if reduced:
-            # One rank factorises every pulsar here, and the others only those whose blocks they search.
-            [gaussians] = share(partial(gaussians_at, reduced), [draws[0, -1]], None)
-            held = HeldArray(reduced, draws[0, -1], _rng(seed), gaussians)
+        held = HeldArray(reduced, draws[0, -1], _rng(seed), gaussians[highest_first[0]]) if reduced else None
         search = _Search(parameters, likelihood, model, reduced, held, draws, seed)
 
         # The blocks of batched pulsars go together, one of each pulsar at a time. Any other goes alone.
@@ -87,6 +85,15 @@ def search_for_modes(
             teams[("batched", earlier) if is_batched else number].append(block)
         efforts = [_effort(team[0], costs) for team in teams.values()]
         return [modes for of_team in share(search.modes_of, list(teams.values()), efforts) for modes in of_team]
+
+
+def _height(likelihood: Likelihood, parameters: Parameters, point: Vector) -> tuple[float, PulsarGaussians | None]:
+    """Return ln posterior at a free vector, with the pulsars' Gaussians there if the engine is the reduced one."""
+    log_prior = parameters.prior.log_density(point)
+    if not isinstance(likelihood, ReducedLikelihood):
+        return likelihood(point) + log_prior, None
+    gaussians = gaussians_at(likelihood, point)
+    return likelihood(point, gaussians) + log_prior, gaussians
 
 
 def _effort(block: SearchBlock, costs: dict[int, float]) -> float:
@@ -151,10 +158,15 @@ class _Search:
         reduced = self._reduced
         if not (held and reduced):
             return (partial(_at_each, self._likelihood),) * 2
-        if blocks[0].pulsar is not None:
+        first = blocks[0]
+        if first.pulsar is not None and reduced.own_noise.is_unbatched[first.pulsar]:
+            # It is built at the first point, since the scan of an event often ends the search of its block.
+            of_block = cache(partial(held.of_block, first.pulsar, first.positions + first.switches))
+            return (lambda points, pulsars: of_block()(points)[:, None],) * 2
+        if first.pulsar is not None:
             return (held.of_pulsars,) * 2
         rough = without_correlations(reduced, self._point)
-        is_common = all(self._parameters.free[position].pulsar is None for position in blocks[0].positions)
+        is_common = all(self._parameters.free[position].pulsar is None for position in first.positions)
         exact = partial(_at_each, held.of_common_spectra(reduced) if is_common else reduced)
         if rough is reduced:
             return exact, exact

@@ -12,9 +12,10 @@ from scipy import linalg
 from scipy.special import log_ndtr
 
 from hpcpta.data.pulsar import Pulsar
-from hpcpta.likelihood.reduced.compression import splits_by_array
+from hpcpta.likelihood.reduced.compression import in_time_domain, splits_by_array
 from hpcpta.likelihood.reduced.kept_toas import KeptToas
 from hpcpta.likelihood.reduced.layout import Layout
+from hpcpta.likelihood.reduced.pulsar_likelihood import PulsarLikelihood
 from hpcpta.likelihood.reduced.unbatched import factor_of
 from hpcpta.linalg.batched import FLOOR
 from hpcpta.model.array import Model
@@ -46,41 +47,48 @@ class Reconstruction:
 
 
 def reconstruct(
-    model: Model, index: int, pulsar: Pulsar, timing: TimingBasis, points: Matrix, rng: np.random.Generator
+    model: Model,
+    index: int,
+    pulsar: Pulsar,
+    timing: TimingBasis,
+    points: Matrix,
+    rng: np.random.Generator,
+    compressed: PulsarLikelihood | None = None,
 ) -> Reconstruction:
     """Draw each signal's delay in the model's pulsar number `index`, and whiten the residuals that they leave.
 
     `points` are draws of the posterior, (points, free parameters). The white noise, which is costly to change, is that
-    of the first.
+    of the first. The pulsar as the reduced engine has `compressed` it spares summing over its TOAs again.
     """
     pulsar_model = model.pulsars[index]
     layout = Layout(model.commons, pulsar_model.processes, splits_by_array(model, index))
     full_vectors = np.array([model.parameters.expand(point) for point in points])
     first_values = full_vectors[0]
     full_vectors[:, pulsar_model.white_indices] = full_vectors[0, pulsar_model.white_indices]
-    columns = timing.remove_from(np.column_stack([layout.basis(pulsar), pulsar.residuals_s]))
-    toas = KeptToas(pulsar_model, pulsar, layout, timing, columns, Delays(pulsar_model.delays, pulsar))
+    delays = Delays(pulsar_model.delays, pulsar)
+    # The engine's form will not do if it has integrated out noise that is to be drawn, or that counts as white here.
+    if compressed is None or in_time_domain(pulsar_model) or model.high_frequency_values is not None:
+        columns = timing.remove_in_place(layout.basis(pulsar, [pulsar.residuals_s]))
+        compressed = KeptToas(pulsar_model, pulsar, layout, timing, columns, delays)
     shares = {common.process: common.orf(first_values)[index, index] for common in model.commons}
     shares |= dict.fromkeys(pulsar_model.processes, 1.0)
 
-    draws = [_draw_coefficients(toas, layout, shares, values, rng) for values in full_vectors]
+    draws = [_draw_coefficients(compressed, layout, shares, values, rng) for values in full_vectors]
     curves = {process.name: _process_curve(process, pulsar, [draw[process] for draw in draws]) for process in shares}
     curves |= {delay.name: _delay_curve(delay, pulsar, full_vectors) for delay in pulsar_model.delays}
+
+    # With a draw of all signals taken out, and not their mean, what is left has just the white noise's distribution.
+    # One draw can look odd by its own luck. A fault of the model shows in both of two.
+    left_s = np.column_stack([pulsar.residuals_s] * 2)
+    for process, coefficients in draws[0].items():
+        columns = process.basis.columns(process.grid, pulsar)
+        left_s -= process.basis.sampled_weights(pulsar.radio_mhz, first_values) * (columns @ coefficients[:, :2])
+    white_model = replace(pulsar_model, signals=(pulsar_model.measurement_noise, *pulsar_model.ecorrs))
+    toas = KeptToas(white_model, pulsar, Layout(()), timing, timing.remove_from(left_s), delays)
     stage = toas.stage(first_values)
-
-    def whitened(draw: int) -> Vector:
-        """Return the residuals less one posterior draw of all signals, in units of the white noise.
-
-        With a draw taken out, and not the mean, what is left has just the white noise's distribution.
-        """
-        summed = np.zeros(2 * layout.mode_count)
-        for process, coefficients in draws[0].items():
-            summed[layout.columns_of(process)] += coefficients[:, draw]
-        assert stage
-        return stage.white.whiten(toas.left_over(stage, first_values, np.append(-summed, 1), rng)[:, None])[:, 0]
-
-    # One draw can look odd by its own luck. A fault of the model shows in both.
-    return Reconstruction(curves, max(whitened(0), whitened(1), key=normality))
+    assert stage
+    noise_s = np.column_stack([toas.left_over(stage, first_values, weights, rng) for weights in np.eye(2)])
+    return Reconstruction(curves, max(stage.white.whiten(noise_s).T, key=normality))
 
 
 def normality(whitened: Vector) -> float:
@@ -96,7 +104,7 @@ def normality(whitened: Vector) -> float:
 
 
 def _draw_coefficients(
-    toas: KeptToas, layout: Layout, shares: dict[Process, float], values: Vector, rng: np.random.Generator
+    compressed: PulsarLikelihood, layout: Layout, shares: dict[Process, float], values: Vector, rng: np.random.Generator
 ) -> dict[Process, Matrix]:
     """Draw each process's Fourier coefficients in one pulsar from their posterior at the parameters `values`.
 
@@ -114,8 +122,9 @@ def _draw_coefficients(
         summed_variances[layout.columns_of(process)] += phi
         summed_prior_draws[layout.columns_of(process)] += prior_draws[process]
 
-    equations = toas.products(values)
-    if equations is None or (factor := factor_of(equations.matrix[:-1, :-1], summed_variances)) is None:
+    equations = compressed.products(values)
+    basis = slice(len(summed_variances))
+    if equations is None or (factor := factor_of(equations.matrix[basis, basis], summed_variances)) is None:
         raise linalg.LinAlgError("the covariance is not positive")
     side = linalg.solve_triangular(factor, equations.residual_row[:-1], lower=True, check_finite=False)[:, None]
     normals = rng.standard_normal(summed_prior_draws.shape)

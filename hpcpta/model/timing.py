@@ -14,6 +14,7 @@ from scipy import linalg, sparse
 from hpcpta.data.pulsar import DIP_MARK, Pulsar
 from hpcpta.errors import suggest
 from hpcpta.model.functions import REFERENCE_MHZ, radio_mhz
+from hpcpta.model.tall_matrices import subtract_product
 from hpcpta.quantities import DAY_S, YEAR_S, Mask, Matrix, Vector
 from hpcpta.schema import Positive, Section
 
@@ -82,9 +83,14 @@ class TimingBasis:
 
     def remove_from(self, columns: Matrix) -> Matrix:
         """Return x - Q Q' x: the columns x, (TOAs, any), with their projection on the timing model taken out."""
+        return self.remove_in_place(np.array(columns, dtype=float, order="C"))
+
+    def remove_in_place(self, columns: Matrix) -> Matrix:
+        """Overwrite the columns with what `remove_from` gives, and return them."""
         if self.bins.shape[1]:
-            columns = columns - self.bins @ (self._bins_transposed @ columns)
-        return columns - self.broad @ (self.broad.T @ columns)
+            subtract_product(columns, self.bins, self._bins_transposed @ columns)
+        subtract_product(columns, self.broad, self.broad.T @ columns)
+        return columns
 
     def products_with(self, columns: Matrix) -> Matrix:
         """Return Q'x for the columns x, (TOAs, any)."""

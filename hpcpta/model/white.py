@@ -14,6 +14,7 @@ from hpcpta.data.epochs import epochs_of
 from hpcpta.data.pulsar import Pulsar, distinct
 from hpcpta.model.functions import Function
 from hpcpta.model.selection import selected
+from hpcpta.model.tall_matrices import subtract_product
 from hpcpta.quantities import Indices, Mask, Matrix, Vector
 
 ABSENT = -1  # in place of the parameter index of a term that a backend lacks
@@ -52,7 +53,9 @@ class WhiteCovariance:
         scaled = _scale_rows(self.variances**-0.5, columns)
         if len(self.epoch_variances):
             left, right = self._whitening_factors
-            scaled -= left @ (right @ scaled)
+            if sparse.issparse(scaled):
+                return scaled - left @ (right @ scaled)
+            subtract_product(scaled, left, right @ scaled)
         return scaled
 
     @cached_property

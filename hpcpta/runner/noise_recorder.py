@@ -1,6 +1,6 @@
 """Stores, for the report, what the noise model did in each pulsar."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,8 @@ from hpcpta.analysis.problem import Problem
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.findings import announce
 from hpcpta.inference.array_agreement import disagreements, stored_log_p_values
-from hpcpta.inference.reconstruction import normality, reconstruct
+from hpcpta.inference.reconstruction import Reconstruction, normality, reconstruct
+from hpcpta.likelihood.reduced.pulsar_likelihood import PulsarLikelihood
 from hpcpta.model.timing import TimingBasis
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import DAY_S, Matrix
@@ -28,11 +29,18 @@ SHOWN_TOAS = 250
 SHOWN_EXTREMES = 10
 
 
-def record_noise(problem: Problem, folder: Path, ranks: Ranks, timing_bases: Mapping[int, TimingBasis]) -> None:
+def record_noise(
+    problem: Problem,
+    folder: Path,
+    ranks: Ranks,
+    timing_bases: Mapping[int, TimingBasis],
+    compressed: Sequence[PulsarLikelihood] = (),
+) -> None:
     """Store each pulsar's reconstructed noise and whitened residuals for the report. Collective.
 
     It is called once the chains in the folder have finished, and reads each pulsar once more: without its design
-    matrix, if its index is among this rank's `timing_bases`.
+    matrix, if its index is among this rank's `timing_bases`. `compressed` are the pulsars of any reduced engine
+    that the caller has for the problem's model.
     """
     path = ReportFiles(folder).noise
     wanted = ranks.on_root(lambda: _points_to_record(folder))
@@ -49,7 +57,10 @@ def record_noise(problem: Problem, folder: Path, ranks: Ranks, timing_bases: Map
         with harmless(f"the noise model of {pulsar.name} in the report"), np.errstate(all="ignore"):
             if problem.model.pulsars[index].has_white_noise:
                 timing = timing_bases.get(index) or problem.model.timing_basis(index, pulsar)
-                summary = _noise_summary(problem, index, pulsar, timing, points)
+                rng = np.random.default_rng([problem.run_file.settings.sampler.seed, index])
+                form = compressed[index] if compressed else None
+                reconstruction = reconstruct(problem.model, index, pulsar, timing, points, rng, form)
+                summary = _noise_summary(pulsar, reconstruction, rng)
                 return {pulsar.name: summary | _agreement(problem, index, pulsar)}
         return {}
 
@@ -79,15 +90,12 @@ def _points_to_record(folder: Path) -> tuple[int, Matrix] | None:
     return None
 
 
-def _noise_summary(problem: Problem, index: int, pulsar: Pulsar, timing: TimingBasis, points: Matrix) -> dict[str, Any]:
-    """Return what the report shows of one pulsar's noise, reconstructed at these posterior draws.
+def _noise_summary(pulsar: Pulsar, reconstruction: Reconstruction, rng: np.random.Generator) -> dict[str, Any]:
+    """Return what the report shows of one pulsar's reconstructed noise.
 
     That is each signal's 5%, 50% and 95% curves in microseconds, a sample of the whitened residuals, and their rms and
     test of normality.
     """
-    model = problem.model
-    rng = np.random.default_rng([problem.run_file.settings.sampler.seed, index])
-    reconstruction = reconstruct(model, index, pulsar, timing, points, rng)
     curves = {}
     for name, curve in reconstruction.curves.items():
         bands = map(rounded, np.quantile(1e6 * curve.delays_s, [0.05, 0.5, 0.95], axis=0))

@@ -12,7 +12,7 @@ from scipy import stats
 import hpcpta
 from hpcpta.analysis.run_file import read_tables
 from hpcpta.inference.calibration import are_uniform, p_values
-from hpcpta.inference.reconstruction import normality
+from hpcpta.inference.reconstruction import normality, reconstruct
 from hpcpta.model.signals.deterministic import Delays
 from hpcpta.sampling.convergence import diagnose
 from hpcpta.sampling.sampler import advance
@@ -182,6 +182,19 @@ def test_the_report_shows_each_part_where_it_was_put(sampled):
     page = (sampled.folder / "report.html").read_text()
     section = page[page.index('id="noise"') :]
     assert section.count("<svg") == 2 * (4 + 2) and "700 MHz" in section and "not standard normal" not in page
+
+
+def test_the_noise_is_reconstructed_alike_from_the_engine_and_from_the_toas():
+    model, pulsars = load_array({"data": {"files": rich_array()}, "model": MODEL})
+    engine = reduced_engine(model, pulsars)
+    points = np.array([model.parameters.prior.quantile(level) for level in (0.3, 0.45)])
+    for index, pulsar in enumerate(pulsars):
+        arguments = model, index, pulsar, model.timing_basis(index, pulsar), points
+        expected = reconstruct(*arguments, np.random.default_rng(1))
+        found = reconstruct(*arguments, np.random.default_rng(1), engine.pulsars[index])
+        np.testing.assert_allclose(found.whitened, expected.whitened, atol=1e-4)
+        for name, curve in expected.curves.items():
+            np.testing.assert_allclose(found.curves[name].delays_s, curve.delays_s, atol=1e-4 * curve.delays_s.std())
 
 
 def test_the_report_recovers_a_process_and_sees_what_the_model_lacks(tmp_path):

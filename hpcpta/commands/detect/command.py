@@ -135,7 +135,7 @@ def detect(
                 detection = judged(detection, problem, ranks)
                 ranks.on_root(lambda: _publish(detection, model, pulsars, noise_filter, files))
         if point is None:
-            _record_for_report(recorder, problem, requested.model, Path(out), ranks)
+            _record_for_report(recorder, problem, requested.model, pulsars, Path(out), ranks)
         return ranks.on_root(lambda: read_document(files.result))
     return None
 
@@ -158,7 +158,14 @@ def _publish(
     files.conclude(detection)
 
 
-def _record_for_report(recorder: ReportRecorder, problem: Problem, requested: Model, out: Path, ranks: Ranks) -> None:
+def _record_for_report(
+    recorder: ReportRecorder,
+    problem: Problem,
+    requested: Model,
+    pulsars: Sequence[PulsarLikelihood],
+    out: Path,
+    ranks: Ranks,
+) -> None:
     """Store what the report shows of a finished detection's chains, and write the report. Collective.
 
     `requested` is the run file's own model. If it has a sampled ORF, that ORF's chains are recorded too.
@@ -166,7 +173,7 @@ def _record_for_report(recorder: ReportRecorder, problem: Problem, requested: Mo
     files = DetectionFiles(out)
     recorder.store(files.chains("hd"), ranks)
     if not RunFiles(out).summary.exists():  # Otherwise the report shows that run.
-        record_noise(problem, files.chains("hd"), ranks, recorder.timing_bases)
+        record_noise(problem, files.chains("hd"), ranks, recorder.timing_bases, pulsars)
     orf_chains = files.chains(_orf_name(problem))
     if requested is not problem.model and RunFiles(orf_chains).summary.exists():
         recorder.store(orf_chains, ranks, model=requested)

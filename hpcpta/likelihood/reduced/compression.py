@@ -217,7 +217,7 @@ def compress(model: Model, index: int, pulsar: Pulsar, keep_white_toas: bool = F
         columns = np.column_stack([layout.basis_in(["", array], part), *last_columns(part, part_model)])
         white = part_model.white_noise(part).covariance(unit_values)
         places = np.append(layout.columns_in(["", array]), np.arange(2 * layout.mode_count, size))
-        fixed.append((normal_equations(white, timing, timing.remove_from(columns)), places))
+        fixed.append((normal_equations(white, timing, columns), places))
     if summed_arrays:
         kept_arrays = [array for array in pulsar.array_toas if array not in summed_arrays]
         if not kept_arrays:
@@ -230,8 +230,12 @@ def compress(model: Model, index: int, pulsar: Pulsar, keep_white_toas: bool = F
 
     timing = model.timing_basis(index, pulsar)
     other_delays = Delays([delay for delay in sampled_delays if delay not in linear_delays], pulsar)
-    columns = timing.remove_from(np.column_stack([layout.basis(pulsar), *last_columns(pulsar, pulsar_model)]))
+    columns = layout.basis(pulsar, last_columns(pulsar, pulsar_model))
     has_high_frequencies = model.high_frequency_values is not None
+    needs_toas = bool(len(other_delays.indices) or has_sampled_index(pulsar_model) or white_needs_toas or fixed)
+    if needs_toas or has_high_frequencies or in_time_domain(pulsar_model) or keeps_toas(model, index):
+        # These forms take the timing model off the products, which would lose digits if the columns still had it.
+        timing.remove_in_place(columns)
     form: PulsarLikelihood
     if in_time_domain(pulsar_model):
         high = high_frequencies(model, index, pulsar, ()) if has_high_frequencies else None
@@ -239,8 +243,10 @@ def compress(model: Model, index: int, pulsar: Pulsar, keep_white_toas: bool = F
     elif has_source_tables(model, index) and not white_needs_toas:
         toas = KeptToas(pulsar_model, pulsar, layout, timing, columns, other_delays)
         form = SourcePulsar(toas, SourceBasis.of(model), index, unit_values, min(sampled_white, default=None))
-    elif len(other_delays.indices) or has_sampled_index(pulsar_model) or white_needs_toas or fixed:
+    elif needs_toas:
         form = KeptToas(pulsar_model, pulsar, layout, timing, columns, other_delays, fixed)
+        if not (sampled_white or has_sampled_index(pulsar_model)):
+            form.stage(unit_values)  # It is cached, so no rank that is sent the pulsar sums over its TOAs again.
     elif keeps_toas(model, index):
         form = SampledWhite(pulsar_model.white, pulsar, timing, columns)
     else:

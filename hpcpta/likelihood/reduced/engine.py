@@ -33,6 +33,7 @@ class ReducedLikelihood:
     def __init__(self, model: Model, pulsars: Sequence[PulsarLikelihood], factoriser: Factoriser | None = None) -> None:
         self.model = model
         self.parameters = model.parameters
+        self.pulsars = pulsars
         self.own_noise = OwnNoise(model, pulsars)
         self.correlated = CorrelatedCoefficients(
             model.commons, self.own_noise.lane_of, self.own_noise.lanes, factoriser

@@ -1,6 +1,6 @@
 """Which column of a pulsar's basis is which frequency of which process."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from hpcpta.data.pulsar import Pulsar
 from hpcpta.model.basis import Basis
 from hpcpta.model.grids import Grid
 from hpcpta.model.signals.gaussian_process import CommonProcess, Process
-from hpcpta.quantities import Indices, Matrix
+from hpcpta.quantities import Indices, Matrix, Vector
 
 
 class Layout:
@@ -69,13 +69,23 @@ class Layout:
         columns = [basis.columns(grid, pulsar) for basis, grid in self._grids.items() if basis.array in arrays]
         return np.hstack([np.zeros((len(pulsar.toas_s), 0)), *columns])
 
-    def basis(self, pulsar: Pulsar) -> Matrix:
-        """Return the basis of all the processes at the pulsar's TOAs, as (TOAs, 2 mode_count). Padding is zero."""
-        toa_count = len(pulsar.toas_s)
-        columns = np.zeros((toa_count, self.mode_count, 2))
+    def basis(self, pulsar: Pulsar, further: Sequence[Vector] = ()) -> Matrix:
+        """Return the basis of all the processes at the pulsar's TOAs, and then any `further` columns.
+
+        The basis is (TOAs, 2 mode_count), and its padding is zero.
+        """
+        columns = np.zeros((len(pulsar.toas_s), 2 * self.mode_count + len(further)))
         for basis, grid in self._grids.items():
-            columns[:, self._modes[basis]] = basis.columns(grid, pulsar).reshape(toa_count, -1, 2)
-        return columns.reshape(toa_count, -1)
+            modes = self._modes[basis]
+            of_basis = basis.columns(grid, pulsar)
+            shared_count = np.count_nonzero(modes >= self.own_mode_count)
+            # The shared modes are neighbours and so are the own ones, and a slice is filled faster than a list.
+            for run, part in zip(np.split(modes, [shared_count]), np.hsplit(of_basis, [2 * shared_count]), strict=True):
+                if len(run):
+                    columns[:, 2 * run[0] : 2 * run[-1] + 2] = part
+        for place, column in enumerate(further, 2 * self.mode_count):
+            columns[:, place] = column
+        return columns
 
 
 def _next_even(count: int) -> int:

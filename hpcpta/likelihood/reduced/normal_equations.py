@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from hpcpta.likelihood.protocol import LOG_TWO_PI
+from hpcpta.model.tall_matrices import subtract_product
 from hpcpta.model.timing import TimingBasis
 from hpcpta.model.white import WhiteCovariance
 from hpcpta.quantities import Indices, Matrix, Vector
@@ -65,16 +66,17 @@ def normal_equations(white: WhiteCovariance, timing: TimingBasis, columns: Matri
     then its dense columns by a QR factorisation.
     """
     bins = sparse.csr_array(white.whiten(timing.bins))
-    whitened = white.whiten(np.hstack([timing.broad, columns]))
+    dense_timing = white.whiten(timing.broad)
+    projected = white.whiten(columns)
     log_determinant = white.log_determinant()
     if timing.bins.shape[1]:
         factor = linalg.cho_factor((bins.T @ bins).toarray())
         log_determinant += 2 * np.log(factor[0].diagonal()).sum()
-        whitened -= bins @ linalg.cho_solve(factor, bins.T @ whitened, check_finite=False)
+        for whitened in (dense_timing, projected):
+            subtract_product(whitened, bins, linalg.cho_solve(factor, bins.T @ whitened, check_finite=False))
 
-    dense_timing, projected = np.hsplit(whitened, [timing.broad.shape[1]])
     directions, triangle = linalg.qr(dense_timing, mode="economic")
-    projected = projected - directions @ (directions.T @ projected)
+    subtract_product(projected, directions, directions.T @ projected)
     log_determinant += 2 * np.log(abs(triangle.diagonal())).sum()
 
     degrees_of_freedom = len(columns) - timing.rank

@@ -3,10 +3,10 @@
 The names in `__all__` are the public API. All else may change between releases.
 """
 
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from hpcpta.errors import InputError, OutputError
+from hpcpta.importing import import_quickly
 
 if TYPE_CHECKING:
     from hpcpta.analysis.posterior import Posterior as Posterior
@@ -53,4 +53,4 @@ def __getattr__(name: str) -> Any:
     """Import a public name of the package on first use, so that `hpcpta --help` need not wait for numpy."""
     if name not in _HOMES:
         raise AttributeError(f"module 'hpcpta' has no attribute '{name}'")
-    return getattr(import_module(f"hpcpta.{_HOMES[name]}"), name)
+    return getattr(import_quickly(f"hpcpta.{_HOMES[name]}"), name)

@@ -15,6 +15,7 @@ from hpcpta.errors import EXPECTED
 from hpcpta.likelihood.dense.engine import DenseLikelihood
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
 from hpcpta.linalg.factoriser import Factoriser
+from hpcpta.linalg.kernel_cache import compile_once
 from hpcpta.linalg.scalapack import solver_for
 from hpcpta.parallel.balance import by_falling_cost
 from hpcpta.parallel.ranks import Ranks
@@ -104,13 +105,24 @@ class Engines:
         return self.reduced(point)
 
     def compile(self) -> None:
-        """Compile the sampler's kernels by taking a step. One rank does so first, and the others find them on disk."""
-        if self.plan.sampler.is_gibbs and self.reduced:
-            inputs = SamplerInputs(self.reduced.model, self.reduced, self.reduced, burn_in=0)
+        """Compile the sampler's kernels by taking a step. One rank does so first, and the others find them on disk.
+
+        A model of the same kinds of parameter and pulsar needs much the same kernels, so after one that is spared.
+        """
+        reduced = self.reduced
+        if not (self.plan.sampler.is_gibbs and reduced):
+            return
+
+        def rehearse() -> None:
+            inputs = SamplerInputs(reduced.model, reduced, reduced, burn_in=0)
             rehearsal = SAMPLERS["reduced", self.plan.method].build(inputs)
             # The large matrix needs no kernel, and one rank may not hold it.
             with self.factoriser.delegating_to(lambda work, rows: None):
                 rehearsal.step(rehearsal.start(chain_rng(0, 0)))
+
+        roles = {parameter.role.name for parameter in reduced.parameters.free}
+        forms = {type(pulsar).__name__ for pulsar in reduced.pulsars}
+        compile_once(rehearse, SamplerInputs.__module__, (self.plan.method, sorted(roles), sorted(forms)))
 
     def sampler(self, problem: Problem, burn_in: int | None) -> Sampler:
         """Return the plan's sampler on these engines. With a `burn_in` of None, it chooses its own."""

@@ -76,8 +76,11 @@ def _with_delays(model: Model, index: int, pulsar: Pulsar) -> Pulsar:
             ]
             waveform = np.nan_to_num(delay_at(values))
             waveforms.append(waveform / (np.linalg.norm(waveform) + 1e-30))
-    directions, singular_values, _ = np.linalg.svd(np.transpose(waveforms), full_matrices=False)
-    kept = directions[:, singular_values > DELAY_TOLERANCE][:, : len(pulsar.toas_s) // 3]
+    # Only large singular values are kept, so their squares are accurate enough, and those are far cheaper.
+    rows = np.array(waveforms)
+    squares, combinations = np.linalg.eigh(rows @ rows.T)
+    leading = np.flatnonzero(squares > DELAY_TOLERANCE**2)[::-1][: len(pulsar.toas_s) // 3]
+    kept = rows.T @ (combinations[:, leading] / np.sqrt(squares[leading]))
     return replace(pulsar, design=np.hstack([design_matrix(pulsar, TimingSettings()), kept]))
 
 

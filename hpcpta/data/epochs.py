@@ -20,7 +20,7 @@ def epochs_of(times_s: Vector, members: Indices) -> list[Indices]:
     """Group these TOAs into epochs: two or more that lie within a second of the group's first."""
     order = members[np.argsort(times_s[members], kind="stable")]
     times = times_s[order] - times_s[order[:1]].sum()
-    ends = np.searchsorted(times, times + EPOCH_S)
+    ends = np.searchsorted(times, times + EPOCH_S).tolist()
     epochs = []
     start = 0
     while start < len(order):

@@ -19,6 +19,8 @@ from typing import Any
 import llvmlite
 import numba
 from numba.core import caching, compiler, serialize
+from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
 from platformdirs import user_cache_path
 
 from hpcpta import __version__
@@ -41,7 +43,7 @@ class KernelCache(caching.NullCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         """Return the kernel's compiled code for this signature from the first intact file, or None if there is none."""
-        target_context.refresh()
+        rtsys.initialize(target_context)  # All else that numba would load is for compiling, and takes far longer.
         for path in self._paths(sig, target_context):
             with suppress(OSError):
                 content = path.read_bytes()
@@ -62,9 +64,30 @@ class KernelCache(caching.NullCache):
                 return
 
     def _paths(self, signature: Any, context: Any) -> list[Path]:
-        processor = _digest(context.codegen().magic_tuple(), LANES, REGISTERS)
         name = f"{self._name}-{_digest(self._place, signature)}.nbc"
-        return [home / f"kernels-{_version(self._module)}" / processor / name for home in _homes()]
+        return [folder / name for folder in _folders(self._module, context)]
+
+
+def compile_once(work: Callable[[], object], module: str, kind: object) -> None:
+    """Call `work`, which serves only to compile kernels, unless the cache has a mark from an earlier call of its kind.
+
+    The mark lasts as long as the kernels that `module` imports stay the same.
+    """
+    marks = [folder / f"done-{_digest(kind)}" for folder in _folders(module, cpu_target.target_context)]
+    if any(map(os.path.exists, marks)):
+        return
+    work()
+    for mark in marks:
+        with suppress(OSError):
+            mark.parent.mkdir(parents=True, exist_ok=True)
+            mark.touch()
+            return
+
+
+def _folders(module: str, context: Any) -> list[Path]:
+    """Return the folders for this version of a module's kernels on this processor, in the order of choice."""
+    processor = _digest(context.codegen().magic_tuple(), LANES, REGISTERS)
+    return [home / f"kernels-{_version(module)}" / processor for home in _homes()]
 
 
 def _homes() -> list[Path]:

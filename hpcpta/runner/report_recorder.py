@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +13,7 @@ from hpcpta.analysis.problem import Problem
 from hpcpta.data.pulsar import Pulsar, distinct
 from hpcpta.errors import InputError, OutputError
 from hpcpta.findings import announce
+from hpcpta.importing import import_quickly
 from hpcpta.inference.sky_summary import sky_summary
 from hpcpta.inference.verdict import CHAIN_KINDS, PROGRESS_KINDS
 from hpcpta.model.array import Model
@@ -168,7 +168,7 @@ def _illustrate(model: Model | None, run: Path, out: Path, make_calls: MakeCalls
 
 def _import_figures() -> None:
     """Import the modules that draw the report, and matplotlib with them."""
-    import_module("hpcpta.report.page")
+    import_quickly("hpcpta.report.page")
 
 
 def record_spectra(model: Model, run: Path) -> None:

@@ -10,6 +10,7 @@ import numba
 import pytest
 
 from hpcpta.linalg.compiled import compiled
+from hpcpta.linalg.kernel_cache import compile_once
 from tests.helpers.support import ROOT, needs_mounts
 
 PROCESSORS = {2: "+sse2", 4: "+avx,+avx2,+fma"}  # by lanes
@@ -40,6 +41,16 @@ def test_each_signature_has_a_file_that_no_other_writer_touches(home):
     assert hits(1.25) == 0
     first.write_bytes(content)
     assert hits(3, 1.25) == 2
+
+
+def test_work_that_only_compiles_is_done_once_for_each_kind_and_cache(home):
+    done = []
+    for kind in ("a", "a", "b", "a"):
+        compile_once(lambda kind=kind: done.append(kind), __name__, kind)
+    assert done == ["a", "b"]
+    shutil.rmtree(home)
+    compile_once(lambda: done.append("again"), __name__, "a")
+    assert done[-1] == "again"
 
 
 def test_a_damaged_kernel_is_compiled_again(home):

@@ -58,13 +58,17 @@ def read_feather(path: Path, with_design: bool = True, with_details: bool = Fals
     wanted |= {"backend_flags"} if "backend_flags" in names else set(_FLAGS)
     table = feather.read_table(path, [name for name in names if name in wanted], use_threads=False)
 
+    # pyarrow's own way to numpy imports pandas, which takes longer than reading a whole array. DLPack's does not.
     def numbers(name: str) -> Vector:
         """Return a column of the feather table as floats."""
-        return np.asarray(table[name].cast(pa.float64(), safe=False), dtype=float)
+        column = table[name].cast(pa.float64(), safe=False).combine_chunks()
+        return np.asarray(column if column.null_count else np.from_dlpack(column), dtype=float)
 
     def labels(name: str) -> Labels:
         """Return a column of the feather table as strings, with "" for a null."""
-        return np.array(table[name].cast(pa.string()).fill_null("").to_pylist(), dtype=str)
+        column = table[name].cast(pa.string()).combine_chunks().dictionary_encode(null_encoding="encode")
+        values = np.array([label or "" for label in column.dictionary.to_pylist()], dtype=str)
+        return values[np.from_dlpack(column.indices).astype(np.intp)]
 
     if "backend_flags" in names:
         backends = labels("backend_flags")

@@ -80,6 +80,25 @@ def load(typer: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def load_some(typer: Any, array: Any, first: Any, bits: Any, other: Any) -> Any:
+    """Return a register with entry `first` + k of a C-ordered array in each lane k whose bit is set, and else `other`.
+
+    No other entry is read, so those may lie outside the array.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), _VECTOR.as_pointer())
+        mask = builder.bitcast(builder.trunc(arguments[2], ir.IntType(LANES)), ir.VectorType(ir.IntType(1), LANES))
+        operands = [address, ir.IntType(32)(8), mask, arguments[3]]  # the second is the alignment
+        function_type = ir.FunctionType(_VECTOR, [operand.type for operand in operands])
+        name = f"llvm.masked.load.v{LANES}f64.p0"
+        return builder.call(cgutils.get_or_insert_function(builder.module, function_type, name), operands)
+
+    return (_register(array, types.intp, types.intp, _register), generate) if array.layout == "C" else None
+
+
+@intrinsic
 def store(typer: Any, array: Any, index: Any, value: Any) -> Any:
     """Write `value` to register number `index` of a C-ordered array: its entries from index * LANES on."""
 

@@ -11,12 +11,16 @@ import numpy as np
 
 from hpcpta.linalg.batched import FLOOR, Register, aligned_zeros
 from hpcpta.linalg.compiled import compiled, helper, inlined
-from hpcpta.linalg.lanes import LANES, less_product, load, splat, store
+from hpcpta.linalg.lanes import LANES, less_product, load, load_some, splat, store
 from hpcpta.quantities import Array, Indices, Matrix, Vector
 
 WIDTH = 2 * LANES  # a panel's columns, which fill two registers
 DEPTH = 96  # rows that are eliminated in one pass. So many of two panels stay in the processor's nearest cache
 Row = tuple[Register, Register]  # one row of a panel
+
+# What is noted of a run of columns: the column that would be in the first lane of its register, the lanes that it
+# fills, and that register's place in the panels' first row.
+START, LANE_BITS, TARGET = range(3)
 
 _per_thread = threading.local()
 
@@ -38,7 +42,7 @@ def eliminate_some(matrix: Matrix, columns: Indices, variances: Vector) -> tuple
     Let G be A's leading block, with one row for each variance. Returns ln det(1 + variances G), and the Schur
     complement A_22 - A_21 (G + 1/variances)^-1 A_12. Both are NaN if G + 1/variances is not positive definite.
     """
-    return eliminate_in(workspace_for(len(columns)), matrix, columns, variances)
+    return eliminate_in(workspace_for(len(columns)), np.ascontiguousarray(matrix), columns, variances)
 
 
 @inlined
@@ -74,17 +78,32 @@ def _gather(matrix: Matrix, columns: Indices, variances: Vector, gap: int, panel
     eliminated fill whole tiles of four.
     """
     size = panels.shape[1]
-    picks = np.zeros(size, np.uintp)
-    for k in range(len(columns)):
-        picks[gap + k] = columns[k]
-    for k in range(size):
-        source = matrix[picks[k]]
-        for p in range(k // WIDTH, len(panels)):
-            for w in range(WIDTH):
-                panels[p, k, w] = source[picks[p * WIDTH + w]]
+    # Most columns follow one another in the matrix too. So a row is copied in runs, each within one register.
+    runs = np.empty((size, 3), np.intp)
+    first_runs = np.empty(size // LANES, np.intp)  # by register
+    count = 0
+    for j in range(size):
+        is_column = gap <= j < gap + len(columns)
+        lane = j % LANES
+        start = columns[j - gap] - lane if is_column else 0
+        if lane == 0:
+            first_runs[j // LANES] = count
+        if lane == 0 or (is_column and start != runs[count - 1, START]):
+            runs[count, START] = start
+            runs[count, LANE_BITS] = 0
+            runs[count, TARGET] = j // WIDTH * 2 * size + j // LANES % 2
+            count += 1
+        runs[count - 1, LANE_BITS] |= is_column << lane
+    register = splat(0.0)
+    for k in range(gap, gap + len(columns)):
+        row_start = columns[k - gap] * matrix.shape[1]
+        for run in range(np.uintp(first_runs[k // WIDTH * 2]), np.uintp(count)):
+            register = load_some(matrix, row_start + runs[run, START], runs[run, LANE_BITS], register)
+            store(panels, runs[run, TARGET] + 2 * k, register)
     for k in range(gap):
-        for j in range(size):
-            panels[j // WIDTH, k, j % WIDTH] = j == k
+        for p in range(len(panels)):
+            _store_row(panels[p], k, (splat(0.0), splat(0.0)))
+        panels[0, k, k] = 1
     for k in range(gap, gap + len(variances)):
         panels[k // WIDTH, k, k % WIDTH] += 1 / (variances[k - gap] + FLOOR)
 
@@ -101,15 +120,15 @@ def _factorise_tile(tile: Matrix, at: int, out: Matrix) -> None:
 
 
 @helper
-def _factorise(panels: Array, first: int, end: int, tiles: Array) -> None:
+def _factorise(panels: Array, rows: int, first: int, end: int, tiles: Array) -> None:
     """Eliminate a symmetric matrix's rows from `first` to `end` by Cholesky, in place, once those above have been.
 
-    That leaves the Schur complement. `panels`, (size / WIDTH, size, WIDTH), has the upper triangle. `tiles`,
-    (rows / 4, 4, 4), gets the factor's diagonal tiles, with their own diagonals inverted.
+    That leaves the Schur complement. `panels`, (size / WIDTH, size, WIDTH), has the upper triangle of a matrix of so
+    many `rows`. `tiles`, (eliminated rows / 4, 4, 4), gets the factor's diagonal tiles, with their diagonals inverted.
     """
     for p in range(first // WIDTH, len(panels)):
         panel = panels[p]
-        for i in range(first, (p + 1) * WIDTH, 4):
+        for i in range(first, min(rows, (p + 1) * WIDTH), 4):
             left = panels[i // WIDTH]
             at = np.uintp(i % WIDTH)
             r0 = _load_row(panel, i)
@@ -157,7 +176,7 @@ def eliminate_in(workspace: Vector, matrix: Matrix, columns: Indices, variances:
     tiles = np.empty((count // 4, 4, 4))
     _gather(matrix, columns, variances, gap, panels)
     for first in range(0, count, DEPTH):
-        _factorise(panels, first, min(first + DEPTH, count), tiles)
+        _factorise(panels, count + kept, first, min(first + DEPTH, count), tiles)
 
     log_determinant = 0.0
     product = 1.0

@@ -7,9 +7,11 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 from numba.core import compiler, event, typed_passes, untyped_passes
 
 from hpcpta.linalg.kernel_cache import KernelCache
+from hpcpta.linalg.lanes import intrinsic
 from hpcpta.linalg.linking import LinkingLibrary
 
 log = logging.getLogger(__name__)
@@ -59,6 +61,32 @@ def helper(function: F) -> F:
 def inlined(function: F) -> F:
     """Make a small kernel that only compiled code can call, and that is always inlined into its caller."""
     return _kernel(function, no_cpython_wrapper=True, forceinline=True)
+
+
+@intrinsic
+def borrowed(typer: Any, argument: Any) -> Any:
+    """Return a kernel's argument, an array or a tuple with arrays, in a form whose references are not counted.
+
+    The caller keeps it alive, so it must not be returned. Each count is an atomic instruction, and numba makes one for
+    every array that it hands to a helper.
+    """
+
+    def without_owners(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+        if isinstance(kind, numba.types.BaseTuple):
+            for place, member_kind in enumerate(kind):
+                member = without_owners(context, builder, member_kind, builder.extract_value(value, place))
+                value = builder.insert_value(value, member, place)
+        elif isinstance(kind, numba.types.Array):
+            value = builder.insert_value(value, value.type.elements[0](None), 0)
+        return value
+
+    return argument(argument), lambda context, builder, _, values: without_owners(context, builder, argument, values[0])
+
+
+class KernelGenerator(np.random.Generator):
+    """A random generator that tells numba its type, which numba takes as long to work out as a small kernel to run."""
+
+    _numba_type_ = numba.typeof(np.random.default_rng(0))
 
 
 def _kernel(function: Callable[..., Any], **options: bool) -> Any:

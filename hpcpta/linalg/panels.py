@@ -15,7 +15,7 @@ from hpcpta.linalg.lanes import LANES, less_product, load, load_some, splat, sto
 from hpcpta.quantities import Array, Indices, Matrix, Vector
 
 WIDTH = 2 * LANES  # a panel's columns, which fill two registers
-DEPTH = 96  # rows that are eliminated in one pass. So many of two panels stay in the processor's nearest cache
+DEPTH = 192  # rows that are eliminated in one pass, and rows that this updates at a time. They stay in the cache
 Row = tuple[Register, Register]  # one row of a panel
 
 # What is noted of a run of columns: the column that would be in the first lane of its register, the lanes that it
@@ -120,15 +120,16 @@ def _factorise_tile(tile: Matrix, at: int, out: Matrix) -> None:
 
 
 @helper
-def _factorise(panels: Array, rows: int, first: int, end: int, tiles: Array) -> None:
-    """Eliminate a symmetric matrix's rows from `first` to `end` by Cholesky, in place, once those above have been.
+def _factorise(panels: Array, first: int, end: int, top: int, bottom: int, tiles: Array) -> None:
+    """Eliminate a symmetric matrix's rows `first:end` from its rows `top:bottom` by Cholesky, in place.
 
-    That leaves the Schur complement. `panels`, (size / WIDTH, size, WIDTH), has the upper triangle of a matrix of so
-    many `rows`. `tiles`, (eliminated rows / 4, 4, 4), gets the factor's diagonal tiles, with their diagonals inverted.
+    The earlier rows must have been eliminated, and those above `top` updated. That leaves the Schur complement.
+    `panels`, (size / WIDTH, size, WIDTH), has the upper triangle. `tiles`, (eliminated rows / 4, 4, 4), gets the
+    factor's diagonal tiles, with their own diagonals inverted.
     """
-    for p in range(first // WIDTH, len(panels)):
+    for p in range(top // WIDTH, len(panels)):
         panel = panels[p]
-        for i in range(first, min(rows, (p + 1) * WIDTH), 4):
+        for i in range(top, min(bottom, (p + 1) * WIDTH), 4):
             left = panels[i // WIDTH]
             at = np.uintp(i % WIDTH)
             r0 = _load_row(panel, i)
@@ -176,20 +177,22 @@ def eliminate_in(workspace: Vector, matrix: Matrix, columns: Indices, variances:
     tiles = np.empty((count // 4, 4, 4))
     _gather(matrix, columns, variances, gap, panels)
     for first in range(0, count, DEPTH):
-        _factorise(panels, count + kept, first, min(first + DEPTH, count), tiles)
+        for top in range(first, count + kept, DEPTH):
+            _factorise(panels, first, min(first + DEPTH, count), top, min(top + DEPTH, count + kept), tiles)
 
     log_determinant = 0.0
     product = 1.0
     for k in range(gap, count):
         product *= (variances[k - gap] + FLOOR) / tiles[k // 4, k % 4, k % 4] ** 2
-        if k % 4 == 3:  # logarithms are slow, so there is one for each tile
+        if product > 1e100:  # Logarithms are slow, so one serves many factors.
             log_determinant += math.log(product)
             product = 1.0
+    log_determinant += math.log(product)
 
     complement = np.empty((kept, kept))
-    for j in range(kept):
-        panel = panels[(count + j) // WIDTH, count:]
-        w = (count + j) % WIDTH
-        for i in range(j + 1):
+    for j in range(np.uintp(kept)):
+        panel = panels[(count + np.intp(j)) // WIDTH, count:]
+        w = np.uintp((count + np.intp(j)) % WIDTH)
+        for i in range(j + np.uintp(1)):
             complement[j, i] = complement[i, j] = panel[i, w]
     return log_determinant, complement

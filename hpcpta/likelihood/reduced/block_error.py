@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from hpcpta.linalg.compiled import helper, non_allocating
+from hpcpta.linalg.compiled import helper
 from hpcpta.quantities import Indices, Matrix, Vector
 
 BINS = 24  # the last has no columns, and its sum is held at 1, so that the quadratic has linear terms
@@ -83,18 +83,6 @@ def fitted_error(bins: Bins, fit: Matrix, variances: Vector, sums: Vector) -> fl
             row += fit[2 + a, b] * min(max(sums[b], fit[0, b]), fit[1, b])
         error += row * min(max(sums[a], fit[0, a]), fit[1, a])
     return error
-
-
-def error_and_sums(bins: Bins, fit: Matrix, variances: Vector) -> tuple[float, Vector]:
-    """Return what `fitted_error` gives, and the bins' sums, to a caller in Python."""
-    sums = np.empty(BINS)
-    return _fitted_error_kernel(bins, fit, variances, sums), sums
-
-
-@non_allocating
-def _fitted_error_kernel(bins: Bins, fit: Matrix, variances: Vector, sums: Vector) -> float:
-    """Call `fitted_error`. This is compiled only for a model that has blocks."""
-    return fitted_error(bins, fit, variances, sums)
 
 
 def fit_error(starts: Matrix, ends: Matrix, errors: Vector) -> Matrix:

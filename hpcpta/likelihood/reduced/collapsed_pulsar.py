@@ -1,6 +1,6 @@
 """One pulsar's likelihood in the forms that the collapsed Gibbs sampler needs, given the correlated coefficients."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -77,7 +77,7 @@ class CollapsedPulsar:
             self.form = pulsar.compressed.wider
             self.linear_index = pulsar.compressed.parameter_index
             self._residual_column += 1
-        self._shared_columns = np.arange(2 * layout.own_mode_count, basis_size)
+        self._shared_span = slice(2 * layout.own_mode_count, basis_size)
         self._array_blocks = layout.blocks
         self.size = self._residual_column + 1
 
@@ -112,6 +112,7 @@ class CollapsedPulsar:
                 self._red_row = row
                 self._red_columns = term.columns
                 self._is_eliminated[row] = 0.0
+        self._kept_columns = np.append(self._red_columns, np.arange(basis_size)[self._shared_span])
 
         self._equations: NormalEquations | None = None  # those that the matrix holds
         self._matrix = np.zeros((0, 0))
@@ -153,17 +154,18 @@ class CollapsedPulsar:
         first of the loaded delays, and zero for the other candidates.
         """
         linear_sizes = [] if self.linear_index is None else [values[self.linear_index]]
-        sizes = [-1.0, *linear_sizes, *delay_sizes]
-        weights = np.zeros(len(self._border))
-        weights[: len(sizes)] -= np.array(sizes)
-        return weights
+        sizes = [*linear_sizes, *delay_sizes]
+        return np.array([1.0] + [-size for size in sizes] + [0.0] * (len(self._border) - 1 - len(sizes)))
 
-    def variances(self, values: Vector, shared: SharedPrior) -> Matrix:
-        """Return the columns' prior variances as (terms + 1, columns). The last row is the common processes'."""
+    def variances(self, values: Vector, shared: SharedPrior, wanted: Iterable[int] | None = None) -> Matrix:
+        """Return the columns' prior variances as (terms + 1, columns). The last row is the common processes'.
+
+        If only some terms are `wanted`, the others' rows are zero.
+        """
         rows = np.zeros((len(self.terms) + 1, self.size))
-        for row, term in zip(rows, self.terms, strict=False):
-            row[term.columns] = term.variances(values)
-        rows[-1, self._shared_columns] = shared.variances
+        for row in range(len(self.terms)) if wanted is None else wanted:
+            rows[row, self.terms[row].columns] = self.terms[row].variances(values)
+        rows[-1, self._shared_span] = shared.variances
         return rows
 
     def eliminate_own_noise(self, variances: Matrix, threshold: float = 0.0) -> Matrix:
@@ -175,8 +177,8 @@ class CollapsedPulsar:
         """
         assert self._equations
         total = self._is_eliminated @ variances
-        eliminated = np.flatnonzero(~(total <= max(threshold, ROUNDING_THRESHOLD) * self._detectable_variances))
-        order = np.concatenate([eliminated, self._red_columns, self._shared_columns, self._border])
+        [eliminated] = (~(total <= max(threshold, ROUNDING_THRESHOLD) * self._detectable_variances)).nonzero()
+        order = np.concatenate([eliminated, self._kept_columns, self._border])
         log_determinant, matrix = eliminate_by_arrays(self._matrix, order, total[eliminated], self._array_blocks)
         residuals = -len(self._border)
         matrix[residuals, residuals] += log_determinant - 2 * self._equations.constant
@@ -205,7 +207,8 @@ class CollapsedPulsar:
         count = len(reduced) - len(weights)
         matrix = reduced[: count + 1, : count + 1].copy()
         products = reduced[:, count:] @ weights
-        matrix[count] = matrix[:, count] = np.append(products[:count], products[count:] @ weights)
+        products[count] = products[count:] @ weights
+        matrix[count] = matrix[:, count] = products[: count + 1]
         return matrix
 
     def white_residuals(self, values: Vector, shared: SharedPrior, rng: np.random.Generator) -> Vector | None:
@@ -219,7 +222,7 @@ class CollapsedPulsar:
             return None
         matrix = stage.equations.matrix
         weights = np.zeros(self.size)
-        weights[self._shared_columns] = -shared.mean
+        weights[self._shared_span] = -shared.mean
         weights[self._residual_column] = 1
         if self.linear_index is not None:
             weights[self._residual_column - 1] = -values[self.linear_index]
@@ -246,7 +249,7 @@ class CollapsedPulsar:
         `threshold` times what the data can just detect.
         """
         matrix = self._matrix[:, : self.size]
-        residual_row = weights @ matrix[self._border] - shared.mean @ matrix[self._shared_columns]
+        residual_row = weights @ matrix[self._border] - shared.mean @ matrix[self._shared_span]
         self._matrix[-1, : self.size] = residual_row
         self._matrix[: self.size, -1] = residual_row
         negligible = threshold * self._detectable_variances

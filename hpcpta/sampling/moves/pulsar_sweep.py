@@ -54,6 +54,10 @@ class PulsarSweepTuning:
     mixing: Mixing | None = None  # that was measured in the last step, and is yet to be adapted to
     blocks: BlockTuning | None = None  # from the step at which the block approximations are settled
 
+    def __post_init__(self) -> None:
+        # Not a field, so no checkpoint stores it. For as long as it is one object, the pulsars keep their plans.
+        self.lasting_settings: TurnSettings | None = None
+
 
 class PulsarSweepMove(Move[PulsarSweepTuning]):
     """Updates all the parameters of some pulsars, given the coefficients that the Gibbs cycle before it left.
@@ -97,12 +101,7 @@ class PulsarSweepMove(Move[PulsarSweepTuning]):
     def step(self, chain: Chain, tuning: PulsarSweepTuning) -> None:
         """Have each pulsar take its turn, on whichever rank of the chain's group, and gather the results."""
         target = self._target
-        if tuning.mixing:
-            self._adapt_effort(tuning, tuning.mixing, chain.steps)
-            tuning.mixing = None
-        if tuning.blocks is None and chain.steps >= self._settled_at and self._training >= LEAST_STEPS:
-            tuning.blocks = BlockTuning.about(tuning.draws, len(tuning.negligible_levels))
-        settings = self.settings(chain, tuning)
+        settings = tuning.lasting_settings or self._renewed_settings(chain, tuning)
         log_likelihoods = target.pulsar_log_likelihoods()
         work = TakeTurn(
             values=target.parameters.expand(chain.point),
@@ -139,26 +138,39 @@ class PulsarSweepMove(Move[PulsarSweepTuning]):
             errors = {pulsar: result.block_errors for pulsar, (result, _) in by_pulsar.items() if result}
             tuning.blocks.record(chain.steps, errors)
 
-    def settings(self, chain: Chain, tuning: PulsarSweepTuning) -> TurnSettings:
+    def _renewed_settings(self, chain: Chain, tuning: PulsarSweepTuning) -> TurnSettings:
+        """Adapt to whatever has been measured, and return how the pulsars are to be updated in the next step."""
+        if tuning.blocks:
+            tuning.blocks.fit_if_due()
+        if tuning.mixing:
+            self._adapt_effort(tuning, tuning.mixing, chain.steps)
+            tuning.mixing = None
+        if tuning.blocks is None and chain.steps >= self._settled_at and self._training >= LEAST_STEPS:
+            tuning.blocks = BlockTuning.about(tuning.draws, len(tuning.negligible_levels))
+        settings = self._settings(chain, tuning)
+        if not settings.is_adapting and settings.prior_table is None:  # A population's prior changes at every step.
+            tuning.lasting_settings = settings
+        return settings
+
+    def _settings(self, chain: Chain, tuning: PulsarSweepTuning) -> TurnSettings:
         """Return how the pulsars are to be updated in the chain's next step, at its stage of the training."""
         trained = (chain.steps + 1) / max(self._training, 0.5)
         is_early = trained <= EARLY_UNTIL
         is_approximate = trained < APPROXIMATE_UNTIL
         visits = tuning.visits.round().astype(np.intp).clip(1 if is_early else 0)
+        blocks = tuning.blocks or BlockTuning.about(tuning.draws, len(tuning.negligible_levels))
         allows_blocks = trained > BLOCKS_FROM and self._training >= LEAST_STEPS
         return TurnSettings(
             draws=tuning.draws,
-            block_draws=tuning.blocks.draws if tuning.blocks else tuning.draws if allows_blocks else None,
-            error_fits=tuning.blocks.fits_by_pulsar() if tuning.blocks else {},
+            block_draws=blocks.draws,
+            error_fits=blocks.fits_by_pulsar(),
             visits=visits,
             block_visits=np.maximum(visits, self._effort.block_visits(tuning.visits)),
             coupled_visits=self._effort.coupled_visits,
             # Candidates that switch a process on are rarely accepted, and it takes many to find such a mode.
             acceptance=tuning.acceptance.clip(max=SEARCHING_ACCEPTANCE if trained <= APPROXIMATE_UNTIL else 1),
             is_stuck=tuning.is_stuck,
-            held_counts=tuning.blocks.held_counts
-            if tuning.blocks
-            else np.zeros(len(tuning.negligible_levels), np.intp),
+            rounds_on_blocks=blocks.rounds * allows_blocks,
             negligible_levels=tuning.negligible_levels,
             walks=EARLY_WALKS if is_early else 1,
             is_adapting=trained <= 1,
@@ -168,10 +180,11 @@ class PulsarSweepMove(Move[PulsarSweepTuning]):
         )
 
     def adapt(self, chain: Chain, tuning: PulsarSweepTuning, history: History) -> None:
-        """Keep draws for the pulsars' proposals, fit the blocks' errors, and measure the mixing for the next step."""
+        """Keep draws for the pulsars' proposals, and the blocks' errors and the mixing for the next step to fit."""
+        tuning.lasting_settings = None
         tuning.draws = _thinned(history.draws)
         if tuning.blocks:
-            tuning.blocks.fit([tuning.blocks.measurements], self._fitted_steps(chain.steps + 1))
+            tuning.blocks.fit_later([tuning.blocks.measurements], self._fitted_steps(chain.steps + 1))
         if history.path is not None:
             tuning.mixing = Mixing.along(history.path)
 
@@ -186,7 +199,7 @@ class PulsarSweepMove(Move[PulsarSweepTuning]):
         if tuning.mixing:
             tuning.mixing = Mixing.mean_of(mixings)
         if tuning.blocks:
-            tuning.blocks.fit(measurements, self._fitted_steps(chain.steps))
+            tuning.blocks.fit_later(measurements, self._fitted_steps(chain.steps))
 
     def _adapt_effort(self, tuning: PulsarSweepTuning, mixing: Mixing, steps: int) -> None:
         """Give more visits to the signals that have mixed slowly, and more rounds to pulsars that have stood still."""
@@ -194,7 +207,7 @@ class PulsarSweepMove(Move[PulsarSweepTuning]):
         tuning.is_stuck = tuning.is_stuck | (mixing.correlations > STUCK)
         tuning.visits = self._effort.adapted_visits(tuning.visits, mixing, with_blocks)
         if tuning.blocks and steps > self._training:  # Until then the errors are poorly fitted, so rejections are many.
-            tuning.blocks.held_counts = self._effort.adapted_held_counts(tuning.blocks.held_counts, mixing, with_blocks)
+            tuning.blocks.rounds = self._effort.adapted_rounds(tuning.blocks.rounds, mixing, with_blocks)
 
     def _fitted_steps(self, steps: int) -> int:
         """Return how many of these steps a fit may see. After the training, it leaves out the latest."""

@@ -18,7 +18,7 @@ from hpcpta.linalg.compiled import compiled, helper
 from hpcpta.model.parameters import Parameters
 from hpcpta.model.priors import JointPrior
 from hpcpta.quantities import Array, Indices, Mask, Matrix, Vector
-from hpcpta.sampling.proposals.kernel_fit import fit_components
+from hpcpta.sampling.proposals.kernel_fit import Components, fit_components
 from hpcpta.sampling.proposals.pairs import PIVOT_PER_YR, bulk_ends
 
 BOX_SHARE = 0.03  # of the independent candidates, which are uniform over the bulk of the prior
@@ -41,7 +41,7 @@ class Kernels(NamedTuple):
     centres: Array  # the draws, and last their mean
     roots: Array  # Cholesky factors: of each kernel's covariance, and last of the covariance of all draws
     inverses: Array  # of the roots
-    heights: Matrix  # each component's density at its centre, times its share
+    heights: Matrix  # each component's density at its centre, times its share. A repeat's is added to the first
     has_flats: Mask  # whether any component of the group is flat in any parameter
     half_widths: Array  # of each component about its centre, in the parameters in which it is flat, and otherwise 0
 
@@ -119,6 +119,7 @@ class KernelProposals:
             kernel_share = (1 - BOX_SHARE - BROAD_SHARE) / kernel_count
             shares = [kernel_share] * kernel_count + [BROAD_SHARE * math.gamma(1 + gaussian_sizes[-1] / 2)]
             heights[number] = shares / (volumes * (2 * math.pi) ** (gaussian_sizes / 2))
+            _merge_repeats(fit, heights[number])
         return Kernels(
             sizes=np.array([len(group) for group in groups]),
             members=members,
@@ -136,6 +137,15 @@ class KernelProposals:
         """Return whether a group is a log10 amplitude and a spectral index, followed by discrete parameters at most."""
         is_pair = tuple(self.positions[group[:2]].tolist()) in self._power_laws
         return is_pair and bool(self._prior.is_discrete[group[2:]].all())
+
+
+def _merge_repeats(components: Components, heights: Vector) -> None:
+    """Give the first of each run of equal kernels the height of them all, so that its density is found just once."""
+    rows = np.column_stack([part.reshape(len(heights), -1) for part in components])[:-1]
+    firsts = np.flatnonzero(np.diff(rows, axis=0, prepend=np.nan).any(axis=1))
+    merged = np.add.reduceat(heights[:-1], firsts)
+    heights[:-1] = 0
+    heights[firsts] = merged
 
 
 @helper
@@ -291,6 +301,8 @@ def group_log_weight(kernels: Kernels, group: int, point: Vector, is_independent
     for i in range(size):
         broad_size += half_widths[-1, i] == 0
     for component in range(len(centres)):
+        if not kernels.heights[group, component]:
+            continue
         if has_flats and not _is_within_flats(centres[component], half_widths[component], point, size):
             continue
         square = 0.0
@@ -301,7 +313,7 @@ def group_log_weight(kernels: Kernels, group: int, point: Vector, is_independent
             square += whitened**2
         if component == len(centres) - 1:
             density += kernels.heights[group, component] * (1 + square / 2) ** (-1 - broad_size / 2)
-        elif square < 200:
+        elif square < 80:  # Any further kernel is lost in the rounding of the broad component.
             density += kernels.heights[group, component] * math.exp(-square / 2)
     return log_prior(priors, point, size) - math.log(density + 1e-300)
 

@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Hashable
-from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from hpcpta.likelihood.reduced import block_approximation
 from hpcpta.likelihood.reduced.block_approximation import BlockApproximation
-from hpcpta.likelihood.reduced.block_error import NO_FIT, error_and_sums
+from hpcpta.likelihood.reduced.block_error import NO_FIT
 from hpcpta.likelihood.reduced.collapsed_pulsar import CollapsedPulsar, SharedPrior
 from hpcpta.likelihood.reduced.leaf_tree import Tree
 from hpcpta.likelihood.reduced.recent import cached
@@ -18,20 +18,35 @@ from hpcpta.likelihood.reduced.unbatched import UnbatchedPulsar
 from hpcpta.model.correlations import SampledCorrelation
 from hpcpta.quantities import Matrix, Vector
 from hpcpta.sampling.pulsar_sweep.delays import DelayUpdates
-from hpcpta.sampling.pulsar_sweep.processes import ProcessUpdates
-from hpcpta.sampling.pulsar_sweep.turn import BlockError, Turn, TurnSettings
+from hpcpta.sampling.pulsar_sweep.processes import ProcessUpdates, Sweeps
+from hpcpta.sampling.pulsar_sweep.turn import TurnSettings
 
 # A chain is slow to enter and to leave wherever the blocks understate the likelihood, so some turns sweep the whole.
 WHOLE_SHARE = 0.04  # of the turns, each of which visits a signal once
-COUPLED_VISITS = 4  # the fewest on the blocks, for signals that trade off
-STUCK_COUPLED_VISITS = 8  # if one of the pulsar's signals mixes very slowly, as between two modes
+COUPLED_BLOCK_VISITS = 4  # the fewest on the blocks, for signals that trade off
+STUCK_BLOCK_VISITS = 8  # if one of the pulsar's signals mixes very slowly, as between two modes
 KEPT_IN_TRAINING = 8  # approximations, since the chains on a rank have one each until they pool their draws
 KEPT_AFTER_TRAINING = 2
 SAMPLED_ORF_SHARE = 0.5  # of a common process's variance, taken as uncorrelated in the reference if its ORF is sampled
 
 
+class SweepPlan(NamedTuple):
+    """How one round of a pulsar's turn sweeps over its processes."""
+
+    on_whole: Sweeps
+    on_blocks: Sweeps | None = None  # which all but WHOLE_SHARE of the rounds make instead
+    approximation: BlockApproximation | None = None
+    error_fit: Matrix = NO_FIT
+
+    def choose(self, rng: np.random.Generator, whole: Tree) -> tuple[Tree, Sweeps]:
+        """Return the tree and the sweeps of one round. The blocks' tree shares its variances with the `whole` one."""
+        if not (self.approximation and self.on_blocks) or rng.random() < WHOLE_SHARE:
+            return whole, self.on_whole
+        return self.approximation.tree_like(whole, self.error_fit), self.on_blocks
+
+
 class BlockSweeps:
-    """Sweeps over a pulsar's processes: on its block approximation where that pays, and otherwise on the whole pulsar.
+    """Plans the sweeps over a pulsar's processes: on its block approximation where that pays, or else on the whole.
 
     The approximation follows from the draws of burn-in alone, so each kind of turn is reversible, on any rank.
     """
@@ -55,7 +70,7 @@ class BlockSweeps:
 
     def approximation(self, settings: TurnSettings) -> BlockApproximation | None:
         """Return the pulsar's block approximation for a turn, or None if it has none. This may reload its matrix."""
-        if settings.block_draws is None or not self._wants_blocks(settings):
+        if not self._wants_blocks(settings):
             return None
         draws = settings.block_draws.take(self._positions, axis=1)
         if len(draws) != self._draw_count:  # No chain needs the earlier ones again, and they are large.
@@ -64,42 +79,24 @@ class BlockSweeps:
         kept = KEPT_IN_TRAINING if settings.is_adapting else KEPT_AFTER_TRAINING
         return cached(self._approximations, draws.tobytes(), lambda: self._fit(draws), kept)
 
-    def update(
-        self, turn: Turn, whole: Tree, approximation: BlockApproximation | None
-    ) -> tuple[float, BlockError | None]:
-        """Sweep over the processes, and return the gain in the approximate ln L.
-
-        If that is the blocks', the part of it that is their fitted error is returned too. The turn's values are
-        changed, and the variances of the whole pulsar's tree with them.
-        """
-        if not self._wants_blocks(turn.settings):
-            return self._processes.update(turn, whole), None
+    def plan(self, settings: TurnSettings, approximation: BlockApproximation | None, rounds: int) -> SweepPlan:
+        """Return the sweeps of each of so many rounds, among which the visits of a turn are divided."""
+        processes = self._processes
+        visits, block_visits = np.ceil([settings.visits / rounds, settings.block_visits / rounds]).astype(np.intp)
+        coupled_visits = int(settings.coupled_visits[processes.positions[0]])
+        if not self._wants_blocks(settings):
+            return SweepPlan(processes.sweeps(settings, visits, coupled_visits))
+        least_coupled = STUCK_BLOCK_VISITS if settings.is_stuck[processes.positions].any() else COUPLED_BLOCK_VISITS
+        coupled_visits = max(coupled_visits, math.ceil(least_coupled / math.sqrt(rounds)))
+        on_blocks = processes.sweeps(settings, block_visits, coupled_visits)
         if approximation is None:  # So few columns matter that the whole is as cheap as blocks would be.
-            return self._processes.update(self._with_block_visits(turn), whole), None
-        if turn.rng.random() < WHOLE_SHARE:
-            settings = turn.settings
-            once = replace(settings, visits=settings.visits.clip(max=1), coupled_visits=0 * settings.coupled_visits)
-            return self._processes.update(replace(turn, settings=once), whole), None
-        tree = approximation.tree_like(whole, turn.settings.error_fits.get(self._likelihood.index, NO_FIT))
-        at_start, start = error_and_sums(tree.bins, tree.error_fit, tree.totals)
-        gain = self._processes.update(self._with_block_visits(turn), tree)
-        at_end, end = error_and_sums(tree.bins, tree.error_fit, tree.totals)
-        return gain, BlockError(at_end - at_start, start, end)
+            return SweepPlan(on_blocks)
+        error_fit = settings.error_fits.get(self._likelihood.index, NO_FIT)
+        return SweepPlan(processes.sweeps(settings, visits.clip(max=1), 0), on_blocks, approximation, error_fit)
 
     def _wants_blocks(self, settings: TurnSettings) -> bool:
-        """Return whether the pulsar is to have blocks if they pay. Not if the exact test has rejected too many."""
-        has_given_up = settings.held_counts[self._likelihood.index] > 1
-        return self._is_possible and settings.block_draws is not None and not has_given_up
-
-    def _with_block_visits(self, turn: Turn) -> Turn:
-        """Return the turn with the further visits that blocks allow."""
-        settings = turn.settings
-        is_stuck = settings.is_stuck[self._processes.positions].any()
-        rounds = 1 + settings.held_counts[self._likelihood.index]
-        coupled_visits = settings.coupled_visits.clip(
-            math.ceil((STUCK_COUPLED_VISITS if is_stuck else COUPLED_VISITS) / math.sqrt(rounds))
-        )
-        return replace(turn, settings=replace(settings, visits=settings.block_visits, coupled_visits=coupled_visits))
+        """Return whether the pulsar is to have blocks if they pay."""
+        return self._is_possible and bool(settings.rounds_on_blocks[self._likelihood.index])
 
     def _fit(self, draws: Matrix) -> BlockApproximation | None:
         """Return the approximation about these draws, or None if it would not pay or cannot be made.

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
@@ -28,14 +29,15 @@ class BlockTuning:
     measurements: NDArray[np.float32]  # a row for each exact test, in single precision to keep the checkpoint small
     pulsars: Indices  # that have a fit
     fits: Array  # for each of those
-    held_counts: Indices  # for every pulsar, as in TurnSettings
+    rounds: Indices  # for every pulsar: TurnSettings.rounds_on_blocks
+    unfitted: NDArray[np.float32] | None = None  # measurements to which the errors are to be fitted at the next step
 
     @classmethod
     def about(cls, draws: Matrix, pulsar_count: int) -> Self:
         """Return the tuning of blocks that are built about these draws, before any error has been measured."""
         measurements = np.zeros((0, FIRST_SUM + 2 * BINS), np.float32)
         return cls(
-            draws, measurements, np.zeros(0, np.intp), np.zeros((0, *FIT_SHAPE)), np.zeros(pulsar_count, np.intp)
+            draws, measurements, np.zeros(0, np.intp), np.zeros((0, *FIT_SHAPE)), np.ones(pulsar_count, np.intp)
         )
 
     def fits_by_pulsar(self) -> dict[int, Matrix]:
@@ -45,7 +47,7 @@ class BlockTuning:
     def record(self, step: int, errors: Mapping[int, Sequence[BlockError]]) -> None:
         """Keep the errors that each pulsar's exact tests measured in one step, and forget the oldest."""
         rows = [
-            np.concatenate([[step, pulsar, each.error], each.start, each.end])
+            np.concatenate([[step, pulsar, each.error], *each.sums])
             for pulsar, of_pulsar in errors.items()
             for each in of_pulsar
             if np.isfinite(each.error)
@@ -57,13 +59,26 @@ class BlockTuning:
         """Free the measurements, once no fit is to come."""
         self.measurements = self.measurements[:0].copy()
 
-    def fit(self, by_chain: Sequence[NDArray[np.float32]], steps: int) -> None:
-        """Fit each pulsar's error to what some chains with these same blocks have measured in their first `steps`."""
-        rows = np.vstack(by_chain, dtype=float)
-        rows = rows[rows[:, STEP] < steps]
-        self.pulsars = np.unique(rows[:, PULSAR]).astype(np.intp)
-        self.fits = np.zeros((len(self.pulsars), *FIT_SHAPE))
-        for fit, pulsar in zip(self.fits, self.pulsars, strict=True):
-            of_pulsar = rows[rows[:, PULSAR] == pulsar]
-            starts, ends = np.split(of_pulsar[:, FIRST_SUM:], 2, axis=1)
-            fit[:] = fit_error(starts, ends, of_pulsar[:, ERROR])
+    def fit_later(self, by_chain: Sequence[NDArray[np.float32]], steps: int) -> None:
+        """Keep for the next fit what some chains with these same blocks have measured in their first `steps`."""
+        rows = np.vstack(by_chain)
+        self.unfitted = rows[rows[:, STEP] < steps]
+
+    def fit_if_due(self) -> None:
+        """Fit each pulsar's error to any measurements that were kept for that."""
+        if self.unfitted is not None:
+            self.pulsars, self.fits = _fit_errors(self.unfitted.tobytes())
+            self.unfitted = None
+
+
+@lru_cache(maxsize=1)  # The chains on a rank have pooled the same measurements.
+def _fit_errors(measurements: bytes) -> tuple[Indices, Array]:
+    """Return the pulsars that these measurements are of, and the fit of each one's error."""
+    rows = np.frombuffer(measurements, np.float32).reshape(-1, FIRST_SUM + 2 * BINS).astype(float)
+    pulsars = np.unique(rows[:, PULSAR]).astype(np.intp)
+    fits = np.zeros((len(pulsars), *FIT_SHAPE))
+    for fit, pulsar in zip(fits, pulsars, strict=True):
+        of_pulsar = rows[rows[:, PULSAR] == pulsar]
+        starts, ends = np.split(of_pulsar[:, FIRST_SUM:], 2, axis=1)
+        fit[:] = fit_error(starts, ends, of_pulsar[:, ERROR])
+    return pulsars, fits

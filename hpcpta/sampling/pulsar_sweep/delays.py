@@ -18,7 +18,7 @@ from hpcpta.model.parameters import Parameters
 from hpcpta.model.priors import LN_10, JointPrior
 from hpcpta.quantities import Matrix, Vector
 from hpcpta.sampling.proposals.kernel_density import KernelProposals, draw_independent, draw_steps, log_weight
-from hpcpta.sampling.pulsar_sweep.turn import Turn
+from hpcpta.sampling.pulsar_sweep.turn import Turn, TurnSettings
 
 # Candidates from the kernel density estimate, each of which takes a pass over the pulsar's basis at all its TOAs:
 MOST_SHAPES = 8  # as many as while burn-in still searches
@@ -136,10 +136,10 @@ class DelayUpdates:
             shape = KernelProposals(parameters, shape_positions) if shape_positions else None
             self._shaped.append(_ShapedDelay(amplitude_at(delay.log10_amplitude_index, is_log10=True), shape))
 
-    def visits(self, turn: Turn) -> int:
-        """Return how many times the pulsar's delays are to be updated in this turn."""
+    def visits(self, settings: TurnSettings) -> int:
+        """Return how many times the pulsar's delays are to be updated in a turn."""
         if self._shaped and self.positions:
-            return int(turn.settings.visits[self.positions].max())
+            return int(settings.visits[self.positions].max())
         return 1 if self._linear else 0
 
     def prepare(self, turn: Turn | None, values: Vector) -> list[Shapes] | None:

@@ -134,12 +134,12 @@ class EffortRules:
         dwells = mixing.summed_correlations > mixing.summed_correlations[self._is_common].max(initial=DWELLING_SUM)
         return np.maximum(adapted, dwells * np.minimum(2 * visits.clip(1), MOST_DWELLING_VISITS))
 
-    def adapted_held_counts(self, held_counts: Indices, mixing: Mixing, with_blocks: Sequence[int]) -> Indices:
-        """Return how many of LONGEST_HOLDING_TIMES each pulsar has now exceeded, one after another."""
-        adapted = held_counts.copy()
+    def adapted_rounds(self, rounds: Indices, mixing: Mixing, with_blocks: Sequence[int]) -> Indices:
+        """Return each pulsar's rounds on its blocks: a second if it has stood still too long, and after that none."""
+        adapted = rounds.copy()
         for pulsar in with_blocks:
-            if adapted[pulsar] < len(LONGEST_HOLDING_TIMES):
-                adapted[pulsar] += self._holding_time(mixing, pulsar) > LONGEST_HOLDING_TIMES[adapted[pulsar]]
+            if rounds[pulsar] and self._holding_time(mixing, pulsar) > LONGEST_HOLDING_TIMES[rounds[pulsar] - 1]:
+                adapted[pulsar] = 2 if rounds[pulsar] == 1 else 0
         return adapted
 
     def _holding_time(self, mixing: Mixing, pulsar: int) -> float:

@@ -14,7 +14,7 @@ import numpy as np
 
 from hpcpta.likelihood.reduced.block_error import BINS, fitted_error
 from hpcpta.likelihood.reduced.leaf_tree import NO_COLUMN, Tree, leaf_log_likelihood, root_of, towards
-from hpcpta.linalg.compiled import compiled, helper
+from hpcpta.linalg.compiled import borrowed, compiled, helper, inlined
 from hpcpta.quantities import Indices, Mask, Matrix, Vector
 from hpcpta.sampling.proposals.kernel_density import Kernels, fill_independent, fill_steps, group_log_weight, log_prior
 from hpcpta.sampling.pulsar_sweep.turn import ACCEPTED, FAILED, STEPS_ACCEPTED, STEPS_TRIED, TRIED
@@ -33,28 +33,46 @@ class Terms(NamedTuple):
     term_of: Indices  # by parameter
     is_discrete: Mask  # by parameter
     leaf_of: Indices  # by term
+    spans: Indices  # (terms, 2), unsigned: the first and the end of the columns that hold all of a term's
     leaf_of_column: Indices
     offsets: Matrix  # (terms, columns)
     slopes: Matrix  # (parameters, columns)
 
 
 class Effort(NamedTuple):
-    """How many proposals each group of parameters gets, and what came of them. The joint groups come last."""
+    """How many proposals each group of parameters gets. The joint groups come last."""
 
     visits: Indices  # by group
     candidates: Indices  # by group: independent ones in a visit
     walks: int  # random-walk steps in a visit, which come before or after those
+
+
+class Outcome(NamedTuple):
+    """Room for what the sweeps report."""
+
     tally: Indices  # (groups, TALLY_SIZE)
+    sums: Matrix  # (2, BINS): those of the blocks' fitted error, at the start and at the end
 
 
 @compiled
 def run_sweeps(
-    rng: np.random.Generator, tree: Tree, terms: Terms, kernels: Kernels, effort: Effort, point: Vector
-) -> float:
-    """Update a pulsar's spectral parameters by Metropolis sweeps, and return the gain in the approximate ln L.
+    rng: np.random.Generator,
+    tree: Tree,
+    terms: Terms,
+    kernels: Kernels,
+    effort: Effort,
+    point: Vector,
+    outcome: Outcome,
+) -> tuple[float, float]:
+    """Update a pulsar's spectral parameters by Metropolis sweeps.
 
-    `point` holds just those parameters. It is changed in place, and the tree's variances with it.
+    `point` holds just those parameters, and is changed in place. The tree's variances of their terms are set to match.
+    Returns the gain in the approximate ln L, and the part of it that is the blocks' fitted error.
     """
+    tree, terms, kernels, effort, point = borrowed((tree, terms, kernels, effort, point))
+    for term in range(len(terms.leaf_of)):
+        _set_term(tree, terms, term, point)
+    error_at_start = fitted_error(tree.bins, tree.error_fit, tree.totals, outcome.sums[0])
     groups = len(effort.visits)
     sweeps = 0
     for visits in effort.visits:
@@ -72,8 +90,8 @@ def run_sweeps(
                     if is_visited[single] and _is_member(kernels, group, kernels.members[single, 0]):
                         is_visited[group] = True
                         is_visited[single] = False
-        gain += _sweep(rng, tree, terms, kernels, effort, point, is_visited, log_likelihoods)
-    return gain
+        gain += _sweep(rng, tree, terms, kernels, effort, point, is_visited, log_likelihoods, outcome.tally)
+    return gain, fitted_error(tree.bins, tree.error_fit, tree.totals, outcome.sums[1]) - error_at_start
 
 
 @helper
@@ -86,6 +104,7 @@ def _sweep(
     point: Vector,
     is_visited: Mask,
     log_likelihoods: Vector,
+    tallies: Indices,
 ) -> float:
     """Visit some groups of a pulsar's spectral parameters once each, leaf by leaf, and return the gain in ln L.
 
@@ -99,9 +118,9 @@ def _sweep(
     # A group's rows are its present values, its independent candidates, and last its random-walk steps.
     proposals = np.empty((groups, 1 + most_candidates + effort.walks, kernels.members.shape[1]))
     candidates = np.empty(groups, np.intp)
-    largest_logs = np.empty(tree.variances.shape)
+    largest_logs = np.empty(terms.offsets.shape)
     for term in range(len(largest_logs)):
-        for column in range(len(tree.totals)):
+        for column in range(*_span(terms, term)):
             largest_logs[term, column] = -np.inf
     logs = np.empty(len(tree.totals))
     for group in range(groups):
@@ -152,7 +171,7 @@ def _sweep(
             if not is_visited[group] or position_of[terms.leaf_of[terms.term_of[kernels.members[group, 0]]]] != leaf:
                 continue
             rows = proposals[group]
-            tally = effort.tally[group]
+            tally = tallies[group]
             steps_before = effort.walks if rng.random() < 0.5 else 0
             for number in range(candidates[group] + effort.walks):
                 is_independent = steps_before <= number < steps_before + candidates[group]
@@ -232,8 +251,9 @@ def _arrange_columns(
     """
     largest = np.empty(len(tree.totals))
     for column in range(len(largest)):
-        largest[column] = 0.0
-        for term in range(len(largest_logs)):
+        largest[column] = tree.variances[-1, column]
+    for term in range(len(largest_logs)):
+        for column in range(*_span(terms, term)):
             moves = largest_logs[term, column] > -np.inf
             largest[column] += math.exp(largest_logs[term, column]) if moves else tree.variances[term, column]
     matrix_rows = np.empty(tree.columns.shape, np.intp)
@@ -265,22 +285,31 @@ def _set_group(tree: Tree, terms: Terms, kernels: Kernels, group: int, point: Ve
         return False
     for term in range(len(terms.leaf_of)):
         if _moves_term(terms, kernels, group, term):
-            row = tree.variances[term]
-            _fill_logs(row, terms, term, point)
-            previous_log = -np.inf
-            variance = 0.0
-            for column in range(len(row)):
-                if row[column] != previous_log:  # A sine and its cosine share one exponential, which is slow.
-                    previous_log = row[column]
-                    variance = math.exp(previous_log)
-                row[column] = variance
-    totals = tree.totals
-    for column in range(len(totals)):
-        totals[column] = 0.0
-    for term in range(len(tree.variances)):
-        for column in range(len(totals)):
-            totals[column] += tree.variances[term, column]
+            _set_term(tree, terms, term, point)
     return True
+
+
+@helper
+def _set_term(tree: Tree, terms: Terms, term: int, point: Vector) -> None:
+    """Give the tree the variances that a term has at this point, unless none of the parameters is that term's."""
+    is_swept = False
+    for parameter in range(len(point)):
+        is_swept |= terms.term_of[parameter] == term
+    if not is_swept:
+        return
+    row = tree.variances[term]
+    _fill_logs(row, terms, term, point)
+    previous_log = -np.inf
+    variance = 0.0
+    for column in range(*_span(terms, term)):
+        if row[column] != previous_log:  # A sine and its cosine share one exponential, which is slow.
+            previous_log = row[column]
+            variance = math.exp(previous_log)
+        row[column] = variance
+        tree.totals[column] = 0.0
+    for other in range(len(tree.variances)):
+        for column in range(*_span(terms, term)):
+            tree.totals[column] += tree.variances[other, column]
 
 
 @helper
@@ -296,7 +325,7 @@ def _raise_largest(
     for term in range(len(terms.leaf_of)):
         if _moves_term(terms, kernels, group, term):
             _fill_logs(logs, terms, term, point)
-            for column in range(len(logs)):
+            for column in range(*_span(terms, term)):
                 largest_logs[term, column] = max(largest_logs[term, column], logs[column])
 
 
@@ -321,20 +350,26 @@ def _moves_term(terms: Terms, kernels: Kernels, group: int, term: int) -> bool:
 
 @helper
 def _fill_logs(logs: Vector, terms: Terms, term: int, point: Vector) -> None:
-    """Write to `logs` ln of the variance that a term gives each of the pulsar's columns at this point."""
-    for column in range(len(logs)):
+    """Write to `logs` ln of the variance that a term gives each column of its span at this point."""
+    for column in range(*_span(terms, term)):
         logs[column] = terms.offsets[term, column]
     for parameter in range(len(point)):
         if terms.term_of[parameter] != term:
             continue
         value = point[parameter]
         if terms.is_discrete[parameter]:
-            for column in range(len(logs)):
+            for column in range(*_span(terms, term)):
                 if value < terms.slopes[parameter, column]:
                     logs[column] = -np.inf
         else:
-            for column in range(len(logs)):
+            for column in range(*_span(terms, term)):
                 logs[column] += value * terms.slopes[parameter, column]
+
+
+@inlined
+def _span(terms: Terms, term: int) -> tuple[int, int]:
+    """Return the first and the end of the columns among which a term has variance."""
+    return terms.spans[term, 0], terms.spans[term, 1]
 
 
 @helper

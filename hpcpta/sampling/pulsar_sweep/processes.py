@@ -1,22 +1,30 @@
 """Prepares the sweeps over a pulsar's processes and ECORRs: which parameters move together, and how often."""
 
 from collections.abc import Collection
-from itertools import zip_longest
+from typing import NamedTuple
 
 import numpy as np
 
-from hpcpta.likelihood.reduced.collapsed_pulsar import CollapsedPulsar
+from hpcpta.likelihood.reduced.block_error import BINS
+from hpcpta.likelihood.reduced.collapsed_pulsar import CollapsedPulsar, SharedPrior
 from hpcpta.likelihood.reduced.leaf_tree import Tree
 from hpcpta.model.noise_choice import ChosenSpectrum
 from hpcpta.model.parameters import Parameters
-from hpcpta.quantities import Matrix
+from hpcpta.quantities import Indices, Matrix, Vector
 from hpcpta.sampling.proposals.joint_groups import joint_groups
-from hpcpta.sampling.proposals.kernel_density import Groups, KernelProposals
+from hpcpta.sampling.proposals.kernel_density import Groups, KernelProposals, Kernels
 from hpcpta.sampling.proposals.kernel_fit import is_too_large
-from hpcpta.sampling.pulsar_sweep.leaf_sweeps import JOINT, Effort, Terms, run_sweeps
-from hpcpta.sampling.pulsar_sweep.turn import TALLY_SIZE, Turn
+from hpcpta.sampling.pulsar_sweep.leaf_sweeps import JOINT, Effort, Outcome, Terms, run_sweeps
+from hpcpta.sampling.pulsar_sweep.turn import TALLY_SIZE, BlockError, Turn, TurnSettings
 
 JOINT_CANDIDATES = 10  # in a visit to a joint group. Few are accepted, and it takes many to leave a minor mode
+
+
+class Sweeps(NamedTuple):
+    """The proposals that some sweeps over a pulsar's processes make, and how many of each."""
+
+    kernels: Kernels
+    effort: Effort
 
 
 class ProcessUpdates:
@@ -64,37 +72,51 @@ class ProcessUpdates:
         leaf_of = np.array([term.leaf for term in pulsar.terms], dtype=np.intp)
         self._priors = [prior.priors[position] for position in self.positions]
         is_discrete = prior.is_discrete[self.positions]
-        self._terms = Terms(np.array(term_of), is_discrete, leaf_of, pulsar.leaf_of_column, offsets, np.array(slopes))
+        spans = np.array([(min(term.columns), max(term.columns) + 1) for term in pulsar.terms], dtype=np.uintp)
+        self._terms = Terms(
+            np.array(term_of), is_discrete, leaf_of, spans, pulsar.leaf_of_column, offsets, np.array(slopes)
+        )
+        self._pulsar = pulsar
+        self._unswept_terms = [row for row in range(len(pulsar.terms)) if row not in term_of]
+        self._first_positions = [self.positions[block[0]] for block in self._blocks]
         self._proposals = KernelProposals(parameters, self.positions, self._find_groups, power_laws)
 
-    def update(self, turn: Turn, tree: Tree, jointly: bool = True) -> float:
-        """Sweep over the pulsar's processes, and return the gain in the approximate ln L.
+    def sweeps(self, settings: TurnSettings, visits: Indices, coupled_visits: int | None) -> Sweeps:
+        """Return sweeps that make so many `visits`, by free parameter.
 
-        The turn's values are changed, and the tree's variances with them. Signals that trade off against each other
-        are also proposed together, if `jointly`.
+        Signals that trade off against each other get at least `coupled_visits`, and are also proposed together, unless
+        that is None.
         """
-        settings = turn.settings
         kernels = settings.kernels(self._proposals)
-        first_positions = [self.positions[block[0]] for block in self._blocks]
         blocks = len(self._blocks)
         joint_count = len(kernels.sizes) - blocks
-        visits = settings.visits[self._proposals.positions]
-        if jointly:
-            coupled = kernels.members[blocks:]
-            visits[coupled] = np.maximum(visits[coupled], settings.coupled_visits[first_positions[0]])
+        visits = visits[self._proposals.positions]
+        coupled = kernels.members[blocks:]
+        visits[coupled] = np.maximum(visits[coupled], coupled_visits or 0)
         block_visits = visits[kernels.members[:blocks]].max(axis=1).tolist()
+        candidates = [settings.candidates_for(position) for position in self._first_positions]
         effort = Effort(
-            visits=np.array(block_visits + [JOINT if jointly else 0] * joint_count),
-            candidates=np.array([*map(settings.candidates_for, first_positions), *[JOINT_CANDIDATES] * joint_count]),
+            visits=np.array(block_visits + [0 if coupled_visits is None else JOINT] * joint_count),
+            candidates=np.array(candidates + [JOINT_CANDIDATES] * joint_count),
             walks=settings.walks,
-            tally=np.zeros((len(kernels.sizes), TALLY_SIZE), np.intp),
         )
+        return Sweeps(kernels, effort)
+
+    def tree(self, values: Vector, weights: Vector, common: SharedPrior, level: float) -> Tree:
+        """Return the whole pulsar's tree, as `CollapsedPulsar.tree` does, without the variances that `update` sets."""
+        return self._pulsar.tree(weights, common, self._pulsar.variances(values, common, self._unswept_terms), level)
+
+    def update(self, turn: Turn, tree: Tree, sweeps: Sweeps) -> tuple[float, BlockError]:
+        """Sweep over the pulsar's processes. The turn's values are changed, and the tree's variances set to match.
+
+        Returns the gain in the approximate ln L, and the error that the fit of any blocks' error has added to that.
+        """
+        outcome = Outcome(np.zeros((len(sweeps.kernels.sizes), TALLY_SIZE), np.intp), np.empty((2, BINS)))
         point = turn.values[self._proposals.indices]
-        gain = run_sweeps(turn.rng, tree, self._terms, kernels, effort, point)
+        gain, fitted_error = run_sweeps(turn.rng, tree, self._terms, *sweeps, point, outcome)
         turn.values[self._proposals.indices] = point
-        for position, tally in zip_longest(first_positions, effort.tally.tolist()):
-            turn.record(position, tally)
-        return gain
+        turn.record(self._first_positions, outcome.tally.tolist())
+        return gain, BlockError(fitted_error, outcome.sums)
 
     def _find_groups(self, draws: Matrix) -> Groups:
         """Return the groups of parameters to propose together: each signal's, and then joint ones."""

@@ -3,18 +3,19 @@
 import math
 from dataclasses import replace
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from hpcpta.likelihood.reduced.block_approximation import BlockApproximation
 from hpcpta.likelihood.reduced.collapsed_pulsar import CollapsedPulsar, SharedPrior
 from hpcpta.likelihood.reduced.kept_toas import KeptToas
 from hpcpta.likelihood.reduced.red_noise_alone import red_noises
 from hpcpta.likelihood.reduced.unbatched import UnbatchedPulsar
+from hpcpta.linalg.compiled import KernelGenerator
 from hpcpta.quantities import Matrix, Vector
 from hpcpta.sampling.proposals.kernel_density import KernelProposals, draw_independent, draw_steps, log_weight
 from hpcpta.sampling.proposals.kernel_fit import is_too_large
-from hpcpta.sampling.pulsar_sweep.block_sweeps import BlockSweeps
+from hpcpta.sampling.pulsar_sweep.block_sweeps import BlockSweeps, SweepPlan
 from hpcpta.sampling.pulsar_sweep.delays import DelayUpdates
 from hpcpta.sampling.pulsar_sweep.processes import ProcessUpdates
 from hpcpta.sampling.pulsar_sweep.turn import (
@@ -24,6 +25,7 @@ from hpcpta.sampling.pulsar_sweep.turn import (
     STEPS_TRIED,
     TALLY_SIZE,
     TRIED,
+    BlockError,
     Turn,
     TurnSettings,
 )
@@ -34,6 +36,7 @@ MOST_COSTLY_VISITS = 3  # in a turn, for updates that each factorise the whole p
 LARGE_COLUMNS = 200  # beyond which a further update of a pulsar's delays in one turn is costly
 VISITS_PER_COSTLY = 5  # that adaptation must ask for, for each such update
 VISITS_PER_ROUND = 3  # that adaptation must ask for, for each further round of a turn
+MOST_TRIES = 3  # at the exact test, in one round
 STUCK_CANDIDATES = 3  # for white noise that mixes slowly, each of which factorises the whole pulsar
 TRAINING_ALLOWANCE = 3.0  # the error in the blocks' ln L that always passes in training, which need not be exact
 
@@ -56,6 +59,15 @@ class _Factorised(NamedTuple):
         return -float(weights @ self.form @ weights) / 2
 
 
+class _Plan(NamedTuple):
+    """What follows for a pulsar's turn from its settings."""
+
+    rounds: int
+    linear_rounds: int  # the first so many of those end with an update of the linear delay
+    sweeps: SweepPlan | None  # in each round, if the pulsar has processes to sweep over
+    delay_visits: int
+
+
 class PulsarUpdates:
     """Updates all of one pulsar's own parameters, each kind in the cheapest way that it allows.
 
@@ -65,7 +77,7 @@ class PulsarUpdates:
 
     def __init__(self, likelihood: UnbatchedPulsar) -> None:
         parameters = likelihood.parameters
-        self.rng = np.random.Generator(np.random.PCG64(0))  # whoever takes a turn reseeds it
+        self.rng = KernelGenerator(np.random.PCG64(0))  # whoever takes a turn reseeds it
         self.positions = [i for i, parameter in enumerate(parameters.free) if parameter.noise_of == likelihood.index]
         self.indices = parameters.free_indices[self.positions]
         self._parameters = parameters
@@ -75,6 +87,7 @@ class PulsarUpdates:
         self._processes = ProcessUpdates(self._pulsar, parameters, pivoting)
         self._delays = DelayUpdates(self._pulsar, parameters, self.positions)
         self._sweeps = BlockSweeps(likelihood, self._pulsar, self._processes, self._delays)
+        self._plans: WeakKeyDictionary[TurnSettings, _Plan] = WeakKeyDictionary()
         form = self._pulsar.form
         self._white = WhiteNoiseUpdates(form.white, parameters) if isinstance(form, KeptToas) else None
         if self._white and not set(self._white.positions) <= set(self.positions):
@@ -145,27 +158,26 @@ class PulsarUpdates:
         Each round ends with a test by the exact likelihood. That one factorisation also serves the delays and the
         result: the collapsed matrix and the new ln L.
         """
-        approximation = self._sweeps.approximation(turn.settings)
+        if turn.settings not in self._plans:
+            self._plans[turn.settings] = self._plan(turn.settings)
+        plan = self._plans[turn.settings]
         shapes = self._delays.prepare(turn, turn.values)
         if shapes is None:
             return None
-        for_linear_delay, for_rejections = self._further_rounds(turn.settings)
-        rounds = 1 + max(for_linear_delay, for_rejections if approximation else 0)
-        if rounds > 1:
-            turn.settings = turn.settings.in_rounds(rounds)
 
         weights = self._delays.weights(turn.values)
         factorised = None  # at the turn's values, once that is known
-        for number in range(rounds):
-            factorised = self._sweep_and_test(turn, weights, log_likelihood, approximation) or factorised
-            if number < for_linear_delay:
+        for number in range(plan.rounds):
+            if plan.sweeps:
+                factorised = self._sweep_and_test(turn, weights, log_likelihood, plan.sweeps) or factorised
+            if number < plan.linear_rounds:
                 factorised = factorised or self._factorise(turn)
                 self._delays.update_linear(turn, factorised.form, weights)
-            if factorised:
+            if factorised and number + 1 < plan.rounds:
                 log_likelihood = factorised.log_likelihood(weights)
         factorised = factorised or self._factorise(turn)
 
-        for visit in range(self._delay_visits(turn)):
+        for visit in range(plan.delay_visits):
             if visit:
                 shapes = self._delays.prepare(turn, turn.values) or []
                 if shapes:
@@ -173,44 +185,56 @@ class PulsarUpdates:
             weights = self._delays.update(turn, shapes, factorised.form)
         return self._pulsar.red_noise_matrix(factorised.reduced, weights), factorised.log_likelihood(weights)
 
-    def _further_rounds(self, settings: TurnSettings) -> tuple[int, int]:
-        """Return how many rounds beyond the first a turn needs: for its linear delay, and for its blocks' rejections.
+    def _plan(self, settings: TurnSettings) -> _Plan:
+        """Divide the visits that these settings ask for among the rounds of a turn. This may reload the matrix.
 
         More visits in one round cannot help a linear delay that trades off against a process, as the solar wind does
         against DM noise. Nor can they where the exact test rejects the end of the sweeps on the blocks.
         """
-        if settings.is_approximate:
-            return 0, 0
-        visits = int(settings.visits[self._delays.linear_positions].max(initial=0))
-        return visits // VISITS_PER_ROUND, int(settings.held_counts[self._pulsar_index])
+        approximation = self._sweeps.approximation(settings)
+        linear_rounds = 0
+        if not settings.is_approximate:
+            linear_rounds = int(settings.visits[self._delays.linear_positions].max(initial=0)) // VISITS_PER_ROUND
+        rounds = max(1 + linear_rounds, int(settings.rounds_on_blocks[self._pulsar_index]) if approximation else 0)
+        sweeps = self._sweeps.plan(settings, approximation, rounds) if self._processes.positions else None
+
+        # Each further update of the delays factorises the whole pulsar again.
+        delay_visits = math.ceil(self._delays.visits(settings) / rounds)
+        if self._pulsar.size > LARGE_COLUMNS:
+            delay_visits = min(delay_visits, 1 + delay_visits // VISITS_PER_COSTLY)
+        return _Plan(rounds, linear_rounds, sweeps, min(MOST_COSTLY_VISITS, delay_visits))
 
     def _sweep_and_test(
-        self, turn: Turn, weights: Vector, log_likelihood: float, approximation: BlockApproximation | None
+        self, turn: Turn, weights: Vector, log_likelihood: float, plan: SweepPlan
     ) -> _Factorised | None:
         """Sweep over the pulsar's processes from a point with this ln L, and test the end by the exact likelihood.
 
-        Returns the pulsar at the new values. If the test rejects them, it puts back the old and returns None.
+        If it fails, the same sweeps go on from there, and the first end to pass the same threshold is taken. Such
+        sequential proposals are reversible too (Park & Atchadé 2020). Returns the pulsar at the new values. If no end
+        passes, it puts back the old and returns None.
         """
         settings = turn.settings
         old_values = turn.values.copy()
-        variances = self._pulsar.variances(turn.values, turn.common)
-        if not self._processes.positions:
-            return self._factorise(turn, variances)
-        tree = self._pulsar.tree(weights, turn.common, variances, settings.negligible_levels[self._pulsar_index])
-        approximate_gain, fitted = self._sweeps.update(turn, tree, approximation)
-        factorised = self._factorise(turn, variances)
-        error = factorised.log_likelihood(weights) - log_likelihood - approximate_gain
-        accepted = error > -turn.rng.standard_exponential()
-        if fitted:
-            turn.counts.update(blocks_tried=1, blocks_accepted=int(accepted))
-            turn.block_errors.append(fitted._replace(error=fitted.error + error))
-        elif not settings.is_approximate:
-            turn.counts.update(exact_tried=1, exact_accepted=int(accepted))
-            turn.error = error
-        if settings.is_adapting and not accepted:  # burn-in need not be exact
-            accepted = error > -TRAINING_ALLOWANCE if fitted else np.isfinite(factorised.form[0, 0])
-        if accepted:
-            return factorised
+        whole = self._processes.tree(turn.values, weights, turn.common, settings.negligible_levels[self._pulsar_index])
+        tree, sweeps = plan.choose(turn.rng, whole)
+        margin = turn.rng.standard_exponential()
+        for _ in range(1 if settings.is_adapting else MOST_TRIES):
+            approximate_gain, fitted = self._processes.update(turn, tree, sweeps)
+            factorised = self._factorise(turn, tree.variances)
+            before, log_likelihood = log_likelihood, factorised.log_likelihood(weights)
+            error = log_likelihood - before - approximate_gain
+            margin += error
+            accepted = margin > 0
+            if tree is not whole:
+                turn.record_test("blocks", accepted)
+                turn.block_errors.append(BlockError(fitted.error + error, fitted.sums))
+            elif not settings.is_approximate:
+                turn.record_test("exact", accepted)
+                turn.error = error
+            if settings.is_adapting and not accepted:  # burn-in need not be exact
+                accepted = math.isfinite(log_likelihood) if tree is whole else error > -TRAINING_ALLOWANCE
+            if accepted:
+                return factorised
         turn.values[:] = old_values
         return None
 
@@ -221,13 +245,6 @@ class PulsarUpdates:
         level = turn.settings.negligible_levels[self._pulsar_index] if turn.settings.is_approximate else 0.0
         reduced = self._pulsar.eliminate_own_noise(variances, level)
         return _Factorised(reduced, self._pulsar.border_form(reduced, variances, turn.common))
-
-    def _delay_visits(self, turn: Turn) -> int:
-        """Return how often to update the delays in this turn. Each further time factorises the whole pulsar again."""
-        visits = self._delays.visits(turn)
-        if self._pulsar.size > LARGE_COLUMNS:
-            visits = min(visits, 1 + visits // VISITS_PER_COSTLY)
-        return min(MOST_COSTLY_VISITS, visits)
 
     def _log_likelihood(self, values: Vector, common: SharedPrior, level: float = 0.0) -> float:
         """Return the pulsar's ln L given the common processes, as `evaluate` does, or NaN if that fails."""
@@ -240,7 +257,6 @@ class PulsarUpdates:
         Updates of one process at a time seldom reach such a mode. Once the draws of burn-in have it, joint proposals
         do. This is not exact, so it is for burn-in alone. Returns the approximate ln L where the turn's values end.
         """
-        pulsar = self._pulsar
         parameters = self._parameters
         level = turn.settings.negligible_levels[self._pulsar_index]
         log_likelihood = self._log_likelihood(turn.values, turn.common, level)
@@ -251,10 +267,9 @@ class PulsarUpdates:
                 continue
             visits = np.full_like(turn.settings.visits, EXPLORING_SWEEPS)
             visits[next(block for block in self._blocks if amplitude in block)] = 0
-            trial = Turn(turn.rng, values, turn.common, replace(turn.settings, visits=visits, walks=3))
-            weights = self._delays.weights(values)
-            tree = pulsar.tree(weights, turn.common, pulsar.variances(values, turn.common), level)
-            self._processes.update(trial, tree, jointly=False)
+            trial = Turn(turn.rng, values, turn.common, replace(turn.settings, walks=3))
+            tree = self._processes.tree(values, self._delays.weights(values), turn.common, level)
+            self._processes.update(trial, tree, self._processes.sweeps(trial.settings, visits, coupled_visits=None))
             trial_log_likelihood = self._log_likelihood(values, turn.common, level)
             if trial_log_likelihood > log_likelihood - CLOSE:
                 turn.values[:] = values
@@ -284,5 +299,5 @@ class PulsarUpdates:
                 log_likelihood = proposed
                 tally[ACCEPTED if is_independent else STEPS_ACCEPTED] += 1
         turn.values[proposals.indices] = point
-        turn.record(int(proposals.positions[0]), tally)
+        turn.record([int(proposals.positions[0])], [tally])
         return log_likelihood

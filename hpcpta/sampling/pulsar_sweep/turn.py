@@ -3,8 +3,8 @@
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,19 +20,19 @@ TRIED, ACCEPTED, STEPS_TRIED, STEPS_ACCEPTED, FAILED = range(5)
 TALLY_SIZE = 5
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class TurnSettings:
     """How the pulsars are updated in one step. A *visit* is a few proposals for the parameters of one signal."""
 
     draws: Matrix  # of burn-in, to which the proposals are fitted
-    block_draws: Matrix | None  # those about which large pulsars' blocks are built, or None while they have none
+    block_draws: Matrix  # those about which large pulsars' blocks are built
     error_fits: Mapping[int, Matrix]  # by pulsar: of its blocks' error, once there is one
     visits: Indices  # by parameter
     block_visits: Indices  # by parameter: those of a turn on the pulsar's blocks
     coupled_visits: Indices  # by parameter: the fewest for a signal that trades off against another
     acceptance: Vector  # of a signal's independent candidates, at the position of its first parameter
     is_stuck: Mask  # by parameter: whether it has ever been found to mix very slowly
-    held_counts: Indices  # by pulsar: how often it has been found to stand still in too many steps, up to twice
+    rounds_on_blocks: Indices  # by pulsar: the fewest in a turn if it has blocks, or 0 if it is not to have any
     negligible_levels: Vector  # by pulsar: sweeps leave out columns below this multiple of what the data barely see
     walks: int  # random-walk steps in each visit
     is_adapting: bool  # the sweeps are then not corrected by the exact likelihood
@@ -45,22 +45,16 @@ class TurnSettings:
         acceptance = min(0.9, max(0.01, self.acceptance[position]))
         return min(MOST_CANDIDATES, math.ceil(math.log(STAY_PROBABILITY) / math.log1p(-acceptance)))
 
-    def in_rounds(self, rounds: int) -> Self:
-        """Return the settings for each of so many rounds, among which the visits are divided."""
-        visits, block_visits = np.ceil([self.visits / rounds, self.block_visits / rounds]).astype(np.intp)
-        return replace(self, visits=visits, block_visits=block_visits)
-
     def kernels(self, proposals: KernelProposals) -> Kernels:
         """Return the kernel density estimates from which these proposals draw in this step."""
         return proposals.kernels(self.draws, self.prior_table)
 
 
 class BlockError(NamedTuple):
-    """How much more the exact ln L gained than the blocks' between two points, and the bins' sums at those points."""
+    """How much more ln L gains than the blocks' does between two points, as a test or a fit has it."""
 
     error: float
-    start: Vector
-    end: Vector
+    sums: Matrix  # (2, BINS): the bins' sums at the two points
 
 
 @dataclass
@@ -76,10 +70,20 @@ class Turn:
     error: float = math.nan  # of the sweeps' approximate gain in ln L
     block_errors: list[BlockError] = field(default_factory=list)  # one for each exact test of sweeps on the blocks
 
-    def record(self, position: int | None, tally: Sequence[int]) -> None:
-        """Add a tally of proposals to the counts, and note the acceptance of the signal that begins at `position`."""
-        self.counts["pulsar_tried"] += tally[TRIED] + tally[STEPS_TRIED]
-        self.counts["pulsar_accepted"] += tally[ACCEPTED] + tally[STEPS_ACCEPTED]
-        self.counts["failed"] += tally[FAILED]
-        if tally[TRIED] and position is not None:
-            self.acceptance[position] = tally[ACCEPTED] / tally[TRIED]
+    def record(self, positions: Sequence[int], tallies: Sequence[Sequence[int]]) -> None:
+        """Add tallies of proposals to the counts, and note the acceptance of the signals that begin at `positions`.
+
+        Any further tallies are those of joint proposals.
+        """
+        totals = list(map(sum, zip(*tallies, strict=True)))
+        self.counts["pulsar_tried"] += totals[TRIED] + totals[STEPS_TRIED]
+        self.counts["pulsar_accepted"] += totals[ACCEPTED] + totals[STEPS_ACCEPTED]
+        self.counts["failed"] += totals[FAILED]
+        for position, tally in zip(positions, tallies, strict=False):
+            if tally[TRIED]:
+                self.acceptance[position] = tally[ACCEPTED] / tally[TRIED]
+
+    def record_test(self, kind: str, accepted: bool) -> None:
+        """Count one test of some sweeps by the exact likelihood."""
+        self.counts[f"{kind}_tried"] += 1
+        self.counts[f"{kind}_accepted"] += int(accepted)

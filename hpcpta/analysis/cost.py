@@ -19,7 +19,7 @@ from hpcpta.linalg.lapack import inverse_form
 from hpcpta.sampling.chain import chain_rng
 from hpcpta.sampling.method import Method
 from hpcpta.sampling.moves import surrogate
-from hpcpta.sampling.pulsar_sweep.block_sweeps import KEPT_IN_TRAINING
+from hpcpta.sampling.pulsar_sweep.sweep_plan import KEPT_IN_TRAINING
 from hpcpta.sampling.samplers import SAMPLERS, SamplerInputs, metropolis_burn_in
 
 FILL_S_PER_ENTRY = 1e-8  # seconds to compute one entry of a covariance matrix

@@ -51,7 +51,7 @@ def matrix_in(stack: Array, lane: int) -> Matrix:
     return stack[lane // LANES, :, :, lane % LANES]
 
 
-def _workspace(n: int) -> tuple[Array, Array]:
+def workspace(n: int) -> tuple[Array, Array]:
     """Return this thread's room for one group's (n, n, LANES) Cholesky factor, and for three (n, LANES) vectors."""
     return _workspace_of(threading.get_ident(), n)
 
@@ -312,6 +312,21 @@ def _add_integral(solved: Matrix, pivots: Matrix, prior_precisions: Matrix, grou
             out[1, group * LANES + lane] += 0.5 * np.log(pivots[start, lane])
 
 
+@helper
+def add_integrals(
+    precision: Array, linear: Matrix, variances: Matrix, out: Matrix, factor: Array, vectors: Array
+) -> None:
+    """Integrate exp(d'c - c'Gc/2) over all of c, from compiled code, and add q and h of `integrate_leading` to `out`.
+
+    `factor` and `vectors` are from `workspace`.
+    """
+    for group in range(len(precision)):
+        take_group(linear, group, vectors[0])
+        _take_prior_precisions(variances, group, vectors[1])
+        _factorise(precision[group], vectors[1], vectors[0], factor, vectors[2], len(linear))
+        _add_integral(vectors[0], vectors[2], vectors[1], group, out)
+
+
 def integrate_leading(precision: Array, linear: Matrix, variances: Matrix, rest: Array, rest_linear: Matrix) -> Matrix:
     """Integrate exp(d'c - c'Gc/2) over the first m = len(variances) entries of c, which are N(0, variances).
 
@@ -320,7 +335,7 @@ def integrate_leading(precision: Array, linear: Matrix, variances: Matrix, rest:
     q = d_1' (G_11 + 1/variances)^-1 d_1 / 2 and h = ln det(1 + variances G_11) / 2.
     """
     out = np.zeros((2, linear.shape[1]))
-    _integrate_leading(precision, linear, variances, rest, rest_linear, out, *_workspace(precision.shape[1]))
+    _integrate_leading(precision, linear, variances, rest, rest_linear, out, *workspace(precision.shape[1]))
     return out
 
 
@@ -354,7 +369,7 @@ def integrate(precision: Array, linear: Matrix, means: Matrix, variances: Matrix
     G is the stack `precision`, of size n, and d is `linear`. All the vectors are (n, lanes).
     """
     out = np.zeros((2, linear.shape[1]))
-    _integrate(precision, linear, means, variances, more_variances, out, *_workspace(precision.shape[1]))
+    _integrate(precision, linear, means, variances, more_variances, out, *workspace(precision.shape[1]))
     return out[0] - out[1]
 
 
@@ -400,7 +415,7 @@ def convolve(precision: Array, linear: Matrix, variances: Matrix, out_precision:
     Returns k by lane.
     """
     out = np.zeros((2, linear.shape[1]))
-    _convolve(precision, linear, variances, out_precision, out_linear, out, *_workspace(2 * precision.shape[1]))
+    _convolve(precision, linear, variances, out_precision, out_linear, out, *workspace(2 * precision.shape[1]))
     return out[0] - out[1]
 
 
@@ -468,7 +483,7 @@ def correlate(stack: Array, jitter: Matrix, normals: Matrix) -> Matrix:
     The matrices are a stack of size n, and `jitter`, `normals` and the result are (n, lanes).
     """
     out = np.empty_like(normals)
-    _correlate(stack, jitter, normals, out, *_workspace(stack.shape[1]))
+    _correlate(stack, jitter, normals, out, *workspace(stack.shape[1]))
     return out
 
 

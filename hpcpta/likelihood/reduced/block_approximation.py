@@ -5,7 +5,7 @@ the middle of the posterior. The sum of the blocks' ln L then has the exact grad
 the terms that join a change in one block to a change in another. So the columns that are coupled most closely share a
 block. In the largest pulsars, further blocks reach across the first ones: each is added whole, and subtracted in the
 pieces that the first ones have already counted. `block_error.py` fits most of what is left, and a sampler corrects
-the rest by the exact likelihood.
+the rest by the exact likelihood. The blocks are small, and are factorised side by side in the lanes of registers.
 
 With the normal equations G and d, and the reference variances s^2, let W = (1 + s G s)^-1: the posterior covariance of
 the coefficients, in units of s. Block b then has the normal equations (W_bb^-1 - 1) / (s s') and W_bb^-1 (W s d)_b / s.
@@ -19,23 +19,55 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from hpcpta.likelihood.reduced.block_error import bins_of
-from hpcpta.likelihood.reduced.leaf_tree import NO_COLUMN, Tree
-from hpcpta.quantities import Indices, Matrix, Vector
+from hpcpta.likelihood.reduced.block_error import Bins, bins_of
+from hpcpta.linalg import batched
+from hpcpta.linalg.compiled import helper
+from hpcpta.linalg.lanes import LANES
+from hpcpta.quantities import Array, Indices, Matrix, Vector
 
-# On PPTA's ten largest pulsars, about four in five sweeps on such blocks pass the exact test. Twice the size gains a
-# twentieth, at four times the cost. With the residuals' row, a block fills whole panels of `eliminate_in`.
-BLOCK_COLUMNS = 124
-# The rest are in multiples of the variance that the data can just detect.
-NEGLIGIBLE_LEVEL = 0.3  # below which a column is left out of its block
+# Larger blocks pass the exact test a little more often, but their cost grows with the square of their size.
+MOST_BLOCK_COLUMNS = 48
+BLOCKS_AT_ONCE = 8  # that the widest registers factorise together, so that fewer would cost as much
+LEAST_COLUMNS = 128  # that must matter in a fifth of the draws, for a gain in speed
+# The next two are in multiples of the variance that the data can just detect.
+NEGLIGIBLE_LEVEL = 0.3  # below which a column does not matter
 LEAST_REFERENCE = 1e-3  # the floor of a reference variance, which keeps W_bb^-1 - 1 clear of rounding
 
 CLIPPED_SHARE = 0.2  # of a column's variances, the largest, which are lowered before their mean is the reference
 # A block that reaches across others costs as much as two, which pays only where the exact test is costly.
-CROSSING_FROM = 5  # blocks, beyond which a pulsar gets any
-CROSSING_SHARE = 0.6  # of one, for each block beyond those
-LEAST_BLOCKS = 1.6  # that the columns must fill which are not negligible in a fifth of the draws, for a gain in speed
-BYTES_PER_ENTRY = 10  # of the whole normal equations, that the blocks and their map of the residuals take
+CROSSING_FROM = 16  # blocks, beyond which a pulsar gets one for each further block
+BYTES_PER_ENTRY = 12  # of the whole normal equations, that the blocks and their map of the residuals take
+
+
+class Blocks(NamedTuple):
+    """All that a sweep on one pulsar's blocks works on. Each block is a lane, as in `linalg.batched`."""
+
+    precision: Array  # the stack of their normal equations G
+    linear: Matrix  # (rows, lanes): their d
+    columns: Indices  # likewise, unsigned: the pulsar's column for each row. A row that is not used has no data
+    signs: Vector  # by lane: 1, or -1 for a block that takes away what two others both count
+    bins: Bins  # for `error_fit`
+    error_fit: Matrix  # what is to be added to the blocks' ln L, by `fitted_error`
+    # Room to work in:
+    variances: Matrix  # (rows, lanes)
+    integrals: Matrix  # (2, lanes)
+    workspace: tuple[Array, Array]
+
+
+@helper
+def blocks_log_likelihood(blocks: Blocks, variances: Vector) -> float:
+    """Return the blocks' ln L, but for a constant, at these prior variances of the pulsar's columns."""
+    for row in range(len(blocks.columns)):
+        for lane in range(len(blocks.signs)):
+            blocks.variances[row, lane] = variances[blocks.columns[row, lane]]
+    integrals = blocks.integrals
+    for lane in range(len(blocks.signs)):
+        integrals[0, lane] = integrals[1, lane] = 0.0
+    batched.add_integrals(blocks.precision, blocks.linear, blocks.variances, integrals, *blocks.workspace)
+    total = 0.0
+    for lane in range(len(blocks.signs)):
+        total += blocks.signs[lane] * (integrals[0, lane] - integrals[1, lane])
+    return total
 
 
 class _Block(NamedTuple):
@@ -82,49 +114,54 @@ class BlockApproximation:
         self._bins = bins_of(leaf_of_column, columns, reference, data_shares, variances)
         self._columns = columns
         self._scales = scales
-        self._signs = np.array([block.sign for block in blocks])
-        self._negligible = NEGLIGIBLE_LEVEL * detectable
-        self._block_columns = np.full((len(blocks), BLOCK_COLUMNS), NO_COLUMN)
-        self._block_scales = np.ones((len(blocks), BLOCK_COLUMNS))
-        self._matrices = np.zeros((len(blocks), BLOCK_COLUMNS + 1, BLOCK_COLUMNS + 1))
+        rows = batched.round_up(max(len(block.members) for block in blocks), batched.TILE)
+        lanes = batched.round_up(len(blocks), LANES)
+        self._signs = np.zeros(lanes)
+        self._block_columns = np.zeros((rows, lanes), np.uintp)
+        self._block_scales = np.ones((rows, lanes))
+        self._precision = batched.empty_stack(lanes, rows)
         # Single precision is ample for an approximation, and halves the memory that each turn reads.
-        self._residual_map = np.zeros((len(blocks), BLOCK_COLUMNS, len(columns)), np.float32)
-        for number, (block, pieces, _) in enumerate(blocks):
+        residual_map = np.zeros((rows, lanes, len(columns)), np.float32)
+        for lane, (block, pieces, sign) in enumerate(blocks):
             size = len(block)
-            precision = _inverse(np.where(pieces == pieces[:, None], covariance[np.ix_(block, block)], 0))
-            self._block_columns[number, :size] = columns[block]
-            self._block_scales[number, :size] = scales[block]
-            self._matrices[number, :size, :size] = (precision - np.eye(size)) / np.outer(scales[block], scales[block])
-            self._residual_map[number, :size] = precision @ covariance[block]
+            inverse = _inverse(np.where(pieces == pieces[:, None], covariance[np.ix_(block, block)], 0))
+            self._signs[lane] = sign
+            self._block_columns[:size, lane] = columns[block]
+            self._block_scales[:size, lane] = scales[block]
+            precision = (inverse - np.eye(size)) / np.outer(scales[block], scales[block])
+            batched.matrix_in(self._precision, lane)[:size, :size] = precision
+            residual_map[:size, lane] = inverse @ covariance[block]
+        self._residual_map = residual_map.reshape(rows * lanes, -1)
 
-    def tree_like(self, whole: Tree, error_fit: Matrix) -> Tree:
-        """Return the tree of the blocks, with the residuals and the variances of the whole pulsar's tree.
+    def blocks(self, residual_row: Vector, error_fit: Matrix) -> Blocks:
+        """Return the blocks for residuals that have these products with all the pulsar's columns.
 
         `error_fit` is from `block_error.fit_error`, for these blocks.
         """
-        scaled_row = (self._scales * whole.matrices[0, -1, self._columns]).astype(np.float32)
-        rows = self._residual_map @ scaled_row / self._block_scales
-        self._matrices[:, -1, :-1] = rows
-        self._matrices[:, :-1, -1] = rows
-        return whole._replace(
-            matrices=self._matrices,
+        scaled_row = (self._scales * residual_row[self._columns]).astype(np.float32)
+        shape = self._block_scales.shape
+        return Blocks(
+            precision=self._precision,
+            linear=(self._residual_map @ scaled_row).reshape(shape) / self._block_scales,
             columns=self._block_columns,
             signs=self._signs,
-            negligible=self._negligible,
             bins=self._bins,
             error_fit=error_fit,
+            variances=np.empty(shape),
+            integrals=np.empty((2, shape[1])),
+            workspace=batched.workspace(shape[0]),
         )
 
 
 def approximation_bytes(columns: int) -> float:
     """Return about how much memory the block approximation of a pulsar with so many columns takes, if it has one."""
-    return BYTES_PER_ENTRY * columns**2 if columns > LEAST_BLOCKS * BLOCK_COLUMNS else 0.0
+    return BYTES_PER_ENTRY * columns**2 if columns > LEAST_COLUMNS else 0.0
 
 
 def blocks_would_pay(variances: Matrix, detectable: Vector) -> bool:
     """Return whether enough columns matter for blocks to save time, at these prior variances (draws, columns)."""
     counts = (variances > NEGLIGIBLE_LEVEL * detectable).sum(axis=1)
-    return bool(np.quantile(counts, 0.8) > LEAST_BLOCKS * BLOCK_COLUMNS)
+    return bool(np.quantile(counts, 0.8) > LEAST_COLUMNS)
 
 
 def _inverse(matrix: Matrix) -> Matrix:
@@ -150,18 +187,20 @@ def _couplings(covariance: Matrix, data_shares: Vector, means: Vector, changes: 
 
 def _signed_blocks(couplings: Matrix) -> list[_Block]:
     """Return blocks that hold each column once, and then any pairs of blocks that restore couplings between those."""
-    blocks = [_Block(members, 0 * members, 1.0) for members in _closest_columns(couplings)]
+    count = batched.round_up(math.ceil(len(couplings) / MOST_BLOCK_COLUMNS), BLOCKS_AT_ONCE)
+    size = min(MOST_BLOCK_COLUMNS, batched.round_up(math.ceil(len(couplings) / count), batched.TILE))
+    blocks = [_Block(members, 0 * members, 1.0) for members in _closest_columns(couplings, size)]
     block_of = np.empty(len(couplings), np.intp)
     for number, block in enumerate(blocks):
         block_of[block.members] = number
-    crossing_count = max(0, math.ceil(CROSSING_SHARE * (len(blocks) - CROSSING_FROM)))
-    for members in islice(_closest_columns(np.where(block_of == block_of[:, None], 0, couplings)), crossing_count):
+    across = np.where(block_of == block_of[:, None], 0, couplings)
+    for members in islice(_closest_columns(across, size), max(0, count - CROSSING_FROM)):
         blocks += [_Block(members, 0 * members, 1.0), _Block(members, block_of[members], -1.0)]
     return blocks
 
 
-def _closest_columns(couplings: Matrix) -> Iterator[Indices]:
-    """Yield sets of BLOCK_COLUMNS columns, and a last smaller one, that keep most of the couplings inside them.
+def _closest_columns(couplings: Matrix, size: int) -> Iterator[Indices]:
+    """Yield sets of `size` columns, and a last smaller one, that keep most of the couplings inside them.
 
     A set starts from the column that is coupled most to those left. It then takes, one by one, the column that is
     coupled most to the set, over the root of its coupling to all those left, so that weak columns get a place too.
@@ -172,7 +211,7 @@ def _closest_columns(couplings: Matrix) -> Iterator[Indices]:
         weights = totals**-0.5
         to_members = np.where(is_left, 1e-9 * totals, -np.inf)  # the small term chooses the start
         members = []
-        for _ in range(min(BLOCK_COLUMNS, is_left.sum())):
+        for _ in range(min(size, is_left.sum())):
             column = (to_members * weights).argmax()
             members.append(column)
             to_members += couplings[column]

@@ -38,7 +38,6 @@ class Bins(NamedTuple):
     slopes: Vector
 
 
-NO_BINS = Bins(np.zeros(0, np.intp), np.zeros(0), np.zeros(0))
 NO_FIT = np.zeros(FIT_SHAPE)
 
 
@@ -69,13 +68,15 @@ def fitted_error(bins: Bins, fit: Matrix, variances: Vector, sums: Vector) -> fl
 
     The bins' sums are written to `sums`. Beyond the range that was fitted, a sum counts as at the range's end.
     """
-    if not len(bins.of_column):
-        return 0.0
     for number in range(BINS):
         sums[number] = 0.0
-    for column in range(len(bins.of_column)):
-        if bins.of_column[column] != NO_BIN:
-            sums[bins.of_column[column]] += 1 / (bins.offsets[column] + bins.slopes[column] * variances[column])
+    run = 0.0  # the sum over neighbouring columns of one bin, which stays in a register
+    for column in range(len(variances)):
+        run += 1 / (bins.offsets[column] + bins.slopes[column] * variances[column])
+        if column + 1 == len(variances) or bins.of_column[column + 1] != bins.of_column[column]:
+            if bins.of_column[column] != NO_BIN:
+                sums[bins.of_column[column]] += run
+            run = 0.0
     error = 0.0
     for a in range(BINS):
         row = 0.0

@@ -241,21 +241,20 @@ class CollapsedPulsar:
         self.form.forget(values)
         return stage.white.without_jitter(self.form.left_over(stage, values, weights, rng), rng)
 
-    def tree(self, weights: Vector, shared: SharedPrior, variances: Matrix, threshold: float) -> Tree:
-        """Return what a sweep over the pulsar's processes works on, for residuals that are the border by `weights`.
-
-        Those residuals, less the correlated coefficients' signal, take the matrix's spare last row. Their own square is
-        omitted, since it cancels in every difference of ln L. A column is negligible if its variance is below
-        `threshold` times what the data can just detect.
-        """
+    def residual_row(self, weights: Vector, shared: SharedPrior) -> Vector:
+        """Return all columns' products with the border by `weights`, less the correlated coefficients' signal."""
         matrix = self._matrix[:, : self.size]
-        residual_row = weights @ matrix[self._border] - shared.mean @ matrix[self._shared_span]
-        self._matrix[-1, : self.size] = residual_row
+        return weights @ matrix[self._border] - shared.mean @ matrix[self._shared_span]
+
+    def tree(self, residual_row: Vector, threshold: float) -> Tree:
+        """Return what a sweep over the whole pulsar works on, given its `residual_row`.
+
+        That takes the matrix's spare last column. The residuals' own square is omitted, since it cancels in every
+        difference of ln L. A column is negligible if its variance is below `threshold` times what the data can just
+        detect.
+        """
         self._matrix[: self.size, -1] = residual_row
-        negligible = threshold * self._detectable_variances
-        columns = np.arange(self.size)[None]
-        totals = variances.sum(axis=0)
-        return Tree(self._matrix[None], columns, np.ones(1), variances, totals, negligible, workspace_for(self.size))
+        return Tree(self._matrix, threshold * self._detectable_variances, workspace_for(self.size))
 
     def in_blocks(self, weights: Vector, variances: Matrix) -> BlockApproximation | None:
         """Return the pulsar's block approximation, or None if it would not pay.

@@ -29,7 +29,7 @@ def red_noises(model: Model) -> list[Process | None]:
     """
 
     def is_red_noise(process: Process) -> bool:
-        is_plain = process.basis == Basis(process.basis.first_s, process.basis.last_s, continuous=False)
+        is_plain = process.basis == Basis(process.basis.first_s, process.basis.last_s, continuous=False) or (len(candidates)==1 and len(process.grid)<=50)
         is_sampled = any(map(model.parameters.is_free, process.indices))
         is_power_law = type(process.plain_spectrum) is PowerLaw
         return is_plain and is_sampled and is_power_law and len(process.grid) <= MAX_FREQUENCIES

@@ -165,7 +165,7 @@ class PulsarSweepMove(Move[PulsarSweepTuning]):
             block_draws=blocks.draws,
             error_fits=blocks.fits_by_pulsar(),
             visits=visits,
-            block_visits=np.maximum(visits, self._effort.block_visits(tuning.visits)),
+            block_visits=self._effort.block_visits(tuning.visits),
             coupled_visits=self._effort.coupled_visits,
             # Candidates that switch a process on are rarely accepted, and it takes many to find such a mode.
             acceptance=tuning.acceptance.clip(max=SEARCHING_ACCEPTANCE if trained <= APPROXIMATE_UNTIL else 1),

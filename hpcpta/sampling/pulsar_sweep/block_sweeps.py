@@ -1,134 +1,98 @@
-"""Decides which turns of a large pulsar sweep over its block approximation, and keeps those approximations."""
+"""Compiled sweeps over a pulsar's processes and ECORRs, on its block approximation.
+
+The order of the sweeps, of their groups and of a group's proposals is random. So the whole is reversible, and its end
+can be accepted or rejected by the exact likelihood.
+"""
 
 import math
-from collections.abc import Hashable
-from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
-from hpcpta.likelihood.reduced import block_approximation
-from hpcpta.likelihood.reduced.block_approximation import BlockApproximation
-from hpcpta.likelihood.reduced.block_error import NO_FIT
-from hpcpta.likelihood.reduced.collapsed_pulsar import CollapsedPulsar, SharedPrior
-from hpcpta.likelihood.reduced.leaf_tree import Tree
-from hpcpta.likelihood.reduced.recent import cached
-from hpcpta.likelihood.reduced.unbatched import UnbatchedPulsar
-from hpcpta.model.correlations import SampledCorrelation
-from hpcpta.quantities import Matrix, Vector
-from hpcpta.sampling.pulsar_sweep.delays import DelayUpdates
-from hpcpta.sampling.pulsar_sweep.processes import ProcessUpdates, Sweeps
-from hpcpta.sampling.pulsar_sweep.turn import TurnSettings
-
-# A chain is slow to enter and to leave wherever the blocks understate the likelihood, so some turns sweep the whole.
-WHOLE_SHARE = 0.04  # of the turns, each of which visits a signal once
-COUPLED_BLOCK_VISITS = 4  # the fewest on the blocks, for signals that trade off
-STUCK_BLOCK_VISITS = 8  # if one of the pulsar's signals mixes very slowly, as between two modes
-KEPT_IN_TRAINING = 8  # approximations, since the chains on a rank have one each until they pool their draws
-KEPT_AFTER_TRAINING = 2
-SAMPLED_ORF_SHARE = 0.5  # of a common process's variance, taken as uncorrelated in the reference if its ORF is sampled
+from hpcpta.likelihood.reduced.block_approximation import Blocks, blocks_log_likelihood
+from hpcpta.likelihood.reduced.block_error import fitted_error
+from hpcpta.linalg.compiled import borrowed, compiled, helper
+from hpcpta.quantities import Indices, Matrix, Vector
+from hpcpta.sampling.proposals.kernel_density import Kernels, fill_independent, fill_steps, group_log_weight
+from hpcpta.sampling.pulsar_sweep.log_linear import State, Terms, set_group, set_terms
+from hpcpta.sampling.pulsar_sweep.turn import ACCEPTED, FAILED, STEPS_ACCEPTED, STEPS_TRIED, TRIED
+from hpcpta.sampling.pulsar_sweep.visits import Effort, permutation, sweep_order, visited_groups
 
 
-class SweepPlan(NamedTuple):
-    """How one round of a pulsar's turn sweeps over its processes."""
+@compiled
+def sweep_on_blocks(
+    rng: np.random.Generator,
+    blocks: Blocks,
+    terms: Terms,
+    kernels: Kernels,
+    effort: Effort,
+    state: State,
+    tallies: Indices,
+    sums: Matrix,
+) -> tuple[float, float]:
+    """Update a pulsar's spectral parameters by Metropolis sweeps on its blocks, with their fitted error added.
 
-    on_whole: Sweeps
-    on_blocks: Sweeps | None = None  # which all but WHOLE_SHARE of the rounds make instead
-    approximation: BlockApproximation | None = None
-    error_fit: Matrix = NO_FIT
-
-    def choose(self, rng: np.random.Generator, whole: Tree) -> tuple[Tree, Sweeps]:
-        """Return the tree and the sweeps of one round. The blocks' tree shares its variances with the `whole` one."""
-        if not (self.approximation and self.on_blocks) or rng.random() < WHOLE_SHARE:
-            return whole, self.on_whole
-        return self.approximation.tree_like(whole, self.error_fit), self.on_blocks
-
-
-class BlockSweeps:
-    """Plans the sweeps over a pulsar's processes: on its block approximation where that pays, or else on the whole.
-
-    The approximation follows from the draws of burn-in alone, so each kind of turn is reversible, on any rank.
+    The proposals are counted in `tallies`, (groups, TALLY_SIZE). `sums`, (2, BINS), gets the bins' sums at the start
+    and at the end. Returns the gain in the approximate ln L, and the part of it that is the fitted error.
     """
+    blocks, terms, kernels, state = borrowed((blocks, terms, kernels, state))
+    set_terms(state, terms)
+    error_at_start = fitted_error(blocks.bins, blocks.error_fit, state.totals, sums[0])
+    log_likelihood = at_start = blocks_log_likelihood(blocks, state.totals) + error_at_start
+    for sweep in sweep_order(rng, effort):
+        is_visited = visited_groups(rng, kernels, effort, sweep)
+        for group in permutation(rng, len(is_visited)):
+            if is_visited[group]:
+                log_likelihood = _visit(
+                    rng, blocks, terms, kernels, effort, state, group, log_likelihood, tallies[group], sums[1]
+                )
+    error_at_end = fitted_error(blocks.bins, blocks.error_fit, state.totals, sums[1])
+    return log_likelihood - at_start, error_at_end - error_at_start
 
-    def __init__(
-        self, likelihood: UnbatchedPulsar, pulsar: CollapsedPulsar, processes: ProcessUpdates, delays: DelayUpdates
-    ) -> None:
-        model = likelihood.model
-        self._likelihood = likelihood
-        self._pulsar = pulsar
-        self._processes = processes
-        self._delays = delays
-        delay_indices = {index for delay in model.pulsars[likelihood.index].delays for index in delay.indices.tolist()}
-        has_fixed_products = not any(map(model.parameters.is_free, pulsar.form.depends_on - delay_indices))
-        is_large = pulsar.size > block_approximation.LEAST_BLOCKS * block_approximation.BLOCK_COLUMNS
-        self._is_possible = has_fixed_products and is_large and bool(processes.positions)
-        indices = [*likelihood.depends_on, *(index for common in model.commons for index in common.process.indices)]
-        self._positions = np.flatnonzero(np.isin(model.parameters.free_indices, indices))
-        self._approximations: dict[Hashable, BlockApproximation | None] = {}
-        self._draw_count = 0  # to which those were fitted
 
-    def approximation(self, settings: TurnSettings) -> BlockApproximation | None:
-        """Return the pulsar's block approximation for a turn, or None if it has none. This may reload its matrix."""
-        if not self._wants_blocks(settings):
-            return None
-        draws = settings.block_draws.take(self._positions, axis=1)
-        if len(draws) != self._draw_count:  # No chain needs the earlier ones again, and they are large.
-            self._approximations.clear()
-            self._draw_count = len(draws)
-        kept = KEPT_IN_TRAINING if settings.is_adapting else KEPT_AFTER_TRAINING
-        return cached(self._approximations, draws.tobytes(), lambda: self._fit(draws), kept)
-
-    def plan(self, settings: TurnSettings, approximation: BlockApproximation | None, rounds: int) -> SweepPlan:
-        """Return the sweeps of each of so many rounds, among which the visits of a turn are divided."""
-        processes = self._processes
-        visits, block_visits = np.ceil([settings.visits / rounds, settings.block_visits / rounds]).astype(np.intp)
-        coupled_visits = int(settings.coupled_visits[processes.positions[0]])
-        if not self._wants_blocks(settings):
-            return SweepPlan(processes.sweeps(settings, visits, coupled_visits))
-        least_coupled = STUCK_BLOCK_VISITS if settings.is_stuck[processes.positions].any() else COUPLED_BLOCK_VISITS
-        coupled_visits = max(coupled_visits, math.ceil(least_coupled / math.sqrt(rounds)))
-        on_blocks = processes.sweeps(settings, block_visits, coupled_visits)
-        if approximation is None:  # So few columns matter that the whole is as cheap as blocks would be.
-            return SweepPlan(on_blocks)
-        error_fit = settings.error_fits.get(self._likelihood.index, NO_FIT)
-        return SweepPlan(processes.sweeps(settings, visits.clip(max=1), 0), on_blocks, approximation, error_fit)
-
-    def _wants_blocks(self, settings: TurnSettings) -> bool:
-        """Return whether the pulsar is to have blocks if they pay."""
-        return self._is_possible and bool(settings.rounds_on_blocks[self._likelihood.index])
-
-    def _fit(self, draws: Matrix) -> BlockApproximation | None:
-        """Return the approximation about these draws, or None if it would not pay or cannot be made.
-
-        The draws are of the parameters that touch the pulsar.
-        """
-        parameters = self._likelihood.parameters
-        points = np.zeros((len(draws), len(parameters.free)))
-        points[:, self._positions] = draws
-        variances = np.array([self._total_variances(parameters.expand(point)) for point in points])
-        values = parameters.expand(points[-1])
-        if self._delays.prepare(None, values) is None:
-            return None
-        try:
-            return self._pulsar.in_blocks(self._delays.weights(values), variances)
-        except linalg.LinAlgError:
-            return None
-
-    def _total_variances(self, values: Vector) -> Vector:
-        """Return the prior variance of each of the pulsar's columns, given the correlated coefficients."""
-        layout = self._likelihood.layout
-        shared_variances = np.zeros(2 * layout.shared_mode_count)
-        for common, share in zip(self._likelihood.model.commons, self._uncorrelated_shares, strict=True):
-            columns = layout.columns_of(common.process) - 2 * layout.own_mode_count
-            shared_variances[columns] += share * common.variances(values)
-        return self._pulsar.variances(values, SharedPrior(0 * shared_variances, shared_variances)).sum(axis=0)
-
-    @cached_property
-    def _uncorrelated_shares(self) -> list[float]:
-        """About how much of each common process's variance joins the pulsar's own noise: its ORF's least eigenvalue."""
-        orfs = [common.correlation for common in self._likelihood.model.commons]
-        return [
-            SAMPLED_ORF_SHARE if isinstance(orf, SampledCorrelation) else max(0.0, linalg.eigvalsh(orf)[0])
-            for orf in orfs
-        ]
+@helper
+def _visit(
+    rng: np.random.Generator,
+    blocks: Blocks,
+    terms: Terms,
+    kernels: Kernels,
+    effort: Effort,
+    state: State,
+    group: int,
+    log_likelihood: float,
+    tally: Indices,
+    sums: Vector,
+) -> float:
+    """Make one visit's proposals for a group, from a point with this approximate ln L, and return that at the end."""
+    size = kernels.sizes[group]
+    rows = np.empty((2, kernels.members.shape[1]))
+    old = rows[0]
+    new = rows[1]
+    for i in range(size):
+        old[i] = state.point[kernels.members[group, i]]
+    steps_before = effort.walks if rng.random() < 0.5 else 0
+    weight = 0.0  # of the old values
+    for number in range(effort.candidates[group] + effort.walks):
+        is_independent = steps_before <= number < steps_before + effort.candidates[group]
+        if not is_independent or number == steps_before:  # The candidates come in a row, and share this.
+            weight = group_log_weight(kernels, group, old, is_independent)
+        if not is_independent:
+            fill_steps(rng, kernels, group, rows[1:])
+            for i in range(size):
+                new[i] += old[i]
+        elif not fill_independent(rng, kernels, group, rows[1:]):
+            continue
+        tally[TRIED if is_independent else STEPS_TRIED] += 1
+        if not set_group(state, terms, kernels, group, new):
+            continue
+        proposed = blocks_log_likelihood(blocks, state.totals)
+        proposed += fitted_error(blocks.bins, blocks.error_fit, state.totals, sums)
+        new_weight = group_log_weight(kernels, group, new, is_independent)
+        tally[FAILED] += math.isnan(proposed)
+        if proposed - log_likelihood + new_weight - weight > math.log1p(-rng.random()):
+            log_likelihood = proposed
+            weight = new_weight
+            tally[ACCEPTED if is_independent else STEPS_ACCEPTED] += 1
+            for i in range(size):
+                old[i] = new[i]
+    set_group(state, terms, kernels, group, old)
+    return log_likelihood

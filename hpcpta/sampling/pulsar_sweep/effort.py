@@ -21,11 +21,10 @@ COUPLED_VISITS = 3  # the fewest for one that trades off against another
 LEAST_MEAN_COST = 2.5e7  # a pulsar's share of a step is worth this many operations, however small it is
 MOST_COST_SHARE = 0.2  # of a step, for one pulsar's sweeps
 
-# A pulsar with so many signals may have modes in which they trade places. Its blocks then get more visits, which cost
-# little beside the exact test:
-MANY_SIGNALS = 3
+# On a pulsar's blocks, where they cost little beside the exact test:
 BLOCK_VISITS = 2.0  # for each that the whole pulsar would get
-LEAST_BLOCK_VISITS = 3  # at the mean cost. A costlier pulsar gets only those that it proves to need
+LEAST_BLOCK_VISITS = 3
+LEAST_RED_BLOCK_VISITS = 1
 
 # Rank correlations of a parameter between one step and the next:
 GOAL_CORRELATION = 0.2  # at which the count of visits aims
@@ -93,12 +92,10 @@ class EffortRules:
         self._swept_positions = {}  # by pulsar: of the parameters that move in its turn alone
         mean_cost = max(LEAST_MEAN_COST, sum(costs.values()) / max(1, len(costs)))
         cheapness = np.ones(len(is_red))
-        has_many_signals = np.zeros(len(is_red), dtype=bool)
         for pulsar, of_pulsar in blocks.items():
             positions = [position for block in of_pulsar for position in block]
             self._swept_positions[pulsar] = [position for position in positions if not is_red[position]]
             cheapness[positions] = mean_cost / costs[pulsar]
-            has_many_signals[positions] = sum(len(block) > 1 for block in of_pulsar) >= MANY_SIGNALS
 
         # Short training can miss a slow signal, so cheap pulsars get spare visits. A signal can also be slow for
         # reasons that no visits cure, so costly pulsars get few. Red noise moves in the Gibbs cycles too, and needs no
@@ -107,15 +104,11 @@ class EffortRules:
         self.least_visits = np.where(is_red, 0.3, spare_visits)
         self._most_visits = (MOST_COST_SHARE * max(len(costs), 20) * cheapness).clip(2, MOST_VISITS)
         self.coupled_visits = np.minimum(COUPLED_VISITS, self._most_visits / 1.5).round().astype(np.intp)
-        self._block_factors = np.where(has_many_signals, BLOCK_VISITS, 1.0)
-        # A sweep about halves a correlation, so one more pays wherever the cost is half.
-        spare_block_visits = (LEAST_BLOCK_VISITS + np.log2(cheapness)).clip(max=2 * LEAST_BLOCK_VISITS)
-        self._least_block_visits = np.where(has_many_signals & (cheapness > 1), spare_block_visits, 0)
+        self._least_block_visits = np.where(is_red, LEAST_RED_BLOCK_VISITS, LEAST_BLOCK_VISITS)
 
     def block_visits(self, visits: Vector) -> Indices:
         """Return the visits to each free parameter on its pulsar's blocks, given those on the whole pulsar."""
-        scaled = np.where(visits > 0.5, self._block_factors * visits, 0)
-        return np.maximum(scaled, self._least_block_visits).round().astype(np.intp)
+        return np.maximum(BLOCK_VISITS * visits, self._least_block_visits).round().astype(np.intp)
 
     def adapted_visits(self, visits: Vector, mixing: Mixing, with_blocks: Sequence[int]) -> Vector:
         """Return more visits for the signals that have mixed slowly, and fewer for those that have mixed fast."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpcpta.likelihood.reduced.block_approximation import Blocks
 from hpcpta.likelihood.reduced.block_error import BINS
 from hpcpta.likelihood.reduced.collapsed_pulsar import CollapsedPulsar, SharedPrior
 from hpcpta.likelihood.reduced.leaf_tree import Tree
@@ -14,10 +15,12 @@ from hpcpta.quantities import Indices, Matrix, Vector
 from hpcpta.sampling.proposals.joint_groups import joint_groups
 from hpcpta.sampling.proposals.kernel_density import Groups, KernelProposals, Kernels
 from hpcpta.sampling.proposals.kernel_fit import is_too_large
-from hpcpta.sampling.pulsar_sweep.leaf_sweeps import JOINT, Effort, Outcome, Terms, run_sweeps
+from hpcpta.sampling.pulsar_sweep.block_sweeps import sweep_on_blocks
+from hpcpta.sampling.pulsar_sweep.leaf_sweeps import sweep_on_tree
+from hpcpta.sampling.pulsar_sweep.log_linear import State, Terms
 from hpcpta.sampling.pulsar_sweep.turn import TALLY_SIZE, BlockError, Turn, TurnSettings
+from hpcpta.sampling.pulsar_sweep.visits import JOINT, Effort
 
-JOINT_CANDIDATES = 10  # in a visit to a joint group. Few are accepted, and it takes many to leave a minor mode
 
 
 class Sweeps(NamedTuple):
@@ -81,42 +84,48 @@ class ProcessUpdates:
         self._first_positions = [self.positions[block[0]] for block in self._blocks]
         self._proposals = KernelProposals(parameters, self.positions, self._find_groups, power_laws)
 
-    def sweeps(self, settings: TurnSettings, visits: Indices, coupled_visits: int | None) -> Sweeps:
+    def sweeps(self, settings: TurnSettings, visits: Indices, coupled_visits: int, joint_candidates: int) -> Sweeps:
         """Return sweeps that make so many `visits`, by free parameter.
 
-        Signals that trade off against each other get at least `coupled_visits`, and are also proposed together, unless
-        that is None.
+        Signals that trade off against each other get at least `coupled_visits`, and in some of those they are
+        proposed together, with so many `joint_candidates`.
         """
         kernels = settings.kernels(self._proposals)
         blocks = len(self._blocks)
         joint_count = len(kernels.sizes) - blocks
         visits = visits[self._proposals.positions]
         coupled = kernels.members[blocks:]
-        visits[coupled] = np.maximum(visits[coupled], coupled_visits or 0)
+        visits[coupled] = np.maximum(visits[coupled], coupled_visits)
         block_visits = visits[kernels.members[:blocks]].max(axis=1).tolist()
         candidates = [settings.candidates_for(position) for position in self._first_positions]
         effort = Effort(
-            visits=np.array(block_visits + [0 if coupled_visits is None else JOINT] * joint_count),
-            candidates=np.array(candidates + [JOINT_CANDIDATES] * joint_count),
+            visits=np.array(block_visits + [JOINT if joint_candidates else 0] * joint_count),
+            candidates=np.array(candidates + [joint_candidates] * joint_count),
             walks=settings.walks,
         )
         return Sweeps(kernels, effort)
 
-    def tree(self, values: Vector, weights: Vector, common: SharedPrior, level: float) -> Tree:
-        """Return the whole pulsar's tree, as `CollapsedPulsar.tree` does, without the variances that `update` sets."""
-        return self._pulsar.tree(weights, common, self._pulsar.variances(values, common, self._unswept_terms), level)
+    def state(self, values: Vector, common: SharedPrior) -> State:
+        """Return the state of sweeps that start at these values. `update` fills in the variances that it moves."""
+        variances = self._pulsar.variances(values, common, self._unswept_terms)
+        return State(values[self._proposals.indices], variances, variances.sum(axis=0))
 
-    def update(self, turn: Turn, tree: Tree, sweeps: Sweeps) -> tuple[float, BlockError]:
-        """Sweep over the pulsar's processes. The turn's values are changed, and the tree's variances set to match.
+    def update(self, turn: Turn, state: State, on: Tree | Blocks, sweeps: Sweeps) -> tuple[float, BlockError | None]:
+        """Sweep on the whole pulsar's tree or on its blocks. The state is changed, and the turn's values with it.
 
-        Returns the gain in the approximate ln L, and the error that the fit of any blocks' error has added to that.
+        Returns the gain in the approximate ln L; and on blocks, how much of that is their fitted error.
         """
-        outcome = Outcome(np.zeros((len(sweeps.kernels.sizes), TALLY_SIZE), np.intp), np.empty((2, BINS)))
-        point = turn.values[self._proposals.indices]
-        gain, fitted_error = run_sweeps(turn.rng, tree, self._terms, *sweeps, point, outcome)
-        turn.values[self._proposals.indices] = point
-        turn.record(self._first_positions, outcome.tally.tolist())
-        return gain, BlockError(fitted_error, outcome.sums)
+        tallies = np.zeros((len(sweeps.kernels.sizes), TALLY_SIZE), np.intp)
+        fitted = None
+        if isinstance(on, Blocks):
+            sums = np.empty((2, BINS))
+            gain, fitted_error = sweep_on_blocks(turn.rng, on, self._terms, *sweeps, state, tallies, sums)
+            fitted = BlockError(fitted_error, sums)
+        else:
+            gain = sweep_on_tree(turn.rng, on, self._terms, *sweeps, state, tallies)
+        turn.values[self._proposals.indices] = state.point
+        turn.record(self._first_positions, tallies.tolist())
+        return gain, fitted
 
     def _find_groups(self, draws: Matrix) -> Groups:
         """Return the groups of parameters to propose together: each signal's, and then joint ones."""

@@ -15,9 +15,9 @@ from hpcpta.linalg.compiled import KernelGenerator
 from hpcpta.quantities import Matrix, Vector
 from hpcpta.sampling.proposals.kernel_density import KernelProposals, draw_independent, draw_steps, log_weight
 from hpcpta.sampling.proposals.kernel_fit import is_too_large
-from hpcpta.sampling.pulsar_sweep.block_sweeps import BlockSweeps, SweepPlan
 from hpcpta.sampling.pulsar_sweep.delays import DelayUpdates
 from hpcpta.sampling.pulsar_sweep.processes import ProcessUpdates
+from hpcpta.sampling.pulsar_sweep.sweep_plan import SweepPlan, SweepPlanner
 from hpcpta.sampling.pulsar_sweep.turn import (
     ACCEPTED,
     FAILED,
@@ -86,7 +86,7 @@ class PulsarUpdates:
         pivoting = power_laws(likelihood.model)
         self._processes = ProcessUpdates(self._pulsar, parameters, pivoting)
         self._delays = DelayUpdates(self._pulsar, parameters, self.positions)
-        self._sweeps = BlockSweeps(likelihood, self._pulsar, self._processes, self._delays)
+        self._planner = SweepPlanner(likelihood, self._pulsar, self._processes, self._delays)
         self._plans: WeakKeyDictionary[TurnSettings, _Plan] = WeakKeyDictionary()
         form = self._pulsar.form
         self._white = WhiteNoiseUpdates(form.white, parameters) if isinstance(form, KeptToas) else None
@@ -191,12 +191,12 @@ class PulsarUpdates:
         More visits in one round cannot help a linear delay that trades off against a process, as the solar wind does
         against DM noise. Nor can they where the exact test rejects the end of the sweeps on the blocks.
         """
-        approximation = self._sweeps.approximation(settings)
+        approximation = self._planner.approximation(settings)
         linear_rounds = 0
         if not settings.is_approximate:
             linear_rounds = int(settings.visits[self._delays.linear_positions].max(initial=0)) // VISITS_PER_ROUND
         rounds = max(1 + linear_rounds, int(settings.rounds_on_blocks[self._pulsar_index]) if approximation else 0)
-        sweeps = self._sweeps.plan(settings, approximation, rounds) if self._processes.positions else None
+        sweeps = self._planner.plan(settings, approximation, rounds) if self._processes.positions else None
 
         # Each further update of the delays factorises the whole pulsar again.
         delay_visits = math.ceil(self._delays.visits(settings) / rounds)
@@ -215,24 +215,25 @@ class PulsarUpdates:
         """
         settings = turn.settings
         old_values = turn.values.copy()
-        whole = self._processes.tree(turn.values, weights, turn.common, settings.negligible_levels[self._pulsar_index])
-        tree, sweeps = plan.choose(turn.rng, whole)
+        state = self._processes.state(turn.values, turn.common)
+        residual_row = self._pulsar.residual_row(weights, turn.common)
+        on, sweeps = plan.choose(turn.rng, self._pulsar, residual_row, settings.negligible_levels[self._pulsar_index])
         margin = turn.rng.standard_exponential()
         for _ in range(1 if settings.is_adapting else MOST_TRIES):
-            approximate_gain, fitted = self._processes.update(turn, tree, sweeps)
-            factorised = self._factorise(turn, tree.variances)
+            approximate_gain, fitted = self._processes.update(turn, state, on, sweeps)
+            factorised = self._factorise(turn, state.variances)
             before, log_likelihood = log_likelihood, factorised.log_likelihood(weights)
             error = log_likelihood - before - approximate_gain
             margin += error
             accepted = margin > 0
-            if tree is not whole:
+            if fitted:
                 turn.record_test("blocks", accepted)
                 turn.block_errors.append(BlockError(fitted.error + error, fitted.sums))
             elif not settings.is_approximate:
                 turn.record_test("exact", accepted)
                 turn.error = error
             if settings.is_adapting and not accepted:  # burn-in need not be exact
-                accepted = math.isfinite(log_likelihood) if tree is whole else error > -TRAINING_ALLOWANCE
+                accepted = error > -TRAINING_ALLOWANCE if fitted else math.isfinite(log_likelihood)
             if accepted:
                 return factorised
         turn.values[:] = old_values
@@ -268,8 +269,9 @@ class PulsarUpdates:
             visits = np.full_like(turn.settings.visits, EXPLORING_SWEEPS)
             visits[next(block for block in self._blocks if amplitude in block)] = 0
             trial = Turn(turn.rng, values, turn.common, replace(turn.settings, walks=3))
-            tree = self._processes.tree(values, self._delays.weights(values), turn.common, level)
-            self._processes.update(trial, tree, self._processes.sweeps(trial.settings, visits, coupled_visits=None))
+            tree = self._pulsar.tree(self._pulsar.residual_row(self._delays.weights(values), turn.common), level)
+            sweeps = self._processes.sweeps(trial.settings, visits, coupled_visits=0, joint_candidates=0)
+            self._processes.update(trial, self._processes.state(values, turn.common), tree, sweeps)
             trial_log_likelihood = self._log_likelihood(values, turn.common, level)
             if trial_log_likelihood > log_likelihood - CLOSE:
                 turn.values[:] = values

@@ -92,9 +92,9 @@ class TimingBasis:
         subtract_product(columns, self.broad, self.broad.T @ columns)
         return columns
 
-    def products_with(self, columns: Matrix) -> Matrix:
-        """Return Q'x for the columns x, (TOAs, any)."""
-        of_broad = self.broad.T @ columns
+    def products_with(self, columns: Matrix, of_broad: Matrix | None = None) -> Matrix:
+        """Return Q'x for the columns x, (TOAs, any). The caller may have their products with the broad columns."""
+        of_broad = self.broad.T @ columns if of_broad is None else of_broad
         return np.vstack([self._bins_transposed @ columns, of_broad]) if self.bins.shape[1] else of_broad
 
     @cached_property

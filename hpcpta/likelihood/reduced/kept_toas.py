@@ -205,15 +205,15 @@ class KeptToas:
         F is the timing model, L L' = F' N^-1 F, B the pulsar's columns, and P is N^-1 with F projected out.
         """
         weighted = stage.white.solve(others)
-        solved = self._timing_products(stage, weighted)
-        products = products_with_columns(weighted, self._dense)[:, self._timing.broad.shape[1] :].T
+        of_broad, products = np.split(products_with_columns(weighted, self._dense).T, [self._timing.broad.shape[1]])
+        solved = self._timing_products(stage, weighted, of_broad)
         if self._epochs.shape[1]:
             products = np.vstack([products, self._epochs.T @ weighted])
         for places, columns in stage.indexed:
             products[places] = columns.T @ weighted
         return solved, products - stage.timing_products.T @ solved, others.T @ weighted - solved.T @ solved
 
-    def _timing_products(self, stage: Stage, weighted: Matrix) -> Matrix:
+    def _timing_products(self, stage: Stage, weighted: Matrix, of_broad: Matrix | None = None) -> Matrix:
         """Return L^-1 F' `weighted`, for the timing model F and the Cholesky factor L of F' N^-1 F."""
-        products = self._timing.products_with(weighted)
+        products = self._timing.products_with(weighted, of_broad)
         return linalg.solve_triangular(stage.timing_factor, products, lower=True, check_finite=False)

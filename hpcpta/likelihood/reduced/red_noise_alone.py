@@ -19,25 +19,36 @@ from hpcpta.model.signals.gaussian_process import Process
 from hpcpta.model.spectra import PowerLaw
 from hpcpta.quantities import Array, Indices, Mask, Matrix, Vector
 
-MAX_FREQUENCIES = 128  # a longer process is not taken as the red noise, and moves only with the pulsar's other noise
+# A longer process is not taken as the red noise, and moves only with the pulsar's other noise:
+MAX_FREQUENCIES = 128
+MAX_OTHER_FREQUENCIES = 50  # of one that is not plain, and so trades off less against the common processes
 
 
 def red_noises(model: Model) -> list[Process | None]:
     """Return, for each pulsar, the process that is to move together with the common ones, or None.
 
-    That is its shortest sampled power law on a plain Fourier basis. Without common processes no pulsar has one.
+    That is its shortest sampled power law on a plain Fourier basis. Failing that it is a short one on another fixed
+    basis, such as DM noise, which looks much like red noise in data of a narrow radio band. Without common processes
+    no pulsar has one.
     """
 
-    def is_red_noise(process: Process) -> bool:
-        is_plain = process.basis == Basis(process.basis.first_s, process.basis.last_s, continuous=False) or (len(candidates)==1 and len(process.grid)<=50)
+    def is_plain(basis: Basis) -> bool:
+        return basis == Basis(basis.first_s, basis.last_s, continuous=False)
+
+    def may_be_red_noise(process: Process) -> bool:
+        basis = process.basis
+        is_short = len(process.grid) <= (MAX_FREQUENCIES if is_plain(basis) else MAX_OTHER_FREQUENCIES)
+        has_fixed_harmonics = not basis.continuous and basis.idx_parameter is None
         is_sampled = any(map(model.parameters.is_free, process.indices))
-        is_power_law = type(process.plain_spectrum) is PowerLaw
-        return is_plain and is_sampled and is_power_law and len(process.grid) <= MAX_FREQUENCIES
+        return is_short and has_fixed_harmonics and is_sampled and type(process.plain_spectrum) is PowerLaw
+
+    def preference(process: Process) -> tuple[bool, int]:
+        return not is_plain(process.basis), len(process.grid)
 
     chosen = []
     for pulsar in model.pulsars:
         candidates = pulsar.processes if model.commons and not in_time_domain(pulsar) else ()
-        chosen.append(min(filter(is_red_noise, candidates), key=lambda process: len(process.grid), default=None))
+        chosen.append(min(filter(may_be_red_noise, candidates), key=preference, default=None))
     return chosen
 
 
@@ -72,9 +83,13 @@ class RedNoiseAlone:
         self._all_lanes = np.ones(self.lanes, dtype=bool)
 
         mode_count = self._red_column_counts.max() // 2
-        self._variances = PriorVariances(mode_count, len(processes))
-        if processes:
-            self._variances.add(processes, np.arange(mode_count))
+        self._variances = np.zeros((len(by_pulsar), 2 * mode_count))
+        self._kinds: list[tuple[Indices, PriorVariances]] = []  # the pulsars with one kind of spectrum
+        for spectrum in dict.fromkeys(process.spectrum for process in processes):
+            alike = {place: each for place, each in enumerate(by_pulsar) if each and each.spectrum == spectrum}
+            variances = PriorVariances(mode_count, len(alike))
+            variances.add(list(alike.values()), np.arange(mode_count))
+            self._kinds.append((np.array(list(alike)), variances))
 
     def empty_gaussians(self) -> PulsarGaussians:
         """Return zeroed Gaussians of this array's shape, for `marginalise` to write to."""
@@ -82,12 +97,14 @@ class RedNoiseAlone:
 
     def marginalise(self, values: Vector, out: PulsarGaussians, wanted: Mask | None = None) -> None:
         """Integrate out the red noise of all or the `wanted` pulsars, and write the Gaussians left to `out`."""
+        for pulsars, variances in self._kinds:
+            self._variances[pulsars] = variances.at(values).T
         _marginalise(
             workspace_for(self._largest_size),
             np.empty(self._largest_size, np.intp),
             self.matrices,
             self._red_column_counts,
-            self._variances.at(values).T.copy(),
+            self._variances,
             self._all_lanes if wanted is None else wanted,
             out.constant,
             out.linear,
@@ -109,18 +126,17 @@ def _marginalise(
 ) -> None:
     """Integrate the leading, red-noise columns out of each wanted pulsar's matrix, which lie end to end in `matrices`.
 
-    `variances` has a row for each pulsar that has red noise. What is left is ln L = constant + linear'c -
-    c' precision c / 2 in the shared coefficients c, and is written to the pulsar's lane of those three.
+    `variances` has a row for each pulsar. What is left is ln L = constant + linear'c - c' precision c / 2
+    in the shared coefficients c, and is written to the pulsar's lane of those three.
     `order` is room for a pulsar's column numbers.
     """
     matrix_start = 0
-    variances_row = 0
     for lane in range(len(red_column_counts)):
         red_count = red_column_counts[lane]
         size = red_count + len(linear) + 1
         if wanted[lane]:
             matrix = matrices[matrix_start : matrix_start + size**2].reshape((size, size))
-            red_variances = variances[variances_row] if red_count else workspace[:0]
+            red_variances = variances[lane]
             # Columns above a sampled count of frequencies, or of a process that is off, have no variance.
             used = red_count
             while used and red_variances[used - 1] == 0:
@@ -135,4 +151,3 @@ def _marginalise(
                 for j in range(i + 1):
                     precision[lane // LANES, i, j, lane % LANES] = complement[i, j]
         matrix_start += size**2
-        variances_row += red_count > 0

@@ -31,7 +31,7 @@ EARLY_WALK_SHARE = 0.7  # in the first quarter of burn-in, when the histograms a
 GOAL_CYCLES = 7.0  # for one effective sample of its slowest parameter
 COMMON_SHARE = 0.5  # of the common parameters' autocorrelation time, below which no pulsar need get
 
-# A collapsed pulsar takes one round, unless it is small or its red noise follows the common parameters:
+# A collapsed pulsar takes one round, unless it is small, has nothing but red noise, or follows the common parameters:
 SMALL_COLUMNS = 128
 LEAST_COUPLING = 0.25  # a rank correlation with a common parameter
 
@@ -154,9 +154,11 @@ class PulsarPairsMove(PulsarRound, Move[PulsarPairsTuning]):
         return np.where(self._is_unbatched, (rounds * factors).clip(self._least_rounds, self._most_rounds), rounds)
 
     def _rounds_by_coupling(self, draws: Matrix, columns: Indices) -> Vector:
-        """Return each collapsed pulsar's rounds: one if it has many `columns` and ignores the common parameters."""
+        """Return each collapsed pulsar's rounds: one if it has many `columns`, and its turn can do the rest."""
         is_common = np.array([parameter.pulsar is None for parameter in self._target.parameters.free])
         couplings = abs(rank_correlations(draws))[:, is_common].max(axis=1, initial=0)
         strongest = np.zeros(len(self._pulsars))
         np.maximum.at(strongest, self._owners[self.positions], couplings[self.positions])
-        return np.where((strongest > LEAST_COUPLING) | (columns <= SMALL_COLUMNS), float(ROUNDS), 1.0)
+        noise_counts = np.bincount(self._owners, minlength=len(self._pulsars))[: len(self._pulsars)]
+        has_no_turn = noise_counts == np.bincount(self._owners[self.positions], minlength=len(self._pulsars))
+        return np.where((strongest > LEAST_COUPLING) | (columns <= SMALL_COLUMNS) | has_no_turn, float(ROUNDS), 1.0)

@@ -10,6 +10,7 @@ from typing import Self
 
 import numpy as np
 
+from hpcpta.likelihood.reduced.array_blocks import summed_cubes
 from hpcpta.quantities import Indices, Matrix, Vector
 from hpcpta.sampling.convergence import ranks
 from hpcpta.sampling.schedule import Block
@@ -35,9 +36,11 @@ LAGS = 5
 DWELLING_SUM = 0.8  # of the correlations over so many steps, above which a parameter is taken to dwell
 MOST_DWELLING_VISITS = 5.0  # up to which its visits are then doubled
 
-# The holding times, in steps, beyond which a pulsar's turn gets a second round, and beyond which it then gives up its
-# blocks. Rejections come in long runs where the blocks understate a mode, and the slowest pulsar sets the run's length.
-LONGEST_HOLDING_TIMES = (1.65, 4.0)
+# Holding times, in steps. Rejections come in long runs where the blocks understate a mode, and the slowest pulsar sets
+# the run's length.
+SECOND_ROUND_FROM = (1.3, 2.5)  # in a turn: for a pulsar that costs nothing, and for one that has COSTLY_SHARE or more
+COSTLY_SHARE = 0.2  # of the operations that factorise all the pulsars
+GIVE_UP_FROM = 4.0  # the blocks, if a second round has not helped
 
 
 @dataclass
@@ -90,6 +93,9 @@ class EffortRules:
         is_red = target.red_noise.sampled
         self._is_common = np.array([parameter.pulsar is None for parameter in target.parameters.free])
         self._swept_positions = {}  # by pulsar: of the parameters that move in its turn alone
+        layouts = {pulsar: target.whole_pulsars.unbatched(pulsar).layout for pulsar in blocks}
+        cubes = {pulsar: summed_cubes(2 * layout.mode_count, layout.blocks) for pulsar, layout in layouts.items()}
+        self._cost_shares = {pulsar: cube / max(1, sum(cubes.values())) for pulsar, cube in cubes.items()}
         mean_cost = max(LEAST_MEAN_COST, sum(costs.values()) / max(1, len(costs)))
         cheapness = np.ones(len(is_red))
         for pulsar, of_pulsar in blocks.items():
@@ -131,8 +137,12 @@ class EffortRules:
         """Return each pulsar's rounds on its blocks: a second if it has stood still too long, and after that none."""
         adapted = rounds.copy()
         for pulsar in with_blocks:
-            if rounds[pulsar] and self._holding_time(mixing, pulsar) > LONGEST_HOLDING_TIMES[rounds[pulsar] - 1]:
-                adapted[pulsar] = 2 if rounds[pulsar] == 1 else 0
+            holding_time = self._holding_time(mixing, pulsar)
+            longest = np.interp(self._cost_shares[pulsar], (0, COSTLY_SHARE), SECOND_ROUND_FROM)
+            if rounds[pulsar] == 1 and holding_time > longest:
+                adapted[pulsar] = 2
+            elif rounds[pulsar] == 2 and holding_time > GIVE_UP_FROM:
+                adapted[pulsar] = 0
         return adapted
 
     def _holding_time(self, mixing: Mixing, pulsar: int) -> float:

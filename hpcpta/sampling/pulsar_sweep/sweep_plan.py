@@ -22,9 +22,9 @@ from hpcpta.sampling.pulsar_sweep.turn import TurnSettings
 
 # A chain is slow to enter and to leave wherever the blocks understate the likelihood, so some turns sweep the whole.
 WHOLE_SHARE = 0.02  # of the rounds, each of which visits a signal once
-JOINT_CANDIDATES = 10  # in a visit to a joint group. Few are accepted, and it takes many to leave a minor mode
+JOINT_CANDIDATES = 12  # in a visit to a joint group. Few are accepted, and it takes many to leave a minor mode
 COSTLY_JOINT_CANDIDATES = 3  # in those rounds
-COUPLED_BLOCK_VISITS = 4  # the fewest on the blocks, for signals that trade off
+COUPLED_BLOCK_VISITS = 5  # the fewest on the blocks, for signals that trade off
 STUCK_BLOCK_VISITS = 8  # if one of the pulsar's signals mixes very slowly, as between two modes
 KEPT_IN_TRAINING = 8  # approximations, since the chains on a rank have one each until they pool their draws
 KEPT_AFTER_TRAINING = 2

@@ -30,6 +30,7 @@ def _register_file() -> tuple[int, int]:
 
 LANES, REGISTERS = _register_file()
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_INT32 = ir.IntType(32)
 
 
 class _RegisterType(types.Type):
@@ -57,16 +58,15 @@ def _register_address(context: Any, builder: Any, signature: Any, arguments: Any
     return builder.bitcast(builder.gep(data, [offset]), _VECTOR.as_pointer())
 
 
+def _call(builder: Any, name: str, result_type: Any, *operands: Any) -> Any:
+    """Emit LLVM code that calls one of LLVM's intrinsics."""
+    function_type = ir.FunctionType(result_type, [operand.type for operand in operands])
+    return builder.call(cgutils.get_or_insert_function(builder.module, function_type, name), operands)
+
+
 def _llvm_call(name: str) -> Callable[..., Any]:
     """Return a code generator that calls the LLVM intrinsic `name`, such as llvm.sqrt, on whole registers."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        function_type = ir.FunctionType(_VECTOR, [_VECTOR] * len(arguments))
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, function_type, f"{name}.v{LANES}f64"), arguments
-        )
-
-    return generate
+    return lambda context, builder, signature, arguments: _call(builder, f"{name}.v{LANES}f64", _VECTOR, *arguments)
 
 
 @intrinsic
@@ -90,12 +90,22 @@ def load_some(typer: Any, array: Any, first: Any, bits: Any, other: Any) -> Any:
         data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
         address = builder.bitcast(builder.gep(data, [arguments[1]]), _VECTOR.as_pointer())
         mask = builder.bitcast(builder.trunc(arguments[2], ir.IntType(LANES)), ir.VectorType(ir.IntType(1), LANES))
-        operands = [address, ir.IntType(32)(8), mask, arguments[3]]  # the second is the alignment
-        function_type = ir.FunctionType(_VECTOR, [operand.type for operand in operands])
-        name = f"llvm.masked.load.v{LANES}f64.p0"
-        return builder.call(cgutils.get_or_insert_function(builder.module, function_type, name), operands)
+        alignment = _INT32(8)
+        return _call(builder, f"llvm.masked.load.v{LANES}f64.p0", _VECTOR, address, alignment, mask, arguments[3])
 
     return (_register(array, types.intp, types.intp, _register), generate) if array.layout == "C" else None
+
+
+@intrinsic
+def prefetch(typer: Any, array: Any, entry: Any) -> Any:
+    """Have the processor begin to fetch an entry of a C-ordered array into its cache. It may lie outside the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        # The constants ask to read data, and to keep it in the nearest cache.
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), builder.gep(data, [arguments[1]]), *map(_INT32, (0, 3, 1)))
+
+    return types.void(array, types.intp), generate
 
 
 @intrinsic
@@ -115,7 +125,7 @@ def splat(typer: Any, number: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = ir.Constant(_VECTOR, None)
         for lane in range(LANES):
-            vector = builder.insert_element(vector, arguments[0], ir.IntType(32)(lane))
+            vector = builder.insert_element(vector, arguments[0], _INT32(lane))
         return vector
 
     return _register(types.float64), generate

@@ -11,11 +11,12 @@ import numpy as np
 
 from hpcpta.linalg.batched import FLOOR, Register, aligned_zeros
 from hpcpta.linalg.compiled import compiled, helper, inlined
-from hpcpta.linalg.lanes import LANES, less_product, load, load_some, splat, store
+from hpcpta.linalg.lanes import LANES, less_product, load, load_some, prefetch, splat, store
 from hpcpta.quantities import Array, Indices, Matrix, Vector
 
 WIDTH = 2 * LANES  # a panel's columns, which fill two registers
 DEPTH = 192  # rows that are eliminated in one pass, and rows that this updates at a time. They stay in the cache
+ROWS_AHEAD = 3  # of the one that is being copied, that are fetched from memory meanwhile
 Row = tuple[Register, Register]  # one row of a panel
 
 # What is noted of a run of columns: the column that would be in the first lane of its register, the lanes that it
@@ -97,7 +98,9 @@ def _gather(matrix: Matrix, columns: Indices, variances: Vector, gap: int, panel
     register = splat(0.0)
     for k in range(gap, gap + len(columns)):
         row_start = columns[k - gap] * matrix.shape[1]
+        later_start = columns[min(k - gap + ROWS_AHEAD, len(columns) - 1)] * matrix.shape[1]
         for run in range(np.uintp(first_runs[k // WIDTH * 2]), np.uintp(count)):
+            prefetch(matrix, later_start + runs[run, START])
             register = load_some(matrix, row_start + runs[run, START], runs[run, LANE_BITS], register)
             store(panels, runs[run, TARGET] + 2 * k, register)
     for k in range(gap):

@@ -78,7 +78,9 @@ def metropolis_within_gibbs(
     is_large = len(likelihood.model.pulsars) >= ephemeris.LEAST_PULSARS
     draws_ephemeris = is_large and not is_reversible and can_condition_on_ephemeris(likelihood)
     target = ephemeris.PosteriorGivenEphemeris(likelihood) if draws_ephemeris else JointPosterior(likelihood)
-    in_cycle = _rounds(target, schedule.pulsar_blocks, schedule.common_blocks, burn_in, COMMON_MOVES, CHOICES_PER_PROCESS)
+    in_cycle = _rounds(
+        target, schedule.pulsar_blocks, schedule.common_blocks, burn_in, COMMON_MOVES, CHOICES_PER_PROCESS
+    )
     in_cycle[:0] = source_moves(target, likelihood, burn_in)  # first, lest the noise adapt to a source from the prior
     if schedule.shared_blocks:
         in_cycle.append(SharedParametersMove(target, schedule.shared_blocks, burn_in))
@@ -120,7 +122,9 @@ def collapsed_gibbs(likelihood: ReducedLikelihood, burn_in: int | None = None) -
         if not is_red[positions].all():
             swept_blocks[pulsar] = blocks
 
-    in_cycle = _rounds(target, red_blocks, schedule.common_blocks, training, COLLAPSED_COMMON_MOVES, choices_per_process=1)
+    in_cycle = _rounds(
+        target, red_blocks, schedule.common_blocks, training, COLLAPSED_COMMON_MOVES, choices_per_process=1
+    )
     cycle = GibbsCycle(target, in_cycle, training, pools_table=True)
     moves: Moves = [ArrayModeJumpMove(target, likelihood, COLLAPSED_JUMPS, training)]
     moves += [*correlation_moves(likelihood, training), *[cycle] * cycles]

@@ -125,7 +125,7 @@ def joined(folder):
 
 
 def block_sweeps(_):
-    """Its pulsar has just enough columns to be swept on a block approximation."""
+    """Its pulsar has enough columns to be swept on a block approximation."""
     process = {"frequencies": 60, "log10_A": {"uniform": [-13.5, -12]}, "gamma": 1.0}
     truth = {"dm_gp_log10_A": -12.6, "red_noise_log10_A": -12.6}
     return {

@@ -1,83 +1,95 @@
 """The block approximation of a large pulsar, against the Gaussian density of its TOAs."""
 
+import numba
 import numpy as np
 import pytest
 from scipy import stats
 
 from hpcpta.likelihood.reduced import block_approximation
-from hpcpta.likelihood.reduced.block_approximation import BlockApproximation
-from hpcpta.likelihood.reduced.block_error import NO_FIT, error_and_sums, fit_error
-from hpcpta.likelihood.reduced.leaf_tree import NO_COLUMN, Tree
-from hpcpta.linalg.panels import eliminate_some
+from hpcpta.likelihood.reduced.block_approximation import BlockApproximation, blocks_log_likelihood
+from hpcpta.likelihood.reduced.block_error import BINS, NO_FIT, fit_error, fitted_error
 
 COLUMNS = 30
 WIDTH = 8
 LEAVES = np.arange(COLUMNS) // 10
 
 
+@pytest.fixture(autouse=True)
+def full_blocks(monkeypatch):
+    """Blocks are as large as they may be, however few that makes."""
+    monkeypatch.setattr(block_approximation, "BLOCKS_AT_ONCE", 1)
+
+
 def approximated(basis, residuals, draws):
-    """Return the tree of the blocks, for unit white noise and these prior variances (draws, columns)."""
-    bordered = np.column_stack([basis, residuals])
-    matrix = bordered.T @ bordered
-    approximation = BlockApproximation(matrix, matrix[-1], np.arange(COLUMNS), LEAVES, draws, np.full(COLUMNS, 1e-6))
-    return approximation.tree_like(Tree(matrix[None], *[None] * 6), NO_FIT)
+    """Return the blocks, for unit white noise and these prior variances (draws, columns)."""
+    row = residuals @ basis
+    approximation = BlockApproximation(basis.T @ basis, row, np.arange(COLUMNS), LEAVES, draws, np.full(COLUMNS, 1e-6))
+    return approximation.blocks(row, NO_FIT)
 
 
-def error_at(tree, basis, residuals, variances):
+@numba.njit
+def log_likelihood_of(blocks, variances):
+    return blocks_log_likelihood(blocks, variances)
+
+
+@numba.njit
+def error_and_sums(bins, fit, variances):
+    sums = np.empty(BINS)
+    return fitted_error(bins, fit, variances, sums), sums
+
+
+def error_at(blocks, basis, residuals, variances):
     """Return the blocks' ln L less the exact one. The blocks' lacks a constant."""
-    total = 0.0
-    for matrix, columns, sign in zip(tree.matrices, tree.columns, tree.signs, strict=True):
-        rows = np.flatnonzero(columns != NO_COLUMN)
-        log_determinant, rest = eliminate_some(matrix, np.append(rows, len(matrix) - 1), variances[columns[rows]])
-        total -= sign * (log_determinant + rest[0, 0]) / 2
-    return total - stats.multivariate_normal.logpdf(residuals, cov=np.eye(len(basis)) + basis * variances @ basis.T)
+    exact = stats.multivariate_normal.logpdf(residuals, cov=np.eye(len(basis)) + basis * variances @ basis.T)
+    return log_likelihood_of(blocks, variances) - exact
 
 
-@pytest.mark.parametrize("crossing_from", [1, 9])
+@pytest.mark.parametrize("crossing_from", [2, 9])
 def test_a_change_within_any_one_block_is_exact_and_one_across_blocks_is_not(monkeypatch, crossing_from):
-    monkeypatch.setattr(block_approximation, "BLOCK_COLUMNS", WIDTH)
+    monkeypatch.setattr(block_approximation, "MOST_BLOCK_COLUMNS", WIDTH)
     monkeypatch.setattr(block_approximation, "CROSSING_FROM", crossing_from)
     rng = np.random.default_rng(1)
     basis = rng.standard_normal((50, COLUMNS))
     residuals = 2 * rng.standard_normal(50)
     reference = 10 ** rng.uniform(-3, 0, COLUMNS)
-    tree = approximated(basis, residuals, reference * np.repeat([[0.5], [1.5]], 5, axis=0))
-    assert (tree.signs < 0).sum() == (2 if crossing_from == 1 else 0)
+    blocks = approximated(basis, residuals, reference * np.repeat([[0.5], [1.5]], 5, axis=0))
+    assert (blocks.signs < 0).sum() == (2 if crossing_from == 2 else 0)
 
-    constant = error_at(tree, basis, residuals, reference)
+    constant = error_at(blocks, basis, residuals, reference)
     changed = reference * 10 ** rng.uniform(-1, 1, COLUMNS)
-    for columns in tree.columns:
+    for lane in np.flatnonzero(blocks.signs):
+        columns = blocks.columns[blocks.linear[:, lane] != 0, lane]
         variances = np.where(np.isin(np.arange(COLUMNS), columns), changed, reference)
-        assert error_at(tree, basis, residuals, variances) == pytest.approx(constant, abs=1e-4)
-    assert abs(error_at(tree, basis, residuals, changed) - constant) > 1e-3
+        assert error_at(blocks, basis, residuals, variances) == pytest.approx(constant, abs=1e-4)
+    assert abs(error_at(blocks, basis, residuals, changed) - constant) > 1e-3
 
 
 def test_the_blocks_find_groups_of_columns_that_share_no_toa(monkeypatch):
-    monkeypatch.setattr(block_approximation, "BLOCK_COLUMNS", 10)
+    monkeypatch.setattr(block_approximation, "MOST_BLOCK_COLUMNS", 10)
     rng = np.random.default_rng(2)
     shares_toa = np.arange(60)[:, None] % 3 == rng.permutation(COLUMNS) % 3
     basis = np.where(shares_toa, rng.standard_normal((60, COLUMNS)), 0)
     residuals = 2 * rng.standard_normal(60)
     draws = 10 ** rng.uniform(-3, 0, (20, COLUMNS))
-    tree = approximated(basis, residuals, draws)
-    assert np.ptp([error_at(tree, basis, residuals, variances) for variances in draws]) < 1e-4
+    blocks = approximated(basis, residuals, draws)
+    assert np.ptp([error_at(blocks, basis, residuals, variances) for variances in draws]) < 1e-4
 
 
 def test_the_fitted_error_takes_away_most_of_the_error_at_points_that_it_has_not_seen(monkeypatch):
-    monkeypatch.setattr(block_approximation, "BLOCK_COLUMNS", 3)
+    monkeypatch.setattr(block_approximation, "MOST_BLOCK_COLUMNS", 3)
     monkeypatch.setattr(block_approximation, "CROSSING_FROM", 99)
     rng = np.random.default_rng(3)
     basis = rng.standard_normal((20, COLUMNS))
     residuals = 2 * rng.standard_normal(20)
     amplitudes, slopes = rng.uniform(-0.7, 0.7, (2, 300, 3))[..., LEAVES]
     draws = 0.1 * 10**amplitudes * (1 + np.arange(COLUMNS) % 10) ** slopes
-    tree = approximated(basis, residuals, draws)
-    errors = np.array([-error_at(tree, basis, residuals, variances) for variances in draws])
-    unfitted, sums = zip(*(error_and_sums(tree.bins, NO_FIT, variances) for variances in draws), strict=True)
+    blocks = approximated(basis, residuals, draws)
+    errors = np.array([-error_at(blocks, basis, residuals, variances) for variances in draws])
+    unfitted, sums = zip(*(error_and_sums(blocks.bins, NO_FIT, variances) for variances in draws), strict=True)
     assert not any(unfitted)
 
     fit = fit_error(sums[:200], sums[1:201], np.diff(errors[:201]))
-    fitted = np.array([error_and_sums(tree.bins, fit, variances)[0] for variances in draws])
+    fitted = np.array([error_and_sums(blocks.bins, fit, variances)[0] for variances in draws])
     assert (errors - fitted)[201:].std() < errors.std() / 2
-    far_out = [error_and_sums(tree.bins, fit, factor * draws[0])[0] for factor in (1e6, 1e12)]
+    far_out = [error_and_sums(blocks.bins, fit, factor * draws[0])[0] for factor in (1e6, 1e12)]
     assert far_out[0] == far_out[1]

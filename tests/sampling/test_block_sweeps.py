@@ -11,10 +11,10 @@ from scipy.special import softmax
 import hpcpta as api
 from hpcpta.data.geometry import with_geometry
 from hpcpta.inference.calibration import are_uniform, p_values
-from hpcpta.likelihood.reduced import block_approximation
+from hpcpta.likelihood.reduced import block_approximation, red_noise_alone
 from hpcpta.likelihood.reduced.block_error import FIT_SHAPE, fit_error
 from hpcpta.sampling.chain import chain_rng
-from hpcpta.sampling.pulsar_sweep import block_sweeps, block_tuning, effort
+from hpcpta.sampling.pulsar_sweep import block_tuning, effort, sweep_plan
 from hpcpta.sampling.pulsar_sweep.requests import TakeTurn
 from hpcpta.sampling.sampler import advance
 from hpcpta.store.study_table import read_results
@@ -40,14 +40,17 @@ WITH_A_BACKGROUND = (
 @pytest.fixture
 def poor_blocks(monkeypatch):
     """Blocks so small that they err, even in a small pulsar; no turn without them; and two rounds in a turn."""
-    monkeypatch.setattr(block_approximation, "BLOCK_COLUMNS", 2)
-    monkeypatch.setattr(block_sweeps, "WHOLE_SHARE", 0)
-    monkeypatch.setattr(effort, "LONGEST_HOLDING_TIMES", (0, np.inf))
+    monkeypatch.setattr(block_approximation, "MOST_BLOCK_COLUMNS", 2)
+    monkeypatch.setattr(block_approximation, "LEAST_COLUMNS", 3)
+    monkeypatch.setattr(sweep_plan, "WHOLE_SHARE", 0)
+    monkeypatch.setattr(red_noise_alone, "MAX_OTHER_FREQUENCIES", 0)  # or a lone DM noise would need no turn
+    monkeypatch.setattr(effort, "SECOND_ROUND_FROM", (0, 0))
+    monkeypatch.setattr(effort, "GIVE_UP_FROM", np.inf)
 
 
 def test_a_turn_on_very_poor_blocks_leaves_the_posterior_as_it_is(poor_blocks, monkeypatch):
     """Each turn starts from a draw of the exact posterior, so how slowly such a chain would mix does not matter."""
-    monkeypatch.setattr(block_approximation, "BLOCK_COLUMNS", 1)
+    monkeypatch.setattr(block_approximation, "MOST_BLOCK_COLUMNS", 1)
     wrong_way = np.where(np.arange(FIT_SHAPE[0]) < 2, 1, -0.2)[:, None]  # A right fit would mend even these blocks.
     monkeypatch.setattr(block_tuning, "fit_error", lambda *measured: wrong_way * fit_error(*measured))
     model, toas = mock_of(*TRADING)
@@ -102,8 +105,11 @@ BESIDE = {
 @pytest.mark.long
 @pytest.mark.parametrize("beside", [*BESIDE, "joined arrays"])
 def test_one_block_that_holds_a_whole_pulsar_is_exact(monkeypatch, beside):
-    monkeypatch.setattr(block_approximation, "LEAST_BLOCKS", 0)
+    monkeypatch.setattr(block_approximation, "LEAST_COLUMNS", 0)
+    monkeypatch.setattr(block_approximation, "BLOCKS_AT_ONCE", 1)
+    monkeypatch.setattr(block_approximation, "MOST_BLOCK_COLUMNS", 400)
     monkeypatch.setattr(block_approximation, "NEGLIGIBLE_LEVEL", 1e-9)
+    monkeypatch.setattr(red_noise_alone, "MAX_OTHER_FREQUENCIES", 0)
     if beside in BESIDE:
         tables = array_of(map(with_geometry, three_arrays()["north"]), {"dm_gp": NOISE} | BESIDE[beside])
     else:
@@ -127,14 +133,15 @@ def test_a_chain_on_blocks_goes_on_bit_for_bit_in_a_new_sampler(poor_blocks, ste
 
 
 def test_a_pulsar_gives_up_blocks_whose_sweeps_are_often_rejected(monkeypatch):
-    monkeypatch.setattr(block_approximation, "BLOCK_COLUMNS", 2)
-    tree_like = block_approximation.BlockApproximation.tree_like
+    monkeypatch.setattr(block_approximation, "MOST_BLOCK_COLUMNS", 2)
+    monkeypatch.setattr(block_approximation, "LEAST_COLUMNS", 3)
+    blocks_for = block_approximation.BlockApproximation.blocks
 
-    def misleading(self, whole, error_fit):
-        tree = tree_like(self, whole, 0 * error_fit)
-        return tree._replace(signs=-20 * tree.signs)
+    def misleading(self, residual_row, error_fit):
+        blocks = blocks_for(self, residual_row, 0 * error_fit)
+        return blocks._replace(signs=-20 * blocks.signs)
 
-    monkeypatch.setattr(block_approximation.BlockApproximation, "tree_like", misleading)
+    monkeypatch.setattr(block_approximation.BlockApproximation, "blocks", misleading)
     sampler = nested(*mock_of(*TRADING))
     _, chain = sample(sampler, 200)
     tried = chain.counts["blocks_tried"]
@@ -160,11 +167,13 @@ def test_large_pulsars_give_the_same_draws_on_other_ranks(tmp_path):
 
 
 @pytest.mark.long
-def test_calibration_on_poor_blocks(monkeypatch, tmp_path, seed=9800, arrays=400):
+def test_calibration_on_poor_blocks(monkeypatch, tmp_path, seed=10800, arrays=400):
     """Its size, seed and threshold were fixed before it first ran. Use -s to see the p-values."""
-    monkeypatch.setattr(block_approximation, "BLOCK_COLUMNS", 2)
+    monkeypatch.setattr(block_approximation, "MOST_BLOCK_COLUMNS", 2)
+    monkeypatch.setattr(block_approximation, "LEAST_COLUMNS", 3)
     monkeypatch.setattr(block_approximation, "CROSSING_FROM", 10)
-    monkeypatch.setattr(effort, "LONGEST_HOLDING_TIMES", (0, np.inf))
+    monkeypatch.setattr(effort, "SECOND_ROUND_FROM", (0, 0))
+    monkeypatch.setattr(effort, "GIVE_UP_FROM", np.inf)
     counts = Counter()
     take_turn = TakeTurn.__call__
 

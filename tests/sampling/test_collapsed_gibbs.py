@@ -10,7 +10,9 @@ from hypothesis import strategies as st
 from scipy import linalg
 
 import hpcpta as api
+from hpcpta.likelihood.reduced import red_noise_alone
 from hpcpta.likelihood.reduced.kept_toas import KeptToas
+from hpcpta.linalg import panels
 from hpcpta.linalg.panels import eliminate_some
 from hpcpta.sampling.chain import chain_rng
 from hpcpta.sampling.moves import pulsar_sweep
@@ -46,11 +48,30 @@ def test_it_agrees_with_a_grid(case):
     assert_agrees_with_the_grid(*CASES[case], steps=600 if "efac" in case else 900)
 
 
-@pytest.mark.parametrize("own", ["red_noise", "dm_gp"])
-def test_it_agrees_with_a_grid_given_the_earth_term(own):
+@pytest.mark.parametrize(("own", "takes_a_turn"), [("red_noise", False), ("dm_gp", False), ("dm_gp", True)])
+def test_it_agrees_with_a_grid_given_the_earth_term(monkeypatch, own, takes_a_turn):
+    if takes_a_turn:
+        monkeypatch.setattr(red_noise_alone, "MAX_OTHER_FREQUENCIES", 0)
     gw = power_law(uniform(-14, -12.5), 3.0, frequencies=4, correlation="monopole")
     settings = {"gw": gw, "pulsars": {"P00": {own: power_law(uniform(-14.5, -12.3), 3.0)}}}
     assert_agrees_with_the_grid(settings, {"log10_A": -13.2}, 500, pulsars=3, toas=14, freq_mhz=[1200, 1500])
+
+
+def test_the_pulsars_red_noises_may_have_unlike_spectra():
+    noise = power_law(uniform(-14, -12.5), uniform(1, 5), frequencies=5)
+    by_pulsar = {
+        "P00": {"red_noise": noise},
+        "P01": {"red_noise": noise | {"optional": True}},
+        "P02": {"red_noise": noise | {"frequencies": uniform(1, 5)}},
+        "P03": {"dm_gp": noise | {"frequencies": 3}},
+    }
+    pulsars = mock_of({}, {}, pulsars=4)[1]
+    model = model_of(pulsars, {"gw": noise | {"correlation": "none"}, "pulsars": by_pulsar})
+    target, exact = nested(model, pulsars).target, dense_engine(model, pulsars)
+    assert target.red_noise.sampled.sum() == len(model.parameters.free) - 2
+    rng = np.random.default_rng(1)
+    for point in model.parameters.prior.bulks(rng, 8):
+        assert target.initial_log_likelihood(rng, point) == pytest.approx(exact(point), abs=1e-6)
 
 
 def test_the_exact_likelihood_corrects_a_sweep_that_leaves_out_too_much(monkeypatch):
@@ -63,8 +84,8 @@ def test_the_exact_likelihood_corrects_a_sweep_that_leaves_out_too_much(monkeypa
 
 def test_white_noise_that_is_found_stuck_still_agrees_with_the_grid(monkeypatch):
     """Then it moves with all else integrated out, and here in no other way."""
-    move, real = pulsar_sweep.PulsarSweepMove, pulsar_sweep.PulsarSweepMove.settings
-    monkeypatch.setattr(move, "settings", lambda *given: replace(real(*given), is_stuck=np.ones(2, bool)))
+    move, real = pulsar_sweep.PulsarSweepMove, pulsar_sweep.PulsarSweepMove._settings
+    monkeypatch.setattr(move, "_settings", lambda *given: replace(real(*given), is_stuck=np.ones(2, bool)))
     make = WhiteNoiseUpdates.update
     monkeypatch.setattr(
         WhiteNoiseUpdates, "update", lambda self, turn, left: turn.settings.is_adapting and make(self, turn, left)
@@ -139,7 +160,19 @@ def test_independent_candidates_have_the_density_that_weighs_them(size):
 @given(st.integers(0, 45), st.integers(1, 30), st.integers(0, 99))
 def test_elimination_is_the_schur_complement(count, kept, seed):
     rng = np.random.default_rng(seed)
-    root, columns, variances = rng.standard_normal((60, 50)), rng.integers(60, size=count + kept), rng.random(count)
+    assert_is_the_schur_complement(
+        rng.standard_normal((60, 50)), rng.integers(60, size=count + kept), rng.random(count)
+    )
+
+
+def test_elimination_takes_runs_of_columns_in_several_passes():
+    rng = np.random.default_rng(1)
+    columns = np.r_[301:500, 0:3, 5:130, 499, 140:299]
+    assert_is_the_schur_complement(rng.standard_normal((500, 600)) / 9, columns, rng.random(2 * panels.DEPTH + 3))
+
+
+def assert_is_the_schur_complement(root, columns, variances):
+    count = len(variances)
     picked = (root @ root.T)[np.ix_(columns, columns)]
     block, side = picked[:count, :count] + np.diag(1 / variances), picked[:count, count:]
     log_determinant, rest = eliminate_some(root @ root.T, columns, variances)

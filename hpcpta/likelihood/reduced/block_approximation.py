@@ -17,6 +17,7 @@ from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg
 
 from hpcpta.likelihood.reduced.block_error import Bins, bins_of
@@ -44,7 +45,7 @@ class Blocks(NamedTuple):
 
     precision: Array  # the stack of their normal equations G
     linear: Matrix  # (rows, lanes): their d
-    columns: Indices  # likewise, unsigned: the pulsar's column for each row. A row that is not used has no data
+    columns: NDArray[np.uintp]  # likewise: the pulsar's column for each row. A row that is not used has no data
     signs: Vector  # by lane: 1, or -1 for a block that takes away what two others both count
     bins: Bins  # for `error_fit`
     error_fit: Matrix  # what is to be added to the blocks' ln L, by `fitted_error`

@@ -36,9 +36,7 @@ class BlockTuning:
     def about(cls, draws: Matrix, pulsar_count: int) -> Self:
         """Return the tuning of blocks that are built about these draws, before any error has been measured."""
         measurements = np.zeros((0, FIRST_SUM + 2 * BINS), np.float32)
-        return cls(
-            draws, measurements, np.zeros(0, np.intp), np.zeros((0, *FIT_SHAPE)), np.ones(pulsar_count, np.intp)
-        )
+        return cls(draws, measurements, np.zeros(0, np.intp), np.zeros((0, *FIT_SHAPE)), np.ones(pulsar_count, np.intp))
 
     def fits_by_pulsar(self) -> dict[int, Matrix]:
         """Return the fit of the error of each pulsar that has one."""

@@ -7,6 +7,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hpcpta.linalg.compiled import helper, inlined
 from hpcpta.quantities import Indices, Mask, Matrix, Vector
@@ -22,7 +23,7 @@ class Terms(NamedTuple):
     term_of: Indices  # by parameter
     is_discrete: Mask  # by parameter
     leaf_of: Indices  # by term
-    spans: Indices  # (terms, 2), unsigned: the first and the end of the columns among which a term has variance
+    spans: NDArray[np.uintp]  # (terms, 2): the first and the end of the columns among which a term has variance
     leaf_of_column: Indices
     offsets: Matrix  # (terms, columns)
     slopes: Matrix  # (parameters, columns)

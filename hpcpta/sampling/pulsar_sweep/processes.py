@@ -22,7 +22,6 @@ from hpcpta.sampling.pulsar_sweep.turn import TALLY_SIZE, BlockError, Turn, Turn
 from hpcpta.sampling.pulsar_sweep.visits import JOINT, Effort
 
 
-
 class Sweeps(NamedTuple):
     """The proposals that some sweeps over a pulsar's processes make, and how many of each."""
 

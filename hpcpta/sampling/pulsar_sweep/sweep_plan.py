@@ -48,7 +48,6 @@ class SweepPlan(NamedTuple):
         return pulsar.tree(residual_row, negligible_level), self.on_whole
 
 
-
 class SweepPlanner:
     """Plans the sweeps over a pulsar's processes: on its block approximation where that pays, or else on the whole.
 

@@ -26,7 +26,6 @@ class ChainSet:
     def __init__(self, sampler: Sampler, engines: Engines, chains: int, thin: int) -> None:
         self.burn_in = sampler.burn_in
         self.density = sampler.density
-        self.search_step = sampler.search_step
         self.modes: list[BlockModes] | None = None  # between which the chains jump, once they have been sought
         self.steps = 0
         self.earlier_draws = 0  # per chain, from before the present burn-in, as an earlier release's run has
@@ -37,6 +36,18 @@ class ChainSet:
         is_leader = engines.group_index is not None and engines.group.is_root
         self._indices = range(engines.group_index or 0, chains if is_leader else 0, engines.groups)
         self._chains: dict[int, Chain] = {}
+
+    @property
+    def search_step(self) -> int:
+        """The count of steps after which the chains' modes are to be sought."""
+        return self._sampler.search_step
+
+    def search_within_burn_in(self) -> None:
+        """Bring the search for modes forward to the end of burn-in, if it would come later.
+
+        The chains then keep their points on the way there. Without those, every second peak would seem to need jumps.
+        """
+        self._sampler.search_step = min(self.search_step, self.burn_in)
 
     @property
     def draws(self) -> int:

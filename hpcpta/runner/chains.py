@@ -90,7 +90,7 @@ class Chains:
 
     def expect_modes(self) -> None:
         """Make sure of a search for modes by the end of burn-in, however short that is and however few the draws."""
-        self._set.search_step = min(self._set.search_step, self._set.burn_in)
+        self._set.search_within_burn_in()
         if self.published and self._ranks.on_root(lambda: self._recorder.lacks_search(if_converged=False)):
             self._confirm_published_modes()
 

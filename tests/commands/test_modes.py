@@ -8,7 +8,8 @@ import pytest
 
 import hpcpta as api
 from hpcpta.cli.text import result_text
-from hpcpta.runner import chains
+from hpcpta.runner import chains, mode_finder
+from hpcpta.sampling.modes.search import search_for_modes
 from hpcpta.sampling.moves import mode_jump
 from hpcpta.sampling.sampler import Sampler
 from hpcpta.store.chain_file import read_chains
@@ -138,7 +139,14 @@ def test_a_noise_dictionary_has_the_values_of_one_mode(tmp_path):
 
 
 @pytest.mark.long
-def test_every_chain_of_a_detection_seeks_the_modes(tmp_path):
+def test_every_chain_of_a_detection_seeks_the_modes(tmp_path, monkeypatch):
+    lengths = []  # of the chains' draws that each search starts from
+
+    def search(parameters, likelihood, draws, *others):
+        lengths.append(draws.shape[1])
+        return search_for_modes(parameters, likelihood, draws, *others)
+
+    monkeypatch.setattr(mode_finder, "search_for_modes", search)
     case = CASES["two processes in each pulsar"]
     tables = case.tables(tmp_path, seed=SEED, target_ess=40, chains=2)
     tables["model"] = {"gw": {"frequencies": 2, "gamma": 4.33, "log10_A": {"uniform": [-18, -15]}}} | case.model
@@ -146,3 +154,4 @@ def test_every_chain_of_a_detection_seeks_the_modes(tmp_path):
     assert abs(detection["ln_bayes_factor"]["value"]) < 0.1  # The background is too faint to matter.
     for name in ("hd", "uncorrelated", "monopole"):
         assert "mode_jump" in api.load(tmp_path / "out/detection" / name).summary["acceptance"]
+    assert len(lengths) > 3 and min(lengths) > 20

@@ -6,9 +6,10 @@ import pytest
 from hpcpta.likelihood.reduced.compression import FixedWhite, LinearDelay, SampledWhite, TimeDomain, compress
 from hpcpta.likelihood.reduced.kept_toas import KeptToas
 from hpcpta.likelihood.reduced.unbatched import UnbatchedPulsar
+from hpcpta.linalg import batched
 from hpcpta.model.builder import ModelBuilder, metadata_of
 from tests.helpers.shared_delay import ModelWithRamp
-from tests.helpers.support import dense_engine, random_pulsar, reduced_engine
+from tests.helpers.support import dense_engine, load_array, random_pulsar, reduced_engine, small_run
 
 HARMONIC = {"gw": {"frequencies": 2}, "red_noise": {"frequencies": 5}}
 EFAC = {"efac": {"uniform": [0.5, 2]}}
@@ -70,3 +71,25 @@ def test_no_cache_hides_a_change_of_one_parameter_beside_a_shared_delay(case):
     for position in range(len(point)):
         point[position] += 0.1
         assert reduced(point) == pytest.approx(dense(point), rel=0, abs=1e-6), model.parameters.names[position]
+
+
+@pytest.mark.parametrize("has_efac", [False, True])
+@pytest.mark.parametrize("chosen", [[0], [9], [19], [9, 17]])
+def test_a_batch_gives_the_wanted_pulsars_alone_what_it_gives_them_among_all(chosen, has_efac):
+    tables = small_run()
+    tables["mock"]["pulsars"] = 20
+    if has_efac:
+        tables["model"]["white"] = EFAC
+        tables["mock"]["truth"] |= {"efac": 1.0}
+    model, pulsars = load_array(tables)
+    noise = reduced_engine(model, pulsars).own_noise
+    values = model.parameters.expand(model.parameters.prior.draw(np.random.default_rng(1)))
+    whole, some = noise.empty_gaussians(), noise.empty_gaussians()
+    is_wanted = np.isin(np.arange(noise.lanes), noise.lane_of[chosen])
+    noise.marginalise(values, whole)
+    noise.marginalise(values, some, is_wanted)
+    for name in ("constant", "linear", "variances"):
+        np.testing.assert_array_equal(getattr(some, name)[..., is_wanted], getattr(whole, name)[..., is_wanted])
+    for lane in noise.lane_of[chosen]:
+        np.testing.assert_array_equal(batched.matrix_in(some.precision, lane), batched.matrix_in(whole.precision, lane))
+    assert np.count_nonzero(some.constant) < np.count_nonzero(whole.constant)

@@ -109,7 +109,6 @@ class Batch:
     def __init__(self, variances: PriorVariances, own_mode_count: int, first_lane: int) -> None:
         mode_count, width = variances.shape
         self.lanes = slice(first_lane, first_lane + width)
-        self._groups = slice(first_lane // LANES, (first_lane + width) // LANES)
         self._own_columns = 2 * own_mode_count
         self._variances = variances
         self._precision = batched.empty_stack(width, 2 * mode_count)  # B'PB
@@ -135,32 +134,41 @@ class Batch:
         self._efac_indices = np.resize(efac_indices, len(self._degrees_of_freedom))
         self._degrees_of_freedom[: len(efac_indices)] = degrees_of_freedom
 
-    def marginalise(self, values: Vector, out: PulsarGaussians) -> None:
+    def marginalise(self, values: Vector, out: PulsarGaussians, wanted: Mask | None = None) -> None:
         """Integrate out these pulsars' own Fourier coefficients, and write the Gaussians that are left to `out`.
 
         With the normal equations G and the own columns' variances phi, let S = G_oo + 1/phi. The constant gains
-        fitted - G_rr / 2 - log_root, where fitted = G_ro S^-1 G_or / 2 and log_root = ln det(phi S) / 2.
+        fitted - G_rr / 2 - log_root, where fitted = G_ro S^-1 G_or / 2 and log_root = ln det(phi S) / 2. If only some
+        of the lanes of `out` are `wanted`, the groups of lanes before the first and after the last are left alone.
         """
-        variances = self._variances.at(values)
+        first, end = (0, len(self._constant)) if wanted is None else _groups_around(wanted[self.lanes])
+        if first >= end:
+            return
+        mine = slice(first, end)
+        lanes = slice(self.lanes.start + first, self.lanes.start + end)
+        variances = np.ascontiguousarray(self._variances.at(values)[:, mine])
         own_variances = variances[: self._own_columns]
-        out.variances[:, self.lanes] = variances[self._own_columns :]
-        precision = out.precision[self._groups]
+        out.variances[:, lanes] = variances[self._own_columns :]
+        equations = self._precision[first // LANES : end // LANES], np.ascontiguousarray(self._linear[:, mine])
+        precision = out.precision[lanes.start // LANES : lanes.stop // LANES]
         linear = np.empty((len(out.linear), variances.shape[1]))
         if self._efac_indices is None:
-            fitted, log_root = batched.integrate_leading(
-                self._precision, self._linear, own_variances, precision, linear
-            )
-            out.constant[self.lanes] = self._constant + (fitted - self._half_square) - log_root
-            out.linear[:, self.lanes] = linear
+            fitted, log_root = batched.integrate_leading(*equations, own_variances, precision, linear)
+            out.constant[lanes] = self._constant[mine] + (fitted - self._half_square[mine]) - log_root
+            out.linear[:, lanes] = linear
             return
 
         # An EFAC multiplies G by w = 1/efac^2, and S(w G, phi) = w S(G, w phi). So the variances are scaled, and then
         # the small matrices that are left, but never the large ones.
-        weight = values[self._efac_indices] ** -2.0
-        fitted, log_root = batched.integrate_leading(
-            self._precision, self._linear, own_variances * weight, precision, linear
-        )
-        constant = self._constant + self._degrees_of_freedom * np.log(weight) / 2
-        out.constant[self.lanes] = constant + weight * (fitted - self._half_square) - log_root
-        out.linear[:, self.lanes] = linear * weight
+        weight = values[self._efac_indices[mine]] ** -2.0
+        fitted, log_root = batched.integrate_leading(*equations, own_variances * weight, precision, linear)
+        constant = self._constant[mine] + self._degrees_of_freedom[mine] * np.log(weight) / 2
+        out.constant[lanes] = constant + weight * (fitted - self._half_square[mine]) - log_root
+        out.linear[:, lanes] = linear * weight
         precision *= weight.reshape(-1, 1, 1, LANES)
+
+
+def _groups_around(wanted: Mask) -> tuple[int, int]:
+    """Return the first lane and the end of the whole groups that span the wanted lanes. With none, both are 0."""
+    lanes = wanted.nonzero()[0].tolist()
+    return (lanes[0] // LANES * LANES, batched.round_up(lanes[-1] + 1, LANES)) if lanes else (0, 0)

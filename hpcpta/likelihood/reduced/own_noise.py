@@ -107,8 +107,7 @@ class OwnNoise:
         if self._source_indices is not None:
             self._load_source(values)
         for batch in self._batches:
-            if wanted is None or np.count_nonzero(wanted[batch.lanes]):
-                batch.marginalise(values, out)
+            batch.marginalise(values, out, wanted)
         lanes = [lane for lane in self._unbatched_by_lane if wanted is None or wanted[lane]]
         if not lanes:
             return

@@ -16,7 +16,8 @@ EARTH = 2  # its index among them
 STEP_S = 60.0  # TOAs this close share one call of the theory, and its velocities
 # In radians, and as a share of the Sun's distance. enterprise has put some B-named pulsars 0.01 from their place.
 MOST_MISMATCH = 0.03
-KEPT_PULSARS = 64  # whose states of the Earth are kept, at 100 bytes a date, since loading asks for them thrice
+ROUGH_STEP_S = 8 * DAY_S  # Steps this long put the Earth within 0.003 au.
+KEPT_DATES = 100_000  # whose states of the Earth are kept, at 300 bytes each, since loading asks for them thrice
 
 
 def with_geometry(pulsar: Pulsar, all_planets: bool = True) -> Pulsar:
@@ -25,7 +26,27 @@ def with_geometry(pulsar: Pulsar, all_planets: bool = True) -> Pulsar:
     Whatever its file lacks comes from ERFA, which has no Pluto, and whose direction of the Sun is within 1e-5 of
     DE440's. Without `all_planets`, ERFA supplies only the Earth and the Sun.
     """
-    sun, planets = _from_theory(pulsar, all_planets)
+    if not all_planets and _has_earth_and_sun(pulsar):
+        # The theory then only checks the file, for which a few dates will do.
+        merged, _ = _merged(pulsar, *_from_theory(pulsar, False, ROUGH_STEP_S))
+        if merged:
+            return replace(pulsar, **merged)
+    merged, theory = _merged(pulsar, *_from_theory(pulsar, all_planets, STEP_S))
+    return replace(pulsar, **merged or theory)
+
+
+def _has_earth_and_sun(pulsar: Pulsar) -> bool:
+    """Return whether the pulsar's file has the positions and velocities of the Earth and the Sun at every TOA."""
+    count = len(pulsar.toas_s)
+    if pulsar.sun_ls is None or pulsar.planets_ls is None:
+        return False
+    if pulsar.sun_ls.shape != (count, 6) or pulsar.planets_ls.shape != (count, PLANETS, 6):
+        return False
+    return bool(np.isfinite(pulsar.sun_ls).all() and np.isfinite(pulsar.planets_ls[:, EARTH]).all())
+
+
+def _merged(pulsar: Pulsar, sun: Matrix, planets: Array) -> tuple[dict[str, Any] | None, dict[str, Any]]:
+    """Return the file's geometry with its gaps filled from the theory's, or None if they disagree; and the theory's."""
     directions = np.tile(pulsar.position, (len(sun), 1))
     theory: dict[str, Any] = {"sun_ls": sun, "planets_ls": planets, "directions": directions}
     merged: dict[str, Any] = dict(theory)
@@ -38,7 +59,7 @@ def with_geometry(pulsar: Pulsar, all_planets: bool = True) -> Pulsar:
     theory_angles, theory_distances_ls = _sun_seen(**theory)
     angles_agree = (abs(angles - theory_angles) < MOST_MISMATCH).all()
     distances_agree = (abs(distances_ls / theory_distances_ls - 1) < MOST_MISMATCH).all()
-    return replace(pulsar, **merged if angles_agree and distances_agree else theory)
+    return merged if angles_agree and distances_agree else None, theory
 
 
 def directions_of(pulsar: Pulsar) -> Matrix:
@@ -70,21 +91,22 @@ def _sun_seen(sun_ls: Matrix, planets_ls: Array, directions: Matrix) -> tuple[Ve
     return np.arctan2(across, np.einsum("ij,ij->i", to_sun, directions)), np.linalg.norm(to_sun, axis=1)
 
 
-def _from_theory(pulsar: Pulsar, all_planets: bool) -> tuple[Matrix, Array]:
+def _from_theory(pulsar: Pulsar, all_planets: bool, step_s: float) -> tuple[Matrix, Array]:
     """Return the barycentric position and velocity of the Sun, (TOAs, 6), and the planets, (TOAs, 9, 6), from ERFA.
 
     They are in light seconds, at the time when each pulse passed the Earth. A planet that is not computed has NaN.
+    The theory is called at multiples of `step_s`, and its velocities lead from those to the TOAs.
     """
     from erfa import ufunc
 
-    steps, step_of_toa = np.unique(np.round(pulsar.toas_s / STEP_S), return_inverse=True)
-    mjds = steps * STEP_S / DAY_S
+    steps, step_of_toa = np.unique(np.round(pulsar.toas_s / step_s), return_inverse=True)
+    mjds = steps * step_s / DAY_S
 
     def states(erfa_states: Any) -> Matrix:
         """Convert ERFA's positions and velocities, in au and days, to light seconds and seconds at each TOA."""
         return np.hstack([erfa_states["p"] * AU_S, erfa_states["v"] * AU_S / DAY_S])[step_of_toa]
 
-    earth_from_sun, earth_from_barycentre = _earth_at(mjds.tobytes())
+    earth_from_sun, earth_from_barycentre = earth_states(mjds)
     bodies = np.full((len(step_of_toa), PLANETS + 1, 6), np.nan)  # the Sun comes last
     bodies[:, EARTH] = states(earth_from_barycentre)
     bodies[:, -1] = states(earth_from_barycentre) - states(earth_from_sun)
@@ -93,14 +115,21 @@ def _from_theory(pulsar: Pulsar, all_planets: bool) -> tuple[Matrix, Array]:
             if planet != EARTH:
                 bodies[:, planet] = bodies[:, -1] + states(ufunc.plan94(MJD_ZERO, mjds, planet + 1)[0])
     # The pulse passed the Earth up to eight minutes before or after it passed the barycentre.
-    later_s = pulsar.toas_s - steps[step_of_toa] * STEP_S - bodies[:, EARTH, :3] @ pulsar.position
+    later_s = pulsar.toas_s - steps[step_of_toa] * step_s - bodies[:, EARTH, :3] @ pulsar.position
     bodies[..., :3] += bodies[..., 3:] * later_s[:, None, None]
     return bodies[:, -1], bodies[:, :-1]
 
 
-@lru_cache(maxsize=KEPT_PULSARS)
-def _earth_at(mjds_as_bytes: bytes) -> tuple[Any, Any]:
-    """Return ERFA's states of the Earth from the Sun, and from the barycentre. The dates are bytes for the cache."""
+def earth_states(mjds: Vector) -> tuple[Any, Any]:
+    """Return the Earth's states from the Sun and from the barycentre, as ERFA's "p" in au and "v" in au a day."""
+    states = np.frombuffer(b"".join(map(_earth_at, mjds.tolist())), [("p", float, 3), ("v", float, 3)])
+    return states[0::2], states[1::2]
+
+
+@lru_cache(maxsize=KEPT_DATES)
+def _earth_at(mjd: float) -> bytes:
+    """Return those two states of the Earth at one date, as bytes, which take the least room in the cache."""
     from erfa import ufunc
 
-    return tuple(ufunc.epv00(MJD_ZERO, np.frombuffer(mjds_as_bytes))[:2])
+    from_sun, from_barycentre, _ = ufunc.epv00(MJD_ZERO, mjd)
+    return bytes(from_sun.tobytes() + from_barycentre.tobytes())

@@ -5,12 +5,11 @@ A file's design matrix has no names and no rows for the future, so each column i
 
 import math
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 from scipy import sparse
 
-from hpcpta.data.geometry import MJD_ZERO
+from hpcpta.data.geometry import earth_states
 from hpcpta.data.pulsar import Pulsar
 from hpcpta.model.functions import REFERENCE_MHZ
 from hpcpta.quantities import DAY_S, Indices, Mask, Matrix, Vector
@@ -112,18 +111,9 @@ def _earth_in_ecliptic(mjds: Vector) -> tuple[Vector, Vector]:
     from scipy.interpolate import CubicHermiteSpline
 
     days = 8.0 * np.arange(mjds.min() // 8, mjds.max() // 8 + 2)
-    states = np.array([_earth_state(day) for day in days.tolist()])
-    x, y, z = CubicHermiteSpline(days, states[:, 0], states[:, 1])(mjds).T
+    states = earth_states(days)[1]
+    x, y, z = CubicHermiteSpline(days, states["p"], states["v"])(mjds).T
     return x, y * math.cos(OBLIQUITY) + z * math.sin(OBLIQUITY)
-
-
-@cache
-def _earth_state(mjd: float) -> Matrix:
-    """Return the Earth's barycentric position and velocity, in au and days. Every pulsar and cell needs the same."""
-    from erfa import ufunc
-
-    state = ufunc.epv00(MJD_ZERO, mjd)[1]
-    return np.array([state["p"], state["v"]])
 
 
 def _fit_forms(columns: Matrix, terms: Matrix, pulsar: Pulsar) -> Matrix:

@@ -68,16 +68,17 @@ def require_their_own_indices(
     """
     parameters = model.parameters.all
     for process in model.processes():
-        indices = [index for index in process.indices if parameters[index].key in INDEX_KEYS]
-        if not indices or not model.parameters.is_free(process.indices[0]):
+        places = [place for place in process.indices if parameters[place].key in INDEX_KEYS]  # in the full vector
+        if not places or not model.parameters.is_free(process.indices[0]):
             continue
         amplitude = parameters[process.indices[0]].name
-        index = parameters[indices[0]].name
+        index = parameters[places[0]].name
+        mock_index = values[places[0]]
         has_stored_amplitude = amplitude in stored and amplitude not in overridden
-        if has_stored_amplitude and abs(stored.get(index, math.nan) - values[indices[0]]) > INDEX_TOLERANCE:
+        if has_stored_amplitude and abs(stored.get(index, math.nan) - mock_index) > INDEX_TOLERANCE:
             raise InputError(
                 f"{origin}: mock.truth_from: {amplitude} = {stored[amplitude]:.4g} goes with {index} = "
-                f"{stored[index]:.4g} there, but the mock has {values[indices[0]]:.4g}, which makes it another signal. "
+                f"{stored[index]:.4g} there, but the mock has {mock_index:.4g}, which makes it another signal. "
                 f"Take it from a run with that index fixed, leave the index as in the run, or give {amplitude} under "
                 "truth."
             )

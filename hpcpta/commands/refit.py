@@ -25,6 +25,7 @@ from hpcpta.model.parameters import Parameter, Parameters
 from hpcpta.model.settings import ModelSettings
 from hpcpta.model.signals.gaussian_process import Process
 from hpcpta.model.signals.process_settings import CommonSettings
+from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import YEAR_S, Array, Matrix, Vector
 from hpcpta.runner.chain_set import TEAM
 from hpcpta.runner.convergence_monitor import ConvergenceMonitor
@@ -255,7 +256,8 @@ def _start_with_modes(
         scouts = [sampler.start(chain_rng(settings.seed, settings.chains))]
     for scout in scouts:
         advance(sampler, scout, sampler.search_step)
-    modes = search_for_modes(parameters, likelihood, np.array([scout.recent for scout in scouts]), settings.seed)
+    recent = np.array([scout.recent for scout in scouts])
+    modes = search_for_modes(parameters, likelihood, recent, settings.seed, None, None, Ranks().share_out)
     for chain in chains:
         chain.take_modes(modes)
     return chains

@@ -34,19 +34,14 @@ ARRAY_OPERATIONS = 1e7  # about as long as a pass over all pulsars' small matric
 SWAPS_SHARE = 0.3  # of its likelihoods that a block of swaps takes, since most end at their first test
 
 
-def _in_turn(work: Callable[[Any], T], items: Sequence[Any], costs: Sequence[float] | None) -> list[T]:
-    """Return the result of the work on each item, all done here."""
-    return [work(item) for item in items]
-
-
 def search_for_modes(
     parameters: Parameters,
     likelihood: Likelihood,
     draws: Array,
     seed: int,
-    model: Model | None = None,
-    reduced: ReducedLikelihood | None = None,
-    share: Share = _in_turn,
+    model: Model | None,
+    reduced: ReducedLikelihood | None,
+    share: Share,
 ) -> list[BlockModes]:
     """Search each block of parameters over its whole prior, and return the modes of those in which chains need jumps.
 

@@ -18,6 +18,9 @@ LEAST_OPERATIONS = 2e7  # in a rank's share of the pulsars. Fewer take hardly lo
 # Two ranks are as fast as one at 2,000 rows, and a fifth faster at 5,000 (benchmarks/dense.py).
 LEAST_SHARED_ROWS = 4000  # from which a group that is there anyway shares a matrix
 ROWS_PER_RANK = 4250  # A group grows for a matrix's sake only while each rank has a square of this side.
+# The times of collapsed pulsars' turns stray from their estimates, and are packed unevenly. So a group grows as if the
+# costliest took this share of its estimate.
+COSTLIEST_SHARE = 0.5
 CLOSE_ENOUGH = 1.02  # times the least time, within which the smallest groups are preferred
 
 
@@ -30,7 +33,9 @@ def with_group_size(plan: Plan, model: Model, asked: int | None, chains: int, ra
     if asked or ranks.size == 1:
         return replace(plan, group_size=_as_asked(plan, model, asked or 1, rows))
     shares_matrix = _ranks_for_speed(plan, rows) > 1 and has_scalapack(ranks)
-    most_speed_up = max(_pulsars_speed_up(model, plan), _ranks_for_speed(plan, rows) if shares_matrix else 1)
+    most_speed_up = max(
+        _pulsars_speed_up(model, plan, COSTLIEST_SHARE), _ranks_for_speed(plan, rows) if shares_matrix else 1
+    )
     least = min(ranks_for_memory(rows, ranks), ranks.size)
     times = {
         size: math.ceil(chains / (ranks.size // size)) / _by_amdahl(min(size, most_speed_up))
@@ -46,7 +51,7 @@ def with_largest_group(plan: Plan, model: Model, asked: int | None, ranks: Ranks
     if asked:
         return replace(plan, group_size=_as_asked(plan, model, asked, rows))
     for_matrix = _ranks_for_speed(plan, rows) if find_spec("petsc4py") else 1
-    most_speed_up = max(_pulsars_speed_up(model, plan), for_matrix)
+    most_speed_up = max(_pulsars_speed_up(model, plan, COSTLIEST_SHARE), for_matrix)
     good_enough = _by_amdahl(most_speed_up) / CLOSE_ENOUGH
     size = next(size for size in range(1, math.ceil(most_speed_up) + 1) if _by_amdahl(size) >= good_enough)
     return replace(plan, group_size=max(size, ranks_for_memory(rows, ranks)))
@@ -104,14 +109,16 @@ def _shared_pulsars(model: Model, plan: Plan) -> list[int]:
     return list(range(len(model.pulsars))) if plan.sampler.is_collapsed else unbatched_pulsars(model)
 
 
-def _pulsars_speed_up(model: Model, plan: Plan) -> float:
+def _pulsars_speed_up(model: Model, plan: Plan, costliest_share: float = 1.0) -> float:
     """Return the most by which any count of ranks speeds up the work on single pulsars, given the costliest one.
 
-    Collapsed Gibbs gives a cheap pulsar more updates, so that its time grows more slowly than its cost.
+    Collapsed Gibbs gives a cheap pulsar more updates, so that its time grows more slowly than its cost. With that
+    sampler, the costliest pulsar counts for `costliest_share` of its estimate.
     """
     power = 0.75 if plan.sampler.is_collapsed else 1.0
     efforts = [evaluation_cost(model, index) ** power for index in _shared_pulsars(model, plan)]
-    return max(1.0, sum(efforts) / max([LEAST_OPERATIONS**power, *efforts]))
+    longest = max(efforts, default=0) * (costliest_share if plan.sampler.is_collapsed else 1)
+    return max(1.0, min(len(efforts), sum(efforts) / max(LEAST_OPERATIONS**power, longest)))
 
 
 def _by_amdahl(shared_speed_up: float) -> float:

@@ -96,10 +96,11 @@ class Ranks:
     def collect(self, work: Callable[[T], R], items: Sequence[T], costs: Sequence[float] | None = None) -> list[R]:
         """Call `work` on each item on one rank. Return all results in order on the root, and an empty list elsewhere.
 
-        The items are assigned in order of falling cost, each to the rank with the least load so far.
+        The items are assigned in order of falling cost, each to the rank with the least load so far. The root has other
+        duties, so the last rank gets the first item.
         """
         owners = by_falling_cost(costs or [1.0] * len(items), [0.0] * self.size)
-        local_indices = [index for index, owner in enumerate(owners) if owner == self.rank]
+        local_indices = [index for index, owner in enumerate(owners) if owner == self.size - 1 - self.rank]
         local_results = self.agree(lambda: {index: work(items[index]) for index in local_indices})
         merged = {index: result for results in self.gather(local_results) for index, result in results.items()}
         return [merged[index] for index in sorted(merged)]

@@ -17,7 +17,7 @@ from hpcpta.likelihood.reduced.pulsar_likelihood import PulsarLikelihood
 from hpcpta.model.timing import TimingBasis
 from hpcpta.parallel.ranks import Ranks
 from hpcpta.quantities import DAY_S, Matrix
-from hpcpta.runner.report_recorder import harmless, rounded
+from hpcpta.runner.report_recorder import DRAWING_RANKS, harmless, import_figures, rounded
 from hpcpta.store.atomic import make_folder, read_document, write_document
 from hpcpta.store.chain_file import read_chains
 from hpcpta.store.report_folder import ReportFiles
@@ -47,6 +47,9 @@ def record_noise(
     if wanted is None:
         return
     draw_count, points = wanted
+    if ranks.rank < DRAWING_RANKS:  # They are the last to be given pulsars, so in a large job this takes no time.
+        with harmless("the report's figures"):
+            import_figures()
 
     def load(index: int) -> Pulsar:
         """Read as much of one pulsar as is needed."""

@@ -154,7 +154,7 @@ def _illustrate(model: Model | None, run: Path, out: Path, make_calls: MakeCalls
             outdated = not spectra.exists() or read_document(spectra)["draws"] != result.summary["draws"]
         with harmless(contours):
             if outdated:  # all at once, since the import takes longer than any figure
-                make_calls([_import_figures] * DRAWING_RANKS)
+                make_calls([import_figures] * DRAWING_RANKS)
             if run == out and (outdated or not contours.exists()):
                 drawn = _write_contours(result, contours)
         if outdated and model:
@@ -166,7 +166,7 @@ def _illustrate(model: Model | None, run: Path, out: Path, make_calls: MakeCalls
             write_report(out, drawn, make_calls)
 
 
-def _import_figures() -> None:
+def import_figures() -> None:
     """Import the modules that draw the report, and matplotlib with them."""
     import_quickly("hpcpta.report.page")
 

@@ -48,5 +48,11 @@ def test_only_a_sampled_correlation_gets_a_group_for_the_speed_of_its_matrix(cor
     assert (largest_group(tables) > 1) == has_group
 
 
+def test_a_group_of_collapsed_gibbs_has_ranks_to_spare_beside_the_costliest_pulsar():
+    frequencies = [300] + [150] * 9
+    for_gibbs = largest_group(with_pulsars_of(frequencies, method="nested"))
+    assert largest_group(with_pulsars_of(frequencies, method="metropolis")) < 5 < for_gibbs < len(frequencies)
+
+
 def test_check_says_how_many_ranks_would_pay():
     assert api.check(with_pulsars_of([200] * 3, chains=2, method="metropolis")).ranks == 6

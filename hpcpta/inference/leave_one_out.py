@@ -157,7 +157,7 @@ class Prediction:
         """
         self.precision = precision
         to_slow = inverse_cholesky(products, np.sqrt(variances)) * np.sqrt(variances)
-        self._slow = weighted[:, :-1] @ to_slow.T
+        self._slow = linalg.blas.dtrmm(1.0, to_slow, weighted[:, :-1].T, lower=True).T
         self.pulls = (weighted[:, -1] - self._slow @ (to_slow @ products[-1, :-1])) / scale
         self.diagonal = precision.diagonal - np.einsum("ij,ij->i", self._slow, self._slow)
 

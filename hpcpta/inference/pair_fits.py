@@ -41,7 +41,9 @@ class Pairs:
             background: The ORF of a background, of the point's power, that makes the pairs covary. With None they are
                 independent, as without correlations.
         """
-        products, variances = Filtered(filtered.x[:, columns], filtered.z[:, columns, columns], 1).pairs()
+        is_whole = columns == slice(None)
+        summed = filtered if is_whole else Filtered(filtered.x[:, columns], filtered.z[:, columns, columns], 1)
+        products, variances = summed.pairs()
         covariance = None if background is None else pair_covariance(filtered, background, columns)
         self._filtered = filtered
         self._columns = columns

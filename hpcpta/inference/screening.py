@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcpta.data.pulsar import Labels, Pulsar
+from hpcpta.data.pulsar import Labels, Pulsar, distinct
 from hpcpta.inference.leave_one_out import Prediction, SlowNoise, WhitePrecision
 from hpcpta.model.timing import TimingBasis
 from hpcpta.model.white import WhiteCovariance
@@ -47,7 +47,7 @@ def screen(
     freedom = len(pulsar.toas_s) - timing.rank
     precision = WhitePrecision(timing, white)
     slow = SlowNoise(pulsar)
-    columns = timing.remove_from(np.column_stack([slow.basis, pulsar.residuals_s]))
+    columns = timing.remove_in_place(np.column_stack([slow.basis, pulsar.residuals_s]))
     weighted = precision.times(columns)
     products = columns.T @ weighted
     outliers = np.zeros(0, np.intp)
@@ -60,10 +60,13 @@ def screen(
     most = min(int(MOST_OUTLIER_SHARE * freedom), MOST_OUTLIERS)
     # Outliers inflate the fit and so hide. The first rounds therefore judge by the median scatter alone. The last
     # ones trust the fit, and take back what the first took wrongly.
+    predicted_at = None  # the outliers and the scale of the latest prediction, which the next round often has too
     for robust in (True, False):
         for _ in range(ROUNDS):
             scale = factor if robust else max(factor, 1)
-            prediction = Prediction(precision, weighted, products, variances * (factor / scale) ** 2, scale)
+            if predicted_at != (outliers.tolist(), scale):
+                predicted_at = outliers.tolist(), scale
+                prediction = Prediction(precision, weighted, products, variances * (factor / scale) ** 2, scale)
             new_outliers = _find_outliers(prediction, outliers, pulsar.backends, threshold, most, robust)
             if np.array_equal(new_outliers, outliers):
                 break
@@ -90,7 +93,8 @@ def _find_outliers(
     """
     pulls = prediction.pulls.copy()
     diagonal = prediction.diagonal.copy()
-    groups = [backends == backend for backend in np.unique(backends)]
+    names, backend_of_toa = distinct(backends)
+    groups = [backend_of_toa == number for number in range(len(names))]
     taken_out: list[int] = []
     updates = np.zeros((most + 1, len(pulls)))
 

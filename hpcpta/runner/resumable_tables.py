@@ -102,7 +102,7 @@ class ResumableTables:
         """Compute up to `most_steps` more rows of the table in hand, or one for each rank, and return how many."""
         first = len(self._table)
         new = self._share(self._row, range(first, min(self._count, first + max(most_steps, self._job.ranks.size))))
-        self._table.extend(new)
+        self._table.extend(np.array(new, dtype=float))  # A list of arrays is far quicker to save than one of lists.
         self._unsaved = True
         return len(new)
 

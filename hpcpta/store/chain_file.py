@@ -53,8 +53,10 @@ def read_chains(path: Path, names: Sequence[str] | None = None, group: str = "po
         # Through a plain file, HDF5 takes no lock, and does not mind that ArviZ has it open too.
         with path.open("rb") as plain, h5py.File(plain, "r") as file:
             check_version(path, int(file.attrs["format_version"]), FORMAT_VERSION)
-            stored = [name for name, dataset in file[group].items() if dataset.ndim == 2]
-            return {name: file[group][name][()] for name in (stored if names is None else names)}
+            stored = file[group]
+            if names is not None:
+                return {name: stored[name][()] for name in names}
+            return {name: dataset[()] for name, dataset in stored.items() if dataset.ndim == 2}
     except (OSError, KeyError, RuntimeError) as error:
         raise InputError(f"{path}: cannot be read ({error}). Give the run's command again to write it anew.") from None
 

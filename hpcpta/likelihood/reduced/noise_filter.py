@@ -11,6 +11,7 @@ pulsars exactly independent, so every null distribution still holds. It also tak
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -45,8 +46,13 @@ class Filtered:
 
         Both are (pulsars, pulsars), with zeros on the diagonal.
         """
+        return _without_diagonal(self.x @ self.x.T), self._traces
+
+    @cached_property
+    def _traces(self) -> Matrix:
+        """tr(Z_a Z_b) for each pair, with zeros on the diagonal. Every ORF that is fitted needs it."""
         flat = self.z.reshape(len(self.z), -1)
-        return _without_diagonal(self.x @ self.x.T), _without_diagonal(flat @ flat.T)
+        return _without_diagonal(flat @ flat.T)
 
     def mean_products(self, correlation: Matrix, columns: slice = slice(None)) -> Matrix:
         """Return the mean of each pair's X_a'X_b over these columns, if the process has this ORF between the pulsars.
@@ -55,7 +61,7 @@ class Filtered:
         """
         count = len(self.z)
         rows = self.z[:, columns].reshape(count, -1)
-        means = correlation * (rows @ rows.T)
+        means = correlation * (self._traces if columns == slice(None) else rows @ rows.T)
         if self.absorbed is not None:
             partners = self._partners(correlation)[:, columns].reshape(count, -1)
             lost = partners @ self.absorbed[:, columns].reshape(count, -1).T

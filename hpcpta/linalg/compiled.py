@@ -4,7 +4,7 @@ import gc
 import inspect
 import logging
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
@@ -73,7 +73,7 @@ def borrowed(typer: Any, argument: Any) -> Any:
 
     def without_owners(context: Any, builder: Any, kind: Any, value: Any) -> Any:
         if isinstance(kind, numba.types.BaseTuple):
-            for place, member_kind in enumerate(kind.types):
+            for place, member_kind in enumerate(cast(Any, kind).types):
                 member = without_owners(context, builder, member_kind, builder.extract_value(value, place))
                 value = builder.insert_value(value, member, place)
         elif isinstance(kind, numba.types.Array):

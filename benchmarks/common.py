@@ -7,6 +7,7 @@ import json
 import os
 import random
 import resource
+import signal
 import subprocess
 import sys
 import time
@@ -118,15 +119,31 @@ def cpu_seconds(work, *arguments):
     return work(*arguments), time.process_time() - began
 
 
-def cholesky_seconds():
+def cholesky_seconds(count=7):
     """A few timings of the unit of cost."""
     import numpy as np
     from scipy.linalg import lapack
 
-    matrices = (np.asfortranarray(np.eye(1680) + 0.5) for _ in range(7))
+    matrices = (np.asfortranarray(np.eye(1680) + 0.5) for _ in range(count))
     return [
         cpu_seconds(lambda m: lapack.dpotrf(m, lower=True, overwrite_a=True, clean=False), each)[1] for each in matrices
     ]
+
+
+@contextmanager
+def unit_timed_throughout(every_s=2.0):
+    """Yields a list that gets a timing of the unit at even strides of CPU time, and what that interruption cost.
+
+    A shared machine's speed can change by half from one minute to the next, so timings at the ends of a long run say
+    little of it.
+    """
+    timings = []
+    signal.signal(signal.SIGPROF, lambda *_: timings.append(cpu_seconds(lambda: cholesky_seconds(1)[0])))
+    signal.setitimer(signal.ITIMER_PROF, every_s / 2, every_s)
+    try:
+        yield timings
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
 
 
 def peak_gb():

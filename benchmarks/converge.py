@@ -68,13 +68,15 @@ def one(case, folder, *flags):
             os.chdir(given.parent)  # to which the file's paths are relative
             given = tomllib.loads(given.read_text())
         given.setdefault("sampler", {})["seed"] = int(flags[flags.index("--seed") + 1])
-    times = common.cholesky_seconds()
-    getattr(hpcpta, command)(given, folder)
-    seconds = time.process_time() - sum(times)
+    at_start, spent = common.cpu_seconds(common.cholesky_seconds)
+    with common.unit_timed_throughout() as timings:
+        getattr(hpcpta, command)(given, folder)
+    seconds = time.process_time() - spent - sum(cost for _, cost in timings)
     runs = [path.parent for path in sorted(Path(folder).rglob("summary.json")) if "between" not in path.parts]
     summary = hpcpta.load(next((run for run in runs if run.name == "hd"), runs[0])).summary
-    unit_s = sorted(times + common.cholesky_seconds())[len(times)]
+    unit_s = statistics.harmonic_mean([unit for unit, _ in timings] or at_start)
     found = {"seconds": seconds, "unit_s": unit_s, "gb": common.peak_gb(), "summary": summary, "estimate": ""}
+    found["unit_at_ends_s"] = statistics.median(at_start + common.cholesky_seconds())
     if command == "run" and "--estimate" in flags:
         found["estimate"] = 60 * hpcpta.check(given).minutes * summary["chains"] / summary["seconds"]["sampling"]
     print(json.dumps(found))

@@ -79,13 +79,16 @@ def main(peer_python, out, *cases):
             name, "scatter of the difference in ln L", "", float(np.ptp(np.subtract(peer["lnl"], ours["lnl"]))), ""
         )
 
-    common.header("case", "converged", "units by seed", "median", "CPU-s", "most GB", "in enterprise's likelihoods")
+    titles = "units by seed", "median", "with the unit timed only at the ends", "CPU-s", "most GB"
+    common.header("case", "converged", *titles, "in enterprise's likelihoods")
     for case, of_case in runs.items():
         units = [round(run["seconds"] / run["unit_s"]) for run in of_case]
         seconds = statistics.median(run["seconds"] for run in of_case)
         calls = round(seconds / peers[PEER_CASES[case]][0]["likelihood_s"]) if case in PEER_CASES else ""
         converged = all(run["summary"]["converged"] for run in of_case)
-        common.row(case, converged, units, statistics.median(units), seconds, max(run["gb"] for run in of_case), calls)
+        by_ends = statistics.median(round(run["seconds"] / run["unit_at_ends_s"]) for run in of_case)
+        most_gb = max(run["gb"] for run in of_case)
+        common.row(case, converged, units, statistics.median(units), by_ends, seconds, most_gb, calls)
 
 
 if __name__ == "__main__":

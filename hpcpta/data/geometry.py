@@ -26,23 +26,18 @@ def with_geometry(pulsar: Pulsar, all_planets: bool = True) -> Pulsar:
     Whatever its file lacks comes from ERFA, which has no Pluto, and whose direction of the Sun is within 1e-5 of
     DE440's. Without `all_planets`, ERFA supplies only the Earth and the Sun.
     """
-    if not all_planets and _has_earth_and_sun(pulsar):
-        # The theory then only checks the file, for which a few dates will do.
-        merged, _ = _merged(pulsar, *_from_theory(pulsar, False, ROUGH_STEP_S))
-        if merged:
-            return replace(pulsar, **merged)
     merged, theory = _merged(pulsar, *_from_theory(pulsar, all_planets, STEP_S))
     return replace(pulsar, **merged or theory)
 
 
 def _has_earth_and_sun(pulsar: Pulsar) -> bool:
-    """Return whether the pulsar's file has the positions and velocities of the Earth and the Sun at every TOA."""
+    """Return whether the pulsar's file has the positions of the Earth and the Sun at every TOA."""
     count = len(pulsar.toas_s)
     if pulsar.sun_ls is None or pulsar.planets_ls is None:
         return False
     if pulsar.sun_ls.shape != (count, 6) or pulsar.planets_ls.shape != (count, PLANETS, 6):
         return False
-    return bool(np.isfinite(pulsar.sun_ls).all() and np.isfinite(pulsar.planets_ls[:, EARTH]).all())
+    return bool(np.isfinite(pulsar.sun_ls[:, :3] + pulsar.planets_ls[:, EARTH, :3]).all())
 
 
 def _merged(pulsar: Pulsar, sun: Matrix, planets: Array) -> tuple[dict[str, Any] | None, dict[str, Any]]:
@@ -76,6 +71,11 @@ def directions_of(pulsar: Pulsar) -> Matrix:
 
 def sun_seen(pulsar: Pulsar) -> tuple[Vector, Vector]:
     """Return, at each TOA, the pulsar's angle from the Sun in radians and the Sun's distance in light seconds."""
+    if _has_earth_and_sun(pulsar):
+        # The theory then only checks the file, for which a few dates will do.
+        merged, _ = _merged(pulsar, *_from_theory(pulsar, False, ROUGH_STEP_S))
+        if merged:
+            return _sun_seen(**merged)
     completed = with_geometry(pulsar, all_planets=False)
     assert completed.sun_ls is not None and completed.planets_ls is not None and completed.directions is not None
     return _sun_seen(completed.sun_ls, completed.planets_ls, completed.directions)

@@ -92,7 +92,7 @@ def compare_arrays(model: Model, index: int, pulsar: Pulsar) -> Agreement | None
     matrices = []
     for part in parts.values():
         columns = np.column_stack([part.columns(values), slow_columns(part.pulsar.toas_s), part.pulsar.residuals_s])
-        matrices.append(normal_equations(part.white, part.timing, part.timing.remove_from(columns)).matrix)
+        matrices.append(normal_equations(part.white, part.timing, columns).matrix)
 
     def variances_at(point: Vector) -> list[Vector]:
         """Return the variances of each array's noise and of the slow delay, whose power law ends the point."""

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg, optimize
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 from scipy.special import chdtrc, ndtri_exp
 
 from hpcpta.findings import Finding, warning
@@ -78,9 +78,10 @@ class JointFit:
         self.own = []
         self.slopes = []
         for measurement, own_variances in zip(self.measurements, of_arrays, strict=True):
-            lifted = measurement.root.T @ measurement.solved
+            lifted = _times_triangle(measurement.root, measurement.solved, is_transposed=True)
             mean = lifted[:, -1] - lifted[:, :-1] @ self.shared
-            spread = (measurement.root**2).sum(axis=0) + ((lifted[:, :-1] * scales @ root.T) ** 2).sum(axis=1)
+            spread = np.einsum("ij,ij->j", measurement.root, measurement.root)
+            spread += ((lifted[:, :-1] * scales @ root.T) ** 2).sum(axis=1)
             self.own.append(np.sqrt(own_variances) * mean)
             self.slopes.append((mean**2 + spread - 1) / 2)
         self.slopes.append((unit_mean**2 + (root**2).sum(axis=0) - 1) / 2)
@@ -202,21 +203,32 @@ def _measure(matrix: Matrix, variances: Vector) -> _Measurement:
     """Integrate one array's own coefficients, which come first in its normal equations, out at these variances."""
     count = len(variances)
     scales = np.sqrt(variances)
-    root, log_determinant = _inverse_root(matrix[:count, :count] * np.outer(scales, scales))
-    solved = root @ (scales[:, None] * matrix[:count, count:])
+    products = matrix[:count, :count] * scales
+    products *= scales[:, None]
+    root, log_determinant = _inverse_root(products)
+    solved = _times_triangle(root, scales[:, None] * matrix[:count, count:])
     left = matrix[count:, count:] - solved.T @ solved
     return _Measurement(-(left[-1, -1] + log_determinant) / 2, left[-1, :-1], left[:-1, :-1], root, solved)
 
 
 def _inverse_root(products: Matrix) -> tuple[Matrix, float]:
-    """Return L^-1 and ln det(L L'), for the Cholesky factor L of I + `products`.
+    """Return L^-1 and ln det(L L'), for the Cholesky factor L of I + `products`, which is overwritten.
 
     Rounding can leave the products of very strong noise short of positive, so their diagonal is raised by about that.
     """
     if not len(products):
         return products, 0.0
-    factor = linalg.cholesky(products + np.diag(1 + 1e-13 * products.diagonal()), lower=True, check_finite=False)
-    return lapack.dtrtri(factor, lower=True)[0], float(2 * np.log(factor.diagonal()).sum())
+    np.fill_diagonal(products, 1 + (1 + 1e-13) * products.diagonal())
+    factor, failed = lapack.dpotrf(products.T, lower=True, overwrite_a=True)
+    if failed:
+        raise linalg.LinAlgError("the covariance is not positive")
+    log_determinant = float(2 * np.log(factor.diagonal()).sum())
+    return lapack.dtrtri(factor, lower=True, overwrite_c=True)[0], log_determinant
+
+
+def _times_triangle(lower: Matrix, columns: Matrix, is_transposed: bool = False) -> Matrix:
+    """Return a lower triangular matrix, or its transpose, times these columns, at half the cost of a full one."""
+    return blas.dtrmm(1.0, lower, columns, lower=True, trans_a=is_transposed) if len(lower) else columns
 
 
 def _log_chi_squared_tail(chi_squared: float, freedom: int) -> float:

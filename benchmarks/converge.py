@@ -1,6 +1,6 @@
 """The CPU time of whole commands, each in one process: python benchmarks/converge.py [--seeds] [--estimate] CASE ...
 
-A case is a run file, or a name in CASES. The unit is one Cholesky factorisation of size 1,680, timed before and after.
+A case is a run file, or a name in CASES. The unit is one Cholesky factorisation of size 1,680, timed all through.
 --seeds gives a row for each of SEEDS, and their median. Without it a case has its own seed, which by default is 1.
 --estimate sets the time that `check` gives beside the real one.
 """

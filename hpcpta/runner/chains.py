@@ -269,7 +269,8 @@ class Chains:
         chains = checkpoint.chains if checkpoint else []
         metadata = ranks.broadcast(replace(checkpoint, chains=[]) if checkpoint else None)
         assert metadata
-        if not migrate.must_adapt_afresh(metadata):
+        has_other_state = ranks.on_root(lambda: migrate.has_other_collapsed_state(chains, self._problem.model))
+        if not (has_other_state or migrate.must_adapt_afresh(metadata)):
             self._set.earlier_draws = metadata.earlier_draws
             self._set.resume(chains, is_same_processor(metadata.rounding, self._rounding))
             return

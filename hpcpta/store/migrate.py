@@ -4,6 +4,7 @@
 |---------|------------|------------------------------------------------------------------------------------------|
 | 0.1.0   | format 1   | It kept no digest of the model, read par and tim files otherwise, and had fewer samplers |
 | 0.2.0   | format 1   | Its samplers' adaptation state is not today's                                            |
+| 0.3.0   | format 2   | Collapsed Gibbs had larger blocks, and moved no DM noise with the common processes       |
 
 Such a run keeps every draw. Its chains then go through today's burn-in from their last points, and add to those draws.
 """
@@ -17,8 +18,10 @@ import numpy as np
 
 from hpcpta.errors import InputError
 from hpcpta.findings import Finding, warning
+from hpcpta.likelihood.reduced.red_noise_alone import RedNoiseAlone
 from hpcpta.model.array import Model
 from hpcpta.quantities import Matrix, Vector
+from hpcpta.sampling.chain import SavedChain
 from hpcpta.sampling.method import Method
 from hpcpta.store.checkpoint import FORMAT_VERSION, Checkpoint
 from hpcpta.store.fingerprint import DATA_OF, MODEL_OF, Fingerprint
@@ -40,6 +43,14 @@ UNCHECKED_PAR_TIM = (
 def must_adapt_afresh(checkpoint: Checkpoint) -> bool:
     """Return whether a checkpoint's adaptation state is an earlier release's, so that its chains must burn in again."""
     return checkpoint.format_version < FORMAT_VERSION
+
+
+def has_other_collapsed_state(chains: Sequence[SavedChain], model: Model) -> bool:
+    """Return whether collapsed Gibbs left these chains with blocks or pulsars' matrices that are not today's."""
+    matrices = chains[0].arrays.get("auxiliary.pulsar_matrices")
+    if matrices is None:
+        return False
+    return "pulsar_sweep.blocks.held_counts" in chains[0].arrays or len(matrices) != RedNoiseAlone(model).ends[-1]
 
 
 def par_tim_toas(model: Model) -> dict[str, int]:

@@ -129,3 +129,33 @@ def test_a_run_of_format_2_goes_on_with_all_its_adaptation_state(stored, monkeyp
     assert api.run(changed(folder.with_suffix(".toml"), draws=8), folder).summary["draws"] == 8
     assert resumed == [old.steps] == [read_checkpoint(folder / "checkpoint.h5").chains[0].steps - 3]
     assert (folder / "draws.bin").read_bytes().startswith(journal)
+
+
+@pytest.mark.parametrize("earlier", ["blocks", "matrices"])
+def test_collapsed_chains_whose_state_is_not_todays_keep_their_draws_and_adapt_afresh(tmp_path, monkeypatch, earlier):
+    monkeypatch.setattr("hpcpta.runner.posterior_run.illustrate", lambda *given: None)
+    truth = {"gw_log10_A": -14.5, "dm_gp_log10_A": -14.5}
+    tables = {
+        "mock": {"pulsars": 3, "toas": 20, "freq_mhz": [800, 1400], "truth": truth},
+        "model": {"gw": {"frequencies": 2, "gamma": 4.0}, "dm_gp": {"frequencies": 3, "gamma": 2.0}},
+        "sampler": {"method": "nested", "chains": 1, "burn_in": 20, "draws": 5},
+    }
+    with monkeypatch.context() as patch:
+        if earlier == "matrices":
+            patch.setattr("hpcpta.likelihood.reduced.red_noise_alone.MAX_OTHER_FREQUENCIES", 0)
+        else:
+            save = Sampler.save
+
+            def with_an_earlier_field(self, chain):
+                saved = save(self, chain)
+                saved.arrays["pulsar_sweep.blocks.held_counts"] = np.zeros(3, int)
+                return saved
+
+            patch.setattr(Sampler, "save", with_an_earlier_field)
+        api.run(tables, tmp_path)
+    before = stored_draws(tmp_path)
+    api.run(tables | {"sampler": tables["sampler"] | {"draws": 8}}, tmp_path)
+    new = read_checkpoint(tmp_path / "checkpoint.h5")
+    assert (new.earlier_draws, new.draws, new.chains[0].steps) == (5, 8, 20 + 3)
+    for name, draws in stored_draws(tmp_path).items():
+        np.testing.assert_array_equal(draws[:, :5], before[name])

@@ -154,11 +154,11 @@ class PulsarPairsMove(PulsarRound, Move[PulsarPairsTuning]):
         return np.where(self._is_unbatched, (rounds * factors).clip(self._least_rounds, self._most_rounds), rounds)
 
     def _rounds_by_coupling(self, draws: Matrix, columns: Indices) -> Vector:
-        """Return each collapsed pulsar's rounds: one if it has many `columns`, and its turn can do the rest."""
+        """Return each collapsed pulsar's rounds: ROUNDS, or just one if its own turn can move its red noise enough."""
         is_common = np.array([parameter.pulsar is None for parameter in self._target.parameters.free])
         couplings = abs(rank_correlations(draws))[:, is_common].max(axis=1, initial=0)
         strongest = np.zeros(len(self._pulsars))
         np.maximum.at(strongest, self._owners[self.positions], couplings[self.positions])
-        noise_counts = np.bincount(self._owners, minlength=len(self._pulsars))[: len(self._pulsars)]
-        has_no_turn = noise_counts == np.bincount(self._owners[self.positions], minlength=len(self._pulsars))
-        return np.where((strongest > LEAST_COUPLING) | (columns <= SMALL_COLUMNS) | has_no_turn, float(ROUNDS), 1.0)
+        has_other_parameters = np.isin(np.arange(len(self._pulsars)), np.delete(self._owners, self.positions))
+        needs_all = (strongest > LEAST_COUPLING) | (columns <= SMALL_COLUMNS) | ~has_other_parameters
+        return np.where(needs_all, float(ROUNDS), 1.0)

@@ -38,9 +38,9 @@ MOST_DWELLING_VISITS = 5.0  # up to which its visits are then doubled
 
 # Holding times, in steps. Rejections come in long runs where the blocks understate a mode, and the slowest pulsar sets
 # the run's length.
-SECOND_ROUND_FROM = (1.3, 2.5)  # in a turn: for a pulsar that costs nothing, and for one that has COSTLY_SHARE or more
-COSTLY_SHARE = 0.2  # of the operations that factorise all the pulsars
-GIVE_UP_FROM = 4.0  # the blocks, if a second round has not helped
+SECOND_ROUND_FROM = (1.3, 2.5)  # beyond which a turn gets a second round: in the cheapest pulsar, and in a costly one
+COSTLY_SHARE = 0.2  # of the operations that factorise all the pulsars, from which one pulsar counts as costly
+GIVE_UP_FROM = 4.0  # beyond which a pulsar that has two rounds gives up its blocks
 
 
 @dataclass

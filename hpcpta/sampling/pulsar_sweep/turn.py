@@ -51,7 +51,7 @@ class TurnSettings:
 
 
 class BlockError(NamedTuple):
-    """How much more ln L gains than the blocks' does between two points, as a test or a fit has it."""
+    """The gain in the exact ln L between two points, less the blocks' gain. It is either measured or fitted."""
 
     error: float
     sums: Matrix  # (2, BINS): the bins' sums at the two points

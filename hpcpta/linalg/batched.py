@@ -14,7 +14,18 @@ from typing import Any
 import numpy as np
 
 from hpcpta.linalg.compiled import helper, inlined, non_allocating
-from hpcpta.linalg.lanes import LANES, REGISTERS, less_product, load, plus_product, select, splat, sqrt, store
+from hpcpta.linalg.lanes import (
+    LANES,
+    REGISTERS,
+    less_product,
+    load,
+    plus_product,
+    select,
+    splat,
+    sqrt,
+    store,
+    sum_of_lanes,
+)
 from hpcpta.quantities import Array, Indices, Mask, Matrix, Vector
 
 TILE = 4  # the side of the square tiles that are held in registers. The kernels are unrolled for this size
@@ -313,18 +324,38 @@ def _add_integral(solved: Matrix, pivots: Matrix, prior_precisions: Matrix, grou
 
 
 @helper
-def add_integrals(
-    precision: Array, linear: Matrix, variances: Matrix, out: Matrix, factor: Array, vectors: Array
-) -> None:
-    """Integrate exp(d'c - c'Gc/2) over all of c, from compiled code, and add q and h of `integrate_leading` to `out`.
+def integrate_group(
+    precision: Array, prior_precisions: Matrix, vector: Matrix, factor: Array, pivots: Matrix, integrals: Matrix
+) -> float:
+    """Return the sum over one group's lanes of ln of the mean of exp(d'c - c'Gc/2), for c ~ N(0, 1/prior_precisions).
 
-    `factor` and `vectors` are from `workspace`.
+    G is `precision`, (n, n, LANES). `vector`, (n, LANES), has d and gets the posterior mean of c, and `factor` gets the
+    Cholesky factor of its posterior precision. `pivots`, (n, LANES), and `integrals`, (2, LANES), are room to work in.
     """
-    for group in range(len(precision)):
-        take_group(linear, group, vectors[0])
-        _take_prior_precisions(variances, group, vectors[1])
-        _factorise(precision[group], vectors[1], vectors[0], factor, vectors[2], len(linear))
-        _add_integral(vectors[0], vectors[2], vectors[1], group, out)
+    n = len(vector)
+    _factorise(precision, prior_precisions, vector, factor, pivots, n)
+    store(integrals, 0, splat(0.0))
+    store(integrals, 1, splat(0.0))
+    _add_integral(vector, pivots, prior_precisions, 0, integrals)
+    for i in range(n - 1, -1, -1):
+        mean = load(vector, i) / load(factor, i * n + i)
+        store(vector, i, mean)
+        for k in range(i):
+            store(vector, k, less_product(load(vector, k), mean, load(factor, i * n + k)))
+    return sum_of_lanes(load(integrals, 0) - load(integrals, 1))
+
+
+@helper
+def whitened_square(factor: Array, vector: Matrix) -> float:
+    """Return the sum over one group's lanes of v' (L L')^-1 v, for Cholesky factors L and the overwritten vectors v."""
+    n = len(vector)
+    square = splat(0.0)
+    for k in range(n):
+        solved = load(vector, k) / load(factor, k * n + k)
+        square = plus_product(square, solved, solved)
+        for i in range(k + 1, n):
+            store(vector, i, less_product(load(vector, i), solved, load(factor, i * n + k)))
+    return sum_of_lanes(square)
 
 
 def integrate_leading(precision: Array, linear: Matrix, variances: Matrix, rest: Array, rest_linear: Matrix) -> Matrix:

@@ -71,10 +71,18 @@ def _llvm_call(name: str) -> Callable[..., Any]:
 
 @intrinsic
 def load(typer: Any, array: Any, index: Any) -> Any:
-    """Return register number `index` of a C-ordered array: its entries from index * LANES, for LANES entries."""
+    """Return register number `index` of a C-ordered array: its entries from index * LANES, for LANES entries.
+
+    Those of an array in single precision are converted.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_register_address(context, builder, signature, arguments), align=8, typ=_VECTOR)
+        address = _register_address(context, builder, signature, arguments)
+        if array.dtype != types.float32:
+            return builder.load(address, align=8, typ=_VECTOR)
+        singles = ir.VectorType(ir.FloatType(), LANES)
+        loaded = builder.load(builder.bitcast(address, singles.as_pointer()), align=4, typ=singles)
+        return builder.fpext(loaded, _VECTOR)
 
     return (_register(array, types.intp), generate) if array.layout == "C" else None
 
@@ -169,6 +177,19 @@ def select(typer: Any, mask: Any, chosen: Any, other: Any) -> Any:
 def sqrt(typer: Any, value: Any) -> Any:
     """Return the square root of each lane of a register."""
     return _register(_register), _llvm_call("llvm.sqrt")
+
+
+@intrinsic
+def sum_of_lanes(typer: Any, value: Any) -> Any:
+    """Return the sum of a register's lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        terms = [builder.extract_element(arguments[0], _INT32(lane)) for lane in range(LANES)]
+        while len(terms) > 1:  # in pairs, which need not wait for each other
+            terms = list(map(builder.fadd, terms[: len(terms) // 2], terms[len(terms) // 2 :]))
+        return terms[0]
+
+    return types.float64(_register), generate
 
 
 def _define_operator(operation: Callable[..., Any], instruction: str) -> None:

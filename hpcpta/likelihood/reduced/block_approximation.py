@@ -3,31 +3,28 @@
 The columns are cut into blocks. For each block, all other columns are integrated out once, at reference variances from
 the middle of the posterior. The sum of the blocks' ln L then has the exact gradient at the reference, and lacks only
 the terms that join a change in one block to a change in another. So the columns that are coupled most closely share a
-block. In the largest pulsars, further blocks reach across the first ones: each is added whole, and subtracted in the
-pieces that the first ones have already counted. `block_error.py` fits most of what is left, and a sampler corrects
-the rest by the exact likelihood. The blocks are small, and are factorised side by side in the lanes of registers.
+block. `block_likelihood.py` adds the largest of those terms, `block_error.py` fits most of what is left, and a sampler
+corrects the rest by the exact likelihood. The blocks are small, and are factorised side by side.
 
 With the normal equations G and d, and the reference variances s^2, let W = (1 + s G s)^-1: the posterior covariance of
-the coefficients, in units of s. Block b then has the normal equations (W_bb^-1 - 1) / (s s') and W_bb^-1 (W s d)_b / s.
+the coefficients, in units of s. In those units, block b has the normal equations W_bb^-1 - 1 and W_bb^-1 (W s d)_b.
 """
 
 import math
 from collections.abc import Iterator
-from itertools import islice
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import linalg
 
-from hpcpta.likelihood.reduced.block_error import Bins, bins_of
+from hpcpta.likelihood.reduced.block_error import NO_FIT, bins_of
+from hpcpta.likelihood.reduced.block_likelihood import Blocks, Room
 from hpcpta.linalg import batched
-from hpcpta.linalg.compiled import helper
 from hpcpta.linalg.lanes import LANES
+from hpcpta.linalg.triangle_product import SIZE_MULTIPLE
 from hpcpta.quantities import Array, Indices, Matrix, Vector
 
 # Larger blocks pass the exact test a little more often, but their cost grows with the square of their size.
-MOST_BLOCK_COLUMNS = 48
+MOST_BLOCK_COLUMNS = 32
 BLOCKS_AT_ONCE = 8  # that the widest registers factorise together, so that fewer would cost as much
 LEAST_COLUMNS = 128  # that must matter in a fifth of the draws, for a gain in speed
 # The next two are in multiples of the variance that the data can just detect.
@@ -35,48 +32,10 @@ NEGLIGIBLE_LEVEL = 0.3  # below which a column does not matter
 LEAST_REFERENCE = 1e-3  # the floor of a reference variance, which keeps W_bb^-1 - 1 clear of rounding
 
 CLIPPED_SHARE = 0.2  # of a column's variances, the largest, which are lowered before their mean is the reference
-# A block that reaches across others costs as much as two, which pays only where the exact test is costly.
-CROSSING_FROM = 16  # blocks, beyond which a pulsar gets one for each further block
-BYTES_PER_ENTRY = 12  # of the whole normal equations, that the blocks and their map of the residuals take
-
-
-class Blocks(NamedTuple):
-    """All that a sweep on one pulsar's blocks works on. Each block is a lane, as in `linalg.batched`."""
-
-    precision: Array  # the stack of their normal equations G
-    linear: Matrix  # (rows, lanes): their d
-    columns: NDArray[np.uintp]  # likewise: the pulsar's column for each row. A row that is not used has no data
-    signs: Vector  # by lane: 1, or -1 for a block that takes away what two others both count
-    bins: Bins  # for `error_fit`
-    error_fit: Matrix  # what is to be added to the blocks' ln L, by `fitted_error`
-    # Room to work in:
-    variances: Matrix  # (rows, lanes)
-    integrals: Matrix  # (2, lanes)
-    workspace: tuple[Array, Array]
-
-
-@helper
-def blocks_log_likelihood(blocks: Blocks, variances: Vector) -> float:
-    """Return the blocks' ln L, but for a constant, at these prior variances of the pulsar's columns."""
-    for row in range(len(blocks.columns)):
-        for lane in range(len(blocks.signs)):
-            blocks.variances[row, lane] = variances[blocks.columns[row, lane]]
-    integrals = blocks.integrals
-    for lane in range(len(blocks.signs)):
-        integrals[0, lane] = integrals[1, lane] = 0.0
-    batched.add_integrals(blocks.precision, blocks.linear, blocks.variances, integrals, *blocks.workspace)
-    total = 0.0
-    for lane in range(len(blocks.signs)):
-        total += blocks.signs[lane] * (integrals[0, lane] - integrals[1, lane])
-    return total
-
-
-class _Block(NamedTuple):
-    """Some columns whose ln L is one term of the approximation."""
-
-    members: Indices
-    pieces: Indices  # by member: those with different numbers are taken as independent
-    sign: float
+# The couplings between blocks are kept for the columns in which they are strongest. The rest would gain little.
+COUPLED_SHARE = 0.5
+LEAST_COUPLED = 256  # columns, which cost little beside the blocks themselves
+BYTES_PER_ENTRY = 6  # of the whole normal equations, that the blocks, their couplings and the residuals' map take
 
 
 class BlockApproximation:
@@ -110,29 +69,48 @@ class BlockApproximation:
         covariance = _inverse(products[np.ix_(columns, columns)] * scales * scales[:, None] + np.eye(len(columns)))
         means = covariance @ (scales * residual_row[columns])
         data_shares = (1 - covariance.diagonal()).clip(0, 1 - 1e-9)
-        blocks = _signed_blocks(_couplings(covariance, data_shares, means, variances / reference - 1))
+        strengths = _coupling_strengths(covariance, data_shares, means, variances / reference - 1)
+        blocks = list(_closest_columns(strengths, _block_size(len(columns))))
 
-        self._bins = bins_of(leaf_of_column, columns, reference, data_shares, variances)
+        rows = batched.round_up(max(map(len, blocks)), batched.TILE)
+        groups = math.ceil(len(blocks) / LANES)
+        precision = batched.empty_stack(groups * LANES, rows)
+        places = np.zeros((len(columns), 3), np.uintp)
+        # Single precision is ample for an approximation, and halves the memory that each turn reads.
+        residual_map = np.zeros((groups, rows, LANES, len(columns)), np.float32)
+        for number, block in enumerate(blocks):
+            size = len(block)
+            group, lane = divmod(number, LANES)
+            inverse = _inverse(covariance[np.ix_(block, block)])
+            precision[group, :size, :size, lane] = inverse - np.eye(size)
+            residual_map[group, :size, lane] = inverse @ covariance[block]
+            places[block] = [(group, row, lane) for row in range(size)]
+        for block in blocks:  # What is left of both is between blocks.
+            covariance[np.ix_(block, block)] = strengths[np.ix_(block, block)] = 0
+        coupled = np.sort(np.argsort(-strengths.sum(axis=1), kind="stable")[: _coupled_count(len(columns))])
+        couplings = np.zeros((batched.round_up(len(coupled), SIZE_MULTIPLE),) * 2, np.float32)
+        couplings[: len(coupled), : len(coupled)] = np.tril(covariance[np.ix_(coupled, coupled)])
+
+        def by_place(by_column: Array) -> Array:
+            """Return one number for each column as (groups, rows, LANES), with zeros in the rows that are not used."""
+            laid_out = np.zeros((groups, rows, LANES), by_column.dtype)
+            laid_out[*places.T] = by_column
+            return laid_out
+
         self._columns = columns
         self._scales = scales
-        rows = batched.round_up(max(len(block.members) for block in blocks), batched.TILE)
-        lanes = batched.round_up(len(blocks), LANES)
-        self._signs = np.zeros(lanes)
-        self._block_columns = np.zeros((rows, lanes), np.uintp)
-        self._block_scales = np.ones((rows, lanes))
-        self._precision = batched.empty_stack(lanes, rows)
-        # Single precision is ample for an approximation, and halves the memory that each turn reads.
-        residual_map = np.zeros((rows, lanes, len(columns)), np.float32)
-        for lane, (block, pieces, sign) in enumerate(blocks):
-            size = len(block)
-            inverse = _inverse(np.where(pieces == pieces[:, None], covariance[np.ix_(block, block)], 0))
-            self._signs[lane] = sign
-            self._block_columns[:size, lane] = columns[block]
-            self._block_scales[:size, lane] = scales[block]
-            precision = (inverse - np.eye(size)) / np.outer(scales[block], scales[block])
-            batched.matrix_in(self._precision, lane)[:size, :size] = precision
-            residual_map[:size, lane] = inverse @ covariance[block]
-        self._residual_map = residual_map.reshape(rows * lanes, -1)
+        self._residual_map = residual_map.reshape(-1, len(columns))
+        self._blocks = Blocks(
+            precision=precision,
+            linear=np.zeros((groups, rows, LANES)),
+            columns=by_place(columns.astype(np.uintp)),
+            inverse_references=by_place(1 / reference),
+            coupled=places[coupled],
+            couplings=couplings,
+            bins=bins_of(leaf_of_column, columns, reference, data_shares, variances),
+            error_fit=NO_FIT,
+            room=Room.of(groups, rows, len(couplings)),
+        )
 
     def blocks(self, residual_row: Vector, error_fit: Matrix) -> Blocks:
         """Return the blocks for residuals that have these products with all the pulsar's columns.
@@ -140,18 +118,8 @@ class BlockApproximation:
         `error_fit` is from `block_error.fit_error`, for these blocks.
         """
         scaled_row = (self._scales * residual_row[self._columns]).astype(np.float32)
-        shape = self._block_scales.shape
-        return Blocks(
-            precision=self._precision,
-            linear=(self._residual_map @ scaled_row).reshape(shape) / self._block_scales,
-            columns=self._block_columns,
-            signs=self._signs,
-            bins=self._bins,
-            error_fit=error_fit,
-            variances=np.empty(shape),
-            integrals=np.empty((2, shape[1])),
-            workspace=batched.workspace(shape[0]),
-        )
+        linear = (self._residual_map @ scaled_row).astype(float).reshape(self._blocks.linear.shape)
+        return self._blocks._replace(linear=linear, error_fit=error_fit)
 
 
 def approximation_bytes(columns: int) -> float:
@@ -172,7 +140,7 @@ def _inverse(matrix: Matrix) -> Matrix:
     return lower + np.tril(lower, -1).T
 
 
-def _couplings(covariance: Matrix, data_shares: Vector, means: Vector, changes: Matrix) -> Matrix:
+def _coupling_strengths(covariance: Matrix, data_shares: Vector, means: Vector, changes: Matrix) -> Matrix:
     """Return, for each pair of columns, about the variance of the error in ln L if they are in different blocks.
 
     `covariance` is W, `means` is x = W s d, and `changes` (draws, columns) are the variances' relative changes c from
@@ -180,42 +148,39 @@ def _couplings(covariance: Matrix, data_shares: Vector, means: Vector, changes: 
     two columns is u_i x_i Z_ij u_j x_j. Since x varies with the residuals, x^2 gets its expectation Z_ii added.
     The `data_shares` are those Z_ii.
     """
-    strengths = ((changes / (1 + changes * data_shares)) ** 2).mean(axis=0) * (data_shares + means**2)
-    couplings = covariance**2 * strengths * strengths[:, None]
-    np.fill_diagonal(couplings, 0)
-    return couplings
+    of_columns = ((changes / (1 + changes * data_shares)) ** 2).mean(axis=0) * (data_shares + means**2)
+    strengths = covariance**2 * of_columns * of_columns[:, None]
+    np.fill_diagonal(strengths, 0)
+    return strengths
 
 
-def _signed_blocks(couplings: Matrix) -> list[_Block]:
-    """Return blocks that hold each column once, and then any pairs of blocks that restore couplings between those."""
-    count = batched.round_up(math.ceil(len(couplings) / MOST_BLOCK_COLUMNS), BLOCKS_AT_ONCE)
-    size = min(MOST_BLOCK_COLUMNS, batched.round_up(math.ceil(len(couplings) / count), batched.TILE))
-    blocks = [_Block(members, 0 * members, 1.0) for members in _closest_columns(couplings, size)]
-    block_of = np.empty(len(couplings), np.intp)
-    for number, block in enumerate(blocks):
-        block_of[block.members] = number
-    across = np.where(block_of == block_of[:, None], 0, couplings)
-    for members in islice(_closest_columns(across, size), max(0, count - CROSSING_FROM)):
-        blocks += [_Block(members, 0 * members, 1.0), _Block(members, block_of[members], -1.0)]
-    return blocks
+def _block_size(columns: int) -> int:
+    """Return the least size of block that holds so many columns in as few groups of blocks as the largest size does."""
+    count = batched.round_up(math.ceil(columns / MOST_BLOCK_COLUMNS), BLOCKS_AT_ONCE)
+    return min(MOST_BLOCK_COLUMNS, batched.round_up(math.ceil(columns / count), batched.TILE))
 
 
-def _closest_columns(couplings: Matrix, size: int) -> Iterator[Indices]:
-    """Yield sets of `size` columns, and a last smaller one, that keep most of the couplings inside them.
+def _coupled_count(columns: int) -> int:
+    """Return between how many of so many columns the couplings are kept."""
+    return max(LEAST_COUPLED, round(COUPLED_SHARE * columns))
+
+
+def _closest_columns(strengths: Matrix, size: int) -> Iterator[Indices]:
+    """Yield sets of `size` columns, and a last smaller one, that keep the strongest pairs inside them.
 
     A set starts from the column that is coupled most to those left. It then takes, one by one, the column that is
     coupled most to the set, over the root of its coupling to all those left, so that weak columns get a place too.
     """
-    is_left = np.ones(len(couplings), dtype=bool)
+    is_left = np.ones(len(strengths), dtype=bool)
     while is_left.any():
-        totals = couplings @ is_left + np.finfo(float).tiny
+        totals = strengths @ is_left + np.finfo(float).tiny
         weights = totals**-0.5
         to_members = np.where(is_left, 1e-9 * totals, -np.inf)  # the small term chooses the start
         members = []
         for _ in range(min(size, is_left.sum())):
             column = (to_members * weights).argmax()
             members.append(column)
-            to_members += couplings[column]
+            to_members += strengths[column]
             to_members[column] = -np.inf
         is_left[members] = False
         yield np.sort(members)

@@ -22,7 +22,7 @@ NO_BIN = -1
 FIT_SHAPE = (BINS + 2, BINS)  # the least and the greatest sums that were fitted, and then the quadratic's matrix
 
 LARGEST_ERROR = 6.0  # in ln L, to which a measured one is cut, lest a single wild sweep decide the fit
-RIDGE = 0.3  # the scatter of the errors about the fit, squared, over the prior variance of a coefficient
+RIDGE = 0.15  # the scatter of the errors about the fit, squared, over the prior variance of a coefficient
 LEAST_SCATTER = 0.05  # that is taken for a bin's sum, as a share of the greatest among the bins
 LEAST_MEASUREMENTS = 30
 

@@ -25,6 +25,7 @@ from hpcpta.model.white import WhiteCovariance
 from hpcpta.quantities import Indices, Matrix, Vector
 
 WHITE_CACHE_SIZE = 6  # enough for the points of the chains that one rank takes in turn, and the last proposals
+LEAST_LEFT = 1e-3  # of a delay's square by the timing model, below which too many digits of their difference are lost
 
 
 @dataclass(frozen=True)
@@ -126,8 +127,13 @@ class KeptToas:
         """Return B'PY and Y'PY, by which the normal equations would grow with the further columns Y = `delays`.
 
         Y is (TOAs, k), B the pulsar's columns, and P the stage's inverse white noise without the timing model.
+        Most events delay few TOAs, which saves time. So the timing model is taken out of them first, which spreads
+        them over all TOAs, only if it fits one of them almost wholly.
         """
-        return self._products(stage, self._timing.remove_from(delays))[1:]
+        fitted, products, square = self._products(stage, delays)
+        if (square.diagonal() < LEAST_LEFT * (fitted**2).sum(axis=0)).any():
+            _, products, square = self._products(stage, self._timing.remove_from(delays))
+        return products, square
 
     def left_over(self, stage: Stage, values: Vector, weights: Vector, rng: np.random.Generator) -> Vector:
         """Return, by TOA, B weights less the sampled delays and less a draw of the timing model from its conditional.

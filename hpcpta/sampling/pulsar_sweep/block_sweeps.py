@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from hpcpta.likelihood.reduced.block_approximation import Blocks, blocks_log_likelihood
 from hpcpta.likelihood.reduced.block_error import fitted_error
+from hpcpta.likelihood.reduced.block_likelihood import Blocks, blocks_log_likelihood
 from hpcpta.linalg.compiled import borrowed, compiled, helper
 from hpcpta.quantities import Indices, Matrix, Vector
 from hpcpta.sampling.proposals.kernel_density import Kernels, fill_independent, fill_steps, group_log_weight

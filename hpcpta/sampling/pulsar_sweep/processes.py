@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcpta.likelihood.reduced.block_approximation import Blocks
 from hpcpta.likelihood.reduced.block_error import BINS
+from hpcpta.likelihood.reduced.block_likelihood import Blocks
 from hpcpta.likelihood.reduced.collapsed_pulsar import CollapsedPulsar, SharedPrior
 from hpcpta.likelihood.reduced.leaf_tree import Tree
 from hpcpta.model.noise_choice import ChosenSpectrum

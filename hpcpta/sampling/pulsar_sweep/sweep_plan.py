@@ -8,8 +8,9 @@ import numpy as np
 from scipy import linalg
 
 from hpcpta.likelihood.reduced import block_approximation
-from hpcpta.likelihood.reduced.block_approximation import BlockApproximation, Blocks
+from hpcpta.likelihood.reduced.block_approximation import BlockApproximation
 from hpcpta.likelihood.reduced.block_error import NO_FIT
+from hpcpta.likelihood.reduced.block_likelihood import Blocks
 from hpcpta.likelihood.reduced.collapsed_pulsar import CollapsedPulsar, SharedPrior
 from hpcpta.likelihood.reduced.leaf_tree import Tree
 from hpcpta.likelihood.reduced.recent import cached

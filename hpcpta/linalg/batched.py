@@ -20,6 +20,7 @@ from hpcpta.linalg.lanes import (
     less_product,
     load,
     plus_product,
+    prefetch,
     select,
     splat,
     sqrt,
@@ -156,6 +157,14 @@ def _updated_tile(matrix: Array, factor: Array, n: int, i: int, j: int, first: i
 
 
 @inlined
+def _prefetch_tile(matrix: Array, n: int, i: int, j: int) -> None:
+    """Begin to fetch the tile at (i, j) of an (n, n, LANES) matrix."""
+    for row in range(i, i + TILE):
+        for entry in range(0, TILE * LANES, CACHE_LINE_BYTES // 8):
+            prefetch(matrix, (row * n + j) * LANES + entry)
+
+
+@inlined
 def _forward_substitute(row: Four, inverse: Four, below: tuple[Register, ...]) -> Four:
     """Return x with L x = row, by forward substitution, for a 4 x 4 diagonal tile L of a Cholesky factor.
 
@@ -185,6 +194,7 @@ def _factorise(matrix: Array, added: Matrix, vector: Matrix, factor: Array, pivo
         side = _load4(vector, j, 1)
         for k in range(j):
             side = _less4(side, load(vector, k), _load4(factor, j * n + k, n))
+        _prefetch_tile(matrix, n, n + j, 0)
         # The diagonal tile, unrolled: p is a pivot, i its inverse square root, and l an entry of the factor.
         extra = _load4(added, j, 1)
         p0 = r0[0] + extra[0]
@@ -209,6 +219,7 @@ def _factorise(matrix: Array, added: Matrix, vector: Matrix, factor: Array, pivo
         _store4(factor, (j + 3) * n + j, 1, (l30, l31, l32, p3 * inverse[3]))
         _store4(vector, j, 1, _forward_substitute(side, inverse, below))
         for i in range(j + TILE, min(len(vector), j + band + TILE), TILE):  # the tiles below it
+            _prefetch_tile(matrix, n, i, j + TILE)
             r0, r1, r2, r3 = _updated_tile(matrix, factor, n, i, j, max(0, i - band), j)
             _store4(factor, i * n + j, 1, _forward_substitute(r0, inverse, below))
             _store4(factor, (i + 1) * n + j, 1, _forward_substitute(r1, inverse, below))
@@ -226,11 +237,14 @@ def _schur_complement(matrix: Array, factor: Array, count: int, vector: Matrix, 
     n = len(matrix)
     m = len(out)
     for i in range(count, n, TILE):
+        _prefetch_tile(matrix, n, n + i, 0)
         side = _load4(vector, i, 1)
         for k in range(count):
             side = _less4(side, load(vector, k), _load4(factor, i * n + k, n))
         _store4(vector, i, 1, side)
         for j in range(count, i + TILE, TILE):
+            _prefetch_tile(matrix, n, i + TILE, j + TILE)
+            _prefetch_tile(out, m, i - count + TILE, j - count)
             r0, r1, r2, r3 = _updated_tile(matrix, factor, n, i, j, 0, count)
             at = (i - count) * m + j - count
             _store4(out, at, 1, r0)

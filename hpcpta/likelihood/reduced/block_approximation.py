@@ -33,8 +33,7 @@ LEAST_REFERENCE = 1e-3  # the floor of a reference variance, which keeps W_bb^-1
 
 CLIPPED_SHARE = 0.2  # of a column's variances, the largest, which are lowered before their mean is the reference
 # The couplings between blocks are kept for the columns in which they are strongest. The rest would gain little.
-COUPLED_SHARE = 0.5
-LEAST_COUPLED = 256  # columns, which cost little beside the blocks themselves
+COUPLED_SHARE = 0.97
 BYTES_PER_ENTRY = 6  # of the whole normal equations, that the blocks, their couplings and the residuals' map take
 
 
@@ -87,7 +86,7 @@ class BlockApproximation:
             places[block] = [(group, row, lane) for row in range(size)]
         for block in blocks:  # What is left of both is between blocks.
             covariance[np.ix_(block, block)] = strengths[np.ix_(block, block)] = 0
-        coupled = np.sort(np.argsort(-strengths.sum(axis=1), kind="stable")[: _coupled_count(len(columns))])
+        coupled = _most_coupled(strengths.sum(axis=1))
         couplings = np.zeros((batched.round_up(len(coupled), SIZE_MULTIPLE),) * 2, np.float32)
         couplings[: len(coupled), : len(coupled)] = np.tril(covariance[np.ix_(coupled, coupled)])
 
@@ -160,9 +159,11 @@ def _block_size(columns: int) -> int:
     return min(MOST_BLOCK_COLUMNS, batched.round_up(math.ceil(columns / count), batched.TILE))
 
 
-def _coupled_count(columns: int) -> int:
-    """Return between how many of so many columns the couplings are kept."""
-    return max(LEAST_COUPLED, round(COUPLED_SHARE * columns))
+def _most_coupled(strengths: Vector) -> Indices:
+    """Return the fewest columns that have COUPLED_SHARE of these strengths of their couplings to other blocks."""
+    strongest_first = np.argsort(-strengths, kind="stable")
+    count = np.searchsorted(strengths[strongest_first].cumsum(), COUPLED_SHARE * strengths.sum())
+    return np.sort(strongest_first[: count + 1])
 
 
 def _closest_columns(strengths: Matrix, size: int) -> Iterator[Indices]:

@@ -23,10 +23,10 @@ from hpcpta.linalg.triangle_product import multiply_by_triangle
 from hpcpta.quantities import Array, Matrix, Vector
 
 LEAST_VARIANCE = 1e-9  # that a column is given, lest g + g K^-1 g be lost in rounding
-# The series alternates, and diverges where many blocks fit the same part of the residuals. So its terms are damped, and
-# their sum is limited.
-FIRST_WEIGHT = 0.9
-SECOND_WEIGHT = 0.6
+# Where many blocks fit the same part of the residuals, the series alternates and diverges, which would make false
+# modes. So the second term is damped and may not outgrow the first, and their sum is limited.
+SECOND_WEIGHT = 0.75
+MOST_EXCESS = 2.0  # of the second term's size over the first's, in ln L
 MOST_CORRECTION = 8.0  # to ln L
 
 
@@ -85,12 +85,12 @@ def blocks_log_likelihood(blocks: Blocks, variances: Vector) -> float:
             room.pivots,
             room.integrals,
         )
-    return log_likelihood + min(max(_between_blocks(blocks), -MOST_CORRECTION), MOST_CORRECTION)
+    return log_likelihood + _between_blocks(blocks)
 
 
 @helper
 def _between_blocks(blocks: Blocks) -> float:
-    """Return the damped terms of the series, given the factors of K in the room, and the means m in its vectors."""
+    """Return the first two terms of the series, given the factors of K in the room, and the means m in its vectors."""
     room = blocks.room
     coupled = blocks.coupled
     for k in range(len(coupled)):
@@ -111,4 +111,6 @@ def _between_blocks(blocks: Blocks) -> float:
         second += room.shifts[k] * room.vectors[place]
     for group in range(groups):
         second += batched.whitened_square(room.factors[group], room.vectors[group])
-    return (FIRST_WEIGHT * first + SECOND_WEIGHT * second) / 2
+    limit = abs(first / 2) + MOST_EXCESS
+    correction = first / 2 + SECOND_WEIGHT * min(max(second / 2, -limit), limit)
+    return min(max(correction, -MOST_CORRECTION), MOST_CORRECTION)

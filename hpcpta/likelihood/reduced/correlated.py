@@ -279,7 +279,7 @@ class CorrelatedCoefficients:
         for process, (columns, modes) in enumerate(self._blocks):
             scale = scales[columns, modes.start]
             scaled = total_precision[columns, columns] * scale * scale[:, None]
-            values, rotations[process, columns, columns], _ = linalg.lapack.dsyevd(scaled, lower=True)
+            values, rotations[process, columns, columns], _ = linalg.lapack.dsyev(scaled, lower=True)
             inverses[process, :, modes] = 1
             inverses[process, columns, modes] /= 1 + values.clip(0)[:, None] * mean_squares[modes]
         return rotations, inverses

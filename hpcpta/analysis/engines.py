@@ -14,6 +14,7 @@ from hpcpta.analysis.problem import Problem
 from hpcpta.errors import EXPECTED
 from hpcpta.likelihood.dense.engine import DenseLikelihood
 from hpcpta.likelihood.reduced.engine import ReducedLikelihood
+from hpcpta.likelihood.reduced.pulsar_likelihood import PulsarLikelihood
 from hpcpta.linalg.factoriser import Factoriser
 from hpcpta.linalg.kernel_cache import compile_once
 from hpcpta.linalg.scalapack import solver_for
@@ -44,6 +45,11 @@ class Engines:
     group_index: int | None = None  # None on a rank that is left over
     groups: int = 1
     shared: tuple[SharedPulsars, SharedMatrices] | None = None  # None unless the rank has a group of several
+
+    @property
+    def compressed(self) -> Sequence[PulsarLikelihood]:
+        """The reduced engine's pulsars, or none if there is no such engine."""
+        return self.reduced.pulsars if self.reduced else ()
 
     @contextmanager
     def in_groups(self, size: int, most_groups: int, rows: int, for_speed: bool) -> Iterator["Engines"]:

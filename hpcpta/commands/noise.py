@@ -139,7 +139,7 @@ def _analyse_pulsar(problem: Problem, out: Path, index: int, job: Job) -> tuple[
             chains.add_evidence()
         else:
             chains.publish(spectrum.judges)
-    record_noise(alone, folder, job.ranks, recorder.timing_bases, engines.reduced.pulsars if engines.reduced else ())
+    record_noise(alone, folder, job.ranks, recorder.timing_bases, engines.compressed)
     illustrate(alone.model, folder, folder)
     return pulsar.name, _dictionary_entries(alone, pulsar, load(folder))
 

@@ -257,7 +257,7 @@ def _start_with_modes(
     for scout in scouts:
         advance(sampler, scout, sampler.search_step)
     recent = np.array([scout.recent for scout in scouts])
-    modes = search_for_modes(parameters, likelihood, recent, settings.seed, None, None, Ranks().share_out)
+    modes = search_for_modes(parameters, likelihood, recent, settings.seed, Ranks().share_out)
     for chain in chains:
         chain.take_modes(modes)
     return chains

@@ -26,8 +26,8 @@ def with_geometry(pulsar: Pulsar, all_planets: bool = True) -> Pulsar:
     Whatever its file lacks comes from ERFA, which has no Pluto, and whose direction of the Sun is within 1e-5 of
     DE440's. Without `all_planets`, ERFA supplies only the Earth and the Sun.
     """
-    merged, theory = _merged(pulsar, *_from_theory(pulsar, all_planets, STEP_S))
-    return replace(pulsar, **merged or theory)
+    theory = _geometry_of_theory(pulsar, all_planets, STEP_S)
+    return replace(pulsar, **_merged(pulsar, theory) or theory)
 
 
 def _has_earth_and_sun(pulsar: Pulsar) -> bool:
@@ -40,11 +40,15 @@ def _has_earth_and_sun(pulsar: Pulsar) -> bool:
     return bool(np.isfinite(pulsar.sun_ls[:, :3] + pulsar.planets_ls[:, EARTH, :3]).all())
 
 
-def _merged(pulsar: Pulsar, sun: Matrix, planets: Array) -> tuple[dict[str, Any] | None, dict[str, Any]]:
-    """Return the file's geometry with its gaps filled from the theory's, or None if they disagree; and the theory's."""
-    directions = np.tile(pulsar.position, (len(sun), 1))
-    theory: dict[str, Any] = {"sun_ls": sun, "planets_ls": planets, "directions": directions}
-    merged: dict[str, Any] = dict(theory)
+def _geometry_of_theory(pulsar: Pulsar, all_planets: bool, step_s: float) -> dict[str, Any]:
+    """Return the theory's positions of the Sun and the planets, and the pulsar's fixed one, as the fields of Pulsar."""
+    sun, planets = _from_theory(pulsar, all_planets, step_s)
+    return {"sun_ls": sun, "planets_ls": planets, "directions": np.tile(pulsar.position, (len(sun), 1))}
+
+
+def _merged(pulsar: Pulsar, theory: dict[str, Any]) -> dict[str, Any] | None:
+    """Return the file's geometry with its gaps filled from the theory's, or None if the two disagree."""
+    merged = dict(theory)
     for name, from_theory in theory.items():
         from_file = getattr(pulsar, name)
         if np.shape(from_file) == from_theory.shape:
@@ -54,7 +58,7 @@ def _merged(pulsar: Pulsar, sun: Matrix, planets: Array) -> tuple[dict[str, Any]
     theory_angles, theory_distances_ls = _sun_seen(**theory)
     angles_agree = (abs(angles - theory_angles) < MOST_MISMATCH).all()
     distances_agree = (abs(distances_ls / theory_distances_ls - 1) < MOST_MISMATCH).all()
-    return merged if angles_agree and distances_agree else None, theory
+    return merged if angles_agree and distances_agree else None
 
 
 def directions_of(pulsar: Pulsar) -> Matrix:
@@ -73,7 +77,7 @@ def sun_seen(pulsar: Pulsar) -> tuple[Vector, Vector]:
     """Return, at each TOA, the pulsar's angle from the Sun in radians and the Sun's distance in light seconds."""
     if _has_earth_and_sun(pulsar):
         # The theory then only checks the file, for which a few dates will do.
-        merged, _ = _merged(pulsar, *_from_theory(pulsar, False, ROUGH_STEP_S))
+        merged = _merged(pulsar, _geometry_of_theory(pulsar, False, ROUGH_STEP_S))
         if merged:
             return _sun_seen(**merged)
     completed = with_geometry(pulsar, all_planets=False)

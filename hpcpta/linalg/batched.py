@@ -158,7 +158,10 @@ def _updated_tile(matrix: Array, factor: Array, n: int, i: int, j: int, first: i
 
 @inlined
 def _prefetch_tile(matrix: Array, n: int, i: int, j: int) -> None:
-    """Begin to fetch the tile at (i, j) of an (n, n, LANES) matrix."""
+    """Begin to fetch the tile at (i, j) of an (n, n, LANES) matrix. Rows from n on are those of the stack's next group.
+
+    The processor does not foresee the way down a column of tiles, and a stack seldom fits in its nearer caches.
+    """
     for row in range(i, i + TILE):
         for entry in range(0, TILE * LANES, CACHE_LINE_BYTES // 8):
             prefetch(matrix, (row * n + j) * LANES + entry)

@@ -5,10 +5,11 @@ are all but zero, as a dip in a pulsar's TOAs is at most of them.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hpcpta.linalg.compiled import non_allocating
 from hpcpta.linalg.lanes import LANES, load, plus_product, splat, store
-from hpcpta.quantities import Indices, Matrix, Vector
+from hpcpta.quantities import Matrix, Vector
 
 ROWS = 8  # of the tall matrix, that are held in registers together. The kernel is unrolled for this count
 LEAST_ENTRIES = 200_000  # in a matrix for which the kernel is worth compiling
@@ -25,12 +26,14 @@ def products_with_columns(vectors: Matrix, tall: Matrix) -> Matrix:
     products = vectors[rows:].T @ tall[rows:]
     products[:, columns:] += vectors[:rows].T @ tall[:rows, columns:]
     by_vector = np.ascontiguousarray(vectors.T)
-    _add_products(by_vector, NEGLIGIBLE * abs(by_vector).max(axis=1), np.empty(len(by_vector), np.intp), tall, products)
+    _add_products(
+        by_vector, NEGLIGIBLE * abs(by_vector).max(axis=1), np.empty(len(by_vector), np.uintp), tall, products
+    )
     return products
 
 
 @non_allocating
-def _add_products(vectors: Matrix, floors: Vector, needed: Indices, tall: Matrix, out: Matrix) -> None:
+def _add_products(vectors: Matrix, floors: Vector, needed: NDArray[np.uintp], tall: Matrix, out: Matrix) -> None:
     """Add to `out` the product of (few, rows) `vectors` with the part of `tall` that fills whole tiles.
 
     A vector skips the tiles in which it stays below its floor. `needed` is room for the numbers of those that do not.
@@ -49,9 +52,9 @@ def _add_products(vectors: Matrix, floors: Vector, needed: Indices, tall: Matrix
             r0, r1, r2, r3 = load(tall[i], j), load(tall[i + 1], j), load(tall[i + 2], j), load(tall[i + 3], j)
             r4, r5, r6, r7 = load(tall[i + 4], j), load(tall[i + 5], j), load(tall[i + 6], j), load(tall[i + 7], j)
             for place in range(count):
-                k = np.uintp(needed[place])
-                factors = vectors[k, i:]
-                total = load(out[k], j)
+                factors = vectors[needed[place], i:]
+                products = out[needed[place]]
+                total = load(products, j)
                 total = plus_product(total, splat(factors[0]), r0)
                 total = plus_product(total, splat(factors[1]), r1)
                 total = plus_product(total, splat(factors[2]), r2)
@@ -60,4 +63,4 @@ def _add_products(vectors: Matrix, floors: Vector, needed: Indices, tall: Matrix
                 total = plus_product(total, splat(factors[5]), r5)
                 total = plus_product(total, splat(factors[6]), r6)
                 total = plus_product(total, splat(factors[7]), r7)
-                store(out[k], j, total)
+                store(products, j, total)

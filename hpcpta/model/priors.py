@@ -132,6 +132,8 @@ class JointPrior:
 
     def log_densities(self, point: Vector) -> Vector:
         """Return ln of each parameter's prior density, for a free vector that lies within the bounds."""
+        if self.is_flat:
+            return self._log_peak + np.zeros(np.shape(point))
         square = self._precision * (point - self._centre) ** 2
         return self._log_peak + self._slope * self.rounded(point) - np.where(self._normal, square / 2, np.log1p(square))
 

@@ -1,7 +1,6 @@
 """Makes a run's search for modes on all its ranks, and sets aside any draws that were made while a mode was missing."""
 
 import logging
-from functools import partial
 
 import numpy as np
 
@@ -39,14 +38,15 @@ def find_modes(
     is_late = chain_set.steps != chain_set.search_step and ranks.broadcast(journal.draws > 0)
     draws = ranks.on_root(logged_draws) if is_late else chain_set.recent_draws()
     model = problem.model
-    search = partial(search_for_modes, model.parameters, engines.likelihood, draws, seed, model, engines.reduced)
     if not engines.reduced:
-        return search(engines.share)
+        return search_for_modes(model.parameters, engines.likelihood, draws, seed, engines.share, model)
     # The modes follow the likelihood's last bits, and the draws follow the modes, so only memory justifies ScaLAPACK.
     rows = engines.reduced.correlated.rows
     size = 1 if rows <= min(ranks.allgather(most_rows_alone())) else size_for_points(rows, ranks.size, None, ranks)
     with engines.in_groups(size, ranks.size, rows, for_speed=False) as searchers:
-        return search(searchers.share)
+        return search_for_modes(
+            model.parameters, engines.likelihood, draws, seed, searchers.share, model, engines.reduced
+        )
 
 
 def set_draws_aside(files: RunFiles, journal: DrawLog) -> None:

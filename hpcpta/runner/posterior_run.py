@@ -55,7 +55,7 @@ def sample_posterior(job: Job, run_file: RunFile, folder: Path) -> None:
             )
             chains.publish([*spectrum.judges, *surveys])
             ranks.on_root(lambda: survey_work.unlink(missing_ok=True))
-    record_noise(problem, folder, ranks, recorder.timing_bases, engines.reduced.pulsars if engines.reduced else ())
+    record_noise(problem, folder, ranks, recorder.timing_bases, engines.compressed)
     illustrate(problem.model, folder, folder, ranks)
 
 

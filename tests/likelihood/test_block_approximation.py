@@ -6,8 +6,9 @@ import pytest
 from scipy import stats
 
 from hpcpta.likelihood.reduced import block_approximation
-from hpcpta.likelihood.reduced.block_approximation import BlockApproximation, blocks_log_likelihood
+from hpcpta.likelihood.reduced.block_approximation import BlockApproximation
 from hpcpta.likelihood.reduced.block_error import BINS, NO_FIT, fit_error, fitted_error
+from hpcpta.likelihood.reduced.block_likelihood import MOST_CORRECTION, blocks_log_likelihood
 
 COLUMNS = 30
 WIDTH = 8
@@ -44,24 +45,59 @@ def error_at(blocks, basis, residuals, variances):
     return log_likelihood_of(blocks, variances) - exact
 
 
-@pytest.mark.parametrize("crossing_from", [2, 9])
-def test_a_change_within_any_one_block_is_exact_and_one_across_blocks_is_not(monkeypatch, crossing_from):
+def without_couplings(blocks):
+    return blocks._replace(couplings=0 * blocks.couplings)
+
+
+def test_a_change_within_any_one_block_is_exact_and_one_across_blocks_is_not(monkeypatch):
     monkeypatch.setattr(block_approximation, "MOST_BLOCK_COLUMNS", WIDTH)
-    monkeypatch.setattr(block_approximation, "CROSSING_FROM", crossing_from)
     rng = np.random.default_rng(1)
     basis = rng.standard_normal((50, COLUMNS))
     residuals = 2 * rng.standard_normal(50)
     reference = 10 ** rng.uniform(-3, 0, COLUMNS)
     blocks = approximated(basis, residuals, reference * np.repeat([[0.5], [1.5]], 5, axis=0))
-    assert (blocks.signs < 0).sum() == (2 if crossing_from == 2 else 0)
 
     constant = error_at(blocks, basis, residuals, reference)
     changed = reference * 10 ** rng.uniform(-1, 1, COLUMNS)
-    for lane in np.flatnonzero(blocks.signs):
-        columns = blocks.columns[blocks.linear[:, lane] != 0, lane]
+    changed[::7] = 0  # as where a process is switched off
+    by_block = [np.concatenate(each.transpose(0, 2, 1)) for each in (blocks.columns, blocks.linear)]
+    members = [columns[linear != 0] for columns, linear in zip(*by_block, strict=True)]
+    assert sorted(np.concatenate(members)) == list(range(COLUMNS))
+    for columns in members:
         variances = np.where(np.isin(np.arange(COLUMNS), columns), changed, reference)
         assert error_at(blocks, basis, residuals, variances) == pytest.approx(constant, abs=1e-4)
     assert abs(error_at(blocks, basis, residuals, changed) - constant) > 1e-3
+
+
+def test_the_couplings_take_away_most_of_the_error_that_depends_on_the_residuals(monkeypatch):
+    """The error for no residuals at all is that of the determinant, which the couplings leave as it is."""
+    monkeypatch.setattr(block_approximation, "MOST_BLOCK_COLUMNS", 4)
+    monkeypatch.setattr(block_approximation, "COUPLED_SHARE", 1.0)
+    rng = np.random.default_rng(4)
+    basis = rng.standard_normal((40, COLUMNS))
+    draws = 0.03 * 10 ** rng.uniform(-0.3, 0.3, (40, COLUMNS))
+    residuals = rng.standard_normal(40) + basis @ (np.sqrt(draws[0]) * rng.standard_normal(COLUMNS))
+    blocks = approximated(basis, residuals, draws)
+
+    def scatter(blocks):
+        silent = blocks._replace(linear=0 * blocks.linear)
+        return np.std(
+            [error_at(blocks, basis, residuals, each) - error_at(silent, basis, 0 * residuals, each) for each in draws]
+        )
+
+    assert scatter(blocks) < scatter(without_couplings(blocks)) / 10
+
+
+def test_the_couplings_make_no_high_false_mode_where_their_series_diverges(monkeypatch):
+    """All blocks fit the same few TOAs, and the variances go far from the reference."""
+    monkeypatch.setattr(block_approximation, "MOST_BLOCK_COLUMNS", 2)
+    rng = np.random.default_rng(5)
+    basis = rng.standard_normal((3, COLUMNS))
+    residuals = 30 * rng.standard_normal(3)
+    blocks = approximated(basis, residuals, 10 ** rng.uniform(-3, -2, (20, COLUMNS)))
+    far_out = 10 ** rng.uniform(-8, 3, (50, 3))[:, LEAVES]
+    gains = [log_likelihood_of(blocks, each) - log_likelihood_of(without_couplings(blocks), each) for each in far_out]
+    assert np.abs(gains).max() == pytest.approx(MOST_CORRECTION)
 
 
 def test_the_blocks_find_groups_of_columns_that_share_no_toa(monkeypatch):
@@ -77,7 +113,6 @@ def test_the_blocks_find_groups_of_columns_that_share_no_toa(monkeypatch):
 
 def test_the_fitted_error_takes_away_most_of_the_error_at_points_that_it_has_not_seen(monkeypatch):
     monkeypatch.setattr(block_approximation, "MOST_BLOCK_COLUMNS", 3)
-    monkeypatch.setattr(block_approximation, "CROSSING_FROM", 99)
     rng = np.random.default_rng(3)
     basis = rng.standard_normal((20, COLUMNS))
     residuals = 2 * rng.standard_normal(20)

@@ -93,3 +93,16 @@ def test_a_batch_gives_the_wanted_pulsars_alone_what_it_gives_them_among_all(cho
     for lane in noise.lane_of[chosen]:
         np.testing.assert_array_equal(batched.matrix_in(some.precision, lane), batched.matrix_in(whole.precision, lane))
     assert np.count_nonzero(some.constant) < np.count_nonzero(whole.constant)
+
+
+@pytest.mark.parametrize("absorbed", [0, 10, 1e5])
+def test_a_delay_keeps_its_products_however_much_of_it_the_timing_model_absorbs(absorbed):
+    model, pulsars, point = array_of(CASES["shared delay"][1])
+    form = compress(model, 1, pulsars[1])
+    stage = form.stage(model.parameters.expand(point))
+    dip = np.where(np.arange(len(pulsars[1].toas_s)) < 5, 1e-6, 0)[:, None]
+    timing = model.timing_basis(1, pulsars[1])
+    expected = form.delay_products(stage, timing.remove_from(dip))
+    found = form.delay_products(stage, dip + absorbed * 1e-6 * timing.broad[:, :1])
+    np.testing.assert_allclose(found[0], expected[0], atol=1e-9 * abs(expected[0]).max())
+    np.testing.assert_allclose(found[1], expected[1], rtol=1e-9)

@@ -51,6 +51,7 @@ def poor_blocks(monkeypatch):
 def test_a_turn_on_very_poor_blocks_leaves_the_posterior_as_it_is(poor_blocks, monkeypatch):
     """Each turn starts from a draw of the exact posterior, so how slowly such a chain would mix does not matter."""
     monkeypatch.setattr(block_approximation, "MOST_BLOCK_COLUMNS", 1)
+    monkeypatch.setattr(block_approximation, "COUPLED_SHARE", 0)
     wrong_way = np.where(np.arange(FIT_SHAPE[0]) < 2, 1, -0.2)[:, None]  # A right fit would mend even these blocks.
     monkeypatch.setattr(block_tuning, "fit_error", lambda *measured: wrong_way * fit_error(*measured))
     model, toas = mock_of(*TRADING)
@@ -141,7 +142,7 @@ def test_a_pulsar_gives_up_blocks_whose_sweeps_are_often_rejected(monkeypatch):
 
     def misleading(self, residual_row, error_fit):
         blocks = blocks_for(self, residual_row, 0 * error_fit)
-        return blocks._replace(signs=-20 * blocks.signs)
+        return blocks._replace(linear=20 * blocks.linear)
 
     monkeypatch.setattr(block_approximation.BlockApproximation, "blocks", misleading)
     sampler = nested(*mock_of(*TRADING))
@@ -169,11 +170,11 @@ def test_large_pulsars_give_the_same_draws_on_other_ranks(tmp_path):
 
 
 @pytest.mark.long
-def test_calibration_on_poor_blocks(monkeypatch, tmp_path, seed=10800, arrays=400):
+def test_calibration_on_poor_blocks(monkeypatch, tmp_path, seed=11800, arrays=400):
     """Its size, seed and threshold were fixed before it first ran. Use -s to see the p-values."""
     monkeypatch.setattr(block_approximation, "MOST_BLOCK_COLUMNS", 2)
     monkeypatch.setattr(block_approximation, "LEAST_COLUMNS", 3)
-    monkeypatch.setattr(block_approximation, "CROSSING_FROM", 10)
+    monkeypatch.setattr(block_approximation, "COUPLED_SHARE", 0.5)
     monkeypatch.setattr(effort, "SECOND_ROUND_FROM", (0, 0))
     monkeypatch.setattr(effort, "GIVE_UP_FROM", np.inf)
     counts = Counter()

@@ -12,8 +12,10 @@ the coefficients, in units of s. In those units, block b has the normal equation
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg
 
 from hpcpta.likelihood.reduced.block_error import NO_FIT, bins_of
@@ -21,7 +23,7 @@ from hpcpta.likelihood.reduced.block_likelihood import Blocks, Room
 from hpcpta.linalg import batched
 from hpcpta.linalg.lanes import LANES
 from hpcpta.linalg.triangle_product import SIZE_MULTIPLE
-from hpcpta.quantities import Array, Indices, Matrix, Vector
+from hpcpta.quantities import Indices, Matrix, Vector
 
 # Larger blocks pass the exact test a little more often, but their cost grows with the square of their size.
 MOST_BLOCK_COLUMNS = 32
@@ -90,7 +92,7 @@ class BlockApproximation:
         couplings = np.zeros((batched.round_up(len(coupled), SIZE_MULTIPLE),) * 2, np.float32)
         couplings[: len(coupled), : len(coupled)] = np.tril(covariance[np.ix_(coupled, coupled)])
 
-        def by_place(by_column: Array) -> Array:
+        def by_place(by_column: NDArray[Any]) -> NDArray[Any]:
             """Return one number for each column as (groups, rows, LANES), with zeros in the rows that are not used."""
             laid_out = np.zeros((groups, rows, LANES), by_column.dtype)
             laid_out[*places.T] = by_column

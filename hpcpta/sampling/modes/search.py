@@ -39,9 +39,9 @@ def search_for_modes(
     likelihood: Likelihood,
     draws: Array,
     seed: int,
-    model: Model | None,
-    reduced: ReducedLikelihood | None,
     share: Share,
+    model: Model | None = None,
+    reduced: ReducedLikelihood | None = None,
 ) -> list[BlockModes]:
     """Search each block of parameters over its whole prior, and return the modes of those in which chains need jumps.
 
@@ -52,9 +52,9 @@ def search_for_modes(
         likelihood: The run's likelihood, which is used only if there is no `reduced` one.
         draws: Recent points of some chains, as (chain, draw, parameter).
         seed: The run's seed.
+        share: Does the work on each of some items. With several ranks, all make this call with the same arguments.
         model: The model, if the likelihood is one of pulsars.
         reduced: The reduced engine, if the run has one.
-        share: Does the work on each of some items. With several ranks, all make this call with the same arguments.
     """
     with np.errstate(all="ignore"):
         costs = {}

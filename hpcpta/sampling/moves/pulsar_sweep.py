@@ -158,19 +158,19 @@ class PulsarSweepMove(Move[PulsarSweepTuning]):
         is_early = trained <= EARLY_UNTIL
         is_approximate = trained < APPROXIMATE_UNTIL
         visits = tuning.visits.round().astype(np.intp).clip(1 if is_early else 0)
-        blocks = tuning.blocks or BlockTuning.about(tuning.draws, len(tuning.negligible_levels))
+        blocks = tuning.blocks  # Until they are settled, the blocks follow the draws, with no fits and in one round.
         allows_blocks = trained > BLOCKS_FROM and self._training >= LEAST_STEPS
         return TurnSettings(
             draws=tuning.draws,
-            block_draws=blocks.draws,
-            error_fits=blocks.fits_by_pulsar(),
+            block_draws=blocks.draws if blocks else tuning.draws,
+            error_fits=blocks.fits_by_pulsar() if blocks else {},
             visits=visits,
             block_visits=self._effort.block_visits(tuning.visits),
             coupled_visits=self._effort.coupled_visits,
             # Candidates that switch a process on are rarely accepted, and it takes many to find such a mode.
             acceptance=tuning.acceptance.clip(max=SEARCHING_ACCEPTANCE if trained <= APPROXIMATE_UNTIL else 1),
             is_stuck=tuning.is_stuck,
-            rounds_on_blocks=blocks.rounds * allows_blocks,
+            rounds_on_blocks=blocks.rounds if blocks else np.full(len(tuning.negligible_levels), int(allows_blocks)),
             negligible_levels=tuning.negligible_levels,
             walks=EARLY_WALKS if is_early else 1,
             is_adapting=trained <= 1,

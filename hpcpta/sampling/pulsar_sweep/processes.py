@@ -41,7 +41,7 @@ class ProcessUpdates:
     ) -> None:
         self.positions: list[int] = []  # of the free parameters that it updates
         self.amplitudes: list[int] = []  # those of them that are a power law's log10 amplitude
-        self._blocks: list[list[int]] = []  # places in `positions` that are proposed together
+        self._signals: list[list[int]] = []  # for each: its places in `positions`, which are proposed together
         offsets = np.full((len(pulsar.terms), pulsar.size), -np.inf)
         slopes = []
         prior = parameters.prior
@@ -68,7 +68,7 @@ class ProcessUpdates:
                     slopes[-1][term.columns] = thresholds.repeat(2)
             places = list(range(len(self.positions), len(self.positions) + len(positions)))
             one_at_a_time = is_too_large([prior.priors[position] for position in positions])
-            self._blocks += [[place] for place in places] if one_at_a_time else [places]
+            self._signals += [[place] for place in places] if one_at_a_time else [places]
             self.positions += positions.tolist()
             term_of += [row] * len(positions)
         leaf_of = np.array([term.leaf for term in pulsar.terms], dtype=np.intp)
@@ -80,7 +80,7 @@ class ProcessUpdates:
         )
         self._pulsar = pulsar
         self._unswept_terms = [row for row in range(len(pulsar.terms)) if row not in term_of]
-        self._first_positions = [self.positions[block[0]] for block in self._blocks]
+        self._first_positions = [self.positions[places[0]] for places in self._signals]
         self._proposals = KernelProposals(parameters, self.positions, self._find_groups, power_laws)
 
     def sweeps(self, settings: TurnSettings, visits: Indices, coupled_visits: int, joint_candidates: int) -> Sweeps:
@@ -90,15 +90,15 @@ class ProcessUpdates:
         proposed together, with so many `joint_candidates`.
         """
         kernels = settings.kernels(self._proposals)
-        blocks = len(self._blocks)
-        joint_count = len(kernels.sizes) - blocks
+        single_count = len(self._signals)
+        joint_count = len(kernels.sizes) - single_count
         visits = visits[self._proposals.positions]
-        coupled = kernels.members[blocks:]
+        coupled = kernels.members[single_count:]
         visits[coupled] = np.maximum(visits[coupled], coupled_visits)
-        block_visits = visits[kernels.members[:blocks]].max(axis=1).tolist()
+        single_visits = visits[kernels.members[:single_count]].max(axis=1).tolist()
         candidates = [settings.candidates_for(position) for position in self._first_positions]
         effort = Effort(
-            visits=np.array(block_visits + [JOINT if joint_candidates else 0] * joint_count),
+            visits=np.array(single_visits + [JOINT if joint_candidates else 0] * joint_count),
             candidates=np.array(candidates + [joint_candidates] * joint_count),
             walks=settings.walks,
         )
@@ -128,4 +128,4 @@ class ProcessUpdates:
 
     def _find_groups(self, draws: Matrix) -> Groups:
         """Return the groups of parameters to propose together: each signal's, and then joint ones."""
-        return self._blocks + joint_groups(self._blocks, draws, self._priors)
+        return self._signals + joint_groups(self._signals, draws, self._priors)

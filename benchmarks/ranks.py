@@ -1,7 +1,8 @@
-"""What more ranks gain, with no settings: python benchmarks/ranks.py {two,project,matrix} --help
+"""What more ranks gain, with no settings: python benchmarks/ranks.py {two,project,floor,matrix} --help
 
 two      The wall time of a case of converge.py on one rank and on two. It needs two idle cores.
 project  The longest path through a case on many ranks, which may share few cores. It is a projection.
+floor    The least that the steps' longest path can be on any count of ranks, from one rank's run of collapsed Gibbs.
 matrix   One ln L of a large array with Hellings-Downs correlations, and its memory, on groups of 1, 2 and 4.
 
 Run a short form of a case first, or its times will include the compiler's.
@@ -15,6 +16,7 @@ import json
 import sys
 import tempfile
 import time
+from collections import Counter
 from pathlib import Path
 
 import psutil
@@ -105,6 +107,55 @@ def project(arguments):
     print(f"The digest of the draws is {found['draws']}, and one rank's is {alone.get('draws', 'not known')}.")
 
 
+def floor_worker(arguments):
+    import hpcpta
+    from hpcpta.likelihood.reduced.collapsed_pulsar import CollapsedPulsar
+    from hpcpta.sampling.pulsar_sweep.requests import TakeTurn
+    from hpcpta.sampling.sampler import Sampler
+
+    step, take_turn, eliminate = Sampler.step, TakeTurn.__call__, CollapsedPulsar.eliminate_own_noise
+    factorisations_s, turns, found = [], [], Counter()
+
+    def timed_factorisation(*given):
+        result, seconds = common.cpu_seconds(eliminate, *given)
+        factorisations_s.append(seconds)
+        return result
+
+    def timed_turn(*given):
+        factorisations_s.clear()
+        result, seconds = common.cpu_seconds(take_turn, *given)
+        turns.append((seconds, seconds - sum(factorisations_s)))
+        return result
+
+    def timed_step(sampler, chain):
+        turns.clear()
+        _, seconds = common.cpu_seconds(step, sampler, chain)
+        whole_s, unfactorised_s = zip(*turns, strict=True)
+        if sampler.burn_in:  # The step that compiles the kernels has none.
+            found.update(steps=seconds, leader=seconds - sum(whole_s), turn=max(whole_s), rest=max(unfactorised_s))
+
+    Sampler.step, TakeTurn.__call__ = timed_step, timed_turn
+    CollapsedPulsar.eliminate_own_noise = timed_factorisation
+    command, tables = command_and_tables(arguments)
+    chains = getattr(hpcpta, command)(tables, Path(arguments.folder, "out")).summary["chains"]
+    print(json.dumps(found | Counter(chains=chains, cpu_s=time.process_time())))
+
+
+def floor(arguments):
+    """A chain's steps follow one another, and in each the pulsars' turns follow the leader's cycles."""
+    found = launch(arguments, "floor", 1)
+    paths = {
+        "the longest turn of each step": found["turn"],
+        "the leader's own moves": found["leader"],
+        "both: a rank for each pulsar, and no waiting": found["turn"] + found["leader"],
+        "both, if the exact factorisations took no time": found["rest"] + found["leader"],
+    }
+    common.header(title(arguments), "CPU-s in one chain", f"all {found['chains']} chains' steps, over that")
+    for what, seconds in paths.items():
+        common.row(what, round(seconds / found["chains"], 1), round(found["steps"] * found["chains"] / seconds, 1))
+    print(f"\nThe steps took {found['steps']:.0f} s of {found['cpu_s']:.0f}. The draws' digest is {found['draws']}.")
+
+
 def matrix_worker(arguments):
     import hpcpta
     from hpcpta.likelihood.reduced.amplitude_precision import AmplitudePrecision
@@ -146,22 +197,23 @@ def matrix(arguments):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parts = parser.add_subparsers(required=True)
-    of_part = {part: parts.add_parser(part.__name__) for part in (two, project, matrix)}
+    of_part = {part: parts.add_parser(part.__name__) for part in (two, project, floor, matrix)}
     for part, options in of_part.items():
         options.set_defaults(part=part)
         options.add_argument("--worker", help=argparse.SUPPRESS)
         options.add_argument("--folder", help=argparse.SUPPRESS)
-    for options in (of_part[two], of_part[project]):
+    for options in (of_part[two], of_part[project], of_part[floor]):
         options.add_argument("case", help="a name in converge.py, or a run file whose paths are absolute")
         options.add_argument("--seed", type=int)
-        options.add_argument("--alone-seconds", type=float, help="one rank's time, which spares that run")
         options.add_argument("--draws", type=int, help="stop at this many for each chain, and not at convergence")
         options.add_argument("--burn-in", type=int, help="in place of the sampler's own")
+    for options in (of_part[two], of_part[project]):
+        options.add_argument("--alone-seconds", type=float, help="one rank's time, which spares that run")
     of_part[project].add_argument("--ranks", type=int, default=64)
     of_part[matrix].add_argument("--pulsars", type=int, default=600)
     of_part[matrix].add_argument("--frequencies", type=int, default=14)
     arguments = parser.parse_args()
-    workers = {"plain": plain_worker, "project": projecting_worker, "matrix": matrix_worker}
+    workers = {"plain": plain_worker, "project": projecting_worker, "floor": floor_worker, "matrix": matrix_worker}
     workers.get(arguments.worker, arguments.part)(arguments)
 
 

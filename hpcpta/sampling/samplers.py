@@ -37,11 +37,12 @@ from hpcpta.sampling.targets import CollapsedPosterior, JointPosterior, Marginal
 
 GIBBS_BURN_IN = 500  # cycles
 CYCLES_PER_CORRELATION = 4  # between the moves of a sampled correlation, which cost far more than a cycle
-COMMON_MOVES = 2  # after each round of the pulsars, unless the common spectra have more pairs than that
+COMMON_MOVES = 3  # after each round of the pulsars, unless the common spectra have more pairs than that
 CHOICES_PER_PROCESS = 2  # proposals in a cycle or a sweep, for each process with a switch or a sampled count
 
 COLLAPSED_TRAINING = 80  # steps
 COLLAPSED_CYCLES = 6  # in each step
+COLLAPSED_COMMON_MOVES = 2  # in place of COMMON_MOVES
 COLLAPSED_SOURCE_ROUNDS = 4  # of a single source's updates, which then take about as long as factorising the pulsars
 # With this many sampled processes in one pulsar, they trade places and mix the slowest. A step then has half as many
 # cycles, and burn-in goes on after the training, so that a chain can leave a minor mode by the pooled proposals.
@@ -77,7 +78,9 @@ def metropolis_within_gibbs(
     is_large = len(likelihood.model.pulsars) >= ephemeris.LEAST_PULSARS
     draws_ephemeris = is_large and not is_reversible and can_condition_on_ephemeris(likelihood)
     target = ephemeris.PosteriorGivenEphemeris(likelihood) if draws_ephemeris else JointPosterior(likelihood)
-    in_cycle = _rounds(target, schedule.pulsar_blocks, schedule.common_blocks, burn_in, CHOICES_PER_PROCESS)
+    in_cycle = _rounds(
+        target, schedule.pulsar_blocks, schedule.common_blocks, burn_in, COMMON_MOVES, CHOICES_PER_PROCESS
+    )
     in_cycle[:0] = source_moves(target, likelihood, burn_in)  # first, lest the noise adapt to a source from the prior
     if schedule.shared_blocks:
         in_cycle.append(SharedParametersMove(target, schedule.shared_blocks, burn_in))
@@ -119,7 +122,9 @@ def collapsed_gibbs(likelihood: ReducedLikelihood, burn_in: int | None = None) -
         if not is_red[positions].all():
             swept_blocks[pulsar] = blocks
 
-    in_cycle = _rounds(target, red_blocks, schedule.common_blocks, training, choices_per_process=1)
+    in_cycle = _rounds(
+        target, red_blocks, schedule.common_blocks, training, COLLAPSED_COMMON_MOVES, choices_per_process=1
+    )
     cycle = GibbsCycle(target, in_cycle, training, pools_table=True)
     moves: Moves = [ArrayModeJumpMove(target, likelihood, COLLAPSED_JUMPS, training)]
     moves += [*correlation_moves(likelihood, training), *[cycle] * cycles]
@@ -190,6 +195,7 @@ def _rounds(
     pulsar_blocks: Mapping[int, Sequence[Block]],
     common_blocks: Sequence[Block],
     burn_in: int,
+    least_common_moves: int,
     choices_per_process: int,
 ) -> Moves:
     """Return the moves inside a Gibbs cycle: rounds of the pulsars' pairs, the first few with common moves.
@@ -200,8 +206,9 @@ def _rounds(
     pairs = in_pairs(common_blocks)
     if pairs:
         spectrum = CommonSpectrumMove(target, pairs, burn_in)
-        repeats = math.ceil(COMMON_MOVES / len(pairs))
-        common_moves += [spectrum.of_pair(number) for number in range(len(pairs))] * repeats
+        common_moves += [spectrum.of_pair(number) for number in range(len(pairs))] * math.ceil(
+            least_common_moves / len(pairs)
+        )
     population = PopulationMove(target.parameters, burn_in)
     if population.positions:
         common_moves.append(population)

@@ -340,6 +340,17 @@ def _add_integral(solved: Matrix, pivots: Matrix, prior_precisions: Matrix, grou
             out[1, group * LANES + lane] += 0.5 * np.log(pivots[start, lane])
 
 
+@inlined
+def _set_integral(
+    precision: Array, prior_precisions: Matrix, vector: Matrix, factor: Array, pivots: Matrix, integrals: Matrix
+) -> None:
+    """Factorise one group as `_factorise` does, and write the two terms of `_add_integral` to `integrals`."""
+    _factorise(precision, prior_precisions, vector, factor, pivots, len(vector))
+    store(integrals, 0, splat(0.0))
+    store(integrals, 1, splat(0.0))
+    _add_integral(vector, pivots, prior_precisions, 0, integrals)
+
+
 @helper
 def integrate_group(
     precision: Array, prior_precisions: Matrix, vector: Matrix, factor: Array, pivots: Matrix, integrals: Matrix
@@ -350,10 +361,7 @@ def integrate_group(
     Cholesky factor of its posterior precision. `pivots`, (n, LANES), and `integrals`, (2, LANES), are room to work in.
     """
     n = len(vector)
-    _factorise(precision, prior_precisions, vector, factor, pivots, n)
-    store(integrals, 0, splat(0.0))
-    store(integrals, 1, splat(0.0))
-    _add_integral(vector, pivots, prior_precisions, 0, integrals)
+    _set_integral(precision, prior_precisions, vector, factor, pivots, integrals)
     for i in range(n - 1, -1, -1):
         mean = load(vector, i) / load(factor, i * n + i)
         store(vector, i, mean)
@@ -375,40 +383,25 @@ def whitened_square(factor: Array, vector: Matrix) -> float:
     return sum_of_lanes(square)
 
 
-def integrate_leading(precision: Array, linear: Matrix, variances: Matrix, rest: Array, rest_linear: Matrix) -> Matrix:
-    """Integrate exp(d'c - c'Gc/2) over the first m = len(variances) entries of c, which are N(0, variances).
-
-    G is the stack `precision`, of size n, and d is `linear`, (n, lanes). The result is exp(q - h + x'c - c'Zc/2) in the
-    other n - m entries. Z is written to the stack `rest`, and x to `rest_linear`. Returns q and h as (2, lanes), where
-    q = d_1' (G_11 + 1/variances)^-1 d_1 / 2 and h = ln det(1 + variances G_11) / 2.
-    """
-    out = np.zeros((2, linear.shape[1]))
-    _integrate_leading(precision, linear, variances, rest, rest_linear, out, *workspace(precision.shape[1]))
-    return out
-
-
-@non_allocating
-def _integrate_leading(
+@helper
+def integrate_leading(
     precision: Array,
-    linear: Matrix,
-    variances: Matrix,
+    prior_precisions: Matrix,
+    vector: Matrix,
     rest: Array,
-    rest_linear: Matrix,
-    out: Matrix,
     factor: Array,
-    vectors: Array,
+    pivots: Matrix,
+    integrals: Matrix,
 ) -> None:
-    count = len(variances)
-    vector = vectors[0]
-    prior_precisions = vectors[1, :count]
-    pivots = vectors[2]
-    for group in range(len(precision)):
-        take_group(linear, group, vector)
-        _take_prior_precisions(variances, group, prior_precisions)
-        _factorise(precision[group], prior_precisions, vector, factor, pivots, len(vector))
-        _add_integral(vector, pivots, prior_precisions, group, out)
-        _schur_complement(precision[group], factor, count, vector, rest[group])
-        put_group(vector[count:], group, rest_linear)
+    """Integrate exp(d'c - c'Gc/2) in one group over the first m entries of c, which are N(0, 1/prior_precisions).
+
+    G is `precision`, (n, n, LANES), and `vector`, (n, LANES), has d. The result is exp(q - h + x'c - c'Zc/2) in the
+    other n - m entries, where q = d_1' (G_11 + prior_precisions)^-1 d_1 / 2 and
+    h = ln det(1 + G_11 / prior_precisions) / 2. Z is written to `rest`, x to the end of `vector`, and q and h to
+    `integrals`, (2, LANES). `factor` and `pivots` are room to work in.
+    """
+    _set_integral(precision, prior_precisions, vector, factor, pivots, integrals)
+    _schur_complement(precision, factor, len(prior_precisions), vector, rest)
 
 
 def integrate(precision: Array, linear: Matrix, means: Matrix, variances: Matrix, more_variances: Matrix) -> Vector:

@@ -41,13 +41,14 @@ class Adaptation:
 def gibbs_adaptation(burn_in: int, pools: bool) -> Adaptation:
     """Return when Metropolis-within-Gibbs adapts: ever more rarely through burn-in, to all but the earliest steps.
 
-    If it `pools`, its chains share their draws in the later part of burn-in.
+    If it `pools`, its chains share their draws in the later part of burn-in. Such a burn-in is often short, and too few
+    draws then harm the proposals more than a few unsettled ones do.
     """
     windows = {}
     for share in GIBBS_ADAPTS_AT:
         steps = round(share * burn_in)
         if steps >= LEAST_STEPS:
-            settled = slice(max(steps // 4, min(3 * steps // 5, 100)), steps)
+            settled = slice(max(steps // 4, 0 if pools else min(3 * steps // 5, 100)), steps)
             windows[steps] = Window(draws=settled, path=settled if steps > burn_in / 3 else None)
     pooling_steps = [steps for steps in windows if pools and steps >= GIBBS_POOLS_FROM * burn_in]
     return Adaptation(windows, frozenset(pooling_steps))

@@ -38,6 +38,7 @@ from hpcpta.sampling.targets import CollapsedPosterior, JointPosterior, Marginal
 GIBBS_BURN_IN = 500  # cycles
 CYCLES_PER_CORRELATION = 4  # between the moves of a sampled correlation, which cost far more than a cycle
 COMMON_MOVES = 3  # after each round of the pulsars, unless the common spectra have more pairs than that
+POOLED_ROUNDS = 3  # in place of ROUNDS, where pooled proposals need follow no common parameters
 CHOICES_PER_PROCESS = 2  # proposals in a cycle or a sweep, for each process with a switch or a sampled count
 
 COLLAPSED_TRAINING = 80  # steps
@@ -78,8 +79,9 @@ def metropolis_within_gibbs(
     is_large = len(likelihood.model.pulsars) >= ephemeris.LEAST_PULSARS
     draws_ephemeris = is_large and not is_reversible and can_condition_on_ephemeris(likelihood)
     target = ephemeris.PosteriorGivenEphemeris(likelihood) if draws_ephemeris else JointPosterior(likelihood)
+    rounds = POOLED_ROUNDS if pools and not schedule.common_blocks else ROUNDS
     in_cycle = _rounds(
-        target, schedule.pulsar_blocks, schedule.common_blocks, burn_in, COMMON_MOVES, CHOICES_PER_PROCESS
+        target, schedule.pulsar_blocks, schedule.common_blocks, burn_in, COMMON_MOVES, CHOICES_PER_PROCESS, rounds
     )
     in_cycle[:0] = source_moves(target, likelihood, burn_in)  # first, lest the noise adapt to a source from the prior
     if schedule.shared_blocks:
@@ -197,6 +199,7 @@ def _rounds(
     burn_in: int,
     least_common_moves: int,
     choices_per_process: int,
+    usual_rounds: int = ROUNDS,
 ) -> Moves:
     """Return the moves inside a Gibbs cycle: rounds of the pulsars' pairs, the first few with common moves.
 
@@ -214,9 +217,9 @@ def _rounds(
         common_moves.append(population)
     choices = PulsarChoicesMove(target, pulsar_blocks, burn_in)
     moves: Moves = [choices] * (choices_per_process * choices.most_processes)
-    for number, pulsar_round in enumerate(PulsarPairsMove(target, pulsar_blocks, burn_in).rounds()):
+    for number, pulsar_round in enumerate(PulsarPairsMove(target, pulsar_blocks, burn_in, usual_rounds).rounds()):
         moves.append(pulsar_round)
-        if number < ROUNDS:
+        if number < usual_rounds:
             moves += common_moves
     return moves
 

@@ -3,6 +3,7 @@ import shutil
 import subprocess
 import sys
 
+import numba
 import numpy as np
 import pytest
 
@@ -32,6 +33,14 @@ def log_mean(gram, linear, mean, variances):
     )
 
 
+@numba.njit
+def integrate_leading(precision, prior_precisions, vector, rest):
+    integrals = np.empty((2, LANES))
+    factor, pivots = np.empty_like(precision), np.empty_like(vector)
+    batched.integrate_leading(precision, prior_precisions, vector, rest, factor, pivots, integrals)
+    return integrals
+
+
 @pytest.mark.parametrize(("leading", "rest"), [(0, 4), (4, 4), (32, 28), (16, 0)])
 def test_integrating_in_two_stages_equals_the_dense_formula(leading, rest):
     rng = np.random.default_rng(leading)
@@ -41,7 +50,12 @@ def test_integrating_in_two_stages_equals_the_dense_formula(leading, rest):
     expected = [log_mean(matrices[i], linear[:, i], means[:, i], variances[:, i]) for i in range(WIDTH)]
 
     gram, side = batched.empty_stack(WIDTH, rest), np.zeros((rest, WIDTH))
-    fitted, log_root = batched.integrate_leading(stack, linear, variances[:leading], gram, side)
+    fitted, log_root = integrals = np.zeros((2, WIDTH))
+    for group in range(len(stack)):
+        lanes = slice(group * LANES, (group + 1) * LANES)
+        vector = linear[:, lanes].copy()
+        integrals[:, lanes] = integrate_leading(stack[group], 1 / variances[:leading, lanes], vector, gram[group])
+        side[:, lanes] = vector[leading:]
     means, variances = means[leading:], variances[leading:]
     shared = rng.uniform(0, 0.1, (rest, WIDTH))
     found = batched.integrate(gram, side, means, variances - shared, shared)

@@ -8,7 +8,7 @@ import numpy as np
 from hpcpta.likelihood.reduced.layout import Layout
 from hpcpta.linalg import batched
 from hpcpta.linalg.compiled import non_allocating
-from hpcpta.linalg.lanes import LANES
+from hpcpta.linalg.lanes import LANES, load, splat, store
 from hpcpta.model.grids import Grid
 from hpcpta.model.signals.gaussian_process import Process
 from hpcpta.quantities import Array, Indices, Mask, Matrix, Vector
@@ -106,10 +106,9 @@ def _add_to_columns(by_mode: Matrix, modes: Indices, by_column: Matrix) -> None:
 class Batch:
     """Pulsars with the same layout and fixed normal equations, in adjacent lanes from `first_lane` on."""
 
-    def __init__(self, variances: PriorVariances, own_mode_count: int, first_lane: int) -> None:
+    def __init__(self, variances: PriorVariances, first_lane: int) -> None:
         mode_count, width = variances.shape
         self.lanes = slice(first_lane, first_lane + width)
-        self._own_columns = 2 * own_mode_count
         self._variances = variances
         self._precision = batched.empty_stack(width, 2 * mode_count)  # B'PB
         self._linear = batched.aligned_zeros(2 * mode_count, width)  # B'Pr
@@ -117,6 +116,8 @@ class Batch:
         self._constant = np.zeros(width)
         self._degrees_of_freedom = np.zeros(width)
         self._efac_indices: Indices | None = None
+        self._ones = np.ones(width)
+        self._all_lanes = np.ones(width, dtype=bool)
 
     def load(self, lane: int, matrix: Matrix, constant: float = 0.0) -> None:
         """Put the matrix and the constant of one pulsar's normal equations into a lane. Other lanes have no data."""
@@ -137,38 +138,79 @@ class Batch:
     def marginalise(self, values: Vector, out: PulsarGaussians, wanted: Mask | None = None) -> None:
         """Integrate out these pulsars' own Fourier coefficients, and write the Gaussians that are left to `out`.
 
-        With the normal equations G and the own columns' variances phi, let S = G_oo + 1/phi. The constant gains
-        fitted - G_rr / 2 - log_root, where fitted = G_ro S^-1 G_or / 2 and log_root = ln det(phi S) / 2. If only some
-        of the lanes of `out` are `wanted`, the groups of lanes before the first and after the last are left alone.
+        If only some of the lanes of `out` are `wanted`, the groups of lanes that have none of them are left alone.
         """
-        first, end = (0, len(self._constant)) if wanted is None else _groups_around(wanted[self.lanes])
-        if first >= end:
-            return
-        mine = slice(first, end)
-        lanes = slice(self.lanes.start + first, self.lanes.start + end)
-        variances = np.ascontiguousarray(self._variances.at(values)[:, mine])
-        own_variances = variances[: self._own_columns]
-        out.variances[:, lanes] = variances[self._own_columns :]
-        equations = self._precision[first // LANES : end // LANES], np.ascontiguousarray(self._linear[:, mine])
-        precision = out.precision[lanes.start // LANES : lanes.stop // LANES]
-        linear = np.empty((len(out.linear), variances.shape[1]))
-        if self._efac_indices is None:
-            fitted, log_root = batched.integrate_leading(*equations, own_variances, precision, linear)
-            out.constant[lanes] = self._constant[mine] + (fitted - self._half_square[mine]) - log_root
-            out.linear[:, lanes] = linear
-            return
-
-        # An EFAC multiplies G by w = 1/efac^2, and S(w G, phi) = w S(G, w phi). So the variances are scaled, and then
-        # the small matrices that are left, but never the large ones.
-        weight = values[self._efac_indices[mine]] ** -2.0
-        fitted, log_root = batched.integrate_leading(*equations, own_variances * weight, precision, linear)
-        constant = self._constant[mine] + self._degrees_of_freedom[mine] * np.log(weight) / 2
-        out.constant[lanes] = constant + weight * (fitted - self._half_square[mine]) - log_root
-        out.linear[:, lanes] = linear * weight
-        precision *= weight.reshape(-1, 1, 1, LANES)
+        weights = self._ones
+        constants = self._constant
+        if self._efac_indices is not None:
+            weights = values[self._efac_indices] ** -2.0
+            constants = constants + self._degrees_of_freedom * np.log(weights) / 2
+        _marginalise(
+            self._precision,
+            self._linear,
+            self._half_square,
+            constants,
+            weights,
+            self._variances.at(values),
+            self._all_lanes if wanted is None else wanted[self.lanes],
+            self.lanes.start // LANES,
+            out.constant,
+            out.linear,
+            out.precision,
+            out.variances,
+            *batched.workspace(len(self._linear)),
+            np.empty((2, LANES)),
+        )
 
 
-def _groups_around(wanted: Mask) -> tuple[int, int]:
-    """Return the first lane and the end of the whole groups that span the wanted lanes. With none, both are 0."""
-    flags = wanted.tobytes()  # which are searched in a tenth of numpy's time
-    return max(0, flags.find(1)) // LANES * LANES, batched.round_up(flags.rfind(1) + 1, LANES)
+@non_allocating
+def _marginalise(
+    precision: Array,
+    linear: Matrix,
+    half_squares: Vector,
+    constants: Vector,
+    weights: Vector,
+    variances: Matrix,
+    wanted: Mask,
+    first_group: int,
+    out_constant: Vector,
+    out_linear: Matrix,
+    out_precision: Array,
+    out_variances: Matrix,
+    factor: Array,
+    vectors: Array,
+    integrals: Matrix,
+) -> None:
+    """Integrate the leading, own columns out of a batch, and write what is left to the groups from `first_group` on.
+
+    With the normal equations G and the own columns' variances phi, let S = G_oo + 1/phi. The constant gains
+    G_ro S^-1 G_or / 2 - G_rr / 2 - ln det(phi S) / 2. An EFAC multiplies G by the weight w = 1/efac^2, and
+    S(w G, phi) = w S(G, w phi). So the variances are scaled, and then the small matrices that are left, but never the
+    large ones.
+    """
+    shared_count = len(out_linear)
+    own_count = len(linear) - shared_count
+    vector = vectors[0]
+    prior_precisions = vectors[1, :own_count]
+    for group in range(len(precision)):
+        is_wanted = is_scaled = False
+        for lane in range(group * LANES, (group + 1) * LANES):
+            is_wanted |= wanted[lane]
+            is_scaled |= weights[lane] != 1
+        if not is_wanted:
+            continue
+        weight = load(weights, group)
+        batched.take_group(linear, group, vector)
+        for row in range(own_count):
+            store(prior_precisions, row, splat(1.0) / (load(variances[row], group) * weight + splat(batched.FLOOR)))
+        place = first_group + group
+        rest = out_precision[place]
+        batched.integrate_leading(precision[group], prior_precisions, vector, rest, factor, vectors[2], integrals)
+        fitted = weight * (load(integrals, 0) - load(half_squares, group))
+        store(out_constant, place, load(constants, group) + fitted - load(integrals, 1))
+        for row in range(shared_count):
+            store(out_linear[row], place, load(vector, own_count + row) * weight)
+            store(out_variances[row], place, load(variances[own_count + row], group))
+        if is_scaled:
+            for entry in range(shared_count**2):
+                store(rest, entry, load(rest, entry) * weight)

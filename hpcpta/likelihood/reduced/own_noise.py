@@ -194,7 +194,7 @@ def _build_batch(model: Model, members: list[int], pulsars: Sequence[PulsarLikel
     layout = layout_of(model, members[0])
     padded = members + members[:1] * (-len(members) % LANES)  # spare lanes have the first member's noise
     variances = PriorVariances.of(layout, [model.pulsars[index].processes for index in padded])
-    batch = Batch(variances, layout.own_mode_count, first_lane)
+    batch = Batch(variances, first_lane)
     efac_indices = []
     degrees_of_freedom = []
     for lane, index in enumerate(members):

@@ -20,7 +20,7 @@ from hpcpta.sampling.proposals.pairs import PairProposals, PairTuning
 from hpcpta.sampling.schedule import Block, in_pairs, power_laws, without_discrete
 from hpcpta.sampling.targets import CollapsedPosterior, JointPosterior
 
-ROUNDS = 4  # that every batched pulsar takes, and that are each followed by moves of the common spectra
+ROUNDS = 4  # that every batched pulsar usually takes, and that are each followed by moves of the common spectra
 MOST_ROUNDS = 24  # for an unbatched pulsar that mixes slowly
 JUMP_EVERY = 3  # rounds
 JUMP_DRAWS = 64  # from burn-in, whose differences make the jumps
@@ -48,16 +48,20 @@ class PulsarPairsTuning:
 class PulsarPairsMove(PulsarRound, Move[PulsarPairsTuning]):
     """One round of Metropolis-Hastings updates of all pulsars' continuous parameters, each pulsar tested separately.
 
-    As built it is a cycle's first round, and `rounds` gives them all.
+    As built it is a cycle's first round, and `rounds` gives them all. A batched pulsar takes `usual_rounds` of them, or
+    as many as reach all its pairs.
     """
 
     name = "pulsar_pairs"
     tuning_type = PulsarPairsTuning
 
-    def __init__(self, target: JointPosterior, blocks: Mapping[int, Sequence[Block]], burn_in: int) -> None:
+    def __init__(
+        self, target: JointPosterior, blocks: Mapping[int, Sequence[Block]], burn_in: int, usual_rounds: int
+    ) -> None:
         pairs_of = {pulsar: in_pairs(without_discrete(target.prior, blocks[pulsar])) for pulsar in blocks}
         super().__init__(target, [pulsar for pulsar, pairs in pairs_of.items() if pairs])
         self._burn_in = burn_in
+        self._usual_rounds = usual_rounds
         pairs_by_pulsar = [pairs for pairs in pairs_of.values() if pairs]
         all_pairs = [pair for pairs in pairs_by_pulsar for pair in pairs]
         self.positions = [position for pair in all_pairs for position in pair]
@@ -67,7 +71,7 @@ class PulsarPairsMove(PulsarRound, Move[PulsarPairsTuning]):
         self._pair_counts = np.array([len(pairs) for pairs in pairs_by_pulsar], dtype=np.intp)
         self._has_jumps = bool((self._pair_counts > 1).any())
         to_cover = self._pair_counts + (self._pair_counts // (JUMP_EVERY - 1) if self._has_jumps else 0)
-        batched_rounds = max(ROUNDS, to_cover[~self._is_unbatched].max(initial=0))
+        batched_rounds = max(usual_rounds, to_cover[~self._is_unbatched].max(initial=0))
         self._least_rounds = np.where(self._is_unbatched, np.maximum(to_cover, 2), batched_rounds)
         most_rounds = ROUNDS if isinstance(target, CollapsedPosterior) else MOST_ROUNDS
         self._most_rounds = np.where(self._is_unbatched, np.maximum(most_rounds, self._least_rounds), batched_rounds)
@@ -75,8 +79,8 @@ class PulsarPairsMove(PulsarRound, Move[PulsarPairsTuning]):
         self._chosen = self._pairs_in_round(0)
 
     def rounds(self) -> list[Self]:
-        """Return a move for each round that a pulsar may take in a cycle, and at least ROUNDS. All share one tuning."""
-        moves = [copy.copy(self) for _ in range(self._most_rounds.max(initial=ROUNDS))]
+        """Return a move for each round that a pulsar may take in a cycle, and the usual ones. All share one tuning."""
+        moves = [copy.copy(self) for _ in range(self._most_rounds.max(initial=self._usual_rounds))]
         for number, move in enumerate(moves):
             move._round = number
             move._chosen = self._pairs_in_round(number)
@@ -84,7 +88,7 @@ class PulsarPairsMove(PulsarRound, Move[PulsarPairsTuning]):
 
     def initial_tuning(self, chain: Chain) -> PulsarPairsTuning:
         """Return proposals that follow the pulsars' priors, and just enough rounds to reach all their pairs."""
-        rounds = np.maximum(self._least_rounds, float(ROUNDS))
+        rounds = np.maximum(self._least_rounds, float(self._usual_rounds))
         return PulsarPairsTuning(self._proposals.initial_tuning(), rounds, self._target.prior.bulks(chain.rng, 2))
 
     def step(self, chain: Chain, tuning: PulsarPairsTuning) -> None:

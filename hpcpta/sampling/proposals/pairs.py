@@ -150,8 +150,8 @@ def _edges(draws: Matrix, boxes: Matrix) -> Matrix:
 def _cell(edges: Vector, value: float) -> int:
     """Return the index of the histogram cell that holds the value, or of the nearest cell if none does."""
     cell = 0
-    while cell < len(edges) - 2 and value >= edges[cell + 1]:
-        cell += 1
+    for edge in range(1, len(edges) - 1):  # Counting them all is quicker than a branch that cannot be foreseen.
+        cell += value >= edges[edge]
     return cell
 
 

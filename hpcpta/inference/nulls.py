@@ -15,7 +15,8 @@ from hpcpta.likelihood.reduced.noise_filter import Filtered
 from hpcpta.model.correlations import hellings_downs_at
 from hpcpta.quantities import Array, Matrix, Vector
 
-PHASE_FACTORS = np.exp(2j * np.pi * np.arange(1024) / 1024)  # Random ones are quicker to look up than to work out.
+# Random ones are quicker to look up than to work out, and single precision is ample for a trial.
+PHASE_FACTORS = np.exp(2j * np.pi * np.arange(1024) / 1024).astype(np.complex64)
 ROUNDING = 1e-11  # the share by which the diagonal of a singular Z is raised, so that it has a Cholesky factor
 RAY = cmath.exp(1j * math.pi / 3)  # the direction in which `tail` integrates, from the saddle point
 
@@ -103,9 +104,9 @@ class MeanNulls:
         """Return the mean S/N in `count` trials, each with a random phase for every pulsar and frequency."""
         factors = PHASE_FACTORS[rng.integers(len(PHASE_FACTORS), size=(*self._form.shape[:2], count))]
         snrs = np.zeros(count)
-        for lower_triangle, of_frequency in zip(np.tril(self._form), factors, strict=True):
+        for lower_triangle, of_frequency in zip(np.tril(self._form).astype(np.complex64), factors, strict=True):
             # The form is Hermitian, so one triangle gives half of it.
-            products = linalg.blas.ztrmm(2.0, lower_triangle.T, of_frequency.conj().T, side=1, overwrite_b=True)
+            products = linalg.blas.ctrmm(2.0, lower_triangle.T, of_frequency.conj().T, side=1, overwrite_b=True)
             snrs += np.einsum("at,at->t", of_frequency, products.T).real
         return snrs
 

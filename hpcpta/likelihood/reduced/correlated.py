@@ -36,6 +36,7 @@ from hpcpta.quantities import Array, Indices, Matrix, Vector
 
 MAX_DIRECT_UNKNOWNS = 100  # up to this many amplitudes a draw factorises A, and beyond it uses conjugate gradients
 FEW_SKY_MODES = 6  # up to which the whole of A is quicker to make than its triangle
+PULSARS_PER_SKY_MODE = 8  # from which noise for so few modes is quicker to draw by A's factor than pulsar by pulsar
 OVERRELAXATION = 0.65  # minus the correlation of one draw of the amplitudes with the next, about their mean
 NEARLY_SINGULAR = 0.02  # an ORF counts as singular if l0 is below this share of its largest entry
 ZERO_EIGENVALUE = 1e-10  # an l0 below this is rounding, and is taken as zero
@@ -179,26 +180,17 @@ class CorrelatedCoefficients:
     ) -> Matrix:
         """Draw the amplitudes, (columns, sky modes), from their Gaussian conditional. NaN if there is none.
 
-        The right-hand side b gets noise of covariance A, from the prior and from the data, so the solution of A z = b
-        has the covariance A^-1. Given the `last` amplitudes, the draw is overrelaxed: it tends to the other side of
-        the mean, which leaves the conditional invariant.
+        Given the `last` amplitudes, the draw is overrelaxed: it tends to the other side of the mean, which leaves the
+        conditional invariant.
         """
         if not len(self.sky_modes):
             return np.zeros(self.shape)
         self._integrate_uncorrelated(gaussians, variances)
         scales = self._scales(variances)
-        normals = rng.standard_normal(self._linear.shape)
-        # The data's precision may be singular, and rounding then makes it indefinite.
-        jitter = 1e-14 * batched.diagonals(gaussians.precision) + 1e-10 / (scales**2).max(axis=1, keepdims=True)
-        for factor in JITTER_FACTORS:
-            data_noise = batched.correlate(self._pulsar_precisions, factor * jitter, normals)
-            if np.isfinite(data_noise).all():
-                break
         overrelaxation = 0.0 if last is None else OVERRELAXATION
-        spread = math.sqrt(1 - overrelaxation**2)
-        side = scales * (((1 + overrelaxation) * self._linear + spread * data_noise) @ self.sky_modes.T)
-        side += spread * rng.standard_normal(self.shape)
-        amplitudes = self._solve(scales, side)
+        is_small = self._small_places is not None and len(self._lane_of) >= PULSARS_PER_SKY_MODE * len(self.sky_modes)
+        draw = self._draw_by_factor if is_small else partial(self._draw_by_pulsar, gaussians)
+        amplitudes = draw(rng, scales, 1 + overrelaxation, math.sqrt(1 - overrelaxation**2))
         return amplitudes if last is None else amplitudes - overrelaxation * last
 
     def moments(self, gaussians: PulsarGaussians, log_scales: Matrix) -> tuple[Matrix, Matrix]:
@@ -249,6 +241,33 @@ class CorrelatedCoefficients:
             shares, modes = _split_orf(orf.at(values))
             self.uncorrelated_shares[index, self._lane_of] = shares
             self.sky_modes[self.first_sky_modes[index] : self.first_sky_modes[index + 1], self._lane_of] = modes
+
+    def _draw_by_factor(self, rng: np.random.Generator, scales: Matrix, weight: float, spread: float) -> Matrix:
+        """Return `weight` times the amplitudes' mean plus `spread` times a draw about it, by A's Cholesky factor."""
+        factor, failed = linalg.lapack.dpotrf(self._quickest_precision(scales).upper_triangle().T, lower=True)
+        side = (weight * scales * (self._linear @ self.sky_modes.T))[self.has_power]
+        amplitudes = spread * rng.standard_normal(self.shape)
+        half_solved = linalg.blas.dtrsv(factor, side, lower=True) + amplitudes[self.has_power]
+        amplitudes[self.has_power] = linalg.blas.dtrsv(factor, half_solved, lower=True, trans=True)
+        return np.full(self.shape, np.nan) if failed else amplitudes
+
+    def _draw_by_pulsar(
+        self, gaussians: PulsarGaussians, rng: np.random.Generator, scales: Matrix, weight: float, spread: float
+    ) -> Matrix:
+        """Return `weight` times the amplitudes' mean plus `spread` times a draw about it, without any factor of A.
+
+        The right-hand side b gets noise of covariance A, from the prior and from each pulsar's data, so the solution of
+        A z = b has the covariance A^-1.
+        """
+        normals = rng.standard_normal(self._linear.shape)
+        # The data's precision may be singular, and rounding then makes it indefinite.
+        jitter = 1e-14 * batched.diagonals(gaussians.precision) + 1e-10 / (scales**2).max(axis=1, keepdims=True)
+        for factor in JITTER_FACTORS:
+            data_noise = batched.correlate(self._pulsar_precisions, factor * jitter, normals)
+            if np.isfinite(data_noise).all():
+                break
+        side = scales * ((weight * self._linear + spread * data_noise) @ self.sky_modes.T)
+        return self._solve(scales, side + spread * rng.standard_normal(self.shape))
 
     def _solve(self, scales: Matrix, side: Matrix) -> Matrix:
         """Return z with A z = side for the amplitudes' precision A, as (columns, sky modes). NaN if A is not positive.

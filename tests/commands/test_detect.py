@@ -294,6 +294,7 @@ def test_bad_input_is_refused_before_anything_is_written(tmp_path, change, at, m
 
 
 @needs_shared
+@pytest.mark.long
 def test_the_optimal_statistic_of_nanograv_is_that_of_enterprise_extensions(tmp_path):
     found = detect(REFERENCES / "ng15_hd.toml", tmp_path, at=SHARED / "data/ng15/optstat_ml_gamma4p33.json")
     values = [found["optimal_statistic"][key] for key in ("a2", "sigma", "snr")]

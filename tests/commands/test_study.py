@@ -186,6 +186,7 @@ def test_max_minutes_stops_a_study_but_every_call_gains_a_cell(tmp_path):
 
 
 @needs_petsc
+@pytest.mark.long
 def test_groups_share_a_cell_and_survive_one_that_fails(tmp_path):
     """Under the second prior the white noise is lost in rounding, so the covariance is nowhere positive."""
     model = {"gw": {"gamma": 4.0, "frequencies": 2}}
@@ -202,6 +203,7 @@ def test_groups_share_a_cell_and_survive_one_that_fails(tmp_path):
 
 
 @needs_petsc
+@pytest.mark.long
 def test_a_signal_ends_a_group_within_its_cell(tmp_path):
     given = tables(None, 1, "posterior", jitter_days=9.0) | {"sampler": {"ranks_per_chain": 2, "draws": 10**8}}
     path = write_toml(tmp_path / "study.toml", given)

@@ -112,6 +112,7 @@ def test_the_exact_likelihood_corrects_a_rough_one_that_is_wrong(monkeypatch):
 
 
 @needs_mpi
+@pytest.mark.long
 def test_a_run_goes_on_bit_for_bit_on_other_ranks_and_its_report_draws_the_band(tmp_path):
     api.run(tables(), tmp_path / "whole")
     api.run(tables(draws=11), tmp_path / "parts")

@@ -206,6 +206,7 @@ def test_a_noise_analysis_stops_resumes_and_overwrites_nothing(tmp_path):
 
 
 @support.needs_mpi
+@pytest.mark.long
 def test_a_noise_analysis_is_the_same_on_two_ranks(tmp_path):
     paths = [save_feather(tmp_path / f"{pulsar.name}.feather", pulsar) for pulsar in small_array()]
     tables = {

@@ -34,6 +34,7 @@ def test_a_signalled_job_requeues_itself_and_ends_with_the_same_chains(slurm, tm
 
 
 @needs_mpi
+@pytest.mark.long
 def test_the_scripts_in_jobs_run(slurm, tmp_path):
     files = [write_toml(tmp_path / f"seed {seed}.toml", small_run(seed=seed)) for seed in (1, 2)]
     small = ["sbatch", "--parsable", "--nodes=1", "--ntasks=2", f"--chdir={tmp_path}"]

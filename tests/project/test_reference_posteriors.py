@@ -35,6 +35,7 @@ def reference_tables(case):
     return tables | {"data": data}
 
 
+@pytest.mark.long
 def test_a_short_run_on_nanograv_finds_the_common_process(tmp_path, monkeypatch):
     monkeypatch.setattr("hpcpta.runner.posterior_run.illustrate", lambda *arguments: None)  # the figures only cost time
     sampler = {"chains": 2, "burn_in": 100, "draws": 300}

@@ -154,6 +154,7 @@ def test_a_sampled_correlation_has_the_same_draws_on_a_group(folder, shared_size
 
 
 @pytest.mark.parametrize("fits_one_rank", [True, False])
+@pytest.mark.long
 def test_plain_metropolis_shares_the_matrix_only_for_memory(folder, shared_sizes, fits_one_rank, monkeypatch):
     if not fits_one_rank:
         monkeypatch.setattr(group_work, "most_rows_alone", lambda: 15)
@@ -225,6 +226,7 @@ def test_chains_on_groups_follow_those_on_one_rank(folder, method):
             np.testing.assert_allclose(stored_draws(folder / "groups")[name], draws, rtol=0, atol=1e-7)
 
 
+@pytest.mark.long
 def test_fit_on_groups(folder):
     tables = small_run(engine="dense", ranks_per_chain=2, red_noise=False)
     together = api.fit(tables, folder / "together", starts=2, comm=WORLD)

@@ -128,6 +128,7 @@ def test_a_finished_fit_is_left_as_it_is_and_guarded(tmp_path):
 
 
 @needs_petsc
+@pytest.mark.long
 def test_a_dense_fit_stops_and_resumes_in_groups(tmp_path):
     tables = {"mock": {"pulsars": 3, "toas": 20, "jitter_days": 9.0, "truth": TRUTH}, "model": {"gw": {"gamma": 4.0}}}
     expected = api.fit(tables, tmp_path / "whole", starts=2)
@@ -141,6 +142,7 @@ def test_a_dense_fit_stops_and_resumes_in_groups(tmp_path):
 
 
 @needs_mpi
+@pytest.mark.long
 def test_work_is_dealt_under_an_mpi_without_threads(tmp_path):
     tables = tables_for("study", tmp_path) | {"study": {"realisations": 4}}
     api.study(path := write_toml(tmp_path / "study.toml", tables), tmp_path / "whole")

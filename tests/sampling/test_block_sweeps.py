@@ -42,6 +42,7 @@ def poor_blocks(monkeypatch):
     """Blocks so small that they err, even in a small pulsar; no turn without them; and two rounds in a turn."""
     monkeypatch.setattr(block_approximation, "MOST_BLOCK_COLUMNS", 2)
     monkeypatch.setattr(block_approximation, "LEAST_COLUMNS", 3)
+    monkeypatch.setattr(block_approximation, "COUPLED_SHARE", 0)  # The couplings would mend those of a single process.
     monkeypatch.setattr(sweep_plan, "WHOLE_SHARE", 0)
     monkeypatch.setattr(red_noise_alone, "MAX_OTHER_FREQUENCIES", 0)  # or a lone DM noise would need no turn
     monkeypatch.setattr(effort, "SECOND_ROUND_FROM", (0, 0))
@@ -51,7 +52,6 @@ def poor_blocks(monkeypatch):
 def test_a_turn_on_very_poor_blocks_leaves_the_posterior_as_it_is(poor_blocks, monkeypatch):
     """Each turn starts from a draw of the exact posterior, so how slowly such a chain would mix does not matter."""
     monkeypatch.setattr(block_approximation, "MOST_BLOCK_COLUMNS", 1)
-    monkeypatch.setattr(block_approximation, "COUPLED_SHARE", 0)
     wrong_way = np.where(np.arange(FIT_SHAPE[0]) < 2, 1, -0.2)[:, None]  # A right fit would mend even these blocks.
     monkeypatch.setattr(block_tuning, "fit_error", lambda *measured: wrong_way * fit_error(*measured))
     model, toas = mock_of(*TRADING)

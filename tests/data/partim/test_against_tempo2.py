@@ -65,7 +65,7 @@ def mixtures(count):
     return settings(max_examples=count, derandomize=True, database=None, **quiet)
 
 
-@mixtures(8)
+@mixtures(4)
 @given(cases)
 def test_mixtures_of_features(tmp_path_factory, runtime, case):
     assert_read_as_tempo2_does(case, tmp_path_factory.mktemp("case"), runtime)

@@ -26,9 +26,8 @@ def products_with_columns(vectors: Matrix, tall: Matrix) -> Matrix:
     products = vectors[rows:].T @ tall[rows:]
     products[:, columns:] += vectors[:rows].T @ tall[:rows, columns:]
     by_vector = np.ascontiguousarray(vectors.T)
-    _add_products(
-        by_vector, NEGLIGIBLE * abs(by_vector).max(axis=1), np.empty(len(by_vector), np.uintp), tall, products
-    )
+    floors = NEGLIGIBLE * abs(by_vector).max(axis=1)
+    _add_products(by_vector, floors, np.empty(len(by_vector), np.uintp), tall, products)
     return products
 
 

@@ -25,7 +25,7 @@ from hpcpta.model.white import WhiteCovariance
 from hpcpta.quantities import Indices, Matrix, Vector
 
 WHITE_CACHE_SIZE = 6  # enough for the points of the chains that one rank takes in turn, and the last proposals
-LEAST_LEFT = 1e-3  # of a delay's square by the timing model, below which too many digits of their difference are lost
+LEAST_LEFT = 1e-3  # of a delay's square once the timing model is fitted, below which too many digits are lost
 
 
 @dataclass(frozen=True)

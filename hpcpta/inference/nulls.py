@@ -15,7 +15,7 @@ from hpcpta.likelihood.reduced.noise_filter import Filtered
 from hpcpta.model.correlations import hellings_downs_at
 from hpcpta.quantities import Array, Matrix, Vector
 
-# Random ones are quicker to look up than to work out, and single precision is ample for a trial.
+# Random phase factors are quicker to look up than to work out, and single precision is ample for a trial.
 PHASE_FACTORS = np.exp(2j * np.pi * np.arange(1024) / 1024).astype(np.complex64)
 ROUNDING = 1e-11  # the share by which the diagonal of a singular Z is raised, so that it has a Cholesky factor
 RAY = cmath.exp(1j * math.pi / 3)  # the direction in which `tail` integrates, from the saddle point

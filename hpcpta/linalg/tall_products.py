@@ -1,7 +1,7 @@
 """The products of a few vectors with all the columns of a tall matrix, in one pass over that matrix.
 
 BLAS first copies the matrix, which takes three times as long as reading it. It also reads the rows at which the vectors
-are all but zero, as a dip in a pulsar's TOAs is at most of them.
+are all but zero. For a dip, which delays few of a pulsar's TOAs, those are most of the rows.
 """
 
 import numpy as np

@@ -15,7 +15,7 @@ SIZE_MULTIPLE = max(4, LANES)  # The kernel is unrolled for four rows.
 
 @helper
 def multiply_by_triangle(lower: NDArray[np.float32], vector: Vector, out: Vector) -> None:
-    """Write (lower + lower') vector to `out`. `lower` is zero above its diagonal, and its size is a SIZE_MULTIPLE."""
+    """Write (lower + lower') vector to `out`. `lower` is zero above its diagonal. SIZE_MULTIPLE divides its size."""
     for i in range(len(out)):
         out[i] = 0.0
     for i in range(0, len(lower), 4):

@@ -38,7 +38,7 @@ from hpcpta.sampling.targets import CollapsedPosterior, JointPosterior, Marginal
 GIBBS_BURN_IN = 500  # cycles
 CYCLES_PER_CORRELATION = 4  # between the moves of a sampled correlation, which cost far more than a cycle
 COMMON_MOVES = 3  # after each round of the pulsars, unless the common spectra have more pairs than that
-POOLED_ROUNDS = 3  # in place of ROUNDS, where pooled proposals need follow no common parameters
+POOLED_ROUNDS = 3  # in place of ROUNDS, for chains that pool their burn-in and have no common parameters
 CHOICES_PER_PROCESS = 2  # proposals in a cycle or a sweep, for each process with a switch or a sampled count
 
 COLLAPSED_TRAINING = 80  # steps

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from scipy import linalg
 
 from hpcpta.likelihood.reduced.block_error import NO_FIT, bins_of
-from hpcpta.likelihood.reduced.block_likelihood import Blocks, Room
+from hpcpta.likelihood.reduced.block_likelihood import Blocks, Workspace
 from hpcpta.linalg import batched
 from hpcpta.linalg.lanes import LANES
 from hpcpta.linalg.triangle_product import SIZE_MULTIPLE
@@ -86,7 +86,7 @@ class BlockApproximation:
             precision[group, :size, :size, lane] = inverse - np.eye(size)
             residual_map[group, :size, lane] = inverse @ covariance[block]
             places[block] = [(group, row, lane) for row in range(size)]
-        for block in blocks:  # What is left of both is between blocks.
+        for block in blocks:  # Only the entries between different blocks count as couplings.
             covariance[np.ix_(block, block)] = strengths[np.ix_(block, block)] = 0
         coupled = _most_coupled(strengths.sum(axis=1))
         couplings = np.zeros((batched.round_up(len(coupled), SIZE_MULTIPLE),) * 2, np.float32)
@@ -110,7 +110,7 @@ class BlockApproximation:
             couplings=couplings,
             bins=bins_of(leaf_of_column, columns, reference, data_shares, variances),
             error_fit=NO_FIT,
-            room=Room.of(groups, rows, len(couplings)),
+            workspace=Workspace.of(groups, rows, len(couplings)),
         )
 
     def blocks(self, residual_row: Vector, error_fit: Matrix) -> Blocks:
@@ -156,7 +156,7 @@ def _coupling_strengths(covariance: Matrix, data_shares: Vector, means: Vector, 
 
 
 def _block_size(columns: int) -> int:
-    """Return the least size of block that holds so many columns in as few groups of blocks as the largest size does."""
+    """Return the columns in a block: as few as can be, without needing more groups than the largest blocks would."""
     count = batched.round_up(math.ceil(columns / MOST_BLOCK_COLUMNS), BLOCKS_AT_ONCE)
     return min(MOST_BLOCK_COLUMNS, batched.round_up(math.ceil(columns / count), batched.TILE))
 

@@ -36,7 +36,7 @@ from hpcpta.quantities import Array, Indices, Matrix, Vector
 
 MAX_DIRECT_UNKNOWNS = 100  # up to this many amplitudes a draw factorises A, and beyond it uses conjugate gradients
 FEW_SKY_MODES = 6  # up to which the whole of A is quicker to make than its triangle
-PULSARS_PER_SKY_MODE = 8  # from which noise for so few modes is quicker to draw by A's factor than pulsar by pulsar
+PULSARS_PER_SKY_MODE = 8  # the least for which the amplitudes of few sky modes are drawn by factorising A
 OVERRELAXATION = 0.65  # minus the correlation of one draw of the amplitudes with the next, about their mean
 NEARLY_SINGULAR = 0.02  # an ORF counts as singular if l0 is below this share of its largest entry
 ZERO_EIGENVALUE = 1e-10  # an l0 below this is rounding, and is taken as zero
@@ -188,8 +188,9 @@ class CorrelatedCoefficients:
         self._integrate_uncorrelated(gaussians, variances)
         scales = self._scales(variances)
         overrelaxation = 0.0 if last is None else OVERRELAXATION
-        is_small = self._small_places is not None and len(self._lane_of) >= PULSARS_PER_SKY_MODE * len(self.sky_modes)
-        draw = self._draw_by_factor if is_small else partial(self._draw_by_pulsar, gaussians)
+        has_few_modes = len(self.sky_modes) <= FEW_SKY_MODES
+        has_many_pulsars = len(self._lane_of) >= PULSARS_PER_SKY_MODE * len(self.sky_modes)
+        draw = self._draw_by_factor if has_few_modes and has_many_pulsars else partial(self._draw_by_pulsar, gaussians)
         amplitudes = draw(rng, scales, 1 + overrelaxation, math.sqrt(1 - overrelaxation**2))
         return amplitudes if last is None else amplitudes - overrelaxation * last
 

@@ -127,8 +127,9 @@ class KeptToas:
         """Return B'PY and Y'PY, by which the normal equations would grow with the further columns Y = `delays`.
 
         Y is (TOAs, k), B the pulsar's columns, and P the stage's inverse white noise without the timing model.
-        Most events delay few TOAs, which saves time. So the timing model is taken out of them first, which spreads
-        them over all TOAs, only if it fits one of them almost wholly.
+
+        Most events delay few TOAs, and the products skip the others. Subtracting the timing model's fit from a delay
+        would spread it over all TOAs. So that is done only if the fit absorbs nearly all of one of the delays.
         """
         fitted, products, square = self._products(stage, delays)
         if (square.diagonal() < LEAST_LEFT * (fitted**2).sum(axis=0)).any():
